@@ -1,0 +1,14 @@
+//! The documents that people, the operator and the nodes exchange: settings, membership and `CacheCluster`.
+
+pub mod document;
+mod membership;
+mod origin;
+mod settings;
+mod status;
+mod units;
+
+pub use membership::{MAX_MEMBERS, Member, Membership};
+pub use origin::{OriginTemplate, UnsafeKey};
+pub use settings::{DEFAULT_GROUP, Eviction, Group, Settings};
+pub use status::{MEMBERSHIP_PATH, NodeStatus, STATUS_PATH};
+pub use units::{Size, Span};

@@ -1,0 +1,211 @@
+//! The config file, which is also `spec.cache` of a `CacheCluster`.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::document::Document;
+use crate::{OriginTemplate, Size, Span};
+
+pub const DEFAULT_GROUP: &str = "default";
+
+const MIN_MEMORY: Size = Size::mebibytes(32);
+const MAX_COPIES: u8 = 7;
+const MAX_GROUPS: usize = 256;
+
+/// How the cache behaves. Every field is optional.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Settings {
+    /// Bounds the whole process's resident memory. Default 256Mi, at least 32Mi.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub memory: Option<Size>,
+    /// What makes room when memory is full: s3fifo (the default), sieve or lru. With none, a write that does not fit gets 507.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eviction: Option<Eviction>,
+    /// The largest value that is stored. Default 64Mi, and never more than a quarter of `memory`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_value_size: Option<Size>,
+    /// How many members hold each key, from 1 (the default) to 7.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 7))]
+    pub copies: Option<u8>,
+    /// How long a peer may leave a heartbeat unanswered before requests go round it. Default 1s, from 100ms to 1m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub peer_timeout: Option<Span>,
+    /// How long a member that is told to stop may take to hand over and finish its requests. Default 25s, at most 1h.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shutdown_grace: Option<Span>,
+    /// Separate key spaces. The group `default` always exists.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub groups: Vec<Group>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Eviction {
+    #[default]
+    S3Fifo,
+    Sieve,
+    Lru,
+    None,
+}
+
+/// A key space, and where its values come from.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Group {
+    /// Up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit. Default `default`.
+    #[serde(default = "default_group")]
+    pub name: String,
+    /// The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
+    /// neither, `/{+key}` is appended. Without an origin, a miss is a 404.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<OriginTemplate>,
+    /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// The longest silence from the origin. Default 30s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
+}
+
+fn default_group() -> String {
+    DEFAULT_GROUP.to_owned()
+}
+
+impl Settings {
+    pub fn memory(&self) -> Size {
+        self.memory.unwrap_or(Size::mebibytes(256))
+    }
+
+    /// A value is held whole while it arrives, beside the one that it replaces: hence the quarter.
+    pub fn max_value_size(&self) -> Size {
+        self.max_value_size.unwrap_or(Size::mebibytes(64)).min(Size(self.memory().0 / 4))
+    }
+
+    pub fn copies(&self) -> usize {
+        self.copies.map_or(1, usize::from)
+    }
+
+    pub fn peer_timeout(&self) -> Duration {
+        self.peer_timeout.map_or(Duration::from_secs(1), |span| span.0)
+    }
+
+    pub fn shutdown_grace(&self) -> Duration {
+        self.shutdown_grace.map_or(Duration::from_secs(25), |span| span.0)
+    }
+
+    /// The group `default`, which is added if it was not declared.
+    pub fn default_group_mut(&mut self) -> &mut Group {
+        let index = self.groups.iter().position(|group| group.name == DEFAULT_GROUP).unwrap_or_else(|| {
+            self.groups.push(Group::named(DEFAULT_GROUP));
+            self.groups.len() - 1
+        });
+        &mut self.groups[index]
+    }
+}
+
+impl Group {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), origin: None, ttl: None, timeout: None }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout.map_or(Duration::from_secs(30), |span| span.0)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let name = &self.name;
+        let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        if !plain || name.len() > 63 || !name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+            return Err(format!(
+                "groups: {name:?} is not a group name; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit"
+            ));
+        }
+        if self.timeout().is_zero() {
+            return Err(format!(
+                "groups: the timeout of {name:?} is 0, so every load would fail; leave it out for 30s"
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Document for Settings {
+    fn check(&self) -> Result<(), String> {
+        let memory = self.memory();
+        if memory < MIN_MEMORY {
+            return Err(format!("memory: {memory} is less than the process needs; give at least {MIN_MEMORY}"));
+        }
+        if let Some(size) = self.max_value_size.filter(|size| size.0 == 0 || *size > memory) {
+            return Err(format!("maxValueSize: {size} is not between 1 byte and memory, {memory}; change one of them"));
+        }
+        if self.copies.is_some_and(|copies| !(1..=MAX_COPIES).contains(&copies)) {
+            return Err(format!("copies: give a number from 1 to {MAX_COPIES}"));
+        }
+        if !(Duration::from_millis(100)..=Duration::from_secs(60)).contains(&self.peer_timeout()) {
+            return Err("peerTimeout: give a duration from 100ms to 1m".to_owned());
+        }
+        if self.shutdown_grace() > Duration::from_secs(3600) {
+            return Err("shutdownGrace: give a duration of at most 1h".to_owned());
+        }
+        if self.groups.len() > MAX_GROUPS {
+            return Err(format!("groups: there are {}; declare at most {MAX_GROUPS}", self.groups.len()));
+        }
+        let mut names = BTreeSet::new();
+        self.groups.iter().try_for_each(|group| {
+            if !names.insert(&group.name) {
+                return Err(format!("groups: {:?} is declared twice; give each group its own name", group.name));
+            }
+            group.check()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Settings, String> {
+        Settings::parse(text.as_bytes()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn an_empty_file_gives_the_defaults() {
+        let settings = parse("# nothing yet\n").unwrap();
+        assert_eq!(
+            (settings.memory(), settings.max_value_size(), settings.copies()),
+            (Size(256 << 20), Size(64 << 20), 1)
+        );
+    }
+
+    #[test]
+    fn a_value_is_at_most_a_quarter_of_memory() {
+        assert_eq!(parse("memory: 64Mi").unwrap().max_value_size(), Size(16 << 20));
+    }
+
+    #[test]
+    fn each_bad_setting_is_named() {
+        for (text, named) in [
+            ("memory: 1Mi", "memory: 1Mi"),
+            ("memory: 64m", "64Mi"),
+            ("maxValueSize: 1Gi", "maxValueSize"),
+            ("copies: 0", "copies"),
+            ("copies: many", "copies"),
+            ("eviction: fifo", "s3fifo"),
+            ("peerTimeout: 0", "peerTimeout"),
+            ("groups: [{name: a/b}]", "a/b"),
+            ("groups: [{name: a}, {name: a}]", "twice"),
+            ("groups: [{name: a, ttl: soon}]", "groups[0].ttl"),
+            ("groups: [{name: a, timeout: 0}]", "timeout"),
+            ("groups: [{name: a, origin: 'catalog:8080'}]", "http://"),
+        ] {
+            let error = parse(text).unwrap_err();
+            assert!(error.contains(named), "{text}: {error}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! What a node tells whoever manages its membership.
+
+use serde::{Deserialize, Serialize};
+
+/// On the peer port: `GET` gives the node's [`Membership`](crate::Membership) as JSON, and `PUT` offers it one.
+/// A `PUT` answers 200 with a [`NodeStatus`] whether or not the list was newer, and 409 to another cluster's.
+pub const MEMBERSHIP_PATH: &str = "/_membership";
+
+/// On the peer port: `GET` gives a [`NodeStatus`].
+pub const STATUS_PATH: &str = "/_status";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct NodeStatus {
+    pub name: String,
+    pub cluster: Option<String>,
+    pub epoch: u64,
+    /// The node has nothing in transit, its slots have their copies, and it holds no write back.
+    pub settled: bool,
+    /// The node was told to stop, and waits for a list that leaves it out.
+    pub stopping: bool,
+}
