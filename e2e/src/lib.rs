@@ -1,1 +1,15 @@
+//! What the tests, the demo and the benchmarks share. It sees peerfill only from outside, as a user does.
 
+mod client;
+mod herd;
+mod latency;
+mod origin;
+mod traffic;
+mod wait;
+
+pub use client::{Call, Endpoint, Reply, escape};
+pub use herd::{allow_many_sockets, herd};
+pub use latency::Latencies;
+pub use origin::{Answer, Delivery, Gate, Origin};
+pub use traffic::{Dataset, Mix, Report, Traffic};
+pub use wait::{PATIENCE, eventually};
