@@ -33,7 +33,7 @@ struct Versions {
 impl Dataset {
     /// Has `origin` answer for `keys` keys, with values of at least `value_size` bytes that outlive any run.
     pub fn new(origin: &Origin, keys: usize, value_size: usize) -> Self {
-        let dataset = Self { versions: (0..keys).map(|_| Versions::default()).collect(), value_size };
+        let dataset = Self::served_elsewhere(keys, value_size);
         let served = dataset.clone();
         origin.answer_by(move |key| {
             let index: usize = str::from_utf8(key).ok()?.strip_prefix("item-")?.parse().ok()?;
@@ -41,6 +41,11 @@ impl Dataset {
             Some(Answer::value(value).header("Cache-Control", "max-age=86400"))
         });
         dataset
+    }
+
+    /// The data of an origin in another process. That origin never sees a write, so a reload of a written key is stale.
+    pub fn served_elsewhere(keys: usize, value_size: usize) -> Self {
+        Self { versions: (0..keys).map(|_| Versions::default()).collect(), value_size }
     }
 
     pub fn key(index: usize) -> String {

@@ -1,0 +1,54 @@
+//! The benchmarks. docs/benchmarks.md gives their method and figures.
+
+mod bare;
+mod figures;
+mod handoff;
+mod hits;
+mod nginx;
+mod tools;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::{Parser, Subcommand, value_parser};
+use peerfill_e2e::peerfill_beside_this_program;
+
+/// Measures peerfill beside its peers, and says which targets are met. With no command, it runs every benchmark.
+#[derive(Parser)]
+struct Arguments {
+    /// How often each figure is measured.
+    #[arg(long, global = true, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// How long a server is loaded in each round.
+    #[arg(long, global = true, default_value_t = 3, value_parser = value_parser!(u64).range(1..))]
+    seconds: u64,
+    #[command(subcommand)]
+    only: Option<Benchmark>,
+}
+
+#[derive(Clone, Copy, Subcommand)]
+enum Benchmark {
+    /// 1 KiB hits per server CPU-second, beside nginx and a bare server.
+    Hits,
+    /// How fast slots move, and what requests pay meanwhile.
+    Handoff,
+    /// Be the bare server that `hits` measures.
+    #[command(hide = true)]
+    Bare { address: SocketAddr },
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let Arguments { rounds, seconds, only } = Arguments::parse();
+    ensure!(!cfg!(debug_assertions), "a debug build measures nothing of use; build with --release");
+    let (peerfill, period) = (peerfill_beside_this_program()?, Duration::from_secs(seconds));
+    for benchmark in only.map_or(vec![Benchmark::Hits, Benchmark::Handoff], |only| vec![only]) {
+        match benchmark {
+            Benchmark::Hits => hits::run(&peerfill, rounds, period).await?,
+            Benchmark::Handoff => handoff::run(&peerfill, rounds, period).await?,
+            Benchmark::Bare { address } => bare::serve(address, hits::VALUE).await?,
+        }
+    }
+    Ok(())
+}

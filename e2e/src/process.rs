@@ -1,0 +1,103 @@
+//! A child process that logs to a file and does not outlive its handle.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
+
+use crate::{Endpoint, eventually};
+
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+    log_start: usize,
+}
+
+impl Process {
+    /// Appends the command's stderr to `log`.
+    pub fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
+        let stderr = File::options().create(true).append(true).open(log)?;
+        let log_start = stderr.metadata()?.len().try_into()?;
+        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr).spawn();
+        Ok(Self { child: child.with_context(|| format!("starting {command:?}"))?, log: log.to_owned(), log_start })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// What this process has written, without what earlier ones left in the file.
+    pub fn log(&self) -> String {
+        let log = fs::read(&self.log).expect("the log was created with the process");
+        String::from_utf8_lossy(&log[self.log_start..]).into_owned()
+    }
+
+    /// Returns once `target` gives 200, and panics if the process exits first.
+    pub async fn wait_until_it_answers(&mut self, endpoint: &Endpoint, target: &str) {
+        eventually(&format!("{endpoint:?} answers {target}"), async || {
+            assert!(self.is_running(), "the process exited as it started: {}", self.log());
+            endpoint.get(target).send().await.is_ok_and(|reply| reply.status == 200)
+        })
+        .await;
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        // Once it is reaped, its id may be another process's.
+        assert!(self.is_running(), "the process ended before {signal:?}: {}", self.log());
+        kill_process(Pid::from_child(&self.child), signal).expect("a parent may signal its child");
+    }
+
+    /// Returns once every thread has stopped, which is a moment after the signal.
+    pub fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).expect("a parent may wait for its child");
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().expect("a parent may wait for its child").is_none()
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually("the process has exited", async || !self.is_running()).await;
+        self.child.wait().expect("its status is already known")
+    }
+
+    /// The most resident memory that it ever had, in bytes. Linux only.
+    pub fn peak_memory(&self) -> Result<u64> {
+        let status = self.read_proc("status")?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM in its status")?;
+        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
+    }
+
+    /// User and system time, over all of its threads. Linux only.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = self.read_proc("stat")?;
+        // proc_pid_stat(5): utime and stime are the 12th and 13th fields after the name, which may hold spaces.
+        let fields = stat.rsplit_once(')').context("no name in its stat")?.1.split_whitespace();
+        let ticks = fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
+        Ok(Duration::from_secs(ticks.into()) / u32::try_from(rustix::param::clock_ticks_per_second())?)
+    }
+
+    fn read_proc(&self, file: &str) -> Result<String> {
+        let path = format!("/proc/{}/{file}", self.id());
+        fs::read_to_string(&path).with_context(|| format!("reading {path}; this measurement needs Linux"))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only when there is nothing left to end.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// The `peerfill` that cargo built beside the running program, with the same profile.
+pub fn peerfill_beside_this_program() -> Result<PathBuf> {
+    let path = std::env::current_exe()?.with_file_name("peerfill");
+    ensure!(path.is_file(), "{} is missing; build it with `cargo build -p peerfill`, in this profile", path.display());
+    Ok(path)
+}
