@@ -1,5 +1,7 @@
 //! The documents that people, the operator and the nodes exchange: settings, membership and `CacheCluster`.
 
+#[cfg(feature = "kubernetes")]
+mod cluster;
 pub mod document;
 mod membership;
 mod origin;
@@ -7,6 +9,8 @@ mod settings;
 mod status;
 mod units;
 
+#[cfg(feature = "kubernetes")]
+pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus};
 pub use membership::{MAX_MEMBERS, Member, Membership};
 pub use origin::{OriginTemplate, UnsafeKey};
 pub use settings::{DEFAULT_GROUP, Eviction, Group, Settings};

@@ -1,0 +1,84 @@
+//! The `CacheCluster` resource. `make crd` writes its definition into the chart.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, KubeSchema};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+use crate::Settings;
+
+/// The ring that is wanted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
+#[kube(
+    group = "peerfill.dev",
+    version = "v1",
+    kind = "CacheCluster",
+    doc = "A ring of peerfill members, which loads each key once.",
+    namespaced,
+    status = "CacheClusterStatus",
+    scale(
+        spec_replicas_path = ".spec.replicas",
+        status_replicas_path = ".status.replicas",
+        label_selector_path = ".status.selector"
+    ),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Up", type_ = "integer", json_path = ".status.readyReplicas"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Degraded", type_ = "string", json_path = ".status.conditions[?(@.type==\"Degraded\")].status"),
+    printcolumn(name = "Epoch", type_ = "integer", json_path = ".status.epoch"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    // Removing the definition would delete every cache.
+    annotation("helm.sh/resource-policy", "keep"),
+    // A pod's revision label is NAME-peerfill-HASH: 63 characters at most, with a hash of up to 10.
+    validation = Rule::new("self.metadata.name.size() <= 43 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')")
+        .message("the name is part of DNS names and labels; use up to 43 lower-case letters, digits and dashes, starting with a letter")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheClusterSpec {
+    /// How many members the ring has.
+    #[serde(default = "default_replicas")]
+    #[schemars(range(min = 0, max = 1024))]
+    pub replicas: i32,
+    /// How the cache behaves. A change restarts the members one at a time, and the cache stays warm.
+    #[serde(default)]
+    pub cache: Settings,
+    /// Merged over the members' pod template, and may add containers. The member's own container is named `peerfill`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub pod_template: Option<serde_json::Value>,
+}
+
+fn default_replicas() -> i32 {
+    3
+}
+
+/// The API server checks the merged template, so fields that are newer than this release pass through.
+fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+/// The ring as the operator last saw it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheClusterStatus {
+    /// The epoch of the newest list of members.
+    #[serde(default)]
+    pub epoch: i64,
+    /// How many member pods exist.
+    #[serde(default)]
+    pub replicas: i32,
+    /// How many of them are ready, listed and answering.
+    #[serde(default)]
+    pub ready_replicas: i32,
+    /// The label selector of the member pods.
+    #[serde(default)]
+    pub selector: String,
+    /// The generation of the spec that this status speaks of.
+    #[serde(default)]
+    pub observed_generation: i64,
+    /// Ready: every member is in the ring, holds the epoch and is settled. Progressing: a change is under way.
+    /// Degraded: something needs attention, and the message says what.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}

@@ -1,0 +1,71 @@
+//! Which pods the next list names. A pure function of the last list and of what was seen.
+//!
+//! A node serves only while it reaches a majority of its own list. So the rules here have one aim besides keeping up
+//! with the pods: the members that the operator cannot reach must never be a majority of a list that they hold while
+//! those that it can reach are a majority of another.
+
+use peerfill_crds::{Member, Membership};
+
+use super::{Contact, Sighting};
+use crate::cluster::ClusterId;
+
+/// The list after `last`, or None while `last` stands.
+pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_millis: u64) -> Option<Membership> {
+    let pod_of = |member: &Member| pods.iter().find(|seen| seen.pod.name == member.name);
+    let serving = |list: &Membership| list.members.iter().filter_map(pod_of).filter(|seen| seen.serving()).count();
+    let half_serves = |list: &Membership| 2 * serving(list) >= list.members.len();
+
+    let mut members = Vec::new();
+    let mut out_of_reach = 0;
+    for member in &last.members {
+        // With no pod of that name, the member's process has ended.
+        let Some(seen) = pod_of(member) else { continue };
+        if seen.pod.ip != member.ip {
+            // So it has here, and a new pod has its name.
+            members.extend(fit_to_list(seen).then(|| entry(id, seen)));
+            continue;
+        }
+        let may_drop = || half_serves(last) && seen.confirmed.as_deref().is_none_or(half_serves);
+        let dropped = match seen.contact {
+            Contact::Answering(_) => seen.leaving(),
+            Contact::Refusing { overdue } => seen.leaving() || (overdue && may_drop()),
+            // Kubernetes also deletes the pods of a node that is cut off, and they go on running.
+            Contact::Silent { .. } | Contact::Untried => {
+                out_of_reach += 1;
+                (seen.leaving() || seen.overdue()) && may_drop()
+            }
+        };
+        if !dropped {
+            members.push(Member { zone: seen.zone.clone().or_else(|| member.zone.clone()), ..entry(id, seen) });
+        }
+    }
+
+    // Newcomers could turn the smaller side of a partition into a majority.
+    if serving(last) >= out_of_reach {
+        let newcomers = pods.iter().filter(|seen| last.member(&seen.pod.name).is_none() && fit_to_list(seen));
+        members.extend(newcomers.map(|seen| entry(id, seen)));
+    }
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+
+    // When the whole ring stops, nobody is left to take a slot.
+    let anyone_serves = members.iter().filter_map(pod_of).any(Sighting::serving);
+    (anyone_serves && members != last.members).then_some(Membership {
+        cluster: Some(id.to_string()),
+        epoch: last.epoch.checked_add(1)?.max(unix_millis),
+        previous_epoch: Some(last.epoch),
+        members,
+    })
+}
+
+fn fit_to_list(seen: &Sighting) -> bool {
+    seen.serving() && seen.pod.apps_ready
+}
+
+fn entry(id: &ClusterId, seen: &Sighting) -> Member {
+    let pod = &seen.pod;
+    let address = id.member_address(&pod.name);
+    Member { name: pod.name.clone(), address, ip: pod.ip, node: pod.node.clone(), zone: seen.zone.clone() }
+}
+
+#[cfg(test)]
+mod tests;

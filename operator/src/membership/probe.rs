@@ -1,0 +1,136 @@
+//! One task a pod, which asks how it is and hands it the newest list. So a dead pod delays no other.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_crds::{Membership, NodeStatus};
+use tokio::sync::{Notify, watch};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, timeout};
+
+use super::peer::{self, CallError, PeerClient};
+use super::{Contact, PATIENCE};
+
+/// Between probes of a member that is listed and settled. With [`PATIENCE`] and a time-out, it stays under 5 s.
+const AT_REST: Duration = Duration::from_millis(500);
+/// Between probes of any other pod.
+const IN_FLUX: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Findings {
+    pub contact: Contact,
+    /// The newest list that the pod was seen to hold. It may be newer than the operator's own.
+    pub confirmed: Option<Arc<Membership>>,
+}
+
+pub struct Target {
+    pub client: PeerClient,
+    pub cluster: String,
+    pub name: String,
+    pub address: SocketAddr,
+}
+
+/// Probes until it is dropped.
+pub struct Probe {
+    findings: watch::Receiver<Findings>,
+    task: AbortHandle,
+}
+
+impl Probe {
+    /// `changed` is notified whenever the findings change.
+    pub fn start(target: Target, lists: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
+        let (sender, findings) = watch::channel(Findings::default());
+        Self { findings, task: tokio::spawn(target.run(lists, sender, changed)).abort_handle() }
+    }
+
+    pub fn findings(&self) -> Findings {
+        self.findings.borrow().clone()
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Target {
+    async fn run(
+        self,
+        mut lists: watch::Receiver<Arc<Membership>>,
+        out: watch::Sender<Findings>,
+        changed: Arc<Notify>,
+    ) {
+        let mut findings = Findings::default();
+        let mut silence = Duration::ZERO;
+        let mut last_failure = None;
+        let mut complained_of = None;
+        loop {
+            let list = lists.borrow_and_update().clone();
+            let since = last_failure.take().unwrap_or_else(Instant::now);
+            findings.contact = match self.status().await {
+                Ok(mut status) => {
+                    silence = Duration::ZERO;
+                    if let Err(error) = self.exchange_lists(&list, &mut status, &mut findings.confirmed).await
+                        && complained_of.replace(list.epoch) != Some(list.epoch)
+                    {
+                        tracing::warn!(cluster = self.cluster, pod = self.name, %error, "cannot exchange lists");
+                    }
+                    Contact::Answering(status)
+                }
+                Err(error) => {
+                    // Time for which the operator itself was held up is not the pod's silence.
+                    silence += since.elapsed().min(peer::TIMEOUT + IN_FLUX);
+                    last_failure = Some(Instant::now());
+                    if matches!(findings.contact, Contact::Answering(_)) {
+                        tracing::info!(cluster = self.cluster, pod = self.name, %error, "stopped answering");
+                    }
+                    let overdue = silence >= PATIENCE;
+                    match error {
+                        CallError::Refused => Contact::Refusing { overdue },
+                        CallError::TimedOut | CallError::Failed(_) => Contact::Silent { overdue },
+                    }
+                }
+            };
+            if out.send_replace(findings.clone()) != findings {
+                changed.notify_one();
+            }
+            let at_rest = matches!(&findings.contact, Contact::Answering(it) if it.settled && it.epoch == list.epoch)
+                && list.member(&self.name).is_some();
+            if let Ok(Err(_publisher_gone)) = timeout(if at_rest { AT_REST } else { IN_FLUX }, lists.changed()).await {
+                return;
+            }
+        }
+    }
+
+    async fn status(&self) -> Result<NodeStatus, CallError> {
+        let status = self.client.status(self.address).await?;
+        // Another pod has the address now, so this one is as surely not there as if nothing listened.
+        let ours = status.name == self.name && status.cluster.as_ref() == Some(&self.cluster);
+        if ours { Ok(status) } else { Err(CallError::Refused) }
+    }
+
+    /// Brings the side that is behind up to date.
+    async fn exchange_lists(
+        &self,
+        list: &Arc<Membership>,
+        status: &mut NodeStatus,
+        confirmed: &mut Option<Arc<Membership>>,
+    ) -> Result<(), CallError> {
+        // A pod that was deleted by force may outlive its name, and must not take its successor's slots for its own.
+        let names_a_successor = list.member(&self.name).is_some_and(|member| member.ip != Some(self.address.ip()));
+        if status.epoch < list.epoch && !names_a_successor {
+            *status = self.client.push(self.address, list).await?;
+        }
+        if status.epoch == list.epoch {
+            *confirmed = Some(list.clone());
+        } else if status.epoch > list.epoch && confirmed.as_ref().is_none_or(|held| held.epoch < status.epoch) {
+            *confirmed = Some(Arc::new(self.client.fetch(self.address).await?));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,227 @@
+//! One task a ring: keeps a probe on each pod, stores each new list, and only then lets the probes push it.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use k8s_openapi::api::core::v1::Node;
+use kube::ResourceExt;
+use kube::core::PartialObjectMeta;
+use kube::runtime::reflector::{ObjectRef, Store};
+use peerfill_crds::Membership;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep};
+
+use super::decide::next_list;
+use super::probe::{Findings, Probe, Target};
+use super::{Contact, ListStore, PeerClient, Report, Sighting};
+use crate::cluster::{ClusterId, PEER_PORT};
+use crate::pods::{MemberPod, Pods};
+use crate::problem::Problem;
+
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+
+/// Pods that are deleted together are reported one by one. Waiting this long makes them one epoch, or none.
+const GATHER: Duration = Duration::from_millis(100);
+/// The longest pause between rounds, and so between tries to store a list.
+const TICK: Duration = Duration::from_secs(1);
+/// A pod that is deleted by force runs on after its object has gone, and needs the list that drops it to hand over.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// What all publishers share.
+#[derive(Clone)]
+pub struct Surroundings {
+    pub peers: PeerClient,
+    pub nodes: Store<PartialObjectMeta<Node>>,
+    /// Takes the name of a ring whose report has changed.
+    pub reported: mpsc::Sender<ClusterId>,
+}
+
+/// What the reconciler knows and the publisher needs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Intent {
+    /// The whole ring is to stop, so its list stays as it is.
+    pub stopping: bool,
+    /// When this changes, the stored list is checked.
+    pub config_map_version: Option<String>,
+}
+
+/// Publishes until it is dropped.
+pub struct Publisher {
+    intent: watch::Sender<Intent>,
+    report: watch::Receiver<Option<Report>>,
+    task: AbortHandle,
+}
+
+impl Publisher {
+    pub fn start(id: ClusterId, store: ListStore, pods: watch::Receiver<Pods>, surroundings: Surroundings) -> Self {
+        let (intent, intents) = watch::channel(Intent::default());
+        let (reports, report) = watch::channel(None);
+        let task = Task {
+            list: watch::Sender::new(Arc::new(store.empty_list())),
+            in_step: false,
+            probes: HashMap::new(),
+            findings_changed: Arc::default(),
+            id,
+            store,
+            surroundings,
+            pods,
+            intents,
+            reports,
+        };
+        Self { intent, report, task: tokio::spawn(task.run()).abort_handle() }
+    }
+
+    pub fn intend(&self, change: impl FnOnce(&mut Intent)) {
+        self.intent.send_if_modified(|intent| {
+            let before = intent.clone();
+            change(intent);
+            *intent != before
+        });
+    }
+
+    /// None until each pod has been tried once, so that a new operator does not call a sound ring unready.
+    pub fn report(&self) -> Option<Report> {
+        self.report.borrow().clone()
+    }
+}
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+struct Task {
+    id: ClusterId,
+    store: ListStore,
+    surroundings: Surroundings,
+    pods: watch::Receiver<Pods>,
+    intents: watch::Receiver<Intent>,
+    reports: watch::Sender<Option<Report>>,
+    /// The newest list, which the probes push. A list gets here only once it is stored.
+    list: watch::Sender<Arc<Membership>>,
+    /// The ConfigMap is believed to hold `list`.
+    in_step: bool,
+    /// By the pod's uid and address, with the time at which the pod was last in the API.
+    probes: HashMap<(String, IpAddr), (Probe, Instant)>,
+    findings_changed: Arc<Notify>,
+}
+
+impl Task {
+    async fn run(mut self) {
+        let mut problem = None;
+        loop {
+            self.tend_probes();
+            match self.publish().await {
+                Ok(()) => problem = None,
+                Err(Problem::Overtaken { .. }) => {
+                    sleep(GATHER).await;
+                    continue;
+                }
+                Err(new) if problem.as_ref() == Some(&new) => {}
+                Err(new) => {
+                    // Until the reconciler has seen the ConfigMap, its absence is no news.
+                    if self.intents.borrow().config_map_version.is_some() {
+                        tracing::warn!(cluster = %self.id, "{new}");
+                        problem = Some(new);
+                    }
+                }
+            }
+            self.report(problem.clone()).await;
+            tokio::select! {
+                Ok(()) = self.pods.changed() => {}
+                Ok(()) = self.intents.changed() => self.in_step = false,
+                () = self.findings_changed.notified() => {}
+                () = sleep(TICK) => {}
+            }
+        }
+    }
+
+    fn tend_probes(&mut self) {
+        let now = Instant::now();
+        for pod in self.pods.borrow_and_update().values() {
+            let Some(ip) = pod.ip else { continue };
+            let (_, last_seen) = self.probes.entry((pod.uid.clone(), ip)).or_insert_with(|| {
+                let target = Target {
+                    client: self.surroundings.peers.clone(),
+                    cluster: self.id.to_string(),
+                    name: pod.name.clone(),
+                    address: SocketAddr::new(ip, PEER_PORT),
+                };
+                (Probe::start(target, self.list.subscribe(), self.findings_changed.clone()), now)
+            });
+            *last_seen = now;
+        }
+        self.probes.retain(|_, (probe, last_seen)| {
+            let answers = matches!(probe.findings().contact, Contact::Answering(_));
+            *last_seen == now || (answers && now - *last_seen < LINGER)
+        });
+    }
+
+    fn sightings(&self) -> Vec<Sighting> {
+        let sighting = |pod: &MemberPod| {
+            let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
+            let Findings { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
+            let node = pod.node.as_ref().and_then(|name| self.surroundings.nodes.get(&ObjectRef::new(name)));
+            let zone = node.and_then(|node| node.labels().get(ZONE_LABEL).cloned());
+            Sighting { pod: pod.clone(), zone, contact, confirmed }
+        };
+        self.pods.borrow().values().map(sighting).collect()
+    }
+
+    /// The list that should follow `last`, if any.
+    fn successor(&self, last: &Membership) -> Option<Membership> {
+        let pods = self.sightings();
+        // The members know better when the ConfigMap was lost, or restored from a backup.
+        let held = pods.iter().filter(|seen| seen.serving()).filter_map(|seen| seen.confirmed.as_deref());
+        if let Some(newer) = held.filter(|held| held.epoch > last.epoch).max_by_key(|held| held.epoch) {
+            return Some(newer.clone());
+        }
+        let unix_millis = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64);
+        next_list(&self.id, last, &pods, unix_millis).filter(|_| !self.intents.borrow().stopping)
+    }
+
+    async fn publish(&mut self) -> Result<(), Problem> {
+        let mut last = self.list.borrow().clone();
+        if self.in_step {
+            if self.successor(&last).is_none() {
+                return Ok(());
+            }
+            sleep(GATHER).await;
+        }
+        // A write that fails may still have landed, so the next round reads again.
+        self.in_step = false;
+        let stored = self.store.read().await?;
+        if let Some(newer) = stored.list.as_ref().filter(|stored| stored.epoch > last.epoch) {
+            last = Arc::new(newer.clone());
+        }
+        let next = self.successor(&last).map_or(last, Arc::new);
+        if stored.list.as_ref() != Some(&next) {
+            self.store.replace(stored, &next).await?;
+        }
+        self.in_step = true;
+        if next != *self.list.borrow() {
+            let members: Vec<_> = next.members.iter().map(|member| &member.name).collect();
+            tracing::info!(cluster = %self.id, epoch = next.epoch, ?members, "publishing");
+            self.list.send_replace(next);
+            // One list can make room for the next.
+            self.findings_changed.notify_one();
+        }
+        Ok(())
+    }
+
+    async fn report(&self, problem: Option<Problem>) {
+        let report = Report { list: self.list.borrow().clone(), pods: self.sightings(), problem };
+        let untried = report.pods.iter().any(|seen| seen.pod.ip.is_some() && seen.contact == Contact::Untried);
+        if untried && self.reports.borrow().is_none() {
+            return;
+        }
+        if self.reports.send_replace(Some(report.clone())) != Some(report) {
+            // This fails only when the operator is stopping.
+            let _ = self.surroundings.reported.send(self.id.clone()).await;
+        }
+    }
+}

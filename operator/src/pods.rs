@@ -1,0 +1,179 @@
+//! What Kubernetes says of the member pods.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1::{Pod, PodStatus};
+use kube::ResourceExt;
+use kube::runtime::watcher::Event;
+use tokio::sync::watch;
+
+use crate::children::CONTAINER;
+use crate::cluster::{ClusterId, MEMBER_OF};
+
+/// The little of a pod that matters here.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MemberPod {
+    pub name: String,
+    pub uid: String,
+    /// None before the pod has one, and once its containers have ended for good.
+    pub ip: Option<IpAddr>,
+    pub node: Option<String>,
+    pub revision: Option<String>,
+    pub deleting: bool,
+    pub ready: bool,
+    /// Every container beside the member's own is ready.
+    pub apps_ready: bool,
+    /// Why it does not run, where waiting is unlikely to help.
+    pub stuck: Option<String>,
+}
+
+impl MemberPod {
+    /// None for a pod that bears the label but is not of the cluster's StatefulSet, such as a debugging copy.
+    fn of(pod: &Pod) -> Option<(ClusterId, Self)> {
+        let id = ClusterId { namespace: pod.namespace()?, name: pod.labels().get(MEMBER_OF)?.clone() };
+        let ordinal = pod.metadata.name.as_ref()?.strip_prefix(&id.child_name())?.strip_prefix('-')?;
+        ordinal.parse::<u32>().ok()?;
+        let (spec, no_status) = (pod.spec.as_ref()?, PodStatus::default());
+        let status = pod.status.as_ref().unwrap_or(&no_status);
+        let ended = matches!(status.phase.as_deref(), Some("Succeeded" | "Failed"));
+        let is_ready = |name: &str| status.container_statuses.iter().flatten().any(|it| it.name == name && it.ready);
+        let member = Self {
+            name: pod.name_any(),
+            uid: pod.uid()?,
+            ip: status.pod_ip.as_ref().and_then(|ip| ip.parse().ok()).filter(|_| !ended),
+            node: spec.node_name.clone(),
+            revision: pod.labels().get("controller-revision-hash").cloned(),
+            deleting: pod.metadata.deletion_timestamp.is_some(),
+            ready: status.conditions.iter().flatten().any(|it| it.type_ == "Ready" && it.status == "True"),
+            apps_ready: spec.containers.iter().all(|it| it.name == CONTAINER || is_ready(&it.name)),
+            stuck: stuck(status),
+        };
+        Some((id, member))
+    }
+}
+
+fn stuck(status: &PodStatus) -> Option<String> {
+    if status.conditions.iter().flatten().any(|it| it.reason.as_deref() == Some("Unschedulable")) {
+        return Some("it fits on no node".to_owned());
+    }
+    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    containers.find_map(|container| {
+        // One text for the reasons that alternate, or the status would be rewritten at each turn.
+        let cause = match container.state.as_ref()?.waiting.as_ref()?.reason.as_deref()? {
+            "ContainerCreating" | "PodInitializing" => return None,
+            "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => "cannot get its image",
+            _ => "cannot start",
+        };
+        Some(format!("its container {} {cause}", container.name))
+    })
+}
+
+/// One cluster's pods, by name.
+pub type Pods = BTreeMap<String, MemberPod>;
+
+/// Every cluster's pods. A cluster's subscriber wakes only for a change to its own.
+#[derive(Default)]
+pub struct PodIndex {
+    clusters: HashMap<ClusterId, watch::Sender<Pods>>,
+    /// A list that is still arriving. Showing half of it would make the other pods look deleted.
+    listing: HashMap<ClusterId, Pods>,
+}
+
+impl PodIndex {
+    pub fn subscribe(&mut self, id: &ClusterId) -> watch::Receiver<Pods> {
+        self.clusters.entry(id.clone()).or_default().subscribe()
+    }
+
+    pub fn apply(&mut self, event: Event<Pod>) {
+        match event {
+            Event::Init => self.listing.clear(),
+            Event::InitApply(pod) => {
+                if let Some((id, pod)) = MemberPod::of(&pod) {
+                    self.listing.entry(id).or_default().insert(pod.name.clone(), pod);
+                }
+            }
+            Event::InitDone => {
+                for (id, pods) in &self.clusters {
+                    pods.send_replace(self.listing.remove(id).unwrap_or_default());
+                }
+                self.clusters.extend(self.listing.drain().map(|(id, pods)| (id, watch::Sender::new(pods))));
+            }
+            Event::Apply(pod) => {
+                if let Some((id, pod)) = MemberPod::of(&pod) {
+                    let pods = self.clusters.entry(id).or_default();
+                    pods.send_if_modified(|pods| pods.insert(pod.name.clone(), pod.clone()) != Some(pod));
+                }
+            }
+            Event::Delete(pod) => {
+                if let Some((id, pod)) = MemberPod::of(&pod) {
+                    self.clusters.entry(id).or_default().send_if_modified(|pods| pods.remove(&pod.name).is_some());
+                }
+            }
+        }
+    }
+
+    /// Forgets the clusters that have neither a pod nor a subscriber.
+    pub fn sweep(&mut self) {
+        self.clusters.retain(|_, pods| !pods.is_closed() || !pods.borrow().is_empty());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn pod(name: &str, status: Value) -> Pod {
+        serde_json::from_value(json!({
+            "metadata": {"name": name, "namespace": "shop", "uid": name, "labels": {MEMBER_OF: "catalog"}},
+            "spec": {"containers": [{"name": "peerfill"}, {"name": "app"}]},
+            "status": status,
+        }))
+        .unwrap()
+    }
+
+    fn facts(status: Value) -> MemberPod {
+        MemberPod::of(&pod("catalog-peerfill-0", status)).unwrap().1
+    }
+
+    #[test]
+    fn only_the_containers_beside_the_member_count_as_its_apps() {
+        let ready = |member: bool, app: bool| {
+            let statuses = json!([{"name": "peerfill", "ready": member}, {"name": "app", "ready": app}]);
+            facts(json!({"containerStatuses": statuses})).apps_ready
+        };
+        assert!(ready(false, true) && !ready(true, false) && !facts(json!({})).apps_ready);
+    }
+
+    #[test]
+    fn a_pod_that_has_ended_no_longer_has_its_address() {
+        assert_eq!(facts(json!({"phase": "Running", "podIP": "fd00::7"})).ip, "fd00::7".parse().ok());
+        assert_eq!(facts(json!({"phase": "Failed", "podIP": "fd00::7"})).ip, None);
+    }
+
+    #[test]
+    fn a_pod_is_stuck_when_it_waits_for_more_than_its_start() {
+        let waiting = |reason: &str| {
+            facts(json!({"containerStatuses": [{"name": "app", "state": {"waiting": {"reason": reason}}}]})).stuck
+        };
+        assert_eq!(waiting("ContainerCreating"), None);
+        assert_eq!(waiting("ImagePullBackOff").unwrap(), "its container app cannot get its image");
+        assert_eq!(waiting("ErrImagePull"), waiting("ImagePullBackOff"));
+    }
+
+    #[test]
+    fn a_new_listing_replaces_the_pods_only_once_it_is_whole_and_takes_no_stranger() {
+        let mut index = PodIndex::default();
+        let pods = index.subscribe(&ClusterId { namespace: "shop".into(), name: "catalog".into() });
+        let names = || pods.borrow().keys().cloned().collect::<Vec<_>>();
+        index.apply(Event::Apply(pod("catalog-peerfill-0", json!({}))));
+        index.apply(Event::Init);
+        index.apply(Event::InitApply(pod("catalog-peerfill-1", json!({}))));
+        index.apply(Event::InitApply(pod("catalog-peerfill-1-debug", json!({}))));
+        assert_eq!(names(), ["catalog-peerfill-0"]);
+        index.apply(Event::InitDone);
+        assert_eq!(names(), ["catalog-peerfill-1"]);
+    }
+}

@@ -1,0 +1,43 @@
+//! Why a reconcile fell short. Each becomes the `Degraded` condition, so the text is for the cluster's user.
+
+use std::time::Duration;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("{0}. Nothing is changed until the spec is corrected")]
+    InvalidSpec(String),
+    #[error("the {kind} {name} belongs to something else, and is left alone; remove it, or rename this CacheCluster")]
+    NameTaken { kind: String, name: String },
+    #[error("the API server refused to {action}: {cause}")]
+    Refused { action: String, cause: String },
+    #[error("could not {action}, and will try again: {cause}")]
+    Unavailable { action: String, cause: String },
+    /// Another writer came first. This is no fault: read again, and try again.
+    #[error("could not {action}, because it changed meanwhile")]
+    Overtaken { action: String },
+}
+
+impl Problem {
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::InvalidSpec(_) => "InvalidSpec",
+            Self::NameTaken { .. } => "NameTaken",
+            Self::Refused { .. } => "Refused",
+            Self::Unavailable { .. } | Self::Overtaken { .. } => "ApiUnavailable",
+        }
+    }
+}
+
+const API_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
+pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
+    let action = action.to_owned();
+    match tokio::time::timeout(API_TIMEOUT, request).await {
+        Ok(Ok(answer)) => Ok(answer),
+        Ok(Err(kube::Error::Api(status))) if status.is_conflict() => Err(Problem::Overtaken { action }),
+        Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
+        Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
+        Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),
+    }
+}
