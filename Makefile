@@ -1,0 +1,45 @@
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+# One command for the demo and the benchmarks: other packages would give other features, and a second build.
+BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
+SCRIPTS := .ci/run $(addprefix e2e/cluster/,common.sh image kind local pack run-tests try)
+
+.PHONY: help demo test simulate e2e bench image cluster cluster-down lint crd
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
+
+demo: ## Show the promises on a ring of three processes
+	$(BUILD_PROGRAMS)
+	"$(TARGET_DIR)/release/demo"
+
+test: ## Run every test that needs no Kubernetes
+	cargo test --workspace
+
+simulate: ## Run 5,000 seeds of the simulation
+	PEERFILL_SIM_SEEDS=5000 cargo test --release -p peerfill --test simulation
+
+e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
+	e2e/cluster/run-tests $(ONLY)
+
+bench: ## Run the benchmarks
+	$(BUILD_PROGRAMS)
+	"$(TARGET_DIR)/release/bench"
+
+image: ## Build localhost/peerfill:dev as target/image.tar
+	e2e/cluster/image
+
+cluster: ## Leave a Kubernetes running, with the operator and a ring, to try things on
+	e2e/cluster/try up
+
+cluster-down: ## Remove that Kubernetes
+	e2e/cluster/try down
+
+lint: ## Check formatting, clippy, the scripts and the chart
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --all-features -- -D warnings
+	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
+	unformatted=$$(gofmt -d e2e/cluster/tools) && printf %s "$$unformatted" && test -z "$$unformatted"
+	helm lint --strict charts/peerfill
+
+crd: ## Write the CacheCluster definition into the chart
+	definition=$$(cargo run --quiet -p peerfill-operator -- crd) && printf '%s\n' "$$definition" >charts/peerfill/templates/crd.yaml

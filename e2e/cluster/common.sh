@@ -1,0 +1,40 @@
+# shellcheck shell=bash disable=SC2034 # the scripts that source this use its variables
+HERE=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+ROOT=$(realpath "$HERE/../..")
+IMAGE=localhost/peerfill:dev
+ARCHIVE=$ROOT/target/image.tar
+
+die() {
+  echo "${0##*/}: $*" >&2
+  exit 1
+}
+
+need() { # need PROGRAM...
+  for program; do command -v "$program" >/dev/null || die "$program is not on the PATH; install it"; done
+}
+
+# Prints the container engine that runs here, if one does.
+engine() {
+  for candidate in docker podman; do
+    if timeout 20 "$candidate" info &>/dev/null; then echo "$candidate" && return; fi
+  done
+  return 1
+}
+
+# Prints the script that makes clusters here. Both take: build, up, load, run, test, down.
+provider() {
+  case ${E2E_PROVIDER:-} in
+    kind | local) echo "$HERE/$E2E_PROVIDER" ;;
+    "") if engine >/dev/null; then echo "$HERE/kind"; else echo "$HERE/local"; fi ;;
+    *) die "E2E_PROVIDER is '$E2E_PROVIDER'; give kind or local" ;;
+  esac
+}
+
+# Runs a cargo build whose programs need no libc beside them, and prints their paths.
+static_programs() { # static_programs CARGO-ARGUMENT...
+  [[ $(uname) == Linux ]] || die "this builds Linux programs, and needs Linux; elsewhere, build the Dockerfile"
+  # The explicit target keeps the flag away from procedural macros, which cannot be static.
+  RUSTFLAGS="-C target-feature=+crt-static" cargo "$@" --manifest-path "$ROOT/Cargo.toml" --release --locked \
+    --target "$(rustc --print host-tuple)" --message-format json-render-diagnostics |
+    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
+}
