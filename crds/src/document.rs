@@ -33,6 +33,11 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
 
     /// Reads a file's contents. An unknown field is an error, unless a program wrote the file.
     fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
+        Self::parse_unchecked(bytes).and_then(checked)
+    }
+
+    /// As [`Document::parse`], but leaves [`Document::check`] to the caller.
+    fn parse_unchecked(bytes: &[u8]) -> Result<Self, DocumentError> {
         let value = to_value(bytes)?;
         if value.get(WRITTEN_BY).is_none() {
             let schema =
@@ -49,6 +54,7 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
             return Err(DocumentError::TooLarge);
         }
         from_value(serde_json::from_slice(json).map_err(|error| DocumentError::Syntax(error.to_string()))?)
+            .and_then(checked)
     }
 
     /// JSON for a file that an older release may have to read.
@@ -100,8 +106,10 @@ fn to_value(bytes: &[u8]) -> Result<Value, DocumentError> {
 }
 
 fn from_value<D: Document>(value: Value) -> Result<D, DocumentError> {
-    let document: D =
-        serde_path_to_error::deserialize(value).map_err(|error| DocumentError::Invalid(error.to_string()))?;
+    serde_path_to_error::deserialize(value).map_err(|error| DocumentError::Invalid(error.to_string()))
+}
+
+fn checked<D: Document>(document: D) -> Result<D, DocumentError> {
     document.check().map_err(DocumentError::Invalid)?;
     Ok(document)
 }

@@ -1,1 +1,18 @@
+//! A cache node. Imports run one way: [`serve`] starts the [`front`]s, which hand commands to the [`node`], which uses
+//! the [`ring`], its [`peer`]s, the [`store`] and the [`origin`].
+//!
+//! The modules are public for the binary and the simulation. They are not a stable interface.
+#![doc(hidden)]
 
+pub mod command;
+pub mod failure;
+pub mod front;
+pub mod host;
+pub mod key;
+pub mod metrics;
+pub mod node;
+pub mod origin;
+pub mod peer;
+pub mod ring;
+pub mod serve;
+pub mod store;

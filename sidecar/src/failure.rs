@@ -1,0 +1,41 @@
+//! Why a request failed, in a form that crosses the wire and is shared among a load's waiters.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Failure {
+    pub kind: FailureKind,
+    /// The cause, and the way out.
+    pub message: String,
+}
+
+/// Part of the peer protocol: add variants at the end only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FailureKind {
+    BadInput,
+    KeyTooLong,
+    TooLarge,
+    PreconditionFailed,
+    OriginFailed,
+    OriginTimedOut,
+    /// Nothing was changed, and the request may be sent again.
+    Unavailable,
+    /// A write may or may not have taken effect.
+    OutcomeUnknown,
+    Full,
+    Internal,
+}
+
+impl FailureKind {
+    pub fn because(self, message: impl Into<String>) -> Failure {
+        Failure { kind: self, message: message.into() }
+    }
+}
+
+impl Failure {
+    pub fn panicked() -> Self {
+        FailureKind::Internal
+            .because("this request met a bug in peerfill; the node's log has the details, please report them")
+    }
+}

@@ -1,0 +1,167 @@
+//! One HTTP connection: its share of memory, and the watch that ends it when its caller stalls.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use crate::store::{Budget, Purpose, Reservation};
+
+/// hyper's two buffers, the task, and a small value on its way through.
+pub const CONNECTION_BYTES: usize = 16 << 10;
+/// hyper doubles its buffer whenever a read fills it, so reads stay below this.
+const MAX_READ_BYTES: usize = (32 << 10) - 1;
+const ORDINARY_HEAD_BYTES: usize = 8 << 10;
+/// The buffer that a head of the largest size needs, and the one that it outgrew.
+const LARGE_HEAD_BYTES: usize = 192 << 10;
+
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+/// For a head that never ends, or a reply that is never read.
+const STALLED: Duration = Duration::from_secs(30);
+/// Longer than clients keep an idle connection, so that they close it first.
+const IDLE: Duration = Duration::from_secs(15 * 60);
+
+#[derive(Default)]
+pub struct Activity {
+    /// Rises with each request and each write.
+    progress: AtomicU32,
+    is_handling: AtomicBool,
+    is_waiting_on_caller: AtomicBool,
+}
+
+impl Activity {
+    pub fn set_handling(&self, is_handling: bool) {
+        self.is_handling.store(is_handling, Relaxed);
+        self.advance();
+    }
+
+    /// Only the connection's own task calls this, so it needs no atomic addition.
+    fn advance(&self) {
+        self.progress.store(self.progress.load(Relaxed).wrapping_add(1), Relaxed);
+        self.is_waiting_on_caller.store(false, Relaxed);
+    }
+
+    pub fn has_had_a_request(&self) -> bool {
+        self.progress.load(Relaxed) > 0
+    }
+
+    /// Returns when the connection is to be closed. One slow timer does this, so that a request sets none.
+    pub async fn stalled(&self) {
+        let (mut seen, mut still, mut waiting) = (0, Duration::ZERO, Duration::ZERO);
+        while still < IDLE && waiting < STALLED {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let progress = self.progress.load(Relaxed);
+            if std::mem::replace(&mut seen, progress) != progress || self.is_handling.load(Relaxed) {
+                (still, waiting) = (Duration::ZERO, Duration::ZERO);
+            } else {
+                still += LOOK_EVERY;
+                waiting += if self.is_waiting_on_caller.load(Relaxed) { LOOK_EVERY } else { Duration::ZERO };
+            }
+        }
+    }
+}
+
+pub struct Watched {
+    pub stream: TcpStream,
+    activity: Arc<Activity>,
+    budget: Budget,
+    head_bytes: usize,
+    _memory: Reservation,
+    large_head: Option<Reservation>,
+}
+
+impl Watched {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
+        memory.touch(usize::MAX);
+        Self { stream, activity, budget, head_bytes: 0, _memory: memory, large_head: None }
+    }
+
+    fn wrote(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.head_bytes = 0;
+        match result {
+            Poll::Ready(_) => self.activity.advance(),
+            Poll::Pending => self.activity.is_waiting_on_caller.store(true, Relaxed),
+        }
+        result
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let is_head = !self.activity.is_handling.load(Relaxed);
+        if is_head && self.head_bytes >= ORDINARY_HEAD_BYTES && self.large_head.is_none() {
+            let room = self.budget.try_reserve(LARGE_HEAD_BYTES, Purpose::Load);
+            self.large_head = Some(room.ok_or(io::ErrorKind::OutOfMemory)?);
+        }
+        let before = buffer.filled().len();
+        if buffer.remaining() <= MAX_READ_BYTES {
+            ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        } else {
+            let mut part = ReadBuf::new(buffer.initialize_unfilled_to(MAX_READ_BYTES));
+            ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
+            let length = part.filled().len();
+            buffer.advance(length);
+        }
+        if is_head {
+            self.head_bytes += buffer.filled().len() - before;
+            self.activity.is_waiting_on_caller.store(true, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.wrote(result)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let result = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.wrote(result)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{Instant, timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stalled_caller_is_cut_off_long_before_an_idle_one_and_a_slow_load_never() {
+        let (activity, began) = (Activity::default(), Instant::now());
+        activity.stalled().await;
+        assert_eq!(began.elapsed(), IDLE);
+        activity.is_waiting_on_caller.store(true, Relaxed);
+        activity.stalled().await;
+        assert_eq!(began.elapsed(), IDLE + STALLED);
+        activity.set_handling(true);
+        assert!(timeout(IDLE * 2, activity.stalled()).await.is_err());
+    }
+}

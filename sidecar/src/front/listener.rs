@@ -1,0 +1,148 @@
+//! Accepting connections, and running each request so that whatever goes wrong in it fails that one alone.
+
+use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{Either, ready};
+use http::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::connection::{Activity, CONNECTION_BYTES, Watched};
+use super::request::{MAX_HEAD_BYTES, check_head};
+use super::response::{self, HttpResponse, Refusal};
+use super::{Front, Port, admin, api, peer_port};
+use crate::failure::Failure;
+use crate::store::{Purpose, Reservation};
+
+/// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
+const MAX_BEING_REFUSED: usize = 256;
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+/// How long a connection that was accepted just before the port closed has to send its first request.
+const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
+
+/// Closes a port, and waits for its requests in progress.
+#[derive(Clone, Default)]
+pub struct Drain {
+    pub(super) begun: CancellationToken,
+    pub(super) requests: TaskTracker,
+}
+
+impl Drain {
+    pub async fn finish(&self) {
+        self.begun.cancel();
+        self.requests.close();
+        self.requests.wait().await;
+    }
+}
+
+pub async fn serve(listener: TcpListener, front: Arc<Front>) {
+    let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
+    // Probes and peers get in when apps have taken all the connections that they may.
+    let purpose = if front.port == Port::App { Purpose::Connection } else { Purpose::Load };
+    while let Some(accepted) = front.drain.begun.run_until_cancelled(listener.accept()).await {
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::warn!(port = ?front.port, %error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        crate::peer::tune(&stream);
+        if let Some(memory) = front.node.budget.try_reserve(CONNECTION_BYTES, purpose) {
+            front.drain.requests.spawn(converse(stream, memory, front.clone()));
+        } else if let Ok(turn) = being_refused.clone().try_acquire_owned() {
+            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream)).map(|_| drop(turn)));
+        }
+    }
+}
+
+async fn refuse(mut stream: TcpStream) -> std::io::Result<()> {
+    let body =
+        r#"{"error":"this node has as many connections as its memory allows; reuse connections, or raise `memory`"}"#;
+    let head =
+        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
+    let mut unread = [0; 512];
+    if stream.read(&mut unread).await? > 0 {
+        stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+        while stream.read(&mut unread).await? > 0 {}
+    }
+    Ok(())
+}
+
+async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
+    let activity = Arc::new(Activity::default());
+    let (front, watched) = (&front, Watched::new(stream, activity.clone(), front.node.budget.clone(), memory));
+    let activity = &*activity;
+    let service = service_fn(move |request: Request<Incoming>| {
+        activity.set_handling(true);
+        let finish = move |response| {
+            activity.set_handling(false);
+            Ok::<_, Infallible>(response)
+        };
+        match catch_unwind(AssertUnwindSafe(|| api::answer_hit(front, &request))) {
+            Ok(Some(response)) => Either::Left(ready(finish(response))),
+            Ok(None) => Either::Right(Box::pin(isolated(handle(front, request)).map(finish))),
+            Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
+        }
+    });
+    // Twice the limit, so that a head somewhat over it gets an error that says so, and not hyper's bare 431.
+    let connection =
+        http1::Builder::new().max_buf_size(2 * MAX_HEAD_BYTES).serve_connection(TokioIo::new(watched), service);
+    let mut connection = std::pin::pin!(connection.with_upgrades());
+    let closing = async {
+        front.drain.begun.cancelled().await;
+        if !activity.has_had_a_request() {
+            sleep(FIRST_REQUEST_TIME).await;
+        }
+    };
+    // In a `FuturesUnordered`, the two watches are polled when they are woken, and not at every request.
+    let watches = [Either::Left(closing.map(|()| true)), Either::Right(activity.stalled().map(|()| false))];
+    let mut watches: futures_util::stream::FuturesUnordered<_> = watches.into_iter().collect();
+    loop {
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            Some(is_closing) = futures_util::StreamExt::next(&mut watches) => match is_closing {
+                true => connection.as_mut().graceful_shutdown(),
+                false => return,
+            },
+        }
+    }
+}
+
+async fn handle(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    check_head(&request)?;
+    match front.port {
+        Port::App => api::handle(front, request).await,
+        Port::Peer => peer_port::handle(front, request).await,
+        Port::Admin => admin::handle(front, request.method(), request.uri().path()),
+    }
+}
+
+async fn isolated(handler: impl Future<Output = Result<HttpResponse, Refusal>>) -> HttpResponse {
+    let outcome = AssertUnwindSafe(handler).catch_unwind().await;
+    outcome.unwrap_or_else(|_| Err(Failure::panicked().into())).unwrap_or_else(response::refusal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_in_a_handler_is_a_500() {
+        assert_eq!(isolated(async { panic!("a planted bug") }).await.status(), 500);
+    }
+}

@@ -1,0 +1,93 @@
+//! The peer port's HTTP: `/_cache`, the membership, and the upgrade that nodes talk over.
+
+use std::sync::Arc;
+
+use http::header::{CONNECTION, UPGRADE};
+use http::{HeaderValue, Method, Request, StatusCode};
+use hyper::body::Incoming;
+use peerfill_crds::document::{self, Document};
+use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH, Size};
+use percent_encoding::percent_decode;
+
+use super::request::{decode, read_body};
+use super::response::{self, HttpResponse, Refusal};
+use super::{Front, api, peer_frames};
+use crate::failure::Failure;
+use crate::failure::FailureKind::BadInput;
+use crate::key::Key;
+use crate::node::Node;
+use crate::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL};
+use crate::store::RecordHead;
+
+pub async fn handle(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let node = &front.node;
+    match (request.uri().path(), request.method()) {
+        ("/_cache", _) => {
+            api::run(node, &key_in_query(node, request.uri().query().unwrap_or_default())?, request).await
+        }
+        (PEER_PATH, _) => upgrade(front, request),
+        (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&node.status())),
+        (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.list())),
+        (MEMBERSHIP_PATH, &Method::PUT) => take_membership(node, request.into_body()).await,
+        (MEMBERSHIP_PATH, _) => Err(Refusal::wrong_method("GET, PUT")),
+        _ => Err(Refusal::no_route("/_cache?key=, /_membership and /_status; apps use the --listen port")),
+    }
+}
+
+/// Query escaping, in which `+` is a space.
+fn key_in_query(node: &Node, query: &str) -> Result<Key<'static>, Failure> {
+    let (mut key, mut group) = (None, None);
+    for (name, value) in
+        query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+    {
+        let place = match name {
+            "key" => &mut key,
+            "group" => &mut group,
+            _ => return Err(BadInput.because("/_cache takes only `key` and `group`; write an `&` in a key as %26")),
+        };
+        if place.replace(decode(&value.replace('+', " "))?.into_owned()).is_some() {
+            return Err(BadInput.because(format!("`{name}` is given twice; give it once")));
+        }
+    }
+    let group = group.map_or(Ok(node.groups.default_id()), |name| node.groups.id(&String::from_utf8_lossy(&name)))?;
+    node.groups.key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
+}
+
+async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpResponse, Refusal> {
+    let body = read_body(
+        &node.budget,
+        RecordHead::new(&[]),
+        &mut body,
+        Size(document::MAX_BYTES as u64),
+        "list fewer members",
+    )
+    .await?;
+    let offered = Membership::parse_sent(body.value())
+        .map_err(|error| BadInput.because(format!("the membership {error}")).into());
+    let taken = offered
+        .and_then(|list| node.offer(list).map_err(|error| Refusal::new(StatusCode::CONFLICT, error.to_string())));
+    taken.inspect_err(|_| _ = node.metrics.membership_errors.inc())?;
+    Ok(response::json(&node.status()))
+}
+
+fn upgrade(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let header = |name| request.headers().get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
+    if request.headers().get(UPGRADE).is_none_or(|protocol| protocol != PROTOCOL) {
+        return Err(Refusal::new(
+            StatusCode::UPGRADE_REQUIRED,
+            format!("this route is for nodes that speak {PROTOCOL}; use /_cache"),
+        ));
+    }
+    if !front.node.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
+        return Err(Refusal::new(
+            StatusCode::MISDIRECTED_REQUEST,
+            "this node has another name or cluster; correct the membership",
+        ));
+    }
+    tokio::spawn(peer_frames::serve(front.clone(), hyper::upgrade::on(request)));
+    let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);
+    response
+        .headers_mut()
+        .extend([(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static(PROTOCOL))]);
+    Ok(response)
+}

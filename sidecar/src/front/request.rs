@@ -1,0 +1,157 @@
+//! From an HTTP request to a command.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH};
+use http::{HeaderMap, HeaderName, Method, Request};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use peerfill_crds::{Size, Span};
+use percent_encoding::percent_decode;
+use tokio::time::timeout;
+
+use super::response::{Refusal, X_TAGS, X_TTL};
+use crate::command::{Command, Condition, EntityTags};
+use crate::failure::Failure;
+use crate::failure::FailureKind::{BadInput, TooLarge};
+use crate::key::Key;
+use crate::node::Node;
+use crate::store::{Budget, Field, Record, RecordHead, join_tags};
+
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+const BODY_SILENCE: Duration = Duration::from_secs(30);
+/// How long a body that is refused is still read, since most clients look at the reply only once they have sent it.
+const DISCARD_TIME: Duration = Duration::from_secs(2);
+
+pub fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    let headers: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    if target + headers > MAX_HEAD_BYTES {
+        return Err(TooLarge.because("the request's head is over 64 KiB; send fewer or shorter headers"));
+    }
+    Ok(())
+}
+
+/// Decodes once. A stray `%` is refused, as it would give one key two spellings and hide a missing encoding.
+pub fn decode(text: &str) -> Result<Cow<'_, [u8]>, Failure> {
+    if !text.contains('%') {
+        return Ok(text.as_bytes().into());
+    }
+    let is_escape =
+        |after: &str| after.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit));
+    if !text.split('%').skip(1).all(is_escape) {
+        return Err(BadInput.because("a `%` is not followed by two hex digits; write a literal one as %25"));
+    }
+    Ok(percent_decode(text.as_bytes()).into())
+}
+
+pub async fn command(
+    node: &Node,
+    key: &Key<'_>,
+    method: &Method,
+    headers: &HeaderMap,
+    mut body: Incoming,
+) -> Result<Command, Refusal> {
+    match *method {
+        Method::GET => Ok(Command::Get { load: true }),
+        Method::HEAD => Ok(Command::Get { load: false }),
+        Method::DELETE => Ok(Command::Delete { condition: condition(headers)? }),
+        Method::PUT => {
+            let put = put(node, key, headers, &mut body).await;
+            if put.is_err() && !headers.contains_key(http::header::EXPECT) {
+                let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+            }
+            Ok(put?)
+        }
+        _ => Err(Refusal::wrong_method("GET, HEAD, PUT, DELETE")),
+    }
+}
+
+async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut Incoming) -> Result<Command, Failure> {
+    if headers.contains_key(CONTENT_RANGE) {
+        return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
+    }
+    let (ttl, condition) = (ttl(headers)?, condition(headers)?);
+    let mut head = RecordHead::new(&key.bytes);
+    for (name, field) in [(CONTENT_TYPE, Field::ContentType), (CONTENT_ENCODING, Field::ContentEncoding)] {
+        head.add(field, headers.get(name).map_or(&[], |value| value.as_bytes()))?;
+    }
+    head.add(
+        Field::Tags,
+        &join_tags(headers.get_all(X_TAGS).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')))?,
+    )?;
+    let limit = node.settings.max_value_size();
+    let advice = "store less, or raise `maxValueSize` and `memory`, of which a value may take a quarter";
+    Ok(Command::Put { record: read_body(&node.budget, head, body, limit, advice).await?, ttl, condition })
+}
+
+pub async fn read_body(
+    budget: &Budget,
+    head: RecordHead,
+    body: &mut Incoming,
+    limit: Size,
+    advice: &str,
+) -> Result<Record, Failure> {
+    let too_large = || TooLarge.because(format!("the body is over the limit of {limit}; {advice}"));
+    let announced = body.size_hint().lower();
+    if announced > limit.0 {
+        return Err(too_large());
+    }
+    let mut value = budget.buffer(announced as usize, limit.0 as usize).await?;
+    let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
+    while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
+        let frame = frame.map_err(|_| {
+            BadInput.because("the body was cut short or malformed, so nothing was changed; send it again")
+        })?;
+        let Some(chunk) = frame.data_ref() else { continue };
+        if (value.filled() + chunk.len()) as u64 > limit.0 {
+            return Err(too_large());
+        }
+        value.append(chunk).await?;
+    }
+    Ok(value.finish(head))
+}
+
+fn ttl(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
+    let mut values = headers.get_all(X_TTL).iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    if values.any(|other| other != value) {
+        return Err(BadInput.because("X-TTL is given twice; give it once"));
+    }
+    let span: Span = String::from_utf8_lossy(value.as_bytes())
+        .parse()
+        .map_err(|cause| BadInput.because(format!("X-TTL: {cause}")))?;
+    Ok(Some(span.0))
+}
+
+fn condition(headers: &HeaderMap) -> Result<Condition, Failure> {
+    Ok(Condition { if_match: entity_tags(headers, IF_MATCH)?, if_none_match: entity_tags(headers, IF_NONE_MATCH)? })
+}
+
+/// A tag without quotes is taken as it is, since some origins send such.
+pub fn entity_tags(headers: &HeaderMap, name: HeaderName) -> Result<Option<EntityTags>, Failure> {
+    if !headers.contains_key(&name) {
+        return Ok(None);
+    }
+    let mut tags = Vec::new();
+    for line in headers.get_all(&name) {
+        let mut quoted = false;
+        let is_separator = |byte: &u8| {
+            quoted ^= *byte == b'"';
+            *byte == b',' && !quoted
+        };
+        tags.extend(
+            line.as_bytes()
+                .split(is_separator)
+                .map(<[u8]>::trim_ascii)
+                .filter(|tag| !tag.is_empty())
+                .map(<[u8]>::to_vec),
+        );
+    }
+    match tags.as_slice() {
+        [] => Err(BadInput.because(format!("{name} is empty; give it an ETag with its quotes, or *"))),
+        [only] if only == b"*" => Ok(Some(EntityTags::Any)),
+        _ => Ok(Some(EntityTags::OneOf(tags))),
+    }
+}

@@ -1,0 +1,69 @@
+//! Time and tasks. A node gets both from here alone, so that a simulation can pause the one and freeze the other.
+
+use std::ops::Add;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+/// Microseconds on one node's own monotonic clock. It means nothing to another node, so it never crosses the wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(pub u64);
+
+impl Moment {
+    pub const NEVER: Self = Self(u64::MAX);
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+
+    /// When something that has `ttl` left now runs out.
+    pub fn expiry(self, ttl: Option<Duration>) -> Self {
+        ttl.map_or(Self::NEVER, |ttl| self + ttl)
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_micros().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    start: Instant,
+    unix_micros_at_start: u64,
+}
+
+impl Clock {
+    pub fn system() -> Self {
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self::starting_at(since_1970.as_micros() as u64)
+    }
+
+    pub fn starting_at(unix_micros: u64) -> Self {
+        Self { start: Instant::now(), unix_micros_at_start: unix_micros }
+    }
+
+    pub fn now(&self) -> Moment {
+        Moment(self.start.elapsed().as_micros() as u64)
+    }
+
+    pub fn unix_micros(&self, moment: Moment) -> u64 {
+        self.unix_micros_at_start + moment.0
+    }
+}
+
+pub trait Tasks: Send + Sync {
+    fn spawn(&self, task: BoxFuture<'static, ()>);
+}
+
+pub struct TokioTasks;
+
+impl Tasks for TokioTasks {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        tokio::spawn(task);
+    }
+}

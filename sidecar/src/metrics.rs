@@ -1,0 +1,129 @@
+//! What `/metrics` shows. Labels take only declared group names and fixed words, so their number is bounded.
+
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+use crate::command::{Outcome, Reply};
+use crate::failure::FailureKind;
+use crate::key::{GroupId, Groups};
+use crate::store::MemoryTier;
+
+type Level = Gauge<u64, AtomicU64>;
+type ByGroupAndResult = Family<[(&'static str, String); 2], Counter>;
+
+const REQUEST_RESULTS: [&str; 7] = ["hit", "miss", "absent", "written", "deleted", "refused", "error"];
+const LOAD_RESULTS: [&str; 4] = ["value", "absent", "timeout", "error"];
+
+pub struct Metrics {
+    registry: Registry,
+    /// Looked up once, so that a request touches one atomic.
+    requests: Vec<[Counter; REQUEST_RESULTS.len()]>,
+    loads: Vec<[Counter; LOAD_RESULTS.len()]>,
+    pub load_seconds: Histogram,
+    pub forwarded: Counter,
+    pub stand_in_reads: Counter,
+    pub received_entries: Counter,
+    pub received_bytes: Counter,
+    pub resets: Counter,
+    pub membership_errors: Counter,
+    pub epoch: Level,
+    pub members: Level,
+    pub unreachable_members: Level,
+    pub settled: Level,
+    pub has_majority: Level,
+    pub owned_slots: Level,
+    pub arriving_slots: Level,
+    pub stored_bytes: Level,
+    pub capacity_bytes: Level,
+    pub resident_bytes: Level,
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn by_group<const N: usize>(family: ByGroupAndResult, groups: &Groups, results: [&str; N]) -> Vec<[Counter; N]> {
+    let counter = |group: &str, result: &str| {
+        family.get_or_create(&[("group", group.to_owned()), ("result", result.to_owned())]).clone()
+    };
+    groups.iter().map(|group| results.map(|result| counter(&group.name, result))).collect()
+}
+
+impl Metrics {
+    pub fn new(groups: &Groups, memory: &MemoryTier) -> Self {
+        let mut registry = Registry::with_prefix("peerfill");
+        let r = &mut registry;
+        let load_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 16));
+        r.register("origin_load_seconds", "How long loads from an origin took", load_seconds.clone());
+        r.register("evictions", "Entries evicted to make room", memory.evictions.clone());
+        r.register("expirations", "Entries dropped at the end of their TTL", memory.expirations.clone());
+        Self {
+            requests: by_group(add(r, "requests", "Requests that callers made at this node"), groups, REQUEST_RESULTS),
+            loads: by_group(add(r, "origin_loads", "Requests that this node made to an origin"), groups, LOAD_RESULTS),
+            load_seconds,
+            forwarded: add(r, "forwarded_requests", "Requests sent on to their key's owner"),
+            stand_in_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
+            received_entries: add(r, "handoff_entries", "Entries received with their slots, as owner or copy"),
+            received_bytes: add(r, "handoff_bytes", "Bytes of values received with their slots"),
+            resets: add(r, "resets", "Times that this node dropped its data because it may have been stale"),
+            membership_errors: add(r, "membership_errors", "Membership documents that were refused"),
+            epoch: add(r, "epoch", "The epoch of this node's membership"),
+            members: add(r, "members", "Members in this node's membership"),
+            unreachable_members: add(r, "unreachable_members", "Members that are silent or down"),
+            settled: add(r, "settled", "1 when nothing is in transit, short of copies or held back"),
+            has_majority: add(r, "has_majority", "1 while this node may give stored values"),
+            owned_slots: add(r, "owned_slots", "Slots that this node owns"),
+            arriving_slots: add(r, "arriving_slots", "Owned slots that have not wholly arrived"),
+            stored_bytes: add(r, "memory_stored_bytes", "Memory that entries take, with their bookkeeping"),
+            capacity_bytes: add(r, "memory_capacity_bytes", "Memory that entries, connections and buffers may take"),
+            resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
+            registry,
+        }
+    }
+
+    pub fn count_hit(&self, group: GroupId) {
+        self.requests[usize::from(group.0)][0].inc();
+    }
+
+    pub fn count_request(&self, group: GroupId, outcome: &Outcome) {
+        let [hit, miss, absent, written, deleted, refused, error] = &self.requests[usize::from(group.0)];
+        let counter = match outcome.as_ref().map_err(|failure| failure.kind) {
+            Ok(Reply::Value(found)) if !found.loaded => hit,
+            Ok(Reply::Value(_) | Reply::Oversized) => miss,
+            Ok(Reply::Absent) => absent,
+            Ok(Reply::Written { .. }) => written,
+            Ok(Reply::Deleted) => deleted,
+            Err(
+                FailureKind::BadInput
+                | FailureKind::KeyTooLong
+                | FailureKind::TooLarge
+                | FailureKind::PreconditionFailed,
+            ) => refused,
+            Err(_) => error,
+        };
+        counter.inc();
+    }
+
+    pub fn count_load(&self, group: GroupId, found: Result<bool, FailureKind>) {
+        let [value, absent, timeout, error] = &self.loads[usize::from(group.0)];
+        let counter = match found {
+            Ok(true) => value,
+            Ok(false) => absent,
+            Err(FailureKind::OriginTimedOut) => timeout,
+            Err(_) => error,
+        };
+        counter.inc();
+    }
+
+    pub fn encode(&self) -> Result<String, std::fmt::Error> {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+    }
+}

@@ -1,0 +1,76 @@
+//! Calls to peers: whichever side is behind catches up, and a call ends when its peer falls silent.
+
+use std::sync::Arc;
+
+use super::Node;
+use crate::failure::Failure;
+use crate::key::Key;
+use crate::peer::{Answer, CallError, Envelope, KeyName, Request, Response};
+use crate::ring::{Health, Peer, View};
+
+impl Node {
+    pub(super) fn name_of(&self, key: &Key<'_>) -> KeyName {
+        KeyName { group: self.groups.get(key.group).name.clone(), key: key.bytes.to_vec() }
+    }
+
+    pub(super) fn key_named(&self, name: KeyName) -> Result<Key<'static>, Failure> {
+        self.groups.key(self.groups.id(&name.group)?, name.key)
+    }
+
+    /// A call has no time limit of its own, as it may be waiting on the origin. Heartbeats tell slow from silent.
+    pub(super) async fn call(
+        self: &Arc<Self>,
+        view: &View,
+        peer: &Peer,
+        request: Request,
+    ) -> Result<Response, CallError> {
+        if self.view.load().health(peer.name()) == Some(Health::Silent) {
+            return Err(CallError::Unsent);
+        }
+        let falls_silent = async {
+            self.until(|view| view.health(peer.name()).is_none_or(|health| health == Health::Silent)).await;
+            // A leaver that has handed over gets no more heartbeats, but may still have an answer on its way.
+            if self.view.load().health(peer.name()).is_none() {
+                tokio::time::sleep(self.settings.peer_timeout()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = self.exchange(view, peer, request) => answer.map(|answer| answer.response),
+            () = falls_silent => Err(CallError::Lost),
+        }
+    }
+
+    /// Sends the request under `view`'s epoch.
+    pub(super) async fn exchange(
+        self: &Arc<Self>,
+        view: &View,
+        peer: &Peer,
+        request: Request,
+    ) -> Result<Answer, CallError> {
+        let (mut list, mut may_repeat) = (None, request.is_safe_to_repeat());
+        loop {
+            let envelope = Envelope {
+                cluster: view.ring.list().cluster.clone(),
+                from: self.name.clone(),
+                to: peer.name().to_owned(),
+                stamp: view.ring.stamp(),
+                list: list.clone(),
+                request: request.clone(),
+            };
+            let answer = match self.network.call(&peer.member, envelope).await {
+                // The connection may have been to a process that has since ended: a fresh one says so, or works.
+                Err(CallError::Lost) if std::mem::take(&mut may_repeat) => continue,
+                answer => answer?,
+            };
+            if let Some(json) = &answer.list {
+                self.catch_up(answer.stamp, json);
+            }
+            match answer.response {
+                Response::NeedList if list.is_none() => list = serde_json::to_string(view.ring.list()).ok(),
+                Response::Stranger => return Err(CallError::Refused),
+                _ => return Ok(answer),
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Heartbeats, which renew the lease, spread epochs and tell a peer that is slow from one that is silent.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use tokio::time::timeout;
+
+use super::Node;
+use crate::peer::{Answer, CallError, Request, Response};
+use crate::ring::{Ack, HEARTBEAT, Health, Hello, Peer, View};
+
+impl Node {
+    pub(super) async fn keep_greeting(self: Arc<Self>, name: String, id: u64) {
+        loop {
+            let view = self.view();
+            let Some(peer) = view.peers.get(&name).filter(|peer| peer.id == id) else { break };
+            let has_new_address =
+                |now: &View| now.peers.get(&name).is_none_or(|now| !Arc::ptr_eq(&now.member, &peer.member));
+            tokio::select! {
+                biased;
+                () = self.until(has_new_address) => continue,
+                () = self.greet(&view, peer) => {}
+            }
+            // A peer that has just started is greeted at once, since its answer may be what renews the lease.
+            let health = self.view.load().health(&name);
+            let is_news = |now: &View| now.round != view.round || has_new_address(now) || now.health(&name) != health;
+            let _ = timeout(HEARTBEAT, self.until(is_news)).await;
+        }
+        if !self.view.load().peers.contains_key(&name) {
+            self.network.disconnect(&name);
+        }
+    }
+
+    pub(super) async fn greet(self: &Arc<Self>, view: &View, peer: &Peer) {
+        let (name, sent, patience) = (peer.name(), self.clock.now(), self.settings.peer_timeout());
+        let (address, was) = (peer.member.address.as_str(), peer.health);
+        match timeout(patience, self.exchange(view, peer, Request::Hello(self.hello(view)))).await {
+            Ok(Ok(Answer { stamp, response: Response::Ack(ack), .. }))
+                if stamp.epoch <= self.view.load().ring.list().epoch =>
+            {
+                self.update(|ownership, now| {
+                    ownership.handle_ack(name, &ack, stamp == ownership.view().ring.stamp(), sent, now)
+                });
+                if was == Health::Silent {
+                    tracing::info!(peer = name, "a peer answers again");
+                }
+            }
+            Ok(Err(CallError::Refused)) => {
+                self.update(|ownership, now| ownership.handle_refusal(name, view.round, sent, now));
+                if was == Health::Up && peer.listed && !peer.stopping {
+                    tracing::warn!(peer = name, address, "a member refuses connections");
+                }
+            }
+            // The timer is far overdue, so it was this node that stood still.
+            _ if self.clock.now() > sent + patience + patience / 4 => {}
+            failed => {
+                self.network.disconnect(name);
+                self.update(|ownership, now| ownership.handle_silence(name, sent, now));
+                match failed {
+                    _ if was == Health::Silent => {}
+                    Ok(Ok(Answer { stamp, response: Response::Conflict, .. })) => {
+                        tracing::error!(
+                            peer = name,
+                            epoch = stamp.epoch,
+                            "a peer has other members under the same epoch; publish a higher one"
+                        );
+                    }
+                    _ => tracing::warn!(peer = name, address, "a peer does not answer"),
+                }
+            }
+        }
+    }
+
+    fn hello(&self, view: &View) -> Hello {
+        let address = if view.listed { None } else { self.listing.lock().clone() };
+        let leaving_from = address.filter(|_| self.holds_anything());
+        Hello { life: view.life, leaving_from, ip: self.network.own_ip(), stopping: self.stopping.load(SeqCst) }
+    }
+
+    pub(super) fn answer_hello(self: &Arc<Self>, view: &View, from: &str, hello: &Hello, epoch: u64) -> Response {
+        self.stop_standing_in_for(from);
+        match self.update(|ownership, now| {
+            ownership.handle_hello(from, hello, epoch == ownership.view().ring.list().epoch, now)
+        }) {
+            Ok(passed_over) => Response::Ack(Ack { hello: self.hello(view), passed_over }),
+            Err(_superseded) => Response::NotNow,
+        }
+    }
+
+    /// In this order, as a load turns into an entry and never the other way.
+    pub(super) fn holds_anything(&self) -> bool {
+        !self.gates.slots_being_written().is_empty()
+            || !self.gates.slots_being_loaded().is_empty()
+            || !self.tier.occupied_slots().is_empty()
+    }
+}

@@ -1,0 +1,54 @@
+//! Stopping warm: go on serving until a list leaves this node out and its data has been taken.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::Node;
+use super::tenure::LONGEST_HOLD;
+use crate::ring::{HEARTBEAT, Health, Peer};
+
+const LONGEST_WAIT_FOR_A_LIST: Duration = Duration::from_secs(10);
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+
+impl Node {
+    /// Returns when there is nothing more to gain by staying. The caller bounds it by the grace period.
+    pub async fn leave(self: &Arc<Self>) {
+        self.stopping.store(true, SeqCst);
+        if self.listing.lock().is_none() {
+            return;
+        }
+        let began = self.clock.now();
+        self.spawn(|node| async move { node.greet_everyone().await });
+        loop {
+            let (view, waited) = (self.view(), self.clock.now().since(began));
+            if !view.listed && !self.holds_anything() {
+                break;
+            }
+            let could_take_over = |peer: &Peer| {
+                peer.listed
+                    && !peer.stopping
+                    && (peer.is_reachable() || peer.health == Health::Silent && waited < LONGEST_HOLD)
+            };
+            if !view.peers.values().any(could_take_over) {
+                return tracing::info!("no member is left to hand over to");
+            }
+            if view.listed && waited >= LONGEST_WAIT_FOR_A_LIST.min(self.settings.shutdown_grace() / 2) {
+                return tracing::warn!("no list without this member came, so it stops without handing over");
+            }
+            sleep(LOOK_AGAIN).await;
+        }
+        tracing::info!("handed over");
+        self.greet_everyone().await;
+        // Clients that are an epoch behind still send here, until their next heartbeat.
+        sleep(HEARTBEAT + HEARTBEAT / 4).await;
+    }
+
+    async fn greet_everyone(self: &Arc<Self>) {
+        let view = self.view();
+        join_all(view.peers.values().filter(|peer| peer.is_reachable()).map(|peer| self.greet(&view, peer))).await;
+    }
+}

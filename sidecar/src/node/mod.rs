@@ -1,0 +1,228 @@
+//! The node: it runs each command at its key's owner, and keeps its share of the ring.
+//!
+//! Follow a GET from [`route`] through [`read`] to [`load`]. [`crate::ring`] says why all this is safe.
+
+mod answer;
+mod call;
+mod chores;
+mod gate;
+mod heartbeat;
+mod leave;
+mod load;
+mod membership;
+mod read;
+mod route;
+mod stand_in;
+mod status;
+mod tenure;
+mod transfer;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+pub use membership::ListError;
+use parking_lot::Mutex;
+use peerfill_crds::{Membership, Settings};
+pub use status::Totals;
+use tokio::sync::{Notify, Semaphore};
+
+use self::gate::Gates;
+use self::stand_in::StandIns;
+use crate::host::{Clock, Moment, Tasks};
+use crate::key::{Groups, Key};
+use crate::metrics::Metrics;
+use crate::origin::Origin;
+use crate::peer::Network;
+use crate::ring::{Geometry, Life, Ownership, Ring, Slot, View};
+use crate::store::{Budget, Tier};
+
+const UPKEEP: Duration = Duration::from_millis(100);
+/// Pages of slots on their way here at once, which bounds the memory and the CPU that handoff takes.
+const PAGES_IN_FLIGHT: usize = 4;
+
+/// Everything that a node is made from. A simulation gives its own clock, tasks, network and origin.
+pub struct Parts {
+    pub name: String,
+    pub settings: Settings,
+    pub geometry: Geometry,
+    pub clock: Clock,
+    pub tasks: Arc<dyn Tasks>,
+    pub network: Arc<dyn Network>,
+    pub origin: Arc<dyn Origin>,
+    pub tier: Arc<dyn Tier>,
+    pub budget: Budget,
+    pub groups: Groups,
+    pub metrics: Metrics,
+}
+
+pub struct Node {
+    pub name: String,
+    pub settings: Settings,
+    pub groups: Groups,
+    pub metrics: Metrics,
+    pub budget: Budget,
+    geometry: Geometry,
+    clock: Clock,
+    tasks: Arc<dyn Tasks>,
+    network: Arc<dyn Network>,
+    origin: Arc<dyn Origin>,
+    tier: Arc<dyn Tier>,
+
+    /// Taken before a gate, and never while one is held.
+    ownership: Mutex<Ownership>,
+    view: ArcSwap<View>,
+    lease_until: AtomicU64,
+    /// Woken after each new view.
+    changed: Notify,
+    /// Held while a list is taken, so that its ring is built once. It keeps the address that this node last had.
+    listing: Mutex<Option<String>>,
+    /// The highest peer id that has its tasks. `None` until the node is started.
+    tended: Mutex<Option<u64>>,
+
+    gates: Gates,
+    stand_ins: StandIns,
+    pages: Semaphore,
+    latest_version: AtomicU64,
+    stopping: AtomicBool,
+    has_taken_over: AtomicBool,
+}
+
+impl Node {
+    /// The node answers peers at once, but holds no lease and so serves nothing stored until [`Node::start`].
+    pub fn new(parts: Parts, list: Membership) -> Arc<Self> {
+        let Parts { name, settings, geometry, clock, tasks, network, origin, tier, budget, groups, metrics } = parts;
+        let now = clock.now();
+        let life = Life { started_unix_micros: clock.unix_micros(now), resets: 0 };
+        let address = list.member(&name).map(|me| me.address.clone());
+        let ownership = Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), now);
+        Arc::new(Self {
+            view: ArcSwap::from_pointee(ownership.view().clone()),
+            ownership: Mutex::new(ownership),
+            lease_until: AtomicU64::new(0),
+            changed: Notify::new(),
+            listing: Mutex::new(address),
+            tended: Mutex::new(None),
+            gates: Gates::new(),
+            stand_ins: StandIns::default(),
+            pages: Semaphore::new(PAGES_IN_FLIGHT),
+            latest_version: AtomicU64::new(0),
+            stopping: AtomicBool::new(false),
+            has_taken_over: AtomicBool::new(false),
+            name,
+            settings,
+            groups,
+            metrics,
+            budget,
+            geometry,
+            clock,
+            tasks,
+            network,
+            origin,
+            tier,
+        })
+    }
+
+    pub fn start(self: &Arc<Self>) {
+        *self.tended.lock() = Some(0);
+        self.update(Ownership::handle_tick);
+        self.spawn(|node| async move {
+            loop {
+                tokio::time::sleep(UPKEEP).await;
+                node.update(Ownership::handle_tick);
+                while node.tier.tidy(node.clock.now()) {
+                    tokio::task::yield_now().await;
+                }
+                node.budget.ledger().remeasure();
+                node.tier.shed();
+            }
+        });
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.load_full()
+    }
+
+    /// Waits for a view that `is_wanted` accepts.
+    pub async fn until(&self, is_wanted: impl Fn(&View) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if is_wanted(&self.view.load()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Hands the state machine an event, and carries out what follows from it.
+    fn update<T>(self: &Arc<Self>, event: impl FnOnce(&mut Ownership, Moment) -> T) -> T {
+        let mut ownership = self.ownership.lock();
+        let result = event(&mut ownership, self.clock.now());
+        let (must_reset, view) = (ownership.poll_reset(), ownership.poll_view().map(Arc::new));
+        if must_reset {
+            self.lease_until.store(0, SeqCst);
+        }
+        if let Some(view) = &view {
+            self.view.store(view.clone());
+        }
+        if must_reset {
+            self.drop_everything();
+        }
+        self.lease_until.store(ownership.lease_until().0, SeqCst);
+        self.note_taking_over(ownership.view());
+        self.tend_new_peers(ownership.view());
+        drop(ownership);
+        if view.is_some() {
+            self.changed.notify_waiters();
+        }
+        result
+    }
+
+    fn drop_everything(&self) {
+        self.gates.each(|gate| gate.flights.clear());
+        let slots = self.tier.occupied_slots();
+        if !slots.is_empty() {
+            tracing::warn!("the ring may have gone on without this node, so it has dropped all that it held");
+            self.metrics.resets.inc();
+        }
+        slots.iter().for_each(|slot| self.tier.clear_slot(slot));
+    }
+
+    fn tend_new_peers(self: &Arc<Self>, view: &View) {
+        let Some(tended) = &mut *self.tended.lock() else { return };
+        let already = *tended;
+        for peer in view.peers.values().filter(|peer| peer.id > already) {
+            *tended = peer.id.max(*tended);
+            self.spawn(|node| node.keep_greeting(peer.name().to_owned(), peer.id));
+            self.spawn(|node| node.keep_doing_chores(peer.name().to_owned(), peer.id));
+        }
+    }
+
+    fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {
+        self.tasks.spawn(Box::pin(task(self.clone())));
+    }
+
+    fn slot_of(&self, key: &Key<'_>) -> Slot {
+        Slot::of(key.hash, self.geometry.slots)
+    }
+
+    fn has_lease_at(&self, now: Moment) -> bool {
+        now.0 < self.lease_until.load(SeqCst)
+    }
+
+    fn has_lease(&self) -> bool {
+        self.has_lease_at(self.clock.now())
+    }
+
+    /// Above every version that this node has seen. The wall clock keeps it above those of a process that is gone.
+    fn next_version(&self) -> u64 {
+        self.saw_version(self.clock.unix_micros(self.clock.now()));
+        self.latest_version.fetch_add(1, SeqCst).wrapping_add(1)
+    }
+
+    fn saw_version(&self, version: u64) {
+        self.latest_version.fetch_max(version.min(u64::MAX / 2), SeqCst);
+    }
+}

@@ -1,0 +1,94 @@
+//! What the node says of itself and of the ring.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures_util::future::join_all;
+use peerfill_crds::NodeStatus;
+
+use super::Node;
+use crate::key::{GroupId, Key};
+use crate::peer::{Request, Response};
+use crate::ring::{Health, View};
+use crate::store::Usage;
+
+pub struct Totals {
+    pub usage: Usage,
+    /// Members whose share is not counted.
+    pub unreachable: usize,
+}
+
+impl Node {
+    pub fn status(&self) -> NodeStatus {
+        let view = self.view();
+        let list = view.ring.list();
+        let (name, cluster, stopping) = (self.name.clone(), list.cluster.clone(), self.stopping.load(SeqCst));
+        NodeStatus { name, cluster, epoch: list.epoch, settled: self.is_settled(&view), stopping }
+    }
+
+    pub fn is_settled(&self, view: &View) -> bool {
+        match view.listed {
+            true => self.has_lease() && view.has_taken_over() && view.has_its_copies(),
+            false => !self.holds_anything(),
+        }
+    }
+
+    /// A member that has taken over once stays ready through later moves, since it serves through them.
+    pub(super) fn note_taking_over(&self, view: &View) {
+        if !view.listed || !self.has_taken_over.load(SeqCst) {
+            self.has_taken_over.store(view.listed && self.has_lease() && view.has_taken_over(), SeqCst);
+        }
+    }
+
+    /// The error says what the node is waiting for.
+    pub fn readiness(&self, must_be_listed: bool) -> Result<(), &'static str> {
+        let view = self.view();
+        if self.stopping.load(SeqCst) {
+            Err("this node is stopping; send requests to another")
+        } else if view.listed {
+            self.has_taken_over.load(SeqCst).then_some(()).ok_or("this member is still taking over its slots; wait")
+        } else if must_be_listed {
+            Err("this node is not in the membership yet; wait for a list that names it")
+        } else if self.tended.lock().is_none() || view.peers.values().any(|peer| peer.health == Health::Unasked) {
+            Err("this client has not heard from its members yet; wait")
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn owner_of(&self, key: &Key<'_>) -> Option<String> {
+        self.view.load().ring.owner(self.slot_of(key)).map(str::to_owned)
+    }
+
+    /// Each member counts the slots that it owns, so each key is counted once.
+    pub async fn totals(self: &Arc<Self>, group: GroupId) -> Totals {
+        let (view, name) = (self.view(), &self.groups.get(group).name);
+        let mut totals = Totals { usage: self.tier.usage(group, &view.owned, self.clock.now()), unreachable: 0 };
+        let members = view.peers.values().filter(|peer| peer.listed);
+        for response in
+            join_all(members.map(|peer| self.call(&view, peer, Request::Usage { group: name.clone() }))).await
+        {
+            match response {
+                Ok(Response::Usage(usage)) => totals.usage += usage,
+                _ => totals.unreachable += 1,
+            }
+        }
+        totals
+    }
+
+    pub fn refresh_gauges(&self) {
+        let (view, metrics, ledger) = (self.view(), &self.metrics, self.budget.ledger());
+        metrics.epoch.set(view.ring.list().epoch);
+        metrics.members.set(view.ring.list().members.len() as u64);
+        metrics
+            .unreachable_members
+            .set(view.peers.values().filter(|peer| peer.listed && !peer.is_reachable()).count() as u64);
+        metrics.settled.set(self.is_settled(&view).into());
+        metrics.has_majority.set(self.has_lease().into());
+        metrics.owned_slots.set(view.owned.count() as u64);
+        metrics.arriving_slots.set(view.arriving().count() as u64);
+        metrics.stored_bytes.set(ledger.stored() as u64);
+        metrics.capacity_bytes.set(ledger.capacity() as u64);
+        metrics.resident_bytes.set(ledger.resident().unwrap_or(0) as u64);
+    }
+}

@@ -1,0 +1,179 @@
+//! A write at the key's owner. It returns once no other node holds the older value.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::oneshot;
+
+use super::Node;
+use super::gate::Author;
+use super::read::Sought;
+use super::route::{Moved, no_room_to_receive};
+use super::tenure::{LONGEST_HOLD, Need, Tenure};
+use crate::command::{Condition, Found, Outcome, Reply};
+use crate::failure::{Failure, FailureKind};
+use crate::key::Key;
+use crate::peer::{CallError, Request, Response};
+use crate::ring::{Health, Peer, View};
+use crate::store::{Admission, Entry, Record};
+
+/// A record and its TTL, or `None` to delete.
+type NewValue<'a> = Option<(&'a Record, Option<Duration>)>;
+
+impl Node {
+    pub(super) async fn write(
+        self: &Arc<Self>,
+        key: &Key<'static>,
+        value: NewValue<'_>,
+        condition: &Condition,
+    ) -> Result<Outcome, Moved> {
+        if value.is_some_and(|(record, _)| record.key() != &*key.bytes) {
+            return Ok(Err(no_room_to_receive()));
+        }
+        let (slot, deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
+        let mut sought_in = None;
+        let (view, version, has_holders) = loop {
+            let view = match self.tenure(slot, Need::Write, deadline).await {
+                Tenure::Held(view) => view,
+                Tenure::Moved => return Err(Moved),
+                Tenure::Blocked(failure) => return Ok(Err(failure)),
+            };
+            let is_in_the_way = |(peer, keeps): &(&Peer, bool)| {
+                peer.health == Health::Silent || peer.health == Health::Down && *keeps && value.is_some()
+            };
+            if let Some((holder, _)) = view.holders(slot).find(is_in_the_way) {
+                return Ok(Err(unreachable_holder(holder.name())));
+            }
+            {
+                let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
+                if self.view.load().round != view.round {
+                    continue;
+                }
+                let current = (!condition.is_empty()).then(|| self.tier.peek(key, now)).flatten();
+                let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();
+                if condition.is_empty() || current.is_some() || !may_be_elsewhere {
+                    if !condition.holds_for(current.map(|entry| Found::stored(entry, now)).as_ref()) {
+                        let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
+                        return Ok(Err(FailureKind::PreconditionFailed.because(cause)));
+                    }
+                    let version = self.next_version();
+                    if let Err(failure) = self.apply(key, value, version) {
+                        return Ok(Err(failure));
+                    }
+                    gate.flights.remove(key);
+                    let has_holders = view.holders(slot).next().is_some();
+                    if has_holders {
+                        self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
+                    }
+                    break (view, version, has_holders);
+                }
+            }
+            match self.seek(&view, key, false).await {
+                Sought::Outdated if self.clock.now() < deadline => {}
+                Sought::Outdated | Sought::Unknown => return Ok(Err(unreachable_holder("its former owner"))),
+                Sought::Answered(_) | Sought::Nothing => sought_in = Some(view.round),
+            }
+        };
+        let reply = if value.is_some() { Reply::Written { version } } else { Reply::Deleted };
+        Ok(if has_holders { self.spread(view, key, version, value.is_some()).await.map(|()| reply) } else { Ok(reply) })
+    }
+
+    fn apply(&self, key: &Key<'static>, value: NewValue<'_>, version: u64) -> Result<(), Failure> {
+        let Some((record, ttl)) = value else {
+            self.tier.remove(key);
+            return Ok(());
+        };
+        let ttl = ttl.or(self.groups.get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
+        let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
+        self.tier.put(key, entry, Admission::Wanted).map_err(|_| self.full())
+    }
+
+    pub(super) fn full(&self) -> Failure {
+        match self.settings.eviction {
+            Some(peerfill_crds::Eviction::None) => {
+                FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
+            }
+            _ => no_room_to_receive(),
+        }
+    }
+
+    /// Tells the holders in a task of its own, so that a caller who leaves does not stop it halfway.
+    async fn spread(
+        self: &Arc<Self>,
+        view: Arc<View>,
+        key: &Key<'static>,
+        version: u64,
+        is_put: bool,
+    ) -> Result<(), Failure> {
+        let ((done, outcome), key) = (oneshot::channel(), key.clone());
+        self.spawn(|node| async move {
+            let slot = node.slot_of(&key);
+            let told = join_all(
+                view.holders(slot).map(|(peer, keeps)| node.tell(&view, peer, &key, version, keeps && is_put)),
+            )
+            .await;
+            // Had this node been passed over meanwhile, a new owner could have copied the older value from a holder.
+            let is_still_trusted = node.has_lease() && node.view.load().life == view.life;
+            node.gates.lock(slot).end_change(&key, Author::ThisNode);
+            let trusted = if is_still_trusted { Ok(()) } else { Err(unconfirmed("the key's owner lost its majority")) };
+            let _ = done.send(told.into_iter().collect::<Result<(), _>>().and(trusted));
+        });
+        outcome.await.unwrap_or_else(|_| Err(Failure::panicked()))
+    }
+
+    /// A load is no write: a copy that misses it is only incomplete, and is made up later.
+    pub(super) async fn copy_loaded(self: &Arc<Self>, key: &Key<'static>, version: u64) {
+        let (view, slot) = (self.view(), self.slot_of(key));
+        if view.claimed.contains(slot) {
+            join_all(
+                view.holders(slot)
+                    .filter(|(_, keeps)| *keeps)
+                    .map(|(peer, _)| self.tell(&view, peer, key, version, true)),
+            )
+            .await;
+        }
+    }
+
+    async fn tell(
+        self: &Arc<Self>,
+        view: &View,
+        holder: &Peer,
+        key: &Key<'static>,
+        version: u64,
+        keep: bool,
+    ) -> Result<(), Failure> {
+        let response = match holder.health {
+            Health::Down if keep => Err(CallError::Refused),
+            _ => self.call(view, holder, Request::Changed { key: self.name_of(key), version, keep }).await,
+        };
+        if keep && !matches!(response, Ok(Response::Done | Response::Outcome(_))) {
+            let slots = [self.slot_of(key)].into_iter().collect();
+            self.update(|ownership, _| ownership.handle_missed_copy(holder.name(), &slots));
+        }
+        match response {
+            // After `Moved` it has dropped the older value, and the new epoch's owner sees to the copy.
+            Ok(Response::Done | Response::Moved) => Ok(()),
+            Err(CallError::Refused) if !keep => Ok(()),
+            // A leaver is forgotten once it holds nothing, and may then be gone before it answers.
+            Err(_) if self.has_left_empty(view, holder) => Ok(()),
+            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => Err(failure),
+            _ => Err(unconfirmed(&format!("{:?}, which also holds the key, did not confirm it", holder.name()))),
+        }
+    }
+
+    fn has_left_empty(&self, view: &View, holder: &Peer) -> bool {
+        let now = self.view.load();
+        now.round == view.round && !now.peers.contains_key(holder.name())
+    }
+}
+
+fn unreachable_holder(who: &str) -> Failure {
+    FailureKind::Unavailable.because(format!(
+        "another holder of the key ({who}) cannot be reached, so nothing was written; try again once it is back or off the list"
+    ))
+}
+
+fn unconfirmed(cause: &str) -> Failure {
+    FailureKind::OutcomeUnknown.because(format!("the write may or may not last, as {cause}; send it again"))
+}

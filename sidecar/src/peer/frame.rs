@@ -1,0 +1,216 @@
+//! Messages on a connection. Integers are little-endian.
+//!
+//! ```text
+//! frame  = call id (8), message length (4), record count (4), message, record...
+//! record = head length (4), value length (8), head, value
+//! ```
+
+use std::io;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
+use tokio::sync::mpsc;
+
+use super::message::CarriesRecords;
+use crate::store::{Budget, Record, RecordHead};
+
+/// Room for a membership document and a little more.
+const MAX_MESSAGE_BYTES: usize = peerfill_crds::document::MAX_BYTES + (256 << 10);
+const MAX_RECORDS: usize = 1024;
+const MAX_QUEUED_FRAMES: usize = 64;
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("a peer sent a frame with a malformed {what}"))
+}
+
+pub struct Outgoing {
+    bytes: Vec<u8>,
+    records: Vec<Record>,
+}
+
+impl Outgoing {
+    pub fn new(id: u64, mut message: impl Serialize + CarriesRecords) -> io::Result<Self> {
+        let records: Vec<_> = message.records().into_iter().map(std::mem::take).collect();
+        let mut bytes = Vec::with_capacity(160);
+        bytes.extend_from_slice(&id.to_le_bytes());
+        bytes.extend_from_slice(&[0; 4]);
+        bytes.extend_from_slice(&(records.len() as u32).to_le_bytes());
+        let mut bytes = postcard::to_extend(&message, bytes).map_err(io::Error::other)?;
+        let length = (bytes.len() - 16) as u32;
+        bytes[8..12].copy_from_slice(&length.to_le_bytes());
+        Ok(Self { bytes, records })
+    }
+}
+
+pub struct FrameWriter(mpsc::Receiver<Outgoing>);
+
+impl FrameWriter {
+    pub fn new() -> (mpsc::Sender<Outgoing>, Self) {
+        let (sender, receiver) = mpsc::channel(MAX_QUEUED_FRAMES);
+        (sender, Self(receiver))
+    }
+
+    /// Writes until every sender is gone. Frames that are queued together share a system call.
+    pub async fn run(mut self, stream: impl AsyncWrite + Unpin, buffer_bytes: usize) -> io::Result<()> {
+        let mut stream = BufWriter::with_capacity(buffer_bytes, stream);
+        while let Some(frame) = self.0.recv().await {
+            stream.write_all(&frame.bytes).await?;
+            for record in &frame.records {
+                stream.write_u32_le(record.head().len() as u32).await?;
+                stream.write_u64_le(record.value().len() as u64).await?;
+                stream.write_all(record.head()).await?;
+                stream.write_all(record.value()).await?;
+            }
+            if self.0.is_empty() {
+                stream.flush().await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub struct FrameReader<R> {
+    stream: BufReader<R>,
+    budget: Budget,
+}
+
+impl<R: AsyncRead + Unpin> FrameReader<R> {
+    pub fn new(stream: R, buffer_bytes: usize, budget: Budget) -> Self {
+        Self { stream: BufReader::with_capacity(buffer_bytes, stream), budget }
+    }
+
+    /// The next call id, and its message unless that is of a newer release.
+    pub async fn read<M: DeserializeOwned + CarriesRecords>(&mut self) -> io::Result<(u64, Option<M>)> {
+        let id = self.stream.read_u64_le().await?;
+        let length = self.stream.read_u32_le().await? as usize;
+        let count = self.stream.read_u32_le().await? as usize;
+        if length > MAX_MESSAGE_BYTES || count > MAX_RECORDS {
+            return Err(malformed("length"));
+        }
+        let mut message: Option<M> = postcard::from_bytes(&self.read_bytes(length).await?).ok();
+        let mut places = message.as_mut().map(M::records).unwrap_or_default().into_iter();
+        for _ in 0..count {
+            let record = self.read_record().await?;
+            if let Some(place) = places.next() {
+                *place = record;
+            }
+        }
+        Ok((id, message))
+    }
+
+    async fn read_bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.stream.read_exact(&mut bytes).await?;
+        Ok(bytes)
+    }
+
+    /// A value that there is no room for is skipped, and leaves a missing record.
+    async fn read_record(&mut self) -> io::Result<Record> {
+        let head_length = self.stream.read_u32_le().await? as usize;
+        let mut left = usize::try_from(self.stream.read_u64_le().await?).map_err(|_| malformed("value"))?;
+        if head_length > RecordHead::MAX_BYTES {
+            return Err(malformed("record"));
+        }
+        let head = RecordHead::from_wire(self.read_bytes(head_length).await?).ok_or_else(|| malformed("record"))?;
+        if let Some(value) = self.stream.buffer().get(..left).filter(|value| Record::fits_inline(value.len())) {
+            let record = Record::inline(head, value);
+            self.stream.consume(left);
+            return Ok(record);
+        }
+        let mut buffer = self.budget.buffer(left, left).await.ok();
+        while left > 0 {
+            let chunk = self.stream.fill_buf().await?;
+            let chunk = &chunk[..chunk.len().min(left)];
+            if chunk.is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            if let Some(buffer) = &mut buffer {
+                buffer.append(chunk).await.map_err(io::Error::other)?;
+            }
+            let taken = chunk.len();
+            self.stream.consume(taken);
+            left -= taken;
+        }
+        Ok(buffer.map(|buffer| buffer.finish(head)).unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::command::{Command, Condition};
+    use crate::peer::{Answer, Envelope, KeyName, Request};
+    use crate::ring::Stamp;
+    use crate::store::Field;
+
+    async fn encoded_put(value: &[u8]) -> Vec<u8> {
+        let mut head = RecordHead::new(b"k");
+        head.add(Field::Tags, b"t").unwrap();
+        let record = Record::inline(head, value);
+        let command = Command::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
+        let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command };
+        let stamp = Stamp { epoch: 7, fingerprint: 9 };
+        let envelope = Envelope { cluster: None, from: "a".into(), to: "b".into(), stamp, list: None, request };
+        let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
+        sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
+        drop(sender);
+        writer.run(&mut bytes, 64).await.unwrap();
+        bytes
+    }
+
+    fn reader(bytes: &[u8]) -> FrameReader<&[u8]> {
+        FrameReader::new(bytes, 64, Budget::for_test(100_000))
+    }
+
+    async fn next_record(reader: &mut FrameReader<&[u8]>) -> Record {
+        reader.read::<Envelope>().await.unwrap().1.unwrap().records()[0].clone()
+    }
+
+    /// Members of neighbouring releases must agree on these bytes.
+    #[tokio::test]
+    async fn the_encoding_never_changes() {
+        let frame = b"\x03\0\0\0\0\0\0\0\x13\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0";
+        let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
+        assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
+    }
+
+    #[tokio::test]
+    async fn a_value_too_large_to_receive_is_skipped_and_the_next_frame_read() {
+        let bytes = [encoded_put(&[1; 200_000]).await, encoded_put(&[2; 20_000]).await].concat();
+        let mut reader = reader(&bytes);
+        assert!(next_record(&mut reader).await.is_missing());
+        assert_eq!(next_record(&mut reader).await.value(), [2; 20_000]);
+    }
+
+    #[tokio::test]
+    async fn a_newer_releases_request_is_passed_over_and_the_next_frame_read() {
+        let mut bytes = [encoded_put(b"1").await, encoded_put(b"2").await].concat();
+        bytes[24] = 99;
+        let mut reader = reader(&bytes);
+        assert!(matches!(reader.read::<Envelope>().await, Ok((3, None))));
+        assert_eq!(next_record(&mut reader).await.value(), b"2");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_damaged_frame_is_an_error_or_a_message_and_a_cut_one_an_error() {
+        let (whole, mut random) = (encoded_put(b"value").await, StdRng::seed_from_u64(1));
+        for length in 0..whole.len() {
+            assert!(reader(&whole[..length]).read::<Envelope>().await.is_err());
+        }
+        let mut refused = 0;
+        for _ in 0..3000 {
+            let mut bytes = whole.clone();
+            (0..3).for_each(|_| bytes[random.random_range(0..whole.len())] = random.random());
+            refused += usize::from(reader(&bytes).read::<Envelope>().await.is_err());
+            refused += usize::from(reader(&bytes).read::<Answer>().await.is_err());
+        }
+        assert!((1..6000).contains(&refused));
+    }
+}

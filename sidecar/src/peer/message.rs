@@ -1,0 +1,207 @@
+//! What nodes say to each other.
+//!
+//! The encoding is postcard, which goes by position. Members of neighbouring releases share a ring, so change no
+//! field and no variant here: add a variant at the end, and expect [`Response::Unsupported`] from an older node.
+
+use peerfill_crds::Member;
+use serde::{Deserialize, Serialize};
+
+use crate::command::{Command, Found, Outcome, Reply};
+use crate::ring::{Ack, Hello, Slot, SlotSet, Stamp};
+use crate::store::{Cursor, Heat, Record, Usage};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    pub cluster: Option<String>,
+    pub from: String,
+    pub to: String,
+    pub stamp: Stamp,
+    /// The sender's membership as JSON, after a [`Response::NeedList`].
+    pub list: Option<String>,
+    pub request: Request,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    pub stamp: Stamp,
+    /// The answering node's membership as JSON, when the asking one is behind.
+    pub list: Option<String>,
+    pub response: Response,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeyName {
+    pub group: String,
+    pub key: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Hello(Hello),
+    /// Run this as the key's owner.
+    Run {
+        key: KeyName,
+        command: Command,
+    },
+    /// Read this for an owner that cannot be reached.
+    StandIn {
+        key: KeyName,
+        load: bool,
+    },
+    Usage {
+        group: String,
+    },
+    /// Stop serving the sender's slots, and say which of them you hold.
+    Claim,
+    /// Agree to go on without this node.
+    PassOver {
+        name: String,
+    },
+    /// Give what you hold of this key, after its running load if `await_load`.
+    Fetch {
+        key: KeyName,
+        await_load: bool,
+    },
+    Pull(Page),
+    Release(SlotSet),
+    /// Pull this page from the sender, as a copy.
+    Copy(Page),
+    /// Drop what you hold of this key from before `version`, and if `keep`, fetch the new entry in its place.
+    Changed {
+        key: KeyName,
+        version: u64,
+        keep: bool,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Response {
+    /// The request could not be decoded.
+    Unsupported,
+    /// The request is for another node or cluster.
+    Stranger,
+    NeedList,
+    /// The sender has this epoch with other members.
+    Conflict,
+    /// The request does not fit the answering node's list, which is attached if it is newer.
+    Moved,
+    NotNow,
+    Done,
+    /// The answering node has no entry and no load for the key.
+    Nothing,
+    Ack(Ack),
+    Outcome(Outcome),
+    Usage(Usage),
+    Holdings {
+        slots: SlotSet,
+        leavers: Vec<Leaver>,
+        latest_version: u64,
+    },
+    Batch(Batch),
+    Progress(Progress),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Leaver {
+    name: String,
+    address: String,
+    ip: Option<std::net::IpAddr>,
+}
+
+impl From<&Member> for Leaver {
+    fn from(member: &Member) -> Self {
+        Self { name: member.name.clone(), address: member.address.clone(), ip: member.ip }
+    }
+}
+
+impl From<Leaver> for Member {
+    fn from(leaver: Leaver) -> Self {
+        Self { ip: leaver.ip, ..Self::new(leaver.name, leaver.address) }
+    }
+}
+
+/// As many entries of these slots, in order, as make a batch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub slots: Vec<Slot>,
+    /// Where to start in the first slot.
+    pub after: Cursor,
+    pub pass: Pass,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pass {
+    /// Entries that have been read.
+    Hot,
+    Cold,
+    All,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Batch {
+    pub entries: Vec<MovedEntry>,
+    pub progress: Progress,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MovedEntry {
+    pub group: String,
+    pub heat: Heat,
+    pub found: Found,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    /// How many of the page's slots were walked to their end.
+    pub finished: usize,
+    /// Where to go on in the next one.
+    pub after: Cursor,
+    /// Slots with a load running, whose result is still to come.
+    pub loading: Vec<Slot>,
+}
+
+/// Each has its own connection, so that no heartbeat waits behind a large value and no request behind a transfer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Control,
+    Commands,
+    Transfers,
+}
+
+impl Request {
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Run { .. } | Self::StandIn { .. } => Lane::Commands,
+            Self::Fetch { .. } | Self::Pull(_) => Lane::Transfers,
+            _ => Lane::Control,
+        }
+    }
+
+    pub fn is_safe_to_repeat(&self) -> bool {
+        !matches!(self, Self::Run { command: Command::Put { .. } | Command::Delete { .. }, .. })
+    }
+}
+
+/// A message's records travel after it as they are, so that no value is copied to be encoded.
+pub trait CarriesRecords {
+    fn records(&mut self) -> Vec<&mut Record>;
+}
+
+impl CarriesRecords for Envelope {
+    fn records(&mut self) -> Vec<&mut Record> {
+        match &mut self.request {
+            Request::Run { command: Command::Put { record, .. }, .. } => vec![record],
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl CarriesRecords for Answer {
+    fn records(&mut self) -> Vec<&mut Record> {
+        match &mut self.response {
+            Response::Outcome(Ok(Reply::Value(found))) => vec![&mut found.record],
+            Response::Batch(batch) => batch.entries.iter_mut().map(|entry| &mut entry.found.record).collect(),
+            _ => Vec::new(),
+        }
+    }
+}

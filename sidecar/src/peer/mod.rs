@@ -1,0 +1,40 @@
+//! The wire between nodes.
+
+mod dial;
+mod frame;
+mod link;
+mod message;
+mod tcp;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use dial::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, http_get, tune};
+pub use frame::{FrameReader, FrameWriter, Outgoing};
+use futures_util::future::BoxFuture;
+pub use message::{Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, Request, Response};
+use peerfill_crds::Member;
+pub use tcp::{PeerPort, TcpNetwork};
+
+pub trait Network: Send + Sync {
+    fn call<'a>(&'a self, to: &'a Arc<Member>, envelope: Envelope) -> BoxFuture<'a, Result<Answer, CallError>>;
+
+    /// Closes the connections to a peer, so that the next call dials afresh.
+    fn disconnect(&self, name: &str);
+
+    /// Makes sure that peers can reach this node. It must succeed before the node acts as a member, because peers
+    /// take a refused connection to mean that the process is gone.
+    fn listen_as(&self, me: &Member) -> Result<(), String>;
+
+    fn own_ip(&self) -> Option<IpAddr>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CallError {
+    /// No process of that name is at the address.
+    Refused,
+    /// The peer did not act on the request.
+    Unsent,
+    /// The peer may have acted on the request.
+    Lost,
+}

@@ -1,0 +1,91 @@
+//! A node's right to give stored values, which a majority of its list renews by answering heartbeats.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::peer::Evidence;
+use super::{LEASE, Peer, Ring, is_majority};
+use crate::host::Moment;
+
+/// A node that is out of touch through more lists than this drops its data without asking.
+const MAX_DOUBTED_LISTS: usize = 16;
+
+#[derive(Default)]
+pub struct Lease {
+    /// `None` until the first renewal, when there is nothing stored to doubt.
+    until: Option<Moment>,
+    /// Lists that were replaced while the lease was lapsed.
+    doubted: Vec<Arc<Ring>>,
+}
+
+/// The ring may have gone on without this node, so what it holds may have been replaced.
+pub struct MayBeStale;
+
+impl Lease {
+    pub fn until(&self) -> Moment {
+        self.until.unwrap_or_default()
+    }
+
+    fn lapsed_at(&self, now: Moment) -> Option<Moment> {
+        self.until.filter(|until| *until <= now)
+    }
+
+    pub fn on_new_list(&mut self, old: &Arc<Ring>, new: &Ring, now: Moment) -> Result<(), MayBeStale> {
+        if self.lapsed_at(now).is_some() {
+            if !new.list().directly_follows(old.list().epoch) || self.doubted.len() == MAX_DOUBTED_LISTS {
+                return Err(MayBeStale);
+            }
+            self.doubted.push(old.clone());
+        }
+        Ok(())
+    }
+
+    pub fn renew(
+        &mut self,
+        me: &str,
+        ring: &Ring,
+        peers: &BTreeMap<String, Peer>,
+        now: Moment,
+    ) -> Result<(), MayBeStale> {
+        let Some(until) = latest_majority(me, ring, peers, now).map(|sent| sent + LEASE).filter(|until| *until > now)
+        else {
+            return Ok(());
+        };
+        if let Some(lapsed_at) = self.lapsed_at(now) {
+            // To pass over a node takes a majority of some list. A peer that has run since before the lapse, and has
+            // just answered without saying so, took no part in one; nor did this node.
+            let vouches = |peer: &Peer| {
+                matches!(peer.evidence, Evidence::Answered(sent) if sent + LEASE > now)
+                    && peer.life.is_some_and(|(_, known_since)| known_since < lapsed_at)
+            };
+            for list in self.doubted.iter().map(|ring| ring.list()).chain([ring.list()]) {
+                let innocent = list
+                    .members
+                    .iter()
+                    .filter(|member| member.name == me || peers.get(&member.name).is_some_and(vouches));
+                if innocent.count() * 2 < list.members.len() {
+                    return Err(MayBeStale);
+                }
+            }
+            self.doubted.clear();
+        }
+        self.until = self.until.max(Some(until));
+        Ok(())
+    }
+}
+
+/// The latest time since which a majority has been heard from.
+fn latest_majority(me: &str, ring: &Ring, peers: &BTreeMap<String, Peer>, now: Moment) -> Option<Moment> {
+    let heard = peers.values().filter(|peer| peer.listed).filter_map(|peer| match peer.evidence {
+        Evidence::None => None,
+        Evidence::Answered(sent) => Some((sent, true)),
+        Evidence::Refused(sent) => Some((sent, false)),
+    });
+    let mut heard: Vec<_> = heard.chain(ring.member(me).map(|_| (now, true))).collect();
+    heard.sort_unstable();
+    let (mut answering, mut refusing) = (0, 0);
+    heard.into_iter().rev().find_map(|(sent, answered)| {
+        *if answered { &mut answering } else { &mut refusing } += 1;
+        is_majority(answering, ring.list().members.len(), refusing).then_some(sent)
+    })
+}

@@ -1,0 +1,49 @@
+//! `--join`: asking a name's addresses for the membership, while no listed member answers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use peerfill_crds::document::Document;
+use peerfill_crds::{MAX_MEMBERS, MEMBERSHIP_PATH, Membership};
+use tokio::time::{sleep, timeout};
+
+use crate::node::Node;
+use crate::peer::http_get;
+use crate::ring::Health;
+
+const ASK_EVERY: Duration = Duration::from_millis(500);
+const ASK_AT_ONCE: usize = 8;
+const ANSWER_TIME: Duration = Duration::from_secs(1);
+
+pub async fn keep_asking(node: Arc<Node>, seed: String) {
+    let mut last_fault = None;
+    loop {
+        sleep(ASK_EVERY).await;
+        let view = node.view();
+        if view.peers.values().any(|peer| peer.listed && peer.health == Health::Up) {
+            continue;
+        }
+        let fault = ask(&node, &seed).await.err();
+        if let Some(cause) = fault.as_ref().filter(|_| fault != last_fault) {
+            tracing::warn!(join = seed, cause, "no member answers, and --join gives no membership; still trying");
+        }
+        last_fault = fault;
+    }
+}
+
+/// Succeeds if any address gave a list of this cluster.
+pub async fn ask(node: &Arc<Node>, seed: &str) -> Result<(), String> {
+    let addresses = tokio::net::lookup_host(seed).await.map_err(|error| error.to_string())?;
+    let ask_one = |address| async move {
+        let json = timeout(ANSWER_TIME, http_get(address, MEMBERSHIP_PATH))
+            .await
+            .map_err(|_| "it does not answer".to_owned())?;
+        let list = Membership::parse_sent(&json.map_err(|error| error.to_string())?)
+            .map_err(|error| format!("its list {error}"))?;
+        node.offer(list).map(drop).map_err(|error| error.to_string())
+    };
+    let outcomes: Vec<_> =
+        stream::iter(addresses.take(MAX_MEMBERS)).map(ask_one).buffer_unordered(ASK_AT_ONCE).collect().await;
+    outcomes.into_iter().reduce(Result::or).unwrap_or_else(|| Err("the name has no address".to_owned()))
+}

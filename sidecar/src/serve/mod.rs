@@ -1,0 +1,137 @@
+//! `peerfill serve`: puts a node together from real parts, and runs it until it is told to stop.
+
+mod flags;
+mod join;
+mod members_file;
+mod process;
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+pub use flags::{Config, Flags};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::front::{self, Drain, Front, Port};
+use crate::host::{Clock, TokioTasks};
+use crate::key::Groups;
+use crate::metrics::Metrics;
+use crate::node::{Node, Parts};
+use crate::origin::HttpOrigin;
+use crate::peer::{Network, PeerPort, TcpNetwork};
+use crate::ring::Geometry;
+use crate::store::{Budget, Ledger, MemoryTier};
+
+/// How long a starting node looks for a newer list through `--join`, before it acts on the one that it has.
+const FIRST_JOIN: Duration = Duration::from_secs(2);
+
+pub fn run(config: Config) -> anyhow::Result<()> {
+    process::raise_descriptor_limit();
+    let mut builder = match config.threads {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    // Blocking threads only look up names and read the membership file.
+    let runtime = builder
+        .worker_threads(config.threads)
+        .max_blocking_threads(32)
+        .enable_all()
+        .build()
+        .context("cannot start threads")?;
+    let outcome = runtime.block_on(serve(config));
+    runtime.shutdown_background();
+    outcome
+}
+
+fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
+    PeerPort::bind(address).map_err(|error| {
+        anyhow!("cannot listen on {address}: {error}; stop what uses it, or give another address with {flag}")
+    })
+}
+
+fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
+    let (settings, geometry) = (config.settings.clone(), Geometry::STANDARD);
+    let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
+    let table_seed = RandomState::new().hash_one(0);
+    let tier =
+        Arc::new(MemoryTier::new(ledger.clone(), settings.eviction.unwrap_or_default(), geometry.slots, table_seed));
+    let (budget, groups) = (Budget::new(ledger, tier.clone()), Groups::new(&settings));
+    let network = Arc::new(TcpNetwork::new(port, budget.clone(), settings.peer_timeout()));
+    if let Some(me) = config.list.member(&config.name).filter(|_| !config.is_alone()) {
+        network.listen_as(me).map_err(|cause| anyhow!(cause))?;
+    }
+    let parts = Parts {
+        name: config.name.clone(),
+        clock: Clock::system(),
+        tasks: Arc::new(TokioTasks),
+        origin: Arc::new(HttpOrigin::new(budget.clone(), settings.max_value_size().0 as usize)),
+        metrics: Metrics::new(&groups, &tier),
+        settings,
+        geometry,
+        network,
+        tier,
+        budget,
+        groups,
+    };
+    Ok(Node::new(parts, config.list.clone()))
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+
+    let (port, mut peer_listeners) =
+        PeerPort::new(config.peer_listen.map(|address| listen("--peer-listen", address)).transpose()?)?;
+    let node = assemble(&config, port)?;
+    let app_listener = listen("--listen", config.listen)?;
+    let front_for = |port| {
+        Arc::new(Front { port, node: node.clone(), must_be_listed: config.await_listing, drain: Drain::default() })
+    };
+    let (app, peers) = (front_for(Port::App), front_for(Port::Peer));
+    if let Some(address) = config.admin_listen {
+        tokio::spawn(front::serve(listen("--admin-listen", address)?, front_for(Port::Admin)));
+    }
+    let peer_front = peers.clone();
+    tokio::spawn(async move {
+        while let Some(listener) = peer_listeners.recv().await {
+            tokio::spawn(front::serve(listener, peer_front.clone()));
+        }
+    });
+    if let Some(path) = &config.members {
+        tokio::spawn(members_file::watch(node.clone(), path.clone()));
+    }
+    if let Some(seed) = &config.join {
+        // The file may be old enough to list this node alone, and it would then take writes for keys that it has lost.
+        let has_newer_list = node.until(|view| view.ring.list().epoch > config.list.epoch);
+        let _ = timeout(FIRST_JOIN, async {
+            tokio::select! { _ = join::ask(&node, seed) => {}, () = has_newer_list => {} }
+        })
+        .await;
+        tokio::spawn(join::keep_asking(node.clone(), seed.clone()));
+    }
+    node.start();
+    tracing::info!(name = node.name, listen = %app_listener.local_addr()?, memory = %node.settings.memory(), "serving");
+    tokio::spawn(front::serve(app_listener, app.clone()));
+
+    told_to_stop().await;
+    tracing::info!("told to stop; a second signal ends it at once");
+    let grace = node.settings.shutdown_grace();
+    let deadline = Instant::now() + grace - grace / 20;
+    let stop = async {
+        let _ = timeout_at(deadline - grace / 10, node.leave()).await;
+        app.drain.finish().await;
+        // Last, since peers take a closed port to mean that this node serves nothing any more.
+        peers.drain.finish().await;
+        // The last answers to peers are queued, and not yet written.
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    };
+    tokio::select! {
+        stopped = timeout_at(deadline, stop) => if stopped.is_err() { tracing::warn!("the grace period ended with requests in progress") },
+        () = told_to_stop() => {}
+    }
+    Ok(())
+}

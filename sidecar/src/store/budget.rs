@@ -1,0 +1,185 @@
+//! Room for what is not an entry: connections, and values on their way in. Entries are evicted to make it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Ledger, Record, RecordHead, Reservation, Tier};
+use crate::failure::{Failure, FailureKind};
+
+/// How far a connection's own buffers grow while a long value comes through them.
+const READ_BUFFER_BYTES: usize = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Capacity also returns with no reservation ending, when the overhead falls.
+const LOOK_AGAIN: Duration = Duration::from_millis(100);
+
+/// Each may fill a larger share of memory than the one before, so what was let in can always finish.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Connection,
+    Load,
+    Value,
+}
+
+impl Purpose {
+    fn share_of(self, capacity: usize) -> usize {
+        match self {
+            Self::Connection => capacity / 10 * 6,
+            Self::Load => capacity / 10 * 8,
+            Self::Value => capacity,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Budget {
+    ledger: Arc<Ledger>,
+    tier: Arc<dyn Tier>,
+}
+
+impl Budget {
+    pub fn new(ledger: Arc<Ledger>, tier: Arc<dyn Tier>) -> Self {
+        Self { ledger, tier }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub fn try_reserve(&self, bytes: usize, purpose: Purpose) -> Option<Reservation> {
+        let in_use = self.ledger.held().saturating_sub(self.ledger.stored());
+        if in_use.saturating_add(bytes) > purpose.share_of(self.ledger.capacity()) {
+            return None;
+        }
+        let reservation = self.ledger.reserve(bytes);
+        // Evicted entries may leave their pages resident, which only a measurement shows.
+        loop {
+            if !self.tier.shed() {
+                return None;
+            }
+            let capacity = self.ledger.capacity();
+            self.ledger.measure_after(bytes);
+            if self.ledger.capacity() >= capacity {
+                return Some(reservation);
+            }
+        }
+    }
+
+    pub async fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation, Failure> {
+        if let Some(reservation) = self.try_reserve(bytes, purpose) {
+            return Ok(reservation);
+        }
+        let busy = || {
+            FailureKind::Unavailable
+                .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
+        };
+        if bytes > purpose.share_of(self.ledger.capacity()) {
+            return Err(busy());
+        }
+        let wait = async {
+            loop {
+                let _ = tokio::time::timeout(LOOK_AGAIN, self.ledger.freed.notified()).await;
+                if let Some(reservation) = self.try_reserve(bytes, purpose) {
+                    self.ledger.freed.notify_one();
+                    return reservation;
+                }
+            }
+        };
+        tokio::time::timeout(PATIENCE, wait).await.map_err(|_| busy())
+    }
+
+    /// A buffer for a value of about `expected` bytes, and at most `limit`.
+    pub async fn buffer(&self, expected: usize, limit: usize) -> Result<ValueBuffer, Failure> {
+        let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, reservation: None };
+        buffer.grow_to(expected).await?;
+        Ok(buffer)
+    }
+}
+
+/// A value on its way in, counted from its first byte.
+pub struct ValueBuffer {
+    budget: Budget,
+    bytes: Vec<u8>,
+    limit: usize,
+    reservation: Option<Reservation>,
+}
+
+impl ValueBuffer {
+    pub fn filled(&self) -> usize {
+        self.bytes.len()
+    }
+
+    async fn grow_to(&mut self, capacity: usize) -> Result<(), Failure> {
+        // The allocator may copy, so the old reservation stays until the new buffer stands.
+        let reservation = match Record::fits_inline(capacity) {
+            true => None,
+            false => Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), Purpose::Value).await?),
+        };
+        self.bytes.reserve_exact(capacity - self.bytes.len());
+        self.reservation = reservation;
+        self.touch(self.bytes.len());
+        Ok(())
+    }
+
+    fn touch(&mut self, bytes: usize) {
+        if let Some(reservation) = &mut self.reservation {
+            reservation.touch(bytes);
+        }
+    }
+
+    pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {
+        let needed = self.bytes.len() + chunk.len();
+        if needed > self.bytes.capacity() {
+            self.grow_to(needed.max(self.limit.min(self.bytes.len() / 2 * 3))).await?;
+        }
+        self.bytes.extend_from_slice(chunk);
+        self.touch(chunk.len());
+        Ok(())
+    }
+
+    pub fn finish(self, head: RecordHead) -> Record {
+        match self.reservation {
+            Some(reservation) if !Record::fits_inline(self.bytes.len()) => Record::apart(head, self.bytes, reservation),
+            _ => Record::inline(head, &self.bytes),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Budget {
+        pub fn for_test(capacity: usize) -> Self {
+            let ledger = Ledger::exact(capacity);
+            Self::new(ledger.clone(), Arc::new(crate::store::MemoryTier::new(ledger, Default::default(), 64, 0)))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_large_value_is_counted_until_its_last_reader_lets_go() {
+        let budget = Budget::for_test(1 << 20);
+        let mut buffer = budget.buffer(0, 1 << 20).await.unwrap();
+        for _ in 0..100 {
+            buffer.append(&[7; 1000]).await.unwrap();
+        }
+        let record = buffer.finish(RecordHead::new(b"key"));
+        let reader = record.clone();
+        drop(record);
+        assert_eq!(reader.value(), [7; 100_000]);
+        assert!((100_000..104_000).contains(&budget.ledger().held()), "{}", budget.ledger().held());
+        drop(reader);
+        assert_eq!(budget.ledger().held(), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reservation_waits_for_room_and_then_gives_up() {
+        let budget = Budget::for_test(1000);
+        let first = budget.reserve(900, Purpose::Value).await.unwrap();
+        assert_eq!(budget.reserve(900, Purpose::Value).await.err().unwrap().kind, FailureKind::Unavailable);
+        let release = async {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            drop(first);
+        };
+        assert!(tokio::join!(budget.reserve(900, Purpose::Value), release).0.is_ok());
+    }
+}

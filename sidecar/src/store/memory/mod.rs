@@ -1,0 +1,272 @@
+//! The memory tier. Entries are sharded by slot, but evicted in one order across all shards, so that a large value
+//! is judged by its age and not by the size of the shard that it fell in.
+
+mod list;
+mod policy;
+mod shard;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use peerfill_crds::Eviction;
+use prometheus_client::metrics::counter::Counter;
+
+use self::policy::{Policy, Verdict};
+use self::shard::{Item, Shard};
+use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Tier, Usage};
+use crate::host::Moment;
+use crate::key::{GroupId, Key};
+use crate::ring::{Slot, SlotSet};
+
+const SHARDS: usize = 16;
+/// The most that one call expires in a shard, so that no request waits long for its lock.
+const EXPIRE_AT_ONCE: usize = 512;
+
+pub struct MemoryTier {
+    shards: [Guarded; SHARDS],
+    slot_count: usize,
+    policy: Policy,
+    next_stamp: AtomicU32,
+    ledger: Arc<Ledger>,
+    pub evictions: Counter,
+    pub expirations: Counter,
+}
+
+/// A shard, with what eviction needs to know of it without taking its lock.
+#[repr(align(128))]
+struct Guarded {
+    shard: Mutex<Shard>,
+    oldest_stamp: [AtomicU32; 2],
+    queue_bytes: [AtomicUsize; 2],
+}
+
+impl Guarded {
+    fn change<T>(&self, change: impl FnOnce(&mut Shard) -> T) -> T {
+        let mut shard = self.shard.lock();
+        let result = change(&mut shard);
+        self.publish(&shard);
+        result
+    }
+
+    fn publish(&self, shard: &Shard) {
+        for queue in 0..2 {
+            let oldest = shard.items.get(shard.queues[queue].oldest as usize);
+            self.oldest_stamp[queue].store(oldest.map_or(0, |item| item.stamp), Relaxed);
+            self.queue_bytes[queue].store(shard.queue_bytes[queue], Relaxed);
+        }
+    }
+}
+
+impl MemoryTier {
+    pub fn new(ledger: Arc<Ledger>, eviction: Eviction, slot_count: usize, table_seed: u64) -> Self {
+        let guarded = |_| Guarded {
+            shard: Mutex::new(Shard::new(slot_count, table_seed)),
+            oldest_stamp: Default::default(),
+            queue_bytes: Default::default(),
+        };
+        Self {
+            shards: std::array::from_fn(guarded),
+            slot_count,
+            policy: Policy::new(eviction),
+            next_stamp: AtomicU32::new(0),
+            ledger,
+            evictions: Counter::default(),
+            expirations: Counter::default(),
+        }
+    }
+
+    fn shard_of(&self, key: &Key<'_>) -> &Guarded {
+        self.shard_at(Slot::of(key.hash, self.slot_count))
+    }
+
+    fn shard_at(&self, slot: Slot) -> &Guarded {
+        &self.shards[slot.index() % SHARDS]
+    }
+
+    fn slots_of_shard(&self, shard: usize) -> impl Iterator<Item = Slot> {
+        Slot::all(self.slot_count).skip(shard).step_by(SHARDS)
+    }
+
+    fn stamp(&self) -> u32 {
+        self.next_stamp.fetch_add(1, Relaxed)
+    }
+
+    fn discard(&self, shard: &mut Shard, index: u32) -> Item {
+        let item = shard.take(index);
+        self.ledger.leave(item.footprint(), item.entry.record.reserved());
+        item
+    }
+
+    /// Judges the oldest entry of all. Returns false when there is none.
+    fn judge_one(&self) -> bool {
+        let bytes =
+            [0, 1].map(|queue| self.shards.iter().map(|guarded| guarded.queue_bytes[queue].load(Relaxed)).sum());
+        let queue = self.policy.queue_to_judge(bytes);
+        let (at, newest) = (usize::from(queue), self.next_stamp.load(Relaxed));
+        let occupied = self.shards.iter().filter(|guarded| guarded.queue_bytes[at].load(Relaxed) > 0);
+        let oldest = occupied.max_by_key(|guarded| newest.wrapping_sub(guarded.oldest_stamp[at].load(Relaxed)));
+        let Some(guarded) = oldest else { return bytes != [0, 0] };
+        guarded.change(|shard| {
+            let index = shard.queues[at].oldest;
+            let Some(item) = shard.items.get_mut(index as usize) else { return };
+            match self.policy.judge(queue, item.heat) {
+                Verdict::Keep { queue, heat } => {
+                    item.heat = heat;
+                    shard.requeue(index, queue, self.stamp());
+                }
+                Verdict::Evict { remember } => {
+                    let hash = self.discard(shard, index).hash;
+                    if remember {
+                        shard.remember_evicted(hash);
+                    }
+                    shard.shrink_if_sparse();
+                    self.evictions.inc();
+                }
+            }
+        });
+        true
+    }
+
+    fn evict_for(&self, bytes: usize) -> bool {
+        while !self.ledger.has_room_for(bytes) {
+            if !self.policy.evicts() || !self.judge_one() {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
+        let needed = item.footprint() - item.entry.record.reserved();
+        self.ledger.measure_after(needed);
+        // Receiving a value has already made room for it, so one that may displace nothing must find more than that.
+        let is_cold = matches!(admission, Admission::Moved(heat) if heat.is_cold());
+        let spare = if is_cold { item.entry.record.reserved().max(self.ledger.capacity() / 64) } else { 0 };
+        if self.policy.evicts() && self.ledger.has_room_for(needed + spare) {
+            return true;
+        }
+        let replaced = {
+            let shard = self.shard_of(key).shard.lock();
+            shard.find(key).map_or(0, |index| shard.items[index as usize].footprint())
+        };
+        if item.footprint() <= replaced {
+            true
+        } else if !self.policy.evicts() {
+            // Nothing can be evicted for connections and arriving values, so an eighth is left to them.
+            self.ledger.stored() + item.footprint() - replaced <= self.ledger.capacity() / 8 * 7
+        } else {
+            !is_cold && self.evict_for(needed.saturating_sub(replaced))
+        }
+    }
+
+    fn expire(&self, shard: &mut Shard, now: Moment, most: usize) -> bool {
+        for _ in 0..most {
+            let Some(index) = shard.first_expired(now) else { return false };
+            self.discard(shard, index);
+            self.expirations.inc();
+        }
+        true
+    }
+}
+
+impl Tier for MemoryTier {
+    fn get(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
+        let guarded = self.shard_of(key);
+        let mut shard = guarded.shard.lock();
+        let index = shard.find(key)?;
+        let item = Some(&mut shard.items[index as usize]).filter(|item| now < item.entry.expires)?;
+        item.heat = Policy::after_read(item.heat);
+        let entry = item.entry.clone();
+        if self.policy.requeues_on_read() {
+            shard.requeue(index, 0, self.stamp());
+            guarded.publish(&shard);
+        }
+        Some(entry)
+    }
+
+    fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
+        let shard = self.shard_of(key).shard.lock();
+        Some(&shard.items[shard.find(key)? as usize].entry).filter(|entry| now < entry.expires).cloned()
+    }
+
+    fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
+        let heat = if let Admission::Moved(heat) = admission { heat } else { Heat::default() };
+        let mut item = Item::new(key, entry, heat);
+        if !self.make_room(key, &item, admission) {
+            return Err(Full);
+        }
+        self.shard_of(key).change(|shard| {
+            if let Some(index) = shard.find(key) {
+                item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0));
+            }
+            item.queue = self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash));
+            item.stamp = self.stamp();
+            self.ledger.enter(item.footprint(), item.entry.record.reserved());
+            shard.insert(item);
+        });
+        Ok(())
+    }
+
+    fn remove(&self, key: &Key<'_>) {
+        self.shard_of(key).change(|shard| shard.find(key).map(|index| self.discard(shard, index)));
+    }
+
+    fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool) {
+        let shard = self.shard_at(slot).shard.lock();
+        let mut items: Vec<_> =
+            shard.in_slot(slot).filter(|item| item.cursor() > after && now < item.entry.expires).collect();
+        items.sort_unstable_by_key(|item| item.cursor());
+        for item in items {
+            if !take(Listed { group: item.group, entry: item.entry.clone(), heat: item.heat, cursor: item.cursor() }) {
+                return;
+            }
+        }
+    }
+
+    fn clear_slot(&self, slot: Slot) {
+        self.shard_at(slot).change(|shard| {
+            while let Some(index) = shard.first_in_slot(slot) {
+                self.discard(shard, index);
+            }
+        });
+    }
+
+    fn occupied_slots(&self) -> SlotSet {
+        let mut occupied = SlotSet::default();
+        for (number, guarded) in self.shards.iter().enumerate() {
+            let shard = guarded.shard.lock();
+            if shard.queue_bytes != [0, 0] {
+                occupied.extend(self.slots_of_shard(number).filter(|slot| shard.first_in_slot(*slot).is_some()));
+            }
+        }
+        occupied
+    }
+
+    fn usage(&self, group: GroupId, slots: &SlotSet, now: Moment) -> Usage {
+        let mut total = Usage::default();
+        for (number, guarded) in self.shards.iter().enumerate() {
+            total += guarded.change(|shard| {
+                self.expire(shard, now, usize::MAX);
+                self.slots_of_shard(number).for_each(|slot| shard.count_slot(slot, slots.contains(slot)));
+                shard.usage(group)
+            });
+        }
+        total
+    }
+
+    fn shed(&self) -> bool {
+        self.evict_for(0)
+    }
+
+    fn tidy(&self, now: Moment) -> bool {
+        let tidy = |shard: &mut Shard| {
+            let more = self.expire(shard, now, EXPIRE_AT_ONCE);
+            shard.shrink_if_sparse();
+            more
+        };
+        self.shards.iter().filter(|guarded| guarded.change(tidy)).count() > 0
+    }
+}

@@ -1,0 +1,236 @@
+//! One lock's worth of entries, indexed by key, by slot, by expiry and by place in the eviction queues.
+
+use std::collections::BTreeSet;
+
+use hashbrown::HashTable;
+
+use super::SHARDS;
+use super::list::{Links, List, NIL, Thread};
+use crate::host::Moment;
+use crate::key::{GroupId, Key};
+use crate::ring::Slot;
+use crate::store::{Cursor, Entry, Heat, Usage};
+
+/// An item, and its shares of the hash table, the expiry index and the ghost table.
+const BOOKKEEPING_BYTES: usize = size_of::<Item>() + 24;
+/// The expiry index keeps tenths of a second, so that an element is eight bytes.
+const EXPIRY_STEP_MICROS: u64 = 100_000;
+
+#[derive(Clone)]
+pub struct Item {
+    pub entry: Entry,
+    pub hash: u64,
+    pub links: [Links; 2],
+    /// When it joined its queue, in a count that all shards share.
+    pub stamp: u32,
+    pub group: GroupId,
+    pub queue: u8,
+    /// 0 until it is read, and then one more than the passes of the eviction hand that it would survive.
+    pub heat: Heat,
+}
+
+impl Item {
+    pub fn new(key: &Key<'_>, entry: Entry, heat: Heat) -> Self {
+        Self {
+            entry,
+            hash: key.hash,
+            links: [Links { older: NIL, newer: NIL }; 2],
+            stamp: 0,
+            group: key.group,
+            queue: 0,
+            heat,
+        }
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.entry.record.footprint() + BOOKKEEPING_BYTES
+    }
+
+    pub fn cursor(&self) -> Cursor {
+        Cursor { version: self.entry.version, hash: self.hash }
+    }
+}
+
+fn expiry_step(moment: Moment) -> u32 {
+    (moment.0 / EXPIRY_STEP_MICROS).try_into().unwrap_or(u32::MAX)
+}
+
+pub struct Shard {
+    pub items: Vec<Item>,
+    vacant: Vec<u32>,
+    by_key: HashTable<u32>,
+    /// Callers can compute key hashes, but not where they fall in this table.
+    table_seed: u64,
+    by_expiry: BTreeSet<(u32, u32)>,
+    slot_count: usize,
+    by_slot: Vec<List>,
+    pub queues: [List; 2],
+    pub queue_bytes: [usize; 2],
+    /// Which slots `usage` covers. It is brought up to date when asked for, by a walk of those that changed.
+    counted: Vec<bool>,
+    usage: Vec<Usage>,
+    /// Fingerprints of recently evicted keys, each in a place that a later one may take.
+    ghosts: Vec<u32>,
+}
+
+fn spread(hash: u64, seed: u64) -> u64 {
+    let product = u128::from(hash ^ seed) * 0x9E37_79B9_7F4A_7C15;
+    (product >> 64) as u64 ^ product as u64
+}
+
+impl Shard {
+    pub fn new(slot_count: usize, table_seed: u64) -> Self {
+        let slots_here = slot_count.div_ceil(SHARDS);
+        Self {
+            items: Vec::new(),
+            vacant: Vec::new(),
+            by_key: HashTable::new(),
+            table_seed,
+            by_expiry: BTreeSet::new(),
+            slot_count,
+            by_slot: vec![List::EMPTY; slots_here],
+            queues: [List::EMPTY; 2],
+            queue_bytes: [0; 2],
+            counted: vec![true; slots_here],
+            usage: Vec::new(),
+            ghosts: Vec::new(),
+        }
+    }
+
+    fn place_of(&self, hash: u64) -> usize {
+        Slot::of(hash, self.slot_count).index() / SHARDS
+    }
+
+    pub fn find(&self, key: &Key<'_>) -> Option<u32> {
+        let is_key = |index: &u32| {
+            let item = &self.items[*index as usize];
+            item.hash == key.hash && item.group == key.group && item.entry.record.key() == &*key.bytes
+        };
+        self.by_key.find(spread(key.hash, self.table_seed), is_key).copied()
+    }
+
+    /// Adds an item whose key is not here, at the end of the queue that it names.
+    pub fn insert(&mut self, item: Item) {
+        let (hash, expires, queue, place) =
+            (item.hash, item.entry.expires, usize::from(item.queue), self.place_of(item.hash));
+        self.queue_bytes[queue] += item.footprint();
+        if self.counted[place] {
+            count(&mut self.usage, &item, true);
+        }
+        let index = self.vacant.pop().unwrap_or(self.items.len() as u32);
+        match self.items.get_mut(index as usize) {
+            Some(vacancy) => *vacancy = item,
+            None => self.items.push(item),
+        }
+        let (items, seed) = (&self.items, self.table_seed);
+        self.by_key.insert_unique(spread(hash, seed), index, |index| spread(items[*index as usize].hash, seed));
+        if expires != Moment::NEVER {
+            self.by_expiry.insert((expiry_step(expires), index));
+        }
+        self.by_slot[place].push(&mut self.items, Thread::Slot, index);
+        self.queues[queue].push(&mut self.items, Thread::Queue, index);
+    }
+
+    pub fn take(&mut self, index: u32) -> Item {
+        let record = std::mem::take(&mut self.items[index as usize].entry.record);
+        let mut item = self.items[index as usize].clone();
+        item.entry.record = record;
+        let (queue, place) = (usize::from(item.queue), self.place_of(item.hash));
+        self.queue_bytes[queue] -= item.footprint();
+        if self.counted[place] {
+            count(&mut self.usage, &item, false);
+        }
+        if let Ok(found) = self.by_key.find_entry(spread(item.hash, self.table_seed), |other| *other == index) {
+            found.remove();
+        }
+        if item.entry.expires != Moment::NEVER {
+            self.by_expiry.remove(&(expiry_step(item.entry.expires), index));
+        }
+        self.by_slot[place].unlink(&mut self.items, Thread::Slot, index);
+        self.queues[queue].unlink(&mut self.items, Thread::Queue, index);
+        self.vacant.push(index);
+        item
+    }
+
+    pub fn requeue(&mut self, index: u32, queue: u8, stamp: u32) {
+        let item = &mut self.items[index as usize];
+        let (from, to, footprint) = (usize::from(item.queue), usize::from(queue), item.footprint());
+        (item.queue, item.stamp) = (queue, stamp);
+        self.queue_bytes[from] -= footprint;
+        self.queue_bytes[to] += footprint;
+        self.queues[from].unlink(&mut self.items, Thread::Queue, index);
+        self.queues[to].push(&mut self.items, Thread::Queue, index);
+    }
+
+    pub fn in_slot(&self, slot: Slot) -> impl Iterator<Item = &Item> {
+        self.by_slot[slot.index() / SHARDS].iter(&self.items, Thread::Slot)
+    }
+
+    pub fn first_in_slot(&self, slot: Slot) -> Option<u32> {
+        Some(self.by_slot[slot.index() / SHARDS].oldest).filter(|index| *index != NIL)
+    }
+
+    /// An item whose whole step of the index has passed.
+    pub fn first_expired(&self, now: Moment) -> Option<u32> {
+        self.by_expiry.first().filter(|(step, _)| *step < expiry_step(now)).map(|(_, index)| *index)
+    }
+
+    pub fn count_slot(&mut self, slot: Slot, wanted: bool) {
+        let place = slot.index() / SHARDS;
+        if std::mem::replace(&mut self.counted[place], wanted) != wanted {
+            for item in self.by_slot[place].iter(&self.items, Thread::Slot) {
+                count(&mut self.usage, item, wanted);
+            }
+        }
+    }
+
+    pub fn usage(&self, group: GroupId) -> Usage {
+        self.usage.get(usize::from(group.0)).copied().unwrap_or_default()
+    }
+
+    fn ghost(&mut self, hash: u64) -> (Option<&mut u32>, u32) {
+        let (spread, places) = (spread(hash, self.table_seed), self.ghosts.len().max(1));
+        (self.ghosts.get_mut(spread as usize % places), (spread >> 32) as u32 | 1)
+    }
+
+    pub fn remember_evicted(&mut self, hash: u64) {
+        let wanted = self.by_key.len().max(4);
+        if self.ghosts.len() < wanted * 2 / 3 {
+            self.ghosts = vec![0; wanted];
+        }
+        if let (Some(place), fingerprint) = self.ghost(hash) {
+            *place = fingerprint;
+        }
+    }
+
+    pub fn was_evicted_lately(&mut self, hash: u64) -> bool {
+        let (place, fingerprint) = self.ghost(hash);
+        place.filter(|place| **place == fingerprint).map(std::mem::take).is_some()
+    }
+
+    /// Gives back the slab and tables of many small entries once they have gone.
+    pub fn shrink_if_sparse(&mut self) {
+        if self.vacant.len() <= self.by_key.len().max(256) {
+            return;
+        }
+        let mut dense = Self::new(self.slot_count, self.table_seed);
+        dense.items.reserve_exact(self.by_key.len());
+        for queue in self.queues {
+            queue.iter(&self.items, Thread::Queue).for_each(|item| dense.insert(item.clone()));
+        }
+        *self = dense;
+    }
+}
+
+fn count(usage: &mut Vec<Usage>, item: &Item, add: bool) {
+    let group = usize::from(item.group.0);
+    if usage.len() <= group {
+        usage.resize(group + 1, Usage::default());
+    }
+    let (usage, record) = (&mut usage[group], &item.entry.record);
+    let bytes = (record.key().len() + record.value().len()) as u64;
+    *usage = match add {
+        true => Usage { keys: usage.keys + 1, bytes: usage.bytes + bytes },
+        false => Usage { keys: usage.keys - 1, bytes: usage.bytes - bytes },
+    };
+}

@@ -1,0 +1,102 @@
+//! Where entries are kept, and the count of memory that everything else shares with them.
+
+mod budget;
+mod ledger;
+mod memory;
+mod record;
+
+pub use budget::{Budget, Purpose, ValueBuffer};
+pub use ledger::{Ledger, Reservation, ResidentProbe};
+pub use memory::MemoryTier;
+pub use record::{Field, Record, RecordHead, join_tags};
+use serde::{Deserialize, Serialize};
+
+use crate::host::Moment;
+use crate::key::{GroupId, Key};
+use crate::ring::{Slot, SlotSet};
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub record: Record,
+    pub version: u64,
+    pub expires: Moment,
+}
+
+/// A store of entries that can be walked by slot. It knows nothing of ownership: the node orders the calls.
+pub trait Tier: Send + Sync {
+    /// Counts as a use of the entry.
+    fn get(&self, key: &Key<'_>, now: Moment) -> Option<Entry>;
+
+    /// Leaves the entry's heat as it is.
+    fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry>;
+
+    /// Replaces the key's entry. When it does not fit, the old one stays.
+    fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full>;
+
+    fn remove(&self, key: &Key<'_>);
+
+    /// Offers the slot's entries past `after` to `take`, in the order of their cursors, until it returns false.
+    fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool);
+
+    fn clear_slot(&self, slot: Slot);
+
+    fn occupied_slots(&self) -> SlotSet;
+
+    /// What the group has in these slots.
+    fn usage(&self, group: GroupId, slots: &SlotSet, now: Moment) -> Usage;
+
+    /// Evicts until the ledger is within its capacity. Returns false if nothing more could go before that.
+    fn shed(&self) -> bool;
+
+    /// Drops what has expired and gives back spare room. Returns whether there is more to do at once.
+    fn tidy(&self, now: Moment) -> bool;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Somebody has just written it or asked for it.
+    Wanted,
+    /// It comes with its slot. One that nobody has read displaces nothing.
+    Moved(Heat),
+}
+
+/// 0 for an entry that nobody has read, and up to 4 for one that is read often.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Heat(pub u8);
+
+impl Heat {
+    pub fn is_cold(self) -> bool {
+        self.0 == 0
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Full;
+
+/// A place in a slot's walk that stays meaningful while entries come and go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cursor {
+    pub version: u64,
+    pub hash: u64,
+}
+
+pub struct Listed {
+    pub group: GroupId,
+    pub entry: Entry,
+    pub heat: Heat,
+    pub cursor: Cursor,
+}
+
+/// `bytes` counts keys and values, and none of the bookkeeping.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub keys: u64,
+    pub bytes: u64,
+}
+
+impl std::ops::AddAssign for Usage {
+    fn add_assign(&mut self, other: Self) {
+        self.keys = self.keys.saturating_add(other.keys);
+        self.bytes = self.bytes.saturating_add(other.bytes);
+    }
+}
