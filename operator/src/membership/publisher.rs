@@ -25,6 +25,7 @@ pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
 /// Pods that are deleted together are reported one by one. Waiting this long makes them one epoch, or none.
 const GATHER: Duration = Duration::from_millis(100);
+const MAX_GATHERS: usize = 10;
 /// The longest pause between rounds, and so between tries to store a list.
 const TICK: Duration = Duration::from_secs(1);
 /// A pod that is deleted by force runs on after its object has gone, and needs the list that drops it to hand over.
@@ -184,13 +185,25 @@ impl Task {
         next_list(&self.id, last, &pods, unix_millis).filter(|_| !self.intents.borrow().stopping)
     }
 
+    /// Waits a moment, and longer while further pods are being deleted.
+    async fn gather(&self) {
+        let staying = || self.pods.borrow().values().filter(|pod| !pod.deleting).count();
+        for _ in 0..MAX_GATHERS {
+            let before = staying();
+            sleep(GATHER).await;
+            if staying() >= before {
+                break;
+            }
+        }
+    }
+
     async fn publish(&mut self) -> Result<(), Problem> {
         let mut last = self.list.borrow().clone();
         if self.in_step {
             if self.successor(&last).is_none() {
                 return Ok(());
             }
-            sleep(GATHER).await;
+            self.gather().await;
         }
         // A write that fails may still have landed, so the next round reads again.
         self.in_step = false;

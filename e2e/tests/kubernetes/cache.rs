@@ -1,0 +1,231 @@
+//! A `CacheCluster` in a namespace of its own, with a counting origin.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+use peerfill_e2e::{Dataset, Endpoint, Origin, eventually};
+use serde_json::{Value, json};
+
+use crate::tools::{self, OPERATOR_NAMESPACE, run, setting, try_run, wait_for};
+
+pub const MEMBERS: &str = "peerfill.dev/member-of=catalog";
+pub const CHILDREN: &str = "statefulsets,services,configmaps,poddisruptionbudgets";
+const APP_PORT: u16 = 6380;
+
+/// Named `catalog`. Dropping it removes its namespace, and after a failure first prints what ran there.
+pub struct Cache {
+    pub namespace: String,
+    pub origin: Origin,
+}
+
+pub fn member(ordinal: usize) -> String {
+    format!("catalog-peerfill-{ordinal}")
+}
+
+pub fn app_api(pod_ip: &str) -> Endpoint {
+    Endpoint::new(SocketAddr::new(pod_ip.parse().unwrap_or_else(|_| panic!("{pod_ip:?} is no address")), APP_PORT))
+}
+
+/// The condition of this type, if the status is that of the current spec.
+pub fn condition<'a>(cluster: &'a Value, name: &str) -> Option<&'a Value> {
+    let current = cluster["status"]["observedGeneration"] == cluster["metadata"]["generation"];
+    cluster["status"]["conditions"].as_array()?.iter().find(|condition| current && condition["type"] == name)
+}
+
+/// The names in the list that a node holds, and its epoch.
+pub async fn list_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
+    let view = node.get("/cluster/nodes").send().await.ok().filter(|reply| reply.status == 200)?.json();
+    let names = view["nodes"].as_array()?.iter().filter_map(|node| node["name"].as_str().map(str::to_owned));
+    Some((names.collect(), view["epoch"].as_u64()?))
+}
+
+fn restricted() -> Value {
+    json!({
+        "runAsNonRoot": true, "runAsUser": 65532, "allowPrivilegeEscalation": false,
+        "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"},
+    })
+}
+
+/// This process's address as pods see it.
+fn own_address() -> IpAddr {
+    let pod = run(&format!("kubectl -n {OPERATOR_NAMESPACE} get pods -o jsonpath={{.items[*].status.podIP}}"));
+    let pod = app_api(pod.split(' ').next().unwrap_or_default()).address();
+    // Connecting a UDP socket sends nothing: it only picks the route.
+    let socket = UdpSocket::bind(if pod.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).unwrap();
+    socket.connect(pod).expect("these tests need a route to pods");
+    socket.local_addr().unwrap().ip()
+}
+
+impl Cache {
+    /// The namespace and the origin alone.
+    pub async fn prepare() -> Self {
+        tools::start_operator();
+        let namespace = format!("{OPERATOR_NAMESPACE}-{:06x}", rand::random::<u32>() >> 8);
+        tools::make_namespace(&namespace);
+        Self { namespace, origin: Origin::start((own_address(), 0).into()).await.unwrap() }
+    }
+
+    /// Three members, ready.
+    pub async fn start(settings: Value) -> Self {
+        let cache = Self::prepare().await;
+        cache.apply(&cache.manifest(settings)).unwrap();
+        cache.ready().await;
+        cache
+    }
+
+    /// Like [`Self::start`], with a container in each pod from which [`Self::signal`] reaches the member.
+    pub async fn start_for_faults(settings: Value) -> Self {
+        let cache = Self::prepare().await;
+        let mut manifest = cache.manifest(settings);
+        let pod = &mut manifest["spec"]["podTemplate"]["spec"];
+        pod["shareProcessNamespace"] = json!(true);
+        pod["containers"].as_array_mut().unwrap().push(json!({
+            "name": "shell", "image": setting("E2E_BUSYBOX"), "command": ["sleep", "3600"], "securityContext": restricted(),
+        }));
+        cache.apply(&manifest).unwrap();
+        cache.ready().await;
+        cache
+    }
+
+    pub fn manifest(&self, mut settings: Value) -> Value {
+        settings["groups"] = json!([{"name": "default", "origin": self.origin.url()}]);
+        let open_app_api = [json!({"name": "PEERFILL_LISTEN", "value": format!("[$(POD_IP)]:{APP_PORT}")})];
+        json!({
+            "apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": "catalog"},
+            "spec": {
+                "replicas": 3,
+                "cache": settings,
+                "podTemplate": {"spec": {"containers": [{"name": "peerfill", "env": open_app_api}]}},
+            },
+        })
+    }
+
+    pub fn apply(&self, manifest: &Value) -> Result<String, String> {
+        try_run(&format!("kubectl -n {} apply -f -", self.namespace), &[], &manifest.to_string())
+    }
+
+    #[track_caller]
+    pub fn kubectl(&self, arguments: &str) -> String {
+        run(&format!("kubectl -n {} {arguments}", self.namespace))
+    }
+
+    #[track_caller]
+    pub fn get(&self, what: &str) -> Value {
+        serde_json::from_str(&self.kubectl(&format!("get {what} -o json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn patch(&self, what: &str, patch: Value) {
+        try_run(&format!("kubectl -n {} patch {what} --type merge -p", self.namespace), &[&patch.to_string()], "")
+            .unwrap();
+    }
+
+    pub fn status(&self) -> Value {
+        self.get("cachecluster/catalog")["status"].take()
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.status()["epoch"].as_u64().unwrap()
+    }
+
+    /// The list in the ConfigMap, if there is one.
+    pub fn stored_list(&self) -> Option<Value> {
+        let file = self.kubectl(r"get configmap/catalog-peerfill --ignore-not-found -o jsonpath={.data.members\.json}");
+        serde_json::from_str(&file).ok()
+    }
+
+    pub async fn ready(&self) {
+        self.ready_after(0).await;
+    }
+
+    /// Waits for Ready at a later epoch, since the status takes a moment to notice a change to the pods.
+    pub async fn ready_after(&self, epoch: u64) {
+        wait_for("the CacheCluster is Ready", || {
+            let cluster = self.get("cachecluster/catalog");
+            (condition(&cluster, "Ready")?["status"] == "True" && cluster["status"]["epoch"].as_u64()? > epoch)
+                .then_some(())
+        })
+        .await;
+    }
+
+    /// Waits until the cluster `name` is Degraded for this reason, and gives the message.
+    pub async fn degraded(&self, name: &str, reason: &str) -> String {
+        wait_for(&format!("{name} is Degraded for the reason {reason}"), || {
+            let cluster = self.get(&format!("cachecluster/{name}"));
+            let degraded =
+                condition(&cluster, "Degraded").filter(|it| it["status"] == "True" && it["reason"] == reason)?;
+            degraded["message"].as_str().map(str::to_owned)
+        })
+        .await
+    }
+
+    /// One field of each member pod, in the order of their names.
+    pub fn of_members(&self, field: &str) -> Vec<String> {
+        let values = self.kubectl(&format!("get pods -l {MEMBERS} -o jsonpath={{.items[*].{field}}}"));
+        values.split_whitespace().map(str::to_owned).collect()
+    }
+
+    pub fn members(&self) -> Vec<Endpoint> {
+        self.of_members("status.podIP").iter().map(|ip| app_api(ip)).collect()
+    }
+
+    /// Starts an unlisted node in a pod, as an app would have beside it. It outlives any member.
+    pub async fn client(&self) -> Endpoint {
+        let arguments = [
+            "serve".to_owned(),
+            "--config=/etc/peerfill/settings.json".to_owned(),
+            format!("--join=catalog-peerfill.{}.svc:6381", self.namespace),
+            format!("--listen=[$(POD_IP)]:{APP_PORT}"),
+        ];
+        let pod = json!({
+            "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "client"},
+            "spec": {
+                "restartPolicy": "Never",
+                "containers": [{
+                    "name": "peerfill", "image": setting("E2E_IMAGE"), "args": arguments, "securityContext": restricted(),
+                    "env": [{"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
+                    "readinessProbe": {"httpGet": {"path": "/ready", "port": APP_PORT}, "periodSeconds": 1},
+                    "volumeMounts": [{"name": "settings", "mountPath": "/etc/peerfill"}],
+                }],
+                "volumes": [{"name": "settings", "configMap": {"name": "catalog-peerfill"}}],
+            },
+        });
+        self.apply(&pod).unwrap();
+        self.kubectl("wait --for condition=Ready --timeout 2m pod/client");
+        let (client, epoch) = (app_api(&self.kubectl("get pod/client -o jsonpath={.status.podIP}")), self.epoch());
+        eventually("the client holds the list", async || list_at(&client).await.is_some_and(|list| list.1 >= epoch))
+            .await;
+        client
+    }
+
+    /// Loads `keys` keys through `entry`, each once.
+    pub async fn warm(&self, entry: &Endpoint, keys: usize) -> Dataset {
+        let (dataset, loads) = (Dataset::new(&self.origin, keys, 256), self.origin.total_loads());
+        let report = dataset.read_all(std::slice::from_ref(entry)).await;
+        assert!(report.is_clean(), "{:#?}", report.examples);
+        assert_eq!(self.origin.total_loads() - loads, keys as u64);
+        dataset
+    }
+
+    pub fn signal(&self, pod: &str, signal: &str) {
+        let exec = format!("kubectl -n {} exec {pod} -c shell -- sh -c", self.namespace);
+        try_run(&exec, &[&format!("kill -{signal} $(pidof peerfill)")], "").unwrap();
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        let kubectl = |arguments: &str| try_run(&format!("kubectl -n {} {arguments}", self.namespace), &[], "");
+        if std::thread::panicking() {
+            let pods = kubectl("get pods -o name").unwrap_or_default();
+            let logs = pods.lines().map(|pod| format!("logs {pod} -c peerfill --prefix --tail 40"));
+            let views = ["get pods -o wide", "get events", "get cacheclusters -o jsonpath={.items[*].status}"];
+            let outputs = views.map(str::to_owned).into_iter().chain(logs).map(|arguments| kubectl(&arguments));
+            for output in outputs.chain([tools::operator_log()]) {
+                eprintln!("{}", output.unwrap_or_else(|error| error));
+            }
+        }
+        if let Err(error) = kubectl(&format!("delete namespace {} --wait=false", self.namespace)) {
+            eprintln!("{error}");
+        }
+    }
+}

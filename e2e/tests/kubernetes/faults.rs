@@ -1,0 +1,183 @@
+//! A fault costs misses, not errors.
+
+use std::slice;
+use std::time::{Duration, Instant};
+
+use peerfill_e2e::{Dataset, Endpoint, Mix, Report, Traffic, eventually};
+use serde_json::json;
+
+use crate::cache::{Cache, list_at, member};
+use crate::tools::{start_operator, stop_operator, wait_for};
+use crate::warmth::KEYS;
+
+const FEW_KEYS: usize = 10_000;
+
+/// A write may be refused while its owner is away.
+#[track_caller]
+fn assert_reads_went_on(report: &Report) {
+    assert!(report.reads > 0 && report.failed_reads + report.stale_reads == 0, "{:#?}", report.examples);
+}
+
+async fn owner(entry: &Endpoint, key: &str) -> String {
+    entry.get(&format!("/cluster/owner/{key}")).await.json()["owner"].as_str().unwrap().to_owned()
+}
+
+/// Runs `fault` under traffic, and then reads every key.
+async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
+    let traffic = Traffic::start(dataset, slice::from_ref(client), Mix::default());
+    traffic.wait_for_reads(500).await;
+    fault().await;
+    traffic.wait_for_reads(500).await;
+    let report = traffic.stop().await;
+    let (reads, refused, slowest) = (report.reads, report.failed_writes, report.latencies.quantile(1.0));
+    println!("{reads} reads, {refused} of {} writes refused, slowest {slowest:.0?}", report.writes);
+    assert_reads_went_on(&report);
+    assert_reads_went_on(&dataset.read_all(slice::from_ref(client)).await);
+}
+
+/// Kills the second member under traffic. Gives the keys that were loaded again, and their owners.
+async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
+    let cache = Cache::start_for_faults(json!({"copies": copies})).await;
+    let client = cache.client().await;
+    let dataset = cache.warm(&client, KEYS).await;
+    reads_go_on_through(&dataset, &client, async || {
+        cache.signal(&member(1), "KILL");
+        let restarts = format!(
+            r#"get pod {} -o jsonpath={{.status.containerStatuses[?(@.name=="peerfill")].restartCount}}"#,
+            member(1)
+        );
+        wait_for("the member has restarted", || (cache.kubectl(&restarts) == "1").then_some(())).await;
+        cache.kubectl(&format!("wait --for condition=Ready --timeout 2m pod/{}", member(1)));
+        cache.ready().await;
+    })
+    .await;
+
+    let mut reloads = Vec::new();
+    for key in (0..KEYS).map(Dataset::key).filter(|key| cache.origin.loads(key) > 1) {
+        let owner = owner(&client, &key).await;
+        reloads.push((key, owner));
+    }
+    println!("copies: {copies}; {} of {KEYS} keys were loaded again", reloads.len());
+    reloads
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_killed_member_fails_no_read_and_only_its_share_reloads() {
+    let reloads = reloads_after_a_kill(1).await;
+    assert!(reloads.len() > KEYS / 5, "a third of the keys died with the member");
+    assert_eq!(reloads.iter().find(|(_, owner)| *owner != member(1)), None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_two_copies_a_killed_member_costs_no_load() {
+    assert_eq!(reloads_after_a_kill(2).await.first(), None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_silent_member_is_dropped_within_five_seconds_and_listed_again_when_it_answers() {
+    let cache = Cache::start_for_faults(json!({})).await;
+    let (client, members) = (cache.client().await, cache.members());
+    let dataset = cache.warm(&client, FEW_KEYS).await;
+    reads_go_on_through(&dataset, &client, async || {
+        let frozen = Instant::now();
+        cache.signal(&member(2), "STOP");
+        for survivor in &members[..2] {
+            let dropped = async || list_at(survivor).await.is_some_and(|(names, _)| names == [member(0), member(1)]);
+            eventually("the silent member is dropped", dropped).await;
+        }
+        let took = frozen.elapsed();
+        println!("the silent member was dropped after {took:.1?}");
+        assert!((Duration::from_secs(3)..Duration::from_secs(5)).contains(&took));
+        assert!(cache.degraded("catalog", "MemberSilent").await.contains(&member(2)));
+
+        let epoch = cache.epoch();
+        cache.signal(&member(2), "CONT");
+        cache.ready_after(epoch).await;
+        assert_eq!(list_at(&members[2]).await.unwrap(), ((0..3).map(member).collect(), cache.epoch()));
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn while_most_members_are_silent_none_is_dropped_and_none_added() {
+    let cache = Cache::start_for_faults(json!({})).await;
+    let list = cache.stored_list().unwrap();
+    std::thread::scope(|scope| {
+        for ordinal in [1, 2] {
+            let cache = &cache;
+            scope.spawn(move || cache.signal(&member(ordinal), "STOP"));
+        }
+    });
+    cache.degraded("catalog", "MemberSilent").await;
+    cache.kubectl("scale cachecluster/catalog --replicas 4");
+    let newcomer = wait_for("the new pod has an address", || cache.members().get(3).cloned()).await;
+    eventually("the new pod holds the list", async || list_at(&newcomer).await.is_some_and(|it| it.1 == list["epoch"]))
+        .await;
+    // Longer than the operator may take to drop or to add.
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    assert_eq!(cache.stored_list().unwrap(), list);
+
+    for ordinal in [1, 2] {
+        cache.signal(&member(ordinal), "CONT");
+    }
+    cache.ready().await;
+    assert_eq!(cache.status()["readyReplicas"], 4);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pod_that_is_deleted_by_force_fails_no_read() {
+    let cache = Cache::start(json!({})).await;
+    let client = cache.client().await;
+    let dataset = cache.warm(&client, FEW_KEYS).await;
+    reads_go_on_through(&dataset, &client, async || {
+        let epoch = cache.epoch();
+        cache.kubectl(&format!("delete pod {} --force --grace-period 0", member(0)));
+        cache.ready_after(epoch).await;
+    })
+    .await;
+    println!("{} loads", cache.origin.total_loads() - FEW_KEYS as u64);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_operator_down_the_ring_serves_on_and_a_restarted_member_is_usable_again() {
+    let cache = Cache::start(json!({})).await;
+    let client = cache.client().await;
+    let dataset = cache.warm(&client, FEW_KEYS).await;
+    let epoch = cache.epoch();
+
+    let traffic = Traffic::start(&dataset, slice::from_ref(&client), Mix::default());
+    stop_operator().await;
+    traffic.wait_for_reads(5000).await;
+    let report = traffic.stop().await;
+    assert!(report.is_clean(), "{:#?}", report.examples);
+    assert_eq!(cache.origin.total_loads(), FEW_KEYS as u64);
+
+    reads_go_on_through(&dataset, &client, async || {
+        cache.kubectl(&format!("delete pod {}", member(1)));
+        cache.kubectl(&format!("wait --for create --timeout 2m pod/{}", member(1)));
+        cache.kubectl(&format!("wait --for condition=Ready --timeout 2m pod/{}", member(1)));
+    })
+    .await;
+
+    // Only the owner itself can take a write, so each node has found the new pod.
+    let mut keys = (0..).map(|index| format!("written-{index}"));
+    let target = loop {
+        let key = keys.next().unwrap();
+        if owner(&client, &key).await == member(1) {
+            break format!("/cache/{key}");
+        }
+    };
+    for entry in cache.members().iter().chain([&client]) {
+        let value = format!("through {entry:?}");
+        eventually(&format!("a write is taken {value}"), async || {
+            entry.put(&target, value.clone()).await.status == 204
+        })
+        .await;
+        assert_eq!(client.get(&target).await.text(), value);
+    }
+    assert_eq!(list_at(&client).await.unwrap().1, epoch);
+
+    start_operator();
+    cache.ready_after(epoch).await;
+    assert_eq!(cache.stored_list().unwrap()["members"][1]["ip"], cache.of_members("status.podIP")[1]);
+}

@@ -1,0 +1,88 @@
+//! kubectl and Helm, and the operator that they install.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::sync::Once;
+use std::time::{Duration, Instant};
+
+use tokio::task::block_in_place;
+
+pub const OPERATOR_NAMESPACE: &str = "peerfill-e2e";
+const OPERATOR: &str = "deployment/peerfill-operator";
+
+/// How long Kubernetes may take over anything before it counts as hung.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+pub fn setting(name: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run these tests with `make e2e`"))
+}
+
+/// `line` is split at spaces. Gives the output, or the error output.
+pub fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<String, String> {
+    // So that a bare `cargo test` cannot act on whichever cluster a person last used.
+    setting("E2E_IMAGE");
+    let mut words = line.split_whitespace();
+    let program = words.next().expect("a command names its program");
+    let mut command = Command::new(program);
+    command.args(words).args(last_arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    // The origin and the traffic share this runtime, and go on meanwhile.
+    let output = block_in_place(|| {
+        let mut child = command.spawn()?;
+        child.stdin.take().expect("it is piped").write_all(input.as_bytes())?;
+        child.wait_with_output()
+    });
+    let output = output.unwrap_or_else(|error| panic!("cannot run {program}, which these tests need: {error}"));
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(format!("`{line}`: {}", text(&output.stderr))) }
+}
+
+#[track_caller]
+pub fn run(line: &str) -> String {
+    try_run(line, &[], "").unwrap_or_else(|error| panic!("{error}"))
+}
+
+/// Gives what `look` first finds. It looks less often than `eventually` does, since each look starts a kubectl.
+pub async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain until {what}");
+        tokio::time::sleep(Duration::from_millis(400)).await;
+    }
+}
+
+/// Makes a namespace that admits only pods of the restricted Pod Security level.
+pub fn make_namespace(name: &str) {
+    let labels = serde_json::json!({"pod-security.kubernetes.io/enforce": "restricted"});
+    let namespace =
+        serde_json::json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}});
+    try_run("kubectl apply -f -", &[], &namespace.to_string()).unwrap();
+}
+
+/// Installs the chart the first time, and brings back an operator that a test stopped.
+pub fn start_operator() {
+    static INSTALL: Once = Once::new();
+    INSTALL.call_once(|| {
+        let image = setting("E2E_IMAGE");
+        let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is REPOSITORY:TAG");
+        make_namespace(OPERATOR_NAMESPACE);
+        run(&format!(
+            "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
+             --set image.repository={repository} --set image.tag={tag}"
+        ));
+    });
+    run(&format!("kubectl -n {OPERATOR_NAMESPACE} scale {OPERATOR} --replicas 1"));
+    run(&format!("kubectl -n {OPERATOR_NAMESPACE} rollout status {OPERATOR} --timeout 3m"));
+}
+
+pub async fn stop_operator() {
+    run(&format!("kubectl -n {OPERATOR_NAMESPACE} scale {OPERATOR} --replicas 0"));
+    let pods = || run(&format!("kubectl -n {OPERATOR_NAMESPACE} get pods -o name"));
+    wait_for("the operator has gone", || pods().is_empty().then_some(())).await;
+}
+
+pub fn operator_log() -> Result<String, String> {
+    try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} logs {OPERATOR} --tail 40"), &[], "")
+}
