@@ -1,0 +1,19 @@
+//! The `peerfill` binary as its users meet it: real processes, real sockets, and counts taken at the origin.
+
+mod api;
+mod copies;
+mod eviction;
+mod failures;
+mod freshness;
+mod handoff;
+mod keys;
+mod limits;
+mod loads;
+mod membership;
+mod memory;
+mod origins;
+mod routes;
+mod settings;
+mod shutdown;
+mod steady_traffic;
+mod support;

@@ -1,0 +1,102 @@
+//! SIGTERM.
+
+use std::time::{Duration, Instant};
+
+use peerfill_e2e::{Answer, Gate, Ring, eventually};
+
+use crate::support::*;
+
+/// With the default grace, a member waits this long for a list that leaves it out.
+const WAIT_FOR_A_LIST: Duration = Duration::from_secs(10);
+
+async fn terminate_and_wait_until_stopping(ring: &mut Ring, name: &str) {
+    ring.terminate(name);
+    eventually("it is stopping", async || ring[name].peer.get("/_status").await.json()["stopping"] == true).await;
+}
+
+/// Stops `names` together, publishes no list, and gives how long the last one took to exit.
+async fn time_to_stop(ring: &mut Ring, names: &[&str]) -> Duration {
+    let started = Instant::now();
+    names.iter().for_each(|name| ring.terminate(name));
+    for name in names {
+        ring.expect_clean_exit(name).await;
+    }
+    started.elapsed()
+}
+
+#[tokio::test]
+async fn a_member_serves_on_until_a_list_leaves_it_out_and_then_hands_over() {
+    let (mut ring, origin) = ring_of(THREE, LOADING).await;
+    let dataset = warm(&ring.entries(THREE), &origin, 300, 100).await;
+    terminate_and_wait_until_stopping(&mut ring, "c").await;
+    assert_still_warm(&ring.entries(&["a"]), &origin, &dataset).await;
+
+    ring.publish(&["a", "b"]);
+    ring.expect_clean_exit("c").await;
+    assert_still_warm(&ring.entries(&["a", "b"]), &origin, &dataset).await;
+}
+
+#[tokio::test]
+async fn the_list_may_come_before_the_signal() {
+    let (mut ring, origin) = ring_of(THREE, LOADING).await;
+    let dataset = warm(&ring.entries(THREE), &origin, 300, 100).await;
+    ring.publish(&["a"]);
+    time_to_stop(&mut ring, &["b", "c"]).await;
+    assert_still_warm(&ring.entries(&["a"]), &origin, &dataset).await;
+}
+
+#[tokio::test]
+async fn with_no_new_list_a_member_exits_cold_and_is_usable_when_it_returns() {
+    let (mut ring, origin) = ring_of(THREE, &format!("{LOADING}shutdownGrace: 4s")).await;
+    let dataset = warm(&ring.entries(THREE), &origin, 100, 100).await;
+    let took = time_to_stop(&mut ring, &["c"]).await;
+    assert!((2..4).contains(&took.as_secs()), "it waits half of its grace, but took {took:?}");
+    assert_clean(&dataset.read_all(&ring.entries(&["a", "b"])).await);
+
+    ring.start("c").await;
+    ring.settle().await;
+    let [key] = ring["a"].keys_of("c").await;
+    ring["a"].put(&path(&key), "v").await.has_status(204);
+    ring["b"].get(&path(&key)).await.has_hit("v");
+}
+
+#[tokio::test]
+async fn a_node_with_nobody_to_hand_over_to_does_not_wait() {
+    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    ring.start("client").await;
+    flood(&ring["client"], "k", 0..30, 10).await;
+    assert!(time_to_stop(&mut ring, &["client"]).await < WAIT_FOR_A_LIST / 2, "a client");
+    assert!(time_to_stop(&mut ring, THREE).await < WAIT_FOR_A_LIST / 2, "a whole ring");
+
+    ring.start("a").await;
+    assert!(time_to_stop(&mut ring, &["a"]).await < WAIT_FOR_A_LIST / 2, "the only member that is up");
+}
+
+#[tokio::test]
+async fn a_request_in_progress_finishes_after_the_port_has_closed() {
+    let (mut ring, origin) = ring_of(&["a"], LOADING).await;
+    let gate = Gate::default();
+    origin.answer("k", Answer::value("v").behind(&gate));
+    let caller = begin_load(&ring["a"], &origin, "k").await;
+
+    ring.terminate("a");
+    eventually("the port has closed", async || ring["a"].open("").await.is_err()).await;
+    gate.open();
+    caller.await.unwrap().has_miss("v");
+    ring.expect_clean_exit("a").await;
+}
+
+#[tokio::test]
+async fn neither_a_stuck_request_nor_a_frozen_heir_outlasts_the_grace_period() {
+    let (mut ring, origin) = ring_of(THREE, &format!("{LOADING}shutdownGrace: 2s")).await;
+    flood(&ring["a"], "k", 0..30, 10).await;
+    let [key] = ring["a"].keys_of("a").await;
+    origin.answer(&key, Answer::value("never").behind(&Gate::default()));
+    let _stuck = ring["a"].open(format!("GET /cache/{key} HTTP/1.1\r\nHost: x\r\n\r\n")).await.unwrap();
+    eventually("the load has begun", async || origin.loads(&key) == 1).await;
+
+    ring.freeze("b");
+    ring.publish(&["b", "c"]);
+    let took = time_to_stop(&mut ring, &["a"]).await;
+    assert!(took < Duration::from_secs(4), "{took:?}");
+}

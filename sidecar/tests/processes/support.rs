@@ -1,0 +1,187 @@
+//! Rings to test, and assertions on their replies.
+
+use std::ops::{Deref, DerefMut, Range};
+
+use peerfill_e2e::{Dataset, Endpoint, Node, Origin, Reply, Report, Ring, eventually};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::task::JoinHandle;
+
+pub const NO_ORIGIN: &str = "";
+/// In any settings, `ORIGIN` stands for the test's own origin.
+pub const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
+pub const THREE: &[&str] = &["a", "b", "c"];
+
+/// A test that fills the CPUs would starve another's heartbeats, so it takes every seat.
+const SEATS: u32 = 8;
+static MACHINE: Semaphore = Semaphore::const_new(SEATS as usize);
+
+pub struct TestRing {
+    ring: Ring,
+    _seats: SemaphorePermit<'static>,
+}
+
+impl Deref for TestRing {
+    type Target = Ring;
+
+    fn deref(&self) -> &Ring {
+        &self.ring
+    }
+}
+
+impl DerefMut for TestRing {
+    fn deref_mut(&mut self) -> &mut Ring {
+        &mut self.ring
+    }
+}
+
+/// A settled ring, and its origin. With no members, nothing is started.
+pub async fn ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+    seated_ring(1, members, settings).await
+}
+
+/// As [`ring_of`], while no other test runs.
+pub async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+    seated_ring(SEATS, members, settings).await
+}
+
+async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
+    let _seats = MACHINE.acquire_many(seats).await.unwrap();
+    let origin = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
+    let mut ring = Ring::new(env!("CARGO_BIN_EXE_peerfill"), &settings.replace("ORIGIN", &origin.url()));
+    if !members.is_empty() {
+        ring.form(members).await;
+    }
+    (TestRing { ring, _seats }, origin)
+}
+
+pub fn path(key: &str) -> String {
+    format!("/cache/{key}")
+}
+
+/// A key of `a` and a key of `b`: through `a`, one stays at home and one makes a hop.
+pub async fn near_and_far(ring: &Ring) -> [String; 2] {
+    let ([near], [far]) = (ring["a"].keys_of("a").await, ring["a"].keys_of("b").await);
+    [near, far]
+}
+
+/// A GET that goes on in the background, once its load has reached the origin.
+pub async fn begin_load(entry: &Endpoint, origin: &Origin, key: &str) -> JoinHandle<Reply> {
+    let before = origin.loads(key);
+    let caller = tokio::spawn(entry.get(&path(key)).into_future());
+    eventually("the load has reached the origin", async || origin.loads(key) > before).await;
+    caller
+}
+
+pub async fn wait_for_status(observer: &Node, member: &str, status: &str) {
+    let seen = async || observer.status_of(member).await.as_deref() == Some(status);
+    eventually(&format!("{member} is seen as {status}"), seen).await;
+}
+
+pub async fn stored_keys(entry: &Endpoint) -> u64 {
+    entry.get("/stats").await.json()["keys"].as_u64().unwrap()
+}
+
+/// How many of `keys` are stored. It loads none.
+pub async fn count_present(entry: &Endpoint, keys: impl IntoIterator<Item = impl AsRef<str>>) -> usize {
+    let mut present = 0;
+    for key in keys {
+        present += usize::from(entry.head(&path(key.as_ref())).await.status == 200);
+    }
+    present
+}
+
+/// Loads `keys` keys into the ring, each once.
+pub async fn warm(entries: &[Endpoint], origin: &Origin, keys: usize, value_size: usize) -> Dataset {
+    let dataset = Dataset::new(origin, keys, value_size);
+    assert_clean(&dataset.read_all(entries).await);
+    assert_eq!(origin.total_loads(), keys as u64);
+    dataset
+}
+
+/// Every key of a warmed `dataset` reads fresh, and none was ever loaded twice.
+pub async fn assert_still_warm(entries: &[Endpoint], origin: &Origin, dataset: &Dataset) {
+    assert_clean(&dataset.read_all(entries).await);
+    assert_eq!(origin.total_loads() - dataset.key_count() as u64, 0, "loads since the ring was warmed");
+}
+
+/// Writes `{prefix}-{n}` for each `n`, pipelined, since filling a cache one round trip at a time is slow.
+pub async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_size: usize) {
+    let mut stream = entry.open("").await.unwrap();
+    let (mut reader, writer) = stream.split();
+    let (mut writer, value) = (tokio::io::BufWriter::with_capacity(64 << 10, writer), vec![b'v'; value_size]);
+    let send = async {
+        for n in numbers.clone() {
+            let head = format!("PUT /cache/{prefix}-{n} HTTP/1.1\r\nHost: x\r\nContent-Length: {value_size}\r\n\r\n");
+            writer.write_all(head.as_bytes()).await?;
+            writer.write_all(&value).await?;
+        }
+        writer.write_all(b"GET /health HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n").await?;
+        writer.flush().await
+    };
+    let mut replies = String::new();
+    let (sent, read) = tokio::join!(send, reader.read_to_string(&mut replies));
+    let refusal = replies.split("HTTP/1.1 ").skip(1).find(|reply| !reply.starts_with("204"));
+    assert_eq!(replies.matches("HTTP/1.1 204").count(), numbers.len(), "{sent:?} {read:?} {refusal:?}");
+}
+
+#[track_caller]
+pub fn assert_clean(report: &Report) {
+    assert!(report.is_clean(), "{report:#?}");
+}
+
+pub trait Expect: Sized {
+    fn has_status(self, status: u16) -> Self;
+    fn has_header(self, name: &str, value: &str) -> Self;
+    fn has_value(self, value: impl AsRef<[u8]>) -> Self;
+    /// The contract's error: this status, and a cause in JSON.
+    fn has_error(self, status: u16) -> Self;
+    /// `X-TTL` is `seconds`, less what a slow test may have used up.
+    fn has_ttl_near(self, seconds: u64) -> Self;
+
+    #[track_caller]
+    fn has_hit(self, value: impl AsRef<[u8]>) -> Self {
+        self.has_value(value).has_header("X-Cache", "HIT")
+    }
+
+    #[track_caller]
+    fn has_miss(self, value: impl AsRef<[u8]>) -> Self {
+        self.has_value(value).has_header("X-Cache", "MISS")
+    }
+}
+
+impl Expect for Reply {
+    #[track_caller]
+    fn has_status(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{self:?}");
+        self
+    }
+
+    #[track_caller]
+    fn has_header(self, name: &str, value: &str) -> Self {
+        assert_eq!(self.header(name), Some(value), "{name} of {self:?}");
+        self
+    }
+
+    #[track_caller]
+    fn has_value(self, value: impl AsRef<[u8]>) -> Self {
+        let value = value.as_ref();
+        assert!(self.body == value, "expected {:.80}, got {self:?}", String::from_utf8_lossy(value));
+        self.has_status(200)
+    }
+
+    #[track_caller]
+    fn has_error(self, status: u16) -> Self {
+        let reply = self.has_status(status);
+        assert!(reply.json()["error"].as_str().is_some_and(|cause| !cause.is_empty()), "{reply:?}");
+        assert!(status != 503 || reply.header("Retry-After").is_some(), "{reply:?}");
+        reply
+    }
+
+    #[track_caller]
+    fn has_ttl_near(self, seconds: u64) -> Self {
+        let left = self.header("X-TTL").and_then(|left| left.parse().ok());
+        assert!(left.is_some_and(|left| (seconds - 30..=seconds).contains(&left)), "expected {seconds} s: {self:?}");
+        self
+    }
+}
