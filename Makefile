@@ -16,7 +16,7 @@ test: ## Run every test that needs no Kubernetes
 	cargo test --workspace
 
 simulate: ## Run 5,000 seeds of the simulation
-	PEERFILL_SIM_SEEDS=5000 cargo test --release -p peerfill --test simulation
+	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
 
 e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)

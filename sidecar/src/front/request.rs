@@ -17,7 +17,7 @@ use crate::failure::Failure;
 use crate::failure::FailureKind::{BadInput, TooLarge};
 use crate::key::Key;
 use crate::node::Node;
-use crate::store::{Budget, Field, Record, RecordHead, join_tags};
+use crate::store::{Budget, Field, Purpose, Record, RecordHead, join_tags};
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 const BODY_SILENCE: Duration = Duration::from_secs(30);
@@ -98,7 +98,7 @@ pub async fn read_body(
     if announced > limit.0 {
         return Err(too_large());
     }
-    let mut value = budget.buffer(announced as usize, limit.0 as usize).await?;
+    let mut value = budget.buffer(announced as usize, limit.0 as usize, Purpose::Value).await?;
     let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
     while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
         let frame = frame.map_err(|_| {

@@ -56,9 +56,10 @@ impl Node {
     ) -> Result<Response, Failure> {
         Ok(match request {
             Request::Hello(hello) => self.answer_hello(view, from, &hello, epoch),
-            Request::Run { key, command } => {
-                self.run_here(&self.key_named(key)?, &command).await.map_or(Response::Moved, Response::Outcome)
-            }
+            Request::Run { key, command, apply_by } => self
+                .run_here(&self.key_named(key)?, &command, apply_by)
+                .await
+                .map_or(Response::Moved, Response::Outcome),
             Request::Usage { group } => {
                 Response::Usage(self.tier.usage(self.groups.id(&group)?, &view.owned, self.clock.now()))
             }

@@ -74,7 +74,13 @@ impl Node {
     fn hello(&self, view: &View) -> Hello {
         let address = if view.listed { None } else { self.listing.lock().clone() };
         let leaving_from = address.filter(|_| self.holds_anything());
-        Hello { life: view.life, leaving_from, ip: self.network.own_ip(), stopping: self.stopping.load(SeqCst) }
+        Hello {
+            life: view.life,
+            leaving_from,
+            ip: self.network.own_ip(),
+            stopping: self.stopping.load(SeqCst),
+            unix_micros: self.clock.unix_micros(self.clock.now()),
+        }
     }
 
     pub(super) fn answer_hello(self: &Arc<Self>, view: &View, from: &str, hello: &Hello, epoch: u64) -> Response {

@@ -5,6 +5,7 @@
 mod answer;
 mod call;
 mod chores;
+mod forward;
 mod gate;
 mod heartbeat;
 mod leave;
@@ -95,7 +96,7 @@ impl Node {
     pub fn new(parts: Parts, list: Membership) -> Arc<Self> {
         let Parts { name, settings, geometry, clock, tasks, network, origin, tier, budget, groups, metrics } = parts;
         let now = clock.now();
-        let life = Life { started_unix_micros: clock.unix_micros(now), resets: 0 };
+        let life = Life { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
         let address = list.member(&name).map(|me| me.address.clone());
         let ownership = Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), now);
         Arc::new(Self {

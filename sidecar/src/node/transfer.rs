@@ -155,6 +155,7 @@ impl Node {
     }
 
     async fn fetch_copy(self: &Arc<Self>, view: &View, owner: &Peer, key: &Key<'static>) -> Response {
+        let mut is_overtaken = false;
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
             // The owner has just called, whatever heartbeats said of it a moment ago.
@@ -168,6 +169,15 @@ impl Node {
                     match self.receive(&ticket, owner.name(), key, &found, Admission::Wanted) {
                         Arrival::Outdated if self.view.load().round != view.round => return Response::Moved,
                         Arrival::Outdated => {}
+                        // A later write is on its way here, and until it comes this node must not be left with nothing.
+                        Arrival::Replaced
+                            if self
+                                .tier
+                                .peek(key, self.clock.now())
+                                .is_none_or(|held| held.version < found.version) =>
+                        {
+                            is_overtaken = true
+                        }
                         Arrival::Current | Arrival::Replaced => return Response::Done,
                     }
                 }
@@ -176,6 +186,6 @@ impl Node {
                 _ => break,
             }
         }
-        Response::NotNow
+        if is_overtaken { Response::Done } else { Response::NotNow }
     }
 }

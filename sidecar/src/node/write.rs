@@ -27,6 +27,7 @@ impl Node {
         key: &Key<'static>,
         value: NewValue<'_>,
         condition: &Condition,
+        apply_by: Option<u64>,
     ) -> Result<Outcome, Moved> {
         if value.is_some_and(|(record, _)| record.key() != &*key.bytes) {
             return Ok(Err(no_room_to_receive()));
@@ -49,6 +50,9 @@ impl Node {
                 let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
                 if self.view.load().round != view.round {
                     continue;
+                }
+                if apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
+                    return Err(Moved);
                 }
                 let current = (!condition.is_empty()).then(|| self.tier.peek(key, now)).flatten();
                 let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();

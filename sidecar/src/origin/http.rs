@@ -138,7 +138,7 @@ impl HttpOrigin {
         if announced > self.max_value_bytes as u64 {
             return Ok(Loaded::Oversized);
         }
-        let mut value = self.budget.buffer(announced as usize, self.max_value_bytes).await?;
+        let mut value = self.budget.buffer(announced as usize, self.max_value_bytes, Purpose::Value).await?;
         while let Some(chunk) = opened.chunk().await? {
             if value.filled() + chunk.len() > self.max_value_bytes {
                 return Ok(Loaded::Oversized);

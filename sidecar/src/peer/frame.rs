@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWrite
 use tokio::sync::mpsc;
 
 use super::message::CarriesRecords;
-use crate::store::{Budget, Record, RecordHead};
+use crate::store::{Budget, Purpose, Record, RecordHead};
 
 /// Room for a membership document and a little more.
 const MAX_MESSAGE_BYTES: usize = peerfill_crds::document::MAX_BYTES + (256 << 10);
@@ -118,7 +118,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             self.stream.consume(left);
             return Ok(record);
         }
-        let mut buffer = self.budget.buffer(left, left).await.ok();
+        let mut buffer = self.budget.buffer(left, left, Purpose::PeersValue).await.ok();
         while left > 0 {
             let chunk = self.stream.fill_buf().await?;
             let chunk = &chunk[..chunk.len().min(left)];
@@ -154,7 +154,7 @@ mod tests {
         head.add(Field::Tags, b"t").unwrap();
         let record = Record::inline(head, value);
         let command = Command::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
-        let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command };
+        let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
         let envelope = Envelope { cluster: None, from: "a".into(), to: "b".into(), stamp, list: None, request };
         let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
@@ -175,8 +175,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these bytes.
     #[tokio::test]
     async fn the_encoding_never_changes() {
-        let frame = b"\x03\0\0\0\0\0\0\0\x13\0\0\0\x01\0\0\0";
-        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0";
+        let frame = b"\x03\0\0\0\0\0\0\0\x15\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06";
         let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
         assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
     }

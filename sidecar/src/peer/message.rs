@@ -42,6 +42,8 @@ pub enum Request {
     Run {
         key: KeyName,
         command: Command,
+        /// A write's deadline, in Unix microseconds on the receiver's clock.
+        apply_by: Option<u64>,
     },
     /// Read this for an owner that cannot be reached.
     StandIn {

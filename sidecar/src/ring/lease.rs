@@ -58,14 +58,18 @@ impl Lease {
                 matches!(peer.evidence, Evidence::Answered(sent) if sent + LEASE > now)
                     && peer.life.is_some_and(|(_, known_since)| known_since < lapsed_at)
             };
-            for list in self.doubted.iter().map(|ring| ring.list()).chain([ring.list()]) {
-                let innocent = list
+            let innocent = |ring: &Ring| {
+                ring.list()
                     .members
                     .iter()
-                    .filter(|member| member.name == me || peers.get(&member.name).is_some_and(vouches));
-                if innocent.count() * 2 < list.members.len() {
-                    return Err(MayBeStale);
-                }
+                    .filter(|member| member.name == me || peers.get(&member.name).is_some_and(vouches))
+                    .count()
+            };
+            // Half is enough to block a vote. But half may be dropped from a list, so the last one known needs more.
+            let rules_out_a_vote = |ring: &Arc<Ring>| innocent(ring) * 2 >= ring.list().members.len();
+            if !self.doubted.iter().all(rules_out_a_vote) || !is_majority(innocent(ring), ring.list().members.len(), 0)
+            {
+                return Err(MayBeStale);
             }
             self.doubted.clear();
         }

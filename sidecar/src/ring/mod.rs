@@ -34,6 +34,9 @@ pub const LEASE: Duration = Duration::from_millis(2500);
 /// How long a voter waits before it holds a lease to be over: longer than the lease, as clocks differ in rate.
 pub const LEASE_SURELY_OVER: Duration = Duration::from_millis(2600);
 
+/// What is known of a peer's clock is brought up to date when it is off by more than this.
+pub const CLOCK_TOLERANCE: Duration = Duration::from_millis(50);
+
 /// Whether `agreeing` is more than half of a list, not counting members that refuse connections.
 pub fn is_majority(agreeing: usize, listed: usize, refusing: usize) -> bool {
     agreeing * 2 > listed.saturating_sub(refusing)

@@ -8,7 +8,7 @@ use peerfill_crds::{MAX_MEMBERS, Member};
 use super::lease::Lease;
 use super::peer::Evidence;
 use super::witness::Witness;
-use super::{Ack, Health, Hello, LEASE, Life, Peer, Ring, SlotSet, View};
+use super::{Ack, CLOCK_TOLERANCE, Health, Hello, LEASE, Life, Peer, Ring, SlotSet, View};
 use crate::host::Moment;
 
 const MAX_PEERS: usize = 2 * MAX_MEMBERS;
@@ -209,6 +209,12 @@ impl Ownership {
                     }
                     self.witness.pass_over(name, now);
                 }
+                // A leaver that reaches us while we cannot reach it would keep its lease, and its slots, for ever.
+                let is_out_of_reach = peer.health == Health::Silent
+                    && !matches!(peer.evidence, Evidence::Answered(sent) if now < sent + LEASE);
+                if self.view.listed && !peer.listed && is_out_of_reach {
+                    self.witness.pass_over(name, now);
+                }
                 self.hear(name, hello, same_epoch, now);
             }
             (None, _) if !same_epoch => {}
@@ -223,6 +229,11 @@ impl Ownership {
 
     fn hear(&mut self, name: &str, hello: &Hello, same_epoch: bool, now: Moment) {
         let Some(peer) = self.view.peers.get_mut(name) else { return };
+        let ahead = hello.unix_micros.wrapping_sub(self.view.life.started_unix_micros + now.0) as i64;
+        if Duration::from_micros(ahead.abs_diff(peer.clock_ahead_micros)) > CLOCK_TOLERANCE {
+            peer.clock_ahead_micros = ahead;
+            self.changed = true;
+        }
         if peer.life() != Some(hello.life) {
             // It has lost its copies, or this is our first word from it and we have sent none.
             peer.life = Some((hello.life, now));

@@ -37,6 +37,8 @@ pub struct Hello {
     /// The address that its peer port is bound to, which is news when its pod was made again.
     pub ip: Option<IpAddr>,
     pub stopping: bool,
+    /// Its clock, which never steps, and which nobody takes to agree with their own.
+    pub unix_micros: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +65,8 @@ pub struct Peer {
     pub listed: bool,
     pub health: Health,
     pub stopping: bool,
+    /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::CLOCK_TOLERANCE).
+    pub clock_ahead_micros: i64,
     /// It has answered this round's claim, or been passed over.
     pub accounted_for: bool,
     /// Slots of ours that it has entries of, which we have yet to copy.
@@ -84,6 +88,7 @@ impl Peer {
             listed,
             health: Health::Unasked,
             stopping: false,
+            clock_ahead_micros: 0,
             accounted_for: false,
             to_pull: SlotSet::default(),
             to_release: SlotSet::default(),

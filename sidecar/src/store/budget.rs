@@ -12,21 +12,29 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// Capacity also returns with no reservation ending, when the overhead falls.
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
-/// Each may fill a larger share of memory than the one before, so what was let in can always finish.
+/// Connections and values each have a share of memory, so that neither starves the other. Within each, what finishes
+/// a request may go further than what starts one, so that what was let in can always finish.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Connection,
+    /// A connection or a call on behalf of a request that is already in.
     Load,
+    /// From an app or an origin.
     Value,
+    PeersValue,
 }
 
 impl Purpose {
     fn share_of(self, capacity: usize) -> usize {
         match self {
-            Self::Connection => capacity / 10 * 6,
+            Self::Connection | Self::Value => capacity / 10 * 6,
             Self::Load => capacity / 10 * 8,
-            Self::Value => capacity,
+            Self::PeersValue => capacity,
         }
+    }
+
+    fn is_value(self) -> bool {
+        matches!(self, Self::Value | Self::PeersValue)
     }
 }
 
@@ -47,10 +55,12 @@ impl Budget {
 
     pub fn try_reserve(&self, bytes: usize, purpose: Purpose) -> Option<Reservation> {
         let in_use = self.ledger.held().saturating_sub(self.ledger.stored());
-        if in_use.saturating_add(bytes) > purpose.share_of(self.ledger.capacity()) {
+        let (connections, capacity) = (self.ledger.connections(), self.ledger.capacity());
+        let alike = if purpose.is_value() { in_use.saturating_sub(connections) } else { connections };
+        if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > capacity {
             return None;
         }
-        let reservation = self.ledger.reserve(bytes);
+        let reservation = self.ledger.reserve(bytes, !purpose.is_value());
         // Evicted entries may leave their pages resident, which only a measurement shows.
         loop {
             if !self.tier.shed() {
@@ -88,8 +98,8 @@ impl Budget {
     }
 
     /// A buffer for a value of about `expected` bytes, and at most `limit`.
-    pub async fn buffer(&self, expected: usize, limit: usize) -> Result<ValueBuffer, Failure> {
-        let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, reservation: None };
+    pub async fn buffer(&self, expected: usize, limit: usize, purpose: Purpose) -> Result<ValueBuffer, Failure> {
+        let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, purpose, reservation: None };
         buffer.grow_to(expected).await?;
         Ok(buffer)
     }
@@ -100,6 +110,7 @@ pub struct ValueBuffer {
     budget: Budget,
     bytes: Vec<u8>,
     limit: usize,
+    purpose: Purpose,
     reservation: Option<Reservation>,
 }
 
@@ -112,7 +123,7 @@ impl ValueBuffer {
         // The allocator may copy, so the old reservation stays until the new buffer stands.
         let reservation = match Record::fits_inline(capacity) {
             true => None,
-            false => Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), Purpose::Value).await?),
+            false => Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), self.purpose).await?),
         };
         self.bytes.reserve_exact(capacity - self.bytes.len());
         self.reservation = reservation;
@@ -158,7 +169,7 @@ mod tests {
     #[tokio::test]
     async fn a_large_value_is_counted_until_its_last_reader_lets_go() {
         let budget = Budget::for_test(1 << 20);
-        let mut buffer = budget.buffer(0, 1 << 20).await.unwrap();
+        let mut buffer = budget.buffer(0, 1 << 20, Purpose::Value).await.unwrap();
         for _ in 0..100 {
             buffer.append(&[7; 1000]).await.unwrap();
         }
@@ -174,12 +185,12 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_reservation_waits_for_room_and_then_gives_up() {
         let budget = Budget::for_test(1000);
-        let first = budget.reserve(900, Purpose::Value).await.unwrap();
-        assert_eq!(budget.reserve(900, Purpose::Value).await.err().unwrap().kind, FailureKind::Unavailable);
+        let first = budget.reserve(400, Purpose::Value).await.unwrap();
+        assert_eq!(budget.reserve(400, Purpose::Value).await.err().unwrap().kind, FailureKind::Unavailable);
         let release = async {
             tokio::time::sleep(Duration::from_secs(1)).await;
             drop(first);
         };
-        assert!(tokio::join!(budget.reserve(900, Purpose::Value), release).0.is_ok());
+        assert!(tokio::join!(budget.reserve(400, Purpose::Value), release).0.is_ok());
     }
 }

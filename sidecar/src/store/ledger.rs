@@ -26,6 +26,8 @@ pub struct Ledger {
     held: AtomicUsize,
     /// The part of `held` that eviction could free.
     stored: AtomicUsize,
+    /// The part of `held` that is for connections and calls.
+    connections: AtomicUsize,
     /// The part of `held` that is reserved but not yet written to, and so not yet resident.
     untouched: AtomicUsize,
     pub(super) freed: Notify,
@@ -33,7 +35,7 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn for_process(limit: usize, probe: ResidentProbe) -> Arc<Self> {
-        let margin = (limit / 32).max(4 * MIB);
+        let margin = (limit / 32).max(3 * MIB);
         let at_start = probe().unwrap_or(12 * MIB);
         Self::new(limit.saturating_sub(margin), at_start + MIB, margin / 8, probe)
     }
@@ -53,6 +55,7 @@ impl Ledger {
             least_overhead,
             held: 0.into(),
             stored: 0.into(),
+            connections: 0.into(),
             untouched: 0.into(),
             freed: Notify::new(),
         })
@@ -68,6 +71,10 @@ impl Ledger {
 
     pub fn stored(&self) -> usize {
         self.stored.load(Relaxed)
+    }
+
+    pub(super) fn connections(&self) -> usize {
+        self.connections.load(Relaxed)
     }
 
     pub fn resident(&self) -> Option<usize> {
@@ -114,10 +121,13 @@ impl Ledger {
         self.held.fetch_sub(footprint - reserved, Relaxed);
     }
 
-    pub(super) fn reserve(self: &Arc<Self>, bytes: usize) -> Reservation {
+    pub(super) fn reserve(self: &Arc<Self>, bytes: usize, is_connection: bool) -> Reservation {
+        if is_connection {
+            self.connections.fetch_add(bytes, Relaxed);
+        }
         self.untouched.fetch_add(bytes, Relaxed);
         self.held.fetch_add(bytes, Relaxed);
-        Reservation { ledger: self.clone(), bytes, untouched: bytes }
+        Reservation { ledger: self.clone(), bytes, untouched: bytes, is_connection }
     }
 }
 
@@ -126,6 +136,7 @@ pub struct Reservation {
     ledger: Arc<Ledger>,
     bytes: usize,
     untouched: usize,
+    is_connection: bool,
 }
 
 impl Reservation {
@@ -150,6 +161,9 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
+        if self.is_connection {
+            self.ledger.connections.fetch_sub(self.bytes, Relaxed);
+        }
         self.settle_at(0);
         self.ledger.freed.notify_one();
     }
@@ -169,16 +183,16 @@ mod tests {
         let resident = Arc::new(AtomicUsize::new(5 * MIB));
         let probed = resident.clone();
         let ledger = Ledger::for_process(64 * MIB, Box::new(move || Some(probed.load(Relaxed))));
-        assert_eq!(ledger.capacity(), 54 * MIB);
+        assert_eq!(ledger.capacity(), 55 * MIB);
 
-        let _not_yet_resident = ledger.reserve(10 * MIB);
+        let _not_yet_resident = ledger.reserve(10 * MIB, false);
         resident.store(25 * MIB, Relaxed);
         ledger.measure_after(MIB);
-        assert_eq!(ledger.capacity(), 35 * MIB);
+        assert_eq!(ledger.capacity(), 36 * MIB);
 
         resident.store(5 * MIB, Relaxed);
         (0..30).for_each(|_| ledger.remeasure());
-        assert_eq!(ledger.capacity(), 54 * MIB);
+        assert_eq!(ledger.capacity(), 55 * MIB);
     }
 
     #[test]

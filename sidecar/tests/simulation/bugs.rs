@@ -1,0 +1,79 @@
+//! Bugs that a schedule can plant between a node and its network or store, to show that the checker finds them.
+
+use std::sync::Arc;
+
+use peerfill::host::Moment;
+use peerfill::key::{GroupId, Key};
+use peerfill::peer::Request;
+use peerfill::ring::{Slot, SlotSet};
+use peerfill::store::{Admission, Cursor, Entry, Full, Listed, Tier, Usage};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    HoldersAreNotTold,
+    RunningLoadsAreForgotten,
+    DataSurvivesAReset,
+    LostWritesAreResent,
+    WritesHaveNoDeadline,
+}
+
+impl Bug {
+    pub fn spoil(self, request: &mut Request) {
+        match (self, request) {
+            (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
+            (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
+            (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
+            _ => {}
+        }
+    }
+}
+
+/// A tier that keeps what its node drops on finding that the ring went on without it.
+pub struct SurvivesResets {
+    pub tier: Arc<dyn Tier>,
+    pub is_resetting: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+impl Tier for SurvivesResets {
+    fn clear_slot(&self, slot: Slot) {
+        if !(self.is_resetting)() {
+            self.tier.clear_slot(slot);
+        }
+    }
+
+    fn get(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
+        self.tier.get(key, now)
+    }
+
+    fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
+        self.tier.peek(key, now)
+    }
+
+    fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
+        self.tier.put(key, entry, admission)
+    }
+
+    fn remove(&self, key: &Key<'_>) {
+        self.tier.remove(key);
+    }
+
+    fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool) {
+        self.tier.walk(slot, after, now, take);
+    }
+
+    fn occupied_slots(&self) -> SlotSet {
+        self.tier.occupied_slots()
+    }
+
+    fn usage(&self, group: GroupId, slots: &SlotSet, now: Moment) -> Usage {
+        self.tier.usage(group, slots, now)
+    }
+
+    fn shed(&self) -> bool {
+        self.tier.shed()
+    }
+
+    fn tidy(&self, now: Moment) -> bool {
+        self.tier.tidy(now)
+    }
+}

@@ -1,0 +1,143 @@
+//! The faults that a schedule injects, and their repair.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::schedule::{CLIENT, Kind, Schedule};
+
+const STILL_CUT: Duration = Duration::from_secs(1 << 40);
+
+impl Schedule {
+    pub async fn fault_or_repair(&mut self) {
+        let world = self.world.clone();
+        let victim = world.pick(world.processes().into_iter().filter(|process| process.node.name != CLIENT));
+        match (world.number(0..if self.kind == Kind::Partitions { 13 } else { 9 }), victim) {
+            (0, Some(victim)) => world.end(&victim.node.name, world.chance(0.4)),
+            (1 | 2, Some(victim)) => {
+                world.note(format_args!("{} is frozen", victim.node.name));
+                victim.scheduler.freeze();
+                self.operator_may_notice().await;
+            }
+            (3, _) => self.thaw_all(),
+            (4, _) => self.restart_the_listed(),
+            (5, _) => world.change(|machines| machines.breakage = 0.03 - machines.breakage),
+            (6, _) => self.operator_may_notice().await,
+            (7 | 8, _) => {
+                self.thaw_all();
+                world.pause(0..500).await;
+                self.list_those_who_answer();
+            }
+            (9 | 10, _) => {
+                self.partition();
+                self.operator_may_notice().await;
+            }
+            (11, _) => self.heal(),
+            (12, _) => {
+                world.note("congestion");
+                world.change(|machines| machines.congestion = 0.02);
+                world.history.lock().partitions.push(world.now()..STILL_CUT);
+            }
+            _ => {}
+        }
+    }
+
+    async fn operator_may_notice(&mut self) {
+        if self.world.chance(0.7) {
+            self.world.pause(0..4500).await;
+            self.publish(self.listed().into_iter().filter(|name| self.answers(name)).collect());
+            self.world.pause(0..3000).await;
+        }
+    }
+
+    fn list_those_who_answer(&mut self) -> bool {
+        let running = self.world.processes().into_iter().map(|process| process.node.name.clone());
+        self.publish(running.filter(|name| name != CLIENT && self.answers(name) && !self.is_stopping(name)).collect())
+    }
+
+    fn thaw_all(&self) {
+        self.world.note("everything thaws");
+        self.world.processes().iter().for_each(|process| process.scheduler.thaw());
+    }
+
+    fn restart_the_listed(&self) {
+        for name in self.listed().into_iter().filter(|name| self.world.process(name).is_none()) {
+            self.world.start(&name, self.list().clone());
+        }
+    }
+
+    /// Cuts some machines off from the rest and from the operator, or else a single link.
+    fn partition(&mut self) {
+        self.heal();
+        let world = self.world.clone();
+        let everyone: BTreeSet<_> = self
+            .lists
+            .iter()
+            .flat_map(|list| &list.members)
+            .map(|member| member.name.clone())
+            .chain([CLIENT.into()])
+            .collect();
+        let (one_side, other_side): (Vec<_>, Vec<_>) = match world.chance(0.25) {
+            true => (
+                world.pick(&everyone).cloned().into_iter().collect(),
+                world.pick(&everyone).cloned().into_iter().collect(),
+            ),
+            false => {
+                self.cut_off = everyone.into_iter().filter(|_| world.chance(0.35)).collect();
+                let rest = crate::schedule::NAMES
+                    .into_iter()
+                    .chain([CLIENT])
+                    .map(str::to_owned)
+                    .filter(|name| !self.cut_off.contains(name));
+                (self.cut_off.iter().cloned().collect(), rest.collect())
+            }
+        };
+        world.note(format_args!("{one_side:?} are cut off from {other_side:?}"));
+        let pairs = one_side.iter().flat_map(|one| {
+            other_side.iter().flat_map(move |other| [(one.clone(), other.clone()), (other.clone(), one.clone())])
+        });
+        world.change(|machines| machines.cut = pairs.collect());
+        world.history.lock().partitions.push(world.now()..STILL_CUT);
+    }
+
+    fn heal(&mut self) {
+        let world = &self.world;
+        world.note("the network heals");
+        self.cut_off.clear();
+        world.change(|machines| (machines.cut, machines.congestion) = Default::default());
+        world.history.lock().partitions.iter_mut().for_each(|cut| cut.end = cut.end.min(world.now()));
+    }
+
+    pub async fn repair_everything(&mut self) {
+        if matches!(self.kind, Kind::Crashes | Kind::Partitions) {
+            self.heal();
+            self.thaw_all();
+            self.world.change(|machines| machines.breakage = 0.0);
+            self.restart_the_listed();
+            // Sometimes the last list stands, and the members must find each other again by themselves.
+            let last = self.list().clone();
+            if self.world.chance(0.5) && self.list_those_who_answer() {
+                return;
+            }
+            self.world.pause(0..2000).await;
+            self.world.processes().iter().for_each(|process| drop(process.node.offer(last.clone())));
+        }
+    }
+
+    /// One member of a settled ring dies, and is restarted or dropped.
+    pub async fn crash_one(&mut self) -> Result<(), String> {
+        self.settle().await?;
+        // Writes that began before the last epoch have ended.
+        self.world.pause(500..1000).await;
+        let (world, mut names) = (self.world.clone(), self.listed());
+        let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
+        world.end(&victim, world.chance(0.5));
+        world.pause(0..4000).await;
+        if world.chance(0.5) {
+            self.restart_the_listed();
+        } else {
+            names.remove(&victim);
+            self.publish(names);
+        }
+        self.settle().await
+    }
+}

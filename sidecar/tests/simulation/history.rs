@@ -1,0 +1,92 @@
+//! What callers asked and were told, and when the world was at fault.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+#[derive(Default)]
+pub struct History {
+    pub by_key: BTreeMap<String, Vec<Operation>>,
+    /// When links were cut or congested.
+    pub partitions: Vec<std::ops::Range<Duration>>,
+    events: u64,
+}
+
+/// Events in the same millisecond are told apart by their order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct When {
+    pub order: u64,
+    pub time: Duration,
+}
+
+impl When {
+    pub const NEVER: Self = Self { order: u64::MAX, time: Duration::from_secs(1 << 40) };
+}
+
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub asked: Asked,
+    pub told: Told,
+    pub began: When,
+    /// [`When::NEVER`] if its node died first.
+    pub ended: When,
+}
+
+/// Every written value is a number that no other write has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asked {
+    Get,
+    Put(u64),
+    /// Only if the key has the value `expected`, or none.
+    Swap {
+        expected: Option<u64>,
+        value: u64,
+    },
+    Delete,
+    /// The origin's row became this value, and then the key was deleted.
+    Invalidate(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Told {
+    Value {
+        value: u64,
+        version: u64,
+        loaded: bool,
+    },
+    Absent,
+    Done,
+    ConditionFailed,
+    /// A write that was not made, or a read that failed.
+    Refused(String),
+    Unknown,
+}
+
+impl Asked {
+    pub fn written(self) -> Option<u64> {
+        match self {
+            Self::Put(value) | Self::Swap { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+}
+
+impl History {
+    pub fn stamp(&mut self, time: Duration) -> When {
+        self.events += 1;
+        When { order: self.events, time }
+    }
+
+    /// Gives the operation's place among its key's.
+    pub fn begin(&mut self, key: &str, asked: Asked, time: Duration) -> usize {
+        let began = self.stamp(time);
+        let operations = self.by_key.entry(key.to_owned()).or_default();
+        operations.push(Operation { asked, told: Told::Unknown, began, ended: When::NEVER });
+        operations.len() - 1
+    }
+
+    pub fn end(&mut self, key: &str, place: usize, told: Told, time: Duration) {
+        let ended = self.stamp(time);
+        let operation = &mut self.by_key.get_mut(key).unwrap()[place];
+        (operation.told, operation.ended) = (told, ended);
+    }
+}

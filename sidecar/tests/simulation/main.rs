@@ -1,0 +1,101 @@
+//! Whole rings of real nodes under virtual time, on a network that a seed drives.
+//!
+//! `PEERFILL_SIM_SEEDS=N` runs N schedules of each kind, and `PEERFILL_SIM_SEED=N` replays one with its trace.
+
+mod bugs;
+mod checker;
+mod faults;
+mod history;
+mod linearizable;
+mod network;
+mod process;
+mod schedule;
+mod traffic;
+mod world;
+
+use bugs::Bug;
+use schedule::{Kind, Report};
+
+const QUICK_SEEDS: u64 = 40;
+/// A planted bug must show within this many schedules.
+const SEEDS_TO_FIND_A_BUG: u64 = 200;
+
+fn number_in(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} is not a number")))
+}
+
+fn assert_holds(kind: Kind) {
+    let replayed = number_in("PEERFILL_SIM_SEED");
+    let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(QUICK_SEEDS), |seed| seed..seed + 1);
+    let (mut operations, mut failed) = (0, Vec::new());
+    for seed in seeds.clone() {
+        let Report { verdict, trace, operations: count } = schedule::run(kind, seed, None);
+        operations += count;
+        if replayed.is_some() {
+            println!("{trace}");
+        }
+        if let Err(violation) = verdict {
+            println!("seed {seed}: {violation}");
+            failed.push(seed);
+        }
+    }
+    println!("{kind:?}: {} schedules, {operations} operations", seeds.count());
+    assert!(failed.is_empty(), "seeds {failed:?} fail; replay one with PEERFILL_SIM_SEED={}", failed[0]);
+}
+
+fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
+    let is_caught =
+        |seed| schedule::run(kind, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
+    assert!((0..SEEDS_TO_FIND_A_BUG).any(is_caught), "no schedule shows {bug:?} as {as_what:?}");
+}
+
+#[test]
+fn planned_changes_are_linearizable_and_cost_no_failure_and_no_load() {
+    assert_holds(Kind::Planned);
+}
+
+#[test]
+fn under_crashes_and_freezes_no_stored_value_is_stale() {
+    assert_holds(Kind::Crashes);
+}
+
+#[test]
+fn under_partitions_an_older_value_stays_within_the_bound() {
+    assert_holds(Kind::Partitions);
+}
+
+#[test]
+fn with_copies_one_crash_at_a_time_loses_nothing() {
+    assert_holds(Kind::CrashesWithCopies);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let trace = |seed| schedule::run(Kind::Partitions, seed, None).trace;
+    assert!(trace(3) == trace(3) && trace(3) != trace(4));
+}
+
+#[test]
+fn the_checker_catches_a_write_that_does_not_reach_a_former_holder() {
+    assert_caught(Bug::HoldersAreNotTold, Kind::Planned, "not linearizable");
+}
+
+#[test]
+fn the_checker_catches_a_load_that_is_repeated_after_a_move() {
+    assert_caught(Bug::RunningLoadsAreForgotten, Kind::Planned, "was loaded");
+}
+
+#[test]
+fn the_checker_catches_a_member_that_returns_with_its_old_data() {
+    assert_caught(Bug::DataSurvivesAReset, Kind::Crashes, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_write_that_is_sent_twice() {
+    assert_caught(Bug::LostWritesAreResent, Kind::Crashes, "applied twice");
+}
+
+#[test]
+fn the_checker_catches_a_write_that_lands_after_its_caller_was_told_it_failed() {
+    assert_caught(Bug::WritesHaveNoDeadline, Kind::Partitions, "stale");
+}

@@ -1,0 +1,116 @@
+//! A simulated process: a real node whose tasks can be frozen or killed.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Poll, Waker};
+
+use futures_util::future::{BoxFuture, poll_fn};
+use parking_lot::Mutex;
+use peerfill::host::{Clock, Tasks};
+use peerfill::key::Groups;
+use peerfill::metrics::Metrics;
+use peerfill::node::{Node, Parts};
+use peerfill::ring::Geometry;
+use peerfill::store::{Budget, Ledger, MemoryTier, Tier};
+use peerfill_crds::{Eviction, Membership};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::bugs::{Bug, SurvivesResets};
+use crate::network::Wire;
+use crate::world::World;
+
+/// Few slots, so that keys share them and rings build quickly.
+const GEOMETRY: Geometry = Geometry { slots: 32, points_per_member: 16 };
+
+pub struct Process {
+    pub node: Arc<Node>,
+    pub tier: Arc<dyn Tier>,
+    pub clock: Clock,
+    pub scheduler: Arc<Scheduler>,
+    /// Callers' requests, which a graceful stop waits for.
+    pub requests: TaskTracker,
+    pub told_to_stop: CancellationToken,
+}
+
+#[derive(Default)]
+pub struct Scheduler {
+    tasks: Mutex<JoinSet<()>>,
+    /// While frozen, the tasks to wake at the thaw.
+    frozen: Arc<Mutex<Option<Vec<Waker>>>>,
+    pub ended: CancellationToken,
+}
+
+impl Tasks for Scheduler {
+    fn spawn(&self, mut task: BoxFuture<'static, ()>) {
+        let (frozen, ended, mut tasks) = (self.frozen.clone(), self.ended.clone(), self.tasks.lock());
+        while tasks.try_join_next().map(|joined| joined.expect("a node's task panicked")).is_some() {}
+        tasks.spawn(poll_fn(move |context| {
+            if ended.is_cancelled() {
+                return Poll::Ready(());
+            }
+            if let Some(waiting) = &mut *frozen.lock() {
+                waiting.push(context.waker().clone());
+                return Poll::Pending;
+            }
+            task.as_mut().poll(context)
+        }));
+    }
+}
+
+impl Scheduler {
+    pub fn freeze(&self) {
+        self.frozen.lock().get_or_insert_default();
+    }
+
+    pub fn thaw(&self) {
+        self.frozen.lock().take().into_iter().flatten().for_each(Waker::wake);
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen.lock().is_some()
+    }
+
+    pub fn end(&self) {
+        self.ended.cancel();
+        drop(std::mem::take(&mut *self.tasks.lock()));
+    }
+}
+
+impl Process {
+    pub fn start(world: &Arc<World>, name: &str, list: Membership) -> Self {
+        let (ledger, groups) = (Ledger::exact(1 << 30), Groups::new(&world.settings));
+        let memory = Arc::new(MemoryTier::new(ledger.clone(), Eviction::S3Fifo, GEOMETRY.slots, 0));
+        let (scheduler, made) = (Arc::new(Scheduler::default()), Arc::new(OnceLock::<Weak<Node>>::new()));
+        let tier: Arc<dyn Tier> = match world.bug {
+            Some(Bug::DataSurvivesAReset) => {
+                let made = made.clone();
+                let is_resetting = move || {
+                    made.get()
+                        .and_then(Weak::upgrade)
+                        .is_some_and(|node| node.view().life.resets > 0 && !node.view().round_is_over)
+                };
+                Arc::new(SurvivesResets { tier: memory.clone(), is_resetting: Box::new(is_resetting) })
+            }
+            _ => memory.clone(),
+        };
+        let clock = Clock::starting_at(world.wall_clock_of(name));
+        let parts = Parts {
+            name: name.to_owned(),
+            settings: world.settings.clone(),
+            geometry: GEOMETRY,
+            clock,
+            tasks: scheduler.clone(),
+            network: Arc::new(Wire { world: world.clone(), from: name.to_owned() }),
+            origin: world.clone(),
+            tier: tier.clone(),
+            budget: Budget::new(ledger, tier.clone()),
+            metrics: Metrics::new(&groups, &memory),
+            groups,
+        };
+        let node = Node::new(parts, list);
+        made.get_or_init(|| Arc::downgrade(&node));
+        node.start();
+        Self { node, tier, clock, scheduler, requests: TaskTracker::new(), told_to_stop: CancellationToken::new() }
+    }
+}

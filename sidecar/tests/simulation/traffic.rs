@@ -1,0 +1,125 @@
+//! Callers, who ask any running node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill::command::{Command, Condition, EntityTags, Outcome, Reply, version_etag};
+use peerfill::failure::FailureKind;
+use peerfill::host::Tasks;
+use peerfill::key::Key;
+use peerfill::node::Node;
+use peerfill::store::{Record, RecordHead};
+use tokio::sync::oneshot;
+
+use crate::history::{Asked, Told};
+use crate::process::Process;
+use crate::world::{LOADED_GROUP, World};
+
+/// Of each group. The first few are busy, so that operations overlap; the rest are mostly left to move with their slots.
+const KEYS: u64 = 24;
+const BUSY_KEYS: u64 = 4;
+
+pub fn keys() -> impl Iterator<Item = String> {
+    (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
+}
+
+pub fn is_loaded(key: &str) -> bool {
+    key.starts_with("loaded")
+}
+
+pub fn key_at(node: &Node, key: &str) -> Key<'static> {
+    let group = if is_loaded(key) { node.groups.id(LOADED_GROUP).unwrap() } else { node.groups.default_id() };
+    node.groups.key(group, key.as_bytes().to_vec()).unwrap()
+}
+
+pub async fn call_forever(world: Arc<World>) {
+    loop {
+        world.pause(if world.chance(0.5) { 0..5 } else { 5..120 }).await;
+        let Some(process) = world.pick(world.processes().into_iter().filter(|process| !process.requests.is_closed()))
+        else {
+            continue;
+        };
+        let number = world.number(0..if world.chance(0.6) { BUSY_KEYS } else { KEYS });
+        let key = format!("{}{number}", if world.chance(0.6) { "written" } else { "loaded" });
+        let fresh = world.history.lock().stamp(world.now()).order;
+        let asked = match (is_loaded(&key), world.number(0..20)) {
+            (true, 0..4) => Asked::Invalidate(fresh),
+            (false, 0..4) => Asked::Put(fresh),
+            (false, 4..6) => Asked::Delete,
+            (false, 6..8) => Asked::Swap { expected: last_read(&world, &key).map(|(value, _)| value), value: fresh },
+            _ => Asked::Get,
+        };
+        // A caller does not wait long for a frozen node, though its request stays there.
+        let _ = tokio::time::timeout(Duration::from_millis(300), perform(&world, &process, key, asked)).await;
+    }
+}
+
+/// The value and version that the key's last read gave.
+fn last_read(world: &World, key: &str) -> Option<(u64, u64)> {
+    let history = world.history.lock();
+    let read = history
+        .by_key
+        .get(key)?
+        .iter()
+        .rfind(|operation| matches!(operation.told, Told::Value { .. } | Told::Absent))?;
+    if let Told::Value { value, version, .. } = read.told { Some((value, version)) } else { None }
+}
+
+fn command(world: &World, key: &str, asked: Asked) -> Command {
+    let put = |value: u64, condition| Command::Put {
+        record: Record::inline(RecordHead::new(key.as_bytes()), &value.to_le_bytes()),
+        ttl: None,
+        condition,
+    };
+    match asked {
+        Asked::Get => Command::Get { load: true },
+        Asked::Put(value) => put(value, Condition::default()),
+        Asked::Swap { expected: None, value } => {
+            put(value, Condition { if_none_match: Some(EntityTags::Any), if_match: None })
+        }
+        Asked::Swap { value, .. } => {
+            let etag = version_etag(last_read(world, key).unwrap().1).to_vec();
+            put(value, Condition { if_match: Some(EntityTags::OneOf(vec![etag])), if_none_match: None })
+        }
+        Asked::Delete => Command::Delete { condition: Condition::default() },
+        Asked::Invalidate(value) => {
+            world.rows.lock().entry(key.into()).or_default().value = value;
+            Command::Delete { condition: Condition::default() }
+        }
+    }
+}
+
+fn told(outcome: Outcome) -> Told {
+    match outcome {
+        Ok(Reply::Value(found)) => Told::Value {
+            value: u64::from_le_bytes(found.record.value().try_into().unwrap()),
+            version: found.version,
+            loaded: found.loaded,
+        },
+        Ok(Reply::Absent) => Told::Absent,
+        Ok(_) => Told::Done,
+        Err(failure) => match failure.kind {
+            FailureKind::PreconditionFailed => Told::ConditionFailed,
+            FailureKind::OutcomeUnknown => Told::Unknown,
+            _ => Told::Refused(failure.message),
+        },
+    }
+}
+
+pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: Asked) {
+    let (world, node, command) = (world.clone(), process.node.clone(), command(world, &key, asked));
+    let place = world.history.lock().begin(&key, asked, world.now());
+    world.note(format_args!("{key} #{place} at {}: {asked:?}", node.name));
+    let (done, finished) = oneshot::channel();
+    process.scheduler.spawn(Box::pin(process.requests.track_future(async move {
+        let parsed = key_at(&node, &key);
+        let told = told(match (asked == Asked::Get).then(|| node.hit(&parsed)).flatten() {
+            Some(found) => Ok(Reply::Value(found)),
+            None => node.execute(&parsed, command).await,
+        });
+        world.note(format_args!("{key} #{place} is told {told:?}"));
+        world.history.lock().end(&key, place, told, world.now());
+        let _ = done.send(());
+    })));
+    let _ = finished.await;
+}

@@ -1,0 +1,162 @@
+//! Everything outside the nodes: the seed's randomness, the machines, the links between them and the origin's data.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use peerfill::failure::Failure;
+use peerfill::origin::{Loaded, Origin, Streamed};
+use peerfill::store::{Record, RecordHead};
+use peerfill_crds::{Group, Membership, Settings};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+
+use crate::bugs::Bug;
+use crate::history::History;
+use crate::process::Process;
+
+/// The group that has an origin. Keys of `default` are only ever written.
+pub const LOADED_GROUP: &str = "loaded";
+
+pub struct World {
+    pub settings: Settings,
+    pub bug: Option<Bug>,
+    pub history: Mutex<History>,
+    pub machines: Mutex<Machines>,
+    /// Woken when a link or a machine changes.
+    pub changed: Notify,
+    /// The origin's value of each key, a number that only rises, and how often each was loaded.
+    pub rows: Mutex<BTreeMap<Vec<u8>, Row>>,
+    random: Mutex<StdRng>,
+    began: Instant,
+    trace: Mutex<String>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Row {
+    pub value: u64,
+    pub loads: u64,
+}
+
+#[derive(Default)]
+pub struct Machines {
+    pub running: BTreeMap<String, Arc<Process>>,
+    /// Machines without power. They do not even refuse connections.
+    pub dark: BTreeSet<String>,
+    /// Pairs, each way round, whose packets are dropped.
+    pub cut: BTreeSet<(String, String)>,
+    /// The chance that a call's connection breaks, and that a packet is held for up to seconds.
+    pub breakage: f64,
+    pub congestion: f64,
+}
+
+impl World {
+    pub fn new(seed: u64, copies: u8, bug: Option<Bug>) -> Arc<Self> {
+        let loaded = Group { origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
+        Arc::new(Self {
+            settings: Settings { copies: Some(copies), groups: vec![loaded], ..Settings::default() },
+            bug,
+            history: Mutex::default(),
+            machines: Mutex::default(),
+            changed: Notify::new(),
+            rows: Mutex::default(),
+            random: Mutex::new(StdRng::seed_from_u64(seed)),
+            began: Instant::now(),
+            trace: Mutex::default(),
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    /// Machines disagree about the time by up to a minute.
+    pub fn wall_clock_of(&self, name: &str) -> u64 {
+        let skew = name.bytes().fold(0, |sum, byte| sum * 31 + u64::from(byte)) * 37 % 60;
+        (Duration::from_secs(1_800_000_000 + skew) + self.now()).as_micros() as u64
+    }
+
+    pub fn chance(&self, probability: f64) -> bool {
+        self.random.lock().random_bool(probability)
+    }
+
+    pub fn number(&self, range: Range<u64>) -> u64 {
+        self.random.lock().random_range(range)
+    }
+
+    pub fn pick<T>(&self, choices: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut choices: Vec<_> = choices.into_iter().collect();
+        (!choices.is_empty()).then(|| choices.swap_remove(self.number(0..choices.len() as u64) as usize))
+    }
+
+    pub async fn pause(&self, millis: Range<u64>) {
+        sleep(Duration::from_millis(self.number(millis))).await;
+    }
+
+    pub fn note(&self, event: impl std::fmt::Display) {
+        writeln!(self.trace.lock(), "{:>9.3} {event}", self.now().as_secs_f64()).unwrap();
+    }
+
+    pub fn take_trace(&self) -> String {
+        std::mem::take(&mut self.trace.lock())
+    }
+
+    pub fn process(&self, name: &str) -> Option<Arc<Process>> {
+        self.machines.lock().running.get(name).cloned()
+    }
+
+    pub fn processes(&self) -> Vec<Arc<Process>> {
+        self.machines.lock().running.values().cloned().collect()
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut Machines) -> T) -> T {
+        let result = change(&mut self.machines.lock());
+        self.changed.notify_waiters();
+        result
+    }
+
+    pub fn start(self: &Arc<Self>, name: &str, list: Membership) {
+        self.note(format_args!("{name} starts at epoch {}", list.epoch));
+        let process = Arc::new(Process::start(self, name, list));
+        self.change(|machines| {
+            machines.dark.remove(name);
+            assert!(machines.running.insert(name.to_owned(), process).is_none(), "{name} is started twice");
+        });
+    }
+
+    pub fn end(&self, name: &str, loses_power: bool) {
+        self.note(format_args!("{name} {}", if loses_power { "loses power" } else { "ends" }));
+        let process = self.change(|machines| {
+            machines.dark.extend(loses_power.then(|| name.to_owned()));
+            machines.running.remove(name)
+        });
+        process.inspect(|process| process.scheduler.end());
+    }
+}
+
+impl Origin for World {
+    /// The row is read at once and sent later, which leaves the most room for a write to overtake it.
+    fn load<'a>(&'a self, _: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Loaded, Failure>> {
+        Box::pin(async move {
+            let value = {
+                let mut rows = self.rows.lock();
+                let row = rows.entry(key.to_vec()).or_default();
+                row.loads += 1;
+                row.value
+            };
+            self.note(format_args!("the origin gives {value} for {}", key.escape_ascii()));
+            self.pause(if self.chance(0.2) { 100..1500 } else { 0..20 }).await;
+            Ok(Loaded::Value { record: Record::inline(RecordHead::new(key), &value.to_le_bytes()), ttl: None })
+        })
+    }
+
+    fn stream<'a>(&'a self, _: &'a Group, _: &'a [u8]) -> BoxFuture<'a, Result<Option<Streamed>, Failure>> {
+        unreachable!("no simulated value is oversized")
+    }
+}
