@@ -246,7 +246,8 @@ impl Ownership {
             self.changed = true;
         }
         self.changed |= std::mem::replace(&mut peer.stopping, hello.stopping) != hello.stopping;
-        if same_epoch && !peer.listed && hello.leaving_from.is_none() {
+        // A leaver that holds nothing may still be the only one to know of others that do, so its answer is awaited.
+        if same_epoch && !peer.listed && hello.leaving_from.is_none() && (peer.accounted_for || !self.view.listed) {
             self.view.peers.remove(name);
             self.advance();
         }

@@ -57,6 +57,19 @@ impl Schedule {
     fn thaw_all(&self) {
         self.world.note("everything thaws");
         self.world.processes().iter().for_each(|process| process.scheduler.thaw());
+        self.tell_the_orphaned();
+    }
+
+    /// A node whose list has only the dead on it cannot learn of a newer one from them: the operator tells it.
+    fn tell_the_orphaned(&self) {
+        for process in self.world.processes().into_iter().filter(|process| self.answers(&process.node.name)) {
+            let (view, listed) = (process.node.view(), self.listed());
+            let could_tell_it =
+                |name: &String| *name != process.node.name && listed.contains(name) && self.answers(name);
+            if !view.ring.list().members.iter().any(|member| could_tell_it(&member.name)) {
+                process.node.offer(self.list().clone()).unwrap();
+            }
+        }
     }
 
     fn restart_the_listed(&self) {
@@ -105,6 +118,7 @@ impl Schedule {
         self.cut_off.clear();
         world.change(|machines| (machines.cut, machines.congestion) = Default::default());
         world.history.lock().partitions.iter_mut().for_each(|cut| cut.end = cut.end.min(world.now()));
+        self.tell_the_orphaned();
     }
 
     pub async fn repair_everything(&mut self) {
