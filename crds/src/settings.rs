@@ -65,12 +65,25 @@ pub struct Group {
     /// neither, `/{+key}` is appended. Without an origin, a miss is a 404.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<OriginTemplate>,
+    /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
+    /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
     /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
     /// The longest silence from the origin. Default 30s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    #[default]
+    Near,
+    Partitioned,
+    Replicated,
 }
 
 fn default_group() -> String {
@@ -111,7 +124,11 @@ impl Settings {
 
 impl Group {
     pub fn named(name: &str) -> Self {
-        Self { name: name.to_owned(), origin: None, ttl: None, timeout: None }
+        Self { name: name.to_owned(), origin: None, mode: None, ttl: None, timeout: None }
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode.unwrap_or_default()
     }
 
     pub fn timeout(&self) -> Duration {

@@ -28,24 +28,53 @@ impl Key<'_> {
     }
 }
 
+/// A process keeps this many ids, counting those of groups that were taken out of its settings.
+const MAX_GROUP_IDS: usize = 4096;
+
+#[derive(Clone, Default)]
 pub struct Groups {
-    /// Each with the seed of its keys' hashes.
+    /// By id, each with the seed of its keys' hashes.
     groups: Vec<(Group, u64)>,
+    /// The groups that are declared now.
     ids: BTreeMap<String, GroupId>,
     default: GroupId,
 }
 
 impl Groups {
     pub fn new(settings: &Settings) -> Self {
-        let mut settings = settings.clone();
+        Self::default().changed_to(settings)
+    }
+
+    /// A group that is declared again gets a new id, as its old entries heard of no write meanwhile.
+    pub fn changed_to(&self, settings: &Settings) -> Self {
+        let (mut settings, mut changed) = (settings.clone(), Self { ids: BTreeMap::new(), ..self.clone() });
         settings.default_group_mut();
-        let ids: BTreeMap<_, _> =
-            settings.groups.iter().zip(0..).map(|(group, id)| (group.name.clone(), GroupId(id))).collect();
-        let seeded = |group: Group| {
+        for group in settings.groups {
+            let id = self.ids.get(&group.name).copied().unwrap_or(GroupId(changed.groups.len() as u16));
+            changed.ids.insert(group.name.clone(), id);
             let seed = xxh3_64(group.name.as_bytes());
-            (group, seed)
-        };
-        Self { default: ids[DEFAULT_GROUP], ids, groups: settings.groups.into_iter().map(seeded).collect() }
+            match changed.groups.get_mut(usize::from(id.0)) {
+                Some(known) => known.0 = group,
+                None => changed.groups.push((group, seed)),
+            }
+        }
+        Self { default: changed.ids[DEFAULT_GROUP], ..changed }
+    }
+
+    pub fn is_within_limit(&self) -> bool {
+        self.groups.len() <= MAX_GROUP_IDS
+    }
+
+    pub fn is_declared(&self, id: GroupId) -> bool {
+        self.ids.get(&self.get(id).name) == Some(&id)
+    }
+
+    pub fn has_any(&self, is_wanted: impl Fn(&Group) -> bool) -> bool {
+        self.ids.values().any(|id| is_wanted(self.get(*id)))
+    }
+
+    pub fn named_key<'a>(&self, group: &str, bytes: impl Into<Cow<'a, [u8]>>) -> Result<Key<'a>, Failure> {
+        self.key(self.id(group)?, bytes)
     }
 
     pub fn default_id(&self) -> GroupId {
@@ -63,6 +92,7 @@ impl Groups {
         &self.groups[usize::from(id.0)].0
     }
 
+    /// In the order of their ids.
     pub fn iter(&self) -> impl Iterator<Item = &Group> {
         self.groups.iter().map(|(group, _)| group)
     }

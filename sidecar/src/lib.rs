@@ -10,6 +10,7 @@ pub mod front;
 pub mod host;
 pub mod key;
 pub mod metrics;
+pub mod near;
 pub mod node;
 pub mod origin;
 pub mod peer;

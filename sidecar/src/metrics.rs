@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
+use arc_swap::ArcSwap;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -21,11 +22,15 @@ const LOAD_RESULTS: [&str; 4] = ["value", "absent", "timeout", "error"];
 
 pub struct Metrics {
     registry: Registry,
-    /// Looked up once, so that a request touches one atomic.
-    requests: Vec<[Counter; REQUEST_RESULTS.len()]>,
-    loads: Vec<[Counter; LOAD_RESULTS.len()]>,
+    requests: ByGroupAndResult,
+    loads: ByGroupAndResult,
+    /// By group id. Looked up once, so that a request touches one atomic.
+    groups: ArcSwap<Vec<GroupCounters>>,
     pub load_seconds: Histogram,
     pub forwarded: Counter,
+    pub near_hits: Counter,
+    pub recalls: Counter,
+    pub borrowers: Level,
     pub stand_in_reads: Counter,
     pub received_entries: Counter,
     pub received_bytes: Counter,
@@ -49,15 +54,13 @@ fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
     metric
 }
 
-fn by_group<const N: usize>(family: ByGroupAndResult, groups: &Groups, results: [&str; N]) -> Vec<[Counter; N]> {
-    let counter = |group: &str, result: &str| {
-        family.get_or_create(&[("group", group.to_owned()), ("result", result.to_owned())]).clone()
-    };
-    groups.iter().map(|group| results.map(|result| counter(&group.name, result))).collect()
+struct GroupCounters {
+    requests: [Counter; REQUEST_RESULTS.len()],
+    loads: [Counter; LOAD_RESULTS.len()],
 }
 
 impl Metrics {
-    pub fn new(groups: &Groups, memory: &MemoryTier) -> Self {
+    pub fn new(memory: &MemoryTier) -> Self {
         let mut registry = Registry::with_prefix("peerfill");
         let r = &mut registry;
         let load_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 16));
@@ -65,8 +68,12 @@ impl Metrics {
         r.register("evictions", "Entries evicted to make room", memory.evictions.clone());
         r.register("expirations", "Entries dropped at the end of their TTL", memory.expirations.clone());
         Self {
-            requests: by_group(add(r, "requests", "Requests that callers made at this node"), groups, REQUEST_RESULTS),
-            loads: by_group(add(r, "origin_loads", "Requests that this node made to an origin"), groups, LOAD_RESULTS),
+            requests: add(r, "requests", "Requests that callers made at this node"),
+            loads: add(r, "origin_loads", "Requests that this node made to an origin"),
+            groups: ArcSwap::default(),
+            near_hits: add(r, "near_hits", "Hits that a near copy served"),
+            recalls: add(r, "near_recalls", "Near copies that a write here waited for"),
+            borrowers: add(r, "near_borrowers", "Nodes that hold a lease for near copies from this one"),
             load_seconds,
             forwarded: add(r, "forwarded_requests", "Requests sent on to their key's owner"),
             stand_in_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
@@ -88,12 +95,27 @@ impl Metrics {
         }
     }
 
+    /// Must come before any request in a new group.
+    pub fn track(&self, groups: &Groups) {
+        let counters = |name: &String| {
+            let counter = |family: &ByGroupAndResult, result: &str| {
+                family.get_or_create(&[("group", name.clone()), ("result", result.to_owned())]).clone()
+            };
+            GroupCounters {
+                requests: REQUEST_RESULTS.map(|result| counter(&self.requests, result)),
+                loads: LOAD_RESULTS.map(|result| counter(&self.loads, result)),
+            }
+        };
+        self.groups.store(groups.iter().map(|group| counters(&group.name)).collect::<Vec<_>>().into());
+    }
+
     pub fn count_hit(&self, group: GroupId) {
-        self.requests[usize::from(group.0)][0].inc();
+        self.groups.load()[usize::from(group.0)].requests[0].inc();
     }
 
     pub fn count_request(&self, group: GroupId, outcome: &Outcome) {
-        let [hit, miss, absent, written, deleted, refused, error] = &self.requests[usize::from(group.0)];
+        let groups = self.groups.load();
+        let [hit, miss, absent, written, deleted, refused, error] = &groups[usize::from(group.0)].requests;
         let counter = match outcome.as_ref().map_err(|failure| failure.kind) {
             Ok(Reply::Value(found)) if !found.loaded => hit,
             Ok(Reply::Value(_) | Reply::Oversized) => miss,
@@ -112,7 +134,8 @@ impl Metrics {
     }
 
     pub fn count_load(&self, group: GroupId, found: Result<bool, FailureKind>) {
-        let [value, absent, timeout, error] = &self.loads[usize::from(group.0)];
+        let groups = self.groups.load();
+        let [value, absent, timeout, error] = &groups[usize::from(group.0)].loads;
         let counter = match found {
             Ok(true) => value,
             Ok(false) => absent,

@@ -19,9 +19,9 @@ const ROUTES: &str = "/cache/{key}, /stats, /cluster/nodes and /cluster/owner/{k
 
 /// The group, and the rest of the path.
 fn split_group<'a>(node: &Node, path: &'a str) -> Result<(GroupId, &'a str), Failure> {
-    let Some(rest) = path.strip_prefix("/groups/") else { return Ok((node.groups.default_id(), path)) };
+    let Some(rest) = path.strip_prefix("/groups/") else { return Ok((node.groups().default_id(), path)) };
     let (name, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    Ok((node.groups.id(&String::from_utf8_lossy(&decode(name)?))?, rest))
+    Ok((node.groups().id(&String::from_utf8_lossy(&decode(name)?))?, rest))
 }
 
 fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<Key<'a>, Failure> {
@@ -29,7 +29,7 @@ fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<K
         return Err(FailureKind::BadInput
             .because("a query string after a key would be dropped; if the `?` is part of the key, write it as %3F"));
     }
-    node.groups.key(group, decode(encoded)?)
+    node.groups().key(group, decode(encoded)?)
 }
 
 /// Answers a GET that this node has the value for, with no future to allocate. All else goes to [`handle`].

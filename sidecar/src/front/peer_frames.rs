@@ -61,7 +61,7 @@ async fn take_call(front: &Front, id: u64, envelope: Option<Envelope>, answers: 
 }
 
 async fn answer(node: Arc<Node>, envelope: Envelope, _room: Option<Reservation>) -> Answer {
-    let answer = AssertUnwindSafe(node.answer(envelope)).catch_unwind().await;
+    let answer = AssertUnwindSafe(node.answer(envelope, crate::peer::Role::Member)).catch_unwind().await;
     answer.unwrap_or_else(|_| node.plain_answer(Response::Outcome(Err(Failure::panicked()))))
 }
 

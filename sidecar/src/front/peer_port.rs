@@ -49,8 +49,9 @@ fn key_in_query(node: &Node, query: &str) -> Result<Key<'static>, Failure> {
             return Err(BadInput.because(format!("`{name}` is given twice; give it once")));
         }
     }
-    let group = group.map_or(Ok(node.groups.default_id()), |name| node.groups.id(&String::from_utf8_lossy(&name)))?;
-    node.groups.key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
+    let group =
+        group.map_or(Ok(node.groups().default_id()), |name| node.groups().id(&String::from_utf8_lossy(&name)))?;
+    node.groups().key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
 }
 
 async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpResponse, Refusal> {

@@ -7,31 +7,38 @@ use super::Node;
 use crate::command::{Found, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
-use crate::peer::{Answer, Batch, Envelope, MovedEntry, Page, Pass, Request, Response};
+use crate::peer::{Answer, Batch, Envelope, MovedEntry, Page, Pass, Request, Response, Role};
 use crate::ring::{Slot, SlotSet, View};
 use crate::store::Cursor;
 
 /// A batch ends with the entry that passes either. Requests wait behind at most one batch on each connection.
-const BATCH_BYTES: usize = 256 << 10;
-const BATCH_ENTRIES: usize = 512;
+pub const BATCH_BYTES: usize = 256 << 10;
+pub const BATCH_ENTRIES: usize = 512;
 /// Slots dropped between two turns for other tasks.
 const RELEASE_AT_ONCE: usize = 16;
 
 impl Node {
-    pub async fn answer(self: &Arc<Self>, envelope: Envelope) -> Answer {
+    pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
         let Envelope { cluster, from, to, stamp, list, request } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
-        if let Some(json) = &list {
-            self.catch_up(stamp, json);
+        match (role, &list) {
+            (Role::Member, Some(json)) => self.catch_up(stamp, json),
+            (Role::Client, _) if !request.is_for_clients_too() => return self.plain_answer(Response::Unsupported),
+            // A client's list is not taken. Whichever member it had it from is sending it here too.
+            (Role::Client, Some(_)) => {
+                let has_caught_up = self.until(|view| view.ring.list().epoch >= stamp.epoch);
+                let _ = tokio::time::timeout(self.settings.peer_timeout() / 2, has_caught_up).await;
+            }
+            (_, None) => {}
         }
         let view = self.view();
         let ours = view.ring.stamp();
         let response = match stamp.epoch.cmp(&ours.epoch) {
             std::cmp::Ordering::Greater => Response::NeedList,
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
-            _ => self.respond(&view, &from, stamp.epoch, request).await.unwrap_or_else(|failure| {
+            _ => self.respond(&view, &from, role, stamp.epoch, request).await.unwrap_or_else(|failure| {
                 // The sender found no fault with the group or key, so the two have different settings for now.
                 Response::Outcome(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name))))
             }),
@@ -51,17 +58,31 @@ impl Node {
         self: &Arc<Self>,
         view: &View,
         from: &str,
+        role: Role,
         epoch: u64,
         request: Request,
     ) -> Result<Response, Failure> {
         Ok(match request {
-            Request::Hello(hello) => self.answer_hello(view, from, &hello, epoch),
+            Request::Hello(hello) => self.answer_hello(view, (role == Role::Member).then_some(from), &hello, epoch),
+            Request::Borrow { key, load, session } => {
+                let key = self.key_named(key)?;
+                match self.try_lending(&key, session) {
+                    Some(lent) => lent,
+                    None => self.read(&key, load).await.map_or(Response::Moved, Response::Outcome),
+                }
+            }
+            Request::Renew { session, confirmed } => self.answer_renew(session, confirmed).await,
+            Request::Mirror { session } => self.answer_mirror(view, session).await,
+            Request::Return { session } => {
+                self.sessions.get(session).inspect(|session| session.close(true));
+                Response::Done
+            }
             Request::Run { key, command, apply_by } => self
                 .run_here(&self.key_named(key)?, &command, apply_by)
                 .await
                 .map_or(Response::Moved, Response::Outcome),
             Request::Usage { group } => {
-                Response::Usage(self.tier.usage(self.groups.id(&group)?, &view.owned, self.clock.now()))
+                Response::Usage(self.tier.usage(self.groups().id(&group)?, &view.owned, self.clock.now()))
             }
             Request::Changed { key, version, keep } => match self.key_named(key) {
                 Ok(key) => Box::pin(self.answer_changed(view, from, &key, version, keep)).await,
@@ -101,9 +122,13 @@ impl Node {
         if !self.gates.slots_being_written().intersection(&theirs).is_empty() {
             return Response::NotNow;
         }
+        if !self.recall_slots(&theirs) {
+            return Response::NotNow;
+        }
+        let orphans_gone_in = self.ownership.lock().view().orphans.gone_in(self.clock.now());
         let slots = self.gates.slots_being_loaded().union(&self.tier.occupied_slots()).intersection(&theirs);
         let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (&*peer.member).into()).collect();
-        Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst) }
+        Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), orphans_gone_in }
     }
 
     /// Entries go only to a node that every later write to them will reach.
@@ -141,9 +166,11 @@ impl Node {
             batch.progress.loading.extend(loading.contains(*slot).then_some(*slot));
             let mut has_room = true;
             self.tier.walk(*slot, batch.progress.after, now, &mut |listed| {
-                if page.pass == Pass::All || listed.heat.is_cold() == (page.pass == Pass::Cold) {
+                let is_in_pass = page.pass == Pass::All || listed.heat.is_cold() == (page.pass == Pass::Cold);
+                if is_in_pass && self.groups().is_declared(listed.group) {
                     bytes += listed.entry.record.footprint();
-                    let (group, found) = (self.groups.get(listed.group).name.clone(), Found::stored(listed.entry, now));
+                    let (group, found) =
+                        (self.groups().get(listed.group).name.clone(), Found::stored(listed.entry, now));
                     batch.entries.push(MovedEntry { group, heat: listed.heat, found });
                 }
                 batch.progress.after = listed.cursor;

@@ -10,11 +10,11 @@ use crate::ring::{Health, Peer, View};
 
 impl Node {
     pub(super) fn name_of(&self, key: &Key<'_>) -> KeyName {
-        KeyName { group: self.groups.get(key.group).name.clone(), key: key.bytes.to_vec() }
+        KeyName { group: self.groups().get(key.group).name.clone(), key: key.bytes.to_vec() }
     }
 
     pub(super) fn key_named(&self, name: KeyName) -> Result<Key<'static>, Failure> {
-        self.groups.key(self.groups.id(&name.group)?, name.key)
+        self.groups().named_key(&name.group, name.key)
     }
 
     /// A call has no time limit of its own, as it may be waiting on the origin. Heartbeats tell slow from silent.

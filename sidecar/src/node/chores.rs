@@ -53,10 +53,12 @@ impl Node {
     async fn claim(self: &Arc<Self>, view: &View, peer: &Peer) -> Result<(), Unfinished> {
         let sent = self.clock.now();
         match self.call(view, peer, Request::Claim).await {
-            Ok(Response::Holdings { slots, leavers, latest_version }) => {
+            Ok(Response::Holdings { slots, leavers, latest_version, orphans_gone_in }) => {
                 self.saw_version(latest_version);
                 let leavers = leavers.into_iter().map(Into::into).collect();
-                self.update(|ownership, _| ownership.handle_holdings(peer.name(), view.round, &slots, leavers));
+                self.update(|ownership, now| {
+                    ownership.handle_holdings(peer.name(), view.round, &slots, leavers, orphans_gone_in, now)
+                });
                 Ok(())
             }
             Err(CallError::Refused) => {
@@ -85,7 +87,7 @@ impl Node {
         }
         let is_carried = is_majority(agreeing, view.ring.list().members.len(), refusing)
             && self.update(|ownership, now| {
-                ownership.handle_vote(name, now).then(|| ownership.write_off(name, view.round)).is_some()
+                ownership.handle_vote(name, now).then(|| ownership.write_off(name, view.round, now)).is_some()
             });
         if is_carried {
             tracing::warn!(peer = name, "going on without a silent peer, whose lease is over");
@@ -102,8 +104,9 @@ impl Node {
                 let loading = walk(window, pass, |page| self.pull_page(view, source, page)).await?;
                 if pass == Pass::Cold {
                     let arrived = window.iter().copied().collect::<SlotSet>().without(&loading);
-                    self.update(|ownership, _| ownership.handle_pulled(source.name(), view.round, &arrived));
+                    self.update(|ownership, now| ownership.handle_pulled(source.name(), view.round, &arrived, now));
                     all_arrived &= loading.is_empty();
+                    self.sessions.offer(arrived.iter().collect::<Vec<_>>());
                     let to_release = self
                         .view
                         .load()
@@ -123,7 +126,7 @@ impl Node {
         let Ok(Response::Done) = self.call(view, holder, Request::Release(slots.clone())).await else {
             return Err(Unfinished);
         };
-        self.update(|ownership, _| ownership.handle_released(holder.name(), view.round, &slots));
+        self.update(|ownership, now| ownership.handle_released(holder.name(), view.round, &slots, now));
         Ok(())
     }
 
@@ -138,7 +141,7 @@ impl Node {
         for window in slots.iter().collect::<Vec<_>>().chunks(WINDOW) {
             walk(window, Pass::All, copy_page).await?;
             let copied = window.iter().copied().collect();
-            self.update(|ownership, _| ownership.handle_copied(holder.name(), view.round, life, &copied));
+            self.update(|ownership, now| ownership.handle_copied(holder.name(), view.round, life, &copied, now));
         }
         Ok(())
     }

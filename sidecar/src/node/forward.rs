@@ -28,10 +28,19 @@ impl Node {
         key: &Key<'static>,
         load: bool,
     ) -> Result<Outcome, Moved> {
+        let loan = self.loan_for(view, owner, key);
         loop {
-            let request = Request::Run { key: self.name_of(key), command: Command::Get { load }, apply_by: None };
+            let (name, asked) = (self.name_of(key), self.clock.now());
+            let request = match &loan {
+                Some(loan) => Request::Borrow { key: name, load, session: loan.session },
+                None => Request::Run { key: name, command: Command::Get { load }, apply_by: None },
+            };
             match self.call(view, owner, request).await {
                 Ok(Response::Outcome(outcome)) => return Ok(received(outcome)),
+                Ok(Response::Lent { recall_count, found }) => {
+                    loan.inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
+                    return Ok(received(Ok(Reply::Value(found))));
+                }
                 _ if self.view.load().round != view.round => return Err(Moved),
                 Err(CallError::Refused)
                     if owner.life().is_none() && self.clock.now() < view.round_began + READ_AWAITS_JOINER =>

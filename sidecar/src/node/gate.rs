@@ -10,9 +10,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::load::Flight;
 use crate::key::Key;
+use crate::near::Lent;
 use crate::ring::{Slot, SlotSet};
 
-const GATES: usize = 64;
+pub const GATES: usize = 64;
 const MAX_FLOORS_A_GATE: usize = 256;
 
 pub struct Gates {
@@ -24,6 +25,7 @@ pub struct Gates {
 #[derive(Default)]
 pub struct Gate {
     pub flights: BTreeMap<Key<'static>, Flight>,
+    pub lent: Lent,
     /// By key hash. An entry may already be on its way here when its key is written or deleted; the floor turns it away.
     floors: BTreeMap<u64, Floor>,
     /// What was asked for before this tick may have crossed a write whose floor is gone.
@@ -68,7 +70,11 @@ impl Gates {
     }
 
     pub fn lock(&self, slot: Slot) -> MutexGuard<'_, Gate> {
-        self.gates[slot.index() % GATES].lock()
+        self.lock_number(slot.index())
+    }
+
+    pub fn lock_number(&self, number: usize) -> MutexGuard<'_, Gate> {
+        self.gates[number % GATES].lock()
     }
 
     pub fn each(&self, mut visit: impl FnMut(&mut Gate)) {

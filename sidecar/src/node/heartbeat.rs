@@ -83,14 +83,23 @@ impl Node {
         }
     }
 
-    pub(super) fn answer_hello(self: &Arc<Self>, view: &View, from: &str, hello: &Hello, epoch: u64) -> Response {
-        self.stop_standing_in_for(from);
-        match self.update(|ownership, now| {
-            ownership.handle_hello(from, hello, epoch == ownership.view().ring.list().epoch, now)
-        }) {
-            Ok(passed_over) => Response::Ack(Ack { hello: self.hello(view), passed_over }),
-            Err(_superseded) => Response::NotNow,
-        }
+    /// `from` is `None` for a client's certificate, which cannot speak for a member.
+    pub(super) fn answer_hello(
+        self: &Arc<Self>,
+        view: &View,
+        from: Option<&str>,
+        hello: &Hello,
+        epoch: u64,
+    ) -> Response {
+        from.inspect(|from| self.stop_standing_in_for(from));
+        let (passed_over, orphans_gone_in) = self.update(|ownership, now| {
+            let same_epoch = epoch == ownership.view().ring.list().epoch;
+            let passed_over = from.map_or(Ok(None), |from| ownership.handle_hello(from, hello, same_epoch, now));
+            (passed_over, ownership.view().orphans.gone_in(now))
+        });
+        passed_over.map_or(Response::NotNow, |passed_over| {
+            Response::Ack(Ack { hello: self.hello(view), passed_over, orphans_gone_in })
+        })
     }
 
     /// In this order, as a load turns into an entry and never the other way.
@@ -98,5 +107,6 @@ impl Node {
         !self.gates.slots_being_written().is_empty()
             || !self.gates.slots_being_loaded().is_empty()
             || !self.tier.occupied_slots().is_empty()
+            || !self.slots_on_loan().is_empty()
     }
 }

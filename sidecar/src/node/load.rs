@@ -44,6 +44,7 @@ impl Node {
         self.spawn(|node| async move {
             let outcome = node.ask_origin(&key, version).await;
             if node.land(slot, &key, version, &outcome) {
+                node.offer_to_mirrors(&key);
                 node.copy_loaded(&key, version).await;
             }
             let _ = waiters.send(outcome);
@@ -65,7 +66,8 @@ impl Node {
     }
 
     pub(super) async fn ask_origin(&self, key: &Key<'static>, version: u64) -> Outcome {
-        let (group, began) = (self.groups.get(key.group), self.clock.now());
+        let (groups, began) = (self.groups.load_full(), self.clock.now());
+        let group = groups.get(key.group);
         let loaded = AssertUnwindSafe(async { self.origin.load(group, &key.bytes).await }).catch_unwind().await;
         let loaded = loaded.unwrap_or_else(|_| Err(Failure::panicked()));
         self.count_load(key.group, loaded.as_ref().map(|loaded| !matches!(loaded, Loaded::Absent)));
@@ -79,7 +81,7 @@ impl Node {
 
     /// One caller's own load of a value that was [`Reply::Oversized`].
     pub async fn stream(&self, key: &Key<'static>) -> Result<Option<Streamed>, Failure> {
-        let streamed = self.origin.stream(self.groups.get(key.group), &key.bytes).await;
+        let streamed = self.origin.stream(self.groups.load_full().get(key.group), &key.bytes).await;
         self.count_load(key.group, streamed.as_ref().map(Option::is_some));
         streamed
     }

@@ -11,6 +11,7 @@ mod heartbeat;
 mod leave;
 mod load;
 mod membership;
+mod near;
 mod read;
 mod route;
 mod stand_in;
@@ -23,7 +24,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Guard};
 pub use membership::ListError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
@@ -35,6 +36,7 @@ use self::stand_in::StandIns;
 use crate::host::{Clock, Moment, Tasks};
 use crate::key::{Groups, Key};
 use crate::metrics::Metrics;
+use crate::near::{Loans, Sessions, Sightings};
 use crate::origin::Origin;
 use crate::peer::Network;
 use crate::ring::{Geometry, Life, Ownership, Ring, Slot, View};
@@ -55,14 +57,17 @@ pub struct Parts {
     pub origin: Arc<dyn Origin>,
     pub tier: Arc<dyn Tier>,
     pub budget: Budget,
-    pub groups: Groups,
+    pub near_tier: Arc<dyn Tier>,
     pub metrics: Metrics,
+    /// The node has no peer port, and never will.
+    pub is_alone: bool,
 }
 
 pub struct Node {
     pub name: String,
+    /// As they were at the start. Only the groups follow later changes.
     pub settings: Settings,
-    pub groups: Groups,
+    groups: ArcSwap<Groups>,
     pub metrics: Metrics,
     pub budget: Budget,
     geometry: Geometry,
@@ -85,6 +90,10 @@ pub struct Node {
 
     gates: Gates,
     stand_ins: StandIns,
+    sessions: Sessions,
+    loans: Loans,
+    sightings: Sightings,
+    has_returned_loans: AtomicBool,
     pages: Semaphore,
     latest_version: AtomicU64,
     stopping: AtomicBool,
@@ -94,11 +103,27 @@ pub struct Node {
 impl Node {
     /// The node answers peers at once, but holds no lease and so serves nothing stored until [`Node::start`].
     pub fn new(parts: Parts, list: Membership) -> Arc<Self> {
-        let Parts { name, settings, geometry, clock, tasks, network, origin, tier, budget, groups, metrics } = parts;
+        let Parts {
+            name,
+            settings,
+            geometry,
+            clock,
+            tasks,
+            network,
+            origin,
+            tier,
+            budget,
+            near_tier,
+            metrics,
+            is_alone,
+        } = parts;
+        let groups = Groups::new(&settings);
+        metrics.track(&groups);
         let now = clock.now();
         let life = Life { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
         let address = list.member(&name).map(|me| me.address.clone());
-        let ownership = Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), now);
+        let ownership =
+            Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), is_alone, now);
         Arc::new(Self {
             view: ArcSwap::from_pointee(ownership.view().clone()),
             ownership: Mutex::new(ownership),
@@ -108,13 +133,17 @@ impl Node {
             tended: Mutex::new(None),
             gates: Gates::new(),
             stand_ins: StandIns::default(),
+            sessions: Sessions::default(),
+            loans: Loans::new(near_tier, geometry.slots),
+            sightings: Sightings::new(geometry.slots * 4),
+            has_returned_loans: AtomicBool::new(false),
             pages: Semaphore::new(PAGES_IN_FLIGHT),
             latest_version: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
             has_taken_over: AtomicBool::new(false),
             name,
             settings,
-            groups,
+            groups: ArcSwap::from_pointee(groups),
             metrics,
             budget,
             geometry,
@@ -130,16 +159,33 @@ impl Node {
         *self.tended.lock() = Some(0);
         self.update(Ownership::handle_tick);
         self.spawn(|node| async move {
-            loop {
+            for turn in (0..gate::GATES).cycle() {
                 tokio::time::sleep(UPKEEP).await;
                 node.update(Ownership::handle_tick);
-                while node.tier.tidy(node.clock.now()) {
+                node.tidy_loans(turn);
+                node.start_mirroring();
+                while node.tier.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
                     tokio::task::yield_now().await;
                 }
                 node.budget.ledger().remeasure();
                 node.tier.shed();
             }
         });
+    }
+
+    pub fn groups(&self) -> Guard<Arc<Groups>> {
+        self.groups.load()
+    }
+
+    /// Takes the groups of changed settings. Only one task may call it.
+    pub fn change_groups(&self, settings: &Settings) -> Result<(), &'static str> {
+        let groups = self.groups().changed_to(settings);
+        if !groups.is_within_limit() {
+            return Err("groups have been added too many times; restart the node");
+        }
+        self.metrics.track(&groups);
+        self.groups.store(Arc::new(groups));
+        Ok(())
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -160,6 +206,7 @@ impl Node {
     /// Hands the state machine an event, and carries out what follows from it.
     fn update<T>(self: &Arc<Self>, event: impl FnOnce(&mut Ownership, Moment) -> T) -> T {
         let mut ownership = self.ownership.lock();
+        let before = self.view();
         let result = event(&mut ownership, self.clock.now());
         let (must_reset, view) = (ownership.poll_reset(), ownership.poll_view().map(Arc::new));
         if must_reset {
@@ -172,6 +219,11 @@ impl Node {
             self.drop_everything();
         }
         self.lease_until.store(ownership.lease_until().0, SeqCst);
+        if let Some(gained) =
+            view.as_ref().map(|view| view.claimed.without(&before.claimed)).filter(|slots| !slots.is_empty())
+        {
+            self.sessions.offer(gained.iter().collect::<Vec<_>>());
+        }
         self.note_taking_over(ownership.view());
         self.tend_new_peers(ownership.view());
         drop(ownership);
@@ -182,6 +234,7 @@ impl Node {
     }
 
     fn drop_everything(&self) {
+        self.sessions.close_all();
         self.gates.each(|gate| gate.flights.clear());
         let slots = self.tier.occupied_slots();
         if !slots.is_empty() {

@@ -46,7 +46,7 @@ impl Node {
                 match gate.flights.get(key).filter(|_| load) {
                     Some(flight) => Some(flight.clone()),
                     None if sought_in != Some(view.round) && view.sources(slot).next().is_some() => None,
-                    None if load && self.groups.get(key.group).origin.is_some() => {
+                    None if load && self.groups().get(key.group).origin.is_some() => {
                         Some(self.start_load(&mut gate, key))
                     }
                     None => return Ok(Ok(Reply::Absent)),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Node;
-use crate::command::{Command, Found, Outcome};
+use crate::command::{Command, Found, Outcome, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 
@@ -14,16 +14,21 @@ const MAX_EPOCHS_FOLLOWED: usize = 32;
 pub(super) struct Moved;
 
 impl Node {
-    /// The value, if this node owns the key and has it. It neither waits nor allocates.
+    /// The value, if this node has it as its owner or as a near copy. It neither waits nor allocates.
     pub fn hit(&self, key: &Key<'_>) -> Option<Found> {
-        let now = self.clock.now();
-        let may_serve = self.view.load().claimed.contains(self.slot_of(key)) && self.has_lease_at(now);
-        let entry = may_serve.then(|| self.tier.get(key, now))??;
+        let (slot, now) = (self.slot_of(key), self.clock.now());
+        let entry = match self.view.load().claimed.contains(slot) {
+            true => self.has_lease_at(now).then(|| self.tier.get(key, now))??,
+            false => self.loans.get(slot, key, now).inspect(|_| _ = self.metrics.near_hits.inc())?,
+        };
         self.metrics.count_hit(key.group);
         Some(Found::stored(entry, now))
     }
 
     pub async fn execute(self: &Arc<Self>, key: &Key<'static>, command: Command) -> Outcome {
+        if let Some(found) = matches!(command, Command::Get { .. }).then(|| self.hit(key)).flatten() {
+            return Ok(Reply::Value(found));
+        }
         let outcome = self.follow(key, &command).await;
         self.metrics.count_request(key.group, &outcome);
         outcome

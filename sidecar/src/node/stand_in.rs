@@ -42,7 +42,7 @@ impl Node {
                 return outcome;
             }
         }
-        if !load || self.groups.get(key.group).origin.is_none() {
+        if !load || self.groups().get(key.group).origin.is_none() {
             return Ok(Reply::Absent);
         }
         let owner_is_down =
@@ -63,7 +63,8 @@ impl Node {
         self.spawn(|node| async move {
             let outcome = node.ask_origin(&key, version).await;
             let kept = match &outcome {
-                Ok(Reply::Value(found)) => (node.budget)
+                // A client stands in only when it reaches no member, so it could not hear that the owner is back.
+                Ok(Reply::Value(found)) if node.view.load().listed => (node.budget)
                     .try_reserve(found.record.footprint() + KEPT_OVERHEAD_BYTES, Purpose::Connection)
                     .map(|room| (found.ttl.unwrap_or(KEEP).min(KEEP), room)),
                 _ => None,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::future::join_all;
-use peerfill_crds::NodeStatus;
+use peerfill_crds::{Mode, NodeStatus};
 
 use super::Node;
 use crate::key::{GroupId, Key};
@@ -28,7 +28,11 @@ impl Node {
 
     pub fn is_settled(&self, view: &View) -> bool {
         match view.listed {
-            true => self.has_lease() && view.has_taken_over() && view.has_its_copies(),
+            true => {
+                let holds_writes = view.orphans.hold_any_write(self.clock.now())
+                    && self.groups().has_any(|group| group.mode() != Mode::Partitioned);
+                self.has_lease() && view.has_taken_over() && view.has_its_copies() && !holds_writes
+            }
             false => !self.holds_anything(),
         }
     }
@@ -62,7 +66,7 @@ impl Node {
 
     /// Each member counts the slots that it owns, so each key is counted once.
     pub async fn totals(self: &Arc<Self>, group: GroupId) -> Totals {
-        let (view, name) = (self.view(), &self.groups.get(group).name);
+        let (view, name) = (self.view(), self.groups().get(group).name.clone());
         let mut totals = Totals { usage: self.tier.usage(group, &view.owned, self.clock.now()), unreachable: 0 };
         let members = view.peers.values().filter(|peer| peer.listed);
         for response in
@@ -85,6 +89,7 @@ impl Node {
             .set(view.peers.values().filter(|peer| peer.listed && !peer.is_reachable()).count() as u64);
         metrics.settled.set(self.is_settled(&view).into());
         metrics.has_majority.set(self.has_lease().into());
+        metrics.borrowers.set(self.sessions.count() as u64);
         metrics.owned_slots.set(view.owned.count() as u64);
         metrics.arriving_slots.set(view.arriving().count() as u64);
         metrics.stored_bytes.set(ledger.stored() as u64);

@@ -105,7 +105,7 @@ impl Node {
         for moved in &batch.entries {
             // A group that this node's settings no longer have, or a value too large for it, stays behind.
             let record = &moved.found.record;
-            let Ok(key) = self.groups.id(&moved.group).and_then(|group| self.groups.key(group, record.key())) else {
+            let Ok(key) = self.groups().named_key(&moved.group, record.key()) else {
                 continue;
             };
             is_whole &=

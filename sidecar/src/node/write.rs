@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use peerfill_crds::{Eviction, Mode};
 use tokio::sync::oneshot;
 
 use super::Node;
 use super::gate::Author;
+use super::near::Recalling;
 use super::read::Sought;
 use super::route::{Moved, no_room_to_receive};
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
@@ -20,6 +22,18 @@ use crate::store::{Admission, Entry, Record};
 
 /// A record and its TTL, or `None` to delete.
 type NewValue<'a> = Option<(&'a Record, Option<Duration>)>;
+
+enum Step<'a> {
+    Made {
+        version: u64,
+        has_holders: bool,
+    },
+    Refused(Failure),
+    LookAgain,
+    /// The condition is on a value that a former holder may have.
+    Seek,
+    Recall(Recalling<'a>),
+}
 
 impl Node {
     pub(super) async fn write(
@@ -34,6 +48,8 @@ impl Node {
         }
         let (slot, deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
         let mut sought_in = None;
+        // Kept until the write is made, so that the key is not lent again meanwhile.
+        let mut recalls = Vec::new();
         let (view, version, has_holders) = loop {
             let view = match self.tenure(slot, Need::Write, deadline).await {
                 Tenure::Held(view) => view,
@@ -46,41 +62,76 @@ impl Node {
             if let Some((holder, _)) = view.holders(slot).find(is_in_the_way) {
                 return Ok(Err(unreachable_holder(holder.name())));
             }
-            {
-                let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
-                if self.view.load().round != view.round {
-                    continue;
-                }
-                if apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
-                    return Err(Moved);
-                }
-                let current = (!condition.is_empty()).then(|| self.tier.peek(key, now)).flatten();
-                let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();
-                if condition.is_empty() || current.is_some() || !may_be_elsewhere {
-                    if !condition.holds_for(current.map(|entry| Found::stored(entry, now)).as_ref()) {
-                        let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
-                        return Ok(Err(FailureKind::PreconditionFailed.because(cause)));
-                    }
-                    let version = self.next_version();
-                    if let Err(failure) = self.apply(key, value, version) {
-                        return Ok(Err(failure));
-                    }
-                    gate.flights.remove(key);
-                    let has_holders = view.holders(slot).next().is_some();
-                    if has_holders {
-                        self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
-                    }
-                    break (view, version, has_holders);
-                }
+            let orphans_gone = view.orphans.hold_writes_until(slot);
+            if self.clock.now() < orphans_gone && self.groups().get(key.group).mode() != Mode::Partitioned {
+                let is_sooner = self.until(|now| now.orphans.hold_writes_until(slot) < orphans_gone);
+                let _ = tokio::time::timeout(orphans_gone.since(self.clock.now()), is_sooner).await;
+                continue;
             }
-            match self.seek(&view, key, false).await {
-                Sought::Outdated if self.clock.now() < deadline => {}
-                Sought::Outdated | Sought::Unknown => return Ok(Err(unreachable_holder("its former owner"))),
-                Sought::Answered(_) | Sought::Nothing => sought_in = Some(view.round),
+            let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();
+            match self.try_write(&view, key, value, condition, may_be_elsewhere, apply_by)? {
+                Step::Made { version, has_holders } => break (view, version, has_holders),
+                Step::Refused(failure) => return Ok(Err(failure)),
+                Step::LookAgain => {}
+                Step::Recall(recalling) => {
+                    recalling.finish().await;
+                    recalls.push(recalling);
+                }
+                Step::Seek => match self.seek(&view, key, false).await {
+                    Sought::Outdated if self.clock.now() < deadline => {}
+                    Sought::Outdated | Sought::Unknown => return Ok(Err(unreachable_holder("its former owner"))),
+                    Sought::Answered(_) | Sought::Nothing => sought_in = Some(view.round),
+                },
             }
         };
+        drop(recalls);
+        self.offer_to_mirrors(key);
         let reply = if value.is_some() { Reply::Written { version } } else { Reply::Deleted };
         Ok(if has_holders { self.spread(view, key, version, value.is_some()).await.map(|()| reply) } else { Ok(reply) })
+    }
+
+    /// The part of a write that is done under the key's gate.
+    fn try_write(
+        &self,
+        view: &View,
+        key: &Key<'static>,
+        value: NewValue<'_>,
+        condition: &Condition,
+        may_be_elsewhere: bool,
+        apply_by: Option<u64>,
+    ) -> Result<Step<'_>, Moved> {
+        let slot = self.slot_of(key);
+        let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
+        if self.view.load().round != view.round {
+            return Ok(Step::LookAgain);
+        }
+        if apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
+            return Err(Moved);
+        }
+        if !condition.is_empty() {
+            let current = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
+            if current.is_none() && may_be_elsewhere {
+                return Ok(Step::Seek);
+            }
+            if !condition.holds_for(current.as_ref()) {
+                let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
+                return Ok(Step::Refused(FailureKind::PreconditionFailed.because(cause)));
+            }
+        }
+        // Near copies go before the value changes, so that no reader sees the new one and then the old.
+        if let Some(recalling) = self.recall_key(&mut gate, key, now) {
+            return Ok(Step::Recall(recalling));
+        }
+        let version = self.next_version();
+        if let Err(failure) = self.apply(key, value, version) {
+            return Ok(Step::Refused(failure));
+        }
+        gate.flights.remove(key);
+        let has_holders = view.holders(slot).next().is_some();
+        if has_holders {
+            self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
+        }
+        Ok(Step::Made { version, has_holders })
     }
 
     fn apply(&self, key: &Key<'static>, value: NewValue<'_>, version: u64) -> Result<(), Failure> {
@@ -88,14 +139,14 @@ impl Node {
             self.tier.remove(key);
             return Ok(());
         };
-        let ttl = ttl.or(self.groups.get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
+        let ttl = ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
         let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
         self.tier.put(key, entry, Admission::Wanted).map_err(|_| self.full())
     }
 
     pub(super) fn full(&self) -> Failure {
         match self.settings.eviction {
-            Some(peerfill_crds::Eviction::None) => {
+            Some(Eviction::None) => {
                 FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
             }
             _ => no_room_to_receive(),
@@ -153,7 +204,7 @@ impl Node {
         };
         if keep && !matches!(response, Ok(Response::Done | Response::Outcome(_))) {
             let slots = [self.slot_of(key)].into_iter().collect();
-            self.update(|ownership, _| ownership.handle_missed_copy(holder.name(), &slots));
+            self.update(|ownership, now| ownership.handle_missed_copy(holder.name(), &slots, now));
         }
         match response {
             // After `Moved` it has dropped the older value, and the new epoch's owner sees to the copy.

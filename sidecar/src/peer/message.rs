@@ -3,10 +3,13 @@
 //! The encoding is postcard, which goes by position. Members of neighbouring releases share a ring, so change no
 //! field and no variant here: add a variant at the end, and expect [`Response::Unsupported`] from an older node.
 
+use std::time::Duration;
+
 use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::command::{Command, Found, Outcome, Reply};
+use crate::near::Renewal;
 use crate::ring::{Ack, Hello, Slot, SlotSet, Stamp};
 use crate::store::{Cursor, Heat, Record, Usage};
 
@@ -74,6 +77,25 @@ pub enum Request {
         version: u64,
         keep: bool,
     },
+    /// Read this as the key's owner, and lend it under this session if it is stored.
+    Borrow {
+        key: KeyName,
+        load: bool,
+        session: u64,
+    },
+    /// The sender has acted on this many recalls. Answer with the next ones, or after a while with none.
+    Renew {
+        session: Option<u64>,
+        confirmed: u64,
+    },
+    /// Lend the entries of replicated groups that this session lacks.
+    Mirror {
+        session: u64,
+    },
+    /// The sender has dropped every copy of this session.
+    Return {
+        session: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -98,9 +120,20 @@ pub enum Response {
         slots: SlotSet,
         leavers: Vec<Leaver>,
         latest_version: u64,
+        orphans_gone_in: Duration,
     },
     Batch(Batch),
     Progress(Progress),
+    /// With the number of recalls that the session had been sent by then.
+    Lent {
+        recall_count: u64,
+        found: Found,
+    },
+    Renewal(Renewal),
+    Mirrored {
+        recall_count: u64,
+        entries: Vec<MovedEntry>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -173,10 +206,24 @@ pub enum Lane {
 impl Request {
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Run { .. } | Self::StandIn { .. } => Lane::Commands,
-            Self::Fetch { .. } | Self::Pull(_) => Lane::Transfers,
+            Self::Run { .. } | Self::StandIn { .. } | Self::Borrow { .. } => Lane::Commands,
+            Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } => Lane::Transfers,
             _ => Lane::Control,
         }
+    }
+
+    /// Whether it is a client's business. The rest move slots and decide who may serve.
+    pub fn is_for_clients_too(&self) -> bool {
+        matches!(
+            self,
+            Self::Hello(_)
+                | Self::Run { .. }
+                | Self::StandIn { .. }
+                | Self::Usage { .. }
+                | Self::Borrow { .. }
+                | Self::Renew { .. }
+                | Self::Return { .. }
+        )
     }
 
     pub fn is_safe_to_repeat(&self) -> bool {
@@ -201,8 +248,10 @@ impl CarriesRecords for Envelope {
 impl CarriesRecords for Answer {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.response {
-            Response::Outcome(Ok(Reply::Value(found))) => vec![&mut found.record],
-            Response::Batch(batch) => batch.entries.iter_mut().map(|entry| &mut entry.found.record).collect(),
+            Response::Outcome(Ok(Reply::Value(found))) | Response::Lent { found, .. } => vec![&mut found.record],
+            Response::Batch(Batch { entries, .. }) | Response::Mirrored { entries, .. } => {
+                entries.iter_mut().map(|entry| &mut entry.found.record).collect()
+            }
             _ => Vec::new(),
         }
     }

@@ -29,6 +29,14 @@ pub trait Network: Send + Sync {
     fn own_ip(&self) -> Option<IpAddr>;
 }
 
+/// What a caller's certificate allows. Without TLS, every caller is taken for a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Member,
+    /// It may read and write keys, but supply no membership and take no slot.
+    Client,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallError {
     /// No process of that name is at the address.

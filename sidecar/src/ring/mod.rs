@@ -11,6 +11,7 @@
 //! So a slot may be copied from anyone who has it, in any order, however many epochs pass meanwhile.
 
 mod lease;
+mod orphans;
 mod ownership;
 mod peer;
 mod placement;
@@ -20,6 +21,7 @@ mod witness;
 
 use std::time::Duration;
 
+pub use orphans::Orphans;
 pub use ownership::{Chore, Ownership};
 pub use peer::{Ack, Health, Hello, Life, Peer};
 pub use placement::{Geometry, Ring, Stamp};

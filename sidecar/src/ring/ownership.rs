@@ -8,7 +8,7 @@ use peerfill_crds::{MAX_MEMBERS, Member};
 use super::lease::Lease;
 use super::peer::Evidence;
 use super::witness::Witness;
-use super::{Ack, CLOCK_TOLERANCE, Health, Hello, LEASE, Life, Peer, Ring, SlotSet, View};
+use super::{Ack, CLOCK_TOLERANCE, Health, Hello, LEASE, Life, Orphans, Peer, Ring, SlotSet, View};
 use crate::host::Moment;
 
 const MAX_PEERS: usize = 2 * MAX_MEMBERS;
@@ -44,7 +44,12 @@ pub enum Chore {
 }
 
 impl Ownership {
-    pub fn new(name: String, life: Life, ring: Arc<Ring>, now: Moment) -> Self {
+    /// `is_alone` is for a node that nobody can reach, which can have lent nothing.
+    pub fn new(name: String, life: Life, ring: Arc<Ring>, is_alone: bool, now: Moment) -> Self {
+        let mut orphans = Orphans::default();
+        if !is_alone {
+            orphans.on_entering_a_ring(now);
+        }
         let view = View {
             ring: ring.clone(),
             life,
@@ -54,6 +59,7 @@ impl Ownership {
             listed: false,
             owned: SlotSet::default(),
             claimed: SlotSet::default(),
+            orphans,
             peers: Default::default(),
         };
         let (lease, witness) = Default::default();
@@ -97,6 +103,9 @@ impl Ownership {
         let was_apart = old.list().epoch == 0 && !ring.list().directly_follows(0);
         if self.lease.on_new_list(&old, &ring, now).is_err() || was_apart && self.view.listed {
             self.reset(now);
+        }
+        if was_apart {
+            self.view.orphans.on_entering_a_ring(now);
         }
         if self.unfenced.len() == MAX_UNFENCED_LISTS {
             self.unfenced.remove(1);
@@ -150,11 +159,11 @@ impl Ownership {
         self.view.round_began = now;
         self.view.round_is_over = false;
         self.view.peers.values_mut().for_each(|peer| peer.accounted_for = false);
-        self.advance();
+        self.advance(now);
     }
 
     /// Ends the round if every peer is accounted for.
-    fn advance(&mut self) {
+    fn advance(&mut self, now: Moment) {
         self.changed = true;
         let view = &mut self.view;
         if view.round_is_over || !view.listed || !view.peers.values().all(|peer| peer.accounted_for) {
@@ -164,6 +173,7 @@ impl Ownership {
         for (name, peer) in &mut view.peers {
             peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &gained));
         }
+        view.orphans.on_gaining(&gained, now);
         view.claimed = view.owned.clone();
         view.round_is_over = true;
         self.unfenced.clear();
@@ -236,6 +246,11 @@ impl Ownership {
         }
         if peer.life() != Some(hello.life) {
             // It has lost its copies, or this is our first word from it and we have sent none.
+            if peer.health != Health::Down
+                && peer.life().is_some_and(|known| known.started_unix_micros != hello.life.started_unix_micros)
+            {
+                self.view.orphans.on_death(now);
+            }
             peer.life = Some((hello.life, now));
             peer.to_copy = self.view.ring.copied_to(name, &self.view.claimed);
             peer.health = Health::Up;
@@ -249,7 +264,7 @@ impl Ownership {
         // A leaver that holds nothing may still be the only one to know of others that do, so its answer is awaited.
         if same_epoch && !peer.listed && hello.leaving_from.is_none() && (peer.accounted_for || !self.view.listed) {
             self.view.peers.remove(name);
-            self.advance();
+            self.advance(now);
         }
     }
 
@@ -258,6 +273,7 @@ impl Ownership {
         if ack.passed_over.is_some_and(|ago| self.born + ago <= now) {
             self.reset(now);
         }
+        self.changed |= self.view.orphans.on_ack(ack.orphans_gone_in, now);
         self.note(name, Health::Up, Some(Evidence::Answered(sent)));
         self.hear(name, &ack.hello, same_epoch, now);
         self.handle_tick(now);
@@ -271,8 +287,11 @@ impl Ownership {
     /// A connection that was tried at `sent`, in `round`, was refused: whatever the peer held is gone.
     pub fn handle_refusal(&mut self, name: &str, round: u64, sent: Moment, now: Moment) {
         if !self.has_started_since(name, sent) {
+            if self.view.health(name).is_some_and(|health| health != Health::Down) {
+                self.view.orphans.on_death(now);
+            }
             self.note(name, Health::Down, Some(Evidence::Refused(sent)));
-            self.write_off(name, round);
+            self.write_off(name, round, now);
             self.handle_tick(now);
         }
     }
@@ -287,7 +306,7 @@ impl Ownership {
             && self.view.peers.get(name).is_some_and(|peer| !peer.listed)
             && !self.witness.may_hold_lease(name, now)
         {
-            self.write_off(name, self.view.round);
+            self.write_off(name, self.view.round, now);
         }
     }
 
@@ -299,16 +318,18 @@ impl Ownership {
     }
 
     /// The peer holds nothing that counts: it is gone, or a majority has passed it over.
-    pub fn write_off(&mut self, name: &str, round: u64) {
+    pub fn write_off(&mut self, name: &str, round: u64, now: Moment) {
         match self.view.peers.get(name).filter(|_| round == self.view.round) {
             Some(peer) if !peer.listed => {
                 self.view.peers.remove(name);
-                self.advance();
+                self.advance(now);
             }
-            Some(peer) if !peer.accounted_for || peer.has_slots_of_ours() => self.update(name, round, |peer, _| {
-                peer.accounted_for = true;
-                (peer.to_pull, peer.to_release) = Default::default();
-            }),
+            Some(peer) if !peer.accounted_for || peer.has_slots_of_ours() => {
+                self.update(name, round, now, |peer, _| {
+                    peer.accounted_for = true;
+                    (peer.to_pull, peer.to_release) = Default::default();
+                })
+            }
             _ => {}
         }
     }
@@ -356,11 +377,20 @@ impl Ownership {
     }
 
     /// A peer's answer to our claim: the slots that it holds, and the leavers that it knows of.
-    pub fn handle_holdings(&mut self, name: &str, round: u64, held: &SlotSet, leavers: Vec<Member>) {
+    pub fn handle_holdings(
+        &mut self,
+        name: &str,
+        round: u64,
+        held: &SlotSet,
+        leavers: Vec<Member>,
+        orphans_gone_in: Duration,
+        now: Moment,
+    ) {
+        self.view.orphans.on_holdings(orphans_gone_in, now);
         if round == self.view.round && !self.view.round_is_over {
             leavers.into_iter().for_each(|leaver| self.add_peer(leaver, false));
         }
-        self.update(name, round, |peer, view| {
+        self.update(name, round, now, |peer, view| {
             let (held, copied) = (held.intersection(&view.owned), view.ring.copied_to(name, &view.claimed));
             peer.accounted_for = true;
             peer.to_pull = peer.to_pull.union(&held.without(&view.claimed));
@@ -368,42 +398,42 @@ impl Ownership {
         });
     }
 
-    pub fn handle_pulled(&mut self, name: &str, round: u64, slots: &SlotSet) {
-        self.update(name, round, |peer, view| {
+    pub fn handle_pulled(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+        self.update(name, round, now, |peer, view| {
             let slots = slots.intersection(&peer.to_pull);
             peer.to_pull = peer.to_pull.without(&slots);
             peer.to_release = peer.to_release.union(&slots.without(&view.ring.copied_to(name, &slots)));
         });
     }
 
-    pub fn handle_released(&mut self, name: &str, round: u64, slots: &SlotSet) {
-        self.update(name, round, |peer, _| peer.to_release = peer.to_release.without(slots));
+    pub fn handle_released(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+        self.update(name, round, now, |peer, _| peer.to_release = peer.to_release.without(slots));
     }
 
     /// The peer has the copies of `slots` that it had asked for when it was in `life`.
-    pub fn handle_copied(&mut self, name: &str, round: u64, life: Life, slots: &SlotSet) {
-        self.update(name, round, |peer, _| {
+    pub fn handle_copied(&mut self, name: &str, round: u64, life: Life, slots: &SlotSet, now: Moment) {
+        self.update(name, round, now, |peer, _| {
             if peer.life() == Some(life) {
                 peer.to_copy = peer.to_copy.without(slots);
             }
         });
     }
 
-    pub fn handle_missed_copy(&mut self, name: &str, slots: &SlotSet) {
+    pub fn handle_missed_copy(&mut self, name: &str, slots: &SlotSet, now: Moment) {
         if self.view.peers.get(name).is_some_and(|peer| !slots.without(&peer.to_copy).is_empty()) {
-            self.update(name, self.view.round, |peer, view| {
+            self.update(name, self.view.round, now, |peer, view| {
                 peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &slots.intersection(&view.claimed)));
             });
         }
     }
 
-    fn update(&mut self, name: &str, round: u64, update: impl FnOnce(&mut Peer, &View)) {
+    fn update(&mut self, name: &str, round: u64, now: Moment, update: impl FnOnce(&mut Peer, &View)) {
         if round == self.view.round
             && let Some((name, mut peer)) = self.view.peers.remove_entry(name)
         {
             update(&mut peer, &self.view);
             self.view.peers.insert(name, peer);
-            self.advance();
+            self.advance(now);
         }
     }
 }

@@ -46,6 +46,8 @@ pub struct Ack {
     pub hello: Hello,
     /// How long ago the answering node agreed to go on without the asking one.
     pub passed_over: Option<Duration>,
+    /// See [`Orphans::gone_in`](super::Orphans::gone_in).
+    pub orphans_gone_in: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]

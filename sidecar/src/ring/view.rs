@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Health, Life, Peer, Ring, Slot, SlotSet, is_majority};
+use super::{Health, Life, Orphans, Peer, Ring, Slot, SlotSet, is_majority};
 use crate::host::Moment;
 
 #[derive(Clone)]
@@ -19,6 +19,7 @@ pub struct View {
     pub owned: SlotSet,
     /// The owned slots that no other node serves, and whose every holder is known.
     pub claimed: SlotSet,
+    pub orphans: Orphans,
     /// The other members, and the leavers.
     pub peers: BTreeMap<String, Peer>,
 }

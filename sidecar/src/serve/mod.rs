@@ -18,7 +18,6 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::front::{self, Drain, Front, Port};
 use crate::host::{Clock, TokioTasks};
-use crate::key::Groups;
 use crate::metrics::Metrics;
 use crate::node::{Node, Parts};
 use crate::origin::HttpOrigin;
@@ -57,9 +56,9 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
     let (settings, geometry) = (config.settings.clone(), Geometry::STANDARD);
     let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
     let table_seed = RandomState::new().hash_one(0);
-    let tier =
-        Arc::new(MemoryTier::new(ledger.clone(), settings.eviction.unwrap_or_default(), geometry.slots, table_seed));
-    let (budget, groups) = (Budget::new(ledger, tier.clone()), Groups::new(&settings));
+    let tier = MemoryTier::new(ledger.clone(), settings.eviction.unwrap_or_default(), geometry.slots, table_seed);
+    let (tier, near_tier) = tier.with_near_tier(table_seed);
+    let budget = Budget::new(ledger, tier.clone());
     let network = Arc::new(TcpNetwork::new(port, budget.clone(), settings.peer_timeout()));
     if let Some(me) = config.list.member(&config.name).filter(|_| !config.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
@@ -69,13 +68,14 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
         clock: Clock::system(),
         tasks: Arc::new(TokioTasks),
         origin: Arc::new(HttpOrigin::new(budget.clone(), settings.max_value_size().0 as usize)),
-        metrics: Metrics::new(&groups, &tier),
+        metrics: Metrics::new(&tier),
+        is_alone: config.is_alone() && config.peer_listen.is_none(),
         settings,
         geometry,
         network,
         tier,
         budget,
-        groups,
+        near_tier,
     };
     Ok(Node::new(parts, config.list.clone()))
 }
@@ -124,6 +124,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let stop = async {
         let _ = timeout_at(deadline - grace / 10, node.leave()).await;
         app.drain.finish().await;
+        node.return_loans().await;
         // Last, since peers take a closed port to mean that this node serves nothing any more.
         peers.drain.finish().await;
         // The last answers to peers are queued, and not yet written.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use peerfill::host::Moment;
 use peerfill::key::{GroupId, Key};
-use peerfill::peer::Request;
+use peerfill::peer::{Request, Response};
 use peerfill::ring::{Slot, SlotSet};
 use peerfill::store::{Admission, Cursor, Entry, Full, Listed, Tier, Usage};
 
@@ -15,9 +15,19 @@ pub enum Bug {
     DataSurvivesAReset,
     LostWritesAreResent,
     WritesHaveNoDeadline,
+    FillsOutrankRecalls,
+    OrphansAreNotAwaited,
 }
 
 impl Bug {
+    pub fn spoil_answer(self, response: &mut Response) {
+        match (self, response) {
+            (Self::FillsOutrankRecalls, Response::Lent { recall_count, .. }) => *recall_count = u64::MAX,
+            (Self::OrphansAreNotAwaited, Response::Ack(ack)) => ack.orphans_gone_in = Default::default(),
+            _ => {}
+        }
+    }
+
     pub fn spoil(self, request: &mut Request) {
         match (self, request) {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),

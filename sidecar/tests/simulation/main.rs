@@ -99,3 +99,13 @@ fn the_checker_catches_a_write_that_is_sent_twice() {
 fn the_checker_catches_a_write_that_lands_after_its_caller_was_told_it_failed() {
     assert_caught(Bug::WritesHaveNoDeadline, Kind::Partitions, "stale");
 }
+
+#[test]
+fn the_checker_catches_a_near_copy_that_is_kept_though_its_recall_overtook_it() {
+    assert_caught(Bug::FillsOutrankRecalls, Kind::Planned, "not linearizable");
+}
+
+#[test]
+fn the_checker_catches_a_restarted_owner_that_writes_under_its_old_near_copies() {
+    assert_caught(Bug::OrphansAreNotAwaited, Kind::CrashesWithCopies, "stale");
+}

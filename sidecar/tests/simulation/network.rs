@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use peerfill::host::Tasks;
-use peerfill::peer::{Answer, CallError, Envelope, Network};
+use peerfill::peer::{Answer, CallError, Envelope, Network, Role};
 use peerfill_crds::Member;
 use tokio::sync::oneshot;
 
@@ -48,7 +48,8 @@ impl Wire {
     async fn deliver(self, to: String, process: Arc<Process>, envelope: Envelope) -> Result<Answer, CallError> {
         self.travel(&to).await;
         let ((sender, answer), node) = (oneshot::channel(), process.node.clone());
-        process.scheduler.spawn(Box::pin(async move { drop(sender.send(node.answer(envelope).await)) }));
+        let role = if self.from == crate::schedule::CLIENT { Role::Client } else { Role::Member };
+        process.scheduler.spawn(Box::pin(async move { drop(sender.send(node.answer(envelope, role).await)) }));
         let answer = answer.await.map_err(|_| CallError::Lost);
         self.travel(&to).await;
         answer
@@ -89,6 +90,10 @@ impl Network for Wire {
             match self.call_once(&to.name, envelope.clone()).await {
                 Err(CallError::Lost) if self.world.bug == Some(Bug::LostWritesAreResent) => {
                     self.call_once(&to.name, envelope).await
+                }
+                Ok(mut answer) => {
+                    self.world.bug.inspect(|bug| bug.spoil_answer(&mut answer.response));
+                    Ok(answer)
                 }
                 outcome => outcome,
             }

@@ -6,7 +6,6 @@ use std::task::{Poll, Waker};
 use futures_util::future::{BoxFuture, poll_fn};
 use parking_lot::Mutex;
 use peerfill::host::{Clock, Tasks};
-use peerfill::key::Groups;
 use peerfill::metrics::Metrics;
 use peerfill::node::{Node, Parts};
 use peerfill::ring::Geometry;
@@ -79,8 +78,9 @@ impl Scheduler {
 
 impl Process {
     pub fn start(world: &Arc<World>, name: &str, list: Membership) -> Self {
-        let (ledger, groups) = (Ledger::exact(1 << 30), Groups::new(&world.settings));
-        let memory = Arc::new(MemoryTier::new(ledger.clone(), Eviction::S3Fifo, GEOMETRY.slots, 0));
+        let ledger = Ledger::exact(1 << 30);
+        let (memory, near_tier) =
+            MemoryTier::new(ledger.clone(), Eviction::S3Fifo, GEOMETRY.slots, 0).with_near_tier(0);
         let (scheduler, made) = (Arc::new(Scheduler::default()), Arc::new(OnceLock::<Weak<Node>>::new()));
         let tier: Arc<dyn Tier> = match world.bug {
             Some(Bug::DataSurvivesAReset) => {
@@ -105,8 +105,9 @@ impl Process {
             origin: world.clone(),
             tier: tier.clone(),
             budget: Budget::new(ledger, tier.clone()),
-            metrics: Metrics::new(&groups, &memory),
-            groups,
+            metrics: Metrics::new(&memory),
+            near_tier,
+            is_alone: false,
         };
         let node = Node::new(parts, list);
         made.get_or_init(|| Arc::downgrade(&node));

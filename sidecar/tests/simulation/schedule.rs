@@ -200,6 +200,7 @@ impl Schedule {
             let _ = timeout(process.node.settings.shutdown_grace(), process.node.leave()).await;
             process.requests.close();
             process.requests.wait().await;
+            process.node.return_loans().await;
             world.end(&process.node.name, false);
         }));
     }

@@ -28,8 +28,8 @@ pub fn is_loaded(key: &str) -> bool {
 }
 
 pub fn key_at(node: &Node, key: &str) -> Key<'static> {
-    let group = if is_loaded(key) { node.groups.id(LOADED_GROUP).unwrap() } else { node.groups.default_id() };
-    node.groups.key(group, key.as_bytes().to_vec()).unwrap()
+    let group = if is_loaded(key) { node.groups().id(LOADED_GROUP).unwrap() } else { node.groups().default_id() };
+    node.groups().key(group, key.as_bytes().to_vec()).unwrap()
 }
 
 pub async fn call_forever(world: Arc<World>) {
@@ -112,11 +112,7 @@ pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: 
     world.note(format_args!("{key} #{place} at {}: {asked:?}", node.name));
     let (done, finished) = oneshot::channel();
     process.scheduler.spawn(Box::pin(process.requests.track_future(async move {
-        let parsed = key_at(&node, &key);
-        let told = told(match (asked == Asked::Get).then(|| node.hit(&parsed)).flatten() {
-            Some(found) => Ok(Reply::Value(found)),
-            None => node.execute(&parsed, command).await,
-        });
+        let told = told(node.execute(&key_at(&node, &key), command).await);
         world.note(format_args!("{key} #{place} is told {told:?}"));
         world.history.lock().end(&key, place, told, world.now());
         let _ = done.send(());

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use peerfill::failure::Failure;
 use peerfill::origin::{Loaded, Origin, Streamed};
 use peerfill::store::{Record, RecordHead};
-use peerfill_crds::{Group, Membership, Settings};
+use peerfill_crds::{Group, Membership, Mode, Settings};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::sync::Notify;
@@ -58,9 +58,11 @@ pub struct Machines {
 
 impl World {
     pub fn new(seed: u64, copies: u8, bug: Option<Bug>) -> Arc<Self> {
-        let loaded = Group { origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
+        let mode = Some([Mode::Near, Mode::Partitioned, Mode::Near, Mode::Replicated][seed as usize % 4]);
+        let written = Group { mode, ..Group::named("default") };
+        let loaded = Group { mode, origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
         Arc::new(Self {
-            settings: Settings { copies: Some(copies), groups: vec![loaded], ..Settings::default() },
+            settings: Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() },
             bug,
             history: Mutex::default(),
             machines: Mutex::default(),

@@ -24,6 +24,8 @@ use crate::ring::{Slot, SlotSet};
 const SHARDS: usize = 16;
 /// The most that one call expires in a shard, so that no request waits long for its lock.
 const EXPIRE_AT_ONCE: usize = 512;
+/// Near copies may take any memory that is free, and displace owned entries up to this part of it.
+const NEAR_SHARE: usize = 16;
 
 pub struct MemoryTier {
     shards: [Guarded; SHARDS],
@@ -31,6 +33,8 @@ pub struct MemoryTier {
     policy: Policy,
     next_stamp: AtomicU32,
     ledger: Arc<Ledger>,
+    /// Near copies, which share the ledger. They go first once they are past their share of it.
+    near: Option<Arc<MemoryTier>>,
     pub evictions: Counter,
     pub expirations: Counter,
 }
@@ -73,9 +77,24 @@ impl MemoryTier {
             policy: Policy::new(eviction),
             next_stamp: AtomicU32::new(0),
             ledger,
+            near: None,
             evictions: Counter::default(),
             expirations: Counter::default(),
         }
+    }
+
+    /// Also gives a second tier for near copies.
+    pub fn with_near_tier(self, table_seed: u64) -> (Arc<Self>, Arc<Self>) {
+        let near = Arc::new(Self::new(self.ledger.clone(), Eviction::S3Fifo, self.slot_count, table_seed));
+        (Arc::new(Self { near: Some(near.clone()), ..self }), near)
+    }
+
+    fn queue_bytes(&self) -> [usize; 2] {
+        [0, 1].map(|queue| self.shards.iter().map(|guarded| guarded.queue_bytes[queue].load(Relaxed)).sum())
+    }
+
+    fn bytes(&self) -> usize {
+        self.queue_bytes().iter().sum()
     }
 
     fn shard_of(&self, key: &Key<'_>) -> &Guarded {
@@ -102,8 +121,7 @@ impl MemoryTier {
 
     /// Judges the oldest entry of all. Returns false when there is none.
     fn judge_one(&self) -> bool {
-        let bytes =
-            [0, 1].map(|queue| self.shards.iter().map(|guarded| guarded.queue_bytes[queue].load(Relaxed)).sum());
+        let bytes = self.queue_bytes();
         let queue = self.policy.queue_to_judge(bytes);
         let (at, newest) = (usize::from(queue), self.next_stamp.load(Relaxed));
         let occupied = self.shards.iter().filter(|guarded| guarded.queue_bytes[at].load(Relaxed) > 0);
@@ -132,7 +150,10 @@ impl MemoryTier {
 
     fn evict_for(&self, bytes: usize) -> bool {
         while !self.ledger.has_room_for(bytes) {
-            if !self.policy.evicts() || !self.judge_one() {
+            let near_is_large =
+                self.near.as_ref().is_some_and(|near| near.bytes() > self.ledger.capacity() / NEAR_SHARE);
+            let judged_own = !near_is_large && self.policy.evicts() && self.judge_one();
+            if !judged_own && !self.near.as_ref().is_some_and(|near| near.judge_one()) {
                 return false;
             }
         }
@@ -156,9 +177,16 @@ impl MemoryTier {
             true
         } else if !self.policy.evicts() {
             // Nothing can be evicted for connections and arriving values, so an eighth is left to them.
-            self.ledger.stored() + item.footprint() - replaced <= self.ledger.capacity() / 8 * 7
+            self.bytes() + item.footprint() - replaced <= self.ledger.capacity() / 8 * 7
+                && self.evict_for(needed.saturating_sub(replaced))
         } else {
-            !is_cold && self.evict_for(needed.saturating_sub(replaced))
+            // It may take the room of near copies, which cost no load.
+            while is_cold && !self.ledger.has_room_for(needed + spare) {
+                if !self.near.as_ref().is_some_and(|near| near.judge_one()) {
+                    return false;
+                }
+            }
+            self.evict_for(needed.saturating_sub(replaced))
         }
     }
 

@@ -1,0 +1,145 @@
+//! Who has a copy of which key. A record outlives its entry's eviction, since the copies do.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Recall, Recalled, Session};
+use crate::host::Moment;
+use crate::ring::{Slot, SlotSet};
+
+#[derive(Default)]
+pub struct Lent {
+    /// By key hash. Keys that share one are told apart by [`Record::key`].
+    records: BTreeMap<(Slot, u64), Record>,
+    /// Copies in all the records.
+    copies: usize,
+    /// Where the next search for room starts.
+    hand: Option<Slot>,
+}
+
+struct Record {
+    /// Another hash of the key. A second key with the same first hash is not lent.
+    key: u32,
+    /// Writes that wait for these copies to go. Meanwhile no more are lent, or a hot key's write would never come.
+    writers: u32,
+    copies: Vec<Copy>,
+}
+
+struct Copy {
+    session: Arc<Session>,
+    expires: Moment,
+    recalled: Option<Recalled>,
+}
+
+impl Copy {
+    fn is_gone(&self, now: Moment) -> bool {
+        now >= self.expires
+            || self.session.has_ended(now)
+            || self.recalled.is_some_and(|recalled| self.session.has_dropped(recalled, now))
+    }
+}
+
+/// Which key a record is for.
+#[derive(Clone, Copy)]
+pub struct Place {
+    slot: Slot,
+    hash: u64,
+    key: u32,
+}
+
+impl Lent {
+    pub fn place(slot: Slot, hash: u64, key: &[u8]) -> Place {
+        Place { slot, hash, key: xxhash_rust::xxh3::xxh3_64_with_seed(key, !hash) as u32 }
+    }
+
+    pub fn copies(&self) -> usize {
+        self.copies
+    }
+
+    pub fn is_with(&self, place: Place, session: &Session, now: Moment) -> bool {
+        let is_theirs = |copy: &Copy| copy.session.id == session.id && copy.recalled.is_none() && now < copy.expires;
+        self.records.get(&(place.slot, place.hash)).is_some_and(|record| record.copies.iter().any(is_theirs))
+    }
+
+    /// Notes a copy, unless a write is waiting.
+    pub fn lend(&mut self, place: Place, session: &Arc<Session>, expires: Moment) -> bool {
+        let new = || Record { key: place.key, writers: 0, copies: Vec::with_capacity(1) };
+        let record = self.records.entry((place.slot, place.hash)).or_insert_with(new);
+        if record.writers > 0 || record.key != place.key {
+            return false;
+        }
+        match record.copies.iter_mut().find(|copy| copy.session.id == session.id) {
+            Some(copy) => (copy.expires, copy.recalled) = (copy.expires.max(expires), None),
+            None => {
+                record.copies.push(Copy { session: session.clone(), expires, recalled: None });
+                self.copies += 1;
+            }
+        }
+        true
+    }
+
+    /// Recalls the key's copies, and gives those to wait for. If there are any, [`Lent::stop_waiting`] must follow.
+    pub fn recall_key(
+        &mut self,
+        place: Place,
+        recall: impl Fn() -> Recall,
+        now: Moment,
+    ) -> Vec<(Arc<Session>, Recalled)> {
+        let Some(record) = self.records.get_mut(&(place.slot, place.hash)).filter(|record| record.key == place.key)
+        else {
+            return Vec::new();
+        };
+        self.copies -= record.copies.len();
+        record.copies.retain_mut(|copy| {
+            // A session whose lease is over may be renewed yet, so it is recalled from all the same.
+            if copy.recalled.is_none() && !copy.is_gone(now) {
+                copy.recalled = Some(copy.session.recall(recall()));
+            }
+            !copy.is_gone(now)
+        });
+        self.copies += record.copies.len();
+        let waits: Vec<_> =
+            record.copies.iter().filter_map(|copy| Some((copy.session.clone(), copy.recalled?))).collect();
+        record.writers += u32::from(!waits.is_empty());
+        if record.writers == 0 {
+            self.records.remove(&(place.slot, place.hash));
+        }
+        waits
+    }
+
+    pub fn stop_waiting(&mut self, place: Place) {
+        if let Some(record) = self.records.get_mut(&(place.slot, place.hash)) {
+            record.writers -= 1;
+        }
+    }
+
+    /// Recalls every copy in `slots`, with one message to each borrower, which `sent` remembers by session.
+    pub fn recall_slots(&mut self, slots: &SlotSet, sent: &mut BTreeMap<u64, Recalled>) {
+        let copies = self
+            .records
+            .iter_mut()
+            .filter(|((slot, _), _)| slots.contains(*slot))
+            .flat_map(|(_, record)| &mut record.copies);
+        for copy in copies.filter(|copy| copy.recalled.is_none()) {
+            copy.recalled =
+                Some(*sent.entry(copy.session.id).or_insert_with(|| copy.session.recall(Recall::Slots(slots.clone()))));
+        }
+    }
+
+    /// Recalls the next slot in turn. Its hot keys are borrowed again at once, and the rest leave room.
+    pub fn make_room(&mut self) {
+        let mut slots = self.records.keys().map(|(slot, _)| *slot);
+        self.hand = slots.clone().find(|slot| Some(*slot) > self.hand).or_else(|| slots.next());
+        self.recall_slots(&self.hand.into_iter().collect(), &mut BTreeMap::new());
+    }
+
+    /// Forgets the copies that are gone, and adds the slots that still have some to `lent`.
+    pub fn tidy(&mut self, now: Moment, lent: &mut SlotSet) {
+        self.records.retain(|_, record| {
+            record.copies.retain(|copy| !copy.is_gone(now));
+            !record.copies.is_empty() || record.writers > 0
+        });
+        self.copies = self.records.values().map(|record| record.copies.len()).sum();
+        lent.extend(self.records.iter().filter(|(_, record)| !record.copies.is_empty()).map(|((slot, _), _)| *slot));
+    }
+}

@@ -1,0 +1,171 @@
+//! An owner's side of one borrower's lease, and its queue of recalls.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
+
+use super::{LOAN_LEASE, LOAN_MARGIN, Recall, Renewal};
+use crate::host::Moment;
+use crate::ring::{Slot, SlotSet};
+use crate::store::Reservation;
+
+/// Past this many unconfirmed recalls a session is closed, and its borrower starts another with no copies.
+const MAX_QUEUED_RECALLS: usize = 512;
+
+pub struct Session {
+    pub id: u64,
+    state: Mutex<State>,
+    /// Woken by a recall, an offer, a confirmation and the end.
+    pub changed: Notify,
+    _memory: Reservation,
+}
+
+#[derive(Default)]
+struct State {
+    confirmed: u64,
+    queued: VecDeque<Recall>,
+    /// After this, the borrower serves nothing under any lease granted so far.
+    over_at: Moment,
+    last_call: Moment,
+    is_closed: bool,
+    /// For a member that mirrors the replicated groups: slots that may have entries it lacks.
+    to_offer: Option<SlotSet>,
+}
+
+/// A recall that has been queued.
+#[derive(Clone, Copy, Debug)]
+pub struct Recalled {
+    number: u64,
+    /// Any later lease is granted together with the recall.
+    pub over_at: Moment,
+}
+
+impl Session {
+    pub fn recall(&self, recall: Recall) -> Recalled {
+        let mut state = self.state.lock();
+        state.is_closed |= state.queued.len() == MAX_QUEUED_RECALLS;
+        let number = if state.is_closed {
+            u64::MAX
+        } else {
+            state.queued.push_back(recall);
+            state.confirmed + state.queued.len() as u64
+        };
+        self.changed.notify_waiters();
+        Recalled { number, over_at: state.over_at }
+    }
+
+    pub fn has_dropped(&self, recalled: Recalled, now: Moment) -> bool {
+        let state = self.state.lock();
+        state.confirmed >= recalled.number || now >= recalled.over_at.min(state.over_at)
+    }
+
+    /// Whether the borrower can never again serve what it was lent.
+    pub fn has_ended(&self, now: Moment) -> bool {
+        let state = self.state.lock();
+        state.is_closed && now >= state.over_at
+    }
+
+    /// How many recalls have been queued so far, or `None` if nothing may be lent any more.
+    pub fn recall_count(&self) -> Option<u64> {
+        let state = self.state.lock();
+        (!state.is_closed).then(|| state.confirmed + state.queued.len() as u64)
+    }
+
+    pub fn confirm(&self, count: u64, now: Moment) {
+        let mut state = self.state.lock();
+        let newly = count.saturating_sub(state.confirmed).min(state.queued.len() as u64);
+        state.queued.drain(..newly as usize);
+        state.confirmed += newly;
+        state.last_call = now;
+        self.changed.notify_waiters();
+    }
+
+    pub fn has_news(&self) -> bool {
+        let state = self.state.lock();
+        state.is_closed || !state.queued.is_empty()
+    }
+
+    /// Answers a call that came at `called`. No lease outlasts `majority_until`, the owner's own.
+    pub fn renew(&self, called: Moment, majority_until: Moment) -> Option<Renewal> {
+        let mut state = self.state.lock();
+        let lease = LOAN_LEASE.min(majority_until.since(called));
+        (!state.is_closed).then(|| {
+            state.over_at = state.over_at.max(called + lease + LOAN_MARGIN);
+            Renewal { session: self.id, after: state.confirmed, recalls: state.queued.iter().cloned().collect(), lease }
+        })
+    }
+
+    /// `has_dropped_all` is the borrower's own word. Without it, its last lease must still run out.
+    pub fn close(&self, has_dropped_all: bool) {
+        let mut state = self.state.lock();
+        (state.is_closed, state.queued) = (true, VecDeque::new());
+        if has_dropped_all {
+            state.over_at = Moment::default();
+        }
+        self.changed.notify_waiters();
+    }
+
+    /// Does nothing unless the borrower has asked for offers.
+    pub fn offer(&self, slots: impl IntoIterator<Item = Slot>) {
+        if let Some(to_offer) = &mut self.state.lock().to_offer {
+            to_offer.extend(slots);
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// The first call gives `all`.
+    pub fn take_offers(&self, all: &SlotSet) -> SlotSet {
+        self.state.lock().to_offer.replace(SlotSet::default()).unwrap_or_else(|| all.clone())
+    }
+}
+
+/// Each holds a reservation, so memory bounds them.
+#[derive(Default)]
+pub struct Sessions {
+    all: RwLock<BTreeMap<u64, Arc<Session>>>,
+    /// Those that take offers, apart so that a write does not visit every client.
+    mirrors: RwLock<BTreeMap<u64, Arc<Session>>>,
+}
+
+impl Sessions {
+    pub fn open(&self, id: u64, memory: Reservation, now: Moment) -> Arc<Session> {
+        let state = Mutex::new(State { last_call: now, ..State::default() });
+        let session = Arc::new(Session { id, state, changed: Notify::new(), _memory: memory });
+        self.all.write().insert(id, session.clone());
+        session
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Session>> {
+        self.all.read().get(&id).cloned()
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.read().len()
+    }
+
+    pub fn add_mirror(&self, session: &Arc<Session>) {
+        self.mirrors.write().insert(session.id, session.clone());
+    }
+
+    pub fn offer(&self, slots: impl IntoIterator<Item = Slot> + Clone) {
+        self.mirrors.read().values().for_each(|session| session.offer(slots.clone()));
+    }
+
+    pub fn close_all(&self) {
+        self.all.read().values().for_each(|session| session.close(false));
+    }
+
+    /// Closes the sessions of borrowers that have stopped calling, and forgets those that have ended.
+    pub fn tidy(&self, now: Moment) {
+        for table in [&self.all, &self.mirrors] {
+            table.write().retain(|_, session| {
+                if now > session.state.lock().last_call + LOAN_LEASE * 2 {
+                    session.close(false);
+                }
+                !session.has_ended(now)
+            });
+        }
+    }
+}

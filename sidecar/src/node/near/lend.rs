@@ -1,0 +1,196 @@
+//! An owner's part: lending entries, answering calls for recalls, and taking copies back before a write or a move.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures_util::future::join_all;
+use peerfill_crds::Mode;
+use tokio::time::timeout;
+
+use crate::command::Found;
+use crate::host::Moment;
+use crate::key::Key;
+use crate::near::{LOAN_MARGIN, Lent, Place, Recall, Recalled, Session};
+use crate::node::Node;
+use crate::node::answer::{BATCH_BYTES, BATCH_ENTRIES};
+use crate::node::gate::{GATES, Gate};
+use crate::peer::{MovedEntry, Response};
+use crate::ring::{HEARTBEAT, Slot, SlotSet, View};
+use crate::store::{Cursor, Entry, Listed, Purpose};
+
+const SESSION_BYTES: usize = 2 << 10;
+/// An owner keeps track of one copy for each this much of its `memory`. A record takes about a fifth of it.
+const MEMORY_A_COPY: u64 = 768;
+
+/// A write's wait for its key's copies to go. The key is not lent until this is dropped, which takes its gate.
+pub(in crate::node) struct Recalling<'a> {
+    node: &'a Node,
+    slot: Slot,
+    place: Place,
+    waits: Vec<(Arc<Session>, Recalled)>,
+}
+
+impl Recalling<'_> {
+    pub async fn finish(&self) {
+        let clock = self.node.clock;
+        let wait = async |(session, recalled): &(Arc<Session>, Recalled)| {
+            loop {
+                let changed = session.changed.notified();
+                if session.has_dropped(*recalled, clock.now()) {
+                    return;
+                }
+                let _ = timeout(recalled.over_at.since(clock.now()), changed).await;
+            }
+        };
+        join_all(self.waits.iter().map(wait)).await;
+    }
+}
+
+impl Drop for Recalling<'_> {
+    fn drop(&mut self) {
+        self.node.gates.lock(self.slot).lent.stop_waiting(self.place);
+        self.node.sessions.offer([self.slot]);
+    }
+}
+
+impl Node {
+    /// `None` when nobody has a copy, which costs one lookup.
+    pub(in crate::node) fn recall_key(&self, gate: &mut Gate, key: &Key<'_>, now: Moment) -> Option<Recalling<'_>> {
+        if gate.lent.copies() == 0 {
+            return None;
+        }
+        let slot = self.slot_of(key);
+        let place = Lent::place(slot, key.hash, &key.bytes);
+        let recall = || Recall::Key { group: self.groups().get(key.group).name.clone(), key: key.bytes.to_vec() };
+        let waits = gate.lent.recall_key(place, recall, now);
+        self.metrics.recalls.inc_by(waits.len() as u64);
+        (!waits.is_empty()).then(|| Recalling { node: self, slot, place, waits })
+    }
+
+    /// Recalls the copies in these slots, and says whether they have all gone.
+    pub(in crate::node) fn recall_slots(&self, slots: &SlotSet) -> bool {
+        let mut sent = BTreeMap::new();
+        self.gates.each(|gate| gate.lent.recall_slots(slots, &mut sent));
+        self.slots_on_loan().intersection(slots).is_empty()
+    }
+
+    pub(in crate::node) fn slots_on_loan(&self) -> SlotSet {
+        let (mut lent, now) = (SlotSet::default(), self.clock.now());
+        self.gates.each(|gate| gate.lent.tidy(now, &mut lent));
+        lent
+    }
+
+    fn copies_a_gate(&self) -> usize {
+        (self.settings.memory().0 / MEMORY_A_COPY) as usize / GATES
+    }
+
+    /// Goes through one gate's records a turn, so that none is locked for long.
+    pub(in crate::node) fn tidy_loans(&self, turn: usize) {
+        let now = self.clock.now();
+        self.sessions.tidy(now);
+        let mut gate = self.gates.lock_number(turn);
+        gate.lent.tidy(now, &mut SlotSet::default());
+        if gate.lent.copies() >= self.copies_a_gate() {
+            gate.lent.make_room();
+        }
+    }
+
+    /// Call it with the gate held and the entry just read, so that no write comes between.
+    fn lend(&self, gate: &mut Gate, session: &Arc<Session>, key: &Key<'_>, entry: &Entry, now: Moment) -> bool {
+        let slot = self.slot_of(key);
+        self.view.load().claimed.contains(slot)
+            && self.has_lease_at(now)
+            && gate.lent.copies() < self.copies_a_gate()
+            && gate.lent.lend(Lent::place(slot, key.hash, &key.bytes), session, entry.expires + LOAN_MARGIN)
+    }
+
+    /// Only what is already stored is lent. Anything else is an ordinary read.
+    pub(in crate::node) fn try_lending(&self, key: &Key<'_>, session: u64) -> Option<Response> {
+        let session =
+            self.sessions.get(session).filter(|_| self.groups().get(key.group).mode() != Mode::Partitioned)?;
+        let (mut gate, now) = (self.gates.lock(self.slot_of(key)), self.clock.now());
+        let (recall_count, entry) = (session.recall_count()?, self.tier.get(key, now)?);
+        self.lend(&mut gate, &session, key, &entry, now)
+            .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
+    }
+
+    pub(in crate::node) async fn answer_renew(&self, session: Option<u64>, confirmed: u64) -> Response {
+        let called = self.clock.now();
+        let renew = |session: &Session| session.renew(called, Moment(self.lease_until.load(SeqCst)));
+        if let Some(session) = session.and_then(|id| self.sessions.get(id)) {
+            session.confirm(confirmed, called);
+            let news = async {
+                loop {
+                    let changed = session.changed.notified();
+                    if session.has_news() {
+                        return;
+                    }
+                    changed.await;
+                }
+            };
+            let _ = timeout(HEARTBEAT, news).await;
+            if let Some(renewal) = renew(&session) {
+                return Response::Renewal(renewal);
+            }
+        }
+        let memory = self.budget.try_reserve(SESSION_BYTES, Purpose::Load);
+        let opened = memory.map(|memory| self.sessions.open(self.next_version(), memory, called));
+        opened.as_deref().and_then(renew).map_or(Response::NotNow, Response::Renewal)
+    }
+
+    /// A replicated key has a new value here, which the other members are to have too.
+    pub(in crate::node) fn offer_to_mirrors(&self, key: &Key<'_>) {
+        if self.groups().get(key.group).mode() == Mode::Replicated {
+            self.sessions.offer([self.slot_of(key)]);
+        }
+    }
+
+    /// Lends a member the entries of replicated groups that it lacks, waiting a little for there to be some.
+    pub(in crate::node) async fn answer_mirror(&self, view: &View, session: u64) -> Response {
+        let Some(session) = self.sessions.get(session) else { return Response::NotNow };
+        self.sessions.add_mirror(&session);
+        let offers = async {
+            loop {
+                let changed = session.changed.notified();
+                let slots = session.take_offers(&view.owned).intersection(&self.view.load().claimed);
+                if !slots.is_empty() {
+                    return slots;
+                }
+                changed.await;
+            }
+        };
+        let slots = timeout(HEARTBEAT, offers).await.unwrap_or_default();
+        let Some(recall_count) = session.recall_count().filter(|_| self.has_lease()) else {
+            session.offer(slots.iter());
+            return Response::NotNow;
+        };
+        let (mut entries, mut bytes, groups) = (Vec::new(), 0, self.groups());
+        let mut slots = slots.iter().peekable();
+        while let Some(slot) = slots.peek().copied() {
+            let (mut gate, now, mut has_room) = (self.gates.lock(slot), self.clock.now(), true);
+            self.tier.walk(slot, Cursor::default(), now, &mut |Listed { group, entry, heat, cursor }| {
+                let key = Key { hash: cursor.hash, group, bytes: entry.record.key().into() };
+                let is_wanted = groups.get(group).mode() == Mode::Replicated
+                    && groups.is_declared(group)
+                    && !gate.lent.is_with(Lent::place(slot, key.hash, &key.bytes), &session, now);
+                if is_wanted && self.lend(&mut gate, &session, &key, &entry, now) {
+                    bytes += entry.record.footprint();
+                    entries.push(MovedEntry {
+                        group: groups.get(group).name.clone(),
+                        heat,
+                        found: Found::stored(entry.clone(), now),
+                    });
+                }
+                has_room = bytes < BATCH_BYTES && entries.len() < BATCH_ENTRIES;
+                has_room
+            });
+            if !has_room {
+                break;
+            }
+            slots.next();
+        }
+        session.offer(slots);
+        Response::Mirrored { recall_count, entries }
+    }
+}
