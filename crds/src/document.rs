@@ -72,7 +72,8 @@ pub fn read(path: &Path) -> Result<Vec<u8>, DocumentError> {
     if bytes.len() > MAX_BYTES { Err(DocumentError::TooLarge) } else { Ok(bytes) }
 }
 
-fn to_text(bytes: &[u8]) -> Option<String> {
+/// UTF-8 or UTF-16, without its byte-order mark.
+pub fn to_text(bytes: &[u8]) -> Option<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         char::decode_utf16(pairs.iter().copied().map(unit))

@@ -8,12 +8,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 
+use crate::peer::Stream;
 use crate::store::{Budget, Purpose, Reservation};
 
 /// hyper's two buffers, the task, and a small value on its way through.
 pub const CONNECTION_BYTES: usize = 16 << 10;
+pub const TLS_BYTES: usize = 16 << 10;
 /// hyper doubles its buffer whenever a read fills it, so reads stay below this.
 const MAX_READ_BYTES: usize = (32 << 10) - 1;
 const ORDINARY_HEAD_BYTES: usize = 8 << 10;
@@ -67,7 +68,7 @@ impl Activity {
 }
 
 pub struct Watched {
-    pub stream: TcpStream,
+    pub stream: Stream,
     activity: Arc<Activity>,
     budget: Budget,
     head_bytes: usize,
@@ -76,7 +77,7 @@ pub struct Watched {
 }
 
 impl Watched {
-    pub fn new(stream: TcpStream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
+    pub fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
         memory.touch(usize::MAX);
         Self { stream, activity, budget, head_bytes: 0, _memory: memory, large_head: None }
     }

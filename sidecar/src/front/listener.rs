@@ -19,16 +19,18 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::connection::{Activity, CONNECTION_BYTES, Watched};
+use super::connection::{Activity, CONNECTION_BYTES, TLS_BYTES, Watched};
 use super::request::{MAX_HEAD_BYTES, check_head};
 use super::response::{self, HttpResponse, Refusal};
 use super::{Front, Port, admin, api, peer_port};
 use crate::failure::Failure;
+use crate::peer::{Role, Stream};
 use crate::store::{Purpose, Reservation};
 
 /// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
 const MAX_BEING_REFUSED: usize = 256;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.
 const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
 
@@ -51,6 +53,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
     let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
     // Probes and peers get in when apps have taken all the connections that they may.
     let purpose = if front.port == Port::App { Purpose::Connection } else { Purpose::Load };
+    let bytes = CONNECTION_BYTES + if front.tls.is_some() { TLS_BYTES } else { 0 };
     while let Some(accepted) = front.drain.begun.run_until_cancelled(listener.accept()).await {
         let stream = match accepted {
             Ok((stream, _)) => stream,
@@ -61,9 +64,11 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
             }
         };
         crate::peer::tune(&stream);
-        if let Some(memory) = front.node.budget.try_reserve(CONNECTION_BYTES, purpose) {
+        if let Some(memory) = front.node.budget.try_reserve(bytes, purpose) {
             front.drain.requests.spawn(converse(stream, memory, front.clone()));
-        } else if let Ok(turn) = being_refused.clone().try_acquire_owned() {
+        } else if let Ok(turn) = being_refused.clone().try_acquire_owned()
+            && front.tls.is_none()
+        {
             tokio::spawn(timeout(REFUSAL_TIME, refuse(stream)).map(|_| drop(turn)));
         }
     }
@@ -82,19 +87,33 @@ async fn refuse(mut stream: TcpStream) -> std::io::Result<()> {
     Ok(())
 }
 
+async fn identify(stream: TcpStream, front: &Front) -> Option<(Stream, Role)> {
+    let Some(tls) = &front.tls else { return Some((Stream::Left(stream), Role::Member)) };
+    let identified = timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await.ok().and_then(Result::ok);
+    if identified.is_none() {
+        front.node.metrics.failed_handshakes.inc();
+    }
+    identified
+}
+
 async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
+    let Some((stream, role)) = identify(stream, &front).await else { return };
     let activity = Arc::new(Activity::default());
     let (front, watched) = (&front, Watched::new(stream, activity.clone(), front.node.budget.clone(), memory));
     let activity = &*activity;
     let service = service_fn(move |request: Request<Incoming>| {
         activity.set_handling(true);
-        let finish = move |response| {
+        let web_origin = front.access.web_origin(&request);
+        let finish = move |mut response| {
+            front.access.mark(web_origin, &mut response);
             activity.set_handling(false);
             Ok::<_, Infallible>(response)
         };
-        match catch_unwind(AssertUnwindSafe(|| api::answer_hit(front, &request))) {
+        match catch_unwind(AssertUnwindSafe(|| {
+            front.access.screen(&request).or_else(|| api::answer_hit(front, &request))
+        })) {
             Ok(Some(response)) => Either::Left(ready(finish(response))),
-            Ok(None) => Either::Right(Box::pin(isolated(handle(front, request)).map(finish))),
+            Ok(None) => Either::Right(Box::pin(isolated(handle(front, role, request)).map(finish))),
             Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
         }
     });
@@ -123,11 +142,11 @@ async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
     }
 }
 
-async fn handle(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
     match front.port {
         Port::App => api::handle(front, request).await,
-        Port::Peer => peer_port::handle(front, request).await,
+        Port::Peer => peer_port::handle(front, role, request).await,
         Port::Admin => admin::handle(front, request.method(), request.uri().path()),
     }
 }

@@ -1,5 +1,6 @@
 //! The ports. A front parses a request into a [`Command`](crate::command::Command), and formats the reply.
 
+mod access;
 mod admin;
 mod api;
 mod connection;
@@ -12,9 +13,11 @@ mod response;
 
 use std::sync::Arc;
 
+pub use access::{Access, Token};
 pub use listener::{Drain, serve};
 
 use crate::node::Node;
+use crate::peer::Tls;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Port {
@@ -30,4 +33,6 @@ pub struct Front {
     /// Whether `/ready` waits for a list that names this node.
     pub must_be_listed: bool,
     pub drain: Drain,
+    pub access: Access,
+    pub tls: Option<Arc<Tls>>,
 }

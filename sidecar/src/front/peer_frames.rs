@@ -12,23 +12,23 @@ use super::Front;
 use super::connection::Watched;
 use crate::failure::{Failure, FailureKind};
 use crate::node::Node;
-use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Outgoing, Response};
+use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Response, Role};
 use crate::store::{Purpose, Reservation};
 
 const BUFFER_BYTES: usize = 8 << 10;
 /// A call that has to wait: its task, and a small value in it.
 const WAITING_CALL_BYTES: usize = 6 << 10;
 
-pub async fn serve(front: Arc<Front>, upgrade: OnUpgrade) {
+pub async fn serve(front: Arc<Front>, role: Role, upgrade: OnUpgrade) {
     // The dialling node sends nothing before it has the 101, so hyper's buffer holds nothing of ours.
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Watched>>()) else { return };
     let mut watched = parts.io.into_inner();
     drop(parts.read_buf);
-    let ((reading, writing), (answers, writer)) = (watched.stream.split(), FrameWriter::new());
+    let ((reading, writing), (answers, writer)) = (tokio::io::split(&mut watched.stream), FrameWriter::new());
     let mut reader = FrameReader::new(reading, BUFFER_BYTES, front.node.budget.clone());
     let read_calls = async {
         while let Ok((id, envelope)) = reader.read().await {
-            take_call(&front, id, envelope, &answers).await;
+            take_call(&front, role, id, envelope, &answers).await;
         }
     };
     tokio::select! {
@@ -38,19 +38,19 @@ pub async fn serve(front: Arc<Front>, upgrade: OnUpgrade) {
     }
 }
 
-async fn take_call(front: &Front, id: u64, envelope: Option<Envelope>, answers: &mpsc::Sender<Outgoing>) {
+async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope>, answers: &mpsc::Sender<Outgoing>) {
     let node = &front.node;
     let Some(envelope) = envelope else { return send(answers, id, node.plain_answer(Response::Unsupported)).await };
     // Room is needed before the call starts, as one that has started must not be given up.
     let room = match envelope.request.lane() {
-        crate::peer::Lane::Control => None,
+        Lane::Control => None,
         _ => match node.budget.try_reserve(WAITING_CALL_BYTES, Purpose::Load) {
             Some(room) => Some(room),
             None => return send(answers, id, node.plain_answer(Response::Outcome(Err(overloaded())))).await,
         },
     };
     // Most calls are answered at once, and need no task.
-    let mut answering = Box::pin(answer(node.clone(), envelope, room));
+    let mut answering = Box::pin(answer(node.clone(), envelope, role, room));
     match (&mut answering).now_or_never() {
         Some(answer) => send(answers, id, answer).await,
         None => {
@@ -60,8 +60,8 @@ async fn take_call(front: &Front, id: u64, envelope: Option<Envelope>, answers: 
     }
 }
 
-async fn answer(node: Arc<Node>, envelope: Envelope, _room: Option<Reservation>) -> Answer {
-    let answer = AssertUnwindSafe(node.answer(envelope, crate::peer::Role::Member)).catch_unwind().await;
+async fn answer(node: Arc<Node>, envelope: Envelope, role: Role, _room: Option<Reservation>) -> Answer {
+    let answer = AssertUnwindSafe(node.answer(envelope, role)).catch_unwind().await;
     answer.unwrap_or_else(|_| node.plain_answer(Response::Outcome(Err(Failure::panicked()))))
 }
 

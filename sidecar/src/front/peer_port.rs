@@ -16,18 +16,22 @@ use crate::failure::Failure;
 use crate::failure::FailureKind::BadInput;
 use crate::key::Key;
 use crate::node::Node;
-use crate::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL};
+use crate::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, Role};
 use crate::store::RecordHead;
 
-pub async fn handle(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let node = &front.node;
     match (request.uri().path(), request.method()) {
         ("/_cache", _) => {
             api::run(node, &key_in_query(node, request.uri().query().unwrap_or_default())?, request).await
         }
-        (PEER_PATH, _) => upgrade(front, request),
+        (PEER_PATH, _) => upgrade(front, role, request),
         (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&node.status())),
         (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.list())),
+        (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => Err(Refusal::new(
+            StatusCode::FORBIDDEN,
+            "a client's certificate cannot supply a membership; use a member's",
+        )),
         (MEMBERSHIP_PATH, &Method::PUT) => take_membership(node, request.into_body()).await,
         (MEMBERSHIP_PATH, _) => Err(Refusal::wrong_method("GET, PUT")),
         _ => Err(Refusal::no_route("/_cache?key=, /_membership and /_status; apps use the --listen port")),
@@ -71,7 +75,7 @@ async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpRes
     Ok(response::json(&node.status()))
 }
 
-fn upgrade(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+fn upgrade(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let header = |name| request.headers().get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
     if request.headers().get(UPGRADE).is_none_or(|protocol| protocol != PROTOCOL) {
         return Err(Refusal::new(
@@ -85,7 +89,7 @@ fn upgrade(front: &Arc<Front>, request: Request<Incoming>) -> Result<HttpRespons
             "this node has another name or cluster; correct the membership",
         ));
     }
-    tokio::spawn(peer_frames::serve(front.clone(), hyper::upgrade::on(request)));
+    tokio::spawn(peer_frames::serve(front.clone(), role, hyper::upgrade::on(request)));
     let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);
     response
         .headers_mut()

@@ -90,11 +90,7 @@ impl Pool {
             if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
                 return Err("no CA certificate was found; install ca-certificates or set SSL_CERT_FILE".to_owned());
             }
-            #[expect(
-                deprecated,
-                reason = "ring has no post-quantum key exchange, but builds in seconds with a C compiler alone"
-            )]
-            let builder = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+            let builder = rustls::ClientConfig::builder_with_provider(crate::peer::crypto_provider());
             let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
             Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
         });

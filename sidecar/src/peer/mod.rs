@@ -4,17 +4,21 @@ mod dial;
 mod frame;
 mod link;
 mod message;
+mod port;
 mod tcp;
+mod tls;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use dial::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, http_get, tune};
+pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, tune};
 pub use frame::{FrameReader, FrameWriter, Outgoing};
 use futures_util::future::BoxFuture;
 pub use message::{Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, Request, Response};
 use peerfill_crds::Member;
-pub use tcp::{PeerPort, TcpNetwork};
+pub use port::{PeerPort, bind};
+pub use tcp::TcpNetwork;
+pub use tls::{Stream, TLS_FILES, Tls, crypto_provider};
 
 pub trait Network: Send + Sync {
     fn call<'a>(&'a self, to: &'a Arc<Member>, envelope: Envelope) -> BoxFuture<'a, Result<Answer, CallError>>;

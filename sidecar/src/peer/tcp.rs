@@ -1,28 +1,25 @@
 //! The real network: a connection to each peer for each lane, opened when first used.
 
 use std::collections::HashMap;
-use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use peerfill_crds::Member;
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::dial::dial;
 use super::link::Link;
-use super::{Answer, CallError, Envelope, Lane, Network};
+use super::{Answer, CallError, Dialler, Envelope, Lane, Network, PeerPort};
 use crate::store::Budget;
 
 pub struct TcpNetwork {
     routes: RwLock<HashMap<String, Arc<Route>>>,
     budget: Budget,
     dial_timeout: Duration,
+    dialler: Dialler,
     port: PeerPort,
 }
 
@@ -42,8 +39,8 @@ enum Dialled {
 }
 
 impl TcpNetwork {
-    pub fn new(port: PeerPort, budget: Budget, dial_timeout: Duration) -> Self {
-        Self { routes: RwLock::default(), budget, dial_timeout, port }
+    pub fn new(port: PeerPort, dialler: Dialler, budget: Budget, dial_timeout: Duration) -> Self {
+        Self { routes: RwLock::default(), budget, dial_timeout, dialler, port }
     }
 
     fn route_to(&self, member: &Arc<Member>) -> Arc<Route> {
@@ -72,7 +69,7 @@ impl TcpNetwork {
             Dialled::Failed(error, when) if lane != Lane::Control && *when > asked => return Err(*error),
             _ => {}
         }
-        let stream = tokio::time::timeout(self.dial_timeout, Box::pin(dial(&route.member, cluster))).await;
+        let stream = tokio::time::timeout(self.dial_timeout, Box::pin(self.dialler.dial(&route.member, cluster))).await;
         let link = stream.unwrap_or(Err(CallError::Unsent)).map(|stream| {
             let buffer_bytes = match lane {
                 Lane::Control => 2 << 10,
@@ -101,68 +98,10 @@ impl Network for TcpNetwork {
     }
 
     fn listen_as(&self, me: &Member) -> Result<(), String> {
-        self.port.follow(&me.address).map_err(|error| {
-            format!(
-                "this node cannot listen at its listed address {:?} ({error}); correct the list, or give --peer-listen",
-                me.address
-            )
-        })
+        self.port.follow(&me.address)
     }
 
     fn own_ip(&self) -> Option<IpAddr> {
-        self.port.fixed.map(|address| address.ip()).filter(|ip| !ip.is_unspecified())
-    }
-}
-
-/// Where peers reach this node: a fixed address, or else whichever the membership gives it.
-pub struct PeerPort {
-    fixed: Option<SocketAddr>,
-    followed: Mutex<Vec<SocketAddr>>,
-    opened: mpsc::Sender<TcpListener>,
-}
-
-impl PeerPort {
-    /// Also gives each listener as it is opened. An old one stays open, for peers that are an epoch behind.
-    pub fn new(fixed: Option<TcpListener>) -> io::Result<(Self, mpsc::Receiver<TcpListener>)> {
-        let (opened, listeners) = mpsc::channel(4);
-        let port = Self {
-            fixed: fixed.as_ref().map(TcpListener::local_addr).transpose()?,
-            followed: Mutex::default(),
-            opened,
-        };
-        fixed.map(|listener| port.hand_over(listener)).transpose()?;
-        Ok((port, listeners))
-    }
-
-    pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    }
-
-    fn hand_over(&self, listener: TcpListener) -> io::Result<()> {
-        self.opened.try_send(listener).map_err(|_| io::Error::other("the node is stopping"))
-    }
-
-    fn follow(&self, listed: &str) -> io::Result<()> {
-        if self.fixed.is_some() {
-            return Ok(());
-        }
-        let mut followed = self.followed.lock();
-        let addresses: Vec<_> = listed.to_socket_addrs()?.collect();
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        if addresses.iter().any(|address| followed.contains(address)) {
-            return Ok(());
-        }
-        for address in addresses {
-            outcome =
-                Self::bind(address).and_then(|listener| self.hand_over(listener)).map(|()| followed.push(address));
-            // Another process has this member's place, and a second address of the name would only hide that.
-            if outcome.as_ref().err().is_none_or(|error| error.kind() == io::ErrorKind::AddrInUse) {
-                break;
-            }
-        }
-        outcome
+        self.port.fixed_ip()
     }
 }

@@ -3,10 +3,16 @@
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{anyhow, bail};
+use anyhow::anyhow;
+use http::HeaderValue;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{Member, Membership, OriginTemplate, Settings, Size};
+
+use super::watch::read_all;
+use crate::front::Token;
+use crate::peer::{PeerPort, TLS_FILES, Tls};
 
 const MAX_THREADS: i64 = 1024;
 /// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.
@@ -14,7 +20,7 @@ const MEMORY_A_THREAD: u64 = 8 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Flags {
-    /// The settings, as YAML or JSON
+    /// The settings, as YAML or JSON; its groups are watched for changes
     #[arg(long, env = "PEERFILL_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// This node's name [default: the host name]
@@ -44,6 +50,21 @@ pub struct Flags {
     /// Worker threads [default: the CPUs that it may use, up to one for each 8Mi of memory]
     #[arg(long, env = "PEERFILL_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_THREADS))]
     threads: Option<u16>,
+    /// A folder with ca.crt, tls.crt and tls.key, for mutual TLS between nodes; watched for changes [default: off]
+    #[arg(long, env = "PEERFILL_TLS_DIR", value_name = "DIR")]
+    tls_dir: Option<PathBuf>,
+    /// Allow a peer port beyond loopback without TLS
+    #[arg(long, env = "PEERFILL_INSECURE_PEERS", value_parser = clap::builder::BoolishValueParser::new())]
+    insecure_peers: bool,
+    /// The app API again, for callers that send the token [default: off]
+    #[arg(long, env = "PEERFILL_PUBLIC_LISTEN", value_name = "ADDR", value_parser = address, requires = "token_file")]
+    public_listen: Option<SocketAddr>,
+    /// The bearer token of --public-listen; watched for changes
+    #[arg(long, env = "PEERFILL_TOKEN_FILE", value_name = "FILE", requires = "public_listen")]
+    token_file: Option<PathBuf>,
+    /// A web origin whose pages may call the app API, such as https://shop.example; repeat it, or use commas
+    #[arg(long, env = "PEERFILL_CORS_ORIGIN", value_name = "URL", value_delimiter = ',', value_parser = web_origin)]
+    cors_origin: Vec<HeaderValue>,
     /// Keep /ready at 503 until the membership names this node
     #[arg(long, env = "PEERFILL_AWAIT_LISTING", value_parser = clap::builder::BoolishValueParser::new())]
     await_listing: bool,
@@ -61,6 +82,35 @@ pub struct Config {
     pub admin_listen: Option<SocketAddr>,
     pub threads: usize,
     pub await_listing: bool,
+    pub settings_file: Option<PathBuf>,
+    pub overrides: Overrides,
+    pub tls: Option<([PathBuf; 3], Arc<Tls>)>,
+    pub peers_may_leave_loopback: bool,
+    pub public_listen: Option<SocketAddr>,
+    pub token: Option<(PathBuf, Arc<Token>)>,
+    pub web_origins: Vec<HeaderValue>,
+}
+
+/// The flags that beat the settings file.
+#[derive(Clone)]
+pub struct Overrides {
+    memory: Option<Size>,
+    origin: Option<OriginTemplate>,
+}
+
+impl Overrides {
+    /// A flag may mend what the file alone would be refused for, so the rules are checked once both are in.
+    pub fn apply(&self, mut settings: Settings) -> Result<Settings, String> {
+        if let Some(memory) = self.memory {
+            // A client reads its members' settings, and has less memory than they do.
+            (settings.memory, settings.max_value_size) =
+                (Some(memory), settings.max_value_size.map(|size| size.min(memory)));
+        }
+        if self.origin.is_some() {
+            settings.default_group_mut().origin = self.origin.clone();
+        }
+        settings.check().map(|()| settings)
+    }
 }
 
 impl Config {
@@ -75,18 +125,22 @@ impl Flags {
         let name = self.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
         Member::check_name(&name).map_err(|cause| anyhow!("--name: {cause}"))?;
 
-        // A flag may mend what the file alone would be refused for, so the rules are checked once both are in.
-        let mut settings = self
-            .config
-            .as_deref()
-            .map_or(Ok(Settings::default()), |path| read(path, "settings", Settings::parse_unchecked))?;
-        settings.memory = self.memory.or(settings.memory);
-        if self.origin.is_some() {
-            settings.default_group_mut().origin = self.origin;
-        }
-        if let Err(cause) = settings.check() {
-            bail!("the settings are invalid: {cause}");
-        }
+        let overrides = Overrides { memory: self.memory, origin: self.origin };
+        let written =
+            self.config.as_deref().map(|path| read(path, "settings", Settings::parse_unchecked)).transpose()?;
+        let settings = overrides
+            .apply(written.unwrap_or_default())
+            .map_err(|cause| anyhow!("the settings are invalid: {cause}"))?;
+
+        let tls = self.tls_dir.map(|folder| {
+            let paths = TLS_FILES.map(|file| folder.join(file));
+            read_all(&paths).and_then(|files| Tls::new(&files)).map(|tls| (paths, Arc::new(tls)))
+        });
+        let tls = tls.transpose().map_err(|cause| anyhow!("--tls-dir: {cause}"))?;
+        let token = self.token_file.map(|path| {
+            read_all(&[path.clone()]).and_then(|[file]| Token::new(&file)).map(|token| (path, Arc::new(token)))
+        });
+        let token = token.transpose().map_err(|cause| anyhow!("--token-file: {cause}"))?;
 
         let list = match (&self.members, &self.join) {
             (Some(path), _) => read(path, "membership", Membership::parse)?,
@@ -98,8 +152,30 @@ impl Flags {
         };
         let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let threads = self.threads.map_or(cpus.min((settings.memory().0 / MEMORY_A_THREAD) as usize), usize::from);
-        let Self { members, join, listen, peer_listen, admin_listen, await_listing, .. } = self;
-        Ok(Config { name, settings, list, members, join, listen, peer_listen, admin_listen, threads, await_listing })
+        let peers_may_leave_loopback = tls.is_some() || self.insecure_peers;
+        let listed_at = self.members.as_ref().and_then(|_| list.member(&name)?.address.parse().ok());
+        if let Some(address) = self.peer_listen.or(listed_at) {
+            PeerPort::check_exposure(address, peers_may_leave_loopback).map_err(|cause| anyhow!(cause))?;
+        }
+        Ok(Config {
+            name,
+            settings,
+            list,
+            members: self.members,
+            join: self.join,
+            listen: self.listen,
+            peer_listen: self.peer_listen,
+            admin_listen: self.admin_listen,
+            threads,
+            await_listing: self.await_listing,
+            settings_file: self.config,
+            overrides,
+            tls,
+            peers_may_leave_loopback,
+            public_listen: self.public_listen,
+            token,
+            web_origins: self.cors_origin,
+        })
     }
 }
 
@@ -128,4 +204,15 @@ fn host_and_port(text: &str) -> Result<String, String> {
     seed.port()
         .map(|_| seed.address)
         .ok_or_else(|| "write a member's peer port as HOST:PORT, such as cache.internal:7001".to_owned())
+}
+
+/// As a browser sends it in `Origin`.
+fn web_origin(text: &str) -> Result<HeaderValue, String> {
+    let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
+    let host = text.strip_prefix("https://").or(text.strip_prefix("http://"));
+    let is_origin = host.is_some_and(|host| host.parse::<http::uri::Authority>().is_ok() && !host.contains(['*', '@']));
+    let origin = HeaderValue::try_from(text).ok().filter(|_| is_origin);
+    origin.ok_or_else(|| {
+        "write a scheme and a host with no path and no wildcard, such as https://shop.example".to_owned()
+    })
 }

@@ -9,14 +9,14 @@ use peerfill_crds::{MAX_MEMBERS, MEMBERSHIP_PATH, Membership};
 use tokio::time::{sleep, timeout};
 
 use crate::node::Node;
-use crate::peer::http_get;
+use crate::peer::Dialler;
 use crate::ring::Health;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const ASK_AT_ONCE: usize = 8;
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 
-pub async fn keep_asking(node: Arc<Node>, seed: String) {
+pub async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     let mut last_fault = None;
     loop {
         sleep(ASK_EVERY).await;
@@ -24,7 +24,7 @@ pub async fn keep_asking(node: Arc<Node>, seed: String) {
         if view.peers.values().any(|peer| peer.listed && peer.health == Health::Up) {
             continue;
         }
-        let fault = ask(&node, &seed).await.err();
+        let fault = ask(&node, &dialler, &seed).await.err();
         if let Some(cause) = fault.as_ref().filter(|_| fault != last_fault) {
             tracing::warn!(join = seed, cause, "no member answers, and --join gives no membership; still trying");
         }
@@ -33,10 +33,10 @@ pub async fn keep_asking(node: Arc<Node>, seed: String) {
 }
 
 /// Succeeds if any address gave a list of this cluster.
-pub async fn ask(node: &Arc<Node>, seed: &str) -> Result<(), String> {
+pub async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), String> {
     let addresses = tokio::net::lookup_host(seed).await.map_err(|error| error.to_string())?;
     let ask_one = |address| async move {
-        let json = timeout(ANSWER_TIME, http_get(address, MEMBERSHIP_PATH))
+        let json = timeout(ANSWER_TIME, dialler.get(address, MEMBERSHIP_PATH))
             .await
             .map_err(|_| "it does not answer".to_owned())?;
         let list = Membership::parse_sent(&json.map_err(|error| error.to_string())?)

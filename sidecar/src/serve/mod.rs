@@ -2,8 +2,9 @@
 
 mod flags;
 mod join;
-mod members_file;
 mod process;
+mod reload;
+mod watch;
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
@@ -16,12 +17,12 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::front::{self, Drain, Front, Port};
+use crate::front::{self, Access, Drain, Front, Port};
 use crate::host::{Clock, TokioTasks};
 use crate::metrics::Metrics;
 use crate::node::{Node, Parts};
 use crate::origin::HttpOrigin;
-use crate::peer::{Network, PeerPort, TcpNetwork};
+use crate::peer::{self, Dialler, Network, PeerPort, TcpNetwork};
 use crate::ring::Geometry;
 use crate::store::{Budget, Ledger, MemoryTier};
 
@@ -47,19 +48,21 @@ pub fn run(config: Config) -> anyhow::Result<()> {
 }
 
 fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
-    PeerPort::bind(address).map_err(|error| {
+    peer::bind(address).map_err(|error| {
         anyhow!("cannot listen on {address}: {error}; stop what uses it, or give another address with {flag}")
     })
 }
 
-fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
+fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Dialler)> {
     let (settings, geometry) = (config.settings.clone(), Geometry::STANDARD);
     let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
     let table_seed = RandomState::new().hash_one(0);
     let tier = MemoryTier::new(ledger.clone(), settings.eviction.unwrap_or_default(), geometry.slots, table_seed);
     let (tier, near_tier) = tier.with_near_tier(table_seed);
     let budget = Budget::new(ledger, tier.clone());
-    let network = Arc::new(TcpNetwork::new(port, budget.clone(), settings.peer_timeout()));
+    let metrics = Metrics::new(&tier);
+    let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.failed_handshakes.clone());
+    let network = Arc::new(TcpNetwork::new(port, dialler.clone(), budget.clone(), settings.peer_timeout()));
     if let Some(me) = config.list.member(&config.name).filter(|_| !config.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
     }
@@ -68,7 +71,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
         clock: Clock::system(),
         tasks: Arc::new(TokioTasks),
         origin: Arc::new(HttpOrigin::new(budget.clone(), settings.max_value_size().0 as usize)),
-        metrics: Metrics::new(&tier),
+        metrics,
         is_alone: config.is_alone() && config.peer_listen.is_none(),
         settings,
         geometry,
@@ -77,7 +80,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<Arc<Node>> {
         budget,
         near_tier,
     };
-    Ok(Node::new(parts, config.list.clone()))
+    Ok((Node::new(parts, config.list.clone()), dialler))
 }
 
 async fn serve(config: Config) -> anyhow::Result<()> {
@@ -85,15 +88,28 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let (port, mut peer_listeners) =
-        PeerPort::new(config.peer_listen.map(|address| listen("--peer-listen", address)).transpose()?)?;
-    let node = assemble(&config, port)?;
+        PeerPort::new(config.peer_listen, config.peers_may_leave_loopback).map_err(|cause| anyhow!(cause))?;
+    let (node, dialler) = assemble(&config, port)?;
     let app_listener = listen("--listen", config.listen)?;
-    let front_for = |port| {
-        Arc::new(Front { port, node: node.clone(), must_be_listed: config.await_listing, drain: Drain::default() })
+    let public_listener = config.public_listen.map(|address| listen("--public-listen", address)).transpose()?;
+    let plain = |port| Front {
+        port,
+        node: node.clone(),
+        must_be_listed: config.await_listing,
+        drain: Drain::default(),
+        access: Access::default(),
+        tls: None,
     };
-    let (app, peers) = (front_for(Port::App), front_for(Port::Peer));
+    let access = |token| Access { token, web_origins: config.web_origins.clone() };
+    let app = Arc::new(Front { access: access(None), ..plain(Port::App) });
+    let public = Front {
+        access: access(config.token.clone().map(|(_, token)| token)),
+        drain: app.drain.clone(),
+        ..plain(Port::App)
+    };
+    let peers = Arc::new(Front { tls: config.tls.clone().map(|(_, tls)| tls), ..plain(Port::Peer) });
     if let Some(address) = config.admin_listen {
-        tokio::spawn(front::serve(listen("--admin-listen", address)?, front_for(Port::Admin)));
+        tokio::spawn(front::serve(listen("--admin-listen", address)?, Arc::new(plain(Port::Admin))));
     }
     let peer_front = peers.clone();
     tokio::spawn(async move {
@@ -101,21 +117,25 @@ async fn serve(config: Config) -> anyhow::Result<()> {
             tokio::spawn(front::serve(listener, peer_front.clone()));
         }
     });
-    if let Some(path) = &config.members {
-        tokio::spawn(members_file::watch(node.clone(), path.clone()));
-    }
+    reload::follow_files(&node, &config);
     if let Some(seed) = &config.join {
         // The file may be old enough to list this node alone, and it would then take writes for keys that it has lost.
         let has_newer_list = node.until(|view| view.ring.list().epoch > config.list.epoch);
         let _ = timeout(FIRST_JOIN, async {
-            tokio::select! { _ = join::ask(&node, seed) => {}, () = has_newer_list => {} }
+            tokio::select! { _ = join::ask(&node, &dialler, seed) => {}, () = has_newer_list => {} }
         })
         .await;
-        tokio::spawn(join::keep_asking(node.clone(), seed.clone()));
+        tokio::spawn(join::keep_asking(node.clone(), dialler, seed.clone()));
     }
     node.start();
     tracing::info!(name = node.name, listen = %app_listener.local_addr()?, memory = %node.settings.memory(), "serving");
     tokio::spawn(front::serve(app_listener, app.clone()));
+    if let Some(listener) = public_listener {
+        tokio::spawn(front::serve(listener, Arc::new(public)));
+    }
+    if !config.listen.ip().is_loopback() {
+        tracing::warn!(listen = %config.listen, "the app API is open to the network with no token; --public-listen has one");
+    }
 
     told_to_stop().await;
     tracing::info!("told to stop; a second signal ends it at once");

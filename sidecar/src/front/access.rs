@@ -1,0 +1,103 @@
+//! Who may use the app API from afar: the bearer token, and the web origins that browsers may call it from.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
+    ACCESS_CONTROL_REQUEST_METHOD, AUTHORIZATION, ORIGIN, VARY, WWW_AUTHENTICATE,
+};
+use http::{HeaderValue, Method, Request, StatusCode};
+use subtle::ConstantTimeEq;
+
+use super::response::{self, HttpResponse, Refusal};
+
+pub struct Token(ArcSwap<Vec<u8>>);
+
+impl Token {
+    pub fn new(file: &[u8]) -> Result<Self, String> {
+        Self::parse(file).map(|token| Self(ArcSwap::from_pointee(token)))
+    }
+
+    pub fn renew(&self, file: &[u8]) -> Result<(), String> {
+        Self::parse(file).map(|token| self.0.store(Arc::new(token)))
+    }
+
+    fn parse(file: &[u8]) -> Result<Vec<u8>, String> {
+        let text = peerfill_crds::document::to_text(file).unwrap_or_default();
+        let token =
+            Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()));
+        token
+            .map(Vec::from)
+            .ok_or_else(|| "it is not one word of printable ASCII; make one with `openssl rand -hex 32`".to_owned())
+    }
+
+    fn admits(&self, header: Option<&HeaderValue>) -> bool {
+        let credentials = header.and_then(|value| value.as_bytes().split_at_checked("bearer ".len()));
+        credentials.is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case(b"bearer ") && token.trim_ascii().ct_eq(&self.0.load()).into()
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Access {
+    pub token: Option<Arc<Token>>,
+    pub web_origins: Vec<HeaderValue>,
+}
+
+impl Access {
+    /// The request's `Origin`, if that is listed.
+    pub fn web_origin<B>(&self, request: &Request<B>) -> Option<&HeaderValue> {
+        self.web_origins.iter().find(|listed| request.headers().get(ORIGIN) == Some(listed))
+    }
+
+    /// Answers a browser's preflight, which carries no token, and a request without the right one.
+    pub fn screen<B>(&self, request: &Request<B>) -> Option<HttpResponse> {
+        if request.method() == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD) {
+            return Some(self.preflight(request));
+        }
+        self.token.as_ref().filter(|token| !token.admits(request.headers().get(AUTHORIZATION)))?;
+        let mut response = response::refusal(Refusal::new(
+            StatusCode::UNAUTHORIZED,
+            "this port needs its token; send `Authorization: Bearer TOKEN`",
+        ));
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        Some(response)
+    }
+
+    fn preflight<B>(&self, request: &Request<B>) -> HttpResponse {
+        if self.web_origin(request).is_none() {
+            return response::refusal(Refusal::new(
+                StatusCode::FORBIDDEN,
+                "pages of this origin may not call the cache; list it with --cors-origin",
+            ));
+        }
+        let mut response = response::empty(StatusCode::NO_CONTENT);
+        let headers = response.headers_mut();
+        headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD, PUT, DELETE"));
+        headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600"));
+        headers.extend(
+            request
+                .headers()
+                .get(ACCESS_CONTROL_REQUEST_HEADERS)
+                .map(|asked| (ACCESS_CONTROL_ALLOW_HEADERS, asked.clone())),
+        );
+        response
+    }
+
+    pub fn mark(&self, web_origin: Option<&HeaderValue>, response: &mut HttpResponse) {
+        let headers = response.headers_mut();
+        if !self.web_origins.is_empty() {
+            headers.insert(VARY, HeaderValue::from_static("Origin"));
+        }
+        if let Some(origin) = web_origin {
+            headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
+            headers.insert(
+                ACCESS_CONTROL_EXPOSE_HEADERS,
+                HeaderValue::from_static("ETag, X-TTL, X-Cache, X-Tags, Content-Range, Retry-After"),
+            );
+        }
+    }
+}

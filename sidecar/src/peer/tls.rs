@@ -1,0 +1,171 @@
+//! Mutual TLS between nodes. The CA stands for the cluster, and a certificate names a role rather than an address,
+//! since pods change addresses and other pods reuse them.
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme, version,
+};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use tokio_util::either::Either;
+
+use super::Role;
+
+/// In the order that [`Tls::new`] takes their contents.
+pub const TLS_FILES: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
+
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+pub struct Tls(ArcSwap<Configs>);
+
+struct Configs {
+    server: Arc<ServerConfig>,
+    client: Arc<ClientConfig>,
+}
+
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but builds in seconds with a C compiler alone"
+    )]
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+impl Tls {
+    pub fn new(files: &[Vec<u8>; 3]) -> Result<Self, String> {
+        Configs::new(files).map(|configs| Self(ArcSwap::from_pointee(configs)))
+    }
+
+    /// For later connections. Those that are open stay as they are, so no request fails.
+    pub fn renew(&self, files: &[Vec<u8>; 3]) -> Result<(), String> {
+        Configs::new(files).map(|configs| self.0.store(Arc::new(configs)))
+    }
+
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<(Stream, Role)> {
+        let acceptor = TlsAcceptor::from(self.0.load().server.clone());
+        let stream = acceptor.accept(stream).await?;
+        let role = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map_or(Role::Client, role_of);
+        Ok((Either::Right(Box::new(stream.into())), role))
+    }
+
+    pub async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
+        let (connector, name) = (
+            TlsConnector::from(self.0.load().client.clone()),
+            ServerName::try_from(MEMBER_NAME).map_err(io::Error::other)?,
+        );
+        Ok(Either::Right(Box::new(connector.connect(name, stream).await?.into())))
+    }
+}
+
+fn role_of(certificate: &CertificateDer<'_>) -> Role {
+    match (ParsedCertificate::try_from(certificate), ServerName::try_from(CLIENT_NAME)) {
+        (Ok(parsed), Ok(name)) if verify_server_name(&parsed, &name).is_err() => Role::Member,
+        _ => Role::Client,
+    }
+}
+
+fn certificates(file: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
+    found
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| format!("{file} is not a PEM certificate; give one that starts with BEGIN CERTIFICATE"))
+}
+
+impl Configs {
+    fn new([authorities, chain, key]: &[Vec<u8>; 3]) -> Result<Self, String> {
+        let mut roots = RootCertStore::empty();
+        for authority in certificates("ca.crt", authorities)? {
+            roots
+                .add(authority)
+                .map_err(|error| format!("ca.crt holds a certificate that cannot be a CA's ({error}); replace it"))?;
+        }
+        let (roots, chain, provider) = (Arc::new(roots), certificates("tls.crt", chain)?, crypto_provider());
+        let key = PrivateKeyDer::from_pem_slice(key)
+            .map_err(|_| "tls.key is not a PEM private key; give one without a passphrase")?;
+        let unusable = |error: rustls::Error| {
+            format!(
+                "tls.crt and tls.key cannot be used together ({error}); give a version 3 certificate and its own key"
+            )
+        };
+
+        let callers = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+            .build()
+            .map_err(|error| error.to_string())?;
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&version::TLS13])
+            .map_err(unusable)?;
+        let mut server = server
+            .with_client_cert_verifier(callers)
+            .with_single_cert(chain.clone(), key.clone_key())
+            .map_err(unusable)?;
+        server.send_tls13_tickets = 0;
+
+        let members = Arc::new(AnyMember { roots, algorithms: provider.signature_verification_algorithms });
+        let client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&version::TLS13])
+            .map_err(unusable)?;
+        let mut client = client
+            .dangerous()
+            .with_custom_certificate_verifier(members)
+            .with_client_auth_cert(chain, key)
+            .map_err(unusable)?;
+        client.resumption = Resumption::disabled();
+        Ok(Self { server: Arc::new(server), client: Arc::new(client) })
+    }
+}
+
+/// Checks all that the standard verifier does, but for the role in place of the host name.
+#[derive(Debug)]
+struct AnyMember {
+    roots: Arc<RootCertStore>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for AnyMember {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        between: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        verify_server_cert_signed_by_trust_anchor(&leaf.try_into()?, &self.roots, between, now, self.algorithms.all)?;
+        match role_of(leaf) {
+            Role::Member => Ok(ServerCertVerified::assertion()),
+            Role::Client => Err(CertificateError::NotValidForName.into()),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, leaf, signed, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, leaf, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,72 @@
+//! The files that a running node follows. When one is refused, the last good one stays.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_crds::document::Document;
+use peerfill_crds::{Membership, Settings};
+
+use super::Config;
+use super::watch::watch;
+use crate::node::Node;
+
+const MEMBERSHIP_POLL: Duration = Duration::from_millis(100);
+const POLL: Duration = Duration::from_secs(1);
+
+pub fn follow_files(node: &Arc<Node>, config: &Config) {
+    if let Some(path) = config.members.clone() {
+        tokio::spawn(follow_membership(node.clone(), path));
+    }
+    if let Some(path) = config.settings_file.clone() {
+        let (node, overrides) = (node.clone(), config.overrides.clone());
+        let take = move |[bytes]: &[Vec<u8>; 1]| {
+            let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
+            let without_groups = |settings: &Settings| Settings { groups: Vec::new(), ..settings.clone() };
+            if without_groups(&settings) != without_groups(&node.settings) {
+                tracing::info!("settings other than `groups` have changed, and take effect at the next start");
+            }
+            Ok(node.change_groups(&settings)?)
+        };
+        tokio::spawn(watch([path], POLL, take, |cause| tracing::error!(cause, "the settings file is refused")));
+    }
+    if let Some((paths, tls)) = config.tls.clone() {
+        tokio::spawn(watch(
+            paths,
+            POLL,
+            move |files| tls.renew(files),
+            |cause| tracing::error!(cause, "the new certificates are refused"),
+        ));
+    }
+    if let Some((path, token)) = config.token.clone() {
+        tokio::spawn(watch(
+            [path],
+            POLL,
+            move |[file]| token.renew(file),
+            |cause| tracing::error!(cause, "the new token is refused"),
+        ));
+    }
+}
+
+async fn follow_membership(node: Arc<Node>, path: PathBuf) {
+    let report = |cause: &str| {
+        node.metrics.membership_errors.inc();
+        let epoch = node.view().ring.list().epoch;
+        tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good list stays");
+    };
+    watch([path.clone()], MEMBERSHIP_POLL, |[bytes]| offer(&node, bytes), report).await;
+}
+
+fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
+    let list = Membership::parse(bytes).map_err(|error| format!("it {error}"))?;
+    let (view, epoch) = (node.view(), list.epoch);
+    let has_same_names = list.members.len() == view.ring.list().members.len()
+        && list.members.iter().all(|member| view.ring.member(&member.name).is_some());
+    if epoch == view.ring.list().epoch && !has_same_names {
+        return Err(format!(
+            "it has other members under the epoch that this node already holds; raise `epoch` above {epoch}"
+        ));
+    }
+    // A file that is merely behind is no fault: a peer or the operator was quicker.
+    node.offer(list).map(drop).map_err(|error| error.to_string())
+}
