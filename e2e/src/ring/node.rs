@@ -44,6 +44,25 @@ impl Node {
         listed["status"].as_str().map(str::to_owned)
     }
 
+    /// One of its metrics that has no labels, named without the `peerfill_`.
+    pub async fn metric(&self, name: &str) -> u64 {
+        let (text, prefix) = (self.admin.get("/metrics").await.text(), format!("peerfill_{name} "));
+        let value = text.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok());
+        value.unwrap_or_else(|| panic!("there is no metric {name}"))
+    }
+
+    /// Reads a key of another node's until a near copy answers.
+    pub async fn make_near(&self, target: &str) {
+        let is_near = async || {
+            let before = self.metric("near_hits_total").await;
+            for _ in 0..3 {
+                self.app.get(target).await;
+            }
+            self.metric("near_hits_total").await > before
+        };
+        crate::eventually(&format!("{target} has a near copy"), is_near).await;
+    }
+
     pub async fn owner_of(&self, key: &str) -> String {
         let reply = self.get(&format!("/cluster/owner/{}", escape(key))).await;
         reply.json()["owner"].as_str().unwrap_or_else(|| panic!("no owner in {reply:?}")).to_owned()

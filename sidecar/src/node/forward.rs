@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::Node;
-use super::route::{Moved, no_room_to_receive};
+use super::route::Moved;
 use super::tenure::LONGEST_HOLD;
 use crate::command::{Command, Outcome, Reply};
 use crate::failure::{Failure, FailureKind};
@@ -114,7 +114,8 @@ impl Node {
 
 fn received(outcome: Outcome) -> Outcome {
     match outcome {
-        Ok(Reply::Value(found)) if found.record.is_missing() => Err(no_room_to_receive()),
+        Ok(Reply::Value(found)) if found.record.is_missing() => Err(FailureKind::Unavailable
+            .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
         outcome => outcome,
     }
 }

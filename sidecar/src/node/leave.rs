@@ -18,7 +18,8 @@ impl Node {
     /// Returns when there is nothing more to gain by staying. The caller bounds it by the grace period.
     pub async fn leave(self: &Arc<Self>) {
         self.stopping.store(true, SeqCst);
-        if self.listing.lock().is_none() {
+        // A node with a peer port may be on a list that it has not seen yet.
+        if !self.network.is_listening() {
             return;
         }
         let began = self.clock.now();
@@ -41,7 +42,7 @@ impl Node {
             }
             sleep(LOOK_AGAIN).await;
         }
-        tracing::info!("handed over");
+        tracing::info!("nothing is left to hand over");
         self.greet_everyone().await;
         // Clients that are an epoch behind still send here, until their next heartbeat.
         sleep(HEARTBEAT + HEARTBEAT / 4).await;

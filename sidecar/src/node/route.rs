@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Node;
 use crate::command::{Command, Found, Outcome, Reply};
-use crate::failure::{Failure, FailureKind};
+use crate::failure::FailureKind;
 use crate::key::Key;
 
 /// A command follows its key through this many epochs before it is refused.
@@ -72,8 +72,4 @@ impl Node {
             Command::Delete { condition } => self.write(key, None, condition, apply_by).await,
         }
     }
-}
-
-pub(super) fn no_room_to_receive() -> Failure {
-    FailureKind::Unavailable.because("a node had no memory free to receive the value; try again, or raise `memory`")
 }

@@ -163,7 +163,7 @@ impl Node {
             let Ok(Ok(answer)) = tokio::time::timeout(COPY_TIME, fetch).await else { break };
             match answer.response {
                 Response::Outcome(Ok(Reply::Value(found))) if found.record.is_missing() => {
-                    return Response::Outcome(Err(self.full()));
+                    return Response::Outcome(Err(self.budget.no_room()));
                 }
                 Response::Outcome(Ok(Reply::Value(found))) => {
                     match self.receive(&ticket, owner.name(), key, &found, Admission::Wanted) {

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use peerfill_crds::{Eviction, Mode};
+use peerfill_crds::Mode;
 use tokio::sync::oneshot;
 
 use super::Node;
 use super::gate::Author;
 use super::near::Recalling;
 use super::read::Sought;
-use super::route::{Moved, no_room_to_receive};
+use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use crate::command::{Condition, Found, Outcome, Reply};
 use crate::failure::{Failure, FailureKind};
@@ -44,7 +44,7 @@ impl Node {
         apply_by: Option<u64>,
     ) -> Result<Outcome, Moved> {
         if value.is_some_and(|(record, _)| record.key() != &*key.bytes) {
-            return Ok(Err(no_room_to_receive()));
+            return Ok(Err(self.budget.no_room()));
         }
         let (slot, deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
         let mut sought_in = None;
@@ -64,7 +64,8 @@ impl Node {
             }
             let orphans_gone = view.orphans.hold_writes_until(slot);
             if self.clock.now() < orphans_gone && self.groups().get(key.group).mode() != Mode::Partitioned {
-                let is_sooner = self.until(|now| now.orphans.hold_writes_until(slot) < orphans_gone);
+                let is_sooner =
+                    self.until(|now| now.round != view.round || now.orphans.hold_writes_until(slot) < orphans_gone);
                 let _ = tokio::time::timeout(orphans_gone.since(self.clock.now()), is_sooner).await;
                 continue;
             }
@@ -141,16 +142,7 @@ impl Node {
         };
         let ttl = ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
         let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
-        self.tier.put(key, entry, Admission::Wanted).map_err(|_| self.full())
-    }
-
-    pub(super) fn full(&self) -> Failure {
-        match self.settings.eviction {
-            Some(Eviction::None) => {
-                FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
-            }
-            _ => no_room_to_receive(),
-        }
+        self.tier.put(key, entry, Admission::Wanted).map_err(|_| self.budget.no_room())
     }
 
     /// Tells the holders in a task of its own, so that a caller who leaves does not stop it halfway.

@@ -156,7 +156,13 @@ impl HttpOrigin {
 
 impl Origin for HttpOrigin {
     fn load<'a>(&'a self, group: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Loaded, Failure>> {
-        Box::pin(self.load_whole(group, key))
+        Box::pin(async move {
+            match self.load_whole(group, key).await {
+                // With `eviction: none`, a read is not to fail because its value cannot be kept.
+                Err(failure) if failure.kind == FailureKind::Full => Ok(Loaded::Oversized),
+                loaded => loaded,
+            }
+        })
     }
 
     fn stream<'a>(&'a self, group: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Streamed>, Failure>> {

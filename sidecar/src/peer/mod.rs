@@ -30,6 +30,8 @@ pub trait Network: Send + Sync {
     /// take a refused connection to mean that the process is gone.
     fn listen_as(&self, me: &Member) -> Result<(), String>;
 
+    fn is_listening(&self) -> bool;
+
     fn own_ip(&self) -> Option<IpAddr>;
 }
 

@@ -51,6 +51,10 @@ impl PeerPort {
         ))
     }
 
+    pub fn is_open(&self) -> bool {
+        self.fixed.is_some() || !self.followed.lock().is_empty()
+    }
+
     pub fn fixed_ip(&self) -> Option<IpAddr> {
         self.fixed.map(|address| address.ip()).filter(|ip| !ip.is_unspecified())
     }

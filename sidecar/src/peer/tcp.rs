@@ -101,6 +101,10 @@ impl Network for TcpNetwork {
         self.port.follow(&me.address)
     }
 
+    fn is_listening(&self) -> bool {
+        self.port.is_open()
+    }
+
     fn own_ip(&self) -> Option<IpAddr> {
         self.port.fixed_ip()
     }

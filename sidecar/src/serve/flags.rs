@@ -138,7 +138,9 @@ impl Flags {
         });
         let tls = tls.transpose().map_err(|cause| anyhow!("--tls-dir: {cause}"))?;
         let token = self.token_file.map(|path| {
-            read_all(&[path.clone()]).and_then(|[file]| Token::new(&file)).map(|token| (path, Arc::new(token)))
+            read_all(std::array::from_ref(&path))
+                .and_then(|[file]| Token::new(&file))
+                .map(|token| (path, Arc::new(token)))
         });
         let token = token.transpose().map_err(|cause| anyhow!("--token-file: {cause}"))?;
 

@@ -78,10 +78,12 @@ impl Budget {
         if let Some(reservation) = self.try_reserve(bytes, purpose) {
             return Ok(reservation);
         }
-        let busy = || {
-            FailureKind::Unavailable
-                .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
-        };
+        if !self.tier.evicts()
+            && purpose.is_value()
+            && self.ledger.stored().saturating_add(bytes) > self.ledger.capacity()
+        {
+            return Err(self.no_room());
+        }
         if bytes > purpose.share_of(self.ledger.capacity()) {
             return Err(busy());
         }
@@ -97,12 +99,27 @@ impl Budget {
         tokio::time::timeout(PATIENCE, wait).await.map_err(|_| busy())
     }
 
+    /// Why a value could not be received or stored.
+    pub fn no_room(&self) -> Failure {
+        match self.tier.evicts() {
+            true => busy(),
+            false => {
+                FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
+            }
+        }
+    }
+
     /// A buffer for a value of about `expected` bytes, and at most `limit`.
     pub async fn buffer(&self, expected: usize, limit: usize, purpose: Purpose) -> Result<ValueBuffer, Failure> {
         let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, purpose, reservation: None };
         buffer.grow_to(expected).await?;
         Ok(buffer)
     }
+}
+
+fn busy() -> Failure {
+    FailureKind::Unavailable
+        .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
 }
 
 /// A value on its way in, counted from its first byte.

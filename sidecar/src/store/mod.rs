@@ -45,6 +45,8 @@ pub trait Tier: Send + Sync {
     /// What the group has in these slots.
     fn usage(&self, group: GroupId, slots: &SlotSet, now: Moment) -> Usage;
 
+    fn evicts(&self) -> bool;
+
     /// Evicts until the ledger is within its capacity. Returns false if nothing more could go before that.
     fn shed(&self) -> bool;
 

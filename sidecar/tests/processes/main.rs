@@ -1,6 +1,7 @@
 //! The `peerfill` binary as its users meet it: real processes, real sockets, and counts taken at the origin.
 
 mod api;
+mod certificates;
 mod copies;
 mod eviction;
 mod failures;
@@ -11,8 +12,10 @@ mod limits;
 mod loads;
 mod membership;
 mod memory;
+mod near;
 mod origins;
 mod routes;
+mod security;
 mod settings;
 mod shutdown;
 mod steady_traffic;

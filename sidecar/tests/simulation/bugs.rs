@@ -79,6 +79,10 @@ impl Tier for SurvivesResets {
         self.tier.usage(group, slots, now)
     }
 
+    fn evicts(&self) -> bool {
+        self.tier.evicts()
+    }
+
     fn shed(&self) -> bool {
         self.tier.shed()
     }

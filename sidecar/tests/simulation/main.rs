@@ -8,6 +8,7 @@ mod faults;
 mod history;
 mod linearizable;
 mod network;
+mod panics;
 mod process;
 mod schedule;
 mod traffic;
@@ -16,7 +17,7 @@ mod world;
 use bugs::Bug;
 use schedule::{Kind, Report};
 
-const QUICK_SEEDS: u64 = 40;
+const QUICK_SEEDS: u64 = 50;
 /// A planted bug must show within this many schedules.
 const SEEDS_TO_FIND_A_BUG: u64 = 200;
 

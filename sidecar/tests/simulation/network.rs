@@ -106,6 +106,10 @@ impl Network for Wire {
         Ok(())
     }
 
+    fn is_listening(&self) -> bool {
+        self.from != crate::schedule::CLIENT
+    }
+
     fn own_ip(&self) -> Option<IpAddr> {
         None
     }

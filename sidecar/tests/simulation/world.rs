@@ -23,6 +23,7 @@ use crate::process::Process;
 
 /// The group that has an origin. Keys of `default` are only ever written.
 pub const LOADED_GROUP: &str = "loaded";
+pub const PANICKING_KEY: &str = "loaded, and panics";
 
 pub struct World {
     pub settings: Settings,
@@ -138,7 +139,10 @@ impl World {
             machines.dark.extend(loses_power.then(|| name.to_owned()));
             machines.running.remove(name)
         });
-        process.inspect(|process| process.scheduler.end());
+        if let Some(process) = process {
+            self.note(format_args!("{name} had dropped its data {} times", process.node.metrics.resets.get()));
+            process.scheduler.end();
+        }
     }
 }
 
@@ -154,6 +158,7 @@ impl Origin for World {
             };
             self.note(format_args!("the origin gives {value} for {}", key.escape_ascii()));
             self.pause(if self.chance(0.2) { 100..1500 } else { 0..20 }).await;
+            assert!(key != PANICKING_KEY.as_bytes(), "a planted panic");
             Ok(Loaded::Value { record: Record::inline(RecordHead::new(key), &value.to_le_bytes()), ttl: None })
         })
     }

@@ -14,6 +14,8 @@ use crate::tools::{CONNECTIONS, LoadGenerator};
 pub const VALUE: &[u8] = &[b'v'; 1024];
 const TARGET: &str = "/cache/item";
 const TIMES_NGINX: f64 = 1.5;
+/// The same cost, within what rounds differ by.
+const NEAR_OF_OWNER: f64 = 0.95;
 
 struct Contender<'a> {
     name: &'static str,
@@ -52,8 +54,12 @@ pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
     origin.answer("item", answer);
 
     let mut ring = Ring::new(peerfill, "");
-    let launch = ring.launch("a").flag("--threads", "1").flag("--origin", origin.url());
-    ring.start_as(launch).await;
+    ring.publish(&["owner"]);
+    for name in ["owner", "client"] {
+        let launch = ring.launch(name).flag("--threads", "1").flag("--origin", origin.url());
+        ring.start_as(launch).await;
+    }
+    ring["client"].make_near(TARGET).await;
 
     let (nginx_port, bare_port) = (Endpoint::new(ports.take()), Endpoint::new(ports.take()));
     let mut command = nginx::command(folder.path(), nginx_port.address(), origin.address())?;
@@ -66,7 +72,8 @@ pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
     bare.wait_until_it_answers(&bare_port, TARGET).await;
 
     let mut contenders = [
-        Contender::new("peerfill", &ring["a"].process, &ring["a"].app),
+        Contender::new("peerfill", &ring["owner"].process, &ring["owner"].app),
+        Contender::new("near copy", &ring["client"].process, &ring["client"].app),
         Contender::new("nginx", &nginx, &nginx_port),
         Contender::new("bare", &bare, &bare_port),
     ];
@@ -88,8 +95,8 @@ pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
     Ok(())
 }
 
-fn print(contenders: &[Contender<'_>; 3]) {
-    let [peerfill, nginx, _] = contenders;
+fn print(contenders: &[Contender<'_>; 4]) {
+    let [peerfill, near, nginx, _] = contenders;
     println!("  {:<10}{:<28}{:<28}peerfill's ratio", "server", "hits a second", "hits a CPU-second");
     for Contender { name, per_second, per_cpu_second, .. } in contenders {
         println!("  {name:<10}{per_second:28}{per_cpu_second:28}{:.2}", peerfill.per_cpu_second.over(per_cpu_second));
@@ -97,5 +104,7 @@ fn print(contenders: &[Contender<'_>; 3]) {
     let ratio = peerfill.per_cpu_second.over(&nginx.per_cpu_second).median();
     println!();
     print_target(&format!("{TIMES_NGINX} times nginx"), &format!("{ratio:.2}"), ratio >= TIMES_NGINX);
+    let ratio = near.per_cpu_second.over(&peerfill.per_cpu_second).median();
+    print_target("a near hit as cheap as an owner's", &format!("{ratio:.2} times its rate"), ratio >= NEAR_OF_OWNER);
     println!();
 }

@@ -4,6 +4,7 @@ mod bare;
 mod figures;
 mod handoff;
 mod hits;
+mod near;
 mod nginx;
 mod tools;
 
@@ -33,6 +34,8 @@ enum Benchmark {
     Hits,
     /// How fast slots move, and what requests pay meanwhile.
     Handoff,
+    /// An idle client's memory, and what near copies cost a write.
+    Near,
     /// Be the bare server that `hits` measures.
     #[command(hide = true)]
     Bare { address: SocketAddr },
@@ -43,10 +46,11 @@ async fn main() -> Result<()> {
     let Arguments { rounds, seconds, only } = Arguments::parse();
     ensure!(!cfg!(debug_assertions), "a debug build measures nothing of use; build with --release");
     let (peerfill, period) = (peerfill_beside_this_program()?, Duration::from_secs(seconds));
-    for benchmark in only.map_or(vec![Benchmark::Hits, Benchmark::Handoff], |only| vec![only]) {
+    for benchmark in only.map_or(vec![Benchmark::Hits, Benchmark::Handoff, Benchmark::Near], |only| vec![only]) {
         match benchmark {
             Benchmark::Hits => hits::run(&peerfill, rounds, period).await?,
             Benchmark::Handoff => handoff::run(&peerfill, rounds, period).await?,
+            Benchmark::Near => near::run(&peerfill, period).await?,
             Benchmark::Bare { address } => bare::serve(address, hits::VALUE).await?,
         }
     }

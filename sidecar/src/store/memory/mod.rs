@@ -285,6 +285,10 @@ impl Tier for MemoryTier {
         total
     }
 
+    fn evicts(&self) -> bool {
+        self.policy.evicts()
+    }
+
     fn shed(&self) -> bool {
         self.evict_for(0)
     }

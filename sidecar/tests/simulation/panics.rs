@@ -1,0 +1,23 @@
+//! A bug in one load fails that load alone.
+
+use peerfill::command::{Command, Reply};
+use peerfill::failure::FailureKind;
+use peerfill_crds::{Member, Membership};
+
+use crate::traffic::key_at;
+use crate::world::{PANICKING_KEY, World};
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_a_load_fails_its_waiters_and_nothing_else() {
+    let world = World::new(0, 1, None);
+    world.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
+    let node = world.process("a").unwrap().node.clone();
+    let get = async |key| node.execute(&key_at(&node, key), Command::Get { load: true }).await;
+    for loads in 1..=2 {
+        let (first, second, other) = tokio::join!(get(PANICKING_KEY), get(PANICKING_KEY), get("loaded1"));
+        assert_eq!([first.unwrap_err().kind, second.unwrap_err().kind], [FailureKind::Internal; 2]);
+        assert!(matches!(other, Ok(Reply::Value(_))));
+        assert_eq!(world.rows.lock()[PANICKING_KEY.as_bytes()].loads, loads);
+    }
+    world.end("a", false);
+}
