@@ -51,6 +51,7 @@ impl Ownership {
 
     fn hear(&mut self, name: &str, hello: &Hello, same_epoch: bool, now: Moment) {
         let Some(peer) = self.view.peers.get_mut(name) else { return };
+        let was_silent = peer.health == Health::Silent;
         let ahead = hello.unix_micros.wrapping_sub(self.view.life.started_unix_micros + now.0) as i64;
         if Duration::from_micros(ahead.abs_diff(peer.clock_ahead_micros)) > CLOCK_TOLERANCE {
             peer.clock_ahead_micros = ahead;
@@ -74,7 +75,11 @@ impl Ownership {
         }
         self.changed |= std::mem::replace(&mut peer.stopping, hello.stopping) != hello.stopping;
         // A leaver that holds nothing may still be the only one to know of others that do, so its answer is awaited.
-        if same_epoch && !peer.listed && hello.leaving_from.is_none() && (peer.accounted_for || !self.view.listed) {
+        if same_epoch
+            && !peer.listed
+            && hello.leaving_from.is_none()
+            && (peer.accounted_for || was_silent || !self.view.listed)
+        {
             self.emptied.insert(name.to_owned());
             self.view.peers.remove(name);
             self.advance(now);
