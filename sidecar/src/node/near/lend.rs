@@ -110,7 +110,9 @@ impl Node {
         let session =
             self.sessions.get(session).filter(|_| self.groups().get(key.group).mode() != Mode::Partitioned)?;
         let (mut gate, now) = (self.gates.lock(self.slot_of(key)), self.clock.now());
-        let (recall_count, entry) = (session.recall_count()?, self.tier.get(key, now)?);
+        let recall_count = session.recall_count()?;
+        // A read would warm the entry, and one that warms between the two passes of a move is in neither.
+        let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tier.get(key, now))??;
         self.lend(&mut gate, &session, key, &entry, now)
             .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
     }
