@@ -41,6 +41,10 @@ pub async fn serve(front: Arc<Front>, role: Role, upgrade: OnUpgrade) {
 async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope>, answers: &mpsc::Sender<Outgoing>) {
     let node = &front.node;
     let Some(envelope) = envelope else { return send(answers, id, node.plain_answer(Response::Unsupported)).await };
+    // Borrowers always have a call open, so a port that took new ones would never be drained.
+    if front.drain.begun.is_cancelled() {
+        return send(answers, id, node.plain_answer(Response::Stranger)).await;
+    }
     // Room is needed before the call starts, as one that has started must not be given up.
     let room = match envelope.request.lane() {
         Lane::Control => None,

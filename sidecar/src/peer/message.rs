@@ -102,7 +102,7 @@ pub enum Request {
 pub enum Response {
     /// The request could not be decoded.
     Unsupported,
-    /// The request is for another node or cluster.
+    /// The request is for another node or cluster, or for one that has stopped serving.
     Stranger,
     NeedList,
     /// The sender has this epoch with other members.

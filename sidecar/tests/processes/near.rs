@@ -101,6 +101,18 @@ async fn a_holder_that_is_stopped_gives_its_copies_back() {
 }
 
 #[tokio::test]
+async fn borrowers_open_calls_do_not_keep_the_last_member_from_stopping() {
+    let (mut ring, _) = ring_of(&["a"], "shutdownGrace: 10m").await;
+    ring["a"].put("/cache/k", "v").await.has_status(204);
+    for name in ["one", "two", "three", "four"] {
+        ring.start(name).await;
+        ring[name].make_near("/cache/k").await;
+    }
+    ring.terminate("a");
+    ring.expect_clean_exit("a").await;
+}
+
+#[tokio::test]
 async fn a_restarted_owner_makes_no_write_under_the_copies_that_it_had_lent() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     ring.start("client").await;
