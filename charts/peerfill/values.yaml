@@ -1,8 +1,12 @@
-# One image holds the operator and the members' program. `make image` builds it.
+# One image holds the operator and the program of members and clients. `make image` builds it.
 image:
   repository: localhost/peerfill
   tag: dev
   pullPolicy: IfNotPresent
+
+webhook:
+  # While the operator is down, Fail holds back new pods that ask for a client, and Ignore starts them with none.
+  failurePolicy: Fail
 
 # The rest is for the operator's own pod. For members, use a CacheCluster's spec.podTemplate.
 imagePullSecrets: []

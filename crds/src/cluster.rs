@@ -5,7 +5,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use crate::Settings;
+use crate::{ClientSpec, ServiceSpec, Settings};
 
 /// The ring that is wanted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
@@ -46,6 +46,24 @@ pub struct CacheClusterSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "any_object")]
     pub pod_template: Option<serde_json::Value>,
+    /// The client of each pod that is labelled `peerfill.dev/inject` with this name. A change reaches new pods.
+    #[serde(default)]
+    pub client: ClientSpec,
+    /// Whether members admit only callers with a certificate from this cluster's own CA. It cannot be changed later.
+    #[serde(default = "default_mutual_tls")]
+    #[x_kube(validation = Rule::new("self == oldSelf")
+        .message("nodes with and without TLS cannot talk; delete the CacheCluster, make it again and restart its clients' pods"))]
+    pub mutual_tls: bool,
+    /// Makes the Service NAME-peerfill-api, which serves the app API to callers with a bearer token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<ServiceSpec>,
+    /// Makes a NetworkPolicy that opens the peer port only to members, their clients and the operator.
+    #[serde(default)]
+    pub network_policy: bool,
+}
+
+fn default_mutual_tls() -> bool {
+    true
 }
 
 fn default_replicas() -> i32 {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::Debug;
 
 use k8s_openapi::NamespaceResourceScope;
-use kube::api::{Patch, PatchParams};
+use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -23,8 +23,8 @@ pub struct Applier {
     client: Client,
     id: ClusterId,
     owner_uid: String,
-    /// By kind.
-    applied: HashMap<String, Applied>,
+    /// By kind and name.
+    applied: HashMap<(String, String), Applied>,
 }
 
 #[derive(PartialEq)]
@@ -37,14 +37,18 @@ fn hash(child: &Value) -> u64 {
     xxh3_64(child.to_string().as_bytes())
 }
 
+fn kind_and_name<K: Child>(child: &Value) -> (String, String) {
+    (K::kind(&()).into_owned(), child["metadata"]["name"].as_str().unwrap_or_default().to_owned())
+}
+
 impl Applier {
     pub fn new(client: Client, id: ClusterId, owner_uid: String) -> Self {
         Self { client, id, owner_uid, applied: HashMap::new() }
     }
 
-    /// The child of this kind, if there is one yet.
-    pub async fn get<K: Child>(&self) -> Result<Option<K>, Problem> {
-        let (kind, name) = (K::kind(&()).into_owned(), self.id.child_name());
+    /// The child of this kind and name, if there is one yet.
+    pub async fn get<K: Child>(&self, name: &str) -> Result<Option<K>, Problem> {
+        let (kind, name) = (K::kind(&()).into_owned(), name.to_owned());
         match ask(&format!("read the {kind} {name}"), self.api::<K>().get_opt(&name)).await? {
             Some(other) if !controls(&self.owner_uid, &other) => Err(Problem::NameTaken { kind, name }),
             child => Ok(child),
@@ -53,7 +57,7 @@ impl Applier {
 
     /// Asks whether the API server would take `wanted`, and changes nothing.
     pub async fn rehearse<K: Child>(&self, wanted: &Value) -> Result<(), Problem> {
-        if self.applied.get(&*K::kind(&())).is_none_or(|applied| applied.hash != hash(wanted)) {
+        if self.applied.get(&kind_and_name::<K>(wanted)).is_none_or(|applied| applied.hash != hash(wanted)) {
             self.patch::<K>(wanted, PatchParams::apply(OPERATOR).force().dry_run()).await?;
         }
         Ok(())
@@ -61,19 +65,35 @@ impl Applier {
 
     /// `found` is what [`Self::get`] gave.
     pub async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
-        let kind = K::kind(&());
+        let key = kind_and_name::<K>(wanted);
         let record = |child: &K| Applied { hash: hash(wanted), resource_version: child.resource_version() };
-        if let Some(untouched) = found.filter(|found| self.applied.get(&*kind) == Some(&record(found))) {
+        if let Some(untouched) = found.filter(|found| self.applied.get(&key) == Some(&record(found))) {
             return Ok(untouched);
         }
         let child = self.patch(wanted, PatchParams::apply(OPERATOR).force()).await?;
-        self.applied.insert(kind.into_owned(), record(&child));
+        self.applied.insert(key, record(&child));
         Ok(child)
     }
 
+    /// For a child that the spec may do without: applies it, or removes it if it is not wanted.
+    pub async fn apply_or_remove<K: Child>(&mut self, name: &str, wanted: Option<&Value>) -> Result<(), Problem> {
+        match (self.get::<K>(name).await, wanted) {
+            (found, Some(wanted)) => self.apply(found?, wanted).await.map(drop),
+            (Ok(None) | Err(Problem::NameTaken { .. }), None) => Ok(()),
+            (Ok(Some(found)), None) => {
+                let that_one = Preconditions { uid: found.uid(), resource_version: None };
+                let params = DeleteParams::default().preconditions(that_one);
+                ask(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(name, &params))
+                    .await
+                    .map(drop)
+            }
+            (Err(problem), None) => Err(problem),
+        }
+    }
+
     async fn patch<K: Child>(&self, wanted: &Value, params: PatchParams) -> Result<K, Problem> {
-        let name = self.id.child_name();
-        let action = format!("apply the {} {name}", K::kind(&()));
+        let (kind, name) = kind_and_name::<K>(wanted);
+        let action = format!("apply the {kind} {name}");
         ask(&action, self.api::<K>().patch(&name, &params, &Patch::Apply(wanted))).await
     }
 

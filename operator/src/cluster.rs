@@ -1,21 +1,28 @@
 //! A `CacheCluster` as it is watched, and the names that follow from it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use kube::api::ObjectMeta;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Resource, ResourceExt};
 use peerfill_crds::document::Document;
-use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus};
+use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus, ClientSpec};
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::problem::Problem;
+use crate::webhook::ClientOptions;
 
 /// On each member pod, with its `CacheCluster`'s name.
 pub const MEMBER_OF: &str = "peerfill.dev/member-of";
+/// On each pod that wants a client, with its `CacheCluster`'s name.
+pub const INJECT: &str = "peerfill.dev/inject";
+pub const APP_PORT: u16 = 6380;
 pub const PEER_PORT: u16 = 6381;
 pub const ADMIN_PORT: u16 = 6382;
+/// The name and number of the members' port that takes a bearer token.
+pub const PUBLIC_PORT: (&str, u16) = ("peerfill-api", 6383);
 
 /// A `CacheCluster` whose spec is not parsed yet. One object that failed to parse would fail the list of them all.
 #[derive(Clone, Debug, Deserialize, Resource)]
@@ -37,7 +44,19 @@ impl Watched {
         let spec: CacheClusterSpec = serde_path_to_error::deserialize(&self.spec)
             .map_err(|error| Problem::InvalidSpec(format!("spec.{error}")))?;
         spec.cache.check().map_err(|cause| Problem::InvalidSpec(format!("spec.cache.{cause}")))?;
+        ClientOptions::new(&spec.client, &BTreeMap::new()).map_err(Problem::InvalidSpec)?;
         Ok(spec)
+    }
+
+    /// `spec.client`, whatever is wrong with the rest.
+    pub fn client(&self) -> Result<ClientSpec, String> {
+        let Some(client) = self.spec.get("client") else { return Ok(ClientSpec::default()) };
+        serde_path_to_error::deserialize(client).map_err(|error| format!("spec.client.{error}"))
+    }
+
+    /// `spec.mutualTls`, whatever is wrong with the rest.
+    pub fn mutual_tls(&self) -> bool {
+        self.spec["mutualTls"] != false
     }
 
     pub fn status(&self) -> Option<CacheClusterStatus> {
@@ -53,9 +72,25 @@ pub struct ClusterId {
 }
 
 impl ClusterId {
-    /// The name of the StatefulSet, and of each other child.
+    /// The name of the StatefulSet, and the start of each other child's.
     pub fn child_name(&self) -> String {
         format!("{}-peerfill", self.name)
+    }
+
+    pub fn authority_secret(&self) -> String {
+        format!("{}-ca", self.child_name())
+    }
+
+    pub fn member_secret(&self) -> String {
+        format!("{}-member", self.child_name())
+    }
+
+    pub fn client_secret(&self) -> String {
+        format!("{}-client", self.child_name())
+    }
+
+    pub fn api_service(&self) -> String {
+        format!("{}-api", self.child_name())
     }
 
     /// Leaves out the cluster's DNS domain, which a pod's search path supplies.

@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::Context as _;
 use futures_util::{StreamExt, stream};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Secret, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::ObjectMeta;
 use kube::core::PartialObjectMeta;
@@ -24,9 +25,10 @@ use tokio::sync::{Notify, mpsc};
 use crate::OPERATOR;
 use crate::children::{Image, MANAGED_BY};
 use crate::cluster::{ClusterId, MEMBER_OF, Watched};
-use crate::membership::{PeerClient, Surroundings, ZONE_LABEL};
+use crate::membership::{Surroundings, ZONE_LABEL};
 use crate::pods::PodIndex;
 use crate::reconcile::Ring;
+use crate::webhook;
 
 const CONCURRENT_RECONCILES: u16 = 16;
 /// How long the tasks of a deleted `CacheCluster` may outlive it.
@@ -44,11 +46,11 @@ struct Operator {
 type SharedRing = Arc<tokio::sync::Mutex<Ring>>;
 
 /// Runs until SIGTERM or SIGINT. There is nothing to finish first: every step is safe to cut short.
-pub async fn run(client: Client, image: Image) -> anyhow::Result<()> {
+pub async fn run(client: Client, image: Image, webhook: String) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate()).context("cannot listen for SIGTERM")?;
     let (nodes, node_writer) = reflector::store();
     let (reported, reports) = mpsc::channel(1024);
-    let surroundings = Surroundings { peers: PeerClient::new(), nodes, reported };
+    let surroundings = Surroundings { nodes, reported };
     let operator = Arc::new(Operator { client, image, surroundings, pods: Mutex::default(), rings: Mutex::default() });
     let pods_listed = Notify::new();
     let reconciling = async {
@@ -61,6 +63,7 @@ pub async fn run(client: Client, image: Image) -> anyhow::Result<()> {
     };
     tokio::select! {
         outcome = reconciling => outcome,
+        outcome = webhook::run(operator.client.clone(), operator.image.clone(), webhook) => outcome,
         () = operator.watch_pods(&pods_listed) => anyhow::bail!("the watch of pods ended"),
         () = operator.watch_nodes(node_writer) => anyhow::bail!("the watch of nodes ended"),
         _ = terminate.recv() => Ok(()),
@@ -106,6 +109,8 @@ impl Operator {
             .owns(self.all::<PartialObjectMeta<Service>>(), ours())
             .owns(self.all::<PartialObjectMeta<ConfigMap>>(), ours())
             .owns(self.all::<PartialObjectMeta<PodDisruptionBudget>>(), ours())
+            .owns(self.all::<PartialObjectMeta<Secret>>(), ours())
+            .owns(self.all::<PartialObjectMeta<NetworkPolicy>>(), ours())
             .reconcile_on(stream::poll_fn(move |context| reports.poll_recv(context)).map(|id| id.object_ref()));
         let clusters = controller.store();
         let reconcile = |cluster: Arc<Watched>, operator: Arc<Self>| async move {

@@ -12,6 +12,10 @@ pub enum Problem {
     Refused { action: String, cause: String },
     #[error("could not {action}, and will try again: {cause}")]
     Unavailable { action: String, cause: String },
+    #[error(
+        "the certificates in the Secret {secret} cannot be used: {cause}; restore it, or delete it to start a new CA"
+    )]
+    BadKeyring { secret: String, cause: String },
     /// Another writer came first. This is no fault: read again, and try again.
     #[error("could not {action}, because it changed meanwhile")]
     Overtaken { action: String },
@@ -22,6 +26,7 @@ impl Problem {
         match self {
             Self::InvalidSpec(_) => "InvalidSpec",
             Self::NameTaken { .. } => "NameTaken",
+            Self::BadKeyring { .. } => "BadKeyring",
             Self::Refused { .. } => "Refused",
             Self::Unavailable { .. } | Self::Overtaken { .. } => "ApiUnavailable",
         }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -15,9 +16,10 @@ use tokio::sync::watch;
 
 use crate::OPERATOR;
 use crate::apply::Applier;
+use crate::certificates::RingCertificates;
 use crate::children::{self, Image};
 use crate::cluster::Watched;
-use crate::membership::{ListStore, Publisher, Surroundings};
+use crate::membership::{ListStore, PeerClient, Publisher, Surroundings};
 use crate::pods::Pods;
 use crate::problem::{Problem, ask};
 use crate::status::status;
@@ -29,6 +31,8 @@ const LAST_RETRY: Duration = Duration::from_secs(30);
 pub struct Ring {
     api: Api<Watched>,
     applier: Applier,
+    certificates: RingCertificates,
+    operator_namespace: String,
     store: ListStore,
     publisher: Publisher,
     retry_after: Duration,
@@ -38,10 +42,13 @@ impl Ring {
     pub fn new(client: &Client, cluster: &Watched, pods: watch::Receiver<Pods>, surroundings: Surroundings) -> Self {
         let (id, uid) = (cluster.id(), cluster.uid().unwrap_or_default());
         let store = ListStore::new(client.clone(), id.clone(), uid.clone());
+        let peers = PeerClient::default();
         Self {
             api: Api::namespaced(client.clone(), &id.namespace),
             applier: Applier::new(client.clone(), id.clone(), uid),
-            publisher: Publisher::start(id, store.clone(), pods, surroundings),
+            certificates: RingCertificates::new(client, &id, peers.clone()),
+            operator_namespace: client.default_namespace().to_owned(),
+            publisher: Publisher::start(id, store.clone(), peers, pods, surroundings),
             store,
             retry_after: FIRST_RETRY,
         }
@@ -56,7 +63,7 @@ impl Ring {
             // Only an edit mends a spec, and an edit brings its own pass.
             Ok(()) | Err(Problem::InvalidSpec(_)) => {
                 self.retry_after = FIRST_RETRY;
-                Action::await_change()
+                Action::requeue(self.certificates.rest())
             }
             Err(Problem::Overtaken { .. }) => Action::requeue(FIRST_RETRY),
             Err(problem) => {
@@ -73,7 +80,7 @@ impl Ring {
             Ok(stateful_set) => (Some(stateful_set), None),
             Err(problem @ Problem::Overtaken { .. }) => return Err(problem),
             // The ring that an earlier spec made may well be running.
-            Err(problem) => match self.applier.get().await {
+            Err(problem) => match self.applier.get(&cluster.id().child_name()).await {
                 Err(Problem::NameTaken { .. }) => (None, Some(problem)),
                 found => (found?, Some(problem)),
             },
@@ -92,13 +99,14 @@ impl Ring {
     }
 
     async fn apply_children(&mut self, cluster: &Watched, image: &Image) -> Result<StatefulSet, Problem> {
+        self.certificates.tend(cluster, &mut self.applier).await?;
         let spec = cluster.spec()?;
-        let wanted = children::build(cluster, &spec, image)?;
-        let applier = &mut self.applier;
-        let config_map = applier.get::<ConfigMap>().await?;
-        let service = applier.get::<Service>().await?;
-        let disruption_budget = applier.get::<PodDisruptionBudget>().await?;
-        let stateful_set = applier.get::<StatefulSet>().await?;
+        let wanted = children::build(cluster, &spec, image, &self.operator_namespace)?;
+        let (applier, name) = (&mut self.applier, cluster.id().child_name());
+        let config_map = applier.get::<ConfigMap>(&name).await?;
+        let service = applier.get::<Service>(&name).await?;
+        let disruption_budget = applier.get::<PodDisruptionBudget>(&name).await?;
+        let stateful_set = applier.get::<StatefulSet>(&name).await?;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
         applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
 
@@ -110,6 +118,8 @@ impl Ring {
         });
         applier.apply(service, &wanted.service).await?;
         applier.apply(disruption_budget, &wanted.disruption_budget).await?;
+        applier.apply_or_remove::<NetworkPolicy>(&name, wanted.network_policy.as_ref()).await?;
+        applier.apply_or_remove::<Service>(&cluster.id().api_service(), wanted.api_service.as_ref()).await?;
         applier.apply(stateful_set, &wanted.stateful_set).await
     }
 }

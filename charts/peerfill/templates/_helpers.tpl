@@ -2,6 +2,10 @@
 {{ .Release.Name }}-operator
 {{- end }}
 
+{{- define "peerfill.webhook" -}}
+{{ .Release.Name }}-webhook
+{{- end }}
+
 {{- define "peerfill.image" -}}
 {{ required "set image.repository" .Values.image.repository }}:{{ required "set image.tag" .Values.image.tag | toString }}
 {{- end }}

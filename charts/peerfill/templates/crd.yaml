@@ -67,6 +67,17 @@ spec:
                     items:
                       description: A key space, and where its values come from.
                       properties:
+                        mode:
+                          description: |-
+                            Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
+                            reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
+                          enum:
+                          - near
+                          - partitioned
+                          - replicated
+                          - null
+                          nullable: true
+                          type: string
                         name:
                           default: default
                           description: >-
@@ -115,6 +126,86 @@ spec:
                     nullable: true
                     x-kubernetes-int-or-string: true
                 type: object
+              client:
+                default:
+                  resources:
+                    limits: {}
+                    requests: {}
+                description: >-
+                  The client of each pod that is labelled `peerfill.dev/inject` with this name. A
+                  change reaches new pods.
+                properties:
+                  adminPort:
+                    description: The port of /health, /ready and /metrics, on the pod's address. Default 6382.
+                    maximum: 65535.0
+                    minimum: 1024.0
+                    nullable: true
+                    type: integer
+                  memory:
+                    description: >-
+                      Bounds the client's resident memory, and so its near copies. Default 64Mi, at
+                      least 32Mi.
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  port:
+                    description: The app API's port, on loopback. Default 6380.
+                    maximum: 65535.0
+                    minimum: 1024.0
+                    nullable: true
+                    type: integer
+                  resources:
+                    default:
+                      limits: {}
+                      requests: {}
+                    description: The container's resources.
+                    properties:
+                      limits:
+                        default: {}
+                        description: >-
+                          By default no limit on CPU, and `memory` plus an eighth, or plus 32Mi if that
+                          is more.
+                        properties:
+                          cpu:
+                            description: Such as 100m or 1.
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Such as 96Mi.
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        default: {}
+                        description: By default 10m of CPU, and as much memory as the limit.
+                        properties:
+                          cpu:
+                            description: Such as 100m or 1.
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Such as 96Mi.
+                            nullable: true
+                            x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                type: object
+              mutualTls:
+                default: true
+                description: >-
+                  Whether members admit only callers with a certificate from this cluster's own
+                  CA. It cannot be changed later.
+                type: boolean
+                x-kubernetes-validations:
+                - message: >-
+                    nodes with and without TLS cannot talk; delete the CacheCluster, make it again
+                    and restart its clients' pods
+                  rule: self == oldSelf
+              networkPolicy:
+                default: false
+                description: >-
+                  Makes a NetworkPolicy that opens the peer port only to members, their clients
+                  and the operator.
+                type: boolean
               podTemplate:
                 description: >-
                   Merged over the members' pod template, and may add containers. The member's own
@@ -128,6 +219,42 @@ spec:
                 maximum: 1024.0
                 minimum: 0.0
                 type: integer
+              service:
+                description: >-
+                  Makes the Service NAME-peerfill-api, which serves the app API to callers with a
+                  bearer token.
+                nullable: true
+                properties:
+                  corsOrigins:
+                    description: >-
+                      The origins from which browsers may call, each such as `https://shop.example`,
+                      with no path.
+                    items:
+                      maxLength: 300
+                      pattern: ^https?://([-a-z0-9.]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?$
+                      type: string
+                    maxItems: 64
+                    type: array
+                  tokenSecret:
+                    description: "Where the token is that callers send as `Authorization: Bearer TOKEN`."
+                    properties:
+                      key:
+                        default: token
+                        description: One of its keys.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: A Secret in the CacheCluster's namespace.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                    required:
+                    - name
+                    type: object
+                required:
+                - tokenSecret
+                type: object
             type: object
           status:
             description: The ring as the operator last saw it.

@@ -27,7 +27,14 @@ spec:
           env:
             - {name: PEERFILL_IMAGE, value: {{ include "peerfill.image" . | quote }}}
             - {name: PEERFILL_IMAGE_PULL_POLICY, value: {{ .Values.image.pullPolicy | quote }}}
+            - {name: PEERFILL_WEBHOOK, value: {{ include "peerfill.webhook" . | quote }}}
             - {name: PEERFILL_LOG, value: {{ printf "%s,kube=warn" .Values.logLevel | quote }}}
+          ports:
+            - {name: webhook, containerPort: 9443}
+          readinessProbe:
+            httpGet: {scheme: HTTPS, path: /ready, port: webhook}
+            periodSeconds: 2
+            timeoutSeconds: 5
           # A drain evicts the operator together with members, which need it for their handoff.
           lifecycle:
             preStop:

@@ -38,7 +38,7 @@ pub async fn list_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
     Some((names.collect(), view["epoch"].as_u64()?))
 }
 
-fn restricted() -> Value {
+pub fn restricted() -> Value {
     json!({
         "runAsNonRoot": true, "runAsUser": 65532, "allowPrivilegeEscalation": false,
         "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"},
@@ -168,13 +168,14 @@ impl Cache {
         self.of_members("status.podIP").iter().map(|ip| app_api(ip)).collect()
     }
 
-    /// Starts an unlisted node in a pod, as an app would have beside it. It outlives any member.
+    /// Starts a client in a pod of its own, whose app API the tests can call directly. It outlives any member.
     pub async fn client(&self) -> Endpoint {
         let arguments = [
             "serve".to_owned(),
             "--config=/etc/peerfill/settings.json".to_owned(),
             format!("--join=catalog-peerfill.{}.svc:6381", self.namespace),
             format!("--listen=[$(POD_IP)]:{APP_PORT}"),
+            "--tls-dir=/etc/peerfill-tls".to_owned(),
         ];
         let pod = json!({
             "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "client"},
@@ -184,9 +185,12 @@ impl Cache {
                     "name": "peerfill", "image": setting("E2E_IMAGE"), "args": arguments, "securityContext": restricted(),
                     "env": [{"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
                     "readinessProbe": {"httpGet": {"path": "/ready", "port": APP_PORT}, "periodSeconds": 1},
-                    "volumeMounts": [{"name": "settings", "mountPath": "/etc/peerfill"}],
+                    "volumeMounts": [{"name": "settings", "mountPath": "/etc/peerfill"}, {"name": "tls", "mountPath": "/etc/peerfill-tls"}],
                 }],
-                "volumes": [{"name": "settings", "configMap": {"name": "catalog-peerfill"}}],
+                "volumes": [
+                    {"name": "settings", "configMap": {"name": "catalog-peerfill"}},
+                    {"name": "tls", "secret": {"secretName": "catalog-peerfill-client"}},
+                ],
             },
         });
         self.apply(&pod).unwrap();

@@ -43,7 +43,7 @@ async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
     reads_go_on_through(&dataset, &client, async || {
         cache.signal(&member(1), "KILL");
         let restarts = format!(
-            r#"get pod {} -o jsonpath={{.status.containerStatuses[?(@.name=="peerfill")].restartCount}}"#,
+            r#"get pod {} -o jsonpath={{.status.initContainerStatuses[?(@.name=="peerfill")].restartCount}}"#,
             member(1)
         );
         wait_for("the member has restarted", || (cache.kubectl(&restarts) == "1").then_some(())).await;

@@ -144,10 +144,11 @@ async fn a_ring_that_is_stopped_whole_keeps_its_list_and_starts_again() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
-    // By the API server's own count, which includes writes that change nothing. The operator writes only by these verbs.
+    // By the API server's own count, which includes writes that change nothing. The operator changes objects only by these verbs.
     let writes = || -> f64 {
         let metrics = run("kubectl get --raw /metrics");
-        let kinds = || CHILDREN.split(',').chain(["cacheclusters"]).map(|kind| format!("resource=\"{kind}\""));
+        let others = ["cacheclusters", "secrets", "networkpolicies", "mutatingwebhookconfigurations"];
+        let kinds = || CHILDREN.split(',').chain(others).map(|kind| format!("resource=\"{kind}\""));
         (metrics.lines().filter(|line| line.starts_with("apiserver_request_total{")))
             .filter(|line| line.contains("verb=\"APPLY\"") || line.contains("verb=\"PATCH\""))
             .filter(|line| kinds().any(|kind| line.contains(&kind)))
@@ -167,8 +168,11 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
     tokio::time::sleep(Duration::from_secs(15)).await;
     assert_eq!(writes(), at_rest);
 
-    let versions =
-        || cache.kubectl(&format!("get cacheclusters,{CHILDREN} -o jsonpath={{.items[*].metadata.resourceVersion}}"));
+    let versions = || {
+        cache.kubectl(&format!(
+            "get cacheclusters,secrets,{CHILDREN} -o jsonpath={{.items[*].metadata.resourceVersion}}"
+        ))
+    };
     let before = versions();
     stop_operator().await;
     start_operator();

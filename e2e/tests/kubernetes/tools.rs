@@ -61,18 +61,21 @@ pub fn make_namespace(name: &str) {
     try_run("kubectl apply -f -", &[], &namespace.to_string()).unwrap();
 }
 
+/// Installs it, or upgrades it.
+pub fn install_chart() {
+    let image = setting("E2E_IMAGE");
+    let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is REPOSITORY:TAG");
+    make_namespace(OPERATOR_NAMESPACE);
+    run(&format!(
+        "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
+         --set image.repository={repository} --set image.tag={tag}"
+    ));
+}
+
 /// Installs the chart the first time, and brings back an operator that a test stopped.
 pub fn start_operator() {
     static INSTALL: Once = Once::new();
-    INSTALL.call_once(|| {
-        let image = setting("E2E_IMAGE");
-        let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is REPOSITORY:TAG");
-        make_namespace(OPERATOR_NAMESPACE);
-        run(&format!(
-            "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
-             --set image.repository={repository} --set image.tag={tag}"
-        ));
-    });
+    INSTALL.call_once(install_chart);
     run(&format!("kubectl -n {OPERATOR_NAMESPACE} scale {OPERATOR} --replicas 1"));
     run(&format!("kubectl -n {OPERATOR_NAMESPACE} rollout status {OPERATOR} --timeout 3m"));
 }

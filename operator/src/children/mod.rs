@@ -2,10 +2,13 @@
 //!
 //! They are JSON, not typed, so that a pod template may hold fields that are newer than this release.
 
+mod access;
 mod merge;
+pub mod node;
 mod pod;
 
 use kube::Resource;
+use kube::api::ObjectMeta;
 use peerfill_crds::CacheClusterSpec;
 use peerfill_crds::document::Document;
 use serde_json::{Value, json};
@@ -19,10 +22,10 @@ pub use pod::CONTAINER;
 /// On every child, with the value [`OPERATOR`]. The operator watches no others.
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 
-const SETTINGS_FILE: &str = "settings.json";
+pub const SETTINGS_FILE: &str = "settings.json";
 pub const MEMBERS_FILE: &str = "members.json";
 
-/// What members run.
+/// What members and clients run.
 #[derive(Clone, Debug)]
 pub struct Image {
     pub name: String,
@@ -35,21 +38,38 @@ pub struct Children {
     pub service: Value,
     pub disruption_budget: Value,
     pub stateful_set: Value,
+    pub api_service: Option<Value>,
+    pub network_policy: Option<Value>,
 }
 
-pub fn build(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Children, Problem> {
+/// None of the CacheCluster's own labels: a GitOps tool would take a child that bore them for its own, and prune it.
+pub fn metadata(cluster: &Watched, name: &str) -> ObjectMeta {
+    let id = cluster.id();
+    let labels = [("app.kubernetes.io/name", "peerfill"), (MANAGED_BY, OPERATOR), ("peerfill.dev/cluster", &id.name)];
+    ObjectMeta {
+        name: Some(name.to_owned()),
+        labels: Some(labels.map(|(label, value)| (label.to_owned(), value.to_owned())).into()),
+        namespace: Some(id.namespace),
+        owner_references: Some(cluster.controller_owner_ref(&()).into_iter().collect()),
+        ..ObjectMeta::default()
+    }
+}
+
+pub fn build(
+    cluster: &Watched,
+    spec: &CacheClusterSpec,
+    image: &Image,
+    operator_namespace: &str,
+) -> Result<Children, Problem> {
     let id = cluster.id();
     let settings =
         spec.cache.to_generated_file(OPERATOR).map_err(|error| Problem::InvalidSpec(format!("spec.cache: {error}")))?;
     let selector = json!({MEMBER_OF: id.name});
-    // None of the CacheCluster's own labels: a GitOps tool would take a child that bore them for its own, and prune it.
-    let metadata = json!({
-        "name": id.child_name(),
-        "namespace": id.namespace,
-        "labels": {"app.kubernetes.io/name": "peerfill", MANAGED_BY: OPERATOR, "peerfill.dev/cluster": id.name},
-        "ownerReferences": [cluster.controller_owner_ref(&())],
-    });
+    let metadata = metadata(cluster, &id.child_name());
+    let template = pod::template(&id, spec, &settings, image)?;
     Ok(Children {
+        api_service: spec.service.as_ref().map(|_| access::api_service(cluster)),
+        network_policy: spec.network_policy.then(|| access::network_policy(cluster, &template, operator_namespace)),
         config_map: json!({
             "apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata,
             "data": {SETTINGS_FILE: settings},
@@ -81,7 +101,7 @@ pub fn build(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Resul
                 // The default sticks on a bad revision, and the field cannot be changed later.
                 "podManagementPolicy": "Parallel",
                 "selector": {"matchLabels": selector},
-                "template": pod::template(&id, spec, &settings, image)?,
+                "template": template,
             },
         }),
     })

@@ -1,24 +1,27 @@
 //! The members' pod template.
 
-use peerfill_crds::{CacheClusterSpec, Settings, Size};
+use peerfill_crds::CacheClusterSpec;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::merge::merge;
+use super::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
 use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
-use crate::cluster::{ADMIN_PORT, ClusterId, MEMBER_OF, PEER_PORT};
+use crate::cluster::{ADMIN_PORT, APP_PORT, ClusterId, INJECT, MEMBER_OF, PEER_PORT, PUBLIC_PORT};
 use crate::problem::Problem;
 
 /// The name of the member's own container.
 pub const CONTAINER: &str = "peerfill";
 
-const FILES: &str = "/etc/peerfill";
+const TOKEN_FILES: &str = "/etc/peerfill-token";
 
 /// A member reads its settings once, so a change to them has to change the template.
 const SETTINGS_HASH: &str = "peerfill.dev/settings-hash";
 
 /// Between the end of a member's own grace and the kubelet's SIGKILL.
 const EXIT_SECONDS: u64 = 5;
+/// For which a stopping member still takes the Service's calls, while the nodes' proxies learn that it is leaving.
+const UNROUTE_SECONDS: u64 = 3;
 
 pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, image: &Image) -> Result<Value, Problem> {
     let spread = |key: &str| {
@@ -27,6 +30,8 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, im
             "labelSelector": {"matchLabels": {MEMBER_OF: id.name}},
         })
     };
+    let (container, volumes) = member(id, spec, image);
+    let grace = spec.cache.shutdown_grace().as_secs_f64().ceil() as u64;
     let mut template = json!({
         "metadata": {
             "labels": {"app.kubernetes.io/name": "peerfill", MEMBER_OF: id.name},
@@ -36,11 +41,11 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, im
             "automountServiceAccountToken": false,
             // A Service named `peerfill` would otherwise set PEERFILL_* variables, which are flags.
             "enableServiceLinks": false,
-            "terminationGracePeriodSeconds": spec.cache.shutdown_grace().as_secs_f64().ceil() as u64 + EXIT_SECONDS,
+            "terminationGracePeriodSeconds": grace + EXIT_SECONDS + spec.service.as_ref().map_or(0, |_| UNROUTE_SECONDS),
             "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
             "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread("topology.kubernetes.io/zone")],
-            "containers": [container(id, &spec.cache, image)],
-            "volumes": [{"name": "peerfill", "configMap": {"name": id.child_name()}}],
+            "containers": [container],
+            "volumes": volumes,
         },
     });
     if let Some(overlay) = &spec.pod_template {
@@ -56,50 +61,86 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, im
             "spec.podTemplate removes the container {CONTAINER}; write spec.containers as a list, or leave it out"
         )));
     }
+    if !template["metadata"]["labels"][INJECT].is_null() {
+        return Err(Problem::InvalidSpec(format!(
+            "spec.podTemplate has the label {INJECT}, but a member's pod has the cache on localhost already; leave it out"
+        )));
+    }
+    seat_beside_apps(&mut template["spec"]);
     Ok(template)
 }
 
-fn container(id: &ClusterId, settings: &Settings, image: &Image) -> Value {
-    let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
-    let memory = container_memory(settings.memory());
-    json!({
-        "name": CONTAINER,
-        "image": image.name,
-        "imagePullPolicy": image.pull_policy,
-        "command": ["peerfill"],
-        "args": [
-            "serve",
-            "--name=$(POD_NAME)",
-            format!("--config={FILES}/{SETTINGS_FILE}"),
-            format!("--members={FILES}/{MEMBERS_FILE}"),
-            format!("--join={}", id.join_address()),
-            // The pod's own address, which a restarted member tells its peers. Brackets suit both families.
-            format!("--peer-listen=[$(POD_IP)]:{PEER_PORT}"),
-            format!("--admin-listen=[$(POD_IP)]:{ADMIN_PORT}"),
-            "--await-listing",
-        ],
-        "env": [from_pod("POD_NAME", "metadata.name"), from_pod("POD_IP", "status.podIP")],
-        "ports": [{"name": "peer", "containerPort": PEER_PORT}, {"name": "admin", "containerPort": ADMIN_PORT}],
-        "readinessProbe": {"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3},
-        // Patient, since a restart loses the member's data, and the ring goes round a silent member anyway.
-        "livenessProbe": {
-            "httpGet": {"path": "/health", "port": ADMIN_PORT},
-            "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6,
-        },
-        "resources": {"requests": {"cpu": "100m", "memory": memory}, "limits": {"memory": memory}},
-        // The user comes from the image, so that a platform which assigns its own may do so.
-        "securityContext": {
-            "runAsNonRoot": true,
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        },
-        "terminationMessagePolicy": "FallbackToLogsOnError",
-        "volumeMounts": [{"name": "peerfill", "mountPath": FILES, "readOnly": true}],
-    })
+/// Beside an app, the member is a native sidecar: up before the app, and there for its last request. It still hands its
+/// slots over as soon as the pod's deletion begins, since that is when the operator drops it.
+fn seat_beside_apps(pod: &mut Value) {
+    let Some(containers) = pod["containers"].as_array_mut().filter(|containers| containers.len() > 1) else { return };
+    let mut member = containers.remove(0);
+    for list in ["initContainers", "containers"] {
+        for app in pod.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten().filter(|app| app.is_object()) {
+            if !app["env"].as_array().is_some_and(|env| env.iter().any(|variable| variable["name"] == URL_VARIABLE)) {
+                prepend(&mut app["env"], node::url_variable(APP_PORT));
+            }
+        }
+    }
+    member["restartPolicy"] = json!("Always");
+    if member["startupProbe"].is_null() {
+        // Not /ready, which waits for the listing, which waits for the app.
+        member["startupProbe"] = node::startup_probe("/health", ADMIN_PORT);
+    }
+    prepend(&mut pod["initContainers"], member);
 }
 
-/// `memory` bounds the process. Its container is also charged for socket buffers and page tables.
-fn container_memory(memory: Size) -> Size {
-    Size::mebibytes(memory.0.div_ceil(1 << 20) + (memory.0 >> 23).max(32))
+/// Leaves what is no list for the API server to refuse.
+fn prepend(list: &mut Value, item: Value) {
+    match list {
+        Value::Null => *list = json!([item]),
+        Value::Array(items) => items.insert(0, item),
+        _ => {}
+    }
+}
+
+/// The member's container, and the volumes that it mounts.
+fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec<Value>) {
+    let mut container = node::container(CONTAINER, image, ADMIN_PORT);
+    let mut args = vec![
+        "serve".to_owned(),
+        "--name=$(POD_NAME)".to_owned(),
+        format!("--config={FILES}/{SETTINGS_FILE}"),
+        format!("--members={FILES}/{MEMBERS_FILE}"),
+        format!("--join={}", id.join_address()),
+        // The pod's own address, which a restarted member tells its peers. Brackets suit both families.
+        format!("--peer-listen=[$(POD_IP)]:{PEER_PORT}"),
+        format!("--admin-listen=[$(POD_IP)]:{ADMIN_PORT}"),
+        "--await-listing".to_owned(),
+    ];
+    let mut ports = vec![("peer", PEER_PORT), ("admin", ADMIN_PORT)];
+    let mut volumes = vec![json!({"name": "peerfill", "configMap": {"name": id.child_name()}})];
+    let mut mounts = vec![mount("peerfill", FILES)];
+    if spec.mutual_tls {
+        args.push(format!("--tls-dir={TLS_FILES}"));
+        volumes.push(json!({"name": "peerfill-tls", "secret": {"secretName": id.member_secret()}}));
+        mounts.push(mount("peerfill-tls", TLS_FILES));
+    } else {
+        args.push("--insecure-peers".to_owned());
+    }
+    if let Some(service) = &spec.service {
+        args.push(format!("--public-listen=[$(POD_IP)]:{}", PUBLIC_PORT.1));
+        args.push(format!("--token-file={TOKEN_FILES}/token"));
+        // The kubelet expands `$(NAME)` in an argument, and reads `$$` as a dollar sign.
+        args.extend(service.cors_origins.iter().map(|origin| format!("--cors-origin={}", origin.replace('$', "$$"))));
+        ports.push(PUBLIC_PORT);
+        let (name, key) = (&service.token_secret.name, &service.token_secret.key);
+        let secret = json!({"secretName": name, "items": [{"key": key, "path": "token"}]});
+        volumes.push(json!({"name": "peerfill-token", "secret": secret}));
+        mounts.push(mount("peerfill-token", TOKEN_FILES));
+        container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": UNROUTE_SECONDS}}});
+    }
+    let memory = node::container_memory(spec.cache.memory());
+    container["args"] = json!(args);
+    container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
+    container["volumeMounts"] = json!(mounts);
+    container["resources"] = json!({"requests": {"cpu": "100m", "memory": memory}, "limits": {"memory": memory}});
+    container["readinessProbe"] =
+        json!({"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3});
+    (container, volumes)
 }

@@ -1,5 +1,6 @@
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use peerfill_crds::Settings;
 use serde::Serialize;
@@ -10,7 +11,16 @@ use crate::cluster::tests::catalog;
 
 fn try_children(spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
-    build(&cluster, &cluster.spec()?, &Image { name: "peerfill:1".into(), pull_policy: "Never".into() })
+    build(&cluster, &cluster.spec()?, &Image { name: "peerfill:1".into(), pull_policy: "Never".into() }, "ops")
+}
+
+fn with_everything() -> Value {
+    let ports = json!([{"containerPort": 8080}, {"containerPort": 5353, "protocol": "UDP"}]);
+    json!({
+        "networkPolicy": true,
+        "service": {"tokenSecret": {"name": "mine"}, "corsOrigins": ["https://$(POD_IP)"]},
+        "podTemplate": {"spec": {"initContainers": [{"name": "setup"}], "containers": [{"name": "app", "ports": ports}]}},
+    })
 }
 
 fn template(spec: Value) -> Value {
@@ -22,7 +32,9 @@ fn every_field_of_every_child_is_one_that_kubernetes_knows() {
     fn survives_its_type<K: Serialize + DeserializeOwned>(child: Value) {
         assert_eq!(serde_json::to_value(K::deserialize(&child).unwrap()).unwrap(), child);
     }
-    let children = try_children(json!({})).unwrap();
+    let children = try_children(with_everything()).unwrap();
+    survives_its_type::<Service>(children.api_service.unwrap());
+    survives_its_type::<NetworkPolicy>(children.network_policy.unwrap());
     survives_its_type::<ConfigMap>(children.config_map);
     survives_its_type::<Service>(children.service);
     survives_its_type::<PodDisruptionBudget>(children.disruption_budget);
@@ -31,9 +43,10 @@ fn every_field_of_every_child_is_one_that_kubernetes_knows() {
 
 #[test]
 fn children_are_owned_by_their_cluster_and_inherit_none_of_its_labels() {
-    let Children { config_map, service, disruption_budget, stateful_set } = try_children(json!({})).unwrap();
-    for child in [config_map, service, disruption_budget, stateful_set] {
-        assert_eq!(child["metadata"]["name"], "catalog-peerfill");
+    let Children { config_map, service, disruption_budget, stateful_set, api_service, network_policy } =
+        try_children(with_everything()).unwrap();
+    for child in [config_map, service, disruption_budget, stateful_set, api_service.unwrap(), network_policy.unwrap()] {
+        assert!(child["metadata"]["name"].as_str().unwrap().starts_with("catalog-peerfill"));
         assert_eq!(
             child["metadata"]["ownerReferences"],
             json!([{"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "name": "catalog", "uid": "u1", "controller": true}])
@@ -83,7 +96,6 @@ fn a_pod_template_adds_to_the_members_own_and_overrides_it() {
             "fieldOfANewerKubernetes": true,
             "topologySpreadConstraints": [],
             "containers": [
-                {"name": "app", "image": "app:1"},
                 {"name": "peerfill", "env": [{"name": "A", "value": "1"}], "resources": {"requests": {"cpu": 2}}, "livenessProbe": null},
             ],
         },
@@ -93,7 +105,6 @@ fn a_pod_template_adds_to_the_members_own_and_overrides_it() {
     expected["spec"]["fieldOfANewerKubernetes"] = json!(true);
     expected["spec"]["topologySpreadConstraints"] = json!([]);
     let containers = expected["spec"]["containers"].as_array_mut().unwrap();
-    containers.push(json!({"name": "app", "image": "app:1"}));
     containers[0]["env"].as_array_mut().unwrap().push(json!({"name": "A", "value": "1"}));
     containers[0]["resources"]["requests"]["cpu"] = json!(2);
     containers[0].as_object_mut().unwrap().remove("livenessProbe");
@@ -105,10 +116,64 @@ fn a_pod_template_that_would_lose_the_members_is_refused() {
     for (overlay, cause) in [
         (json!({"metadata": {"labels": {MEMBER_OF: "other"}}}), MEMBER_OF),
         (json!({"metadata": "text"}), MEMBER_OF),
+        (json!({"metadata": {"labels": {"peerfill.dev/inject": "catalog"}}}), "peerfill.dev/inject"),
         (json!({"spec": {"containers": {"name": "app"}}}), "container"),
         (json!({"spec": null}), "container"),
     ] {
         let problem = try_children(json!({"podTemplate": overlay})).err().unwrap().to_string();
         assert!(problem.contains(cause), "{problem}");
     }
+}
+
+#[test]
+fn beside_an_app_the_member_is_a_native_sidecar_and_the_app_is_told_its_url() {
+    let pod = template(with_everything())["spec"].take();
+    let (member, url) =
+        (&pod["initContainers"][0], json!([{"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}]));
+    assert_eq!([&member["name"], &member["restartPolicy"]], ["peerfill", "Always"]);
+    assert_eq!(member["startupProbe"]["httpGet"]["path"], "/health");
+    assert_eq!([&pod["initContainers"][1]["env"], &pod["containers"][0]["env"]], [&url, &url]);
+    assert_eq!(pod["containers"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_pod_template_of_the_wrong_shape_is_left_for_the_api_server_to_refuse() {
+    let odd = json!({"containers": [7, {"name": "app", "env": "text"}], "initContainers": "text"});
+    let pod = template(json!({"networkPolicy": true, "podTemplate": {"spec": odd}}))["spec"].take();
+    assert_eq!([&pod["containers"], &pod["initContainers"]], [&odd["containers"], &odd["initContainers"]]);
+}
+
+#[test]
+fn members_use_tls_unless_the_spec_says_not_and_never_mount_the_authority() {
+    let [with, without] = [json!({}), json!({"mutualTls": false})].map(|spec| template(spec).to_string());
+    assert!(with.contains("--tls-dir") && with.contains("catalog-peerfill-member") && !with.contains("--insecure"));
+    assert!(!with.contains("catalog-peerfill-ca"));
+    assert!(without.contains("--insecure-peers") && !without.contains("tls"));
+}
+
+#[test]
+fn the_app_api_leaves_the_pod_only_on_request_and_an_origin_stays_text() {
+    let plain = try_children(json!({})).unwrap();
+    assert!(plain.api_service.is_none() && plain.network_policy.is_none());
+    assert!(!plain.stateful_set.to_string().contains("--public-listen"));
+    let exposed = template(with_everything()).to_string();
+    for part in ["--public-listen", "--token-file", r#""secretName":"mine""#, "--cors-origin=https://$$(POD_IP)"] {
+        assert!(exposed.contains(part), "{part}");
+    }
+}
+
+#[test]
+fn the_network_policy_guards_the_peer_port_and_opens_the_other_declared_ports() {
+    let rules = |spec| try_children(spec).unwrap().network_policy.unwrap()["spec"]["ingress"].take();
+    let port = |port: u16, protocol: &str| json!({"port": port, "protocol": protocol});
+    let ingress = rules(with_everything());
+    assert_eq!(ingress[0]["ports"], json!([port(6381, "TCP")]));
+    assert_eq!(ingress[0]["from"][2]["namespaceSelector"]["matchLabels"]["kubernetes.io/metadata.name"], "ops");
+    assert_eq!(
+        ingress[1],
+        json!({"ports": [port(6382, "TCP"), port(6383, "TCP"), port(8080, "TCP"), port(5353, "UDP")]})
+    );
+
+    let no_ports = json!({"spec": {"containers": [{"name": "peerfill", "ports": null}]}});
+    assert_eq!(rules(json!({"networkPolicy": true, "podTemplate": no_ports})), json!([ingress[0]]));
 }

@@ -62,6 +62,7 @@ impl Target {
         out: watch::Sender<Findings>,
         changed: Arc<Notify>,
     ) {
+        self.client.wait_until_set_up().await;
         let mut findings = Findings::default();
         let mut silence = Duration::ZERO;
         let mut last_failure = None;

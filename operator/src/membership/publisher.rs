@@ -34,7 +34,6 @@ const LINGER: Duration = Duration::from_secs(10);
 /// What all publishers share.
 #[derive(Clone)]
 pub struct Surroundings {
-    pub peers: PeerClient,
     pub nodes: Store<PartialObjectMeta<Node>>,
     /// Takes the name of a ring whose report has changed.
     pub reported: mpsc::Sender<ClusterId>,
@@ -57,7 +56,13 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn start(id: ClusterId, store: ListStore, pods: watch::Receiver<Pods>, surroundings: Surroundings) -> Self {
+    pub fn start(
+        id: ClusterId,
+        store: ListStore,
+        peers: PeerClient,
+        pods: watch::Receiver<Pods>,
+        surroundings: Surroundings,
+    ) -> Self {
         let (intent, intents) = watch::channel(Intent::default());
         let (reports, report) = watch::channel(None);
         let task = Task {
@@ -67,6 +72,7 @@ impl Publisher {
             findings_changed: Arc::default(),
             id,
             store,
+            peers,
             surroundings,
             pods,
             intents,
@@ -98,6 +104,7 @@ impl Drop for Publisher {
 struct Task {
     id: ClusterId,
     store: ListStore,
+    peers: PeerClient,
     surroundings: Surroundings,
     pods: watch::Receiver<Pods>,
     intents: watch::Receiver<Intent>,
@@ -147,7 +154,7 @@ impl Task {
             let Some(ip) = pod.ip else { continue };
             let (_, last_seen) = self.probes.entry((pod.uid.clone(), ip)).or_insert_with(|| {
                 let target = Target {
-                    client: self.surroundings.peers.clone(),
+                    client: self.peers.clone(),
                     cluster: self.id.to_string(),
                     name: pod.name.clone(),
                     address: SocketAddr::new(ip, PEER_PORT),

@@ -51,7 +51,9 @@ async fn node(name: &'static str, epoch: u64) -> (SocketAddr, Arc<Mutex<Membersh
 }
 
 fn probe(address: SocketAddr, lists: &watch::Sender<Arc<Membership>>) -> Probe {
-    let target = Target { client: PeerClient::new(), cluster: CLUSTER.into(), name: "a".into(), address };
+    let client = PeerClient::default();
+    client.call_without_tls();
+    let target = Target { client, cluster: CLUSTER.into(), name: "a".into(), address };
     Probe::start(target, lists.subscribe(), Arc::default())
 }
 

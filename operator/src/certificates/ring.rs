@@ -1,0 +1,83 @@
+//! One ring's certificates: its keyring, the Secrets that pods mount, and the operator's own way in.
+
+use std::time::Duration;
+
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::Secret;
+use kube::{Api, Client};
+use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
+use serde_json::json;
+
+use super::{Credentials, Holder, LONGEST_WAIT, renewed, unix_seconds};
+use crate::apply::Applier;
+use crate::children;
+use crate::cluster::{ClusterId, Watched};
+use crate::membership::PeerClient;
+use crate::problem::Problem;
+
+const OPERATOR_NAME: &str = "operator.peerfill.invalid";
+
+pub fn holders() -> [Holder; 3] {
+    [MEMBER_NAME, CLIENT_NAME, OPERATOR_NAME].map(|name| Holder {
+        name: name.to_owned(),
+        serves: name == MEMBER_NAME,
+        calls: true,
+    })
+}
+
+pub struct RingCertificates {
+    api: Api<Secret>,
+    peers: PeerClient,
+    /// What `peers` was last given.
+    in_use: Option<Credentials>,
+    rest: Duration,
+}
+
+impl RingCertificates {
+    pub fn new(client: &Client, id: &ClusterId, peers: PeerClient) -> Self {
+        Self { api: Api::namespaced(client.clone(), &id.namespace), peers, in_use: None, rest: LONGEST_WAIT }
+    }
+
+    /// How long until [`Self::tend`] should be called again.
+    pub fn rest(&self) -> Duration {
+        self.rest
+    }
+
+    /// Needs no valid spec, so that a mistake in one cannot let a running ring's certificates expire.
+    pub async fn tend(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+        if !cluster.mutual_tls() {
+            self.peers.call_without_tls();
+            return Ok(());
+        }
+        self.renew(cluster, applier).await.inspect_err(|_| self.peers.stop_waiting())
+    }
+
+    async fn renew(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+        let (id, now) = (cluster.id(), unix_seconds());
+        let home = id.authority_secret();
+        let found = applier.get(&home).await?;
+        let keyring = renewed(&self.api, found, children::metadata(cluster, &home), &holders(), now).await?;
+        self.rest = keyring.rest(now);
+        let unusable = |cause: String| Problem::BadKeyring { secret: home.clone(), cause };
+        let credentials = |name| keyring.credentials(name).ok_or_else(|| unusable(format!("it lacks {name}")));
+
+        let own = credentials(OPERATOR_NAME)?;
+        if self.in_use.as_ref() != Some(&own) {
+            let config = own.client_config().map_err(|error| unusable(error.to_string()))?;
+            self.peers.call_with_tls(config).map_err(|error| unusable(error.to_string()))?;
+            self.in_use = Some(own);
+        }
+        for (holder, name) in [(MEMBER_NAME, id.member_secret()), (CLIENT_NAME, id.client_secret())] {
+            let Credentials { trusted, own } = credentials(holder)?;
+            let [trusted, certificate, key] = [trusted, own.certificate, own.key].map(|pem| ByteString(pem.into()));
+            let wanted = json!({
+                "apiVersion": "v1", "kind": "Secret", "metadata": children::metadata(cluster, &name),
+                "type": "kubernetes.io/tls",
+                "data": {"ca.crt": trusted, "tls.crt": certificate, "tls.key": key},
+            });
+            let found = applier.get::<Secret>(&name).await?;
+            applier.apply(found, &wanted).await?;
+        }
+        Ok(())
+    }
+}

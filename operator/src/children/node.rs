@@ -1,0 +1,60 @@
+//! What a member's container and a client's have in common.
+
+use peerfill_crds::Size;
+use serde_json::{Value, json};
+
+use super::Image;
+
+/// Where the ConfigMap is mounted.
+pub const FILES: &str = "/etc/peerfill";
+pub const TLS_FILES: &str = "/etc/peerfill-tls";
+
+/// Tells an app where its cache is.
+pub const URL_VARIABLE: &str = "PEERFILL_URL";
+
+/// Not `localhost`, which some runtimes resolve to `::1` alone.
+pub fn url_variable(port: u16) -> Value {
+    json!({"name": URL_VARIABLE, "value": format!("http://127.0.0.1:{port}")})
+}
+
+/// Its arguments may use `$(POD_NAME)` and `$(POD_IP)`.
+pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
+    let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
+    json!({
+        "name": name,
+        "image": image.name,
+        "imagePullPolicy": image.pull_policy,
+        "command": ["peerfill"],
+        "env": [from_pod("POD_NAME", "metadata.name"), from_pod("POD_IP", "status.podIP")],
+        // Patient, since a restart loses the node's data, and the ring goes round a silent member anyway.
+        "livenessProbe": {
+            "httpGet": {"path": "/health", "port": admin_port},
+            "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6,
+        },
+        // The user comes from the image, so that a platform which assigns its own may do so.
+        "securityContext": {
+            "runAsNonRoot": true,
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+    })
+}
+
+/// Holds back the containers that follow a native sidecar until `path` answers.
+pub fn startup_probe(path: &str, admin_port: u16) -> Value {
+    json!({
+        "httpGet": {"path": path, "port": admin_port},
+        "periodSeconds": 1, "timeoutSeconds": 3, "failureThreshold": 60,
+    })
+}
+
+pub fn mount(volume: &str, path: &str) -> Value {
+    json!({"name": volume, "mountPath": path, "readOnly": true})
+}
+
+/// `memory` bounds the process. Its container is also charged for socket buffers and page tables.
+pub fn container_memory(memory: Size) -> Size {
+    Size::mebibytes(memory.0.div_ceil(1 << 20) + (memory.0 >> 23).max(32))
+}

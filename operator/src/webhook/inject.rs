@@ -1,0 +1,135 @@
+//! The JSON patch that gives one pod its client. It only adds, and adds nothing that is there already.
+
+use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::ClientOptions;
+use crate::children::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
+use crate::children::{Image, SETTINGS_FILE};
+use crate::cluster::{INJECT, Watched};
+
+const CONTAINER: &str = "peerfill";
+const SETTINGS_VOLUME: &str = "peerfill-settings";
+const TLS_VOLUME: &str = "peerfill-tls";
+/// After a webhook's patch, Kubernetes mounts the pod's token in each container that has nothing at this path.
+const TOKEN_PATH: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+/// The image's own.
+const USER: u32 = 65532;
+
+/// An error is the reason to refuse the pod.
+pub fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, String> {
+    let spec = pod.spec.as_ref().ok_or("the pod has no spec")?;
+    let options = ClientOptions::new(&cluster.client()?, pod.annotations())?;
+    let join = format!("--join={}", cluster.id().join_address());
+    let is_client = |it: &Container| it.name == CONTAINER && it.args.iter().flatten().any(|arg| *arg == join);
+    let init_containers = spec.init_containers.as_deref().unwrap_or_default();
+    let present = init_containers.iter().find(|container| is_client(container));
+    // A copy of a pod keeps its client, whatever `spec.client` has become since.
+    let port = present.and_then(port_of).unwrap_or(options.port);
+
+    let mut patch = Vec::new();
+    for (list, containers) in [("initContainers", init_containers), ("containers", &spec.containers)] {
+        for (index, app) in containers.iter().enumerate().filter(|(_, container)| !is_client(container)) {
+            if !app.env.iter().flatten().any(|variable| variable.name == URL_VARIABLE) {
+                // First, so that the app's own variables may refer to it.
+                patch.push(prepend(&format!("/spec/{list}/{index}/env"), app.env.is_some(), node::url_variable(port)));
+            }
+        }
+    }
+    if present.is_none() {
+        let (container, volumes) = client(spec, cluster, &options, join, image);
+        check_for_clashes(spec, &options, &volumes)?;
+        patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
+        for (index, volume) in volumes.into_iter().enumerate() {
+            patch.push(prepend("/spec/volumes", spec.volumes.is_some() || index > 0, volume));
+        }
+    }
+    Ok(patch)
+}
+
+fn prepend(list: &str, exists: bool, item: Value) -> Value {
+    if exists {
+        json!({"op": "add", "path": format!("{list}/0"), "value": item})
+    } else {
+        json!({"op": "add", "path": list, "value": [item]})
+    }
+}
+
+fn port_of(client: &Container) -> Option<u16> {
+    client.args.iter().flatten().find_map(|arg| arg.strip_prefix("--listen=127.0.0.1:")?.parse().ok())
+}
+
+fn check_for_clashes(pod: &PodSpec, options: &ClientOptions, volumes: &[Value]) -> Result<(), String> {
+    if pod.host_network == Some(true) {
+        return Err(format!(
+            "with hostNetwork, the client's localhost would be the node's, and open to all that runs there; \
+             remove the label {INJECT}, and call the CacheCluster's spec.service"
+        ));
+    }
+    for Container { name, ports, .. } in pod.init_containers.iter().flatten().chain(&pod.containers) {
+        if name == CONTAINER {
+            return Err(format!(
+                "the pod has a container named {CONTAINER} already, as its client would be; rename or remove it"
+            ));
+        }
+        let tcp = ports.iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
+        for (port, annotation) in [(options.port, "port"), (options.admin_port, "admin-port")] {
+            if tcp.clone().any(|declared| declared.container_port == i32::from(port)) {
+                return Err(format!(
+                    "the container {name} uses the port {port}, which the peerfill client needs; \
+                     move the client with the pod annotation peerfill.dev/{annotation}, set to a free port"
+                ));
+            }
+        }
+    }
+    match pod.volumes.iter().flatten().find(|theirs| volumes.iter().any(|ours| ours["name"] == theirs.name)) {
+        Some(volume) => Err(format!("the pod has a volume named {}, as its client needs; rename it", volume.name)),
+        None => Ok(()),
+    }
+}
+
+/// The client's container, and the volumes that it mounts.
+fn client(
+    pod: &PodSpec,
+    cluster: &Watched,
+    options: &ClientOptions,
+    join: String,
+    image: &Image,
+) -> (Value, Vec<Value>) {
+    let id = cluster.id();
+    let mut args = vec![
+        "serve".to_owned(),
+        "--name=$(POD_NAME)".to_owned(),
+        format!("--config={FILES}/{SETTINGS_FILE}"),
+        join,
+        format!("--memory={}", options.memory),
+        format!("--listen=127.0.0.1:{}", options.port),
+        format!("--admin-listen=[$(POD_IP)]:{}", options.admin_port),
+    ];
+    let settings = json!({"name": id.child_name(), "items": [{"key": SETTINGS_FILE, "path": SETTINGS_FILE}]});
+    let mut volumes = vec![json!({"name": SETTINGS_VOLUME, "configMap": settings})];
+    let mut mounts = vec![mount(SETTINGS_VOLUME, FILES), mount(SETTINGS_VOLUME, TOKEN_PATH)];
+    if cluster.mutual_tls() {
+        args.push(format!("--tls-dir={TLS_FILES}"));
+        volumes.push(json!({"name": TLS_VOLUME, "secret": {"secretName": id.client_secret()}}));
+        mounts.push(mount(TLS_VOLUME, TLS_FILES));
+    }
+
+    let mut container = node::container(CONTAINER, image, options.admin_port);
+    container["args"] = json!(args);
+    container["volumeMounts"] = json!(mounts);
+    container["resources"] = options.resources.clone();
+    container["ports"] = json!([{"name": "peerfill-admin", "containerPort": options.admin_port}]);
+    container["restartPolicy"] = json!("Always");
+    // No readiness probe: trouble in a cache must not take its apps out of their Services.
+    container["startupProbe"] = node::startup_probe("/ready", options.admin_port);
+    container["securityContext"]["seccompProfile"] = json!({"type": "RuntimeDefault"});
+    if pod.security_context.as_ref().is_some_and(|context| context.run_as_user == Some(0)) {
+        container["securityContext"]["runAsUser"] = json!(USER);
+    }
+    (container, volumes)
+}
+
+#[cfg(test)]
+mod tests;

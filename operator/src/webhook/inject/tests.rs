@@ -1,0 +1,144 @@
+use serde::Deserialize;
+
+use super::*;
+use crate::cluster::tests::catalog;
+use crate::webhook::options::warnings;
+
+fn pod(annotations: Value, spec: Value) -> Value {
+    json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"annotations": annotations}, "spec": spec})
+}
+
+fn plain(annotations: Value) -> Value {
+    pod(annotations, json!({"containers": [{"name": "app"}]}))
+}
+
+fn injected(mut pod: Value, cluster_spec: Value) -> Result<Value, String> {
+    let image = Image { name: "peerfill:1".into(), pull_policy: "Never".into() };
+    let steps = patch(&Pod::deserialize(&pod).unwrap(), &catalog(cluster_spec), &image)?;
+    assert!(steps.iter().all(|step| step["op"] == "add"));
+    json_patch::patch(&mut pod, &json_patch::Patch::deserialize(Value::from(steps)).unwrap()).unwrap();
+    Ok(pod)
+}
+
+fn client_in(pod: Value, cluster_spec: Value) -> Value {
+    injected(pod, cluster_spec).unwrap()["spec"]["initContainers"][0].take()
+}
+
+fn has_arg(client: &Value, arg: &str) -> bool {
+    client["args"].as_array().unwrap().contains(&json!(arg))
+}
+
+#[test]
+fn a_bare_pod_gets_a_native_sidecar_of_fields_that_kubernetes_knows() {
+    let pod = injected(plain(json!({})), json!({})).unwrap();
+    assert_eq!(serde_json::to_value(Pod::deserialize(&pod).unwrap()).unwrap(), pod);
+    let client = &pod["spec"]["initContainers"][0];
+    assert_eq!([&client["restartPolicy"], &client["startupProbe"]["httpGet"]["path"]], ["Always", "/ready"]);
+    for arg in ["--join=catalog-peerfill.shop.svc:6381", "--listen=127.0.0.1:6380", "--memory=64Mi"] {
+        assert!(has_arg(client, arg), "{arg}");
+    }
+    assert_eq!(
+        client["resources"],
+        json!({"requests": {"cpu": "10m", "memory": "96Mi"}, "limits": {"memory": "96Mi"}})
+    );
+    assert_eq!(pod["spec"]["volumes"][0]["secret"]["secretName"], "catalog-peerfill-client");
+    assert!(!injected(plain(json!({})), json!({"mutualTls": false})).unwrap().to_string().contains("tls"));
+}
+
+#[test]
+fn all_that_the_pod_had_stays_and_each_container_is_told_the_url_unless_it_sets_its_own() {
+    let (mine, own_url) = (json!({"name": "A", "value": "1"}), json!({"name": "PEERFILL_URL", "value": "elsewhere"}));
+    let spec = json!({
+        "fieldOfANewerKubernetes": true,
+        "initContainers": [{"name": "setup"}],
+        "containers": [{"name": "a", "env": [mine]}, {"name": "b", "env": [own_url]}],
+        "volumes": [{"name": "data"}],
+    });
+    let mut after = injected(pod(json!({}), spec.clone()), json!({})).unwrap()["spec"].take();
+    assert_eq!(after["initContainers"].as_array_mut().unwrap().remove(0)["name"], "peerfill");
+    after["volumes"].as_array_mut().unwrap().drain(..2);
+    let (mut expected, url) = (spec, json!({"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}));
+    expected["initContainers"][0]["env"] = json!([url]);
+    expected["containers"][0]["env"] = json!([url, mine]);
+    assert_eq!(after, expected);
+}
+
+#[test]
+fn a_second_call_changes_nothing_but_tells_a_container_that_came_since() {
+    let mut once = injected(plain(json!({})), json!({})).unwrap();
+    assert_eq!(injected(once.clone(), json!({})).unwrap(), once);
+
+    once["spec"]["containers"].as_array_mut().unwrap().push(json!({"name": "mesh"}));
+    let twice = injected(once.clone(), json!({"client": {"port": 7000}})).unwrap();
+    once["spec"]["containers"][1]["env"] = once["spec"]["containers"][0]["env"].clone();
+    assert_eq!(twice, once);
+}
+
+#[test]
+fn annotations_come_before_the_spec_and_the_spec_before_the_defaults() {
+    let resources = json!({"requests": {"cpu": 1, "memory": "40Mi"}, "limits": {"cpu": "1500m"}});
+    let spec = json!({"client": {"memory": "128Mi", "port": 7000, "adminPort": 7002, "resources": resources}});
+    let annotations = json!({"peerfill.dev/memory": "1Gi", "peerfill.dev/port": "7100", "peerfill.dev/cpu-limit": "2"});
+    let pod = injected(plain(annotations), spec).unwrap();
+    let client = &pod["spec"]["initContainers"][0];
+    for arg in ["--memory=1Gi", "--listen=127.0.0.1:7100", "--admin-listen=[$(POD_IP)]:7002"] {
+        assert!(has_arg(client, arg), "{arg}");
+    }
+    let expected = json!({"requests": {"cpu": "1", "memory": "40Mi"}, "limits": {"cpu": "2", "memory": "1152Mi"}});
+    assert_eq!(client["resources"], expected);
+    assert_eq!(pod["spec"]["containers"][0]["env"][0]["value"], "http://127.0.0.1:7100");
+}
+
+#[test]
+fn a_bad_annotation_is_refused_by_name_and_an_unknown_one_is_warned_of() {
+    for (name, value, advice) in [
+        ("memory", "64MB", "did you mean 64Mi"),
+        ("memory", "1Mi", "at least 32Mi"),
+        ("memory", "$(POD_NAME)", "is not a size"),
+        ("port", "80", "from 1024"),
+        ("admin-port", "70000", "to 65535"),
+        ("cpu-request", "lots", "write 100m"),
+        ("cpu-limit", "", "write 100m"),
+        ("memory-limit", "64Mi", "raise it"),
+    ] {
+        let name = format!("peerfill.dev/{name}");
+        let cause = injected(plain(json!({&name: value})), json!({})).unwrap_err();
+        assert!(cause.contains(&name) && cause.contains(advice), "{cause}");
+    }
+    let annotations = ["peerfill.dev/memroy", "peerfill.dev/memory", "other/x"].map(|key| (key.into(), String::new()));
+    assert!(matches!(&warnings(&annotations.into())[..], [only] if only.contains("memroy")));
+}
+
+#[test]
+fn a_bad_client_spec_is_reported_and_a_bad_cache_spec_keeps_no_app_from_starting() {
+    let problem = catalog(json!({"client": {"memory": "1Mi"}})).spec().unwrap_err().to_string();
+    assert!(problem.contains("spec.client.memory: 1Mi is less"), "{problem}");
+    assert_eq!(client_in(plain(json!({})), json!({"cache": {"memory": "64MB"}}))["name"], "peerfill");
+}
+
+#[test]
+fn a_clash_is_refused_with_its_way_out() {
+    let using = |port: Value| json!({"containers": [{"name": "app", "ports": [port]}]});
+    for (spec, advice) in [
+        (using(json!({"containerPort": 6380})), "annotation peerfill.dev/port"),
+        (using(json!({"containerPort": 6382, "protocol": "TCP"})), "annotation peerfill.dev/admin-port"),
+        (json!({"containers": [{"name": "peerfill"}]}), "rename or remove it"),
+        (json!({"containers": [], "volumes": [{"name": "peerfill-tls"}]}), "rename it"),
+        (json!({"containers": [], "hostNetwork": true}), "spec.service"),
+    ] {
+        let cause = injected(pod(json!({}), spec), json!({})).unwrap_err();
+        assert!(cause.contains(advice), "{cause}");
+    }
+    assert!(injected(plain(json!({"peerfill.dev/port": "6382"})), json!({})).unwrap_err().contains("both 6382"));
+    injected(pod(json!({}), using(json!({"containerPort": 6380, "protocol": "UDP"}))), json!({})).unwrap();
+    injected(pod(json!({"peerfill.dev/port": "7000"}), using(json!({"containerPort": 6380}))), json!({})).unwrap();
+}
+
+#[test]
+fn in_a_pod_that_runs_as_root_the_client_does_not() {
+    let user = |pod_user: u32| {
+        let spec = json!({"containers": [], "securityContext": {"runAsUser": pod_user}});
+        client_in(pod(json!({}), spec), json!({}))["securityContext"]["runAsUser"].take()
+    };
+    assert_eq!([user(0), user(1000)], [json!(65532), Value::Null]);
+}

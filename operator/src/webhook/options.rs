@@ -1,0 +1,111 @@
+//! One client's memory, ports and resources: its pod's annotations, then `spec.client`, then the defaults.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use peerfill_crds::document::Document;
+use peerfill_crds::{ClientSpec, Settings, Size};
+use serde_json::{Value, json};
+
+use crate::children::node::container_memory;
+use crate::cluster::{ADMIN_PORT, APP_PORT};
+
+const PREFIX: &str = "peerfill.dev/";
+
+/// Each annotation, and the field of `spec.client` that it overrides.
+type Knob = (&'static str, &'static str);
+const MEMORY: Knob = ("memory", "memory");
+const PORT: Knob = ("port", "port");
+const ADMIN: Knob = ("admin-port", "adminPort");
+const CPU_REQUEST: Knob = ("cpu-request", "resources.requests.cpu");
+const CPU_LIMIT: Knob = ("cpu-limit", "resources.limits.cpu");
+const MEMORY_REQUEST: Knob = ("memory-request", "resources.requests.memory");
+const MEMORY_LIMIT: Knob = ("memory-limit", "resources.limits.memory");
+const KNOBS: [Knob; 7] = [MEMORY, PORT, ADMIN, CPU_REQUEST, CPU_LIMIT, MEMORY_REQUEST, MEMORY_LIMIT];
+
+type Annotations = BTreeMap<String, String>;
+
+pub struct ClientOptions {
+    pub memory: Size,
+    pub port: u16,
+    pub admin_port: u16,
+    /// The container's.
+    pub resources: Value,
+}
+
+impl ClientOptions {
+    /// An error names the annotation or the field at fault.
+    pub fn new(spec: &ClientSpec, annotations: &Annotations) -> Result<Self, String> {
+        let (requests, limits) = (&spec.resources.requests, &spec.resources.limits);
+        let cpu_text = |cpu: &Option<IntOrString>| {
+            cpu.as_ref().map(|cpu| match cpu {
+                IntOrString::Int(cores) => cores.to_string(),
+                IntOrString::String(text) => text.clone(),
+            })
+        };
+        let memory = choose(annotations, MEMORY, spec.memory, memory)?.unwrap_or(Size::mebibytes(64));
+        let admin_port = choose(annotations, ADMIN, spec.admin_port, port)?.unwrap_or(ADMIN_PORT);
+        let port = choose(annotations, PORT, spec.port, port)?.unwrap_or(APP_PORT);
+        if port == admin_port {
+            return Err(format!("the client's port and its admin port are both {port}; change one of them"));
+        }
+        let memory_limit = choose(annotations, MEMORY_LIMIT, limits.memory, |text| match text.parse::<Size>()? {
+            limit if limit > memory => Ok(limit),
+            limit => {
+                Err(format!("{limit} leaves no room above the client's memory, {memory}; raise it, or lower that"))
+            }
+        })?;
+        let memory_request = choose(annotations, MEMORY_REQUEST, requests.memory, str::parse::<Size>)?;
+        let memory_limit = memory_limit.unwrap_or(container_memory(memory).max(memory_request.unwrap_or(memory)));
+        let cpu_request = choose(annotations, CPU_REQUEST, cpu_text(&requests.cpu), cpu)?;
+        let mut resources = json!({
+            "requests": {"cpu": cpu_request.as_deref().unwrap_or("10m"), "memory": memory_request.unwrap_or(memory_limit)},
+            "limits": {"memory": memory_limit},
+        });
+        if let Some(limit) = choose(annotations, CPU_LIMIT, cpu_text(&limits.cpu), cpu)? {
+            resources["limits"]["cpu"] = json!(limit);
+        }
+        Ok(Self { memory, port, admin_port, resources })
+    }
+}
+
+/// A misspelt annotation would otherwise do nothing, in silence.
+pub fn warnings(annotations: &Annotations) -> Vec<String> {
+    let known = KNOBS.map(|(annotation, _)| annotation);
+    let unknown = annotations.keys().filter_map(|key| key.strip_prefix(PREFIX)).filter(|name| !known.contains(name));
+    unknown
+        .take(8)
+        .map(|name| format!("{PREFIX}{name} means nothing; the annotations are {}", known.join(", ")))
+        .collect()
+}
+
+fn choose<T>(
+    annotations: &Annotations,
+    (annotation, field): Knob,
+    in_spec: Option<impl ToString>,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, String> {
+    let (source, text) = match annotations.get(&format!("{PREFIX}{annotation}")) {
+        Some(text) => (format!("the annotation {PREFIX}{annotation}"), Some(text.clone())),
+        None => (format!("spec.client.{field}"), in_spec.map(|value| value.to_string())),
+    };
+    text.map(|text| parse(&text).map_err(|cause| format!("{source}: {cause}"))).transpose()
+}
+
+fn memory(text: &str) -> Result<Size, String> {
+    let memory = text.parse()?;
+    let checked = Settings { memory: Some(memory), ..Settings::default() }.check();
+    checked.map(|()| memory).map_err(|cause| cause.trim_start_matches("memory: ").to_owned())
+}
+
+/// The client has no privilege to bind a lower one.
+fn port(text: &str) -> Result<u16, String> {
+    let port = text.parse().ok().filter(|port| *port >= 1024);
+    port.ok_or_else(|| format!("{text:?} is not a port that the client can use; give one from 1024 to 65535"))
+}
+
+fn cpu(text: &str) -> Result<String, String> {
+    let number = text.strip_suffix('m').unwrap_or(text);
+    let valid = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') && number.parse::<f64>().is_ok();
+    if valid { Ok(text.to_owned()) } else { Err(format!("{text:?} is not an amount of CPU; write 100m, 0.5 or 2")) }
+}
