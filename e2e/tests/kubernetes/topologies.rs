@@ -19,7 +19,7 @@ async fn an_app_in_the_pod_template_is_the_origin_on_localhost_and_its_rollout_i
     let mut app = relaying_container(&relay(8080, cache.origin.address()));
     let farewell = "sleep 3; wget -qO- $PEERFILL_URL/cache/farewell-$HOSTNAME";
     app["lifecycle"] = json!({"preStop": {"exec": {"command": ["sh", "-c", farewell]}}});
-    manifest["spec"]["podTemplate"]["spec"]["containers"].as_array_mut().unwrap().push(app);
+    manifest["spec"]["podTemplate"]["spec"]["containers"] = json!([app]);
     cache.apply(&manifest).unwrap();
     cache.ready().await;
     let client = cache.client().await;
@@ -27,7 +27,7 @@ async fn an_app_in_the_pod_template_is_the_origin_on_localhost_and_its_rollout_i
 
     let traffic = Traffic::start(&dataset, slice::from_ref(&client), Mix::default());
     let (epoch, before) = (cache.epoch(), cache.of_members("metadata.uid"));
-    manifest["spec"]["podTemplate"]["spec"]["containers"][1]["env"] = json!([{"name": "RELEASE", "value": "2"}]);
+    manifest["spec"]["podTemplate"]["spec"]["containers"][0]["env"] = json!([{"name": "RELEASE", "value": "2"}]);
     cache.apply(&manifest).unwrap();
     cache.ready_after(epoch).await;
     let during = traffic.stop().await;
