@@ -19,6 +19,7 @@ use crate::store::Purpose;
 const KEEP: Duration = Duration::from_secs(1);
 /// A kept value's task, flight and place in the table.
 const KEPT_OVERHEAD_BYTES: usize = 2048;
+const LOOKS_FOR_A_COPY: usize = 8;
 
 #[derive(Default)]
 pub struct StandIns(Mutex<BTreeMap<Key<'static>, StandInLoad>>);
@@ -32,16 +33,25 @@ struct StandInLoad {
 impl Node {
     pub(super) async fn stand_in(self: &Arc<Self>, key: &Key<'static>, load: bool) -> Outcome {
         self.metrics.stand_in_reads.inc();
-        let (view, now) = (self.view(), self.clock.now());
-        if self.has_lease_at(now) {
+        for _ in 0..LOOKS_FOR_A_COPY {
             // No write returns while this node holds an older value, so what it holds is a true copy.
-            if let Some(entry) = self.tier.peek(key, now) {
-                return Ok(Reply::Value(Found::stored(entry, now)));
+            let held = || {
+                Some(self.clock.now())
+                    .filter(|now| self.has_lease_at(*now))
+                    .and_then(|now| Some(Found::stored(self.tier.peek(key, now)?, now)))
+            };
+            if let Some(found) = held() {
+                return Ok(Reply::Value(found));
             }
-            if let Sought::Answered(outcome) = self.seek(&view, key, load).await {
-                return outcome;
+            // The copy may arrive with its slot while its former holder is being asked.
+            match (self.seek(&self.view(), key, load).await, held()) {
+                (_, Some(found)) => return Ok(Reply::Value(found)),
+                (Sought::Answered(outcome), _) if self.has_lease() => return outcome,
+                (Sought::Outdated, _) => {}
+                _ => break,
             }
         }
+        let view = self.view();
         if !load || self.groups().get(key.group).origin.is_none() {
             return Ok(Reply::Absent);
         }

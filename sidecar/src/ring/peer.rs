@@ -80,6 +80,8 @@ pub struct Peer {
     /// Its incarnation, and when we first heard of it.
     pub(super) life: Option<(Life, Moment)>,
     pub(super) evidence: Evidence,
+    /// On its clock: its votes to pass us over before this have been acted on.
+    pub(super) votes_judged_until: Moment,
 }
 
 impl Peer {
@@ -97,6 +99,7 @@ impl Peer {
             to_copy: SlotSet::default(),
             life: None,
             evidence: Evidence::None,
+            votes_judged_until: Moment::default(),
         }
     }
 

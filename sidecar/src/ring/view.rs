@@ -51,8 +51,9 @@ impl View {
         is_majority(listed - down - count(Health::Silent), listed, down)
     }
 
+    /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
     pub fn round_waits_on_silence(&self) -> bool {
-        self.peers.values().any(|peer| !peer.accounted_for && peer.health == Health::Silent)
+        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health == Health::Silent)
     }
 
     pub fn has_taken_over(&self) -> bool {

@@ -47,10 +47,18 @@ impl Wire {
 
     async fn deliver(self, to: String, process: Arc<Process>, envelope: Envelope) -> Result<Answer, CallError> {
         self.travel(&to).await;
+        let asked = self.world.traces_calls.then(|| format!("{:?}", envelope.request));
         let ((sender, answer), node) = (oneshot::channel(), process.node.clone());
         let role = if self.from == crate::schedule::CLIENT { Role::Client } else { Role::Member };
         process.scheduler.spawn(Box::pin(async move { drop(sender.send(node.answer(envelope, role).await)) }));
         let answer = answer.await.map_err(|_| CallError::Lost);
+        if let Some(asked) = asked {
+            self.world.note(format_args!(
+                "  {} asks {to} {asked}: {:?}",
+                self.from,
+                answer.as_ref().map(|answer| &answer.response)
+            ));
+        }
         self.travel(&to).await;
         answer
     }

@@ -112,6 +112,15 @@ impl Process {
         let node = Node::new(parts, list);
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
+        scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
         Self { node, tier, clock, scheduler, requests: TaskTracker::new(), told_to_stop: CancellationToken::new() }
+    }
+}
+
+async fn trace_resets(world: Arc<World>, node: Arc<Node>) {
+    loop {
+        let life = node.view().life;
+        node.until(|view| view.life != life).await;
+        world.note(format_args!("{} drops all that it holds", node.name));
     }
 }

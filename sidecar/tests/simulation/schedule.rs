@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerfill::host::Tasks;
-use peerfill::ring::is_majority;
+use peerfill::ring::{Peer, is_majority};
 use peerfill_crds::{Member, Membership};
 use tokio::time::{sleep, timeout};
 
 use crate::bugs::Bug;
 use crate::history::Asked;
+use crate::process::Process;
 use crate::world::World;
 use crate::{checker, traffic};
 
@@ -205,7 +206,7 @@ impl Schedule {
         }));
     }
 
-    /// Waits until every node holds the last list and has nothing in transit, and those told to stop have gone.
+    /// Waits until every node holds the last list and has nothing in transit, sees its peers as up, and those told to stop have gone.
     pub async fn settle(&self) -> Result<(), String> {
         let deadline = self.world.now() + TIME_TO_SETTLE;
         loop {
@@ -213,7 +214,8 @@ impl Schedule {
             let unsettled: Vec<_> = statuses
                 .filter(|status| !status.settled || self.is_stopping(&status.name) || status.epoch != self.list().epoch)
                 .collect();
-            if unsettled.is_empty() {
+            let sees_all = |process: &Arc<Process>| process.node.view().peers.values().all(Peer::is_reachable);
+            if unsettled.is_empty() && self.world.processes().iter().all(sees_all) {
                 return Ok(());
             }
             if self.world.now() > deadline {

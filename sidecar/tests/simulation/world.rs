@@ -28,6 +28,8 @@ pub const PANICKING_KEY: &str = "loaded, and panics";
 pub struct World {
     pub settings: Settings,
     pub bug: Option<Bug>,
+    /// Only a replay pays for that.
+    pub traces_calls: bool,
     pub history: Mutex<History>,
     pub machines: Mutex<Machines>,
     /// Woken when a link or a machine changes.
@@ -65,6 +67,7 @@ impl World {
         Arc::new(Self {
             settings: Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() },
             bug,
+            traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),
             changed: Notify::new(),
@@ -139,10 +142,7 @@ impl World {
             machines.dark.extend(loses_power.then(|| name.to_owned()));
             machines.running.remove(name)
         });
-        if let Some(process) = process {
-            self.note(format_args!("{name} had dropped its data {} times", process.node.metrics.resets.get()));
-            process.scheduler.end();
-        }
+        process.inspect(|process| process.scheduler.end());
     }
 }
 

@@ -25,6 +25,7 @@ impl Ownership {
     pub fn write_off(&mut self, name: &str, round: u64, now: Moment) {
         match self.view.peers.get(name).filter(|_| round == self.view.round) {
             Some(peer) if !peer.listed => {
+                self.done_with.insert(name.to_owned());
                 self.view.peers.remove(name);
                 self.advance(now);
             }

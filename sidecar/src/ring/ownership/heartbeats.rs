@@ -39,7 +39,7 @@ impl Ownership {
                 }
                 self.hear(name, hello, same_epoch, now);
             }
-            (None, _) if !same_epoch || self.emptied.contains(name) => {}
+            (None, _) if !same_epoch || self.done_with.contains(name) => {}
             // A leaver that we have served without knowing of.
             (None, Some(_)) if self.view.round_is_over => self.witness.pass_over(name, now),
             (None, Some(address)) => self.add_peer(Member::new(name, address), false),
@@ -80,7 +80,7 @@ impl Ownership {
             && hello.leaving_from.is_none()
             && (peer.accounted_for || was_silent || !self.view.listed)
         {
-            self.emptied.insert(name.to_owned());
+            self.done_with.insert(name.to_owned());
             self.view.peers.remove(name);
             self.advance(now);
         }
@@ -88,8 +88,15 @@ impl Ownership {
 
     /// The answer to a heartbeat that left at `sent`.
     pub fn handle_ack(&mut self, name: &str, ack: &Ack, same_epoch: bool, sent: Moment, now: Moment) {
-        if ack.passed_over.is_some_and(|ago| self.born + ago <= now) {
-            self.reset(now);
+        if let Some((ago, peer)) = ack.passed_over.zip(self.view.peers.get_mut(name)) {
+            // A slow answer makes a vote look later than it was, so one that was seen to be harmless is not judged again.
+            let voted = Moment(ack.hello.unix_micros.saturating_sub(ago.as_micros() as u64));
+            if voted > peer.votes_judged_until {
+                peer.votes_judged_until = voted + CLOCK_TOLERANCE;
+                if self.born + ago <= now {
+                    self.reset(now);
+                }
+            }
         }
         self.changed |= self.view.orphans.on_ack(ack.orphans_gone_in, now);
         self.note(name, Health::Up, Some(Evidence::Answered(sent)));

@@ -29,8 +29,8 @@ pub struct Ownership {
     witness: Witness,
     /// Earlier lists that a silent member may still be serving under.
     unfenced: Vec<Arc<Ring>>,
-    /// Leavers that have said in this round that they hold nothing. An earlier heartbeat of theirs may still come.
-    emptied: BTreeSet<String>,
+    /// Leavers that were forgotten in this round. Older word of them may still come, from them or from others.
+    done_with: BTreeSet<String>,
     last_peer_id: u64,
 }
 
@@ -63,7 +63,7 @@ impl Ownership {
             lease,
             witness,
             unfenced: Vec::new(),
-            emptied: BTreeSet::new(),
+            done_with: BTreeSet::new(),
             last_peer_id: 0,
         };
         ownership.take_list(ring, now);
@@ -139,7 +139,12 @@ impl Ownership {
 
     fn add_peer(&mut self, member: Member, listed: bool) {
         let is_new = member.name != self.name && !self.view.peers.contains_key(&member.name);
-        if is_new && (listed || self.view.peers.len() < MAX_PEERS && member.check().is_ok()) {
+        if is_new
+            && (listed
+                || !self.done_with.contains(&member.name)
+                    && self.view.peers.len() < MAX_PEERS
+                    && member.check().is_ok())
+        {
             self.last_peer_id += 1;
             self.view.peers.insert(member.name.clone(), Peer::new(self.last_peer_id, member, listed));
             self.changed = true;
@@ -150,7 +155,7 @@ impl Ownership {
         self.view.round += 1;
         self.view.round_began = now;
         self.view.round_is_over = false;
-        self.emptied.clear();
+        self.done_with.clear();
         self.view.peers.values_mut().for_each(|peer| peer.accounted_for = false);
         self.advance(now);
     }
