@@ -17,11 +17,12 @@ async fn lose_c(ring: &mut Ring, dataset: &Dataset) {
     traffic.wait_for_reads(READS_BETWEEN).await;
     ring.change_to(&["a", "b"]).await;
 
+    // Lets the writes end that were sent while `c` was listed.
+    traffic.enter_through(&entries).await;
     let while_listed = traffic.take_report();
     assert_eq!((while_listed.failed_reads, while_listed.stale_reads), (0, 0), "{while_listed:#?}");
     traffic.wait_for_reads(READS_BETWEEN).await;
-    let afterwards = traffic.stop().await;
-    assert_eq!((afterwards.failed_reads, afterwards.stale_reads), (0, 0), "{afterwards:#?}");
+    assert_clean(&traffic.stop().await);
     assert_clean(&dataset.read_all(&entries).await);
 }
 
