@@ -17,6 +17,8 @@ pub const CONNECTION_BYTES: usize = 16 << 10;
 pub const TLS_BYTES: usize = 16 << 10;
 /// hyper doubles its buffer whenever a read fills it, so reads stay below this.
 const MAX_READ_BYTES: usize = (32 << 10) - 1;
+/// Up to here, a copy costs less than `writev`, which goes through the file layer where `send` does not.
+const JOINED_REPLY_BYTES: usize = 2 << 10;
 const ORDINARY_HEAD_BYTES: usize = 8 << 10;
 /// The buffer that a head of the largest size needs, and the one that it outgrew.
 const LARGE_HEAD_BYTES: usize = 192 << 10;
@@ -131,6 +133,14 @@ impl AsyncWrite for Watched {
         context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if let [head, body] = slices
+            && head.len() + body.len() <= JOINED_REPLY_BYTES
+        {
+            let (mut joined, length) = ([0; JOINED_REPLY_BYTES], head.len() + body.len());
+            joined[..head.len()].copy_from_slice(head);
+            joined[head.len()..length].copy_from_slice(body);
+            return self.poll_write(context, &joined[..length]);
+        }
         let result = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.wrote(result)
     }
