@@ -10,9 +10,9 @@ use tokio::net::TcpSocket;
 const RANGE: Range<u16> = 20_000..30_000;
 const BLOCK: u16 = 40;
 
-/// A block of ports. Whoever listens on a block's first port has the block, so a crash frees it.
+/// Blocks of ports. Whoever listens on a block's first port has the block, so a crash frees it.
 pub struct Ports {
-    _claim: TcpListener,
+    claims: Vec<TcpListener>,
     free: Range<u16>,
 }
 
@@ -25,7 +25,7 @@ impl Ports {
     }
 
     fn claim_at(first: u16) -> io::Result<Self> {
-        let ports = Self { _claim: TcpListener::bind(loopback(first))?, free: first + 1..first + BLOCK };
+        let ports = Self { claims: vec![TcpListener::bind(loopback(first))?], free: first + 1..first + BLOCK };
         for port in ports.free.clone() {
             // It does not listen: a child that another thread is starting holds a copy of it for a moment.
             let probe = TcpSocket::new_v4()?;
@@ -36,7 +36,12 @@ impl Ports {
     }
 
     pub fn take(&mut self) -> SocketAddr {
-        loopback(self.free.next().expect("the block has a port left"))
+        if self.free.is_empty() {
+            let next = Self::claim();
+            self.claims.extend(next.claims);
+            self.free = next.free;
+        }
+        loopback(self.free.next().expect("a new block has ports"))
     }
 }
 
