@@ -129,6 +129,10 @@ impl Node {
         version: u64,
         keep: bool,
     ) -> Response {
+        // A node that the ring has gone on without may still be sending, and its write must not cost a copy.
+        if view.round_is_over && !view.peers.contains_key(owner) {
+            return Response::NotNow;
+        }
         let slot = self.slot_of(key);
         self.saw_version(version);
         let _change = {

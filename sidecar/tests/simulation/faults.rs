@@ -145,7 +145,8 @@ impl Schedule {
         let (world, mut names) = (self.world.clone(), self.listed());
         let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
         world.end(&victim, world.chance(0.5));
-        world.pause(0..4000).await;
+        // Often it is back before its borrowers' leases are over.
+        world.pause(if world.chance(0.5) { 0..50 } else { 0..4000 }).await;
         if world.chance(0.5) {
             self.restart_the_listed();
         } else {
