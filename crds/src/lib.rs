@@ -5,9 +5,11 @@ mod client;
 #[cfg(feature = "kubernetes")]
 mod cluster;
 pub mod document;
+mod group;
 mod membership;
 mod origin;
 mod roles;
+mod secret;
 #[cfg(feature = "kubernetes")]
 mod service;
 mod settings;
@@ -18,11 +20,13 @@ mod units;
 pub use client::{Amounts, ClientResources, ClientSpec};
 #[cfg(feature = "kubernetes")]
 pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus};
+pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader, RESERVED_HEADERS};
 pub use membership::{MAX_MEMBERS, Member, Membership};
 pub use origin::{OriginTemplate, UnsafeKey};
 pub use roles::{CLIENT_NAME, MEMBER_NAME};
+pub use secret::SecretKey;
 #[cfg(feature = "kubernetes")]
-pub use service::{SecretKey, ServiceSpec};
-pub use settings::{DEFAULT_GROUP, Eviction, Group, Mode, Settings};
-pub use status::{MEMBERSHIP_PATH, NodeStatus, STATUS_PATH};
+pub use service::ServiceSpec;
+pub use settings::{Eviction, Settings};
+pub use status::{MEMBERSHIP_PATH, NodeStatus, OriginTrouble, STATUS_PATH, settings_digest};
 pub use units::{Size, Span};

@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::SecretKey;
+
 /// A Service in front of the members' app API.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -16,19 +18,4 @@ pub struct ServiceSpec {
         inner(length(max = 300), regex(pattern = r"^https?://([-a-z0-9.]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?$"))
     )]
     pub cors_origins: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct SecretKey {
-    /// A Secret in the CacheCluster's namespace.
-    #[schemars(length(min = 1, max = 253))]
-    pub name: String,
-    /// One of its keys.
-    #[serde(default = "default_key")]
-    #[schemars(length(min = 1, max = 253))]
-    pub key: String,
-}
-
-fn default_key() -> String {
-    "token".to_owned()
 }

@@ -7,9 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
-use crate::{OriginTemplate, Size, Span};
-
-pub const DEFAULT_GROUP: &str = "default";
+use crate::{DEFAULT_GROUP, Group, Size, Span};
 
 const MIN_MEMORY: Size = Size::mebibytes(32);
 const MAX_COPIES: u8 = 7;
@@ -38,6 +36,10 @@ pub struct Settings {
     /// How long a member that is told to stop may take to hand over and finish its requests. Default 25s, at most 1h.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shutdown_grace: Option<Span>,
+    /// How many background refreshes a member runs at once, for all groups together. Default 16, at most 1,024.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1024))]
+    pub refresh_pool: Option<u16>,
     /// Separate key spaces. The group `default` always exists.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
@@ -52,42 +54,6 @@ pub enum Eviction {
     Sieve,
     Lru,
     None,
-}
-
-/// A key space, and where its values come from.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Group {
-    /// Up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit. Default `default`.
-    #[serde(default = "default_group")]
-    pub name: String,
-    /// The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
-    /// neither, `/{+key}` is appended. Without an origin, a miss is a 404.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub origin: Option<OriginTemplate>,
-    /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
-    /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub mode: Option<Mode>,
-    /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub ttl: Option<Span>,
-    /// The longest silence from the origin. Default 30s.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Span>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    #[default]
-    Near,
-    Partitioned,
-    Replicated,
-}
-
-fn default_group() -> String {
-    DEFAULT_GROUP.to_owned()
 }
 
 impl Settings {
@@ -112,6 +78,15 @@ impl Settings {
         self.shutdown_grace.map_or(Duration::from_secs(25), |span| span.0)
     }
 
+    pub fn refresh_pool(&self) -> usize {
+        self.refresh_pool.map_or(16, usize::from)
+    }
+
+    /// The settings that a running node cannot take up. It takes the rest as soon as its file changes.
+    pub fn read_at_start(&self) -> Self {
+        Self { groups: Vec::new(), refresh_pool: None, ..self.clone() }
+    }
+
     /// The group `default`, which is added if it was not declared.
     pub fn default_group_mut(&mut self) -> &mut Group {
         let index = self.groups.iter().position(|group| group.name == DEFAULT_GROUP).unwrap_or_else(|| {
@@ -119,36 +94,6 @@ impl Settings {
             self.groups.len() - 1
         });
         &mut self.groups[index]
-    }
-}
-
-impl Group {
-    pub fn named(name: &str) -> Self {
-        Self { name: name.to_owned(), origin: None, mode: None, ttl: None, timeout: None }
-    }
-
-    pub fn mode(&self) -> Mode {
-        self.mode.unwrap_or_default()
-    }
-
-    pub fn timeout(&self) -> Duration {
-        self.timeout.map_or(Duration::from_secs(30), |span| span.0)
-    }
-
-    fn check(&self) -> Result<(), String> {
-        let name = &self.name;
-        let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-        if !plain || name.len() > 63 || !name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
-            return Err(format!(
-                "groups: {name:?} is not a group name; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit"
-            ));
-        }
-        if self.timeout().is_zero() {
-            return Err(format!(
-                "groups: the timeout of {name:?} is 0, so every load would fail; leave it out for 30s"
-            ));
-        }
-        Ok(())
     }
 }
 
@@ -170,13 +115,19 @@ impl Document for Settings {
         if self.shutdown_grace() > Duration::from_secs(3600) {
             return Err("shutdownGrace: give a duration of at most 1h".to_owned());
         }
+        if !(1..=1024).contains(&self.refresh_pool()) {
+            return Err("refreshPool: give a number from 1 to 1024".to_owned());
+        }
         if self.groups.len() > MAX_GROUPS {
             return Err(format!("groups: there are {}; declare at most {MAX_GROUPS}", self.groups.len()));
         }
-        let mut names = BTreeSet::new();
+        let (mut names, mut ports) = (BTreeSet::new(), BTreeSet::new());
         self.groups.iter().try_for_each(|group| {
             if !names.insert(&group.name) {
                 return Err(format!("groups: {:?} is declared twice; give each group its own name", group.name));
+            }
+            if let Some(port) = group.proxy_port.filter(|port| !ports.insert(*port)) {
+                return Err(format!("groups: two have the proxyPort {port}; give each group its own"));
             }
             group.check()
         })
@@ -220,6 +171,20 @@ mod tests {
             ("groups: [{name: a, ttl: soon}]", "groups[0].ttl"),
             ("groups: [{name: a, timeout: 0}]", "timeout"),
             ("groups: [{name: a, origin: 'catalog:8080'}]", "http://"),
+            ("refreshPool: 0", "refreshPool"),
+            ("groups: [{loadTimeout: 0}]", "loadTimeout"),
+            ("groups: [{ttlJitter: 51}]", "ttlJitter"),
+            ("groups: [{maxLoads: 0}]", "maxLoads"),
+            ("groups: [{memoryShare: 0}]", "memoryShare"),
+            ("groups: [{proxyPort: 8080}]", "no origin"),
+            ("groups: [{origin: 'http://o', proxyPort: 8080}, {name: b, origin: 'http://o', proxyPort: 8080}]", "8080"),
+            ("groups: [{origin: 'http://o', originCa: {name: ca}}]", "https"),
+            ("groups: [{originHeaders: [{name: 'a b', value: c}]}]", "a b"),
+            ("groups: [{originHeaders: [{name: Range, value: c}]}]", "Range"),
+            ("groups: [{originHeaders: [{name: a}]}]", "either"),
+            ("groups: [{originHeaders: [{name: a, value: \"b\\nc\"}]}]", "one line"),
+            ("groups: [{originHeaders: [{name: a, secret: {name: .., key: b}}]}]", "Secret's name"),
+            ("groups: [{originHeaders: [{name: a, secret: {name: a, key: /etc/b}}]}]", "/etc/b"),
         ] {
             let error = parse(text).unwrap_err();
             assert!(error.contains(named), "{text}: {error}");

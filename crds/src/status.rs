@@ -19,4 +19,21 @@ pub struct NodeStatus {
     pub settled: bool,
     /// The node was told to stop, and waits for a list that leaves it out.
     pub stopping: bool,
+    /// The [`settings_digest`] of the settings file that the node last took. An older release gives none.
+    pub settings: Option<String>,
+    /// The groups whose loads keep failing here.
+    pub origin_trouble: Vec<OriginTrouble>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OriginTrouble {
+    pub group: String,
+    /// Holds no key and no secret.
+    pub cause: String,
+}
+
+/// Names the contents of a settings file.
+pub fn settings_digest(file: &[u8]) -> String {
+    format!("{:016x}", xxhash_rust::xxh3::xxh3_64(file))
 }

@@ -23,7 +23,14 @@ impl Node {
         let view = self.view();
         let list = view.ring.list();
         let (name, cluster, stopping) = (self.name.clone(), list.cluster.clone(), self.stopping.load(SeqCst));
-        NodeStatus { name, cluster, epoch: list.epoch, settled: self.is_settled(&view), stopping }
+        NodeStatus {
+            name,
+            cluster,
+            epoch: list.epoch,
+            settled: self.is_settled(&view),
+            stopping,
+            ..NodeStatus::default()
+        }
     }
 
     pub fn is_settled(&self, view: &View) -> bool {

@@ -1,0 +1,236 @@
+//! One entry of `groups` in the settings.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{OriginTemplate, SecretKey, Span};
+
+pub const DEFAULT_GROUP: &str = "default";
+
+const MAX_HEADERS: usize = 16;
+const MAX_HEADER_VALUE: usize = 4096;
+/// These frame a request or make it conditional, which is the loader's own business.
+pub const RESERVED_HEADERS: [&str; 13] = [
+    "connection",
+    "content-length",
+    "if-match",
+    "if-modified-since",
+    "if-none-match",
+    "if-range",
+    "if-unmodified-since",
+    "keep-alive",
+    "range",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// A key space, and where its values come from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Group {
+    /// Up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit. Default `default`.
+    #[serde(default = "default_group")]
+    pub name: String,
+    /// The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
+    /// neither, `/{+key}` is appended. Without an origin, a miss is a 404.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<OriginTemplate>,
+    /// Headers that every request to the origin carries, up to 16.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub origin_headers: Vec<OriginHeader>,
+    /// The PEM certificates that an https origin is checked against, in place of the system's roots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin_ca: Option<SecretKey>,
+    /// A port on loopback where every node serves a caching reverse proxy for the origin's host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1024, max = 65535))]
+    pub proxy_port: Option<u16>,
+    /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
+    /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
+    /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// Shortens each loaded value's life by a random share of up to this many percent, so that values which were loaded
+    /// together do not expire together. Default 0, at most 50.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 50))]
+    pub ttl_jitter: Option<u8>,
+    /// How long the origin's 404 or 410 is remembered, when it does not say. Default 10s; 0 is not at all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub negative_ttl: Option<Span>,
+    /// How long past its life a loaded value is still given at once, while one refresh runs. Default 0s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stale_while_revalidate: Option<Span>,
+    /// How long past its life a loaded value is still given when the origin fails. Default 0s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stale_if_error: Option<Span>,
+    /// The longest silence from the origin. Default 30s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
+    /// The longest that a whole load may take. Default 1h.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load_timeout: Option<Span>,
+    /// How many requests each node may have at the origin at once. Others wait, for `timeout` at most. Default: no cap.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 65535))]
+    pub max_loads: Option<u16>,
+    /// The group's weight in the pool of background refreshes, from 1 (the default) to 100.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100))]
+    pub refresh_weight: Option<u8>,
+    /// How many of its refreshes may wait for the pool on each member. Default 256.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 65535))]
+    pub refresh_queue: Option<u16>,
+    /// The most of a node's cache that the group may fill, in percent. Past it, the group evicts its own keys. Default 100.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 100))]
+    pub memory_share: Option<u8>,
+}
+
+/// A header for the origin. Give `value` or `secret`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct OriginHeader {
+    /// Such as Authorization.
+    #[schemars(length(min = 1, max = 128))]
+    pub name: String,
+    /// The value, when it is no secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 4096))]
+    pub value: Option<String>,
+    /// Where the value is, when it is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret: Option<SecretKey>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    #[default]
+    Near,
+    Partitioned,
+    Replicated,
+}
+
+fn default_group() -> String {
+    DEFAULT_GROUP.to_owned()
+}
+
+fn or_seconds(span: Option<Span>, seconds: u64) -> Duration {
+    span.map_or(Duration::from_secs(seconds), |span| span.0)
+}
+
+impl Group {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode.unwrap_or_default()
+    }
+
+    pub fn negative_ttl(&self) -> Duration {
+        or_seconds(self.negative_ttl, 10)
+    }
+
+    pub fn stale_while_revalidate(&self) -> Duration {
+        or_seconds(self.stale_while_revalidate, 0)
+    }
+
+    pub fn stale_if_error(&self) -> Duration {
+        or_seconds(self.stale_if_error, 0)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        or_seconds(self.timeout, 30)
+    }
+
+    pub fn load_timeout(&self) -> Duration {
+        or_seconds(self.load_timeout, 3600)
+    }
+
+    pub fn refresh_weight(&self) -> usize {
+        self.refresh_weight.map_or(1, usize::from)
+    }
+
+    pub fn refresh_queue(&self) -> usize {
+        self.refresh_queue.map_or(256, usize::from)
+    }
+
+    /// Every Secret value that the group's loads need.
+    pub fn secrets(&self) -> impl Iterator<Item = &SecretKey> {
+        self.origin_headers.iter().filter_map(|header| header.secret.as_ref()).chain(&self.origin_ca)
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        let name = &self.name;
+        let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        if !plain || name.len() > 63 || !name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+            return Err(format!(
+                "groups: {name:?} is not a group name; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit"
+            ));
+        }
+        self.check_limits().and_then(|()| self.check_origin()).map_err(|cause| format!("groups: in {name:?}, {cause}"))
+    }
+
+    fn check_limits(&self) -> Result<(), String> {
+        for (field, limit) in [("timeout", self.timeout()), ("loadTimeout", self.load_timeout())] {
+            if limit.is_zero() {
+                return Err(format!("{field} is 0, so every load would fail; leave it out for the default"));
+            }
+        }
+        let within = |field: &str, number: Option<u16>, range: RangeInclusive<u16>| match number {
+            Some(number) if !range.contains(&number) => {
+                Err(format!("{field} is {number}; give a number from {} to {}", range.start(), range.end()))
+            }
+            _ => Ok(()),
+        };
+        within("ttlJitter", self.ttl_jitter.map(u16::from), 0..=50)?;
+        within("maxLoads", self.max_loads, 1..=u16::MAX)?;
+        within("refreshWeight", self.refresh_weight.map(u16::from), 1..=100)?;
+        within("memoryShare", self.memory_share.map(u16::from), 1..=100)?;
+        within("proxyPort", self.proxy_port, 1024..=u16::MAX)
+    }
+
+    fn check_origin(&self) -> Result<(), String> {
+        if self.proxy_port.is_some() && self.origin.is_none() {
+            return Err("proxyPort has no origin to stand in front of; give one".to_owned());
+        }
+        if self.origin_ca.is_some() && !self.origin.as_ref().is_some_and(OriginTemplate::is_https) {
+            return Err("originCa would go unused; give an https origin".to_owned());
+        }
+        if self.origin_headers.len() > MAX_HEADERS {
+            return Err(format!("originHeaders has {} headers; give at most {MAX_HEADERS}", self.origin_headers.len()));
+        }
+        self.origin_headers.iter().try_for_each(OriginHeader::check)?;
+        self.secrets().try_for_each(SecretKey::check)
+    }
+}
+
+impl OriginHeader {
+    fn check(&self) -> Result<(), String> {
+        let name = &self.name;
+        let Some(parsed) = HeaderName::try_from(name).ok().filter(|_| name.len() <= 128) else {
+            return Err(format!("originHeaders: {name:?} is not a header's name; write one such as X-Api-Key"));
+        };
+        if RESERVED_HEADERS.contains(&parsed.as_str()) {
+            return Err(format!("originHeaders: {name} is set by the loader itself; leave it out"));
+        }
+        match (&self.value, &self.secret) {
+            (Some(value), None) if value.len() > MAX_HEADER_VALUE || HeaderValue::try_from(value).is_err() => {
+                Err(format!("originHeaders: the value of {name} must be one line of up to {MAX_HEADER_VALUE} bytes"))
+            }
+            (Some(_), None) | (None, Some(_)) => Ok(()),
+            _ => Err(format!("originHeaders: give {name} either a value or a secret")),
+        }
+    }
+}
