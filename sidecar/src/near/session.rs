@@ -25,7 +25,8 @@ pub struct Session {
 #[derive(Default)]
 struct State {
     confirmed: u64,
-    queued: VecDeque<Recall>,
+    /// Each with the time by which its write goes ahead.
+    queued: VecDeque<(Recall, Moment)>,
     /// After this, the borrower serves nothing under any lease granted so far.
     over_at: Moment,
     last_call: Moment,
@@ -38,7 +39,7 @@ struct State {
 #[derive(Clone, Copy, Debug)]
 pub struct Recalled {
     number: u64,
-    /// Any later lease is granted together with the recall.
+    /// No lease runs past this until the recall is confirmed.
     pub over_at: Moment,
 }
 
@@ -46,14 +47,16 @@ impl Session {
     pub fn recall(&self, recall: Recall) -> Recalled {
         let mut state = self.state.lock();
         state.is_closed |= state.queued.len() == MAX_QUEUED_RECALLS;
+        // The call that is open now is about to be granted a lease.
+        let over_at = state.over_at.max(state.last_call + LOAN_LEASE + LOAN_MARGIN);
         let number = if state.is_closed {
             u64::MAX
         } else {
-            state.queued.push_back(recall);
+            state.queued.push_back((recall, over_at));
             state.confirmed + state.queued.len() as u64
         };
         self.changed.notify_waiters();
-        Recalled { number, over_at: state.over_at }
+        Recalled { number, over_at }
     }
 
     pub fn has_dropped(&self, recalled: Recalled, now: Moment) -> bool {
@@ -90,10 +93,14 @@ impl Session {
     /// Answers a call that came at `called`. No lease outlasts `majority_until`, the owner's own.
     pub fn renew(&self, called: Moment, majority_until: Moment) -> Option<Renewal> {
         let mut state = self.state.lock();
-        let lease = LOAN_LEASE.min(majority_until.since(called));
+        // A borrower that has died with a recall unconfirmed must not make the next write wait again.
+        let recall_over_at = state.queued.front().map_or(Moment::NEVER, |(_, over_at)| *over_at);
+        let until_recalled = recall_over_at.since(called).saturating_sub(LOAN_MARGIN);
+        let lease = LOAN_LEASE.min(majority_until.since(called)).min(until_recalled);
         (!state.is_closed).then(|| {
-            state.over_at = state.over_at.max(called + lease + LOAN_MARGIN);
-            Renewal { session: self.id, after: state.confirmed, recalls: state.queued.iter().cloned().collect(), lease }
+            state.over_at = state.over_at.max(recall_over_at.min(called + lease + LOAN_MARGIN));
+            let recalls = state.queued.iter().map(|(recall, _)| recall.clone()).collect();
+            Renewal { session: self.id, after: state.confirmed, recalls, lease }
         })
     }
 
@@ -167,5 +174,30 @@ impl Sessions {
                 !session.has_ended(now)
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Budget, Purpose};
+
+    #[test]
+    fn a_borrower_that_dies_with_its_call_open_is_waited_for_once() {
+        let at = |millis: u64| Moment(millis * 1000);
+        let memory = Budget::for_test(1000).try_reserve(1, Purpose::Load).unwrap();
+        let (session, recall) = (Sessions::default().open(1, memory, at(0)), || Recall::Slots(SlotSet::default()));
+        session.renew(at(0), Moment::NEVER).unwrap();
+        session.confirm(0, at(400));
+
+        let first = session.recall(recall());
+        assert_eq!(session.renew(at(400), Moment::NEVER).unwrap().lease, LOAN_LEASE);
+        // A call that it sent before it died, and that comes late.
+        session.confirm(0, at(700));
+        session.renew(at(700), Moment::NEVER).unwrap();
+
+        assert!(!session.has_dropped(first, at(1999)));
+        assert!(session.has_dropped(first, at(2000)));
+        assert!(session.has_dropped(session.recall(recall()), at(2000)));
     }
 }
