@@ -30,6 +30,8 @@ pub enum UnsafeKey {
     Climbs,
     #[error("this key makes the origin's URL too long; use a shorter key")]
     TooLong,
+    #[error("the request's target is not a path; send one that starts with /")]
+    NoPath,
 }
 
 impl OriginTemplate {
@@ -42,6 +44,14 @@ impl OriginTemplate {
             .parse()
             .map_err(|_| UnsafeKey::TooLong)?;
         if climbs(url.path()) { Err(UnsafeKey::Climbs) } else { Ok(url) }
+    }
+
+    /// A request target, unchanged, at the origin's host.
+    pub fn url_at(&self, target: &[u8]) -> Result<Uri, UnsafeKey> {
+        let mut parts = self.url_for(b"key")?.into_parts();
+        parts.path_and_query =
+            Some(target.try_into().ok().filter(|_| target.starts_with(b"/")).ok_or(UnsafeKey::NoPath)?);
+        Uri::from_parts(parts).map_err(|_| UnsafeKey::NoPath)
     }
 
     pub fn is_https(&self) -> bool {

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::caching::Headers;
 use crate::failure::Failure;
 use crate::host::Moment;
-use crate::store::{Entry, Field, Record};
+use crate::store::{Entry, Field, Record, Terms};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
+    /// A [`Read`] that asks nothing special.
     Get {
         /// Whether a miss goes to the origin.
         load: bool,
@@ -26,18 +28,120 @@ pub enum Command {
     Delete {
         condition: Condition,
     },
+    Read(Read),
+    /// Takes the right to compute a missing value.
+    Lease {
+        ttl: Duration,
+    },
+    /// A `Put` that is made only while its lease lasts.
+    Fill {
+        #[serde(skip)]
+        record: Record,
+        ttl: Option<Duration>,
+        condition: Condition,
+        token: u64,
+    },
+}
+
+impl Command {
+    pub fn as_read(&self) -> Option<Read> {
+        match self {
+            Self::Get { load } => Some(Read::plain(*load)),
+            Self::Read(read) => Some(read.clone()),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Read {
+    /// Whether a miss goes to the origin.
+    pub load: bool,
+    pub awaits: Awaits,
+    /// It joins no other caller's load, and nobody joins its own.
+    pub alone: bool,
+    /// The request's headers, if it came to the proxy.
+    pub proxied: Option<Headers>,
+}
+
+/// What a caller needs of a load before it can begin to answer. A value that is too large to keep streams regardless.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Awaits {
+    #[default]
+    Head,
+    Length,
+    Whole,
+}
+
+impl Read {
+    pub fn plain(load: bool) -> Self {
+        Self { load, ..Self::default() }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.awaits == Awaits::Head && !self.alone && self.proxied.is_none()
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
+    /// It may be the origin's word that there is no value.
     Value(Found),
     Absent,
-    /// The origin's value is too large to store, so the caller's own node streams it.
+    /// Between nodes of which one cannot pass a stream on: the caller's own node is to ask the origin.
     Oversized,
     Written {
         version: u64,
     },
     Deleted,
+    /// The caller waited for the origin.
+    Fetched(Fetched),
+    Leased {
+        token: u64,
+    },
+    /// Another has the lease, or the key has a value by now.
+    Busy,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fetched {
+    /// A stale one if the origin failed. With a `stream`, it has no value.
+    pub found: Found,
+    pub cause: Cause,
+    pub origin_status: Option<u16>,
+    /// Whether it was another caller's request.
+    pub collapsed: bool,
+    /// For a stream, whether it is going to be.
+    pub stored: bool,
+    pub stream: Option<StreamName>,
+}
+
+/// Why the origin was asked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    #[default]
+    Cold,
+    Variant,
+    Stale,
+    /// The request would not take what was fresh.
+    Request,
+}
+
+/// Where one caller gets a value that is still arriving.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StreamName {
+    pub node: String,
+    pub id: u64,
+    pub length: Option<u64>,
+}
+
+impl Reply {
+    pub fn found(&self) -> Option<&Found> {
+        match self {
+            Self::Value(found) | Self::Fetched(Fetched { found, .. }) => Some(found),
+            _ => None,
+        }
+    }
 }
 
 pub type Outcome = Result<Reply, Failure>;
@@ -48,7 +152,7 @@ pub struct Found {
     pub record: Record,
     /// Rises with every write and load of the key, whichever member makes it.
     pub version: u64,
-    /// What is left of it. `None` is for ever, and zero a value that may not be kept.
+    /// What is left of it, fresh and then stale. `None` is for ever, and zero a value that may not be kept.
     pub ttl: Option<Duration>,
     /// Whether the caller waited for the origin.
     pub loaded: bool,
@@ -58,6 +162,23 @@ impl Found {
     pub fn stored(entry: Entry, now: Moment) -> Self {
         let ttl = (entry.expires != Moment::NEVER).then(|| entry.expires.since(now));
         Self { record: entry.record, version: entry.version, ttl, loaded: false }
+    }
+
+    pub fn fresh_for(&self) -> Option<Duration> {
+        Some(self.ttl?.saturating_sub(self.record.terms().unwrap_or_default().kept_stale.duration()))
+    }
+
+    /// `None` while it is fresh.
+    pub fn stale_for(&self) -> Option<Duration> {
+        self.stale_for_under(&self.record.terms()?)
+    }
+
+    pub fn stale_for_under(&self, terms: &Terms) -> Option<Duration> {
+        terms.kept_stale.duration().checked_sub(self.ttl?)
+    }
+
+    pub fn is_given_stale(&self) -> bool {
+        !self.loaded && self.stale_for().is_some()
     }
 
     /// The origin's entity tag, or else one made from the version.

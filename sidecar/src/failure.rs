@@ -25,6 +25,8 @@ pub enum FailureKind {
     OutcomeUnknown,
     Full,
     Internal,
+    /// The lease that a write was to fill is over.
+    LeaseLost,
 }
 
 impl FailureKind {

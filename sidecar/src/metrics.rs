@@ -9,16 +9,20 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use crate::command::{Outcome, Reply};
+use http::StatusCode;
+
+use crate::command::{Found, Outcome, Reply};
 use crate::failure::FailureKind;
-use crate::key::{GroupId, Groups};
+use crate::groups::Groups;
+use crate::key::GroupId;
 use crate::store::MemoryTier;
 
 type Level = Gauge<u64, AtomicU64>;
 type ByGroupAndResult = Family<[(&'static str, String); 2], Counter>;
 
-const REQUEST_RESULTS: [&str; 7] = ["hit", "miss", "absent", "written", "deleted", "refused", "error"];
-const LOAD_RESULTS: [&str; 4] = ["value", "absent", "timeout", "error"];
+const REQUEST_RESULTS: [&str; 9] =
+    ["hit", "stale", "miss", "absent", "leased", "written", "deleted", "refused", "error"];
+const LOAD_RESULTS: [&str; 5] = ["value", "unchanged", "absent", "timeout", "error"];
 
 pub struct Metrics {
     registry: Registry,
@@ -28,6 +32,11 @@ pub struct Metrics {
     groups: ArcSwap<Vec<GroupCounters>>,
     pub load_seconds: Histogram,
     pub forwarded: Counter,
+    pub refreshes: Counter,
+    pub skipped_refreshes: Counter,
+    pub resumed_streams: Counter,
+    pub passed: Counter,
+    pub lost_purges: Counter,
     pub near_hits: Counter,
     pub recalls: Counter,
     pub borrowers: Level,
@@ -77,6 +86,11 @@ impl Metrics {
             borrowers: add(r, "near_borrowers", "Nodes that hold a lease for near copies from this one"),
             load_seconds,
             forwarded: add(r, "forwarded_requests", "Requests sent on to their key's owner"),
+            refreshes: add(r, "refreshes", "Loads that were made in the background for a stale value"),
+            skipped_refreshes: add(r, "skipped_refreshes", "Refreshes that found their group's queue full"),
+            resumed_streams: add(r, "resumed_streams", "Streams that lost their load, and read the key again"),
+            passed: add(r, "proxy_passed_requests", "Requests that the proxy passed to the origin, uncached"),
+            lost_purges: add(r, "proxy_lost_purges", "URLs that a passed request changed and the ring never purged"),
             stand_in_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
             received_entries: add(r, "handoff_entries", "Entries received with their slots, as owner or copy"),
             received_bytes: add(r, "handoff_bytes", "Bytes of values received with their slots"),
@@ -111,38 +125,48 @@ impl Metrics {
         self.groups.store(groups.iter().map(|group| counters(&group.name)).collect::<Vec<_>>().into());
     }
 
-    pub fn count_hit(&self, group: GroupId) {
-        self.groups.load()[usize::from(group.0)].requests[0].inc();
+    pub fn count_hit(&self, group: GroupId, found: &Found) {
+        let groups = self.groups.load();
+        let [hit, _, _, absent, ..] = &groups[usize::from(group.0)].requests;
+        if found.record.is_absence() { absent } else { hit }.inc();
     }
 
     pub fn count_request(&self, group: GroupId, outcome: &Outcome) {
         let groups = self.groups.load();
-        let [hit, miss, absent, written, deleted, refused, error] = &groups[usize::from(group.0)].requests;
-        let counter = match outcome.as_ref().map_err(|failure| failure.kind) {
-            Ok(Reply::Value(found)) if !found.loaded => hit,
-            Ok(Reply::Value(_) | Reply::Oversized) => miss,
-            Ok(Reply::Absent) => absent,
-            Ok(Reply::Written { .. }) => written,
-            Ok(Reply::Deleted) => deleted,
+        let [hit, stale, miss, absent, leased, written, deleted, refused, error] =
+            &groups[usize::from(group.0)].requests;
+        let counter = match outcome.as_ref().map(|reply| (reply, reply.found())).map_err(|failure| failure.kind) {
+            Ok((_, Some(found))) if found.record.is_absence() => absent,
+            Ok((_, Some(found))) if found.loaded => miss,
+            Ok((_, Some(found))) if found.is_given_stale() => stale,
+            Ok((_, Some(_))) => hit,
+            Ok((Reply::Leased { .. }, _)) => leased,
+            Ok((Reply::Written { .. }, _)) => written,
+            Ok((Reply::Deleted, _)) => deleted,
+            Ok(_) => absent,
             Err(
                 FailureKind::BadInput
                 | FailureKind::KeyTooLong
                 | FailureKind::TooLarge
-                | FailureKind::PreconditionFailed,
+                | FailureKind::PreconditionFailed
+                | FailureKind::LeaseLost,
             ) => refused,
             Err(_) => error,
         };
         counter.inc();
     }
 
-    pub fn count_load(&self, group: GroupId, found: Result<bool, FailureKind>) {
+    pub fn count_load(&self, group: GroupId, answered: Result<StatusCode, FailureKind>) {
         let groups = self.groups.load();
-        let [value, absent, timeout, error] = &groups[usize::from(group.0)].loads;
-        let counter = match found {
-            Ok(true) => value,
-            Ok(false) => absent,
+        let [value, unchanged, absent, timeout, error] = &groups[usize::from(group.0)].loads;
+        let counter = match answered.map(|status| status.as_u16()) {
+            Ok(304) => unchanged,
+            Ok(404 | 410) => absent,
+            Ok(..500) => value,
+            // The origin was not asked.
+            Err(FailureKind::BadInput | FailureKind::Unavailable) => return,
             Err(FailureKind::OriginTimedOut) => timeout,
-            Err(_) => error,
+            _ => error,
         };
         counter.inc();
     }

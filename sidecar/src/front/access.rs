@@ -96,7 +96,7 @@ impl Access {
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
             headers.insert(
                 ACCESS_CONTROL_EXPOSE_HEADERS,
-                HeaderValue::from_static("ETag, X-TTL, X-Cache, X-Tags, Content-Range, Retry-After"),
+                HeaderValue::from_static("ETag, X-TTL, X-Cache, X-Tags, X-Lease-Token, Content-Range, Retry-After"),
             );
         }
     }

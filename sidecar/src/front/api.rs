@@ -1,21 +1,24 @@
 //! The app API.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 use serde_json::json;
 
+use super::body::Content;
 use super::request::{self, check_head, decode};
-use super::response::{self, HttpResponse, Refusal};
-use super::{Front, Port, admin};
-use crate::command::Reply;
+use super::response::{self, HttpResponse, Refusal, X_LEASE};
+use super::{Front, Port, admin, value};
+use crate::command::{Command, Fetched, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::{GroupId, Key};
 use crate::node::Node;
 use crate::ring::Health;
+use crate::store::MAX_TAG_BYTES;
 
-const ROUTES: &str = "/cache/{key}, /stats, /cluster/nodes and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
+const ROUTES: &str = "/cache/{key}, /tags/{tag}, /stats, /cluster/nodes and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
 
 /// The group, and the rest of the path.
 fn split_group<'a>(node: &Node, path: &'a str) -> Result<(GroupId, &'a str), Failure> {
@@ -24,22 +27,39 @@ fn split_group<'a>(node: &Node, path: &'a str) -> Result<(GroupId, &'a str), Fai
     Ok((node.groups().id(&String::from_utf8_lossy(&decode(name)?))?, rest))
 }
 
-fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<Key<'a>, Failure> {
+fn decode_last<'a>(what: &str, encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     if uri.query().is_some() {
-        return Err(FailureKind::BadInput
-            .because("a query string after a key would be dropped; if the `?` is part of the key, write it as %3F"));
+        return Err(FailureKind::BadInput.because(format!(
+            "a query string after a {what} would be dropped; if the `?` is part of the {what}, write it as %3F"
+        )));
     }
-    node.groups().key(group, decode(encoded)?)
+    decode(encoded)
+}
+
+fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<Key<'a>, Failure> {
+    node.groups().key(group, decode_last("key", encoded, uri)?)
+}
+
+fn tag<'a>(encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
+    let tag = decode_last("tag", encoded, uri)?;
+    let has_plain_bytes = !tag.iter().any(|byte| *byte == b',' || byte.is_ascii_control());
+    if !(1..=MAX_TAG_BYTES).contains(&tag.len()) || !has_plain_bytes || tag.trim_ascii() != &*tag {
+        return Err(FailureKind::BadInput
+            .because("no key can have this tag; give one of 1 to 256 bytes, with no comma and no space around it"));
+    }
+    Ok(tag)
 }
 
 /// Answers a GET that this node has the value for, with no future to allocate. All else goes to [`handle`].
 pub fn answer_hit(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
-    if front.port != Port::App || request.method() != Method::GET || check_head(request).is_err() {
+    let is_plain_get = request.method() == Method::GET && !request.headers().contains_key(X_LEASE);
+    if front.port != Port::App || !is_plain_get || check_head(request).is_err() {
         return None;
     }
     let (group, path) = split_group(&front.node, request.uri().path()).ok()?;
-    let found = front.node.hit(&key(&front.node, group, path.strip_prefix("/cache/")?, request.uri()).ok()?)?;
-    Some(response::value(request.method(), request.headers(), found).unwrap_or_else(response::refusal))
+    let key = key(&front.node, group, path.strip_prefix("/cache/")?, request.uri()).ok()?;
+    let found = front.node.hit(&key, &Read::plain(true))?;
+    Some(value::whole(request.method(), request.headers(), found).unwrap_or_else(response::refusal))
 }
 
 pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
@@ -48,6 +68,13 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
     if let Some(encoded) = path.strip_prefix("/cache/") {
         let key = key(node, group, encoded, uri)?.to_static();
         return run(node, &key, request).await;
+    }
+    if let Some(encoded) = path.strip_prefix("/tags/") {
+        if request.method() != Method::DELETE {
+            return Err(Refusal::wrong_method("DELETE"));
+        }
+        node.purge(group, &tag(encoded, uri)?).await?;
+        return Ok(response::empty(StatusCode::NO_CONTENT));
     }
     if let Some(encoded) = path.strip_prefix("/cluster/owner/") {
         Refusal::unless_reading(request.method())?;
@@ -75,13 +102,27 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
 /// One request for one key, from whichever port.
 pub async fn run(node: &Arc<Node>, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let (head, body) = request.into_parts();
-    let command = request::command(node, key, &head.method, &head.headers, body).await?;
-    match node.execute(key, command).await? {
-        Reply::Value(found) => response::value(&head.method, &head.headers, found),
+    let read = Read { awaits: request::awaits(&head), ..Read::plain(head.method == Method::GET) };
+    let outcome = match head.method {
+        Method::GET => match request::lease(&head.headers)? {
+            Some(ttl) => Box::pin(node.get_or_lease(key, ttl)).await,
+            None => node.execute(key, Command::Read(read.clone())).await,
+        },
+        Method::HEAD => node.execute(key, Command::Get { load: false }).await,
+        Method::PUT => node.execute(key, request::put(node, key, &head.headers, body).await?).await,
+        Method::DELETE => node.execute(key, Command::Delete { condition: request::condition(&head.headers)? }).await,
+        _ => return Err(Refusal::wrong_method("GET, HEAD, PUT, DELETE")),
+    };
+    match outcome? {
+        Reply::Value(found) => value::whole(&head.method, &head.headers, found),
+        Reply::Fetched(Fetched { found, stream, .. }) => {
+            value::respond(&head.method, &head.headers, &found, Content::of(node, key, &read, &found, stream))
+        }
         Reply::Absent => Err(Refusal::absent()),
-        Reply::Oversized => node.stream(key).await?.map(response::streamed).ok_or_else(Refusal::absent),
+        Reply::Leased { token } => Err(Refusal::leased(token)),
         Reply::Written { version } => Ok(response::written(version)),
         Reply::Deleted => Ok(response::empty(StatusCode::NO_CONTENT)),
+        Reply::Oversized | Reply::Busy => Err(Failure::panicked().into()),
     }
 }
 

@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 use super::connection::{Activity, CONNECTION_BYTES, TLS_BYTES, Watched};
 use super::request::{MAX_HEAD_BYTES, check_head};
 use super::response::{self, HttpResponse, Refusal};
-use super::{Front, Port, admin, api, peer_port};
+use super::{Front, Port, admin, api, peer_port, proxy};
 use crate::failure::Failure;
 use crate::peer::{Role, Stream};
 use crate::store::{Purpose, Reservation};
@@ -42,8 +42,17 @@ pub struct Drain {
 }
 
 impl Drain {
-    pub async fn finish(&self) {
+    /// For a port that closes with this one, or sooner.
+    pub fn child(&self) -> Self {
+        Self { begun: self.begun.child_token(), requests: self.requests.clone() }
+    }
+
+    pub fn begin(&self) {
         self.begun.cancel();
+    }
+
+    pub async fn finish(&self) {
+        self.begin();
         self.requests.close();
         self.requests.wait().await;
     }
@@ -52,7 +61,7 @@ impl Drain {
 pub async fn serve(listener: TcpListener, front: Arc<Front>) {
     let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
     // Probes and peers get in when apps have taken all the connections that they may.
-    let purpose = if front.port == Port::App { Purpose::Connection } else { Purpose::Load };
+    let purpose = if matches!(front.port, Port::Peer | Port::Admin) { Purpose::Load } else { Purpose::Connection };
     let bytes = CONNECTION_BYTES + if front.tls.is_some() { TLS_BYTES } else { 0 };
     while let Some(accepted) = front.drain.begun.run_until_cancelled(listener.accept()).await {
         let stream = match accepted {
@@ -109,9 +118,7 @@ async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
             activity.set_handling(false);
             Ok::<_, Infallible>(response)
         };
-        match catch_unwind(AssertUnwindSafe(|| {
-            front.access.screen(&request).or_else(|| api::answer_hit(front, &request))
-        })) {
+        match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
             Ok(Some(response)) => Either::Left(ready(finish(response))),
             Ok(None) => Either::Right(Box::pin(isolated(handle(front, role, request)).map(finish))),
             Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
@@ -142,9 +149,18 @@ async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
     }
 }
 
+fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
+    match front.port {
+        // A preflight is the origin's to answer.
+        Port::Proxy { .. } => None,
+        _ => front.access.screen(request).or_else(|| api::answer_hit(front, request)),
+    }
+}
+
 async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
-    match front.port {
+    match &front.port {
+        Port::Proxy { group } => proxy::handle(front, group, request).await,
         Port::App => api::handle(front, request).await,
         Port::Peer => peer_port::handle(front, role, request).await,
         Port::Admin => admin::handle(front, request.method(), request.uri().path()),

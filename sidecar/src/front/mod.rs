@@ -3,13 +3,16 @@
 mod access;
 mod admin;
 mod api;
+mod body;
 mod connection;
 mod listener;
 mod peer_frames;
 mod peer_port;
+mod proxy;
 mod range;
 mod request;
 mod response;
+mod value;
 
 use std::sync::Arc;
 
@@ -19,11 +22,12 @@ pub use listener::{Drain, serve};
 use crate::node::Node;
 use crate::peer::Tls;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Port {
     App,
     Peer,
     Admin,
+    Proxy { group: String },
 }
 
 /// What every connection of one port shares.
@@ -35,4 +39,11 @@ pub struct Front {
     pub drain: Drain,
     pub access: Access,
     pub tls: Option<Arc<Tls>>,
+}
+
+impl Front {
+    /// With no token, no TLS and no web origins.
+    pub fn plain(port: Port, node: &Arc<Node>, drain: Drain) -> Self {
+        Self { port, node: node.clone(), must_be_listed: false, drain, access: Access::default(), tls: None }
+    }
 }

@@ -48,7 +48,7 @@ async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope
     // Room is needed before the call starts, as one that has started must not be given up.
     let room = match envelope.request.lane() {
         Lane::Control => None,
-        _ => match node.budget.try_reserve(WAITING_CALL_BYTES, Purpose::Load) {
+        _ => match node.budget.try_reserve(WAITING_CALL_BYTES + envelope.request.header_bytes(), Purpose::Load) {
             Some(room) => Some(room),
             None => return send(answers, id, node.plain_answer(Response::Outcome(Err(overloaded())))).await,
         },

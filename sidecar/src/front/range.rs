@@ -5,14 +5,14 @@ use std::ops::Range;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Wanted {
     Whole,
-    Part(Range<usize>),
+    Part(Range<u64>),
     Unsatisfiable,
 }
 
 /// A header that is malformed or asks for several ranges is passed over, as the RFC allows.
-pub fn wanted(header: &[u8], length: usize) -> Wanted {
+pub fn wanted(header: &[u8], length: u64) -> Wanted {
     let number = |text: &str| {
-        (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().unwrap_or(usize::MAX))
+        (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().unwrap_or(u64::MAX))
     };
     let bounds = str::from_utf8(header).ok().and_then(|text| text.split_once('='));
     let bounds = bounds

@@ -3,20 +3,21 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH};
-use http::{HeaderMap, HeaderName, Method, Request};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, RANGE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Request, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use peerfill_crds::{Size, Span};
 use percent_encoding::percent_decode;
 use tokio::time::timeout;
 
-use super::response::{Refusal, X_TAGS, X_TTL};
-use crate::command::{Command, Condition, EntityTags};
+use super::response::{X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
+use crate::command::{Awaits, Command, Condition, EntityTags};
 use crate::failure::Failure;
-use crate::failure::FailureKind::{BadInput, TooLarge};
+use crate::failure::FailureKind::{BadInput, LeaseLost, TooLarge};
 use crate::key::Key;
-use crate::node::Node;
+use crate::node::{LONGEST_LEASE, Node};
 use crate::store::{Budget, Field, Purpose, Record, RecordHead, join_tags};
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -46,33 +47,43 @@ pub fn decode(text: &str) -> Result<Cow<'_, [u8]>, Failure> {
     Ok(percent_decode(text.as_bytes()).into())
 }
 
-pub async fn command(
-    node: &Node,
-    key: &Key<'_>,
-    method: &Method,
-    headers: &HeaderMap,
-    mut body: Incoming,
-) -> Result<Command, Refusal> {
-    match *method {
-        Method::GET => Ok(Command::Get { load: true }),
-        Method::HEAD => Ok(Command::Get { load: false }),
-        Method::DELETE => Ok(Command::Delete { condition: condition(headers)? }),
-        Method::PUT => {
-            let put = put(node, key, headers, &mut body).await;
-            if put.is_err() && !headers.contains_key(http::header::EXPECT) {
-                let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
-            }
-            Ok(put?)
+/// A range needs the length, and so does HTTP/1.0, in which nothing else tells a whole body from a cut one.
+pub fn awaits(head: &Parts) -> Awaits {
+    if head.headers.contains_key(RANGE) || head.version < Version::HTTP_11 { Awaits::Length } else { Awaits::Head }
+}
+
+pub fn lease(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
+    match duration(headers, X_LEASE, "X-Lease")? {
+        Some(ttl) if ttl.is_zero() || ttl > LONGEST_LEASE => {
+            Err(BadInput.because("X-Lease is how long computing the value may take; give more than 0 and at most 1h"))
         }
-        _ => Err(Refusal::wrong_method("GET, HEAD, PUT, DELETE")),
+        ttl => Ok(ttl),
     }
 }
 
-async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut Incoming) -> Result<Command, Failure> {
+fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
+    let parse = |token: &http::HeaderValue| {
+        let number = token.to_str().ok().and_then(|text| u64::from_str_radix(text, 16).ok());
+        number.ok_or_else(|| {
+            LeaseLost.because("X-Lease-Token names no lease, so nothing was written; send it as the GET gave it")
+        })
+    };
+    headers.get(X_LEASE_TOKEN).map(parse).transpose()
+}
+
+pub async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<Command, Failure> {
+    let put = read_put(node, key, headers, &mut body).await;
+    if put.is_err() && !headers.contains_key(http::header::EXPECT) {
+        let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    }
+    put
+}
+
+async fn read_put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut Incoming) -> Result<Command, Failure> {
     if headers.contains_key(CONTENT_RANGE) {
         return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
     }
-    let (ttl, condition) = (ttl(headers)?, condition(headers)?);
+    let (ttl, condition, token) = (duration(headers, X_TTL, "X-TTL")?, condition(headers)?, lease_token(headers)?);
     let mut head = RecordHead::new(&key.bytes);
     for (name, field) in [(CONTENT_TYPE, Field::ContentType), (CONTENT_ENCODING, Field::ContentEncoding)] {
         head.add(field, headers.get(name).map_or(&[], |value| value.as_bytes()))?;
@@ -81,9 +92,12 @@ async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut Incomin
         Field::Tags,
         &join_tags(headers.get_all(X_TAGS).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')))?,
     )?;
-    let limit = node.settings.max_value_size();
     let advice = "store less, or raise `maxValueSize` and `memory`, of which a value may take a quarter";
-    Ok(Command::Put { record: read_body(&node.budget, head, body, limit, advice).await?, ttl, condition })
+    let record = read_body(&node.budget, head, body, node.largest_value(key.group), advice).await?;
+    Ok(match token {
+        Some(token) => Command::Fill { record, ttl, condition, token },
+        None => Command::Put { record, ttl, condition },
+    })
 }
 
 pub async fn read_body(
@@ -113,19 +127,19 @@ pub async fn read_body(
     Ok(value.finish(head))
 }
 
-fn ttl(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
-    let mut values = headers.get_all(X_TTL).iter();
+fn duration(headers: &HeaderMap, name: HeaderName, spelt: &str) -> Result<Option<Duration>, Failure> {
+    let mut values = headers.get_all(name).iter();
     let Some(value) = values.next() else { return Ok(None) };
     if values.any(|other| other != value) {
-        return Err(BadInput.because("X-TTL is given twice; give it once"));
+        return Err(BadInput.because(format!("{spelt} is given twice; give it once")));
     }
     let span: Span = String::from_utf8_lossy(value.as_bytes())
         .parse()
-        .map_err(|cause| BadInput.because(format!("X-TTL: {cause}")))?;
+        .map_err(|cause| BadInput.because(format!("{spelt}: {cause}")))?;
     Ok(Some(span.0))
 }
 
-fn condition(headers: &HeaderMap) -> Result<Condition, Failure> {
+pub fn condition(headers: &HeaderMap) -> Result<Condition, Failure> {
     Ok(Condition { if_match: entity_tags(headers, IF_MATCH)?, if_none_match: entity_tags(headers, IF_NONE_MATCH)? })
 }
 

@@ -22,6 +22,8 @@ struct Record {
     key: u32,
     /// Writes that wait for these copies to go. Meanwhile no more are lent, or a hot key's write would never come.
     writers: u32,
+    /// Of every value that was lent under this record.
+    tags: TagFilter,
     copies: Vec<Copy>,
 }
 
@@ -36,6 +38,21 @@ impl Copy {
         now >= self.expires
             || self.session.has_ended(now)
             || self.recalled.is_some_and(|recalled| self.session.has_dropped(recalled, now))
+    }
+}
+
+/// A Bloom filter of tags, since a purge must find the copies of entries that are gone here.
+#[derive(Clone, Copy, Default)]
+pub struct TagFilter(u64);
+
+impl TagFilter {
+    pub fn of<'a>(tags: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let bits = |hash: u64| (0..3).map(move |part| 1 << ((hash >> (6 * part)) & 63));
+        Self(tags.into_iter().map(xxhash_rust::xxh3::xxh3_64).flat_map(bits).fold(0, |filter, bit| filter | bit))
+    }
+
+    fn may_have(self, wanted: Self) -> bool {
+        self.0 & wanted.0 == wanted.0
     }
 }
 
@@ -62,12 +79,13 @@ impl Lent {
     }
 
     /// Notes a copy, unless a write is waiting.
-    pub fn lend(&mut self, place: Place, session: &Arc<Session>, expires: Moment) -> bool {
-        let new = || Record { key: place.key, writers: 0, copies: Vec::with_capacity(1) };
+    pub fn lend(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
+        let new = || Record { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
         let record = self.records.entry((place.slot, place.hash)).or_insert_with(new);
         if record.writers > 0 || record.key != place.key {
             return false;
         }
+        record.tags.0 |= tags.0;
         match record.copies.iter_mut().find(|copy| copy.session.id == session.id) {
             Some(copy) => (copy.expires, copy.recalled) = (copy.expires.max(expires), None),
             None => {
@@ -123,6 +141,20 @@ impl Lent {
         for copy in copies.filter(|copy| copy.recalled.is_none()) {
             copy.recalled =
                 Some(*sent.entry(copy.session.id).or_insert_with(|| copy.session.recall(Recall::Slots(slots.clone()))));
+        }
+    }
+
+    /// Recalls every copy that may have all of these tags, and adds to `waits` the last recall of each borrower.
+    pub fn recall_tagged(&mut self, tags: TagFilter, waits: &mut BTreeMap<u64, (Arc<Session>, Recalled)>) {
+        let tagged = self.records.iter().filter(|(_, record)| record.tags.may_have(tags));
+        let slots = tagged.map(|((slot, _), _)| *slot).collect();
+        self.recall_slots(&slots, &mut BTreeMap::new());
+        for copy in self.records.values().filter(|record| record.tags.may_have(tags)).flat_map(|record| &record.copies)
+        {
+            if let Some(recalled) = copy.recalled {
+                let (_, last) = waits.entry(copy.session.id).or_insert_with(|| (copy.session.clone(), recalled));
+                *last = recalled.max(*last);
+            }
         }
     }
 

@@ -10,7 +10,7 @@ mod session;
 use std::time::Duration;
 
 pub use borrowed::{Loan, Loans, Sightings};
-pub use lent::{Lent, Place};
+pub use lent::{Lent, Place, TagFilter};
 use serde::{Deserialize, Serialize};
 pub use session::{Recalled, Session, Sessions};
 

@@ -36,7 +36,7 @@ struct State {
 }
 
 /// A recall that has been queued.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Recalled {
     number: u64,
     /// No lease runs past this until the recall is confirmed.

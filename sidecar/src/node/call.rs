@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Node;
 use crate::failure::Failure;
 use crate::key::Key;
-use crate::peer::{Answer, CallError, Envelope, KeyName, Request, Response};
+use crate::peer::{Answer, CallError, Envelope, KeyName, REVISION, Request, Response};
 use crate::ring::{Health, Peer, View};
 
 impl Node {
@@ -41,6 +41,12 @@ impl Node {
         }
     }
 
+    /// A leaver may be forgotten while it still sends a stream, and is then called as it was last known.
+    pub(super) async fn call_sender(self: &Arc<Self>, sender: &Peer, request: Request) -> Option<Response> {
+        let view = self.view();
+        self.call(&view, view.peers.get(sender.name()).unwrap_or(sender), request).await.ok()
+    }
+
     /// Sends the request under `view`'s epoch.
     pub(super) async fn exchange(
         self: &Arc<Self>,
@@ -57,6 +63,7 @@ impl Node {
                 stamp: view.ring.stamp(),
                 list: list.clone(),
                 request: request.clone(),
+                revision: REVISION,
             };
             let answer = match self.network.call(&peer.member, envelope).await {
                 // The connection may have been to a process that has since ended: a fresh one says so, or works.

@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::Node;
 use super::route::Moved;
 use super::tenure::LONGEST_HOLD;
-use crate::command::{Command, Outcome, Reply};
+use crate::command::{Awaits, Command, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::peer::{CallError, Request, Response};
@@ -26,21 +26,24 @@ impl Node {
         view: &View,
         owner: &Peer,
         key: &Key<'static>,
-        load: bool,
+        read: &Read,
     ) -> Result<Outcome, Moved> {
-        let loan = self.loan_for(view, owner, key);
+        let (mut loan, mut sent) = (self.loan_for(view, owner, key), read.clone());
         loop {
-            let (name, asked) = (self.name_of(key), self.clock.now());
-            let request = match &loan {
-                Some(loan) => Request::Borrow { key: name, load, session: loan.session },
-                None => Request::Run { key: name, command: Command::Get { load }, apply_by: None },
-            };
+            let asked = self.clock.now();
+            let request = Request::read(self.name_of(key), &sent, loan.as_ref().map(|loan| loan.session));
             match self.call(view, owner, request).await {
-                Ok(Response::Outcome(outcome)) => return Ok(received(outcome)),
-                Ok(Response::Lent { recall_count, found }) => {
-                    loan.inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
-                    return Ok(received(Ok(Reply::Value(found))));
+                Ok(Response::Outcome(outcome)) => return Ok(self.received(key, read, outcome).await),
+                Ok(Response::Lent { recall_count, found }) if loan.is_some() => {
+                    loan.take().inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
+                    // The two nodes' clocks may differ on how old it is.
+                    if let Some(found) = self.judge_lent(found, read, asked) {
+                        return Ok(self.received(key, read, Ok(Reply::Value(found))).await);
+                    }
                 }
+                // An owner at revision 0 gives whole values, and to the app API alone.
+                Ok(Response::Unsupported) if sent.awaits != Awaits::Head => sent.awaits = Awaits::Head,
+                Ok(Response::Unsupported) => return Ok(Box::pin(self.load_unstored(key, read)).await),
                 _ if self.view.load().round != view.round => return Err(Moved),
                 Err(CallError::Refused)
                     if owner.life().is_none() && self.clock.now() < view.round_began + READ_AWAITS_JOINER =>
@@ -52,13 +55,22 @@ impl Node {
         }
         // The walk ends at this node, which is not among its own peers.
         for peer in view.ring.preference(self.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
-            match self.call(view, peer, Request::StandIn { key: self.name_of(key), load }).await {
-                Ok(Response::Outcome(outcome)) => return Ok(received(outcome)),
+            match self.call(view, peer, Request::read_instead(self.name_of(key), read)).await {
+                Ok(Response::Outcome(outcome)) => return Ok(self.received(key, read, outcome).await),
                 Ok(Response::Moved) => return Err(Moved),
                 _ => {}
             }
         }
-        Ok(self.stand_in(key, load).await)
+        Ok(Box::pin(self.stand_in(key, read)).await)
+    }
+
+    async fn received(self: &Arc<Self>, key: &Key<'static>, read: &Read, outcome: Outcome) -> Outcome {
+        match outcome? {
+            Reply::Oversized => Box::pin(self.load_unstored(key, &Read { alone: true, ..read.clone() })).await,
+            reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
+                .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
+            reply => Ok(reply),
+        }
     }
 
     /// A write that is lost on its way is never sent again. It may also sit in a buffer through a freeze or a
@@ -73,7 +85,10 @@ impl Node {
         if owner.life().is_none() {
             return self.await_joiner(view, owner).await.map(Err);
         }
-        let bytes = if let Command::Put { record, .. } = command { record.value().len() as u64 } else { 0 };
+        let bytes = match command {
+            Command::Put { record, .. } | Command::Fill { record, .. } => record.value().len() as u64,
+            _ => 0,
+        };
         let travel = self.settings.peer_timeout() + Duration::from_micros(bytes / SLOWEST_BYTES_A_MICROSECOND);
         let last_try = self.clock.now() + LONGEST_HOLD + travel;
         loop {
@@ -85,6 +100,10 @@ impl Node {
                 .await
             {
                 Ok(Response::Outcome(outcome)) => return Ok(outcome),
+                Ok(Response::Unsupported) => {
+                    let cause = "the key's owner runs a release without this request; try again once it is upgraded";
+                    return Ok(Err(FailureKind::Unavailable.because(cause)));
+                }
                 Err(CallError::Lost) => {
                     sleep((deadline + CLOCK_TOLERANCE).since(self.clock.now())).await;
                     let name = owner.name();
@@ -109,14 +128,6 @@ impl Node {
         let is_known = self.until(|now| is_heard(now) || now.health(owner.name()) == Some(Health::Silent));
         let _ = timeout((view.round_began + LONGEST_HOLD).since(self.clock.now()), is_known).await;
         if is_heard(&self.view.load()) { Err(Moved) } else { Ok(unreachable(owner)) }
-    }
-}
-
-fn received(outcome: Outcome) -> Outcome {
-    match outcome {
-        Ok(Reply::Value(found)) if found.record.is_missing() => Err(FailureKind::Unavailable
-            .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
-        outcome => outcome,
     }
 }
 

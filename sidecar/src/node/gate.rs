@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
 
-use super::load::Flight;
+use super::load::Flights;
 use crate::key::Key;
 use crate::near::Lent;
 use crate::ring::{Slot, SlotSet};
@@ -18,13 +19,14 @@ const MAX_FLOORS_A_GATE: usize = 256;
 
 pub struct Gates {
     gates: [Mutex<Gate>; GATES],
+    changed: [Notify; GATES],
     /// Orders requests to peers against the moments at which floors were forgotten.
     tick: AtomicU64,
 }
 
 #[derive(Default)]
 pub struct Gate {
-    pub flights: BTreeMap<Key<'static>, Flight>,
+    pub flights: Flights,
     pub lent: Lent,
     /// By key hash. An entry may already be on its way here when its key is written or deleted; the floor turns it away.
     floors: BTreeMap<u64, Floor>,
@@ -66,11 +68,20 @@ impl Gate {
 
 impl Gates {
     pub fn new() -> Self {
-        Self { gates: std::array::from_fn(|_| Mutex::default()), tick: AtomicU64::new(0) }
+        Self {
+            gates: std::array::from_fn(|_| Mutex::default()),
+            changed: std::array::from_fn(|_| Notify::new()),
+            tick: AtomicU64::new(0),
+        }
     }
 
     pub fn lock(&self, slot: Slot) -> MutexGuard<'_, Gate> {
         self.lock_number(slot.index())
+    }
+
+    /// Woken when a key of this slot may have been written or loaded.
+    pub fn changed(&self, slot: Slot) -> &Notify {
+        &self.changed[slot.index() % GATES]
     }
 
     pub fn lock_number(&self, number: usize) -> MutexGuard<'_, Gate> {
@@ -117,7 +128,7 @@ impl Gates {
 
     pub fn slots_being_loaded(&self) -> SlotSet {
         let mut slots = SlotSet::default();
-        self.each(|gate| slots.extend(gate.flights.values().map(|flight| flight.slot)));
+        self.each(|gate| slots.extend(gate.flights.all().filter(|flight| flight.may_land()).map(|flight| flight.slot)));
         slots
     }
 }

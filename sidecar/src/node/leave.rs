@@ -18,6 +18,14 @@ impl Node {
     /// Returns when there is nothing more to gain by staying. The caller bounds it by the grace period.
     pub async fn leave(self: &Arc<Self>) {
         self.stopping.store(true, SeqCst);
+        self.hand_over().await;
+        // Callers on other nodes would have to load again what they are reading from here.
+        while !self.streams.is_empty() {
+            sleep(LOOK_AGAIN).await;
+        }
+    }
+
+    async fn hand_over(self: &Arc<Self>) {
         // A node with a peer port may be on a list that it has not seen yet.
         if !self.network.is_listening() {
             return;

@@ -3,17 +3,23 @@
 //! Follow a GET from [`route`] through [`read`] to [`load`]. [`crate::ring`] says why all this is safe.
 
 mod answer;
+mod ask;
 mod call;
 mod chores;
 mod forward;
 mod gate;
+mod give;
 mod heartbeat;
+mod lease;
 mod leave;
+mod legacy;
 mod load;
 mod membership;
 mod near;
+mod purge;
 mod read;
 mod route;
+mod settings;
 mod stand_in;
 mod status;
 mod tenure;
@@ -24,7 +30,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::ArcSwap;
+pub use lease::LONGEST_LEASE;
+pub use load::Arriving;
 pub use membership::ListError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
@@ -32,15 +40,17 @@ pub use status::Totals;
 use tokio::sync::{Notify, Semaphore};
 
 use self::gate::Gates;
+use self::load::{Refreshes, Streams};
 use self::stand_in::StandIns;
+use crate::groups::Groups;
 use crate::host::{Clock, Moment, Tasks};
-use crate::key::{Groups, Key};
+use crate::key::Key;
 use crate::metrics::Metrics;
 use crate::near::{Loans, Sessions, Sightings};
-use crate::origin::Origin;
+use crate::origin::{Origin, Secrets};
 use crate::peer::Network;
 use crate::ring::{Geometry, Life, Ownership, Ring, Slot, View};
-use crate::store::{Budget, Tier};
+use crate::store::{Budget, Millis, Tier};
 
 const UPKEEP: Duration = Duration::from_millis(100);
 /// Pages of slots on their way here at once, which bounds the memory and the CPU that handoff takes.
@@ -50,6 +60,7 @@ const PAGES_IN_FLIGHT: usize = 4;
 pub struct Parts {
     pub name: String,
     pub settings: Settings,
+    pub secrets: Secrets,
     pub geometry: Geometry,
     pub clock: Clock,
     pub tasks: Arc<dyn Tasks>,
@@ -65,9 +76,10 @@ pub struct Parts {
 
 pub struct Node {
     pub name: String,
-    /// As they were at the start. Only the groups follow later changes.
+    /// As they were at the start. Only the groups and the refresh pool follow later changes.
     pub settings: Settings,
     groups: ArcSwap<Groups>,
+    settings_digest: Mutex<Option<String>>,
     pub metrics: Metrics,
     pub budget: Budget,
     geometry: Geometry,
@@ -90,6 +102,8 @@ pub struct Node {
 
     gates: Gates,
     stand_ins: StandIns,
+    streams: Streams,
+    refreshes: Refreshes,
     sessions: Sessions,
     loans: Loans,
     sightings: Sightings,
@@ -106,6 +120,7 @@ impl Node {
         let Parts {
             name,
             settings,
+            secrets,
             geometry,
             clock,
             tasks,
@@ -117,14 +132,12 @@ impl Node {
             metrics,
             is_alone,
         } = parts;
-        let groups = Groups::new(&settings);
-        metrics.track(&groups);
         let now = clock.now();
         let life = Life { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
         let address = list.member(&name).map(|me| me.address.clone());
         let ownership =
             Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), is_alone, now);
-        Arc::new(Self {
+        let node = Arc::new(Self {
             view: ArcSwap::from_pointee(ownership.view().clone()),
             ownership: Mutex::new(ownership),
             lease_until: AtomicU64::new(0),
@@ -133,6 +146,8 @@ impl Node {
             tended: Mutex::new(None),
             gates: Gates::new(),
             stand_ins: StandIns::default(),
+            streams: Streams::default(),
+            refreshes: Refreshes::default(),
             sessions: Sessions::default(),
             loans: Loans::new(near_tier, geometry.slots),
             sightings: Sightings::new(geometry.slots * 4),
@@ -143,7 +158,8 @@ impl Node {
             has_taken_over: AtomicBool::new(false),
             name,
             settings,
-            groups: ArcSwap::from_pointee(groups),
+            groups: ArcSwap::default(),
+            settings_digest: Mutex::default(),
             metrics,
             budget,
             geometry,
@@ -152,7 +168,10 @@ impl Node {
             network,
             origin,
             tier,
-        })
+        });
+        // The first settings cannot be past the limit.
+        let _ = node.take_settings(&node.settings, &secrets);
+        node
     }
 
     pub fn start(self: &Arc<Self>) {
@@ -163,6 +182,7 @@ impl Node {
                 tokio::time::sleep(UPKEEP).await;
                 node.update(Ownership::handle_tick);
                 node.tidy_loans(turn);
+                node.streams.tidy(node.clock.now());
                 node.start_mirroring();
                 while node.tier.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
                     tokio::task::yield_now().await;
@@ -171,21 +191,6 @@ impl Node {
                 node.tier.shed();
             }
         });
-    }
-
-    pub fn groups(&self) -> Guard<Arc<Groups>> {
-        self.groups.load()
-    }
-
-    /// Takes the groups of changed settings. Only one task may call it.
-    pub fn change_groups(&self, settings: &Settings) -> Result<(), &'static str> {
-        let groups = self.groups().changed_to(settings);
-        if !groups.is_within_limit() {
-            return Err("groups have been added too many times; restart the node");
-        }
-        self.metrics.track(&groups);
-        self.groups.store(Arc::new(groups));
-        Ok(())
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -235,7 +240,7 @@ impl Node {
 
     fn drop_everything(&self) {
         self.sessions.close_all();
-        self.gates.each(|gate| gate.flights.clear());
+        self.gates.each(|gate| gate.flights.retain(|_, _| false));
         let slots = self.tier.occupied_slots();
         if !slots.is_empty() {
             tracing::warn!("the ring may have gone on without this node, so it has dropped all that it held");
@@ -260,6 +265,14 @@ impl Node {
 
     fn slot_of(&self, key: &Key<'_>) -> Slot {
         Slot::of(key.hash, self.geometry.slots)
+    }
+
+    pub fn unix_now(&self) -> Millis {
+        self.unix_at(self.clock.now())
+    }
+
+    fn unix_at(&self, moment: Moment) -> Millis {
+        Millis(self.clock.unix_micros(moment) / 1000)
     }
 
     fn has_lease_at(&self, now: Moment) -> bool {

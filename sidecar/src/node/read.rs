@@ -5,17 +5,22 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::Node;
+use super::load::{Ride, Rider};
 use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use super::transfer::Arrival;
-use crate::command::{Found, Outcome, Reply};
+use crate::caching::{Verdict, judge};
+use crate::command::{Cause, Fetched, Found, Outcome, Read, Reply};
+use crate::failure::FailureKind;
+use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{Request, Response};
 use crate::ring::View;
-use crate::store::Admission;
+use crate::store::{Admission, Entry};
 
 /// What a slot's former holders had to say of a key.
 pub(super) enum Sought {
+    /// Their entry, or the end of a load that was running there.
     Answered(Outcome),
     Nothing,
     /// One of them could not say.
@@ -25,42 +30,108 @@ pub(super) enum Sought {
 }
 
 impl Node {
-    pub(super) async fn read(self: &Arc<Self>, key: &Key<'static>, load: bool) -> Result<Outcome, Moved> {
-        let (slot, deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
-        let mut sought_in = None;
+    pub(super) fn judge(&self, key: &Key<'_>, entry: Option<Entry>, read: &Read, now: Moment) -> Verdict {
+        self.judge_found(key, entry.map(|entry| Found::stored(entry, now)), read, now)
+    }
+
+    pub(super) fn judge_found(&self, key: &Key<'_>, found: Option<Found>, read: &Read, now: Moment) -> Verdict {
+        let source = self.groups().upstream(key.group).source;
+        judge(found, read.proxied.as_deref(), Some(source), self.unix_at(now))
+    }
+
+    /// No write returns while this node holds an older value, so what it holds under its lease is a true copy.
+    pub(super) fn judge_held(&self, key: &Key<'_>, read: &Read) -> Verdict {
+        let now = self.clock.now();
+        self.judge(key, self.tier.peek(key, now).filter(|_| self.has_lease_at(now)), read, now)
+    }
+
+    pub(super) async fn read(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
+        let (slot, mut deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
+        let (mut sought_in, mut rider) = (None, Rider::new(read));
         loop {
             let view = match self.tenure(slot, Need::Read, deadline).await {
                 Tenure::Held(view) => view,
                 Tenure::Moved => return Err(Moved),
-                Tenure::Blocked(_) => return Ok(self.stand_in(key, load).await),
+                Tenure::Blocked(_) => return Ok(Box::pin(self.stand_in(key, read)).await),
             };
-            // A load stores its value and ends under the gate, so a reader finds one or the other, never neither.
-            let flight = {
-                let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
+            let seat = {
+                let (mut gate, now, read) = (self.gates.lock(slot), self.clock.now(), &rider.read);
                 if self.view.load().round != view.round {
                     continue;
                 }
-                if let Some(entry) = self.tier.get(key, now) {
-                    return Ok(Ok(Reply::Value(Found::stored(entry, now))));
-                }
-                match gate.flights.get(key).filter(|_| load) {
-                    Some(flight) => Some(flight.clone()),
+                let miss = match self.judge(key, self.tier.get(key, now), read, now) {
+                    Verdict::Miss(miss) => rider.inform(miss),
+                    verdict => {
+                        drop(gate);
+                        return Ok(Ok(self.give(key, read, verdict).unwrap_or(Reply::Absent)));
+                    }
+                };
+                let mut running = gate.flights.of(key).iter().filter(|_| read.load);
+                match running.find_map(|flight| self.board(flight, key, read, &miss)) {
+                    Some(seat) => Some(seat),
                     None if sought_in != Some(view.round) && view.sources(slot).next().is_some() => None,
-                    None if load && self.groups().get(key.group).origin.is_some() => {
-                        Some(self.start_load(&mut gate, key))
+                    None if read.load && self.groups().get(key.group).origin.is_some() => {
+                        let flight = self.new_flight(key, read, miss);
+                        gate.flights.add(key, &flight);
+                        let seat = flight.seat(true);
+                        self.take_off(key, &flight);
+                        seat
                     }
                     None => return Ok(Ok(Reply::Absent)),
                 }
             };
-            if let Some(flight) = flight {
-                return Ok(flight.outcome().await);
+            if let Some(seat) = seat {
+                match self.ride(seat, &mut rider).await {
+                    Ride::Over(outcome) => return Ok(self.or_stale(key, read, outcome)),
+                    Ride::Again => deadline = self.clock.now() + LONGEST_HOLD,
+                }
+                continue;
             }
-            match self.seek(&view, key, load).await {
-                Sought::Answered(outcome) => return Ok(outcome),
-                Sought::Outdated if self.clock.now() < deadline => {}
-                _ => sought_in = Some(view.round),
+            match Box::pin(self.seek(&view, key, read.load)).await {
+                Sought::Outdated if self.clock.now() < deadline => continue,
+                Sought::Answered(outcome) => {
+                    if let Some(outcome) = self.take_sought(key, read, outcome) {
+                        return Ok(outcome);
+                    }
+                }
+                _ => {}
             }
+            sought_in = Some(view.round);
         }
+    }
+
+    fn give(self: &Arc<Self>, key: &Key<'static>, read: &Read, verdict: Verdict) -> Option<Reply> {
+        if let Verdict::Stale(stale) = &verdict
+            && read.load
+        {
+            self.refresh_soon(key, read, stale);
+        }
+        verdict.given().map(Reply::Value)
+    }
+
+    /// What a former holder said, if that answers the read. The loads whose ends it tells are the app API's.
+    pub(super) fn take_sought(self: &Arc<Self>, key: &Key<'static>, read: &Read, outcome: Outcome) -> Option<Outcome> {
+        match outcome {
+            Ok(Reply::Value(found)) if !found.loaded => {
+                self.give(key, read, self.judge_found(key, Some(found), read, self.clock.now())).map(Ok)
+            }
+            outcome => read.proxied.is_none().then(|| self.or_stale(key, read, outcome)),
+        }
+    }
+
+    /// Stale-if-error. The store is looked at afresh, as the key may have been deleted while the origin was failing.
+    pub(super) fn or_stale(&self, key: &Key<'_>, read: &Read, outcome: Outcome) -> Outcome {
+        let failure = match outcome {
+            Err(failure) if failure.kind != FailureKind::BadInput => failure,
+            outcome => return outcome,
+        };
+        let found = match self.judge_held(key, read) {
+            Verdict::Miss(miss) => miss.fallback(),
+            verdict => verdict.given(),
+        };
+        let (cause, origin_status, stream) = (Cause::Stale, None, None);
+        let fetched = |found| Fetched { found, cause, origin_status, collapsed: false, stored: false, stream };
+        found.map(fetched).map(Reply::Fetched).ok_or(failure)
     }
 
     /// Asks those who held the key's slot before, and keeps what they give.
@@ -72,21 +143,22 @@ impl Node {
         let (mut newest, mut otherwise): (Option<Found>, _) = (None, Sought::Nothing);
         for (source, response) in join_all(view.sources(self.slot_of(key)).map(ask)).await {
             match response {
-                Ok(Response::Nothing) | Err(crate::peer::CallError::Refused) => {}
+                Ok(Response::Nothing | Response::Outcome(Ok(Reply::Oversized)))
+                | Err(crate::peer::CallError::Refused) => {}
                 Ok(Response::Moved) => return Sought::Outdated,
                 Ok(Response::Outcome(Ok(Reply::Value(found)))) if !found.record.is_missing() => {
                     match self.receive(&ticket, source.name(), key, &found, Admission::Wanted) {
                         Arrival::Outdated => return Sought::Outdated,
-                        Arrival::Current if newest.as_ref().is_none_or(|newest| newest.version < found.version) => {
+                        Arrival::Current | Arrival::NoRoom
+                            if newest.as_ref().is_none_or(|newest| newest.version < found.version) =>
+                        {
                             newest = Some(found)
                         }
                         _ => {}
                     }
                 }
                 // The end of a load that was running there, which is not to be repeated here.
-                Ok(Response::Outcome(outcome @ (Err(_) | Ok(Reply::Absent | Reply::Oversized)))) => {
-                    otherwise = Sought::Answered(outcome)
-                }
+                Ok(Response::Outcome(outcome @ (Err(_) | Ok(Reply::Absent)))) => otherwise = Sought::Answered(outcome),
                 _ => otherwise = Sought::Unknown,
             }
         }

@@ -3,8 +3,12 @@
 use std::sync::Arc;
 
 use super::Node;
-use crate::command::{Command, Found, Outcome, Reply};
+use super::lease::lease_record;
+use super::write::{Leasing, Write};
+use crate::caching::judge;
+use crate::command::{Command, Condition, Found, Outcome, Read, Reply};
 use crate::failure::FailureKind;
+use crate::host::Moment;
 use crate::key::Key;
 
 /// A command follows its key through this many epochs before it is refused.
@@ -14,19 +18,26 @@ const MAX_EPOCHS_FOLLOWED: usize = 32;
 pub(super) struct Moved;
 
 impl Node {
-    /// The value, if this node has it as its owner or as a near copy. It neither waits nor allocates.
-    pub fn hit(&self, key: &Key<'_>) -> Option<Found> {
+    /// A fresh value, if this node has one as its owner or as a near copy. It does not wait.
+    pub fn hit(&self, key: &Key<'_>, read: &Read) -> Option<Found> {
+        self.stored(key, read).inspect(|found| self.metrics.count_hit(key.group, found))
+    }
+
+    pub(super) fn stored(&self, key: &Key<'_>, read: &Read) -> Option<Found> {
         let (slot, now) = (self.slot_of(key), self.clock.now());
-        let entry = match self.view.load().claimed.contains(slot) {
-            true => self.has_lease_at(now).then(|| self.tier.get(key, now))??,
-            false => self.loans.get(slot, key, now).inspect(|_| _ = self.metrics.near_hits.inc())?,
-        };
-        self.metrics.count_hit(key.group);
-        Some(Found::stored(entry, now))
+        if self.view.load().claimed.contains(slot) {
+            return self.judge(key, self.has_lease_at(now).then(|| self.tier.get(key, now))?, read, now).usable();
+        }
+        let copy = Found::stored(self.loans.get(slot, key, now)?, now);
+        self.judge_lent(copy, read, now).inspect(|_| _ = self.metrics.near_hits.inc())
+    }
+
+    pub(super) fn judge_lent(&self, copy: Found, read: &Read, now: Moment) -> Option<Found> {
+        judge(Some(copy), read.proxied.as_deref(), None, self.unix_at(now)).usable()
     }
 
     pub async fn execute(self: &Arc<Self>, key: &Key<'static>, command: Command) -> Outcome {
-        if let Some(found) = matches!(command, Command::Get { .. }).then(|| self.hit(key)).flatten() {
+        if let Some(found) = command.as_read().and_then(|read| self.hit(key, &read)) {
             return Ok(Reply::Value(found));
         }
         let outcome = self.follow(key, &command).await;
@@ -34,21 +45,22 @@ impl Node {
         outcome
     }
 
-    async fn follow(self: &Arc<Self>, key: &Key<'static>, command: &Command) -> Outcome {
+    pub(super) async fn follow(self: &Arc<Self>, key: &Key<'static>, command: &Command) -> Outcome {
+        let read = command.as_read();
         for _ in 0..MAX_EPOCHS_FOLLOWED {
             let view = self.view();
             let attempt = match view.ring.owner(self.slot_of(key)).map(|owner| view.peers.get(owner)) {
                 Some(Some(owner)) => {
                     self.metrics.forwarded.inc();
-                    match command {
-                        Command::Get { load } => self.forward_read(&view, owner, key, *load).await,
-                        _ => self.forward_write(&view, owner, key, command).await,
+                    match &read {
+                        Some(read) => self.forward_read(&view, owner, key, read).await,
+                        None => self.forward_write(&view, owner, key, command).await,
                     }
                 }
                 Some(None) => self.run_here(key, command, None).await,
-                None => Ok(match command {
-                    Command::Get { load } => self.stand_in(key, *load).await,
-                    _ => Err(FailureKind::Unavailable
+                None => Ok(match &read {
+                    Some(read) => Box::pin(self.stand_in(key, read)).await,
+                    None => Err(FailureKind::Unavailable
                         .because("this node knows of no member yet; try again, or check --members and --join")),
                 }),
             };
@@ -66,10 +78,24 @@ impl Node {
         command: &Command,
         apply_by: Option<u64>,
     ) -> Result<Outcome, Moved> {
-        match command {
-            Command::Get { load } => self.read(key, *load).await,
-            Command::Put { record, ttl, condition } => self.write(key, Some((record, *ttl)), condition, apply_by).await,
-            Command::Delete { condition } => self.write(key, None, condition, apply_by).await,
+        let (unconditional, lease) = (Condition::default(), |ttl| lease_record(&key.bytes, &[]).map(|it| (it, ttl)));
+        let (value, condition, leasing) = match command {
+            Command::Get { load } => return self.read(key, &Read::plain(*load)).await,
+            Command::Read(read) => return self.read(key, read).await,
+            Command::Put { record, ttl, condition } => (Some((record.clone(), *ttl)), condition, Leasing::No),
+            Command::Delete { condition } => (None, condition, Leasing::No),
+            Command::Lease { ttl } => match lease(Some(*ttl)) {
+                Ok(lease) => (Some(lease), &unconditional, Leasing::Take),
+                Err(failure) => return Ok(Err(failure)),
+            },
+            Command::Fill { record, ttl, condition, token } => {
+                (Some((record.clone(), *ttl)), condition, Leasing::Fill(*token))
+            }
+        };
+        let outcome = self.write(key, &Write { value, condition, leasing, apply_by }).await?;
+        if matches!(outcome, Ok(Reply::Busy)) {
+            self.await_lease(key).await;
         }
+        Ok(outcome)
     }
 }

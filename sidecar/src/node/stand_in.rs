@@ -7,11 +7,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Node;
-use super::load::Flight;
+use super::load::{Flight, Ride, Rider, Seat};
 use super::read::Sought;
-use crate::command::{Found, Outcome, Reply};
+use crate::caching::{Miss, Verdict};
+use crate::command::{Outcome, Read, Reply};
+use crate::failure::Failure;
 use crate::host::Moment;
-use crate::key::Key;
+use crate::key::{GroupId, Key};
 use crate::ring::{Health, LEASE};
 use crate::store::Purpose;
 
@@ -25,72 +27,90 @@ const LOOKS_FOR_A_COPY: usize = 8;
 pub struct StandIns(Mutex<BTreeMap<Key<'static>, StandInLoad>>);
 
 struct StandInLoad {
-    flight: Flight,
+    flight: Arc<Flight>,
     began: Moment,
     kept_until: Moment,
 }
 
+impl StandIns {
+    pub fn forget(&self, group: GroupId) {
+        self.0.lock().retain(|key, _| key.group != group);
+    }
+}
+
 impl Node {
-    pub(super) async fn stand_in(self: &Arc<Self>, key: &Key<'static>, load: bool) -> Outcome {
+    pub(super) async fn stand_in(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Outcome {
         self.metrics.stand_in_reads.inc();
+        let held = || self.judge_held(key, read).given();
         for _ in 0..LOOKS_FOR_A_COPY {
-            // No write returns while this node holds an older value, so what it holds is a true copy.
-            let held = || {
-                Some(self.clock.now())
-                    .filter(|now| self.has_lease_at(*now))
-                    .and_then(|now| Some(Found::stored(self.tier.peek(key, now)?, now)))
-            };
             if let Some(found) = held() {
                 return Ok(Reply::Value(found));
             }
             // The copy may arrive with its slot while its former holder is being asked.
-            match (self.seek(&self.view(), key, load).await, held()) {
+            match (self.seek(&self.view(), key, read.load).await, held()) {
                 (_, Some(found)) => return Ok(Reply::Value(found)),
-                (Sought::Answered(outcome), _) if self.has_lease() => return outcome,
+                (Sought::Answered(outcome), _) if self.has_lease() => match self.take_sought(key, read, outcome) {
+                    Some(outcome) => return outcome,
+                    None => break,
+                },
                 (Sought::Outdated, _) => {}
                 _ => break,
             }
         }
-        let view = self.view();
-        if !load || self.groups().get(key.group).origin.is_none() {
-            return Ok(Reply::Absent);
-        }
-        let owner_is_down =
-            view.ring.owner(self.slot_of(key)).and_then(|owner| view.health(owner)) == Some(Health::Down);
-        self.join_stand_in_load(key, owner_is_down).outcome().await
+        self.load_unstored(key, read).await
     }
 
-    fn join_stand_in_load(self: &Arc<Self>, key: &Key<'static>, owner_is_down: bool) -> Flight {
+    /// A load that the callers here share, and that no store keeps.
+    pub(super) async fn load_unstored(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Outcome {
+        if !read.load || self.groups().get(key.group).origin.is_none() {
+            return Ok(Reply::Absent);
+        }
+        let mut rider = Rider::new(read);
+        loop {
+            let miss = if let Verdict::Miss(miss) = self.judge_held(key, read) { miss } else { Miss::default() };
+            let seat = self.board_stand_in_load(key, &rider.read, rider.inform(miss)).ok_or_else(Failure::panicked)?;
+            if let Ride::Over(outcome) = self.ride(seat, &mut rider).await {
+                return self.or_stale(key, read, outcome);
+            }
+        }
+    }
+
+    fn board_stand_in_load(self: &Arc<Self>, key: &Key<'static>, read: &Read, miss: Miss) -> Option<Seat> {
+        let view = self.view();
+        let owner_is_down =
+            view.ring.owner(self.slot_of(key)).and_then(|owner| view.health(owner)) == Some(Health::Down);
         let (mut loads, now) = (self.stand_ins.0.lock(), self.clock.now());
         // An owner that is merely out of reach may be taking writes, so an old load falls under the partition bound.
         let is_usable = |load: &&StandInLoad| now < load.kept_until && (owner_is_down || now < load.began + LEASE);
-        if let Some(load) = loads.get(key).filter(is_usable) {
-            return load.flight.clone();
+        if let Some(seat) = loads.get(key).filter(is_usable).and_then(|load| self.board(&load.flight, key, read, &miss))
+        {
+            return Some(seat);
         }
-        let ((flight, waiters), key) = (self.new_flight(key), key.clone());
-        loads.insert(key.clone(), StandInLoad { flight: flight.clone(), began: now, kept_until: Moment::NEVER });
-        let version = flight.version;
-        self.spawn(|node| async move {
-            let outcome = node.ask_origin(&key, version).await;
-            let kept = match &outcome {
-                // A client stands in only when it reaches no member, so it could not hear that the owner is back.
-                Ok(Reply::Value(found)) if node.view.load().listed => (node.budget)
-                    .try_reserve(found.record.footprint() + KEPT_OVERHEAD_BYTES, Purpose::Connection)
-                    .map(|room| (found.ttl.unwrap_or(KEEP).min(KEEP), room)),
-                _ => None,
-            };
-            let keep = kept.as_ref().map_or(Duration::ZERO, |(keep, _)| *keep);
-            if let Some(load) = node.stand_ins.0.lock().get_mut(&key).filter(|load| load.flight.version == version) {
-                load.kept_until = node.clock.now() + keep;
-            }
-            let _ = waiters.send(outcome);
-            tokio::time::sleep(keep).await;
-            let mut loads = node.stand_ins.0.lock();
-            if loads.get(&key).is_some_and(|load| load.flight.version == version) {
-                loads.remove(&key);
-            }
+        let flight = self.new_flight(key, read, miss);
+        let seat = flight.seat(true);
+        self.take_off(key, &flight);
+        if !read.alone {
+            loads.insert(key.clone(), StandInLoad { flight: flight.clone(), began: now, kept_until: Moment::NEVER });
+            self.spawn(|node| node.keep_stand_in_load(key.clone(), flight));
+        }
+        seat
+    }
+
+    async fn keep_stand_in_load(self: Arc<Self>, key: Key<'static>, flight: Arc<Flight>) {
+        // A client stands in only when it reaches no member, so it could not hear that the owner is back.
+        let kept = flight.landed().await.filter(|_| self.view.load().listed).and_then(|(found, _)| {
+            let room = self.budget.try_reserve(found.record.footprint() + KEPT_OVERHEAD_BYTES, Purpose::Connection)?;
+            Some((found.fresh_for().unwrap_or(KEEP).min(KEEP), room))
         });
-        flight
+        let keep = kept.as_ref().map_or(Duration::ZERO, |(keep, _)| *keep);
+        if let Some(load) = self.stand_ins.0.lock().get_mut(&key).filter(|load| load.flight.version == flight.version) {
+            load.kept_until = self.clock.now() + keep;
+        }
+        tokio::time::sleep(keep).await;
+        let mut loads = self.stand_ins.0.lock();
+        if loads.get(&key).is_some_and(|load| load.flight.version == flight.version) {
+            loads.remove(&key);
+        }
     }
 
     /// The owner is back and may take writes, so nobody joins what was loaded in its place.

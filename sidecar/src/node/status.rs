@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::future::join_all;
-use peerfill_crds::{Mode, NodeStatus};
+use peerfill_crds::{Mode, NodeStatus, OriginTrouble};
 
 use super::Node;
 use crate::key::{GroupId, Key};
+use crate::origin::Upstream;
 use crate::peer::{Request, Response};
 use crate::ring::{Health, View};
 use crate::store::Usage;
@@ -23,13 +24,17 @@ impl Node {
         let view = self.view();
         let list = view.ring.list();
         let (name, cluster, stopping) = (self.name.clone(), list.cluster.clone(), self.stopping.load(SeqCst));
+        let trouble = |(_, upstream): (_, &Upstream)| {
+            Some(OriginTrouble { group: upstream.group.name.clone(), cause: upstream.trouble(self.clock.now())? })
+        };
         NodeStatus {
             name,
             cluster,
             epoch: list.epoch,
             settled: self.is_settled(&view),
             stopping,
-            ..NodeStatus::default()
+            settings: self.settings_digest.lock().clone(),
+            origin_trouble: self.groups().declared().filter_map(trouble).collect(),
         }
     }
 

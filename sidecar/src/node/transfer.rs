@@ -28,8 +28,9 @@ pub(super) struct Ticket {
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Arrival {
-    /// It is the key's value, whether or not there was room to keep it.
     Current,
+    /// It is the key's value, and there was no room to keep it.
+    NoRoom,
     /// The key has been written since.
     Replaced,
     /// There is no telling: ask again.
@@ -78,6 +79,7 @@ impl Node {
             let entry = Entry { record: found.record.clone(), version: found.version, expires };
             if self.tier.put(key, entry, admission).is_err() {
                 self.tier.remove(key);
+                return Arrival::NoRoom;
             }
         }
         Arrival::Current
@@ -137,9 +139,7 @@ impl Node {
         self.saw_version(version);
         let _change = {
             let mut gate = self.gates.lock(slot);
-            if gate.flights.get(key).is_some_and(|flight| flight.version < version) {
-                gate.flights.remove(key);
-            }
+            gate.flights.remove(key, |flight| flight.version < version);
             self.gates.begin_change(&mut gate, slot, key, version, Author::Owner);
             OwnersChange(self, key)
         };
@@ -173,6 +173,7 @@ impl Node {
                     match self.receive(&ticket, owner.name(), key, &found, Admission::Wanted) {
                         Arrival::Outdated if self.view.load().round != view.round => return Response::Moved,
                         Arrival::Outdated => {}
+                        Arrival::NoRoom => return Response::Outcome(Err(self.budget.no_room())),
                         // A later write is on its way here, and until it comes this node must not be left with nothing.
                         Arrival::Replaced
                             if self

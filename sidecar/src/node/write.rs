@@ -9,26 +9,42 @@ use tokio::sync::oneshot;
 
 use super::Node;
 use super::gate::Author;
+use super::lease::check_fill;
 use super::near::Recalling;
 use super::read::Sought;
 use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
-use crate::command::{Condition, Found, Outcome, Reply};
+use crate::command::{Condition, Found, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
+use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{CallError, Request, Response};
 use crate::ring::{Health, Peer, View};
-use crate::store::{Admission, Entry, Record};
+use crate::store::{Admission, Entry, Heat, Kind, Record};
 
-/// A record and its TTL, or `None` to delete.
-type NewValue<'a> = Option<(&'a Record, Option<Duration>)>;
+pub(super) struct Write<'a> {
+    /// A record and its TTL, or `None` to delete.
+    pub value: Option<(Record, Option<Duration>)>,
+    pub condition: &'a Condition,
+    pub leasing: Leasing,
+    /// In Unix microseconds on this node's clock.
+    pub apply_by: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Leasing {
+    No,
+    /// The value is a lease, which is written only if the key has neither a value nor another lease.
+    Take,
+    Fill(u64),
+}
 
 enum Step<'a> {
     Made {
         version: u64,
         has_holders: bool,
     },
-    Refused(Failure),
+    Refused(Outcome),
     LookAgain,
     /// The condition is on a value that a former holder may have.
     Seek,
@@ -36,13 +52,8 @@ enum Step<'a> {
 }
 
 impl Node {
-    pub(super) async fn write(
-        self: &Arc<Self>,
-        key: &Key<'static>,
-        value: NewValue<'_>,
-        condition: &Condition,
-        apply_by: Option<u64>,
-    ) -> Result<Outcome, Moved> {
+    pub(super) async fn write(self: &Arc<Self>, key: &Key<'static>, write: &Write<'_>) -> Result<Outcome, Moved> {
+        let value = write.value.as_ref();
         if value.is_some_and(|(record, _)| record.key() != &*key.bytes) {
             return Ok(Err(self.budget.no_room()));
         }
@@ -70,9 +81,9 @@ impl Node {
                 continue;
             }
             let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();
-            match self.try_write(&view, key, value, condition, may_be_elsewhere, apply_by)? {
+            match self.try_write(&view, key, write, may_be_elsewhere)? {
                 Step::Made { version, has_holders } => break (view, version, has_holders),
-                Step::Refused(failure) => return Ok(Err(failure)),
+                Step::Refused(outcome) => return Ok(outcome),
                 Step::LookAgain => {}
                 Step::Recall(recalling) => {
                     recalling.finish().await;
@@ -87,7 +98,12 @@ impl Node {
         };
         drop(recalls);
         self.offer_to_mirrors(key);
-        let reply = if value.is_some() { Reply::Written { version } } else { Reply::Deleted };
+        self.gates.changed(slot).notify_waiters();
+        let reply = match value {
+            Some(_) if write.leasing == Leasing::Take => Reply::Leased { token: version },
+            Some(_) => Reply::Written { version },
+            None => Reply::Deleted,
+        };
         Ok(if has_holders { self.spread(view, key, version, value.is_some()).await.map(|()| reply) } else { Ok(reply) })
     }
 
@@ -96,27 +112,24 @@ impl Node {
         &self,
         view: &View,
         key: &Key<'static>,
-        value: NewValue<'_>,
-        condition: &Condition,
+        write: &Write<'_>,
         may_be_elsewhere: bool,
-        apply_by: Option<u64>,
     ) -> Result<Step<'_>, Moved> {
         let slot = self.slot_of(key);
         let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
         if self.view.load().round != view.round {
             return Ok(Step::LookAgain);
         }
-        if apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
+        if write.apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
             return Err(Moved);
         }
-        if !condition.is_empty() {
-            let current = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
-            if current.is_none() && may_be_elsewhere {
+        if !write.condition.is_empty() || write.leasing != Leasing::No {
+            let held = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
+            if held.is_none() && may_be_elsewhere {
                 return Ok(Step::Seek);
             }
-            if !condition.holds_for(current.as_ref()) {
-                let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
-                return Ok(Step::Refused(FailureKind::PreconditionFailed.because(cause)));
+            if let Some(outcome) = self.refusal(key, write, held, now) {
+                return Ok(Step::Refused(outcome));
             }
         }
         // Near copies go before the value changes, so that no reader sees the new one and then the old.
@@ -124,10 +137,10 @@ impl Node {
             return Ok(Step::Recall(recalling));
         }
         let version = self.next_version();
-        if let Err(failure) = self.apply(key, value, version) {
-            return Ok(Step::Refused(failure));
+        if let Err(failure) = self.apply(key, write, version) {
+            return Ok(Step::Refused(Err(failure)));
         }
-        gate.flights.remove(key);
+        gate.flights.remove(key, |_| true);
         let has_holders = view.holders(slot).next().is_some();
         if has_holders {
             self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
@@ -135,14 +148,33 @@ impl Node {
         Ok(Step::Made { version, has_holders })
     }
 
-    fn apply(&self, key: &Key<'static>, value: NewValue<'_>, version: u64) -> Result<(), Failure> {
-        let Some((record, ttl)) = value else {
+    /// A condition sees the value that a `HEAD` would.
+    fn refusal(&self, key: &Key<'_>, write: &Write<'_>, held: Option<Found>, now: Moment) -> Option<Outcome> {
+        if let (Leasing::Fill(token), Some((record, _))) = (write.leasing, &write.value)
+            && let Err(failure) = check_fill(held.as_ref(), token, record)
+        {
+            return Some(Err(failure));
+        }
+        let is_leased = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
+        let current = self.judge_found(key, held, &Read::default(), now).given().filter(|it| !it.record.is_absence());
+        if write.leasing == Leasing::Take && (is_leased || current.is_some()) {
+            return Some(Ok(Reply::Busy));
+        }
+        let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
+        (!write.condition.holds_for(current.as_ref())).then(|| Err(FailureKind::PreconditionFailed.because(cause)))
+    }
+
+    fn apply(&self, key: &Key<'static>, write: &Write<'_>, version: u64) -> Result<(), Failure> {
+        // A lease is hot so that it is not evicted, which its value is not to inherit.
+        if write.value.is_none() || matches!(write.leasing, Leasing::Fill(_)) {
             self.tier.remove(key);
-            return Ok(());
-        };
+        }
+        let Some((record, ttl)) = &write.value else { return Ok(()) };
         let ttl = ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
         let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
-        self.tier.put(key, entry, Admission::Wanted).map_err(|_| self.budget.no_room())
+        let admission =
+            if write.leasing == Leasing::Take { Admission::Moved(Heat::HOTTEST) } else { Admission::Wanted };
+        self.tier.put(key, entry, admission).map_err(|_| self.budget.no_room())
     }
 
     /// Tells the holders in a task of its own, so that a caller who leaves does not stop it halfway.

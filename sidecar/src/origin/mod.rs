@@ -1,42 +1,32 @@
-//! Loads from an origin.
+//! Requests to an origin.
 
-mod freshness;
+mod credentials;
 mod http;
 mod pool;
+mod upstream;
 
-use std::time::Duration;
-
+use ::http::{HeaderMap, Request, StatusCode};
 use bytes::Bytes;
+pub use credentials::Secrets;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use peerfill_crds::Group;
+use hyper::body::Incoming;
+pub use upstream::Upstream;
 
 pub use self::http::HttpOrigin;
 use crate::failure::Failure;
-use crate::store::Record;
+
+/// With a whole URL, and a caller's body if it is passed through.
+pub type OriginRequest = Request<Option<Incoming>>;
 
 pub trait Origin: Send + Sync {
-    /// Gives a value only when it has come whole.
-    fn load<'a>(&'a self, group: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Loaded, Failure>>;
-
-    /// A value of any size, as it comes. `None` when the origin has none.
-    fn stream<'a>(&'a self, group: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Streamed>, Failure>>;
+    fn open<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>>;
 }
 
-pub enum Loaded {
-    Value {
-        record: Record,
-        /// `None` is for ever, and zero a value that may not be stored.
-        ttl: Option<Duration>,
-    },
-    Absent,
-    /// Larger than `maxValueSize`.
-    Oversized,
-}
-
-pub struct Streamed {
-    /// Its value is empty.
-    pub described: Record,
+/// A reply whose body is still to be read.
+pub struct Opened {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
     pub length: Option<u64>,
-    pub chunks: BoxStream<'static, Result<Bytes, Failure>>,
+    pub body: BoxStream<'static, Result<Bytes, Failure>>,
 }

@@ -7,9 +7,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::uri::{Authority, Scheme};
+use http::uri::{self, Scheme};
 use http::{Request, Response, Uri};
-use http_body_util::Empty;
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -18,45 +18,59 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tower_service::Service;
 
+use super::credentials::{Authority, trusting};
 use crate::store::Reservation;
 
 const MAX_IDLE: usize = 64;
 /// Shorter than the time after which load balancers and NATs forget a connection without closing it.
-const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 /// Also the limit on a reply's head.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 
 pub type AnyError = Box<dyn Error + Send + Sync>;
+type Upload = UnsyncBoxBody<Bytes, hyper::Error>;
 
 #[derive(Default)]
 pub struct Pool {
     idle: Mutex<VecDeque<(Connection, Instant)>>,
     /// Made at the first https origin, since the roots take memory.
-    tls: OnceLock<Result<Arc<rustls::ClientConfig>, String>>,
+    tls: OnceLock<Option<Arc<rustls::ClientConfig>>>,
 }
 
 pub struct Connection {
-    server: (Option<Scheme>, Option<Authority>),
-    sender: SendRequest<Empty<Bytes>>,
+    server: Server,
+    sender: SendRequest<Upload>,
     _memory: Reservation,
 }
 
 impl Connection {
-    pub async fn send(&mut self, request: Request<Empty<Bytes>>) -> hyper::Result<Response<Incoming>> {
+    pub async fn send(&mut self, request: Request<Upload>) -> hyper::Result<Response<Incoming>> {
         self.sender.ready().await?;
         self.sender.send_request(request).await
     }
 }
 
-fn server_of(url: &Uri) -> (Option<Scheme>, Option<Authority>) {
-    (url.scheme().cloned(), url.authority().cloned())
+#[derive(PartialEq, Eq)]
+pub struct Server(Option<Scheme>, Option<uri::Authority>, Option<u64>);
+
+impl Server {
+    pub fn of(url: &Uri, ca: Option<&Authority>) -> Self {
+        Self(url.scheme().cloned(), url.authority().cloned(), ca.map(|ca| ca.fingerprint))
+    }
+
+    pub fn is_https(&self) -> bool {
+        self.0 == Some(Scheme::HTTPS)
+    }
 }
 
 impl Pool {
-    pub fn take_idle(&self, url: &Uri) -> Option<Connection> {
-        let (mut idle, server) = (self.idle.lock(), server_of(url));
+    /// One that is not ready may still be sending an upload that the origin answered early.
+    pub fn take_idle(&self, server: &Server, used_within: Duration) -> Option<Connection> {
+        let mut idle = self.idle.lock();
         idle.retain(|(connection, since)| !connection.sender.is_closed() && since.elapsed() < MAX_IDLE_TIME);
-        let newest = idle.iter().rposition(|(connection, _)| connection.server == server)?;
+        let newest = idle.iter().rposition(|(connection, since)| {
+            connection.server == *server && connection.sender.is_ready() && since.elapsed() < used_within
+        })?;
         idle.remove(newest).map(|(connection, _)| connection)
     }
 
@@ -73,33 +87,32 @@ impl Pool {
         self.idle.lock().clear();
     }
 
-    pub async fn connect(&self, url: &Uri, memory: Reservation) -> Result<Connection, AnyError> {
-        let mut tcp = HttpConnector::new();
+    pub async fn connect(
+        &self,
+        url: &Uri,
+        ca: Option<&Authority>,
+        memory: Reservation,
+    ) -> Result<Connection, AnyError> {
+        let (mut tcp, server) = (HttpConnector::new(), Server::of(url, ca));
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
-        let sender = match url.scheme() == Some(&Scheme::HTTPS) {
-            true => handshake(self.with_tls(tcp)?.call(url.clone()).await?).await?,
+        let sender = match server.is_https() {
+            true => handshake(self.with_tls(tcp, ca)?.call(url.clone()).await?).await?,
             false => handshake(tcp.call(url.clone()).await?).await?,
         };
-        Ok(Connection { server: server_of(url), sender, _memory: memory })
+        Ok(Connection { server, sender, _memory: memory })
     }
 
-    fn with_tls(&self, tcp: HttpConnector) -> Result<HttpsConnector<HttpConnector>, String> {
-        let config = self.tls.get_or_init(|| {
-            let mut roots = rustls::RootCertStore::empty();
-            if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
-                return Err("no CA certificate was found; install ca-certificates or set SSL_CERT_FILE".to_owned());
-            }
-            let builder = rustls::ClientConfig::builder_with_provider(crate::peer::crypto_provider());
-            let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-            Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
-        });
-        let config = rustls::ClientConfig::clone(&*config.clone()?);
+    fn with_tls(&self, tcp: HttpConnector, ca: Option<&Authority>) -> Result<HttpsConnector<HttpConnector>, AnyError> {
+        let systems = || self.tls.get_or_init(|| trusting(rustls_native_certs::load_native_certs().certs)).as_ref();
+        let config = (ca.map(|ca| &ca.tls).or_else(systems))
+            .ok_or("no CA certificate was found; give `originCa`, install ca-certificates or set SSL_CERT_FILE")?;
+        let config = rustls::ClientConfig::clone(config);
         Ok(HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1().wrap_connector(tcp))
     }
 }
 
-async fn handshake<S>(stream: S) -> hyper::Result<SendRequest<Empty<Bytes>>>
+async fn handshake<S>(stream: S) -> hyper::Result<SendRequest<Upload>>
 where
     S: hyper::rt::Read + hyper::rt::Write + Unpin + Send + 'static,
 {

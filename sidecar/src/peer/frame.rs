@@ -156,7 +156,8 @@ mod tests {
         let command = Command::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
-        let envelope = Envelope { cluster: None, from: "a".into(), to: "b".into(), stamp, list: None, request };
+        let (from, to) = ("a".into(), "b".into());
+        let envelope = Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1 };
         let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
         sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
         drop(sender);
@@ -175,10 +176,19 @@ mod tests {
     /// Members of neighbouring releases must agree on these bytes.
     #[tokio::test]
     async fn the_encoding_never_changes() {
-        let frame = b"\x03\0\0\0\0\0\0\0\x15\0\0\0\x01\0\0\0";
-        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06";
+        let frame = b"\x03\0\0\0\0\0\0\0\x16\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01";
         let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
         assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
+    }
+
+    #[tokio::test]
+    async fn an_envelope_without_a_revision_is_at_zero() {
+        let mut bytes = encoded_put(b"v").await;
+        assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 1);
+        bytes[8] -= 1;
+        bytes.remove(16 + usize::from(bytes[8]));
+        assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 0);
     }
 
     #[tokio::test]

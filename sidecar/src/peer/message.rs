@@ -6,9 +6,10 @@
 use std::time::Duration;
 
 use peerfill_crds::Member;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::command::{Command, Found, Outcome, Reply};
+use crate::caching::Headers;
+use crate::command::{Command, Fetched, Found, Outcome, Read, Reply};
 use crate::near::Renewal;
 use crate::ring::{Ack, Hello, Slot, SlotSet, Stamp};
 use crate::store::{Cursor, Heat, Record, Usage};
@@ -22,6 +23,16 @@ pub struct Envelope {
     /// The sender's membership as JSON, after a [`Response::NeedList`].
     pub list: Option<String>,
     pub request: Request,
+    /// Which answers the sender understands. At 0 the field is missing, and a reader at 0 passes over it.
+    #[serde(deserialize_with = "zero_if_missing")]
+    pub revision: u8,
+}
+
+/// Rises when an answer may hold what an older node would misread.
+pub const REVISION: u8 = 1;
+
+fn zero_if_missing<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
+    Ok(u8::deserialize(deserializer).unwrap_or(0))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +47,12 @@ pub struct Answer {
 pub struct KeyName {
     pub group: String,
     pub key: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TagName {
+    pub group: String,
+    pub tag: Vec<u8>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -96,6 +113,33 @@ pub enum Request {
     Return {
         session: u64,
     },
+    /// As `Run` or `Borrow`, for a read that is not plain.
+    Read {
+        key: KeyName,
+        read: Read,
+        session: Option<u64>,
+    },
+    /// As `StandIn`, for one.
+    ReadInstead {
+        key: KeyName,
+        read: Read,
+    },
+    /// Give up to `most` bytes of this stream, waiting a little for them.
+    Piece {
+        stream: u64,
+        offset: u64,
+        most: u32,
+    },
+    EndStream {
+        stream: u64,
+    },
+    /// Drop the tag's keys in your slots, wherever they are held.
+    Purge(TagName),
+    /// Drop the tag's keys in the sender's slots, from before this version.
+    Scrub {
+        tag: TagName,
+        before: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -134,6 +178,12 @@ pub enum Response {
         recall_count: u64,
         entries: Vec<MovedEntry>,
     },
+    Piece {
+        #[serde(skip)]
+        bytes: Record,
+    },
+    /// The bytes that were asked for have left the stream's window.
+    Lagged,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -207,7 +257,9 @@ impl Request {
     pub fn lane(&self) -> Lane {
         match self {
             Self::Run { .. } | Self::StandIn { .. } | Self::Borrow { .. } => Lane::Commands,
-            Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } => Lane::Transfers,
+            Self::Read { .. } | Self::ReadInstead { .. } => Lane::Commands,
+            Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } | Self::Piece { .. } => Lane::Transfers,
+            Self::Purge(_) => Lane::Commands,
             _ => Lane::Control,
         }
     }
@@ -223,11 +275,40 @@ impl Request {
                 | Self::Borrow { .. }
                 | Self::Renew { .. }
                 | Self::Return { .. }
+                | Self::Read { .. }
+                | Self::ReadInstead { .. }
+                | Self::Piece { .. }
+                | Self::EndStream { .. }
+                | Self::Purge(_)
         )
     }
 
     pub fn is_safe_to_repeat(&self) -> bool {
-        !matches!(self, Self::Run { command: Command::Put { .. } | Command::Delete { .. }, .. })
+        !matches!(self, Self::Run { command, .. } if command.as_read().is_none())
+    }
+
+    /// What it holds in memory that a caller chooses the size of, beside its records.
+    pub fn header_bytes(&self) -> usize {
+        match self {
+            Self::Read { read, .. } | Self::ReadInstead { read, .. } => read.proxied.as_ref().map_or(0, Headers::bytes),
+            _ => 0,
+        }
+    }
+
+    /// In the forms that every release knows, where it fits them.
+    pub fn read(key: KeyName, read: &Read, session: Option<u64>) -> Self {
+        match session {
+            _ if !read.is_plain() => Self::Read { key, read: read.clone(), session },
+            Some(session) => Self::Borrow { key, load: read.load, session },
+            None => Self::Run { key, command: Command::Get { load: read.load }, apply_by: None },
+        }
+    }
+
+    pub fn read_instead(key: KeyName, read: &Read) -> Self {
+        match read.is_plain() {
+            true => Self::StandIn { key, load: read.load },
+            false => Self::ReadInstead { key, read: read.clone() },
+        }
     }
 }
 
@@ -239,7 +320,7 @@ pub trait CarriesRecords {
 impl CarriesRecords for Envelope {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.request {
-            Request::Run { command: Command::Put { record, .. }, .. } => vec![record],
+            Request::Run { command: Command::Put { record, .. } | Command::Fill { record, .. }, .. } => vec![record],
             _ => Vec::new(),
         }
     }
@@ -248,7 +329,9 @@ impl CarriesRecords for Envelope {
 impl CarriesRecords for Answer {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.response {
-            Response::Outcome(Ok(Reply::Value(found))) | Response::Lent { found, .. } => vec![&mut found.record],
+            Response::Outcome(Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, .. })))
+            | Response::Lent { found, .. } => vec![&mut found.record],
+            Response::Piece { bytes } => vec![bytes],
             Response::Batch(Batch { entries, .. }) | Response::Mirrored { entries, .. } => {
                 entries.iter_mut().map(|entry| &mut entry.found.record).collect()
             }

@@ -14,7 +14,9 @@ use std::sync::Arc;
 pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, tune};
 pub use frame::{FrameReader, FrameWriter, Outgoing};
 use futures_util::future::BoxFuture;
-pub use message::{Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, Request, Response};
+pub use message::{
+    Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, REVISION, Request, Response, TagName,
+};
 use peerfill_crds::Member;
 pub use port::{PeerPort, bind};
 pub use tcp::TcpNetwork;

@@ -5,13 +5,15 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, bail};
 use http::HeaderValue;
 use peerfill_crds::document::{self, Document};
-use peerfill_crds::{Member, Membership, OriginTemplate, Settings, Size};
+use peerfill_crds::{DEFAULT_GROUP, Member, Membership, OriginTemplate, Settings, Size};
 
+use super::settings::read_secrets;
 use super::watch::read_all;
 use crate::front::Token;
+use crate::origin::Secrets;
 use crate::peer::{PeerPort, TLS_FILES, Tls};
 
 const MAX_THREADS: i64 = 1024;
@@ -41,6 +43,12 @@ pub struct Flags {
     /// /health, /ready and /metrics alone [default: off]
     #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", value_parser = address)]
     admin_listen: Option<SocketAddr>,
+    /// A caching reverse proxy for a group's origin; repeat it, or use commas [default: off]
+    #[arg(long, env = "PEERFILL_PROXY_LISTEN", value_name = "[GROUP=]ADDR", value_delimiter = ',', value_parser = group_and_address)]
+    proxy_listen: Vec<(String, SocketAddr)>,
+    /// Where the secrets that the settings name are, each as NAME/KEY; watched for changes
+    #[arg(long, env = "PEERFILL_SECRETS_DIR", value_name = "DIR")]
+    secrets_dir: Option<PathBuf>,
     /// The origin of the group `default`, such as http://catalog:8080/products/{key}
     #[arg(long, env = "PEERFILL_ORIGIN", value_name = "URL")]
     origin: Option<OriginTemplate>,
@@ -80,6 +88,10 @@ pub struct Config {
     pub listen: SocketAddr,
     pub peer_listen: Option<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
+    pub proxy_listen: Vec<(String, SocketAddr)>,
+    pub secrets_dir: Option<PathBuf>,
+    /// As they were at the start.
+    pub secrets: Secrets,
     pub threads: usize,
     pub await_listing: bool,
     pub settings_file: Option<PathBuf>,
@@ -132,6 +144,15 @@ impl Flags {
             .apply(written.unwrap_or_default())
             .map_err(|cause| anyhow!("the settings are invalid: {cause}"))?;
 
+        for (name, _) in &self.proxy_listen {
+            if !settings.groups.iter().any(|group| group.name == *name && group.origin.is_some()) {
+                bail!(
+                    "--proxy-listen: there is no group {name:?} with an origin; give --origin, or declare one in --config"
+                );
+            }
+        }
+        let secrets = read_secrets(&settings, self.secrets_dir.as_deref());
+
         let tls = self.tls_dir.map(|folder| {
             let paths = TLS_FILES.map(|file| folder.join(file));
             read_all(&paths).and_then(|files| Tls::new(&files)).map(|tls| (paths, Arc::new(tls)))
@@ -168,6 +189,9 @@ impl Flags {
             listen: self.listen,
             peer_listen: self.peer_listen,
             admin_listen: self.admin_listen,
+            proxy_listen: self.proxy_listen,
+            secrets_dir: self.secrets_dir,
+            secrets,
             threads,
             await_listing: self.await_listing,
             settings_file: self.config,
@@ -199,6 +223,11 @@ fn address(text: &str) -> Result<SocketAddr, String> {
     ipv4_first.ok_or_else(|| {
         "write an address of this machine and a port, such as 127.0.0.1:6380, 0.0.0.0:6380 or [::1]:6380".to_owned()
     })
+}
+
+fn group_and_address(text: &str) -> Result<(String, SocketAddr), String> {
+    let (group, rest) = text.split_once('=').unwrap_or((DEFAULT_GROUP, text));
+    Ok((group.trim().to_owned(), address(rest.trim())?))
 }
 
 fn host_and_port(text: &str) -> Result<String, String> {

@@ -3,7 +3,9 @@
 mod flags;
 mod join;
 mod process;
+mod proxies;
 mod reload;
+mod settings;
 mod watch;
 
 use std::hash::{BuildHasher, RandomState};
@@ -17,6 +19,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, timeout, timeout_at};
 
+use self::proxies::ProxyPorts;
 use crate::front::{self, Access, Drain, Front, Port};
 use crate::host::{Clock, TokioTasks};
 use crate::metrics::Metrics;
@@ -35,7 +38,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    // Blocking threads only look up names and read the membership file.
+    // Blocking threads only look up names and read the files that are watched.
     let runtime = builder
         .worker_threads(config.threads)
         .max_blocking_threads(32)
@@ -70,7 +73,8 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
         name: config.name.clone(),
         clock: Clock::system(),
         tasks: Arc::new(TokioTasks),
-        origin: Arc::new(HttpOrigin::new(budget.clone(), settings.max_value_size().0 as usize)),
+        origin: Arc::new(HttpOrigin::new(budget.clone())),
+        secrets: config.secrets.clone(),
         metrics,
         is_alone: config.is_alone() && config.peer_listen.is_none(),
         settings,
@@ -92,14 +96,10 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let (node, dialler) = assemble(&config, port)?;
     let app_listener = listen("--listen", config.listen)?;
     let public_listener = config.public_listen.map(|address| listen("--public-listen", address)).transpose()?;
-    let plain = |port| Front {
-        port,
-        node: node.clone(),
-        must_be_listed: config.await_listing,
-        drain: Drain::default(),
-        access: Access::default(),
-        tls: None,
-    };
+    let proxy_listeners = (config.proxy_listen.iter())
+        .map(|(group, address)| Ok((group.clone(), listen("--proxy-listen", *address)?)))
+        .collect::<anyhow::Result<Vec<_>>>()?;
+    let plain = |port| Front { must_be_listed: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
     let access = |token| Access { token, web_origins: config.web_origins.clone() };
     let app = Arc::new(Front { access: access(None), ..plain(Port::App) });
     let public = Front {
@@ -127,11 +127,18 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         .await;
         tokio::spawn(join::keep_asking(node.clone(), dialler, seed.clone()));
     }
+    // Before the node can be ready, so that an app which waited for that finds its proxy.
+    let mut proxies = ProxyPorts::new(&node, &app.drain);
+    proxies.follow_groups().await;
+    settings::follow(&node, &config, proxies);
     node.start();
     tracing::info!(name = node.name, listen = %app_listener.local_addr()?, memory = %node.settings.memory(), "serving");
     tokio::spawn(front::serve(app_listener, app.clone()));
     if let Some(listener) = public_listener {
         tokio::spawn(front::serve(listener, Arc::new(public)));
+    }
+    for (group, listener) in proxy_listeners {
+        tokio::spawn(front::serve(listener, Arc::new(Front::plain(Port::Proxy { group }, &node, app.drain.clone()))));
     }
     if !config.listen.ip().is_loopback() {
         tracing::warn!(listen = %config.listen, "the app API is open to the network with no token; --public-listen has one");

@@ -1,11 +1,11 @@
-//! The files that a running node follows. When one is refused, the last good one stays.
+//! The membership, certificates and token that a running node follows. When one is refused, the last good one stays.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
-use peerfill_crds::{Membership, Settings};
 
 use super::Config;
 use super::watch::watch;
@@ -17,18 +17,6 @@ const POLL: Duration = Duration::from_secs(1);
 pub fn follow_files(node: &Arc<Node>, config: &Config) {
     if let Some(path) = config.members.clone() {
         tokio::spawn(follow_membership(node.clone(), path));
-    }
-    if let Some(path) = config.settings_file.clone() {
-        let (node, overrides) = (node.clone(), config.overrides.clone());
-        let take = move |[bytes]: &[Vec<u8>; 1]| {
-            let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
-            let without_groups = |settings: &Settings| Settings { groups: Vec::new(), ..settings.clone() };
-            if without_groups(&settings) != without_groups(&node.settings) {
-                tracing::info!("settings other than `groups` have changed, and take effect at the next start");
-            }
-            Ok(node.change_groups(&settings)?)
-        };
-        tokio::spawn(watch([path], POLL, take, |cause| tracing::error!(cause, "the settings file is refused")));
     }
     if let Some((paths, tls)) = config.tls.clone() {
         tokio::spawn(watch(

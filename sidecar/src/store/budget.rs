@@ -109,6 +109,14 @@ impl Budget {
         }
     }
 
+    /// A record of `bytes` that `fill` writes, if there is room at once.
+    pub fn try_build(&self, head: RecordHead, bytes: usize, fill: impl FnOnce(&mut Vec<u8>)) -> Option<Record> {
+        let memory = self.try_reserve(bytes, Purpose::PeersValue)?;
+        let mut value = Vec::with_capacity(bytes);
+        fill(&mut value);
+        Some(Record::reserved_or_inline(head, value, Some(memory)))
+    }
+
     /// A buffer for a value of about `expected` bytes, and at most `limit`.
     pub async fn buffer(&self, expected: usize, limit: usize, purpose: Purpose) -> Result<ValueBuffer, Failure> {
         let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, purpose, reservation: None };
@@ -165,10 +173,7 @@ impl ValueBuffer {
     }
 
     pub fn finish(self, head: RecordHead) -> Record {
-        match self.reservation {
-            Some(reservation) if !Record::fits_inline(self.bytes.len()) => Record::apart(head, self.bytes, reservation),
-            _ => Record::inline(head, &self.bytes),
-        }
+        Record::reserved_or_inline(head, self.bytes, self.reservation)
     }
 }
 

@@ -4,12 +4,16 @@ mod budget;
 mod ledger;
 mod memory;
 mod record;
+mod spool;
+mod terms;
 
 pub use budget::{Budget, Purpose, ValueBuffer};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
 pub use memory::MemoryTier;
-pub use record::{Field, Record, RecordHead, join_tags};
+pub use record::{Field, MAX_TAG_BYTES, Record, RecordHead, join_tags};
 use serde::{Deserialize, Serialize};
+pub use spool::{Cut, Filler, Reader, SMALLEST_WINDOW, Spool};
+pub use terms::{Kind, Millis, Proxied, Terms};
 
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
@@ -38,6 +42,12 @@ pub trait Tier: Send + Sync {
     /// Offers the slot's entries past `after` to `take`, in the order of their cursors, until it returns false.
     fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool);
 
+    /// What the search finds in one of the tier's parts, which are numbered from 0. `None` past the last.
+    fn tagged(&self, search: &TagSearch<'_>, part: usize) -> Option<Vec<Key<'static>>>;
+
+    /// The most that the group may fill, in percent.
+    fn set_share(&self, group: GroupId, percent: Option<u8>);
+
     fn clear_slot(&self, slot: Slot);
 
     fn occupied_slots(&self) -> SlotSet;
@@ -54,6 +64,13 @@ pub trait Tier: Send + Sync {
     fn tidy(&self, now: Moment) -> bool;
 }
 
+pub struct TagSearch<'a> {
+    pub group: GroupId,
+    pub tag: &'a [u8],
+    pub is_wanted: &'a (dyn Fn(Slot, &Entry) -> bool + Sync),
+    pub most: usize,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     /// Somebody has just written it or asked for it.
@@ -67,6 +84,8 @@ pub enum Admission {
 pub struct Heat(pub u8);
 
 impl Heat {
+    pub const HOTTEST: Self = Self(4);
+
     pub fn is_cold(self) -> bool {
         self.0 == 0
     }

@@ -1,19 +1,16 @@
 //! A key, its value and what describes it: immutable, and shared with every reader without a copy.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Reservation;
 use super::ledger::allocated_size;
 use crate::failure::{Failure, FailureKind};
 
-/// Up to this size a value shares one allocation with its head. A larger one keeps the buffer that it was read into,
-/// and is counted until its last reader lets go.
-const INLINE_VALUE_BYTES: usize = 4096;
-
 const MAX_FIELD_BYTES: usize = 1024;
 const MAX_TAGS: usize = 64;
-const MAX_TAG_BYTES: usize = 256;
+pub const MAX_TAG_BYTES: usize = 256;
 const LENGTHS_BYTES: usize = 4;
 const ARC_COUNTS_BYTES: usize = 16;
 
@@ -26,6 +23,10 @@ pub enum Field {
     /// Joined by commas.
     Tags = 4,
     ContentEncoding = 5,
+    Terms = 6,
+    /// Those of the origin's that have no field of their own.
+    Headers = 7,
+    Selector = 8,
 }
 
 /// All of a record but its value: `key length, fields' length, key, fields`, where a field is `number, length, bytes`
@@ -49,17 +50,22 @@ impl RecordHead {
         if value.is_empty() {
             return Ok(());
         }
-        if field != Field::Tags && value.len() > MAX_FIELD_BYTES || self.0.len() + 3 + value.len() > Self::MAX_BYTES {
+        let is_list = matches!(field, Field::Tags | Field::Headers);
+        if !is_list && value.len() > MAX_FIELD_BYTES || self.0.len() + 3 + value.len() > Self::MAX_BYTES {
             return Err(
                 FailureKind::TooLarge.because("a header that is kept with the value is over 1,024 bytes; shorten it")
             );
         }
-        self.0.push(field as u8);
+        self.push(field as u8, value);
+        Ok(())
+    }
+
+    fn push(&mut self, number: u8, value: &[u8]) {
+        self.0.push(number);
         self.0.extend_from_slice(&(value.len() as u16).to_le_bytes());
         self.0.extend_from_slice(value);
         let fields_length = (self.0.len() - LENGTHS_BYTES - length_at(&self.0, 0)) as u16;
         self.0[2..4].copy_from_slice(&fields_length.to_le_bytes());
-        Ok(())
     }
 
     /// Checks a head that a peer sent.
@@ -105,13 +111,38 @@ enum Layout {
 
 struct Apart {
     head: Box<[u8]>,
-    value: Box<[u8]>,
-    reservation: Reservation,
+    value: Value,
+}
+
+enum Value {
+    Own(Box<[u8]>, Reservation),
+    /// A part of another record's own.
+    Within(Arc<Apart>, Range<usize>),
+}
+
+impl Apart {
+    fn value(&self) -> &[u8] {
+        match &self.value {
+            Value::Own(bytes, _) => bytes,
+            Value::Within(other, range) => &other.value()[range.clone()],
+        }
+    }
+
+    fn reserved(&self) -> usize {
+        match &self.value {
+            Value::Own(_, reservation) => reservation.bytes(),
+            Value::Within(other, _) => other.reserved(),
+        }
+    }
 }
 
 impl Record {
+    /// Up to this size a value shares one allocation with its head. A larger one keeps the buffer that it was read
+    /// into, and is counted until its last reader lets go.
+    pub const INLINE_VALUE_BYTES: usize = 4096;
+
     pub fn fits_inline(value_bytes: usize) -> bool {
-        value_bytes <= INLINE_VALUE_BYTES
+        value_bytes <= Self::INLINE_VALUE_BYTES
     }
 
     /// Copies the value, so the record pins no larger buffer.
@@ -120,11 +151,44 @@ impl Record {
         Self(Layout::Inline(bytes.into()))
     }
 
-    pub(super) fn apart(head: RecordHead, value: Vec<u8>, mut reservation: Reservation) -> Self {
+    pub(super) fn reserved_or_inline(head: RecordHead, value: Vec<u8>, reservation: Option<Reservation>) -> Self {
+        let Some(mut reservation) = reservation.filter(|_| !Self::fits_inline(value.len())) else {
+            return Self::inline(head, &value);
+        };
         let sizes = [ARC_COUNTS_BYTES + size_of::<Apart>(), head.0.len(), value.len()];
         let (head, value) = (head.0.into(), value.into());
         reservation.settle_at(sizes.into_iter().map(allocated_size).sum());
-        Self(Layout::Apart(Arc::new(Apart { head, value, reservation })))
+        Self(Layout::Apart(Arc::new(Apart { head, value: Value::Own(value, reservation) })))
+    }
+
+    /// A part of the value under another head. A large one is not copied.
+    pub fn part(&self, head: RecordHead, range: Range<usize>) -> Self {
+        let value = match &self.0 {
+            Layout::Apart(apart) if !Self::fits_inline(range.len()) => match &apart.value {
+                Value::Own(..) => Value::Within(apart.clone(), range),
+                Value::Within(other, own) => {
+                    Value::Within(other.clone(), own.start + range.start..own.start + range.end)
+                }
+            },
+            _ => return Self::inline(head, &self.value()[range]),
+        };
+        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value })))
+    }
+
+    pub fn with_head(&self, head: RecordHead) -> Self {
+        self.part(head, 0..self.value().len())
+    }
+
+    pub fn to_head(&self) -> RecordHead {
+        RecordHead(self.head().to_vec())
+    }
+
+    pub fn head_without(&self, unwanted: Field) -> RecordHead {
+        let mut head = RecordHead::new(self.key());
+        self.fields()
+            .filter(|(number, _)| *number != unwanted as u8)
+            .for_each(|(number, value)| head.push(number, value));
+        head
     }
 
     pub fn head(&self) -> &[u8] {
@@ -137,7 +201,7 @@ impl Record {
     pub fn value(&self) -> &[u8] {
         match &self.0 {
             Layout::Inline(bytes) => bytes.get(head_length(bytes)..).unwrap_or_default(),
-            Layout::Apart(apart) => &apart.value,
+            Layout::Apart(apart) => apart.value(),
         }
     }
 
@@ -146,16 +210,25 @@ impl Record {
         head.get(LENGTHS_BYTES..LENGTHS_BYTES + length_at(head, 0)).unwrap_or_default()
     }
 
-    pub fn field(&self, wanted: Field) -> Option<&[u8]> {
+    fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
         let head = self.head();
-        let mut fields = head.get(LENGTHS_BYTES + length_at(head, 0)..)?;
-        loop {
+        let mut fields = head.get(LENGTHS_BYTES + length_at(head, 0)..).unwrap_or_default();
+        std::iter::from_fn(move || {
             let (value, rest) = fields.get(3..)?.split_at_checked(length_at(fields, 1))?;
-            if fields[0] == wanted as u8 {
-                return Some(value);
-            }
-            fields = rest;
-        }
+            Some((std::mem::replace(&mut fields, rest)[0], value))
+        })
+    }
+
+    pub fn field(&self, wanted: Field) -> Option<&[u8]> {
+        self.fields().find(|(number, _)| *number == wanted as u8).map(|(_, value)| value)
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        self.field(Field::Tags).into_iter().flat_map(|tags| tags.split(|byte| *byte == b','))
+    }
+
+    pub fn has_tag(&self, wanted: &[u8]) -> bool {
+        self.tags().any(|tag| tag == wanted)
     }
 
     /// Stands for a record that a peer sent and this node had no room to receive.
@@ -167,7 +240,10 @@ impl Record {
     pub fn footprint(&self) -> usize {
         match &self.0 {
             Layout::Inline(bytes) => allocated_size(ARC_COUNTS_BYTES + bytes.len()),
-            Layout::Apart(apart) => apart.reservation.bytes(),
+            Layout::Apart(apart) if matches!(apart.value, Value::Own(..)) => apart.reserved(),
+            Layout::Apart(apart) => {
+                apart.reserved() + allocated_size(ARC_COUNTS_BYTES + size_of::<Apart>() + apart.head.len())
+            }
         }
     }
 
@@ -175,7 +251,7 @@ impl Record {
     pub(super) fn reserved(&self) -> usize {
         match &self.0 {
             Layout::Inline(_) => 0,
-            Layout::Apart(apart) => apart.reservation.bytes(),
+            Layout::Apart(apart) => apart.reserved(),
         }
     }
 }

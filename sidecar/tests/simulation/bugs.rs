@@ -6,7 +6,7 @@ use peerfill::host::Moment;
 use peerfill::key::{GroupId, Key};
 use peerfill::peer::{Request, Response};
 use peerfill::ring::{Slot, SlotSet};
-use peerfill::store::{Admission, Cursor, Entry, Full, Listed, Tier, Usage};
+use peerfill::store::{Admission, Cursor, Entry, Full, Listed, TagSearch, Tier, Usage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
@@ -17,6 +17,7 @@ pub enum Bug {
     WritesHaveNoDeadline,
     FillsOutrankRecalls,
     OrphansAreNotAwaited,
+    PurgesMissOtherHolders,
 }
 
 impl Bug {
@@ -33,6 +34,7 @@ impl Bug {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
             (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
             (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
+            (Self::PurgesMissOtherHolders, Request::Scrub { tag, .. }) => tag.tag = b"another".to_vec(),
             _ => {}
         }
     }
@@ -69,6 +71,14 @@ impl Tier for SurvivesResets {
 
     fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool) {
         self.tier.walk(slot, after, now, take);
+    }
+
+    fn tagged(&self, search: &TagSearch<'_>, part: usize) -> Option<Vec<Key<'static>>> {
+        self.tier.tagged(search, part)
+    }
+
+    fn set_share(&self, group: GroupId, percent: Option<u8>) {
+        self.tier.set_share(group, percent);
     }
 
     fn occupied_slots(&self) -> SlotSet {

@@ -110,3 +110,8 @@ fn the_checker_catches_a_near_copy_that_is_kept_though_its_recall_overtook_it() 
 fn the_checker_catches_a_restarted_owner_that_writes_under_its_old_near_copies() {
     assert_caught(Bug::OrphansAreNotAwaited, Kind::CrashesWithCopies, "stale");
 }
+
+#[test]
+fn the_checker_catches_a_purge_that_does_not_reach_a_former_holder() {
+    assert_caught(Bug::PurgesMissOtherHolders, Kind::Planned, "stale");
+}

@@ -98,6 +98,7 @@ impl Process {
         let parts = Parts {
             name: name.to_owned(),
             settings: world.settings.clone(),
+            secrets: Default::default(),
             geometry: GEOMETRY,
             clock,
             tasks: scheduler.clone(),

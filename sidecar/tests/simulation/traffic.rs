@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerfill::command::{Command, Condition, EntityTags, Outcome, Reply, version_etag};
+use futures_util::TryStreamExt;
+use peerfill::command::{Command, Condition, EntityTags, Fetched, Found, Outcome, Read, Reply, version_etag};
 use peerfill::failure::FailureKind;
 use peerfill::host::Tasks;
 use peerfill::key::Key;
-use peerfill::node::Node;
-use peerfill::store::{Record, RecordHead};
+use peerfill::node::{Arriving, Node};
+use peerfill::store::{Field, Record, RecordHead};
 use tokio::sync::oneshot;
 
 use crate::history::{Asked, Told};
@@ -18,6 +19,8 @@ use crate::world::{LOADED_GROUP, World};
 /// Of each group. The first few are busy, so that operations overlap; the rest are mostly left to move with their slots.
 const KEYS: u64 = 24;
 const BUSY_KEYS: u64 = 4;
+/// Longer than any computing, with the moves that hold up its PUT.
+const LEASE: Duration = Duration::from_secs(4);
 
 pub fn keys() -> impl Iterator<Item = String> {
     (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
@@ -25,6 +28,11 @@ pub fn keys() -> impl Iterator<Item = String> {
 
 pub fn is_loaded(key: &str) -> bool {
     key.starts_with("loaded")
+}
+
+/// A loaded key that callers compute themselves, under a lease.
+fn is_computed(key: &str) -> bool {
+    is_loaded(key) && key.ends_with(['3', '7'])
 }
 
 pub fn key_at(node: &Node, key: &str) -> Key<'static> {
@@ -89,13 +97,48 @@ fn command(world: &World, key: &str, asked: Asked) -> Command {
     }
 }
 
+async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
+    let key = key_at(node, name);
+    let token = match node.get_or_lease(&key, LEASE).await {
+        Ok(Reply::Leased { token }) => token,
+        // Unlike a read, a lease needs the key's owner.
+        Err(_) => return Told::Unknown,
+        found => return told(found),
+    };
+    let (value, mut head) = (world.load(name).await, RecordHead::new(name.as_bytes()));
+    head.add(Field::Tags, name.as_bytes()).unwrap();
+    let record = Record::inline(head, &value.to_le_bytes());
+    let _ = node.execute(&key, Command::Fill { record, ttl: None, condition: Condition::default(), token }).await;
+    Told::Value { value, version: token, loaded: true }
+}
+
+async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command: Command) -> Told {
+    let key = key_at(node, name);
+    match asked {
+        Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
+        Asked::Invalidate(_) if world.chance(0.3) => {
+            world.note(format_args!("{name} is purged by its tag"));
+            told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted))
+        }
+        _ => match node.execute(&key, command).await {
+            Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
+                let pieces = Arriving::new(node, &key, &Read::plain(true), &found.record, stream).pieces(0..u64::MAX);
+                let value = pieces.map_ok(|piece| piece.value().to_vec()).try_concat().await;
+                // A stream is cut when its sender dies and the value has changed since.
+                value.map_or(Told::Unknown, |value| told_value(&found, &value))
+            }
+            outcome => told(outcome),
+        },
+    }
+}
+
+fn told_value(found: &Found, value: &[u8]) -> Told {
+    Told::Value { value: u64::from_le_bytes(value.try_into().unwrap()), version: found.version, loaded: found.loaded }
+}
+
 fn told(outcome: Outcome) -> Told {
     match outcome {
-        Ok(Reply::Value(found)) => Told::Value {
-            value: u64::from_le_bytes(found.record.value().try_into().unwrap()),
-            version: found.version,
-            loaded: found.loaded,
-        },
+        Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, .. })) => told_value(&found, found.record.value()),
         Ok(Reply::Absent) => Told::Absent,
         Ok(_) => Told::Done,
         Err(failure) => match failure.kind {
@@ -112,7 +155,7 @@ pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: 
     world.note(format_args!("{key} #{place} at {}: {asked:?}", node.name));
     let (done, finished) = oneshot::channel();
     process.scheduler.spawn(Box::pin(process.requests.track_future(async move {
-        let told = told(node.execute(&key_at(&node, &key), command).await);
+        let told = ask(&world, &node, &key, asked, command).await;
         world.note(format_args!("{key} #{place} is told {told:?}"));
         world.history.lock().end(&key, place, told, world.now());
         let _ = done.send(());

@@ -6,11 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use peerfill::failure::Failure;
-use peerfill::origin::{Loaded, Origin, Streamed};
-use peerfill::store::{Record, RecordHead};
+use peerfill::origin::{Opened, Origin, OriginRequest, Upstream};
 use peerfill_crds::{Group, Membership, Mode, Settings};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -23,7 +25,7 @@ use crate::process::Process;
 
 /// The group that has an origin. Keys of `default` are only ever written.
 pub const LOADED_GROUP: &str = "loaded";
-pub const PANICKING_KEY: &str = "loaded, and panics";
+pub const PANICKING_KEY: &str = "loaded-and-panics";
 
 pub struct World {
     pub settings: Settings,
@@ -113,6 +115,19 @@ impl World {
         std::mem::take(&mut self.trace.lock())
     }
 
+    /// The row is read at once and sent later, which leaves the most room for a write to overtake it.
+    pub async fn load(&self, key: &str) -> u64 {
+        let value = {
+            let mut rows = self.rows.lock();
+            let row = rows.entry(key.into()).or_default();
+            row.loads += 1;
+            row.value
+        };
+        self.note(format_args!("the origin gives {value} for {key}"));
+        self.pause(if self.chance(0.2) { 100..1500 } else { 0..20 }).await;
+        value
+    }
+
     pub fn process(&self, name: &str) -> Option<Arc<Process>> {
         self.machines.lock().running.get(name).cloned()
     }
@@ -147,23 +162,19 @@ impl World {
 }
 
 impl Origin for World {
-    /// The row is read at once and sent later, which leaves the most room for a write to overtake it.
-    fn load<'a>(&'a self, _: &'a Group, key: &'a [u8]) -> BoxFuture<'a, Result<Loaded, Failure>> {
+    /// Each key is its own tag. Some bodies are slow enough to be streamed.
+    fn open<'a>(&'a self, _: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
+        let key = request.uri().path()[1..].to_owned();
         Box::pin(async move {
-            let value = {
-                let mut rows = self.rows.lock();
-                let row = rows.entry(key.to_vec()).or_default();
-                row.loads += 1;
-                row.value
-            };
-            self.note(format_args!("the origin gives {value} for {}", key.escape_ascii()));
-            self.pause(if self.chance(0.2) { 100..1500 } else { 0..20 }).await;
-            assert!(key != PANICKING_KEY.as_bytes(), "a planted panic");
-            Ok(Loaded::Value { record: Record::inline(RecordHead::new(key), &value.to_le_bytes()), ttl: None })
+            let value = Bytes::copy_from_slice(&self.load(&key).await.to_le_bytes());
+            assert!(key != PANICKING_KEY, "a planted panic");
+            let pause = Duration::from_millis(if self.chance(0.3) { self.number(0..400) } else { 0 });
+            let body = stream::iter([value.slice(..1), value.slice(1..)]).then(move |half| async move {
+                sleep(pause).await;
+                Ok(half)
+            });
+            let headers = HeaderMap::from_iter([("cache-tag".parse().unwrap(), key.parse().unwrap())]);
+            Ok(Opened { status: StatusCode::OK, headers, length: self.chance(0.5).then_some(8), body: body.boxed() })
         })
-    }
-
-    fn stream<'a>(&'a self, _: &'a Group, _: &'a [u8]) -> BoxFuture<'a, Result<Option<Streamed>, Failure>> {
-        unreachable!("no simulated value is oversized")
     }
 }

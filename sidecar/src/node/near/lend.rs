@@ -8,16 +8,16 @@ use futures_util::future::join_all;
 use peerfill_crds::Mode;
 use tokio::time::timeout;
 
-use crate::command::Found;
+use crate::command::{Found, Read};
 use crate::host::Moment;
 use crate::key::Key;
-use crate::near::{LOAN_MARGIN, Lent, Place, Recall, Recalled, Session};
+use crate::near::{LOAN_MARGIN, Lent, Place, Recall, Recalled, Session, TagFilter};
 use crate::node::Node;
-use crate::node::answer::{BATCH_BYTES, BATCH_ENTRIES};
 use crate::node::gate::{GATES, Gate};
+use crate::node::give::{BATCH_BYTES, BATCH_ENTRIES};
 use crate::peer::{MovedEntry, Response};
 use crate::ring::{HEARTBEAT, Slot, SlotSet, View};
-use crate::store::{Cursor, Entry, Listed, Purpose};
+use crate::store::{Cursor, Entry, Kind, Listed, Purpose};
 
 const SESSION_BYTES: usize = 2 << 10;
 /// An owner keeps track of one copy for each this much of its `memory`. A record takes about a fifth of it.
@@ -33,17 +33,7 @@ pub(in crate::node) struct Recalling<'a> {
 
 impl Recalling<'_> {
     pub async fn finish(&self) {
-        let clock = self.node.clock;
-        let wait = async |(session, recalled): &(Arc<Session>, Recalled)| {
-            loop {
-                let changed = session.changed.notified();
-                if session.has_dropped(*recalled, clock.now()) {
-                    return;
-                }
-                let _ = timeout(recalled.over_at.since(clock.now()), changed).await;
-            }
-        };
-        join_all(self.waits.iter().map(wait)).await;
+        self.node.await_recalls(&self.waits).await;
     }
 }
 
@@ -55,6 +45,26 @@ impl Drop for Recalling<'_> {
 }
 
 impl Node {
+    async fn await_recalls(&self, waits: &[(Arc<Session>, Recalled)]) {
+        let wait = async |(session, recalled): &(Arc<Session>, Recalled)| {
+            loop {
+                let changed = session.changed.notified();
+                if session.has_dropped(*recalled, self.clock.now()) {
+                    return;
+                }
+                let _ = timeout(recalled.over_at.since(self.clock.now()), changed).await;
+            }
+        };
+        join_all(waits.iter().map(wait)).await;
+    }
+
+    /// Returns once the copies that may have these tags are gone. With no tags, that is all of them.
+    pub(in crate::node) async fn recall_tagged(&self, tags: TagFilter) {
+        let mut waits = BTreeMap::new();
+        self.gates.each(|gate| gate.lent.recall_tagged(tags, &mut waits));
+        self.await_recalls(&Vec::from_iter(waits.into_values())).await;
+    }
+
     /// `None` when nobody has a copy, which costs one lookup.
     pub(in crate::node) fn recall_key(&self, gate: &mut Gate, key: &Key<'_>, now: Moment) -> Option<Recalling<'_>> {
         if gate.lent.copies() == 0 {
@@ -98,21 +108,28 @@ impl Node {
 
     /// Call it with the gate held and the entry just read, so that no write comes between.
     fn lend(&self, gate: &mut Gate, session: &Arc<Session>, key: &Key<'_>, entry: &Entry, now: Moment) -> bool {
-        let slot = self.slot_of(key);
-        self.view.load().claimed.contains(slot)
+        let (slot, tags) = (self.slot_of(key), TagFilter::of(entry.record.tags()));
+        // A borrower takes its owner's word that a copy is from the group's origin of today.
+        let is_of_use = entry.record.terms().is_none_or(|terms| {
+            !matches!(terms.kind, Kind::Lease | Kind::Unshared)
+                && terms.source == self.groups().upstream(key.group).source
+        });
+        is_of_use
+            && self.view.load().claimed.contains(slot)
             && self.has_lease_at(now)
             && gate.lent.copies() < self.copies_a_gate()
-            && gate.lent.lend(Lent::place(slot, key.hash, &key.bytes), session, entry.expires + LOAN_MARGIN)
+            && gate.lent.lend(Lent::place(slot, key.hash, &key.bytes), session, entry.expires + LOAN_MARGIN, tags)
     }
 
-    /// Only what is already stored is lent. Anything else is an ordinary read.
-    pub(in crate::node) fn try_lending(&self, key: &Key<'_>, session: u64) -> Option<Response> {
+    /// Only what is stored and answers the read is lent. Anything else is an ordinary read.
+    pub(in crate::node) fn try_lending(&self, key: &Key<'_>, read: &Read, session: u64) -> Option<Response> {
         let session =
             self.sessions.get(session).filter(|_| self.groups().get(key.group).mode() != Mode::Partitioned)?;
         let (mut gate, now) = (self.gates.lock(self.slot_of(key)), self.clock.now());
         let recall_count = session.recall_count()?;
         // A read would warm the entry, and one that warms between the two passes of a move is in neither.
         let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tier.get(key, now))??;
+        self.judge(key, Some(entry.clone()), read, now).usable()?;
         self.lend(&mut gate, &session, key, &entry, now)
             .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
     }

@@ -4,6 +4,7 @@
 mod list;
 mod policy;
 mod shard;
+mod shares;
 #[cfg(test)]
 mod tests;
 
@@ -16,7 +17,8 @@ use prometheus_client::metrics::counter::Counter;
 
 use self::policy::{Policy, Verdict};
 use self::shard::{Item, Shard};
-use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Tier, Usage};
+use self::shares::Shares;
+use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, TagSearch, Tier, Usage};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
 use crate::ring::{Slot, SlotSet};
@@ -33,6 +35,7 @@ pub struct MemoryTier {
     policy: Policy,
     next_stamp: AtomicU32,
     ledger: Arc<Ledger>,
+    shares: Shares,
     /// Near copies, which share the ledger. They go first once they are past their share of it.
     near: Option<Arc<MemoryTier>>,
     pub evictions: Counter,
@@ -77,6 +80,7 @@ impl MemoryTier {
             policy: Policy::new(eviction),
             next_stamp: AtomicU32::new(0),
             ledger,
+            shares: Shares::new(),
             near: None,
             evictions: Counter::default(),
             expirations: Counter::default(),
@@ -115,7 +119,9 @@ impl MemoryTier {
 
     fn discard(&self, shard: &mut Shard, index: u32) -> Item {
         let item = shard.take(index);
-        self.ledger.leave(item.footprint(), item.entry.record.reserved());
+        let footprint = item.footprint();
+        self.ledger.leave(footprint, item.entry.record.reserved());
+        self.shares.bytes_of(item.group).fetch_sub(footprint, Relaxed);
         item
     }
 
@@ -160,7 +166,18 @@ impl MemoryTier {
         true
     }
 
+    fn footprint_of(&self, key: &Key<'_>) -> usize {
+        let shard = self.shard_of(key).shard.lock();
+        shard.find(key).map_or(0, |index| shard.items[index as usize].footprint())
+    }
+
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
+        if self.shares.is_limited(key.group)
+            && let Some(growth @ 1..) = item.footprint().checked_sub(self.footprint_of(key))
+            && !self.fit_in_share(key.group, growth)
+        {
+            return false;
+        }
         let needed = item.footprint() - item.entry.record.reserved();
         self.ledger.measure_after(needed);
         // Receiving a value has already made room for it, so one that may displace nothing must find more than that.
@@ -169,10 +186,7 @@ impl MemoryTier {
         if self.policy.evicts() && self.ledger.has_room_for(needed + spare) {
             return true;
         }
-        let replaced = {
-            let shard = self.shard_of(key).shard.lock();
-            shard.find(key).map_or(0, |index| shard.items[index as usize].footprint())
-        };
+        let replaced = self.footprint_of(key);
         if item.footprint() <= replaced {
             true
         } else if !self.policy.evicts() {
@@ -232,7 +246,9 @@ impl Tier for MemoryTier {
             }
             item.queue = self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash));
             item.stamp = self.stamp();
-            self.ledger.enter(item.footprint(), item.entry.record.reserved());
+            let footprint = item.footprint();
+            self.ledger.enter(footprint, item.entry.record.reserved());
+            self.shares.bytes_of(item.group).fetch_add(footprint, Relaxed);
             shard.insert(item);
         });
         Ok(())
@@ -252,6 +268,17 @@ impl Tier for MemoryTier {
                 return;
             }
         }
+    }
+
+    fn tagged(&self, search: &TagSearch<'_>, part: usize) -> Option<Vec<Key<'static>>> {
+        let (shard, group) = (self.shards.get(part)?.shard.lock(), search.group);
+        let is_wanted = |item: &&Item| (search.is_wanted)(Slot::of(item.hash, self.slot_count), &item.entry);
+        let key = |item: &Item| Key { hash: item.hash, group, bytes: item.entry.record.key().to_vec().into() };
+        Some(shard.tagged(group, search.tag).filter(is_wanted).take(search.most).map(key).collect())
+    }
+
+    fn set_share(&self, group: GroupId, percent: Option<u8>) {
+        self.shares.set(group, percent);
     }
 
     fn clear_slot(&self, slot: Slot) {
@@ -294,6 +321,7 @@ impl Tier for MemoryTier {
     }
 
     fn tidy(&self, now: Moment) -> bool {
+        self.shares.limited().into_iter().for_each(|group| _ = self.fit_in_share(group, 0));
         let tidy = |shard: &mut Shard| {
             let more = self.expire(shard, now, EXPIRE_AT_ONCE);
             shard.shrink_if_sparse();

@@ -14,7 +14,7 @@ use crate::store::Heat;
 
 const SMALL: u8 = 0;
 const MAIN: u8 = 1;
-const HOTTEST: u8 = 4;
+const HOTTEST: u8 = Heat::HOTTEST.0;
 
 pub struct Policy {
     eviction: Eviction,

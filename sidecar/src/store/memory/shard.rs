@@ -1,8 +1,9 @@
-//! One lock's worth of entries, indexed by key, by slot, by expiry and by place in the eviction queues.
+//! One lock's worth of entries, indexed by key, by slot, by tag, by expiry and by place in the eviction queues.
 
 use std::collections::BTreeSet;
 
 use hashbrown::HashTable;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::SHARDS;
 use super::list::{Links, List, NIL, Thread};
@@ -13,6 +14,7 @@ use crate::store::{Cursor, Entry, Heat, Usage};
 
 /// An item, and its shares of the hash table, the expiry index and the ghost table.
 const BOOKKEEPING_BYTES: usize = size_of::<Item>() + 24;
+const BYTES_A_TAG: usize = 16;
 /// The expiry index keeps tenths of a second, so that an element is eight bytes.
 const EXPIRY_STEP_MICROS: u64 = 100_000;
 
@@ -43,7 +45,7 @@ impl Item {
     }
 
     pub fn footprint(&self) -> usize {
-        self.entry.record.footprint() + BOOKKEEPING_BYTES
+        self.entry.record.footprint() + BOOKKEEPING_BYTES + BYTES_A_TAG * self.entry.record.tags().count()
     }
 
     pub fn cursor(&self) -> Cursor {
@@ -62,6 +64,7 @@ pub struct Shard {
     /// Callers can compute key hashes, but not where they fall in this table.
     table_seed: u64,
     by_expiry: BTreeSet<(u32, u32)>,
+    by_tag: BTreeSet<(u32, u32)>,
     slot_count: usize,
     by_slot: Vec<List>,
     pub queues: [List; 2],
@@ -87,6 +90,7 @@ impl Shard {
             by_key: HashTable::new(),
             table_seed,
             by_expiry: BTreeSet::new(),
+            by_tag: BTreeSet::new(),
             slot_count,
             by_slot: vec![List::EMPTY; slots_here],
             queues: [List::EMPTY; 2],
@@ -118,6 +122,9 @@ impl Shard {
             count(&mut self.usage, &item, true);
         }
         let index = self.vacant.pop().unwrap_or(self.items.len() as u32);
+        for tag in item.entry.record.tags() {
+            self.by_tag.insert((self.tag_hash(item.group, tag), index));
+        }
         match self.items.get_mut(index as usize) {
             Some(vacancy) => *vacancy = item,
             None => self.items.push(item),
@@ -146,6 +153,9 @@ impl Shard {
         if item.entry.expires != Moment::NEVER {
             self.by_expiry.remove(&(expiry_step(item.entry.expires), index));
         }
+        for tag in item.entry.record.tags() {
+            self.by_tag.remove(&(self.tag_hash(item.group, tag), index));
+        }
         self.by_slot[place].unlink(&mut self.items, Thread::Slot, index);
         self.queues[queue].unlink(&mut self.items, Thread::Queue, index);
         self.vacant.push(index);
@@ -164,6 +174,16 @@ impl Shard {
 
     pub fn in_slot(&self, slot: Slot) -> impl Iterator<Item = &Item> {
         self.by_slot[slot.index() / SHARDS].iter(&self.items, Thread::Slot)
+    }
+
+    fn tag_hash(&self, group: GroupId, tag: &[u8]) -> u32 {
+        xxh3_64_with_seed(tag, self.table_seed ^ u64::from(group.0)) as u32
+    }
+
+    pub fn tagged(&self, group: GroupId, tag: &[u8]) -> impl Iterator<Item = &Item> {
+        let hash = self.tag_hash(group, tag);
+        let items = self.by_tag.range((hash, 0)..=(hash, u32::MAX)).map(|(_, index)| &self.items[*index as usize]);
+        items.filter(move |item| item.group == group && item.entry.record.has_tag(tag))
     }
 
     pub fn first_in_slot(&self, slot: Slot) -> Option<u32> {
@@ -223,6 +243,9 @@ impl Shard {
 }
 
 fn count(usage: &mut Vec<Usage>, item: &Item, add: bool) {
+    if item.entry.record.is_marker() {
+        return;
+    }
     let group = usize::from(item.group.0);
     if usage.len() <= group {
         usage.resize(group + 1, Usage::default());

@@ -1,0 +1,228 @@
+//! From the head of an origin's reply to the head of a record, and what is to become of it.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{
+    AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, DATE, ETAG, EXPIRES, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    LAST_MODIFIED, RETRY_AFTER,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use peerfill_crds::Group;
+
+use super::fields::add_headers;
+use super::freshness::{Freshness, Rules, is_absence};
+use super::{Miss, Selector, headers_of, remove_hop_by_hop};
+use crate::failure::{Failure, FailureKind};
+use crate::store::{Field, Kind, Proxied, Record, RecordHead, Terms, join_tags};
+
+/// A stale value with a validator is kept for as long as it was fresh, and at least this long, to be revalidated.
+const KEPT_FOR_REVALIDATION: Duration = Duration::from_secs(600);
+const TAG_HEADERS: [&str; 2] = ["surrogate-key", "cache-tag"];
+
+/// One request to the origin.
+pub struct Exchange<'a> {
+    pub key: &'a [u8],
+    pub group: &'a Group,
+    pub source: u32,
+    pub proxied: Option<&'a HeaderMap>,
+    pub miss: &'a Miss,
+    /// From 0 to 1: how much of `ttlJitter` applies.
+    pub luck: f64,
+}
+
+#[derive(Clone)]
+pub struct Described {
+    /// With no value.
+    pub record: Record,
+    /// Its time fresh and stale together. `None` is for ever.
+    pub ttl: Option<Duration>,
+    pub sharing: Sharing,
+    pub keep: Keep,
+}
+
+/// What the callers get that waited for another's request.
+#[derive(Clone)]
+pub enum Sharing {
+    All,
+    /// That the origin failed, and nothing that it said to the first.
+    Only(Record),
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keep {
+    Entry,
+    /// A note that the key's callers are not to wait for each other.
+    Unshared,
+    /// Nothing, and what was stored goes too.
+    Nothing,
+    /// Whatever was stored.
+    Former,
+}
+
+impl Exchange<'_> {
+    /// The headers that make the request a revalidation.
+    pub fn validators(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        let stale = self.miss.stale.as_ref().map(|found| &found.record);
+        [(IF_NONE_MATCH, Field::ETag), (IF_MODIFIED_SINCE, Field::LastModified)]
+            .into_iter()
+            .filter_map(move |(name, field)| Some((name, HeaderValue::from_bytes(stale?.field(field)?).ok()?)))
+    }
+
+    /// The stored value that a reply of this status confirms.
+    pub fn confirmed_by(&self, status: StatusCode) -> Option<&Record> {
+        let stale = self.miss.stale.as_ref().filter(|_| status == StatusCode::NOT_MODIFIED)?;
+        self.validators().next().map(|_| &stale.record)
+    }
+
+    pub fn describe(
+        &self,
+        mut status: StatusCode,
+        mut headers: HeaderMap,
+        now: SystemTime,
+        delay: Duration,
+    ) -> Result<Described, Failure> {
+        remove_hop_by_hop(&mut headers);
+        headers.remove(CONTENT_LENGTH);
+        if self.proxied.is_some() && !headers.contains_key(DATE) {
+            headers.extend(HeaderValue::try_from(httpdate::fmt_http_date(now)).ok().map(|date| (DATE, date)));
+        }
+        if let Some(stale) = self.confirmed_by(status) {
+            (status, headers) = (stale.status(), updated(stale, headers));
+        }
+        let rules = Rules { status, headers: &headers, group: self.group, now };
+        match self.proxied {
+            None if matches!(status.as_u16(), 200 | 203 | 204 | 404 | 410) => self.describe_load(&rules),
+            Some(request) if !(status.is_server_error() && self.miss.is_fallback) => {
+                self.describe_proxied(&rules, request, delay)
+            }
+            _ => Err(refused(status)),
+        }
+    }
+
+    fn describe_load(&self, rules: &Rules<'_>) -> Result<Described, Failure> {
+        let (mut head, is_value) = (RecordHead::new(self.key), !is_absence(rules.status));
+        // If its tags do not fit, a purge could miss it.
+        let is_storable = add_tags(&mut head, rules.headers);
+        let freshness = rules.for_load();
+        let can_revalidate = is_value && has_validator(rules.headers);
+        let (terms, ttl) = self.terms(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
+        let (mut terms, ttl) = (terms, if is_storable { ttl } else { Some(Duration::ZERO) });
+        if is_value {
+            // A 304 need not say again how long the value is fresh.
+            let is_kept =
+                if can_revalidate { |name: &_| name == CACHE_CONTROL || name == EXPIRES } else { |_: &_| false };
+            add_headers(&mut head, rules.headers, is_kept).map_err(|_| too_many_headers())?;
+        }
+        if !is_storable {
+            terms.kept_stale = Default::default();
+        }
+        terms.add_to(&mut head)?;
+        let (sharing, keep) = match freshness {
+            None => (Sharing::Nothing, Keep::Unshared),
+            Some(_) if ttl == Some(Duration::ZERO) => (Sharing::All, Keep::Nothing),
+            Some(_) => (Sharing::All, Keep::Entry),
+        };
+        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep })
+    }
+
+    fn describe_proxied(&self, rules: &Rules<'_>, request: &HeaderMap, delay: Duration) -> Result<Described, Failure> {
+        let (mut head, status) = (RecordHead::new(self.key), rules.status);
+        let selector = Selector::names_in(rules.headers).map(|names| Selector::new(&names, request));
+        let is_storable = add_tags(&mut head, rules.headers)
+            && selector.is_some_and(|selector| selector.is_none_or(|it| head.add(Field::Selector, &it.0).is_ok()));
+        let freshness = rules.for_proxy(request, delay).filter(|_| is_storable);
+        let is_shared =
+            freshness.is_some_and(|it| it.lifetime.is_some_and(|fresh| it.age < fresh + it.while_revalidating));
+        let unix_now = rules.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let reply = Proxied {
+            status: status.as_u16(),
+            born_unix: unix_now.saturating_sub(freshness.map(|it| it.age).unwrap_or_default()).into(),
+            must_revalidate: freshness.is_none_or(|it| it.must_revalidate),
+            is_unshared: !is_shared,
+        };
+        let (terms, ttl) = self.terms(Kind::Proxied(reply), freshness, has_validator(rules.headers));
+        add_headers(&mut head, rules.headers, |_| true).and(terms.add_to(&mut head)).map_err(|_| too_many_headers())?;
+
+        // One caller's bad request or the origin's bad moment says nothing of what is stored.
+        let is_error = status.as_u16() >= 400 && !is_absence(status);
+        let keep = match ttl {
+            _ if !is_shared && (status.is_server_error() || is_error && self.miss.stale.is_some()) => Keep::Former,
+            Some(Duration::ZERO) => Keep::Unshared,
+            _ => Keep::Entry,
+        };
+        let sharing = match is_shared {
+            true => Sharing::All,
+            false if status.is_server_error() => {
+                let mut bare = RecordHead::new(self.key);
+                add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(terms.add_to(&mut bare))?;
+                Sharing::Only(Record::inline(bare, &[]))
+            }
+            false => Sharing::Nothing,
+        };
+        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep })
+    }
+
+    fn terms(&self, kind: Kind, freshness: Option<Freshness>, can_revalidate: bool) -> (Terms, Option<Duration>) {
+        let terms = Terms::of(kind, self.source);
+        let Some(Freshness { lifetime, age, while_revalidating, if_error, .. }) = freshness else {
+            return (terms, Some(Duration::ZERO));
+        };
+        let Some(lifetime) = lifetime else { return (terms, None) };
+        let jitter =
+            lifetime.saturating_sub(age).mul_f64(self.luck * f64::from(self.group.ttl_jitter.unwrap_or(0)) / 100.0);
+        let to_revalidate = if can_revalidate { lifetime.max(KEPT_FOR_REVALIDATION) } else { Duration::ZERO };
+        let terms = Terms {
+            kept_stale: while_revalidating.max(if_error).max(to_revalidate).into(),
+            while_revalidating: while_revalidating.into(),
+            if_error: if_error.into(),
+            ..terms
+        };
+        (terms, Some((lifetime + terms.kept_stale.duration()).saturating_sub(age + jitter)))
+    }
+}
+
+fn add_headers_named(head: &mut RecordHead, headers: &HeaderMap, name: HeaderName) -> Result<(), Failure> {
+    let only = headers.get(&name).map(|value| (name, value.clone())).into_iter().collect();
+    add_headers(head, &only, |_| true)
+}
+
+fn has_validator(headers: &HeaderMap) -> bool {
+    headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED)
+}
+
+fn add_tags(head: &mut RecordHead, headers: &HeaderMap) -> bool {
+    let lines = TAG_HEADERS.into_iter().flat_map(|name| headers.get_all(name));
+    let tags = join_tags(lines.flat_map(|line| line.as_bytes().split(|byte| b", \t".contains(byte))));
+    tags.and_then(|tags| head.add(Field::Tags, &tags)).is_ok()
+}
+
+/// The stored headers with a 304's over them, by RFC 9111 section 3.2. Those that the stored bytes depend on stay.
+fn updated(stale: &Record, mut newer: HeaderMap) -> HeaderMap {
+    let mut headers = headers_of(stale);
+    let has_tags = |headers: &HeaderMap| TAG_HEADERS.into_iter().any(|name| headers.contains_key(name));
+    if !has_tags(&headers) && !has_tags(&newer) {
+        let tags = stale.field(Field::Tags).and_then(|tags| HeaderValue::from_bytes(tags).ok());
+        headers.extend(tags.map(|tags| (HeaderName::from_static("cache-tag"), tags)));
+    }
+    headers.remove(AGE);
+    newer.remove(CONTENT_ENCODING);
+    if headers.contains_key(ETAG) {
+        newer.remove(ETAG);
+    }
+    headers.extend(newer);
+    headers
+}
+
+fn refused(status: StatusCode) -> Failure {
+    let advice = match status.as_u16() {
+        300..=399 => "redirects are not followed, so set `origin` to their target",
+        401 | 403 => "check the group's `originHeaders`",
+        _ => "see its log",
+    };
+    FailureKind::OriginFailed.because(format!("the origin answered {status}; {advice}"))
+}
+
+fn too_many_headers() -> Failure {
+    FailureKind::OriginFailed.because("the origin's headers and tags are over 63 KiB; have it send fewer")
+}

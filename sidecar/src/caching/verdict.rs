@@ -1,0 +1,115 @@
+//! What a stored entry is good for, to one request.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+
+use super::{Directives, Selector, variants};
+use crate::command::{Cause, Found};
+use crate::store::{Field, Kind, Millis, Terms};
+
+pub enum Verdict {
+    Usable(Found),
+    /// It is given, and is to be refreshed.
+    Stale(Found),
+    Miss(Miss),
+}
+
+#[derive(Clone, Default)]
+pub struct Miss {
+    pub cause: Cause,
+    /// What a 304 would make fresh again.
+    pub stale: Option<Found>,
+    /// Whether `stale` is given if the origin fails.
+    pub is_fallback: bool,
+    /// The reply is likely to be for this caller alone.
+    pub is_unshared: bool,
+    /// The headers that it is likely to vary by.
+    pub varies_by: Vec<u8>,
+}
+
+impl Miss {
+    pub fn fallback(self) -> Option<Found> {
+        self.stale.filter(|_| self.is_fallback)
+    }
+}
+
+/// `proxied` is the request's headers, or `None` for the app API. `source` names the group's origin, and is
+/// `None` for a near copy, which its owner recalls when that changes.
+pub fn judge(entry: Option<Found>, proxied: Option<&HeaderMap>, source: Option<u32>, unix_now: Millis) -> Verdict {
+    let cold = || Verdict::Miss(Miss::default());
+    let Some(entry) = entry else { return cold() };
+    let Some(terms) = entry.record.terms() else { return Verdict::Usable(entry) };
+    match terms.kind {
+        _ if source.is_some_and(|source| source != terms.source) => cold(),
+        Kind::Unshared => Verdict::Miss(Miss { is_unshared: true, ..Miss::default() }),
+        // The proxy asks another URL for the same key.
+        Kind::Loaded | Kind::Absent if proxied.is_none() => by_time(entry, terms),
+        Kind::Proxied(_) | Kind::Variants => match variants::select(entry, proxied.unwrap_or(&HeaderMap::new())) {
+            Ok(variant) => judge_reply(variant, proxied, unix_now).unwrap_or_else(cold),
+            Err(varies_by) => Verdict::Miss(Miss { cause: Cause::Variant, varies_by, ..Miss::default() }),
+        },
+        _ => cold(),
+    }
+}
+
+fn by_time(found: Found, terms: Terms) -> Verdict {
+    match found.stale_for_under(&terms) {
+        None => Verdict::Usable(found),
+        Some(stale_for) if stale_for < terms.while_revalidating.duration() => Verdict::Stale(found),
+        Some(_) => Verdict::Miss(to_revalidate(found, terms, Cause::Stale)),
+    }
+}
+
+fn to_revalidate(found: Found, terms: Terms, cause: Cause) -> Miss {
+    Miss {
+        cause,
+        is_fallback: found.stale_for_under(&terms).is_some_and(|stale_for| stale_for < terms.if_error.duration()),
+        is_unshared: matches!(terms.kind, Kind::Proxied(reply) if reply.is_unshared),
+        varies_by: Selector::names(found.record.field(Field::Selector).unwrap_or_default()).to_vec(),
+        stale: Some(found),
+    }
+}
+
+/// Heeds the request's own `Cache-Control`, by RFC 9111 section 5.2.1.
+fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> Option<Verdict> {
+    let terms = found.record.terms()?;
+    let Kind::Proxied(reply) = terms.kind else { return None };
+    let Some(request) = proxied else {
+        let is_known = matches!(reply.status, 200 | 203 | 204 | 404 | 410);
+        return (is_known && found.stale_for().is_none()).then_some(Verdict::Usable(found));
+    };
+    let wishes = Directives::of(request);
+    let age = unix_now.duration().saturating_sub(reply.born_unix.duration());
+    let is_too_old = wishes.has("no-cache")
+        || wishes.seconds("max-age").is_some_and(|most| age >= most)
+        || wishes.seconds("min-fresh").is_some_and(|least| found.fresh_for().is_some_and(|left| left < least));
+    if is_too_old {
+        let cause = if found.stale_for().is_some() { Cause::Stale } else { Cause::Request };
+        return Some(Verdict::Miss(to_revalidate(found, terms, cause)));
+    }
+    let tolerated = wishes.seconds_or("max-stale", Duration::MAX).filter(|_| !reply.must_revalidate);
+    Some(match by_time(found.clone(), terms) {
+        Verdict::Miss(_) if tolerated.is_some() && found.stale_for() <= tolerated => Verdict::Usable(found),
+        verdict => verdict,
+    })
+}
+
+impl Verdict {
+    /// What a refresh starts from.
+    pub fn refresh_of(stale: Found) -> Miss {
+        let terms = stale.record.terms().unwrap_or_default();
+        Miss { is_fallback: true, ..to_revalidate(stale, terms, Cause::Stale) }
+    }
+
+    pub fn usable(self) -> Option<Found> {
+        if let Self::Usable(found) = self { Some(found) } else { None }
+    }
+
+    pub fn given(self) -> Option<Found> {
+        match self {
+            Self::Usable(found) | Self::Stale(found) => Some(found),
+            Self::Miss(_) => None,
+        }
+    }
+}

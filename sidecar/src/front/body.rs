@@ -1,0 +1,116 @@
+//! A response's body: bytes from the store, from a load that is still running, or from an origin.
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes};
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use hyper::body::{Frame, SizeHint};
+
+use crate::command::{Found, Read, StreamName};
+use crate::failure::Failure;
+use crate::key::Key;
+use crate::node::{Arriving, Node};
+use crate::store::Record;
+
+pub enum Body {
+    Whole(Option<Chunk>),
+    /// An error closes the connection short of the length or the last chunk, which is how HTTP tells of one.
+    Streamed {
+        chunks: BoxStream<'static, Result<Chunk, Failure>>,
+        length: Option<u64>,
+    },
+}
+
+pub enum Chunk {
+    /// Goes to the socket straight from the store.
+    Stored(Record, Range<usize>),
+    Owned(Bytes),
+}
+
+/// A value's bytes.
+pub enum Content {
+    Whole(Record),
+    Arriving(Box<Arriving>),
+}
+
+impl Content {
+    pub fn of(node: &Arc<Node>, key: &Key<'static>, read: &Read, found: &Found, stream: Option<StreamName>) -> Self {
+        match stream {
+            Some(stream) => Self::Arriving(Box::new(Arriving::new(node, key, read, &found.record, stream))),
+            None => Self::Whole(found.record.clone()),
+        }
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        match self {
+            Self::Whole(record) => Some(record.value().len() as u64),
+            Self::Arriving(arriving) => arriving.length(),
+        }
+    }
+
+    /// All of it, or a part that lies within its length.
+    pub fn into_body(self, part: Option<Range<u64>>) -> Body {
+        let range = part.or(self.length().map(|length| 0..length));
+        match (self, range) {
+            (_, Some(range)) if range.is_empty() => Body::Whole(None),
+            (Self::Whole(record), range) => {
+                Body::Whole(range.map(|range| Chunk::Stored(record, range.start as usize..range.end as usize)))
+            }
+            (Self::Arriving(arriving), range) => {
+                let length = range.as_ref().map(|range| range.end - range.start);
+                let whole = |piece: Record| Chunk::Stored(piece.clone(), 0..piece.value().len());
+                Body::Streamed { chunks: arriving.pieces(range.unwrap_or(0..u64::MAX)).map_ok(whole).boxed(), length }
+            }
+        }
+    }
+}
+
+impl Buf for Chunk {
+    fn remaining(&self) -> usize {
+        match self {
+            Self::Stored(_, range) => range.len(),
+            Self::Owned(bytes) => bytes.len(),
+        }
+    }
+
+    fn chunk(&self) -> &[u8] {
+        match self {
+            Self::Stored(record, range) => &record.value()[range.clone()],
+            Self::Owned(bytes) => bytes,
+        }
+    }
+
+    fn advance(&mut self, count: usize) {
+        match self {
+            Self::Stored(_, range) => range.start += count,
+            Self::Owned(bytes) => bytes.advance(count),
+        }
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Chunk;
+    type Error = Failure;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Chunk>, Failure>>> {
+        match &mut *self {
+            Self::Whole(chunk) => Poll::Ready(chunk.take().map(|chunk| Ok(Frame::data(chunk)))),
+            Self::Streamed { chunks, .. } => chunks.poll_next_unpin(context).map_ok(Frame::data),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self, Self::Whole(None))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(chunk) => SizeHint::with_exact(chunk.as_ref().map_or(0, Buf::remaining) as u64),
+            Self::Streamed { length, .. } => length.map_or_else(SizeHint::new, SizeHint::with_exact),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The caching reverse proxy. A request that others could share is a read of its target as a key; any other is
+//! [`pass`]ed to the origin.
+
+mod pass;
+mod reply;
+mod request;
+mod status;
+
+use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
+use http::request::Parts;
+use http::{Method, Request, StatusCode};
+use hyper::body::{Body, Incoming};
+
+use self::status::Handling;
+use super::body::Content;
+use super::response::{HttpResponse, Refusal};
+use super::{Front, value};
+use crate::caching::Directives;
+use crate::command::{Command, Read, Reply};
+use crate::key::GroupId;
+
+/// A range that begins further into a reply that is not being stored is asked of the origin.
+const MOST_SKIPPED_BYTES: u64 = 1 << 20;
+
+pub async fn handle(front: &Front, group: &str, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (mut head, body) = request.into_parts();
+    let has_been_here = request::admit(&mut head)?;
+    let (group, wishes) = (front.node.groups().id(group)?, Directives::of(&head.headers));
+    let is_read = matches!(head.method, Method::GET | Method::HEAD);
+    let is_personal = [AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| head.headers.contains_key(name));
+    let may_ask = !(is_read && wishes.has("only-if-cached"));
+    if is_read && !is_personal && !wishes.has("no-store") && body.is_end_stream() {
+        let read = Read {
+            load: may_ask && head.method == Method::GET,
+            awaits: super::request::awaits(&head),
+            // Were the origin this very proxy, the request would wait for itself.
+            alone: has_been_here,
+            proxied: Some(request::shared_headers(&head.headers).into()),
+        };
+        if let Some(response) = through_cache(front, group, &head, read).await? {
+            return Ok(response);
+        }
+    }
+    if !may_ask {
+        let message = "no stored reply answers this request; send it without only-if-cached";
+        return Err(Refusal::new(StatusCode::GATEWAY_TIMEOUT, message));
+    }
+    Box::pin(pass::to_origin(front, group, head, body)).await
+}
+
+/// `None` when the cache has no answer.
+async fn through_cache(
+    front: &Front,
+    group: GroupId,
+    head: &Parts,
+    read: Read,
+) -> Result<Option<HttpResponse>, Refusal> {
+    let node = &front.node;
+    let Ok(key) = node.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
+    let (handling, found, stream) = match node.execute(&key, Command::Read(read.clone())).await? {
+        Reply::Value(found) => (Handling::hit(&found), found, None),
+        Reply::Fetched(fetched) => (Handling::fetched(&fetched), fetched.found, fetched.stream),
+        _ => return Ok(None),
+    };
+    let only_passes_by = stream.is_some() && !handling.is_stored();
+    let (content, status) = (Content::of(node, &key, &read, &found, stream), found.record.status());
+    let mut headers = reply::headers(&found, node.unix_now());
+    handling.mark(&mut headers, value::x_cache(&found));
+    if status.is_success() && reply::is_known(&head.headers, &headers) {
+        return Ok(Some(reply::not_modified(headers)));
+    }
+    let length = content.length().filter(|_| status == StatusCode::OK);
+    match value::wanted_part(&head.method, &head.headers, &headers, length)? {
+        Some(part) if only_passes_by && part.start > MOST_SKIPPED_BYTES => Ok(None),
+        part => Ok(Some(value::give(&head.method, status, headers, content, part))),
+    }
+}

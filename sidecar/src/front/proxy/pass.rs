@@ -1,0 +1,158 @@
+//! Requests that go to the origin uncached, and the stored replies that they outdate.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt};
+use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, HOST, LOCATION, TRANSFER_ENCODING};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Uri};
+use hyper::body::{Body as _, Incoming};
+use tokio::time::{sleep, timeout};
+
+use super::request::target;
+use super::status::Handling;
+use crate::caching::remove_hop_by_hop;
+use crate::command::{Command, Condition};
+use crate::failure::{Failure, FailureKind};
+use crate::front::Front;
+use crate::front::body::{Body, Chunk};
+use crate::front::response::{HttpResponse, Refusal, assemble};
+use crate::key::{GroupId, Key};
+use crate::node::Node;
+use crate::origin::{Opened, OriginRequest};
+use crate::store::Purpose;
+
+/// Longer than a ring takes to go on without a dead member.
+const PURGE_TIME: Duration = Duration::from_secs(60);
+const PURGE_AGAIN: Duration = Duration::from_millis(250);
+const PENDING_PURGE_BYTES: usize = 8 << 10;
+
+pub async fn to_origin(front: &Front, group: GroupId, head: Parts, body: Incoming) -> Result<HttpResponse, Refusal> {
+    let (node, method) = (front.node.clone(), head.method.clone());
+    let url = node.groups().upstream(group).url_at(target(&head).as_bytes())?;
+    let (opened, is_purged) = if method.is_safe() {
+        (node.pass(group, request_for(url, head, body)).await, true)
+    } else {
+        // In a task of its own, as the origin may act on it even if the caller leaves.
+        front.drain.requests.spawn(change(node, group, url, head, body)).await.map_err(|_| Failure::panicked())?
+    };
+    let Opened { status, mut headers, length, body } = opened?;
+    if status.is_informational() {
+        return Err(FailureKind::OriginFailed.because("the origin switched protocols; connect to it directly").into());
+    }
+    remove_hop_by_hop(&mut headers);
+    if method != Method::HEAD {
+        headers.remove(CONTENT_LENGTH);
+    }
+    Handling::passed(matches!(method, Method::GET | Method::HEAD), status, !is_purged)
+        .mark(&mut headers, HeaderValue::from_static("MISS"));
+    let body = match length {
+        Some(0) => Body::Whole(None),
+        _ => Body::Streamed { chunks: body.map_ok(Chunk::Owned).boxed(), length },
+    };
+    Ok(assemble(status, headers, body))
+}
+
+/// The body is framed by what was read here, never by what the caller's headers claim.
+fn request_for(url: Uri, head: Parts, body: Incoming) -> OriginRequest {
+    let mut headers = head.headers;
+    let had_length = headers.remove(CONTENT_LENGTH).is_some();
+    headers.extend(match body.size_hint().exact() {
+        Some(0) if !had_length => None,
+        Some(length) => Some((CONTENT_LENGTH, length.into())),
+        None => Some((TRANSFER_ENCODING, HeaderValue::from_static("chunked"))),
+    });
+    let mut request = Request::new((!body.is_end_stream()).then_some(body));
+    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (head.method, url, headers);
+    request
+}
+
+/// Passes an unsafe request, and says whether what it outdated is gone, by RFC 9111 section 4.4.
+async fn change(
+    node: Arc<Node>,
+    group: GroupId,
+    url: Uri,
+    head: Parts,
+    body: Incoming,
+) -> (Result<Opened, Failure>, bool) {
+    let (own, host) = (target(&head).to_owned(), head.headers.get(HOST).cloned());
+    let hosts = [url.authority().map(|it| it.as_str()), host.as_ref().and_then(|host| host.to_str().ok())];
+    let opened = node.pass(group, request_for(url.clone(), head, body)).await;
+    let mut targets = match &opened {
+        Ok(opened) if opened.status.as_u16() < 400 => {
+            let named = [LOCATION, CONTENT_LOCATION]
+                .map(|name| resolve(opened.headers.get(name)?.to_str().ok()?, &own, &hosts));
+            named.into_iter().flatten().chain([own]).collect()
+        }
+        // The request may have been carried out, and its reply lost.
+        Err(failure) if failure.kind != FailureKind::Unavailable => vec![own],
+        _ => Vec::new(),
+    };
+    targets.sort();
+    targets.dedup();
+    let keys = targets.into_iter().filter_map(|target| node.groups().key(group, target.into_bytes()).ok());
+    let purged = join_all(keys.map(|key| purge(&node, key))).await;
+    (opened, !purged.contains(&false))
+}
+
+/// The target that a reply's header names, if that is on one of `hosts`.
+fn resolve(reference: &str, base: &str, hosts: &[Option<&str>]) -> Option<String> {
+    let (reference, path) = (reference.split('#').next()?, base.split('?').next()?);
+    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
+    if has_scheme || reference.starts_with("//") {
+        let url: Uri = format!("{}{reference}", if has_scheme { "" } else { "http:" }).parse().ok()?;
+        let is_ours = hosts.iter().flatten().any(|host| url.authority().is_some_and(|named| named == host));
+        return url.path_and_query().filter(|_| is_ours).map(ToString::to_string);
+    }
+    Some(match reference.bytes().next()? {
+        b'/' => reference.to_owned(),
+        b'?' => format!("{path}{reference}"),
+        _ => format!("{}/{reference}", path.rsplit_once('/')?.0),
+    })
+}
+
+/// If the ring cannot take it now, it goes on trying in the background.
+async fn purge(node: &Arc<Node>, key: Key<'static>) -> bool {
+    let delete = async |node: &Arc<Node>, key: &Key<'static>| {
+        node.execute(key, Command::Delete { condition: Condition::default() }).await.is_ok()
+    };
+    if delete(node, &key).await {
+        return true;
+    }
+    let (node, memory) = (node.clone(), node.budget.try_reserve(PENDING_PURGE_BYTES, Purpose::Load));
+    tokio::spawn(async move {
+        let keep_trying = async {
+            while !delete(&node, &key).await {
+                sleep(PURGE_AGAIN).await;
+            }
+        };
+        if memory.is_none() || timeout(PURGE_TIME, keep_trying).await.is_err() {
+            node.metrics.lost_purges.inc();
+        }
+    });
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reference_is_followed_only_on_the_origins_host_or_the_callers() {
+        for (reference, target) in [
+            ("/b?c#d", Some("/b?c")),
+            ("b:c/d", None),
+            ("b/c:d", Some("/a/b/c:d")),
+            ("?q", Some("/a/x?q")),
+            ("http://ORIGIN:80/b", Some("/b")),
+            ("//proxy?q", Some("/?q")),
+            ("https://other/b", None),
+            ("", None),
+        ] {
+            let resolved = resolve(reference, "/a/x?y/z", &[Some("origin:80"), Some("proxy")]);
+            assert_eq!(resolved.as_deref(), target, "{reference}");
+        }
+    }
+}

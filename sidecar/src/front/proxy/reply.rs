@@ -1,0 +1,44 @@
+//! From a stored reply to the head of a response.
+
+use http::header::{
+    AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_TYPE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
+};
+use http::{HeaderMap, StatusCode};
+
+use crate::caching::{headers_of, parse_date};
+use crate::command::{EntityTags, Found};
+use crate::front::body::Body;
+use crate::front::request::entity_tags;
+use crate::front::response::{HttpResponse, assemble};
+use crate::front::value;
+use crate::store::{Kind, Millis};
+
+/// A value that an app wrote under the target's name has the app API's headers.
+pub fn headers(found: &Found, unix_now: Millis) -> HeaderMap {
+    let Some(Kind::Proxied(reply)) = found.record.kind() else { return value::describe(found) };
+    let mut headers = headers_of(&found.record);
+    let age = unix_now.duration().saturating_sub(reply.born_unix.duration()).as_secs();
+    if !found.loaded || age > 0 {
+        headers.insert(AGE, age.into());
+    }
+    headers
+}
+
+/// Whether the caller has this reply already, by RFC 9111 section 4.3.2.
+pub fn is_known(asked: &HeaderMap, given: &HeaderMap) -> bool {
+    match entity_tags(asked, IF_NONE_MATCH) {
+        Ok(Some(EntityTags::Any)) => true,
+        Ok(Some(tags)) => given.get(ETAG).is_some_and(|etag| tags.match_weakly(etag.as_bytes())),
+        Ok(None) => asked.get(IF_MODIFIED_SINCE).and_then(parse_date).is_some_and(|since| {
+            given.get(LAST_MODIFIED).or(given.get(DATE)).and_then(parse_date).is_some_and(|changed| changed <= since)
+        }),
+        Err(_) => false,
+    }
+}
+
+pub fn not_modified(mut headers: HeaderMap) -> HttpResponse {
+    for name in [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_TYPE] {
+        headers.remove(name);
+    }
+    assemble(StatusCode::NOT_MODIFIED, headers, Body::Whole(None))
+}

@@ -1,0 +1,66 @@
+//! What of a caller's request goes on to the origin.
+
+use http::header::{EXPECT, HOST, VIA};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use crate::caching::{members, remove_hop_by_hop};
+use crate::front::response::Refusal;
+
+const THIS_HOP: &str = "1.1 peerfill";
+const MOST_HOPS: usize = 8;
+
+/// The cache answers these itself, from the whole reply.
+const ANSWERED_HERE: [&str; 5] = ["content-length", "if-modified-since", "if-none-match", "if-range", "range"];
+/// Web frameworks take these for the request's host, path or method, and never name them in `Vary`. One caller could
+/// choose with them what is stored for all.
+const REWRITING: [&str; 10] = [
+    "forwarded",
+    "x-forwarded-host",
+    "x-forwarded-prefix",
+    "x-forwarded-server",
+    "x-host",
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+/// Path and query as they were sent. A host in the request line is passed over, like `Host`.
+pub fn target(head: &Parts) -> &str {
+    head.uri.path_and_query().map_or("", |target| target.as_str())
+}
+
+/// Makes the headers fit to be sent on, and says whether the request has been through a peerfill proxy before.
+pub fn admit(head: &mut Parts) -> Result<bool, Refusal> {
+    if matches!(head.method, Method::CONNECT | Method::TRACE) {
+        let message =
+            "this is a reverse proxy for one origin, without CONNECT or TRACE; use its address as the origin's";
+        return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, message));
+    }
+    if !target(head).starts_with('/') {
+        return Err(Refusal::new(StatusCode::BAD_REQUEST, "the request's target is not a path; start it with /"));
+    }
+    let hops = members(&head.headers, VIA).filter(|hop| *hop == THIS_HOP.as_bytes()).count();
+    if hops >= MOST_HOPS {
+        let message = "the request has come round in a loop; point the group's `origin` at the server, not at a proxy";
+        return Err(Refusal::new(StatusCode::LOOP_DETECTED, message));
+    }
+    remove_hop_by_hop(&mut head.headers);
+    head.headers.remove(EXPECT);
+    head.headers.append(VIA, HeaderValue::from_static(THIS_HOP));
+    Ok(hops > 0)
+}
+
+/// The headers of a load whose reply others may get too.
+pub fn shared_headers(headers: &HeaderMap) -> HeaderMap {
+    // CGI and its heirs read `x_host` as `x-host`.
+    let is_dropped = |name: &str| ANSWERED_HERE.contains(&name) || REWRITING.contains(&name);
+    let is_kept = |name: &str| !(is_dropped(name) || name.contains('_') && is_dropped(&name.replace('_', "-")));
+    let mut shared = HeaderMap::with_capacity(headers.len());
+    for (name, value) in headers.iter().filter(|(name, _)| *name != HOST && is_kept(name.as_str())) {
+        shared.append(name, value.clone());
+    }
+    shared
+}

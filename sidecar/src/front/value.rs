@@ -1,0 +1,120 @@
+//! The response that gives a value, or the part of it that was asked for.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use http::header::{
+    ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
+    IF_RANGE, LAST_MODIFIED, RANGE,
+};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use super::body::{Body, Content};
+use super::range::{self, Wanted};
+use super::request::entity_tags;
+use super::response::{HttpResponse, Refusal, X_CACHE, X_TAGS, X_TTL, assemble, set};
+use crate::command::Found;
+use crate::failure::{Failure, FailureKind};
+use crate::store::Field;
+
+pub fn x_cache(found: &Found) -> HeaderValue {
+    HeaderValue::from_static(match found.loaded {
+        true => "MISS",
+        false if found.is_given_stale() => "STALE",
+        false => "HIT",
+    })
+}
+
+pub fn seconds_rounded_up(time: Duration) -> u64 {
+    time.as_secs().saturating_add(u64::from(time.subsec_nanos() > 0))
+}
+
+/// The app API's headers.
+pub fn describe(found: &Found) -> HeaderMap {
+    let (record, mut headers) = (&found.record, HeaderMap::with_capacity(6));
+    match record.field(Field::ContentType) {
+        Some(content_type) => set(&mut headers, CONTENT_TYPE, content_type),
+        None => drop(headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"))),
+    }
+    for (name, field) in
+        [(CONTENT_ENCODING, Field::ContentEncoding), (LAST_MODIFIED, Field::LastModified), (X_TAGS, Field::Tags)]
+    {
+        if let Some(value) = record.field(field) {
+            set(&mut headers, name, value);
+        }
+    }
+    headers.insert(X_CACHE, x_cache(found));
+    found.with_etag(|etag| set(&mut headers, ETAG, etag));
+    if let Some(left) = found.fresh_for() {
+        headers.insert(X_TTL, seconds_rounded_up(left).into());
+    }
+    headers
+}
+
+pub fn whole(method: &Method, asked: &HeaderMap, found: Found) -> Result<HttpResponse, Refusal> {
+    respond(method, asked, &found, Content::Whole(found.record.clone()))
+}
+
+/// The app API's response. It applies the request's conditions in the order of RFC 9110 section 13.2.2.
+pub fn respond(method: &Method, asked: &HeaderMap, found: &Found, content: Content) -> Result<HttpResponse, Refusal> {
+    if found.record.is_absence() {
+        return Err(Refusal::absent().with(X_CACHE, x_cache(found)));
+    }
+    let headers = describe(found);
+    if !asked.keys().any(|name| [IF_MATCH, IF_NONE_MATCH, RANGE].contains(name)) {
+        return Ok(give(method, StatusCode::OK, headers, content, None));
+    }
+    if found.with_etag(|etag| is_known(asked, etag))? {
+        return Ok(assemble(StatusCode::NOT_MODIFIED, headers, Body::Whole(None)));
+    }
+    let part = wanted_part(method, asked, &headers, content.length())?;
+    Ok(give(method, StatusCode::OK, headers, content, part))
+}
+
+fn is_known(asked: &HeaderMap, etag: &[u8]) -> Result<bool, Failure> {
+    if entity_tags(asked, IF_MATCH)?.is_some_and(|tags| !tags.match_strongly(etag)) {
+        return Err(FailureKind::PreconditionFailed
+            .because("the value has another ETag than If-Match gives; ask again without it"));
+    }
+    Ok(entity_tags(asked, IF_NONE_MATCH)?.is_some_and(|tags| tags.match_weakly(etag)))
+}
+
+/// `None` is all of it. A part of a value whose length is not known cannot be named, so all of that is given.
+pub fn wanted_part(
+    method: &Method,
+    asked: &HeaderMap,
+    given: &HeaderMap,
+    length: Option<u64>,
+) -> Result<Option<Range<u64>>, Refusal> {
+    let is_unchanged = asked.get(IF_RANGE).is_none_or(|known| {
+        !known.as_bytes().starts_with(b"W/") && [ETAG, LAST_MODIFIED].iter().any(|name| given.get(name) == Some(known))
+    });
+    let header = asked.get(RANGE).filter(|_| method == Method::GET && is_unchanged);
+    let Some((header, length)) = header.zip(length) else { return Ok(None) };
+    match range::wanted(header.as_bytes(), length) {
+        Wanted::Whole => Ok(None),
+        Wanted::Part(range) => Ok(Some(range)),
+        Wanted::Unsatisfiable => Err(Refusal::beyond(length)),
+    }
+}
+
+pub fn give(
+    method: &Method,
+    mut status: StatusCode,
+    mut headers: HeaderMap,
+    content: Content,
+    part: Option<Range<u64>>,
+) -> HttpResponse {
+    match (content.length(), &part) {
+        (Some(length), Some(part)) => {
+            status = StatusCode::PARTIAL_CONTENT;
+            set(&mut headers, CONTENT_RANGE, format!("bytes {}-{}/{length}", part.start, part.end - 1).as_bytes());
+        }
+        (Some(length), None) if method == Method::HEAD && status == StatusCode::OK => {
+            headers.insert(CONTENT_LENGTH, length.into());
+            headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+        }
+        _ => {}
+    }
+    assemble(status, headers, content.into_body(part))
+}

@@ -1,0 +1,154 @@
+//! A flight's task: it asks the origin, and reads the body into the spool.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use http::header::USER_AGENT;
+use http::{HeaderValue, Request};
+use tokio::time::{Instant, timeout, timeout_at};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::flight::{Body, Flight, Head, Stage};
+use crate::caching::{Exchange, Keep, Sharing};
+use crate::failure::{Failure, FailureKind};
+use crate::key::Key;
+use crate::node::Node;
+use crate::origin::{Opened, OriginRequest};
+use crate::store::{Filler, Kind, Record, SMALLEST_WINDOW};
+
+/// A body is held back from its callers for this long, or until this much of it has come.
+const HOLD: Duration = Duration::from_millis(50);
+const HELD_BYTES: u64 = 256 << 10;
+/// A body that is not wanted is read for this long, to keep the connection.
+const DRAIN_TIME: Duration = Duration::from_millis(10);
+
+impl Node {
+    pub(in crate::node) fn take_off(self: &Arc<Self>, key: &Key<'static>, flight: &Arc<Flight>) {
+        let (key, flight) = (key.clone(), flight.clone());
+        self.spawn(|node| async move {
+            let limit = flight.upstream.group.load_timeout();
+            let flown = AssertUnwindSafe(timeout(limit, node.fly(&key, &flight))).catch_unwind().await;
+            let ended = flown.map_err(|_| Failure::panicked()).and_then(|flown| flown.map_err(|_| too_long(limit))?);
+            if let Err(failure) = &ended {
+                node.gates.lock(flight.slot).flights.remove(&key, |listed| listed.version == flight.version);
+                flight.stage.send_replace(Stage::Failed(failure.clone()));
+            }
+            flight.spool.end(ended);
+        });
+    }
+
+    async fn fly(self: &Arc<Self>, key: &Key<'static>, flight: &Flight) -> Result<(), Failure> {
+        let began = self.clock.now();
+        let fetched = self.fetch(key, flight).await;
+        let answered = fetched.as_ref().map(|(head, ..)| head.origin_status);
+        self.metrics.count_load(key.group, answered.map_err(|failure| failure.kind));
+        self.metrics.load_seconds.observe(self.clock.now().since(began).as_secs_f64());
+        let (head, headed, record) = fetched?;
+        // A slow body ages the origin's freshness. Under a second is within the precision that it was given in.
+        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(headed.elapsed().as_secs())));
+        let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
+        if stored {
+            self.offer_to_mirrors(key);
+            self.copy_loaded(key, flight.version).await;
+        }
+        let body = record.map_or(Body::Outgrown, |record| Body::Whole { record, ttl, stored });
+        flight.stage.send_replace(Stage::Answered(head, body));
+        Ok(())
+    }
+
+    /// Gives the head, when it came, and the value unless that is too large to keep.
+    async fn fetch(
+        &self,
+        key: &Key<'static>,
+        flight: &Flight,
+    ) -> Result<(Arc<Head>, Instant, Option<Record>), Failure> {
+        let exchange = Exchange {
+            key: &key.bytes,
+            group: &flight.upstream.group,
+            source: flight.upstream.source,
+            proxied: flight.proxied.as_deref(),
+            miss: &flight.miss,
+            luck: xxh3_64_with_seed(&flight.version.to_le_bytes(), key.hash) as f64 / u64::MAX as f64,
+        };
+        let asked = Instant::now();
+        let mut opened =
+            self.ask_origin(&flight.upstream, request_for(flight, &exchange)?, !flight.is_proxied()).await?;
+        let (headed, now) = (Instant::now(), SystemTime::UNIX_EPOCH + self.unix_now().duration());
+        let described = exchange.describe(opened.status, std::mem::take(&mut opened.headers), now, headed - asked)?;
+        let head = Arc::new(Head { described, origin_status: opened.status, length: opened.length });
+        let described = &head.described;
+        // From here on the key's callers are not to wait for each other, however long this body takes.
+        if described.keep != Keep::Entry && !matches!(described.sharing, Sharing::All) {
+            self.land(key, flight, described, None);
+        }
+        let record = match exchange.confirmed_by(opened.status) {
+            Some(stale) => Some(stale.with_head(described.record.to_head())),
+            None if described.record.kind() == Some(Kind::Absent) => {
+                let _ = timeout(DRAIN_TIME, opened.body.try_for_each(async |_| Ok(()))).await;
+                Some(described.record.clone())
+            }
+            None => self.read_body(key, flight, &head, opened).await?,
+        };
+        Ok((head, headed, record))
+    }
+
+    async fn read_body(
+        &self,
+        key: &Key<'static>,
+        flight: &Flight,
+        head: &Arc<Head>,
+        mut opened: Opened,
+    ) -> Result<Option<Record>, Failure> {
+        let largest = self.largest_value(key.group).0 as usize;
+        let is_for_one = head.described.keep != Keep::Entry && !matches!(head.described.sharing, Sharing::All);
+        let limit = if is_for_one { largest.min(SMALLEST_WINDOW) } else { largest };
+        let mut filler = Filler::new(flight.spool.clone(), opened.length, limit).await?;
+        let (held_until, mut shown) = (Instant::now() + HOLD, None);
+        let mut show = |filler: &Filler| {
+            let body = match () {
+                () if !filler.is_whole() => Body::Outgrown,
+                // Callers that have begun an answer could not fall back on the stale value.
+                () if flight.miss.is_fallback => Body::Held,
+                () if filler.filled() < HELD_BYTES && Instant::now() < held_until => Body::Held,
+                () => Body::Streaming,
+            };
+            let kind = std::mem::discriminant(&body);
+            if shown.replace(kind) != Some(kind) {
+                flight.stage.send_replace(Stage::Answered(head.clone(), body));
+            }
+        };
+        while !filler.is_abandoned() {
+            show(&filler);
+            let chunk = match Instant::now() < held_until {
+                true => timeout_at(held_until, opened.body.next()).await,
+                false => Ok(opened.body.next().await),
+            };
+            let Ok(chunk) = chunk else { continue };
+            let Some(chunk) = chunk.transpose()? else { return Ok(filler.finish(head.described.record.to_head())) };
+            filler.make_room(filler.filled() as usize + chunk.len()).await?;
+            show(&filler);
+            filler.append(&chunk).await;
+        }
+        Ok(None)
+    }
+}
+
+fn request_for(flight: &Flight, exchange: &Exchange<'_>) -> Result<OriginRequest, Failure> {
+    let mut request = Request::new(None);
+    if let Some(headers) = exchange.proxied {
+        (*request.uri_mut(), *request.headers_mut()) = (flight.upstream.url_at(exchange.key)?, headers.clone());
+    } else {
+        *request.uri_mut() = flight.upstream.url_for(exchange.key)?;
+        let agent = HeaderValue::from_static(concat!("peerfill/", env!("CARGO_PKG_VERSION")));
+        request.headers_mut().insert(USER_AGENT, agent);
+    }
+    request.headers_mut().extend(exchange.validators());
+    Ok(request)
+}
+
+fn too_long(limit: Duration) -> Failure {
+    FailureKind::OriginTimedOut
+        .because(format!("the load took over {limit:?}; check the origin, or raise the group's `loadTimeout`"))
+}

@@ -1,0 +1,201 @@
+//! One request to the origin, who may join it, and the table of those that are running.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::caching::{Described, Headers, Miss, Selector, Sharing, variants};
+use crate::command::{Found, Read};
+use crate::failure::Failure;
+use crate::key::Key;
+use crate::node::Node;
+use crate::origin::Upstream;
+use crate::ring::Slot;
+use crate::store::{Reader, Record, Spool};
+
+/// A key's variants and its unshared replies each have a flight. Past this many, one is not listed, and not stored.
+const MAX_FLIGHTS_A_KEY: usize = 32;
+const MAX_DOUBTS: usize = 256;
+
+pub struct Flight {
+    pub slot: Slot,
+    /// Taken when the load starts, so that any write during it has a higher one.
+    pub version: u64,
+    round: u64,
+    pub(super) upstream: Arc<Upstream>,
+    pub(super) proxied: Option<Headers>,
+    pub(super) miss: Miss,
+    is_alone: bool,
+    pub(super) spool: Arc<Spool>,
+    pub(super) stage: watch::Sender<Stage>,
+    /// Hashes of the tags that were purged since it began. Its own are not known until the origin answers.
+    doubts: Mutex<Vec<u64>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Stage {
+    Asking,
+    Answered(Arc<Head>, Body),
+    Failed(Failure),
+}
+
+pub(super) struct Head {
+    pub described: Described,
+    pub origin_status: StatusCode,
+    pub length: Option<u64>,
+}
+
+#[derive(Clone)]
+pub(super) enum Body {
+    /// It may yet come whole in a moment, and then a fault in it is a plain error to its callers.
+    Held,
+    Streaming,
+    /// It is too large to keep.
+    Outgrown,
+    Whole {
+        record: Record,
+        ttl: Option<Duration>,
+        stored: bool,
+    },
+}
+
+/// One caller's place on a flight.
+pub struct Seat {
+    pub(super) flight: Arc<Flight>,
+    pub(super) reader: Reader,
+    pub(super) is_first: bool,
+    /// The purges that had returned when it came.
+    pub(super) doubts: usize,
+}
+
+impl Node {
+    /// It is not listed, and not started.
+    pub(in crate::node) fn new_flight(&self, key: &Key<'_>, read: &Read, miss: Miss) -> Arc<Flight> {
+        Arc::new(Flight {
+            slot: self.slot_of(key),
+            version: self.next_version(),
+            round: self.view.load().round,
+            upstream: self.groups().upstream(key.group).clone(),
+            proxied: read.proxied.clone(),
+            is_alone: read.alone || miss.is_unshared,
+            miss,
+            spool: Spool::new(self.budget.clone()),
+            stage: watch::Sender::new(Stage::Asking),
+            doubts: Mutex::default(),
+        })
+    }
+
+    /// A seat on this flight, if its reply is likely to answer the read.
+    pub(in crate::node) fn board(&self, flight: &Arc<Flight>, key: &Key<'_>, read: &Read, miss: &Miss) -> Option<Seat> {
+        let is_alike = !(flight.is_alone || read.alone || miss.is_unshared)
+            && flight.proxied.is_some() == read.proxied.is_some()
+            && flight.upstream.source == self.groups().upstream(key.group).source;
+        let selector = |request: &HeaderMap| Selector::new(&miss.varies_by, request);
+        let is_open = match &*flight.stage.borrow() {
+            _ if !is_alike => false,
+            Stage::Asking => flight.proxied.as_deref().map(selector) == read.proxied.as_deref().map(selector),
+            Stage::Failed(_) => false,
+            // A new owner takes no notice of it, so its writes would not end it.
+            Stage::Answered(_, Body::Outgrown) if flight.round != self.view.load().round => false,
+            Stage::Answered(head, _) => {
+                matches!(head.described.sharing, Sharing::All)
+                    && head.answers(read)
+                    && !flight.was_purged(&head.described.record, usize::MAX)
+            }
+        };
+        is_open.then(|| flight.seat(false))?
+    }
+}
+
+impl Head {
+    pub fn answers(&self, read: &Read) -> bool {
+        read.proxied.as_ref().is_none_or(|request| variants::answers(&self.described.record, request))
+    }
+}
+
+impl Flight {
+    /// `None` once the value's beginning has gone.
+    pub fn seat(self: &Arc<Self>, is_first: bool) -> Option<Seat> {
+        Some(Seat { reader: self.spool.reader()?, flight: self.clone(), is_first, doubts: self.doubts.lock().len() })
+    }
+
+    /// Notes a purge. When it says false it can note no more, and must be taken off its table.
+    pub fn doubt(&self, tag: &[u8]) -> bool {
+        let mut doubts = self.doubts.lock();
+        doubts.push(xxh3_64(tag));
+        doubts.len() < MAX_DOUBTS
+    }
+
+    /// Whether one of the first `count` purges was of a tag that the record has.
+    pub(super) fn was_purged(&self, record: &Record, count: usize) -> bool {
+        let doubts = self.doubts.lock();
+        record.tags().any(|tag| doubts[..count.min(doubts.len())].contains(&xxh3_64(tag)))
+    }
+
+    /// Whether it may yet put something in the store.
+    pub fn may_land(&self) -> bool {
+        self.stage.borrow().may_land()
+    }
+
+    pub fn is_proxied(&self) -> bool {
+        self.proxied.is_some()
+    }
+
+    /// Its value if that came whole, and whether it was stored.
+    pub async fn landed(&self) -> Option<(Found, bool)> {
+        let mut stages = self.stage.subscribe();
+        let stage = stages.wait_for(|stage| !stage.may_land()).await.ok()?.clone();
+        let Stage::Answered(_, Body::Whole { record, ttl, stored }) = stage else { return None };
+        Some((Found { record, version: self.version, ttl, loaded: true }, stored))
+    }
+}
+
+impl Stage {
+    fn may_land(&self) -> bool {
+        matches!(self, Self::Asking | Self::Answered(_, Body::Held | Body::Streaming))
+    }
+}
+
+/// A write takes its key's flights off the table: those who were already waiting still get their values, but none is
+/// stored and nobody else joins.
+#[derive(Default)]
+pub struct Flights(BTreeMap<Key<'static>, Vec<Arc<Flight>>>);
+
+impl Flights {
+    pub fn of(&self, key: &Key<'static>) -> &[Arc<Flight>] {
+        self.0.get(key).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Flight>> {
+        self.0.values().flatten()
+    }
+
+    pub fn add(&mut self, key: &Key<'static>, flight: &Arc<Flight>) {
+        let flights = self.0.entry(key.clone()).or_default();
+        if flights.len() < MAX_FLIGHTS_A_KEY {
+            flights.push(flight.clone());
+        }
+    }
+
+    /// Says whether there were any.
+    pub fn remove(&mut self, key: &Key<'static>, is_unwanted: impl Fn(&Flight) -> bool) -> bool {
+        let Some(flights) = self.0.get_mut(key) else { return false };
+        let removed = flights.extract_if(.., |flight| is_unwanted(flight)).count();
+        if flights.is_empty() {
+            self.0.remove(key);
+        }
+        removed > 0
+    }
+
+    pub fn retain(&mut self, is_kept: impl Fn(&Key<'static>, &Flight) -> bool) {
+        self.0.retain(|key, flights| {
+            flights.retain(|flight| is_kept(key, flight));
+            !flights.is_empty()
+        });
+    }
+}

@@ -1,0 +1,67 @@
+//! What a flight leaves in the store.
+
+use std::time::Duration;
+
+use super::Flight;
+use crate::caching::{Described, Keep, variants};
+use crate::command::Found;
+use crate::key::Key;
+use crate::node::Node;
+use crate::store::{Admission, Entry, Kind, Record, Terms};
+
+/// How long a key's callers go to the origin side by side, after a reply that was for one of them alone.
+const UNSHARED_FOR: Duration = Duration::from_secs(120);
+
+impl Node {
+    /// Takes the flight off the table, and says whether its value was stored. Both happen under the gate, so a reader
+    /// finds one or the other, never neither.
+    pub(super) fn land(
+        &self,
+        key: &Key<'static>,
+        flight: &Flight,
+        described: &Described,
+        value: Option<(Record, Option<Duration>)>,
+    ) -> bool {
+        let (mut gate, now) = (self.gates.lock(flight.slot), self.clock.now());
+        if !gate.flights.remove(key, |listed| listed.version == flight.version)
+            || described.keep == Keep::Former
+            || flight.was_purged(&described.record, usize::MAX)
+        {
+            return false;
+        }
+        let value = value.filter(|(_, ttl)| described.keep == Keep::Entry && *ttl != Some(Duration::ZERO));
+        let value = value.map(|(record, ttl)| Found { record, version: flight.version, ttl, loaded: false });
+        let held = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
+        let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
+        if is_lease && value.as_ref().is_none_or(|value| value.record.is_marker()) {
+            return false;
+        }
+        let others = (held.as_ref().zip(flight.proxied.as_ref()))
+            .map(|(held, request)| variants::others(held, request, flight.upstream.source))
+            .unwrap_or_default();
+        let version = match &held {
+            Some(held) if held.version > flight.version => {
+                // Only the slot's owner may give a version that outranks what came meanwhile.
+                if others.is_empty() || !self.view.load().claimed.contains(flight.slot) {
+                    return false;
+                }
+                self.next_version()
+            }
+            _ => flight.version,
+        };
+        let (has_value, most_bytes) = (value.is_some(), self.largest_value(key.group).0 as usize);
+        let entry = variants::join(value.into_iter().chain(others).collect(), most_bytes, &self.budget)
+            .map(|found| (found.record, found.ttl))
+            .or_else(|| {
+                let marker = Terms::of(Kind::Unshared, flight.upstream.source).marker(&key.bytes).ok();
+                marker.filter(|_| described.keep == Keep::Unshared).map(|marker| (marker, Some(UNSHARED_FOR)))
+            })
+            .map(|(record, ttl)| Entry { record, version, expires: now.expiry(ttl) });
+        let is_put = entry.is_some_and(|entry| self.tier.put(key, entry, Admission::Wanted).is_ok());
+        if !is_put {
+            self.tier.remove(key);
+        }
+        self.gates.changed(flight.slot).notify_waiters();
+        is_put && has_value
+    }
+}

@@ -1,0 +1,93 @@
+//! The readers of values that are still arriving here. Each caller, on whichever node, pulls its own a piece at a time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use crate::command::StreamName;
+use crate::failure::{Failure, FailureKind};
+use crate::host::Moment;
+use crate::node::Node;
+use crate::peer::Response;
+use crate::store::{Cut, Purpose, Reader, Record, Reservation};
+
+pub const PIECE_BYTES: usize = 256 << 10;
+/// A caller may have left just as its stream was opened.
+const FIRST_READ_WITHIN: Duration = Duration::from_secs(5);
+const NEXT_READ_WITHIN: Duration = Duration::from_secs(60);
+/// The longest that a call for a piece waits, so that none outlives its caller by much.
+const WAIT: Duration = Duration::from_millis(500);
+const STREAM_BYTES: usize = 512;
+
+#[derive(Default)]
+pub struct Streams(Mutex<BTreeMap<u64, Stream>>);
+
+struct Stream {
+    reader: Arc<Reader>,
+    /// The node that may read it. `None` is this one.
+    caller: Option<String>,
+    expires: Moment,
+    _memory: Reservation,
+}
+
+impl Streams {
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
+    pub fn tidy(&self, now: Moment) {
+        self.0.lock().retain(|_, stream| now < stream.expires);
+    }
+
+    pub fn give_to(&self, id: u64, caller: &str) {
+        if let Some(stream) = self.0.lock().get_mut(&id) {
+            stream.caller = Some(caller.to_owned());
+        }
+    }
+
+    pub fn end(&self, id: u64, caller: Option<&str>) {
+        let mut streams = self.0.lock();
+        if streams.get(&id).is_some_and(|stream| stream.caller.as_deref() == caller) {
+            streams.remove(&id);
+        }
+    }
+
+    fn reader(&self, id: u64, caller: Option<&str>, now: Moment) -> Option<Arc<Reader>> {
+        let mut streams = self.0.lock();
+        let stream = streams.get_mut(&id).filter(|stream| stream.caller.as_deref() == caller)?;
+        stream.expires = now + NEXT_READ_WITHIN;
+        Some(stream.reader.clone())
+    }
+}
+
+impl Node {
+    pub(super) fn open_stream(&self, reader: Reader, length: Option<u64>) -> Result<StreamName, Failure> {
+        let busy = || FailureKind::Unavailable.because("the node has no memory for another stream; try again");
+        let _memory = self.budget.try_reserve(STREAM_BYTES, Purpose::Load).ok_or_else(busy)?;
+        let (id, expires) = (self.next_version(), self.clock.now() + FIRST_READ_WITHIN);
+        self.streams.0.lock().insert(id, Stream { reader: Arc::new(reader), caller: None, expires, _memory });
+        Ok(StreamName { node: self.name.clone(), id, length })
+    }
+
+    pub(in crate::node) async fn answer_piece(
+        &self,
+        caller: Option<&str>,
+        id: u64,
+        offset: u64,
+        most: u32,
+    ) -> Response {
+        let Some(reader) = self.streams.reader(id, caller, self.clock.now()) else { return Response::Nothing };
+        match timeout(WAIT, reader.read_at(offset, (most as usize).clamp(Record::INLINE_VALUE_BYTES, PIECE_BYTES)))
+            .await
+        {
+            Err(_) => Response::NotNow,
+            Ok(Ok(Some(bytes))) => Response::Piece { bytes },
+            Ok(Ok(None)) => Response::Done,
+            Ok(Err(Cut::Lagged)) => Response::Lagged,
+            Ok(Err(Cut::Failed(failure))) => Response::Outcome(Err(failure)),
+        }
+    }
+}

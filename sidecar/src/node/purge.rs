@@ -1,0 +1,140 @@
+//! Dropping a tag's keys. Every member purges its own slots: at their former holders, here, at their copies' holders
+//! and in near copies, in that order, so that nothing that was missed can flow to a place that is done.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use super::Node;
+use super::lease::{self, LEASE_TAG};
+use super::tenure::LONGEST_HOLD;
+use crate::failure::{Failure, FailureKind};
+use crate::key::{GroupId, Key};
+use crate::near::TagFilter;
+use crate::peer::{CallError, Request, Response, TagName};
+use crate::ring::{Peer, Slot, SlotSet, View};
+use crate::store::{Admission, Entry, Heat, Kind, TagSearch};
+
+const MAX_EPOCHS_FOLLOWED: usize = 16;
+/// Keys dropped between two turns for other tasks.
+const AT_ONCE: usize = 1024;
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+
+impl Node {
+    /// Returns once no node gives a value with this tag from before the call.
+    pub async fn purge(self: &Arc<Self>, group: GroupId, tag: &[u8]) -> Result<(), Failure> {
+        let name = TagName { group: self.groups().get(group).name.clone(), tag: tag.to_vec() };
+        let mut stuck = None;
+        for _ in 0..MAX_EPOCHS_FOLLOWED {
+            let view = self.view();
+            let ask = async |member: &str| match view.peers.get(member) {
+                Some(peer) => self.call(&view, peer, Request::Purge(name.clone())).await.ok(),
+                None => Some(self.answer_purge(&view, group, &name).await),
+            };
+            let members = view.ring.list().members.iter().map(|member| member.name.as_str());
+            let answers = join_all(members.clone().map(ask)).await;
+            stuck = members.zip(answers).find(|(_, it)| !matches!(it, Some(Response::Done))).map(|it| it.0.to_owned());
+            if stuck.is_none() && !view.ring.list().members.is_empty() {
+                self.stand_ins.forget(group);
+                return Ok(());
+            }
+            if self.view.load().round == view.round {
+                break;
+            }
+        }
+        let cause = stuck.map_or("this node knows of no member yet".to_owned(), |member| {
+            format!("the member {member:?} could not confirm the purge, so some of the tag's keys may be left")
+        });
+        Err(FailureKind::Unavailable.because(format!("{cause}; send it again")))
+    }
+
+    pub(super) async fn answer_purge(self: &Arc<Self>, asked: &View, group: GroupId, name: &TagName) -> Response {
+        let is_ready = async {
+            loop {
+                let view = self.view();
+                if view.round != asked.round
+                    || view.round_is_over && self.has_lease() && !self.awaits_orphans(&view, group)
+                {
+                    return view;
+                }
+                tokio::time::sleep(LOOK_AGAIN).await;
+            }
+        };
+        let Ok(view) = timeout(LONGEST_HOLD, is_ready).await else { return Response::NotNow };
+        let before = self.next_version();
+        let scrub_at = async |is_holder: &(dyn Fn(&Peer) -> bool + Sync)| {
+            let ask = |peer| self.call(&view, peer, Request::Scrub { tag: name.clone(), before });
+            let answers = join_all(view.peers.values().filter(|peer| is_holder(peer)).map(ask)).await;
+            answers.iter().all(|answer| matches!(answer, Ok(Response::Done) | Err(CallError::Refused)))
+        };
+        let holds_a_copy =
+            |peer: &Peer| !peer.to_release.is_empty() || !view.ring.copied_to(peer.name(), &view.owned).is_empty();
+        let mut is_done = view.round == asked.round && scrub_at(&|peer| !peer.to_pull.is_empty()).await;
+        if is_done {
+            self.scrub(group, &name.tag, &view.owned, before).await;
+            is_done = scrub_at(&holds_a_copy).await;
+            self.recall_tagged(TagFilter::of([&name.tag[..]])).await;
+        }
+        match self.view.load().round == asked.round {
+            true if is_done && self.has_lease() => Response::Done,
+            true => Response::NotNow,
+            false => Response::Moved,
+        }
+    }
+
+    fn awaits_orphans(&self, view: &View, group: GroupId) -> bool {
+        self.groups().get(group).mode() != peerfill_crds::Mode::Partitioned
+            && view.orphans.hold_any_write(self.clock.now())
+    }
+
+    /// Sees to what this node has of the tag in these slots: loads, entries on their way, entries and leases.
+    pub(super) async fn scrub(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
+        self.stand_ins.forget(group);
+        self.gates.each(|gate| {
+            gate.flights.retain(|key, flight| {
+                key.group != group || !slots.contains(flight.slot) || flight.version >= before || flight.doubt(tag)
+            })
+        });
+        self.gates.void_arrivals();
+        // A proxied entry takes a new version when another of its variants changes.
+        let is_older = |entry: &Entry| {
+            entry.version < before || matches!(entry.record.kind(), Some(Kind::Proxied(_) | Kind::Variants))
+        };
+        let is_purged = |slot, entry: &Entry| slots.contains(slot) && entry.record.has_tag(tag) && is_older(entry);
+        self.change_tagged(group, tag, &is_purged, |_| None).await;
+        let is_unaware = |slot, entry: &Entry| {
+            let is_lease = entry.record.kind() == Some(Kind::Lease);
+            slots.contains(slot) && is_lease && entry.version < before && !lease::doubts(&entry.record, tag)
+        };
+        let doubting = |entry: Entry| Some(Entry { record: lease::doubting(&entry.record, tag)?, ..entry });
+        self.change_tagged(group, LEASE_TAG, &is_unaware, doubting).await;
+    }
+
+    /// Replaces or drops each entry that is wanted, with one that is not.
+    async fn change_tagged(
+        &self,
+        group: GroupId,
+        tag: &[u8],
+        is_wanted: &(dyn Fn(Slot, &Entry) -> bool + Sync),
+        change: impl Fn(Entry) -> Option<Entry>,
+    ) {
+        let change_key = |key: &Key<'static>| {
+            let (slot, _gate) = (self.slot_of(key), self.gates.lock(self.slot_of(key)));
+            let entry = self.tier.peek(key, self.clock.now());
+            if entry.as_ref().is_none_or(|entry| is_wanted(slot, entry)) {
+                let put = |entry| self.tier.put(key, entry, Admission::Moved(Heat::HOTTEST)).ok();
+                entry.and_then(&change).and_then(put).unwrap_or_else(|| self.tier.remove(key));
+            }
+        };
+        let mut part = 0;
+        while let Some(keys) = self.tier.tagged(&TagSearch { group, tag, is_wanted, most: AT_ONCE }, part) {
+            keys.iter().for_each(change_key);
+            part += usize::from(keys.len() < AT_ONCE);
+            if keys.len() > AT_ONCE / 8 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+}

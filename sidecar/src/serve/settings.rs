@@ -1,0 +1,74 @@
+//! Keeping a running node on its settings file, and on the secrets that the file names.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_crds::document::{self, Document};
+use peerfill_crds::{Group, SecretKey, Settings, settings_digest};
+use tokio::sync::watch as channel;
+use tokio::time::timeout;
+
+use super::Config;
+use super::proxies::ProxyPorts;
+use super::watch::watch;
+use crate::node::Node;
+use crate::origin::Secrets;
+
+const POLL: Duration = Duration::from_secs(1);
+
+/// Settings, and the digest of the file that they came from.
+type Offer = (Settings, Option<String>);
+
+pub fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
+    let read = |secret: &SecretKey| {
+        let folder = folder.ok_or("has no folder to be in; give --secrets-dir")?;
+        document::read(&folder.join(secret.path())).map_err(|error| error.to_string())
+    };
+    settings.groups.iter().flat_map(Group::secrets).map(|secret| (secret.clone(), read(secret))).collect()
+}
+
+pub fn follow(node: &Arc<Node>, config: &Config, proxies: ProxyPorts) {
+    let (offers, offered) = channel::channel((config.settings.clone(), None));
+    if let Some(path) = config.settings_file.clone() {
+        let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
+        let take = move |[bytes]: &[Vec<u8>; 1]| {
+            let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
+            if settings.read_at_start() != at_start {
+                tracing::info!("settings other than `groups` have changed, and take effect at the next start");
+            }
+            offers.send_replace((settings, Some(settings_digest(bytes))));
+            Ok(())
+        };
+        tokio::spawn(watch([path], POLL, take, refuse));
+        let taken = (config.settings.clone(), config.secrets.clone());
+        tokio::spawn(keep_taking(node.clone(), offered, config.secrets_dir.clone(), taken, proxies));
+    }
+}
+
+fn refuse(cause: &str) {
+    tracing::error!(cause, "the settings file is refused");
+}
+
+async fn keep_taking(
+    node: Arc<Node>,
+    mut offered: channel::Receiver<Offer>,
+    folder: Option<PathBuf>,
+    mut tried: (Settings, Secrets),
+    mut proxies: ProxyPorts,
+) {
+    let mut is_taken = true;
+    while !matches!(timeout(POLL, offered.changed()).await, Ok(Err(_))) {
+        let ((settings, digest), folder) = (offered.borrow_and_update().clone(), folder.clone());
+        let with_secrets = move || (settings.clone(), read_secrets(&settings, folder.as_deref()));
+        let Ok(latest) = tokio::task::spawn_blocking(with_secrets).await else { return };
+        if latest != tried {
+            is_taken = node.take_settings(&latest.0, &latest.1).inspect_err(|cause| refuse(cause)).is_ok();
+            tried = latest;
+        }
+        proxies.follow_groups().await;
+        if let Some(digest) = digest.filter(|_| is_taken) {
+            node.note_settings_file(digest);
+        }
+    }
+}

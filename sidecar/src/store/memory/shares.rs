@@ -1,0 +1,83 @@
+//! Groups that may fill only a part of the memory.
+//!
+//! Such a group's own entries are found by a clock hand that goes round the shards' slabs, so that the queues, and
+//! every other group's entries, need nothing for it.
+
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::{MemoryTier, SHARDS};
+use crate::key::{GroupId, MAX_GROUP_IDS};
+use crate::store::Heat;
+
+/// Places that the hand passes under one lock.
+const SWEEP: usize = 1024;
+
+pub struct Shares {
+    bytes: Box<[AtomicUsize]>,
+    /// 0 for no limit.
+    percent: Box<[AtomicU8]>,
+    /// By limited group: a shard, and a place in it.
+    hands: Mutex<Vec<(GroupId, usize, usize)>>,
+}
+
+impl Shares {
+    pub fn new() -> Self {
+        Self {
+            bytes: (0..MAX_GROUP_IDS).map(|_| 0.into()).collect(),
+            percent: (0..MAX_GROUP_IDS).map(|_| 0.into()).collect(),
+            hands: Mutex::default(),
+        }
+    }
+
+    pub fn set(&self, group: GroupId, percent: Option<u8>) {
+        let (mut hands, percent) = (self.hands.lock(), percent.filter(|percent| *percent < 100));
+        self.percent[usize::from(group.0)].store(percent.unwrap_or(0), Relaxed);
+        hands.retain(|(other, ..)| *other != group);
+        hands.extend(percent.map(|_| (group, 0, 0)));
+    }
+
+    pub fn bytes_of(&self, group: GroupId) -> &AtomicUsize {
+        &self.bytes[usize::from(group.0)]
+    }
+
+    pub fn is_limited(&self, group: GroupId) -> bool {
+        self.percent[usize::from(group.0)].load(Relaxed) > 0
+    }
+
+    pub fn limited(&self) -> Vec<GroupId> {
+        self.hands.lock().iter().map(|(group, ..)| *group).collect()
+    }
+}
+
+impl MemoryTier {
+    /// Evicts the group's own entries until `bytes` more are within its share, and says whether they are.
+    pub(super) fn fit_in_share(&self, group: GroupId, bytes: usize) -> bool {
+        let limit = self.ledger.capacity() / 100 * usize::from(self.shares.percent[usize::from(group.0)].load(Relaxed));
+        let fits = || self.shares.bytes_of(group).load(Relaxed) + bytes <= limit;
+        let mut hands = self.shares.hands.lock();
+        let Some((_, number, place)) = hands.iter_mut().find(|(other, ..)| *other == group) else { return true };
+        while !fits() && bytes <= limit && self.policy.evicts() {
+            self.shards[*number].change(|shard| {
+                let end = shard.items.len().min(*place + SWEEP);
+                while *place < end && !fits() {
+                    let item = &mut shard.items[*place];
+                    match item.group == group && !item.entry.record.is_missing() {
+                        true if item.heat.0 > 1 => item.heat = Heat(item.heat.0 - 1),
+                        true => {
+                            self.discard(shard, *place as u32);
+                            self.evictions.inc();
+                        }
+                        false => {}
+                    }
+                    *place += 1;
+                }
+                if *place >= shard.items.len() {
+                    (*number, *place) = ((*number + 1) % SHARDS, 0);
+                }
+            });
+        }
+        fits()
+    }
+}

@@ -1,0 +1,357 @@
+//! A value that is read while it arrives.
+//!
+//! It is kept whole for as long as it may be stored, so no reader holds anything up. Past that, only a window on it is
+//! kept: the origin is read as fast as the readers go, and one that keeps the others waiting is dropped.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::{Budget, Purpose, Record, RecordHead, Reservation};
+use crate::failure::Failure;
+
+pub const SMALLEST_WINDOW: usize = 256 << 10;
+const LARGEST_WINDOW: usize = 8 << 20;
+/// How far the origin's connection's own buffers grow.
+const READ_BUFFER_BYTES: usize = 64 << 10;
+/// A reader may keep others waiting for this long, and for a tenth of the time that it has been reading.
+const PATIENCE: Duration = Duration::from_millis(300);
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+
+pub struct Spool {
+    budget: Budget,
+    state: Mutex<State>,
+    grew: Notify,
+    was_read: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    bytes: VecDeque<u8>,
+    memory: Option<Reservation>,
+    /// Where in the value `bytes` begins, and where it ends.
+    start: u64,
+    filled: u64,
+    /// A reader that has the last byte of an announced length is done, so that byte waits until the value is stored.
+    length: Option<u64>,
+    whole: Option<Record>,
+    end: Option<Result<(), Failure>>,
+    readers: BTreeMap<u64, Place>,
+    last_reader: u64,
+    is_abandoned: bool,
+}
+
+#[derive(Default)]
+struct Place {
+    offset: u64,
+    held_up: Duration,
+}
+
+/// Why a reader gets no more.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Cut {
+    /// What it wants has left the window.
+    Lagged,
+    Failed(Failure),
+}
+
+impl Spool {
+    pub fn new(budget: Budget) -> Arc<Self> {
+        Arc::new(Self { budget, state: Mutex::default(), grew: Notify::new(), was_read: Notify::new() })
+    }
+
+    /// `None` once the value's beginning has gone.
+    pub fn reader(self: &Arc<Self>) -> Option<Reader> {
+        let mut state = self.state.lock();
+        (state.start == 0 && !state.is_abandoned).then(|| {
+            let id = state.last_reader + 1;
+            state.last_reader = id;
+            state.readers.insert(id, Place::default());
+            Reader { spool: self.clone(), id }
+        })
+    }
+
+    pub fn end(&self, outcome: Result<(), Failure>) {
+        let mut state = self.state.lock();
+        if outcome.is_err() {
+            (state.bytes, state.memory) = Default::default();
+        }
+        state.end = Some(outcome);
+        self.grew.notify_waiters();
+    }
+}
+
+pub struct Reader {
+    spool: Arc<Spool>,
+    id: u64,
+}
+
+impl Reader {
+    /// Up to `most` bytes, or `None` at the end. What lies before `offset` may then be dropped.
+    pub async fn read_at(&self, offset: u64, most: usize) -> Result<Option<Record>, Cut> {
+        let spool = &self.spool;
+        let count = loop {
+            let grew = spool.grew.notified();
+            {
+                let mut state = spool.state.lock();
+                let ready = state.ready_at(offset)?.min(most as u64) as usize;
+                state.readers.get_mut(&self.id).ok_or(Cut::Lagged)?.offset = offset;
+                spool.was_read.notify_one();
+                match ready {
+                    0 if state.end.is_some() => return Ok(None),
+                    0 => {}
+                    _ if state.whole.is_some() || Record::fits_inline(ready) => {
+                        return state.piece(offset, ready, None);
+                    }
+                    _ => break ready,
+                }
+            }
+            grew.await;
+        };
+        // A reader that finds no room goes on in pieces that need none.
+        let memory = spool.budget.try_reserve(count, Purpose::PeersValue);
+        let count = if memory.is_some() { count } else { Record::INLINE_VALUE_BYTES };
+        spool.state.lock().piece(offset, count, memory)
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.spool.state.lock().readers.remove(&self.id);
+        self.spool.was_read.notify_one();
+    }
+}
+
+impl State {
+    fn ready_at(&self, offset: u64) -> Result<u64, Cut> {
+        let visible = match &self.end {
+            Some(Err(failure)) => return Err(Cut::Failed(failure.clone())),
+            _ if offset < self.start => return Err(Cut::Lagged),
+            None if Some(self.filled) == self.length => self.filled.saturating_sub(1),
+            _ => self.filled,
+        };
+        Ok(visible.saturating_sub(offset))
+    }
+
+    fn piece(&self, offset: u64, count: usize, memory: Option<Reservation>) -> Result<Option<Record>, Cut> {
+        self.ready_at(offset)?;
+        let (head, from) = (RecordHead::new(&[]), (offset - self.start) as usize);
+        if let Some(whole) = &self.whole {
+            return Ok(Some(whole.part(head, from..from + count)));
+        }
+        let (older, newer) = self.bytes.as_slices();
+        let in_older = &older[from.min(older.len())..older.len().min(from + count)];
+        let in_newer = &newer[from.saturating_sub(older.len())..][..count - in_older.len()];
+        Ok(Some(Record::reserved_or_inline(head, [in_older, in_newer].concat(), memory)))
+    }
+
+    /// Drops what every reader has passed, until at most `keep` bytes are left. Says whether they are.
+    fn slide(&mut self, keep: usize) -> bool {
+        let wanted = self.filled.saturating_sub(keep as u64);
+        if wanted > self.start {
+            let slowest = self.readers.values().map(|place| place.offset).min().unwrap_or(wanted);
+            let start = wanted.min(slowest).max(self.start);
+            self.bytes.drain(..(start - self.start) as usize);
+            self.start = start;
+        }
+        self.bytes.len() <= keep
+    }
+
+    /// If some reader has run out of bytes, the wait is the fault of those that fill the window.
+    fn blame(&mut self, keep: usize, waited: Duration, allowance: Duration) {
+        if self.readers.values().any(|place| place.offset >= self.filled) {
+            let wanted = self.filled.saturating_sub(keep as u64);
+            self.readers.retain(|_, place| {
+                place.held_up += if place.offset < wanted { waited } else { Duration::ZERO };
+                place.held_up <= allowance
+            });
+        }
+    }
+}
+
+/// The one writer of a spool.
+pub struct Filler {
+    spool: Arc<Spool>,
+    /// The most that is kept whole.
+    limit: usize,
+    window: Option<usize>,
+    /// The window's own memory, until the readers have left the larger buffer before it.
+    narrower: Option<Reservation>,
+    began: Instant,
+}
+
+impl Filler {
+    pub async fn new(spool: Arc<Spool>, length: Option<u64>, limit: usize) -> Result<Self, Failure> {
+        spool.state.lock().length = length;
+        let mut filler = Self { spool, limit, window: None, narrower: None, began: Instant::now() };
+        filler.make_room(length.map_or(0, |length| length.try_into().unwrap_or(usize::MAX))).await?;
+        Ok(filler)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.window.is_none()
+    }
+
+    pub fn filled(&self) -> u64 {
+        self.spool.state.lock().filled
+    }
+
+    /// Gives up, for good, if the value can be neither kept nor read.
+    pub fn is_abandoned(&self) -> bool {
+        let mut state = self.spool.state.lock();
+        state.is_abandoned = !self.is_whole() && state.readers.is_empty();
+        state.is_abandoned
+    }
+
+    /// Makes room to keep `needed` bytes whole, or else turns to a window.
+    pub async fn make_room(&mut self, needed: usize) -> Result<(), Failure> {
+        let (budget, capacity) = (&self.spool.budget, self.spool.state.lock().bytes.capacity());
+        if !self.is_whole() || needed <= capacity {
+            return Ok(());
+        }
+        let grown = needed.max(self.limit.min(capacity / 2 * 3));
+        if needed <= self.limit && Record::fits_inline(grown) {
+            self.resize(grown, None);
+        } else if needed <= self.limit
+            && let Ok(memory) = budget.reserve(grown + grown.min(READ_BUFFER_BYTES), Purpose::Value).await
+        {
+            self.resize(grown, Some(memory));
+        } else {
+            let wide = (self.limit / 4).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+            let (window, memory) = match budget.try_reserve(wide + READ_BUFFER_BYTES, Purpose::Value) {
+                Some(memory) => (wide, memory),
+                None => (SMALLEST_WINDOW, budget.reserve(SMALLEST_WINDOW + READ_BUFFER_BYTES, Purpose::Load).await?),
+            };
+            self.window = Some(window);
+            self.narrower = Some(memory);
+        }
+        Ok(())
+    }
+
+    /// The allocator may copy, so the old reservation stays until the new buffer stands.
+    fn resize(&self, capacity: usize, mut memory: Option<Reservation>) {
+        let mut state = self.spool.state.lock();
+        let length = state.bytes.len();
+        state.bytes.shrink_to(capacity);
+        state.bytes.reserve_exact(capacity - length);
+        memory.iter_mut().for_each(|memory| memory.touch(length));
+        state.memory = memory;
+    }
+
+    /// While the value is whole, [`Filler::make_room`] comes first.
+    pub async fn append(&mut self, chunk: &[u8]) {
+        for part in chunk.chunks(SMALLEST_WINDOW / 2) {
+            if let Some(window) = self.window {
+                self.slide(window - part.len()).await;
+                if let Some(memory) = self.narrower.take() {
+                    self.resize(window, Some(memory));
+                }
+            }
+            let mut state = self.spool.state.lock();
+            state.bytes.extend(part);
+            state.filled += part.len() as u64;
+            state.memory.iter_mut().for_each(|memory| memory.touch(part.len()));
+            self.spool.grew.notify_waiters();
+        }
+    }
+
+    async fn slide(&self, keep: usize) {
+        while !self.spool.state.lock().slide(keep) {
+            let since = Instant::now();
+            let _ = timeout(LOOK_AGAIN, self.spool.was_read.notified()).await;
+            let waited = since.elapsed().min(2 * LOOK_AGAIN);
+            self.spool.state.lock().blame(keep, waited, PATIENCE + self.began.elapsed() / 10);
+        }
+    }
+
+    /// The value, if it was kept whole. Its readers go on from the record.
+    pub fn finish(self, head: RecordHead) -> Option<Record> {
+        let mut state = self.spool.state.lock();
+        if self.is_whole() {
+            let (bytes, memory) = (std::mem::take(&mut state.bytes), state.memory.take());
+            state.whole = Some(Record::reserved_or_inline(head, bytes.into(), memory));
+        }
+        state.whole.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CHUNK: usize = 50_000;
+
+    fn value(length: usize) -> Vec<u8> {
+        (0..length).map(|index| (index % 251) as u8).collect()
+    }
+
+    async fn fill(spool: &Arc<Spool>, value: &[u8], length: Option<u64>, limit: usize) -> Option<Record> {
+        let mut filler = Filler::new(spool.clone(), length, limit).await.unwrap();
+        for chunk in value.chunks(CHUNK) {
+            filler.make_room(filler.filled() as usize + chunk.len()).await.unwrap();
+            filler.append(chunk).await;
+            tokio::task::yield_now().await;
+        }
+        let record = filler.finish(RecordHead::new(b"k"));
+        spool.end(Ok(()));
+        record
+    }
+
+    async fn read(reader: Reader, pause: Duration) -> Result<Vec<u8>, Cut> {
+        let mut bytes = Vec::new();
+        while let Some(piece) = reader.read_at(bytes.len() as u64, 70_000).await? {
+            bytes.extend(piece.value());
+            tokio::time::sleep(pause).await;
+        }
+        Ok(bytes)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn every_size_reaches_its_readers_and_is_kept_only_within_the_limit() {
+        for (size, is_announced) in [0, 1, 4097, 600_000, 600_001, 3_000_000].map(|n| [(n, true), (n, false)]).concat()
+        {
+            let (budget, value) = (Budget::for_test(8 << 20), value(size));
+            let spool = Spool::new(budget.clone());
+            let [one, other] = [1, 2].map(|millis| read(spool.reader().unwrap(), Duration::from_millis(millis)));
+            let (record, one, other) =
+                tokio::join!(fill(&spool, &value, is_announced.then_some(size as u64), 600_000), one, other);
+            assert!(one.unwrap() == value && other.unwrap() == value, "{size}");
+            assert_eq!(record.as_ref().map(|record| record.value() == value), (size <= 600_000).then_some(true));
+            drop((spool, record));
+            assert_eq!(budget.ledger().held(), 0);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stalled_reader_costs_the_others_its_allowance_once_and_is_dropped() {
+        let (spool, value, began) = (Spool::new(Budget::for_test(8 << 20)), value(5_000_000), Instant::now());
+        let (stalled, quick) = (spool.reader().unwrap(), read(spool.reader().unwrap(), Duration::ZERO));
+        assert!(tokio::join!(fill(&spool, &value, None, 0), quick).1.unwrap() == value);
+        assert!(began.elapsed() < 2 * PATIENCE, "{:?}", began.elapsed());
+        assert_eq!(read(stalled, Duration::ZERO).await, Err(Cut::Lagged));
+        assert!(spool.reader().is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_reader_alone_sets_the_pace() {
+        let (spool, value) = (Spool::new(Budget::for_test(8 << 20)), value(2_000_000));
+        let slow = read(spool.reader().unwrap(), Duration::from_secs(5));
+        assert!(tokio::join!(fill(&spool, &value, None, 0), slow).1.unwrap() == value);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_last_byte_waits_for_the_end() {
+        let spool = Spool::new(Budget::for_test(1 << 20));
+        let (reader, mut filler) = (spool.reader().unwrap(), Filler::new(spool.clone(), Some(3), 9).await.unwrap());
+        filler.append(b"abc").await;
+        filler.finish(RecordHead::new(b"k")).unwrap();
+        assert_eq!(reader.read_at(0, 9).await.unwrap().unwrap().value(), b"ab");
+        assert!(timeout(Duration::from_secs(9), reader.read_at(2, 9)).await.is_err());
+        spool.end(Ok(()));
+        assert_eq!(reader.read_at(2, 9).await.unwrap().unwrap().value(), b"c");
+    }
+}

@@ -1,0 +1,131 @@
+//! What kind of entry a record is, and how it may be used. A value that an app wrote has no terms.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::{Field, Record, RecordHead};
+use crate::failure::Failure;
+
+/// Part of the peer protocol, in postcard. A reader passes over what follows the fields that it knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    pub kind: Kind,
+    /// Names the origin that it came from.
+    pub source: u32,
+    /// The entry is stale for this long before it expires.
+    pub kept_stale: Millis,
+    /// How far into that time it is given while a refresh runs, and when one fails.
+    pub while_revalidating: Millis,
+    pub if_error: Millis,
+}
+
+/// Add variants at the end only.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// A later release's, which counts as a miss.
+    #[default]
+    Unknown,
+    Loaded,
+    /// The origin has no value.
+    Absent,
+    /// The key's last reply was for one caller alone, so its callers do not wait for each other.
+    Unshared,
+    /// A caller is computing the value. The entry's version is its token.
+    Lease,
+    Proxied(Proxied),
+    /// Several proxied replies that `Vary` tells apart.
+    Variants,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proxied {
+    pub status: u16,
+    /// When its age was zero.
+    pub born_unix: Millis,
+    pub must_revalidate: bool,
+    /// It came stale, and is kept only to be revalidated.
+    pub is_unshared: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Millis(pub u64);
+
+impl From<Duration> for Millis {
+    fn from(duration: Duration) -> Self {
+        Self(duration.as_millis().try_into().unwrap_or(u64::MAX))
+    }
+}
+
+impl Millis {
+    pub fn duration(self) -> Duration {
+        Duration::from_millis(self.0)
+    }
+}
+
+impl Terms {
+    pub fn of(kind: Kind, source: u32) -> Self {
+        Self { kind, source, ..Self::default() }
+    }
+
+    pub fn add_to(&self, head: &mut RecordHead) -> Result<(), Failure> {
+        head.add(Field::Terms, postcard::to_slice(self, &mut [0; 96]).map_err(|_| Failure::panicked())?)
+    }
+
+    /// An entry that says something of its key, and has no value.
+    pub fn marker(&self, key: &[u8]) -> Result<Record, Failure> {
+        let mut head = RecordHead::new(key);
+        self.add_to(&mut head).map(|()| Record::inline(head, &[]))
+    }
+}
+
+impl Record {
+    pub fn terms(&self) -> Option<Terms> {
+        self.field(Field::Terms).map(|bytes| postcard::from_bytes(bytes).unwrap_or_default())
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        self.terms().map(|terms| terms.kind)
+    }
+
+    /// What the origin answered, or as good as.
+    pub fn status(&self) -> StatusCode {
+        match self.kind() {
+            Some(Kind::Proxied(reply)) => StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
+            Some(Kind::Absent) => StatusCode::NOT_FOUND,
+            _ => StatusCode::OK,
+        }
+    }
+
+    pub fn is_absence(&self) -> bool {
+        matches!(self.status(), StatusCode::NOT_FOUND | StatusCode::GONE)
+    }
+
+    pub fn is_marker(&self) -> bool {
+        matches!(self.kind(), Some(Kind::Unknown | Kind::Absent | Kind::Unshared | Kind::Lease))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Members of neighbouring releases must agree on these bytes.
+    #[test]
+    fn the_encoding_never_changes() {
+        let proxied = Proxied { status: 200, born_unix: Millis(1), must_revalidate: true, is_unshared: false };
+        let terms = Terms { kept_stale: Millis(3), if_error: Millis(4), ..Terms::of(Kind::Proxied(proxied), 2) };
+        assert_eq!(terms.marker(b"k").unwrap().field(Field::Terms).unwrap(), [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]);
+    }
+
+    #[test]
+    fn a_later_releases_field_is_passed_over_and_its_kind_is_no_value() {
+        let with = |bytes: &[u8]| {
+            let mut head = RecordHead::new(b"k");
+            head.add(Field::Terms, bytes).map(|()| Record::inline(head, b"v")).unwrap()
+        };
+        assert_eq!(with(&[1, 7, 0, 0, 0, 99]).terms(), Some(Terms::of(Kind::Loaded, 7)));
+        assert!(with(&[99, 7, 0, 0, 0]).is_marker());
+    }
+}
