@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, Request};
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
@@ -56,7 +57,7 @@ impl Endpoint {
     }
 
     pub fn put(&self, target: &str, body: impl Into<Bytes>) -> Call {
-        Call { body: body.into(), ..self.call(Method::PUT, target) }
+        self.call(Method::PUT, target).body(body)
     }
 
     pub fn delete(&self, target: &str) -> Call {
@@ -100,6 +101,18 @@ impl Call {
         Self { head: self.head.header(name, value), ..self }
     }
 
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    /// Returns once the reply's head has come.
+    pub async fn begin(self) -> Result<Arrival> {
+        let request = self.head.body(Full::new(self.body))?;
+        let (head, body) = timeout(PATIENCE, self.pool.request(request)).await??.into_parts();
+        let head = Reply { status: head.status.as_u16(), headers: head.headers, body: Bytes::new() };
+        Ok(Arrival { head, body, received: Vec::new() })
+    }
+
     pub async fn send(self) -> Result<Reply> {
         let request = self.head.body(Full::new(self.body))?;
         let (method, url) = (request.method().clone(), request.uri().clone());
@@ -118,6 +131,31 @@ impl IntoFuture for Call {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async { self.send().await.unwrap_or_else(|error| panic!("{error:#}")) })
+    }
+}
+
+/// A reply whose body is read only as far as it is asked for.
+pub struct Arrival {
+    /// With no body.
+    pub head: Reply,
+    body: Incoming,
+    received: Vec<u8>,
+}
+
+impl Arrival {
+    /// What has come, once that is at least `count` bytes or the body has ended.
+    pub async fn first(&mut self, count: usize) -> Result<&[u8]> {
+        while self.received.len() < count
+            && let Some(frame) = timeout(PATIENCE, self.body.frame()).await?
+        {
+            self.received.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        }
+        Ok(&self.received)
+    }
+
+    pub async fn finish(mut self) -> Result<Reply> {
+        self.first(usize::MAX).await?;
+        Ok(Reply { body: self.received.into(), ..self.head })
     }
 }
 

@@ -11,10 +11,10 @@ mod ring;
 mod traffic;
 mod wait;
 
-pub use client::{Call, Endpoint, Reply, escape};
+pub use client::{Arrival, Call, Endpoint, Reply, escape};
 pub use herd::{allow_many_sockets, herd};
 pub use latency::Latencies;
-pub use origin::{Answer, Delivery, Gate, Origin};
+pub use origin::{Answer, Asked, Delivery, Gate, Origin};
 pub use ports::Ports;
 pub use process::{Process, peerfill_beside_this_program};
 pub use relay::Relay;

@@ -4,10 +4,10 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use http::Response;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
 use hyper::body::Frame;
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -22,6 +22,7 @@ pub struct Answer {
     delay: Duration,
     gate: Option<Gate>,
     delivery: Delivery,
+    halfway: Option<Gate>,
 }
 
 /// How the body goes out. All but `Whole` are chunked, unless the answer has a `Content-Length` header.
@@ -63,6 +64,11 @@ impl Answer {
         Self { delivery, ..self }
     }
 
+    /// Half of the body goes out, and the rest as it is `delivered` once the gate is open.
+    pub fn pausing_at(self, gate: &Gate) -> Self {
+        Self { halfway: Some(gate.clone()), ..self }
+    }
+
     pub(super) async fn respond(self) -> io::Result<Response<Body>> {
         if let Some(gate) = &self.gate {
             gate.passed().await;
@@ -72,7 +78,11 @@ impl Answer {
         }
         let head = Response::builder().status(self.status);
         let head = self.headers.iter().fold(head, |head, (name, value)| head.header(name, value));
-        head.body(self.delivery.of(self.body)).map_err(io::Error::other)
+        let Some(gate) = self.halfway else { return head.body(self.delivery.of(self.body)).map_err(io::Error::other) };
+        let (mut rest, passed) = (self.body, async move { gate.passed().await });
+        let half = stream::iter([Ok(Frame::data(rest.split_to(rest.len() / 2)))]);
+        let rest = passed.map(move |()| BodyStream::new(self.delivery.of(rest))).flatten_stream();
+        head.body(StreamBody::new(half.chain(rest)).boxed_unsync()).map_err(io::Error::other)
     }
 }
 

@@ -9,7 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
-use http::Uri;
+use bytes::Bytes;
+use http::{HeaderMap, Method, Request};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -20,7 +23,30 @@ use tokio::task::JoinSet;
 
 pub use answer::{Answer, Delivery, Gate};
 
-type Rule = Box<dyn Fn(&[u8]) -> Option<Answer> + Send>;
+type Rule = Box<dyn Fn(&Asked) -> Option<Answer> + Send>;
+
+/// A request as the origin got it.
+#[derive(Clone, Debug)]
+pub struct Asked {
+    pub method: Method,
+    pub target: String,
+    pub key: Vec<u8>,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Asked {
+    async fn read(request: Request<Incoming>) -> io::Result<Self> {
+        let (head, body) = request.into_parts();
+        let (target, body) = (head.uri.to_string(), body.collect().await.map_err(io::Error::other)?.to_bytes());
+        let key = percent_decode_str(target.strip_prefix('/').unwrap_or(&target)).collect();
+        Ok(Self { method: head.method, target, key, headers: head.headers, body })
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+}
 
 /// Serves until it is dropped.
 pub struct Origin {
@@ -35,7 +61,7 @@ struct State {
     rules: Vec<Rule>,
     loads: HashMap<Vec<u8>, u64>,
     total_loads: u64,
-    last_target: Option<String>,
+    last: Option<Asked>,
     hangs_up_on_reuse: bool,
     hang_ups: u64,
 }
@@ -72,7 +98,12 @@ impl Origin {
 
     /// Answers keys that have no answer of their own. The latest rule is asked first.
     pub fn answer_by(&self, rule: impl Fn(&[u8]) -> Option<Answer> + Send + 'static) {
-        self.state.lock().rules.push(Box::new(rule));
+        self.state.lock().rules.push(Box::new(move |asked| rule(&asked.key)));
+    }
+
+    /// As [`Origin::answer_by`], for a rule that looks at the whole request and answers them all.
+    pub fn answer_each(&self, rule: impl Fn(&Asked) -> Answer + Send + 'static) {
+        self.state.lock().rules.push(Box::new(move |asked| Some(rule(asked))));
     }
 
     /// From now on, closes a kept-alive connection just as its next request arrives: an idle time-out at its worst.
@@ -95,24 +126,26 @@ impl Origin {
 
     /// The latest load's request target, as sent.
     pub fn last_target(&self) -> Option<String> {
-        self.state.lock().last_target.clone()
+        self.state.lock().last.as_ref().map(|asked| asked.target.clone())
+    }
+
+    pub fn last_request(&self) -> Asked {
+        self.state.lock().last.clone().expect("the origin has had a request")
     }
 }
 
 impl State {
-    fn load(&mut self, target: &Uri, reused: bool) -> io::Result<Answer> {
+    fn load(&mut self, asked: Asked, reused: bool) -> io::Result<Answer> {
         if reused && self.hangs_up_on_reuse {
             self.hang_ups += 1;
             return Err(io::Error::other("hung up on purpose"));
         }
-        let target = target.to_string();
-        let key: Vec<u8> = percent_decode_str(target.strip_prefix('/').unwrap_or(&target)).collect();
-        let answer = (self.answers.get(&key).cloned())
-            .or_else(|| self.rules.iter().rev().find_map(|rule| rule(&key)))
-            .unwrap_or_else(|| Answer::value(Origin::usual_value(&key)));
-        *self.loads.entry(key).or_default() += 1;
+        let answer = (self.answers.get(&asked.key).cloned())
+            .or_else(|| self.rules.iter().rev().find_map(|rule| rule(&asked)))
+            .unwrap_or_else(|| Answer::value(Origin::usual_value(&asked.key)));
+        *self.loads.entry(asked.key.clone()).or_default() += 1;
         self.total_loads += 1;
-        self.last_target = Some(target);
+        self.last = Some(asked);
         Ok(answer)
     }
 }
@@ -128,9 +161,10 @@ async fn accept(listener: TcpListener, state: Arc<Mutex<State>>) {
 
 async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) {
     let reused = AtomicBool::new(false);
-    let service = service_fn(|request| {
-        let answer = state.lock().load(request.uri(), reused.swap(true, Ordering::Relaxed));
-        async { answer?.respond().await }
+    let service = service_fn(|request| async {
+        let asked = Asked::read(request).await?;
+        let answer = state.lock().load(asked, reused.swap(true, Ordering::Relaxed))?;
+        answer.respond().await
     });
     // A connection that fails, on purpose or because a node was killed, is the node's to report.
     let _ = stream.set_nodelay(true);

@@ -60,8 +60,8 @@ impl Ring {
 
     pub fn addresses(&mut self, name: &str) -> Addresses {
         *self.addresses.entry(name.to_owned()).or_insert_with(|| {
-            let [app, peer, admin] = [(); 3].map(|()| self.ports.take());
-            Addresses { app, peer, admin, listed: peer }
+            let [app, peer, admin, proxy] = [(); 4].map(|()| self.ports.take());
+            Addresses { app, peer, admin, proxy, listed: peer }
         })
     }
 

@@ -13,6 +13,8 @@ pub struct Addresses {
     pub app: SocketAddr,
     pub peer: SocketAddr,
     pub admin: SocketAddr,
+    /// For a node that is given `--proxy-listen`.
+    pub proxy: SocketAddr,
     /// What the membership says: `peer`, unless a relay stands in front of it.
     pub listed: SocketAddr,
 }
@@ -22,14 +24,16 @@ pub struct Node {
     pub app: Endpoint,
     pub peer: Endpoint,
     pub admin: Endpoint,
+    pub proxy: Endpoint,
     pub process: Process,
     pub(super) frozen: bool,
 }
 
 impl Node {
     pub(super) fn new(process: Process, addresses: Addresses) -> Self {
-        let [app, peer, admin] = [addresses.app, addresses.peer, addresses.admin].map(Endpoint::new);
-        Self { app, peer, admin, process, frozen: false }
+        let [app, peer, admin, proxy] =
+            [addresses.app, addresses.peer, addresses.admin, addresses.proxy].map(Endpoint::new);
+        Self { app, peer, admin, proxy, process, frozen: false }
     }
 
     /// Its `/cluster/nodes`.

@@ -197,7 +197,7 @@ mod tests {
     use peerfill_crds::Settings;
 
     use super::*;
-    use crate::key::Groups;
+    use crate::groups::Groups;
 
     fn ring_of(members: impl IntoIterator<Item = Member>, copies: usize) -> Ring {
         Ring::new(
@@ -214,7 +214,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these.
     #[test]
     fn the_mapping_never_changes() {
-        let (ring, groups) = (ring_of(numbered(5), 1), Groups::new(&Settings::default()));
+        let (ring, groups) =
+            (ring_of(numbered(5), 1), Groups::default().changed_to(&Settings::default(), &Default::default()));
         let placed = ["a", "product/42", "\u{0}\u{ff}"].map(|key| {
             let slot = Slot::of(groups.key(groups.default_id(), key.as_bytes()).unwrap().hash, ring.slot_count());
             (slot.index(), ring.owner(slot).unwrap())

@@ -84,3 +84,15 @@ async fn the_origins_type_validators_and_tags_are_kept_and_its_cookies_are_not()
         ring["a"].get(&path(&key)).header("If-None-Match", "\"v7\"").await.has_status(304);
     }
 }
+
+#[tokio::test]
+async fn jitter_spreads_lifetimes_and_only_shortens_them() {
+    let (ring, _origin) = ring_of(&["a"], "groups: [{origin: 'ORIGIN', ttl: 100000, ttlJitter: 20}]").await;
+    let mut lifetimes = Vec::new();
+    for key in 0..200 {
+        let reply = ring["a"].get(&path(&key.to_string())).await;
+        lifetimes.push(reply.header("X-TTL").unwrap().parse::<u64>().unwrap());
+    }
+    lifetimes.sort_unstable();
+    assert!((79_900..85_000).contains(&lifetimes[0]) && (95_000..=100_000).contains(&lifetimes[199]), "{lifetimes:?}");
+}

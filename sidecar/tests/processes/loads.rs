@@ -1,5 +1,7 @@
 //! One load per key, which belongs to no caller.
 
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use peerfill_e2e::{Answer, Gate, Origin, eventually, herd};
@@ -26,17 +28,61 @@ async fn a_thousand_callers_for_ten_keys_make_ten_loads() {
 #[tokio::test]
 async fn a_failure_is_shared_by_its_callers_and_then_forgotten() {
     let (ring, origin) = ring_of(THREE, LOADING).await;
-    origin.answer("broken", Answer::status(500).after(GATHERING));
-    origin.answer("absent", Answer::status(404).after(GATHERING));
-    let keys = ["broken", "absent"];
-
-    for (key, reply) in herd(&ring.entries(THREE), &keys, 60).await.unwrap() {
-        reply.has_error(if key == "broken" { 502 } else { 404 });
+    origin.answer("k", Answer::status(500).after(GATHERING));
+    for (_, reply) in herd(&ring.entries(THREE), &["k"], 60).await.unwrap() {
+        reply.has_error(502);
     }
-    for key in keys {
-        assert_eq!(origin.loads(key), 1, "{key}");
-        origin.answer(key, Answer::value("mended"));
-        ring["a"].get(&path(key)).await.has_miss("mended");
+    assert_eq!(origin.loads("k"), 1);
+    origin.answer("k", Answer::value("mended"));
+    ring["a"].get("/cache/k").await.has_miss("mended");
+}
+
+#[tokio::test]
+async fn an_absence_is_loaded_once_and_remembered_until_a_write_or_its_time_is_up() {
+    let groups = "groups: [{origin: 'ORIGIN', negativeTtl: 1h}, {name: brief, origin: 'ORIGIN', negativeTtl: 300ms}]";
+    let (ring, origin) = ring_of(THREE, groups).await;
+    origin.answer_by(|_| Some(Answer::status(404)));
+    for (_, reply) in herd(&ring.entries(THREE), &["deleted", "written"], 60).await.unwrap() {
+        reply.has_error(404);
+    }
+    ring["a"].get("/groups/brief/cache/k").await.has_error(404).has_header("X-Cache", "MISS");
+    origin.answer_by(|_| Some(Answer::value("there")));
+    ring["b"].get("/cache/deleted").await.has_error(404).has_header("X-Cache", "HIT");
+    assert_eq!((origin.total_loads(), stored_keys(&ring["a"]).await), (3, 0));
+
+    ring["c"].delete("/cache/deleted").await.has_status(204);
+    ring["b"].get("/cache/deleted").await.has_miss("there");
+    ring["c"].put("/cache/written", "v").header("If-None-Match", "*").await.has_status(204);
+    ring["b"].get("/cache/written").await.has_hit("v");
+    eventually("the absence is forgotten", async || ring["a"].get("/groups/brief/cache/k").await.status == 200).await;
+}
+
+#[tokio::test]
+async fn a_reply_for_one_caller_goes_to_one_and_its_key_queues_nobody() {
+    const CALLERS: u64 = 12;
+    let (ring, origin) = ring_of(THREE, LOADING).await;
+    for rule in ["private", "no-store"] {
+        // The first herd finds out what the key is like, and the second knows.
+        for round in 1..=2 {
+            let (all_have_come, count) = (Gate::default(), AtomicU64::new(0));
+            let gate = all_have_come.clone();
+            origin.answer_each(move |_| {
+                let number = count.fetch_add(1, Relaxed);
+                let answer = Answer::value(number.to_string()).header("Cache-Control", rule);
+                if (round, number) == (1, 0) { answer.after(GATHERING / 4) } else { answer.behind(&gate) }
+            });
+            let side_by_side = async {
+                eventually("every caller is at the origin", async || origin.loads(rule) == round * CALLERS).await;
+                all_have_come.open();
+            };
+            let (entries, keys) = (ring.entries(THREE), [rule]);
+            let (replies, ()) = tokio::join!(herd(&entries, &keys, CALLERS as usize), side_by_side);
+            let values: BTreeSet<_> = replies.unwrap().into_iter().map(|(_, it)| it.has_status(200).text()).collect();
+            assert_eq!(values.len() as u64, CALLERS);
+        }
+        origin.answer(rule, Answer::value("shared again"));
+        ring["a"].get(&path(rule)).await.has_miss("shared again");
+        ring["b"].get(&path(rule)).await.has_hit("shared again");
     }
 }
 

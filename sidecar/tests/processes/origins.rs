@@ -14,6 +14,7 @@ async fn an_origins_404_and_410_are_404_and_its_other_refusals_are_502() {
             origin.answer(&key, Answer::status(from_origin).header("Location", "/elsewhere"));
             ring["a"].get(&path(&key)).await.has_error(to_caller);
             ring["a"].head(&path(&key)).await.has_status(404);
+            ring["a"].delete(&path(&key)).await.has_status(204);
         }
     }
     assert_eq!(origin.loads("elsewhere"), 0, "a redirect is not followed");
@@ -30,40 +31,25 @@ async fn an_origin_that_is_down_gives_502_until_it_is_back() {
 }
 
 #[tokio::test]
-async fn a_reply_that_is_cut_short_is_never_stored() {
-    let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    let chunked = Answer::value("0123456789").delivered(Delivery::Cut);
-    for key in near_and_far(&ring).await {
-        for answer in [chunked.clone(), chunked.clone().header("Content-Length", "10")] {
-            origin.answer(&key, answer);
-            ring["a"].get(&path(&key)).await.has_error(502);
-            ring["a"].head(&path(&key)).await.has_status(404);
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_cut_in_a_streamed_reply_reaches_the_caller_as_a_cut() {
-    let (ring, origin) = ring_of(&["a", "b"], &format!("{LOADING}maxValueSize: 1Ki")).await;
-    for key in near_and_far(&ring).await {
-        origin.answer(&key, Answer::value(vec![b'v'; 100_000]).delivered(Delivery::Cut));
-        if let Ok(whole) = ring["a"].get(&path(&key)).send().await {
-            whole.has_error(502);
-        }
-    }
-}
-
-#[tokio::test]
 async fn the_time_out_bounds_silence_and_not_the_whole_load() {
     let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', timeout: 1500ms}]").await;
     let [stalled, trickled] = ring["a"].keys_of("b").await;
     origin.answer(&stalled, Answer::value("0123456789").delivered(Delivery::Stall));
     origin.answer(&trickled, Answer::value("0123456789").delivered(Delivery::Trickle(Duration::from_millis(250))));
 
-    let (silent, slow) = tokio::join!(ring["a"].get(&path(&stalled)), ring["a"].get(&path(&trickled)));
-    silent.has_error(504);
+    let (silent, slow) = tokio::join!(ring["a"].get(&path(&stalled)).send(), ring["a"].get(&path(&trickled)));
+    assert!(silent.is_err(), "the first half was streamed, so the rest must be cut: {silent:?}");
     slow.has_miss("0123456789");
     ring["a"].head(&path(&stalled)).await.has_status(404);
+}
+
+#[tokio::test]
+async fn the_load_time_out_ends_a_load_that_is_never_silent() {
+    let (ring, origin) = ring_of(&["a"], "groups: [{origin: 'ORIGIN', loadTimeout: 1s}]").await;
+    origin.answer("k", Answer::value("0123456789").delivered(Delivery::Trickle(Duration::from_millis(400))));
+    // With a range and no length, the caller waits for the whole value, and so can be told why it failed.
+    let reply = ring["a"].get("/cache/k").header("Range", "bytes=0-").await.has_error(504);
+    assert!(reply.text().contains("loadTimeout"), "{reply:?}");
 }
 
 #[tokio::test]

@@ -93,6 +93,8 @@ async fn a_bad_flag_or_variable_exits_2_and_names_the_cause() {
         ("--origin", "catalog:8080", "http://"),
         ("--threads", "0", "threads"),
         ("--listen", "nowhere", "listen"),
+        ("--proxy-listen", "127.0.0.1:1", "--origin"),
+        ("--proxy-listen", "absent=127.0.0.1:1", "absent"),
         ("--config", "absent.yaml", "absent.yaml"),
         ("--memroy", "64Mi", "--memroy"),
     ] {

@@ -2,7 +2,8 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use peerfill_e2e::{Dataset, Endpoint, Node, Origin, Reply, Report, Ring, eventually};
+use bytes::Bytes;
+use peerfill_e2e::{Call, Dataset, Endpoint, Node, Origin, Reply, Report, Ring, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinHandle;
@@ -55,6 +56,18 @@ async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing,
     (TestRing { ring, _seats }, origin)
 }
 
+/// No stretch of it is like another, so that a byte out of place shows.
+pub fn pattern(length: usize) -> Bytes {
+    let mut bytes: Vec<u8> = (0..length.div_ceil(4) as u32).flat_map(u32::to_le_bytes).collect();
+    bytes.truncate(length);
+    bytes.into()
+}
+
+/// A task that gives the call's reply.
+pub fn in_background(call: Call) -> JoinHandle<Reply> {
+    tokio::spawn(call.into_future())
+}
+
 pub fn path(key: &str) -> String {
     format!("/cache/{key}")
 }
@@ -68,9 +81,19 @@ pub async fn near_and_far(ring: &Ring) -> [String; 2] {
 /// A GET that goes on in the background, once its load has reached the origin.
 pub async fn begin_load(entry: &Endpoint, origin: &Origin, key: &str) -> JoinHandle<Reply> {
     let before = origin.loads(key);
-    let caller = tokio::spawn(entry.get(&path(key)).into_future());
+    let caller = in_background(entry.get(&path(key)));
     eventually("the load has reached the origin", async || origin.loads(key) > before).await;
     caller
+}
+
+/// Rewrites the ring's settings file, and waits until these nodes have taken it.
+pub async fn change_settings(ring: &Ring, names: &[&str], settings: &str) {
+    ring.write("settings.yaml", settings);
+    let digest = peerfill_crds::settings_digest(settings.as_bytes());
+    for name in names {
+        let is_taken = async || ring[name].peer.get("/_status").await.json()["settings"] == digest;
+        eventually(&format!("{name} has taken the settings"), is_taken).await;
+    }
 }
 
 pub async fn wait_for_status(observer: &Node, member: &str, status: &str) {
@@ -142,6 +165,11 @@ pub trait Expect: Sized {
     #[track_caller]
     fn has_hit(self, value: impl AsRef<[u8]>) -> Self {
         self.has_value(value).has_header("X-Cache", "HIT")
+    }
+
+    #[track_caller]
+    fn has_stale(self, value: impl AsRef<[u8]>) -> Self {
+        self.has_value(value).has_header("X-Cache", "STALE")
     }
 
     #[track_caller]

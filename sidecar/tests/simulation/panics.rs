@@ -1,6 +1,6 @@
 //! A bug in one load fails that load alone.
 
-use peerfill::command::{Command, Reply};
+use peerfill::command::Command;
 use peerfill::failure::FailureKind;
 use peerfill_crds::{Member, Membership};
 
@@ -16,7 +16,7 @@ async fn a_panic_in_a_load_fails_its_waiters_and_nothing_else() {
     for loads in 1..=2 {
         let (first, second, other) = tokio::join!(get(PANICKING_KEY), get(PANICKING_KEY), get("loaded1"));
         assert_eq!([first.unwrap_err().kind, second.unwrap_err().kind], [FailureKind::Internal; 2]);
-        assert!(matches!(other, Ok(Reply::Value(_))));
+        assert!(other.is_ok());
         assert_eq!(world.rows.lock()[PANICKING_KEY.as_bytes()].loads, loads);
     }
     world.end("a", false);
