@@ -73,14 +73,18 @@ impl Node {
         outcome
     }
 
-    /// Returns when the key has no lease any more, or after a while.
+    /// Returns when the key has no lease any more or may have moved, or after a while.
     pub(super) async fn await_lease(&self, key: &Key<'static>) {
-        let (slot, deadline) = (self.slot_of(key), self.clock.now() + WAIT);
+        let (slot, round, deadline) = (self.slot_of(key), self.view.load().round, self.clock.now() + WAIT);
         loop {
             let (changed, now) = (self.gates.changed(slot).notified(), self.clock.now());
             let lease = self.tier.peek(key, now).filter(|entry| entry.record.kind() == Some(Kind::Lease));
             let Some(lease) = lease.filter(|_| now < deadline) else { return };
-            let _ = timeout(deadline.min(lease.expires).since(now), changed).await;
+            tokio::select! {
+                biased;
+                () = self.until(|view| view.round != round) => return,
+                _ = timeout(deadline.min(lease.expires).since(now), changed) => {}
+            }
         }
     }
 }

@@ -20,7 +20,7 @@ impl Node {
         self.stopping.store(true, SeqCst);
         self.hand_over().await;
         // Callers on other nodes would have to load again what they are reading from here.
-        while !self.streams.is_empty() {
+        while self.streams.are_being_read(self.clock.now()) {
             sleep(LOOK_AGAIN).await;
         }
     }

@@ -72,8 +72,9 @@ impl HttpOrigin {
         let (credentials, silence) = (upstream.credentials()?, upstream.group.timeout());
         let (mut head, mut upload) = request.into_parts();
         let server = Server::of(&head.uri, credentials.ca.as_ref());
-        let host = head.uri.authority().and_then(|authority| HeaderValue::try_from(authority.as_str()).ok());
-        head.headers.extend(host.map(|host| (HOST, host)));
+        if let Some(host) = head.uri.authority().and_then(|authority| HeaderValue::try_from(authority.as_str()).ok()) {
+            head.headers.insert(HOST, host);
+        }
         head.headers.extend(credentials.headers.clone());
         let target = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
         let url = std::mem::replace(&mut head.uri, target);

@@ -8,6 +8,8 @@ use crate::failure::{Failure, FailureKind};
 
 /// How far a connection's own buffers grow while a long value comes through them.
 const READ_BUFFER_BYTES: usize = 64 << 10;
+/// Buffers leave one part in this many, so that the calls which would empty them can still be taken.
+const KEPT_FOR_THE_SMALL: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Capacity also returns with no reservation ending, when the overhead falls.
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
@@ -57,7 +59,8 @@ impl Budget {
         let in_use = self.ledger.held().saturating_sub(self.ledger.stored());
         let (connections, capacity) = (self.ledger.connections(), self.ledger.capacity());
         let alike = if purpose.is_value() { in_use.saturating_sub(connections) } else { connections };
-        if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > capacity {
+        let most = if bytes > READ_BUFFER_BYTES { capacity - capacity / KEPT_FOR_THE_SMALL } else { capacity };
+        if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > most {
             return None;
         }
         let reservation = self.ledger.reserve(bytes, !purpose.is_value());

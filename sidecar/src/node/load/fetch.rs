@@ -33,7 +33,7 @@ impl Node {
             let ended = flown.map_err(|_| Failure::panicked()).and_then(|flown| flown.map_err(|_| too_long(limit))?);
             if let Err(failure) = &ended {
                 node.gates.lock(flight.slot).flights.remove(&key, |listed| listed.version == flight.version);
-                flight.stage.send_replace(Stage::Failed(failure.clone()));
+                flight.advance(Stage::Failed(failure.clone()));
             }
             flight.spool.end(ended);
         });
@@ -54,7 +54,7 @@ impl Node {
             self.copy_loaded(key, flight.version).await;
         }
         let body = record.map_or(Body::Outgrown, |record| Body::Whole { record, ttl, stored });
-        flight.stage.send_replace(Stage::Answered(head, body));
+        flight.advance(Stage::Answered(head, body));
         Ok(())
     }
 
@@ -116,7 +116,7 @@ impl Node {
             };
             let kind = std::mem::discriminant(&body);
             if shown.replace(kind) != Some(kind) {
-                flight.stage.send_replace(Stage::Answered(head.clone(), body));
+                flight.advance(Stage::Answered(head.clone(), body));
             }
         };
         while !filler.is_abandoned() {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::caching::{Described, Headers, Miss, Selector, Sharing, variants};
@@ -32,7 +32,9 @@ pub struct Flight {
     pub(super) miss: Miss,
     is_alone: bool,
     pub(super) spool: Arc<Spool>,
-    pub(super) stage: watch::Sender<Stage>,
+    /// A `watch` channel would wake its waiters in an order that no seed replays.
+    stage: Mutex<Stage>,
+    pub(super) advanced: Notify,
     /// Hashes of the tags that were purged since it began. Its own are not known until the origin answers.
     doubts: Mutex<Vec<u64>>,
 }
@@ -85,7 +87,8 @@ impl Node {
             is_alone: read.alone || miss.is_unshared,
             miss,
             spool: Spool::new(self.budget.clone()),
-            stage: watch::Sender::new(Stage::Asking),
+            stage: Mutex::new(Stage::Asking),
+            advanced: Notify::new(),
             doubts: Mutex::default(),
         })
     }
@@ -96,7 +99,7 @@ impl Node {
             && flight.proxied.is_some() == read.proxied.is_some()
             && flight.upstream.source == self.groups().upstream(key.group).source;
         let selector = |request: &HeaderMap| Selector::new(&miss.varies_by, request);
-        let is_open = match &*flight.stage.borrow() {
+        let is_open = match flight.stage() {
             _ if !is_alike => false,
             Stage::Asking => flight.proxied.as_deref().map(selector) == read.proxied.as_deref().map(selector),
             Stage::Failed(_) => false,
@@ -124,6 +127,15 @@ impl Flight {
         Some(Seat { reader: self.spool.reader()?, flight: self.clone(), is_first, doubts: self.doubts.lock().len() })
     }
 
+    pub(super) fn stage(&self) -> Stage {
+        self.stage.lock().clone()
+    }
+
+    pub(super) fn advance(&self, stage: Stage) {
+        *self.stage.lock() = stage;
+        self.advanced.notify_waiters();
+    }
+
     /// Notes a purge. When it says false it can note no more, and must be taken off its table.
     pub fn doubt(&self, tag: &[u8]) -> bool {
         let mut doubts = self.doubts.lock();
@@ -139,7 +151,7 @@ impl Flight {
 
     /// Whether it may yet put something in the store.
     pub fn may_land(&self) -> bool {
-        self.stage.borrow().may_land()
+        self.stage.lock().may_land()
     }
 
     pub fn is_proxied(&self) -> bool {
@@ -148,8 +160,13 @@ impl Flight {
 
     /// Its value if that came whole, and whether it was stored.
     pub async fn landed(&self) -> Option<(Found, bool)> {
-        let mut stages = self.stage.subscribe();
-        let stage = stages.wait_for(|stage| !stage.may_land()).await.ok()?.clone();
+        let stage = loop {
+            let (advanced, stage) = (self.advanced.notified(), self.stage());
+            if !stage.may_land() {
+                break stage;
+            }
+            advanced.await;
+        };
         let Stage::Answered(_, Body::Whole { record, ttl, stored }) = stage else { return None };
         Some((Found { record, version: self.version, ttl, loaded: true }, stored))
     }

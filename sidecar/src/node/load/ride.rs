@@ -4,7 +4,6 @@ use super::Seat;
 use super::flight::{Body, Head, Stage};
 use crate::caching::{Keep, Miss, Selector, Sharing};
 use crate::command::{Awaits, Fetched, Found, Outcome, Read, Reply};
-use crate::failure::Failure;
 use crate::node::Node;
 use crate::store::Field;
 
@@ -50,7 +49,7 @@ impl Rider {
 
 impl Node {
     pub(in crate::node) async fn ride(&self, seat: Seat, rider: &mut Rider) -> Ride {
-        let (flight, mut stages) = (seat.flight.clone(), seat.flight.stage.subscribe());
+        let flight = seat.flight.clone();
         let fetched = |head: &Head, record, ttl, stored| Fetched {
             found: Found { record, version: flight.version, ttl, loaded: true },
             cause: flight.miss.cause,
@@ -60,7 +59,7 @@ impl Node {
             stream: None,
         };
         loop {
-            let stage = stages.borrow_and_update().clone();
+            let (advanced, stage) = (flight.advanced.notified(), flight.stage());
             let fetched = match stage {
                 Stage::Asking => None,
                 Stage::Failed(failure) => return Ride::Over(Err(failure)),
@@ -76,7 +75,7 @@ impl Node {
                         body if rider.can_begin(&head, &body) => {
                             let is_kept = described.keep == Keep::Entry && matches!(body, Body::Streaming);
                             let fetched = fetched(&head, described.record.clone(), described.ttl, is_kept);
-                            let stream = self.open_stream(seat.reader, head.length);
+                            let stream = self.open_stream(seat.reader, head.length).await;
                             return Ride::Over(
                                 stream.map(|it| Reply::Fetched(Fetched { stream: Some(it), ..fetched })),
                             );
@@ -92,9 +91,7 @@ impl Node {
             if let Some(fetched) = fetched {
                 return Ride::Over(Ok(Reply::Fetched(fetched)));
             }
-            if stages.changed().await.is_err() {
-                return Ride::Over(Err(Failure::panicked()));
-            }
+            advanced.await;
         }
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use crate::command::StreamName;
-use crate::failure::{Failure, FailureKind};
+use crate::failure::Failure;
 use crate::host::Moment;
 use crate::node::Node;
 use crate::peer::Response;
@@ -29,17 +29,21 @@ struct Stream {
     reader: Arc<Reader>,
     /// The node that may read it. `None` is this one.
     caller: Option<String>,
-    expires: Moment,
+    used: Moment,
+    was_read: bool,
     _memory: Reservation,
 }
 
 impl Streams {
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().is_empty()
+    /// A caller that has paused for longer, or died, is not worth staying for.
+    pub fn are_being_read(&self, now: Moment) -> bool {
+        self.0.lock().values().any(|stream| now < stream.used + FIRST_READ_WITHIN)
     }
 
     pub fn tidy(&self, now: Moment) {
-        self.0.lock().retain(|_, stream| now < stream.expires);
+        self.0
+            .lock()
+            .retain(|_, stream| now < stream.used + if stream.was_read { NEXT_READ_WITHIN } else { FIRST_READ_WITHIN });
     }
 
     pub fn give_to(&self, id: u64, caller: &str) {
@@ -58,17 +62,19 @@ impl Streams {
     fn reader(&self, id: u64, caller: Option<&str>, now: Moment) -> Option<Arc<Reader>> {
         let mut streams = self.0.lock();
         let stream = streams.get_mut(&id).filter(|stream| stream.caller.as_deref() == caller)?;
-        stream.expires = now + NEXT_READ_WITHIN;
+        (stream.used, stream.was_read) = (now, true);
         Some(stream.reader.clone())
     }
 }
 
 impl Node {
-    pub(super) fn open_stream(&self, reader: Reader, length: Option<u64>) -> Result<StreamName, Failure> {
-        let busy = || FailureKind::Unavailable.because("the node has no memory for another stream; try again");
-        let _memory = self.budget.try_reserve(STREAM_BYTES, Purpose::Load).ok_or_else(busy)?;
-        let (id, expires) = (self.next_version(), self.clock.now() + FIRST_READ_WITHIN);
-        self.streams.0.lock().insert(id, Stream { reader: Arc::new(reader), caller: None, expires, _memory });
+    pub(super) async fn open_stream(&self, reader: Reader, length: Option<u64>) -> Result<StreamName, Failure> {
+        let _memory = self.budget.reserve(STREAM_BYTES, Purpose::Load).await?;
+        let (id, used) = (self.next_version(), self.clock.now());
+        self.streams
+            .0
+            .lock()
+            .insert(id, Stream { reader: Arc::new(reader), caller: None, used, was_read: false, _memory });
         Ok(StreamName { node: self.name.clone(), id, length })
     }
 
