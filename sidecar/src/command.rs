@@ -2,8 +2,10 @@
 //!
 //! These types cross the wire between neighbouring releases: add variants at the end, and change none.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
@@ -130,7 +132,9 @@ pub enum Cause {
 /// Where one caller gets a value that is still arriving.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StreamName {
-    pub node: String,
+    /// Filled in by the node that receives it. `None` is this one.
+    #[serde(skip)]
+    pub sender: Option<Arc<Member>>,
     pub id: u64,
     pub length: Option<u64>,
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use peerfill_crds::Member;
+
 use super::Node;
 use crate::failure::Failure;
 use crate::key::Key;
@@ -17,20 +19,29 @@ impl Node {
         self.groups().named_key(&name.group, name.key)
     }
 
-    /// A call has no time limit of its own, as it may be waiting on the origin. Heartbeats tell slow from silent.
     pub(super) async fn call(
         self: &Arc<Self>,
         view: &View,
         peer: &Peer,
         request: Request,
     ) -> Result<Response, CallError> {
-        if self.view.load().health(peer.name()) == Some(Health::Silent) {
+        self.call_member(view, &peer.member, request).await
+    }
+
+    /// A call has no time limit of its own, as it may be waiting on the origin. Heartbeats tell slow from silent.
+    async fn call_member(
+        self: &Arc<Self>,
+        view: &View,
+        peer: &Arc<Member>,
+        request: Request,
+    ) -> Result<Response, CallError> {
+        if self.view.load().health(&peer.name) == Some(Health::Silent) {
             return Err(CallError::Unsent);
         }
         let falls_silent = async {
-            self.until(|view| view.health(peer.name()).is_none_or(|health| health == Health::Silent)).await;
+            self.until(|view| view.health(&peer.name).is_none_or(|health| health == Health::Silent)).await;
             // A leaver that has handed over gets no more heartbeats, but may still have an answer on its way.
-            if self.view.load().health(peer.name()).is_none() {
+            if self.view.load().health(&peer.name).is_none() {
                 tokio::time::sleep(self.settings.peer_timeout()).await;
             }
         };
@@ -42,16 +53,16 @@ impl Node {
     }
 
     /// A leaver may be forgotten while it still sends a stream, and is then called as it was last known.
-    pub(super) async fn call_sender(self: &Arc<Self>, sender: &Peer, request: Request) -> Option<Response> {
+    pub(super) async fn call_sender(self: &Arc<Self>, sender: &Arc<Member>, request: Request) -> Option<Response> {
         let view = self.view();
-        self.call(&view, view.peers.get(sender.name()).unwrap_or(sender), request).await.ok()
+        self.call_member(&view, view.peers.get(&sender.name).map_or(sender, |peer| &peer.member), request).await.ok()
     }
 
     /// Sends the request under `view`'s epoch.
     pub(super) async fn exchange(
         self: &Arc<Self>,
         view: &View,
-        peer: &Peer,
+        peer: &Arc<Member>,
         request: Request,
     ) -> Result<Answer, CallError> {
         let (mut list, mut may_repeat) = (None, request.is_safe_to_repeat());
@@ -59,13 +70,13 @@ impl Node {
             let envelope = Envelope {
                 cluster: view.ring.list().cluster.clone(),
                 from: self.name.clone(),
-                to: peer.name().to_owned(),
+                to: peer.name.clone(),
                 stamp: view.ring.stamp(),
                 list: list.clone(),
                 request: request.clone(),
                 revision: REVISION,
             };
-            let answer = match self.network.call(&peer.member, envelope).await {
+            let answer = match self.network.call(peer, envelope).await {
                 // The connection may have been to a process that has since ended: a fresh one says so, or works.
                 Err(CallError::Lost) if std::mem::take(&mut may_repeat) => continue,
                 answer => answer?,

@@ -33,12 +33,12 @@ impl Node {
             let asked = self.clock.now();
             let request = Request::read(self.name_of(key), &sent, loan.as_ref().map(|loan| loan.session));
             match self.call(view, owner, request).await {
-                Ok(Response::Outcome(outcome)) => return Ok(self.received(key, read, outcome).await),
+                Ok(Response::Outcome(outcome)) => return Ok(self.received(owner, key, read, outcome).await),
                 Ok(Response::Lent { recall_count, found }) if loan.is_some() => {
                     loan.take().inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
                     // The two nodes' clocks may differ on how old it is.
                     if let Some(found) = self.judge_lent(found, read, asked) {
-                        return Ok(self.received(key, read, Ok(Reply::Value(found))).await);
+                        return Ok(self.received(owner, key, read, Ok(Reply::Value(found))).await);
                     }
                 }
                 // An owner at revision 0 gives whole values, and to the app API alone.
@@ -56,7 +56,7 @@ impl Node {
         // The walk ends at this node, which is not among its own peers.
         for peer in view.ring.preference(self.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
             match self.call(view, peer, Request::read_instead(self.name_of(key), read)).await {
-                Ok(Response::Outcome(outcome)) => return Ok(self.received(key, read, outcome).await),
+                Ok(Response::Outcome(outcome)) => return Ok(self.received(peer, key, read, outcome).await),
                 Ok(Response::Moved) => return Err(Moved),
                 _ => {}
             }
@@ -64,11 +64,15 @@ impl Node {
         Ok(Box::pin(self.stand_in(key, read)).await)
     }
 
-    async fn received(self: &Arc<Self>, key: &Key<'static>, read: &Read, outcome: Outcome) -> Outcome {
+    async fn received(self: &Arc<Self>, from: &Peer, key: &Key<'static>, read: &Read, outcome: Outcome) -> Outcome {
         match outcome? {
             Reply::Oversized => Box::pin(self.load_unstored(key, &Read { alone: true, ..read.clone() })).await,
             reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
                 .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
+            Reply::Fetched(mut fetched) => {
+                fetched.stream.iter_mut().for_each(|stream| stream.sender = Some(from.member.clone()));
+                Ok(Reply::Fetched(fetched))
+            }
             reply => Ok(reply),
         }
     }

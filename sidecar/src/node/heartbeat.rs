@@ -34,7 +34,7 @@ impl Node {
     pub(super) async fn greet(self: &Arc<Self>, view: &View, peer: &Peer) {
         let (name, sent, patience) = (peer.name(), self.clock.now(), self.settings.peer_timeout());
         let (address, was) = (peer.member.address.as_str(), peer.health);
-        match timeout(patience, self.exchange(view, peer, Request::Hello(self.hello(view)))).await {
+        match timeout(patience, self.exchange(view, &peer.member, Request::Hello(self.hello(view)))).await {
             Ok(Ok(Answer { stamp, response: Response::Ack(ack), .. }))
                 if stamp.epoch <= self.view.load().ring.list().epoch =>
             {

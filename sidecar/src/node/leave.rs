@@ -19,8 +19,9 @@ impl Node {
     pub async fn leave(self: &Arc<Self>) {
         self.stopping.store(true, SeqCst);
         self.hand_over().await;
-        // Callers on other nodes would have to load again what they are reading from here.
-        while self.streams.are_being_read(self.clock.now()) {
+        // Callers on other nodes would have to load again what they are reading from here. A listed member
+        // keeps getting new ones, so it does not wait.
+        while !self.view.load().listed && self.network.is_listening() && self.streams.are_wanted(self.clock.now()) {
             sleep(LOOK_AGAIN).await;
         }
     }

@@ -64,17 +64,20 @@ impl Node {
         };
         let Ok(view) = timeout(LONGEST_HOLD, is_ready).await else { return Response::NotNow };
         let before = self.next_version();
-        let scrub_at = async |is_holder: &(dyn Fn(&Peer) -> bool + Sync)| {
+        let scrub_at = async |before, is_holder: &(dyn Fn(&Peer) -> bool + Sync)| {
             let ask = |peer| self.call(&view, peer, Request::Scrub { tag: name.clone(), before });
             let answers = join_all(view.peers.values().filter(|peer| is_holder(peer)).map(ask)).await;
             answers.iter().all(|answer| matches!(answer, Ok(Response::Done) | Err(CallError::Refused)))
         };
         let holds_a_copy =
             |peer: &Peer| !peer.to_release.is_empty() || !view.ring.copied_to(peer.name(), &view.owned).is_empty();
-        let mut is_done = view.round == asked.round && scrub_at(&|peer| !peer.to_pull.is_empty()).await;
+        let mut is_done = view.round == asked.round && scrub_at(before, &|peer| !peer.to_pull.is_empty()).await;
         if is_done {
-            self.scrub(group, &name.tag, &view.owned, before).await;
-            is_done = scrub_at(&holds_a_copy).await;
+            self.cast_doubt(group, &name.tag, &view.owned, before).await;
+            // Until now, an older lease could be filled with what was computed before the purge.
+            let before = self.next_version();
+            self.drop_tagged(group, &name.tag, &view.owned, before).await;
+            is_done = scrub_at(before, &holds_a_copy).await;
             self.recall_tagged(TagFilter::of([&name.tag[..]])).await;
         }
         match self.view.load().round == asked.round {
@@ -89,8 +92,14 @@ impl Node {
             && view.orphans.hold_any_write(self.clock.now())
     }
 
-    /// Sees to what this node has of the tag in these slots: loads, entries on their way, entries and leases.
+    /// A holder's part.
     pub(super) async fn scrub(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
+        self.cast_doubt(group, tag, slots, before).await;
+        self.drop_tagged(group, tag, slots, before).await;
+    }
+
+    /// Sees to what may yet become an entry with the tag: loads, entries on their way, and leases.
+    async fn cast_doubt(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
         self.stand_ins.forget(group);
         self.gates.each(|gate| {
             gate.flights.retain(|key, flight| {
@@ -98,18 +107,21 @@ impl Node {
             })
         });
         self.gates.void_arrivals();
-        // A proxied entry takes a new version when another of its variants changes.
-        let is_older = |entry: &Entry| {
-            entry.version < before || matches!(entry.record.kind(), Some(Kind::Proxied(_) | Kind::Variants))
-        };
-        let is_purged = |slot, entry: &Entry| slots.contains(slot) && entry.record.has_tag(tag) && is_older(entry);
-        self.change_tagged(group, tag, &is_purged, |_| None).await;
         let is_unaware = |slot, entry: &Entry| {
             let is_lease = entry.record.kind() == Some(Kind::Lease);
             slots.contains(slot) && is_lease && entry.version < before && !lease::doubts(&entry.record, tag)
         };
         let doubting = |entry: Entry| Some(Entry { record: lease::doubting(&entry.record, tag)?, ..entry });
         self.change_tagged(group, LEASE_TAG, &is_unaware, doubting).await;
+    }
+
+    async fn drop_tagged(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
+        // A proxied entry takes a new version when another of its variants changes.
+        let is_older = |entry: &Entry| {
+            entry.version < before || matches!(entry.record.kind(), Some(Kind::Proxied(_) | Kind::Variants))
+        };
+        let is_purged = |slot, entry: &Entry| slots.contains(slot) && entry.record.has_tag(tag) && is_older(entry);
+        self.change_tagged(group, tag, &is_purged, |_| None).await;
     }
 
     /// Replaces or drops each entry that is wanted, with one that is not.

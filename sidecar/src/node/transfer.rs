@@ -163,7 +163,8 @@ impl Node {
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
             // The owner has just called, whatever heartbeats said of it a moment ago.
-            let fetch = self.exchange(view, owner, Request::Fetch { key: self.name_of(key), await_load: false });
+            let fetch =
+                self.exchange(view, &owner.member, Request::Fetch { key: self.name_of(key), await_load: false });
             let Ok(Ok(answer)) = tokio::time::timeout(COPY_TIME, fetch).await else { break };
             match answer.response {
                 Response::Outcome(Ok(Reply::Value(found))) if found.record.is_missing() => {

@@ -140,6 +140,9 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     for (group, listener) in proxy_listeners {
         tokio::spawn(front::serve(listener, Arc::new(Front::plain(Port::Proxy { group }, &node, app.drain.clone()))));
     }
+    for (group, address) in config.proxy_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
+        tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
+    }
     if !config.listen.ip().is_loopback() {
         tracing::warn!(listen = %config.listen, "the app API is open to the network with no token; --public-listen has one");
     }

@@ -35,7 +35,9 @@ pub fn follow(node: &Arc<Node>, config: &Config, proxies: ProxyPorts) {
         let take = move |[bytes]: &[Vec<u8>; 1]| {
             let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
             if settings.read_at_start() != at_start {
-                tracing::info!("settings other than `groups` have changed, and take effect at the next start");
+                tracing::info!(
+                    "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"
+                );
             }
             offers.send_replace((settings, Some(settings_digest(bytes))));
             Ok(())

@@ -1,6 +1,6 @@
 //! The promises, as rules over each key's history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::history::{Asked, History, Operation, Told};
@@ -36,10 +36,22 @@ fn check_planned(key: &str, operations: &[Operation], loads: u64) -> Result<(), 
         return Err("its history is not linearizable".to_owned());
     }
     let invalidations = operations.iter().filter(|operation| operation.asked != Asked::Get).count() as u64;
-    if loads > 1 + invalidations {
+    if loads > 1 + invalidations + loads_during_purges(operations) {
         return Err(format!("it was loaded {loads} times, and invalidated {invalidations}"));
     }
     Ok(())
+}
+
+/// A purge that crosses a change of membership starts again, and may then drop what was loaded while it ran.
+fn loads_during_purges(operations: &[Operation]) -> u64 {
+    let purges = || operations.iter().filter(|operation| matches!(operation.asked, Asked::Purge(_)));
+    let load_during_one = |read: &Operation| match read.told {
+        Told::Value { version, loaded: true, .. } => {
+            purges().any(|purge| purge.began < read.ended && read.began < purge.ended).then_some(version)
+        }
+        _ => None,
+    };
+    operations.iter().filter_map(load_during_one).collect::<BTreeSet<_>>().len() as u64
 }
 
 fn confirmed_before<'a>(operations: &'a [Operation], read: &Operation) -> impl Iterator<Item = &'a Operation> {
@@ -82,7 +94,7 @@ fn check_reads(history: &History, kind: Kind, key: &str, operations: &[Operation
             }
         }
         let replaces_it = |write: &&Operation| match write.asked {
-            Asked::Invalidate(row) => row > value,
+            Asked::Invalidate(row) | Asked::Purge(row) => row > value,
             _ => source.is_some_and(|source| source.ended < write.began),
         };
         for write in confirmed_before(operations, read).filter(replaces_it) {

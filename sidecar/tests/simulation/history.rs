@@ -44,6 +44,8 @@ pub enum Asked {
     Delete,
     /// The origin's row became this value, and then the key was deleted.
     Invalidate(u64),
+    /// The same, by its tag.
+    Purge(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

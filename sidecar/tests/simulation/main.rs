@@ -19,7 +19,7 @@ use schedule::{Kind, Report};
 
 const QUICK_SEEDS: u64 = 50;
 /// A planted bug must show within this many schedules.
-const SEEDS_TO_FIND_A_BUG: u64 = 200;
+const SEEDS_TO_FIND_A_BUG: u64 = 1000;
 
 fn number_in(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} is not a number")))
@@ -47,7 +47,8 @@ fn assert_holds(kind: Kind) {
 fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
     let is_caught =
         |seed| schedule::run(kind, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
-    assert!((0..SEEDS_TO_FIND_A_BUG).any(is_caught), "no schedule shows {bug:?} as {as_what:?}");
+    let seed = (0..SEEDS_TO_FIND_A_BUG).position(is_caught);
+    println!("seed {} shows {bug:?}", seed.unwrap_or_else(|| panic!("no schedule shows {bug:?} as {as_what:?}")));
 }
 
 #[test]

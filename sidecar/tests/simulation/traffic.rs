@@ -51,7 +51,8 @@ pub async fn call_forever(world: Arc<World>) {
         let key = format!("{}{number}", if world.chance(0.6) { "written" } else { "loaded" });
         let fresh = world.history.lock().stamp(world.now()).order;
         let asked = match (is_loaded(&key), world.number(0..20)) {
-            (true, 0..4) => Asked::Invalidate(fresh),
+            (true, 0..3) => Asked::Invalidate(fresh),
+            (true, 3) => Asked::Purge(fresh),
             (false, 0..4) => Asked::Put(fresh),
             (false, 4..6) => Asked::Delete,
             (false, 6..8) => Asked::Swap { expected: last_read(&world, &key).map(|(value, _)| value), value: fresh },
@@ -90,7 +91,7 @@ fn command(world: &World, key: &str, asked: Asked) -> Command {
             put(value, Condition { if_match: Some(EntityTags::OneOf(vec![etag])), if_none_match: None })
         }
         Asked::Delete => Command::Delete { condition: Condition::default() },
-        Asked::Invalidate(value) => {
+        Asked::Invalidate(value) | Asked::Purge(value) => {
             world.rows.lock().entry(key.into()).or_default().value = value;
             Command::Delete { condition: Condition::default() }
         }
@@ -116,10 +117,7 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     let key = key_at(node, name);
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
-        Asked::Invalidate(_) if world.chance(0.3) => {
-            world.note(format_args!("{name} is purged by its tag"));
-            told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted))
-        }
+        Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
         _ => match node.execute(&key, command).await {
             Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
                 let pieces = Arriving::new(node, &key, &Read::plain(true), &found.record, stream).pieces(0..u64::MAX);

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
+use peerfill_crds::Member;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -18,7 +19,6 @@ use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
 use crate::peer::{Request, Response};
-use crate::ring::Peer;
 use crate::store::{Field, Record, RecordHead};
 
 const MOST_RESUMPTIONS: usize = 3;
@@ -48,13 +48,8 @@ enum Source {
 struct Handle {
     node: Arc<Node>,
     id: u64,
-    sender: Sender,
-}
-
-enum Sender {
-    ThisNode,
-    Peer(Box<Peer>),
-    Gone,
+    /// `None` is this node.
+    sender: Option<Arc<Member>>,
 }
 
 enum Break {
@@ -65,22 +60,16 @@ enum Break {
 
 impl Handle {
     fn new(node: &Arc<Node>, name: &StreamName) -> Self {
-        let sender = match node.view.load().peers.get(&name.node) {
-            Some(peer) => Sender::Peer(Box::new(peer.clone())),
-            None if name.node == node.name => Sender::ThisNode,
-            None => Sender::Gone,
-        };
-        Self { node: node.clone(), id: name.id, sender }
+        Self { node: node.clone(), id: name.id, sender: name.sender.clone() }
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let (sender, end) = (std::mem::replace(&mut self.sender, Sender::Gone), Request::EndStream { stream: self.id });
-        match sender {
-            Sender::ThisNode => self.node.streams.end(self.id, None),
-            Sender::Peer(peer) => self.node.spawn(|node| async move { drop(node.call_sender(&peer, end).await) }),
-            Sender::Gone => {}
+        let end = Request::EndStream { stream: self.id };
+        match self.sender.take() {
+            None => self.node.streams.end(self.id, None),
+            Some(peer) => self.node.spawn(|node| async move { drop(node.call_sender(&peer, end).await) }),
         }
     }
 }
@@ -96,13 +85,12 @@ impl Source {
             Self::Whole(record) => return Ok(cut(record, offset.try_into().unwrap_or(usize::MAX))),
             Self::Stream(handle) => handle,
         };
-        let (is_local, mut tries) = (matches!(sender, Sender::ThisNode), 0);
+        let (is_local, mut tries) = (sender.is_none(), 0);
         let mut asked = most.min(if is_local { LOCAL_PIECE_BYTES } else { PIECE_BYTES } as u64) as u32;
         while tries < TRIES_WITHOUT_ROOM {
             let response = match sender {
-                Sender::ThisNode => Some(node.answer_piece(None, *id, offset, asked).await),
-                Sender::Peer(peer) => node.call_sender(peer, Request::Piece { stream: *id, offset, most: asked }).await,
-                Sender::Gone => None,
+                None => Some(node.answer_piece(None, *id, offset, asked).await),
+                Some(peer) => node.call_sender(peer, Request::Piece { stream: *id, offset, most: asked }).await,
             };
             match response {
                 Some(Response::NotNow) => continue,

@@ -49,7 +49,7 @@ impl Rider {
 
 impl Node {
     pub(in crate::node) async fn ride(&self, seat: Seat, rider: &mut Rider) -> Ride {
-        let flight = seat.flight.clone();
+        let (flight, _awaited) = (seat.flight.clone(), self.streams.awaited.clone());
         let fetched = |head: &Head, record, ttl, stored| Fetched {
             found: Found { record, version: flight.version, ttl, loaded: true },
             cause: flight.miss.cause,

@@ -23,7 +23,11 @@ const WAIT: Duration = Duration::from_millis(500);
 const STREAM_BYTES: usize = 512;
 
 #[derive(Default)]
-pub struct Streams(Mutex<BTreeMap<u64, Stream>>);
+pub struct Streams {
+    open: Mutex<BTreeMap<u64, Stream>>,
+    /// Each caller that may yet be given a stream holds a clone.
+    pub(super) awaited: Arc<()>,
+}
 
 struct Stream {
     reader: Arc<Reader>,
@@ -36,31 +40,32 @@ struct Stream {
 
 impl Streams {
     /// A caller that has paused for longer, or died, is not worth staying for.
-    pub fn are_being_read(&self, now: Moment) -> bool {
-        self.0.lock().values().any(|stream| now < stream.used + FIRST_READ_WITHIN)
+    pub fn are_wanted(&self, now: Moment) -> bool {
+        Arc::strong_count(&self.awaited) > 1
+            || self.open.lock().values().any(|stream| now < stream.used + FIRST_READ_WITHIN)
     }
 
     pub fn tidy(&self, now: Moment) {
-        self.0
+        self.open
             .lock()
             .retain(|_, stream| now < stream.used + if stream.was_read { NEXT_READ_WITHIN } else { FIRST_READ_WITHIN });
     }
 
     pub fn give_to(&self, id: u64, caller: &str) {
-        if let Some(stream) = self.0.lock().get_mut(&id) {
+        if let Some(stream) = self.open.lock().get_mut(&id) {
             stream.caller = Some(caller.to_owned());
         }
     }
 
     pub fn end(&self, id: u64, caller: Option<&str>) {
-        let mut streams = self.0.lock();
+        let mut streams = self.open.lock();
         if streams.get(&id).is_some_and(|stream| stream.caller.as_deref() == caller) {
             streams.remove(&id);
         }
     }
 
     fn reader(&self, id: u64, caller: Option<&str>, now: Moment) -> Option<Arc<Reader>> {
-        let mut streams = self.0.lock();
+        let mut streams = self.open.lock();
         let stream = streams.get_mut(&id).filter(|stream| stream.caller.as_deref() == caller)?;
         (stream.used, stream.was_read) = (now, true);
         Some(stream.reader.clone())
@@ -72,10 +77,10 @@ impl Node {
         let _memory = self.budget.reserve(STREAM_BYTES, Purpose::Load).await?;
         let (id, used) = (self.next_version(), self.clock.now());
         self.streams
-            .0
+            .open
             .lock()
             .insert(id, Stream { reader: Arc::new(reader), caller: None, used, was_read: false, _memory });
-        Ok(StreamName { node: self.name.clone(), id, length })
+        Ok(StreamName { sender: None, id, length })
     }
 
     pub(in crate::node) async fn answer_piece(
