@@ -31,7 +31,7 @@ impl Node {
         if !self.network.is_listening() {
             return;
         }
-        let began = self.clock.now();
+        let (began, mut asked_in) = (self.clock.now(), None);
         self.spawn(|node| async move { node.greet_everyone().await });
         loop {
             let (view, waited) = (self.view(), self.clock.now().since(began));
@@ -44,7 +44,13 @@ impl Node {
                     && (peer.is_reachable() || peer.health == Health::Silent && waited < LONGEST_HOLD)
             };
             if !view.peers.values().any(could_take_over) {
-                return tracing::info!("no member is left to hand over to");
+                if asked_in.replace(view.round) == Some(view.round) {
+                    return tracing::info!("no member is left to hand over to");
+                }
+                // One that was down or stopping at the last heartbeat may have been started again since.
+                let listed = view.peers.values().filter(|peer| peer.listed && peer.health != Health::Silent);
+                join_all(listed.map(|peer| self.greet(&view, peer))).await;
+                continue;
             }
             if view.listed && waited >= LONGEST_WAIT_FOR_A_LIST.min(self.settings.shutdown_grace() / 2) {
                 return tracing::warn!("no list without this member came, so it stops without handing over");
