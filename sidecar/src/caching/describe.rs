@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use http::header::{
-    AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, DATE, ETAG, EXPIRES, IF_MODIFIED_SINCE, IF_NONE_MATCH,
-    LAST_MODIFIED, RETRY_AFTER,
+    AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, COOKIE, DATE, ETAG, EXPIRES, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, LAST_MODIFIED, RETRY_AFTER,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use peerfill_crds::Group;
@@ -26,6 +26,8 @@ pub struct Exchange<'a> {
     pub source: u32,
     pub proxied: Option<&'a HeaderMap>,
     pub miss: &'a Miss,
+    /// Whether a stale value is revalidated.
+    pub is_conditional: bool,
     /// From 0 to 1: how much of `ttlJitter` applies.
     pub luck: f64,
 }
@@ -46,7 +48,15 @@ pub enum Sharing {
     All,
     /// That the origin failed, and nothing that it said to the first.
     Only(Record),
+    /// The request's cookie alone kept it from being shared, so those without one can still load together.
+    NothingForACookie,
     Nothing,
+}
+
+impl Described {
+    pub fn is_for_one(&self) -> bool {
+        self.keep != Keep::Entry && !matches!(self.sharing, Sharing::All)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +73,7 @@ pub enum Keep {
 impl Exchange<'_> {
     /// The headers that make the request a revalidation.
     pub fn validators(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-        let stale = self.miss.stale.as_ref().map(|found| &found.record);
+        let stale = self.miss.stale.as_ref().filter(|_| self.is_conditional).map(|found| &found.record);
         [(IF_NONE_MATCH, Field::ETag), (IF_MODIFIED_SINCE, Field::LastModified)]
             .into_iter()
             .filter_map(move |(name, field)| Some((name, HeaderValue::from_bytes(stale?.field(field)?).ok()?)))
@@ -73,6 +83,14 @@ impl Exchange<'_> {
     pub fn confirmed_by(&self, status: StatusCode) -> Option<&Record> {
         let stale = self.miss.stale.as_ref().filter(|_| status == StatusCode::NOT_MODIFIED)?;
         self.validators().next().map(|_| &stale.record)
+    }
+
+    /// A 304 with another strong tag speaks of other bytes than those stored, by RFC 9111 section 4.3.4.
+    pub fn confirms_another(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        let stored = self.confirmed_by(status).and_then(|stale| stale.field(Field::ETag));
+        stored.zip(headers.get(ETAG)).is_some_and(|(stored, named)| {
+            !named.as_bytes().starts_with(b"W/") && named != stored.strip_prefix(b"W/").unwrap_or(stored)
+        })
     }
 
     pub fn describe(
@@ -131,9 +149,15 @@ impl Exchange<'_> {
         let selector = Selector::names_in(rules.headers).map(|names| Selector::new(&names, request));
         let is_storable = add_tags(&mut head, rules.headers)
             && selector.is_some_and(|selector| selector.is_none_or(|it| head.add(Field::Selector, &it.0).is_ok()));
-        let freshness = rules.for_proxy(request, delay).filter(|_| is_storable);
-        let is_shared =
-            freshness.is_some_and(|it| it.lifetime.is_some_and(|fresh| it.age < fresh + it.while_revalidating));
+        let freshness_for = |request| rules.for_proxy(request, delay).filter(|_| is_storable);
+        let (freshness, anonymous) = (freshness_for(request), HeaderMap::new());
+        // Those who waited through the delay would gain nothing by asking again.
+        let may_share = |it: Freshness| {
+            it.lifetime.is_some_and(|fresh| it.age.saturating_sub(delay) < fresh + it.while_revalidating)
+        };
+        let is_shared = freshness.is_some_and(may_share);
+        let is_for_a_cookie =
+            !is_shared && request.contains_key(COOKIE) && freshness_for(&anonymous).is_some_and(may_share);
         let unix_now = rules.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let reply = Proxied {
             status: status.as_u16(),
@@ -144,10 +168,11 @@ impl Exchange<'_> {
         let (terms, ttl) = self.terms(Kind::Proxied(reply), freshness, has_validator(rules.headers));
         add_headers(&mut head, rules.headers, |_| true).and(terms.add_to(&mut head)).map_err(|_| too_many_headers())?;
 
-        // One caller's bad request or the origin's bad moment says nothing of what is stored.
+        // One caller's cookie or bad request, or the origin's bad moment, says nothing of the URL's other replies.
         let is_error = status.as_u16() >= 400 && !is_absence(status);
         let keep = match ttl {
-            _ if !is_shared && (status.is_server_error() || is_error && self.miss.stale.is_some()) => Keep::Former,
+            _ if is_for_a_cookie || is_error && !is_shared => Keep::Former,
+            Some(Duration::ZERO) if is_shared || is_absence(status) => Keep::Nothing,
             Some(Duration::ZERO) => Keep::Unshared,
             _ => Keep::Entry,
         };
@@ -158,6 +183,7 @@ impl Exchange<'_> {
                 add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(terms.add_to(&mut bare))?;
                 Sharing::Only(Record::inline(bare, &[]))
             }
+            false if is_for_a_cookie => Sharing::NothingForACookie,
             false => Sharing::Nothing,
         };
         Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep })

@@ -6,6 +6,7 @@ use http::header::{AsHeaderName, CACHE_CONTROL};
 use http::{HeaderMap, HeaderValue};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
+pub const CDN_CACHE_CONTROL: &str = "cdn-cache-control";
 /// What RFC 9111 section 1.2.2 makes of a number of seconds that is too large.
 const MOST_SECONDS: u64 = 1 << 31;
 
@@ -20,6 +21,13 @@ pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<It
         };
         line.as_bytes().split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
     })
+}
+
+/// Whether the header has `private` or `no-store`, however badly it is written.
+pub fn withholds(headers: &HeaderMap, name: impl AsHeaderName) -> bool {
+    let mut words =
+        headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| b",;= \t".contains(byte)));
+    words.any(|word| word.eq_ignore_ascii_case(b"private") || word.eq_ignore_ascii_case(b"no-store"))
 }
 
 pub fn seconds(text: &[u8]) -> Option<Duration> {
@@ -55,7 +63,7 @@ impl Directives {
 
     /// By RFC 9213, a `CDN-Cache-Control` that is empty or malformed counts as none.
     pub fn targeted(headers: &HeaderMap) -> Option<Self> {
-        let lines: Vec<_> = headers.get_all("cdn-cache-control").iter().map(HeaderValue::as_bytes).collect();
+        let lines: Vec<_> = headers.get_all(CDN_CACHE_CONTROL).iter().map(HeaderValue::as_bytes).collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b',')).parse().ok()?;
         let mut directives = Vec::new();
         for (name, entry) in &dictionary {

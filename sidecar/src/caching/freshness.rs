@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{AGE, COOKIE, DATE, EXPIRES, LAST_MODIFIED, SET_COOKIE};
+use http::header::{AGE, CACHE_CONTROL, COOKIE, DATE, EXPIRES, LAST_MODIFIED, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 use peerfill_crds::{Group, Span};
 
-use super::directives::{Directives, members, parse_date, seconds};
+use super::directives::{CDN_CACHE_CONTROL, Directives, members, parse_date, seconds, withholds};
 
 const UNSET_TTL: Duration = Duration::from_secs(300);
 const LONGEST_GUESS: Duration = Duration::from_secs(24 * 3600);
@@ -37,7 +37,7 @@ impl Rules<'_> {
     /// For the app API, whose requests hold nothing of any user's. `None` when the reply is for one caller alone.
     pub fn for_load(&self) -> Option<Freshness> {
         let directives = Directives::of(self.headers);
-        if directives.has("no-store") || directives.has("private") {
+        if withholds(self.headers, CACHE_CONTROL) || withholds(self.headers, CDN_CACHE_CONTROL) {
             return None;
         }
         let (lifetime, age) = match self.own_lifetime(&directives, true) {
@@ -53,25 +53,28 @@ impl Rules<'_> {
         let targeted = Directives::targeted(self.headers);
         let heeds_expires = targeted.is_none();
         let directives = targeted.unwrap_or_else(|| Directives::of(self.headers));
-        let is_forbidden = match directives.has("must-understand") {
-            true => self.status.canonical_reason().is_none(),
-            false => directives.has("no-store"),
+        let own = self.own_lifetime(&directives, heeds_expires);
+        // Only a time that is meant for this cache sets aside what others are forbidden.
+        let is_withheld = withholds(self.headers, CDN_CACHE_CONTROL)
+            || withholds(self.headers, CACHE_CONTROL) && (heeds_expires || own.is_none());
+        let is_forbidden = match directives.has("must-understand") && directives.has("no-store") {
+            true => self.status.canonical_reason().is_none() || directives.has("private"),
+            false => is_withheld,
         };
-        let is_personal = directives.has("private")
-            || self.headers.contains_key(SET_COOKIE)
-            || self.headers.contains_key("set-cookie2");
-        if is_forbidden || is_personal || matches!(self.status.as_u16(), ..200 | 206 | 304) {
+        let sets_cookie = self.headers.contains_key(SET_COOKIE) || self.headers.contains_key("set-cookie2");
+        if is_forbidden || sets_cookie || matches!(self.status.as_u16(), ..200 | 206 | 304) {
             return None;
         }
-        let own = self.own_lifetime(&directives, heeds_expires);
         // A page made for a cookie is shared only if the origin says so, never on a guess.
         if request.contains_key(COOKIE) && own.is_none_or(|lifetime| lifetime.is_zero()) {
             return None;
         }
-        let lifetime = own.or_else(|| self.configured_lifetime()).or_else(|| self.guessed_lifetime(&directives))?;
         // `Date` has whole seconds, so less than one says nothing.
         let apparent = self.now.duration_since(self.date()).unwrap_or_default();
         let age = Duration::from_secs(apparent.as_secs()).max(self.stated_age() + Duration::from_secs(delay.as_secs()));
+        // The group's time counts from now, whatever the origin's clock and pace.
+        let configured = || self.configured_lifetime().map(|ttl| if ttl.is_zero() { ttl } else { ttl + age });
+        let lifetime = own.or_else(configured).or_else(|| self.guessed_lifetime(&directives))?;
         Some(self.with_stale_times(&directives, Some(lifetime), age, !lifetime.is_zero() && self.status.as_u16() < 400))
     }
 
@@ -187,7 +190,7 @@ mod tests {
             (&[(CC, "max-age=60"), ("age", "45, 1")], 15),
             (&[(CC, "max-age=60"), ("age", "99")], 0),
             (&[(CC, "max-age=60"), ("age", "9.5")], 60),
-            (&[(CC, r#"x="a\", no-store", max-age=5"#)], 5),
+            (&[(CC, r#"x="a\", no-cache", max-age=5"#)], 5),
             (&[(CC, "max-age=99999999999999999999999")], 1 << 31),
             (&[(CC, "max-age=-1")], 0),
             (&[(CC, "max-age=60, no-cache")], 0),
@@ -209,6 +212,7 @@ mod tests {
             (404, &[], "", None),
             (200, &[changed], "", Some(60)),
             (200, &[changed], "ttl: 7", Some(7)),
+            (200, &[("date", EARLIER)], "ttl: 7", Some(7)),
             (404, &[], "ttl: 99", Some(10)),
             (302, &[changed], "ttl: 7", None),
             (302, &[changed, (CC, "public")], "", Some(60)),
@@ -231,6 +235,10 @@ mod tests {
     fn what_may_be_personal_is_not_stored() {
         for header in [(CC, "private=\"x\""), (CC, "No-Store"), ("set-cookie", "a=1"), ("set-cookie2", "a=1")] {
             assert_eq!(proxied(200, &[(CC, "max-age=5"), header], "ttl: 7"), None, "{header:?}");
+        }
+        for headers in [&[(CC, "private; max-age=5")][..], &[(CC, "private"), (CDN, "x")], &[(CDN, "No-Store")]] {
+            assert_eq!(proxied(200, headers, "ttl: 7"), None, "{headers:?}");
+            assert_eq!(with(200, headers, "", |rules| rules.for_load()), None, "{headers:?}");
         }
         let for_cookie = |headers| {
             with(200, headers, "ttl: 7", |rules| rules.for_proxy(&map(&[("cookie", "a")]), Duration::ZERO).is_some())

@@ -96,6 +96,13 @@ impl Lent {
         true
     }
 
+    /// The entry has gained tags, whose purge must take the copies that were lent before.
+    pub fn add_tags(&mut self, place: Place, tags: TagFilter) {
+        if let Some(record) = self.records.get_mut(&(place.slot, place.hash)) {
+            record.tags.0 |= tags.0;
+        }
+    }
+
     /// Recalls the key's copies, and gives those to wait for. If there are any, [`Lent::stop_waiting`] must follow.
     pub fn recall_key(
         &mut self,

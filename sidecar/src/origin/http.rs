@@ -91,7 +91,7 @@ impl HttpOrigin {
         if let Some(mut idle) = self.pool.take_idle(&server, if may_repeat { MAX_IDLE_TIME } else { SURELY_OPEN }) {
             match until_silent(silence, &has_moved, idle.send(request())).await? {
                 Ok(response) => return Ok((response, idle)),
-                Err(error) if error.is_parse() => return Err(failed("does not speak HTTP", &error)),
+                Err(error) if error.is_parse() => return Err(failed("sent a reply that cannot be read", &error)),
                 // The origin closed it for being idle just as the request left. RFC 9112 section 9.3.1 allows a retry.
                 Err(_) if may_repeat => {}
                 Err(error) => return Err(failed("gave no reply", &error)),

@@ -161,15 +161,17 @@ impl State {
         self.bytes.len() <= keep
     }
 
-    /// If some reader has run out of bytes, the wait is the fault of those that fill the window.
-    fn blame(&mut self, keep: usize, waited: Duration, allowance: Duration) {
-        if self.readers.values().any(|place| place.offset >= self.filled) {
-            let wanted = self.filled.saturating_sub(keep as u64);
-            self.readers.retain(|_, place| {
-                place.held_up += if place.offset < wanted { waited } else { Duration::ZERO };
-                place.held_up <= allowance
-            });
-        }
+    /// If some reader has run out of bytes, the wait is the fault of those that fill the window. One that skips ahead
+    /// has had nothing yet, so it is the one to go. Says whether any went.
+    fn blame(&mut self, keep: usize, waited: Duration, allowance: Duration) -> bool {
+        let (filled, before) = (self.filled, self.readers.len());
+        let is_starving = self.readers.values().any(|place| place.offset == filled);
+        self.readers.retain(|_, place| {
+            let is_in_the_way = is_starving && place.offset < filled.saturating_sub(keep as u64);
+            place.held_up += if is_in_the_way || place.offset > filled { waited } else { Duration::ZERO };
+            place.held_up <= allowance
+        });
+        self.readers.len() < before
     }
 }
 
@@ -201,10 +203,15 @@ impl Filler {
     }
 
     /// Gives up, for good, if the value can be neither kept nor read.
-    pub fn is_abandoned(&self) -> bool {
+    pub fn is_abandoned(&self, is_to_be_stored: bool) -> bool {
         let mut state = self.spool.state.lock();
-        state.is_abandoned = !self.is_whole() && state.readers.is_empty();
+        state.is_abandoned = !(is_to_be_stored && self.is_whole()) && state.readers.is_empty();
         state.is_abandoned
+    }
+
+    /// Returns when a reader has read or left.
+    pub async fn reader_moved(&self) {
+        self.spool.was_read.notified().await;
     }
 
     /// Makes room to keep `needed` bytes whole, or else turns to a window.
@@ -264,7 +271,9 @@ impl Filler {
             let since = Instant::now();
             let _ = timeout(LOOK_AGAIN, self.spool.was_read.notified()).await;
             let waited = since.elapsed().min(2 * LOOK_AGAIN);
-            self.spool.state.lock().blame(keep, waited, PATIENCE + self.began.elapsed() / 10);
+            if self.spool.state.lock().blame(keep, waited, PATIENCE + self.began.elapsed() / 10) {
+                self.spool.grew.notify_waiters();
+            }
         }
     }
 
@@ -341,6 +350,14 @@ mod tests {
         let (spool, value) = (Spool::new(Budget::for_test(8 << 20)), value(2_000_000));
         let slow = read(spool.reader().unwrap(), Duration::from_secs(5));
         assert!(tokio::join!(fill(&spool, &value, None, 0), slow).1.unwrap() == value);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reader_that_skips_ahead_gives_way_to_one_that_reads_it_all() {
+        let (spool, value) = (Spool::new(Budget::for_test(8 << 20)), value(2_000_000));
+        let (slow, skipping) = (read(spool.reader().unwrap(), Duration::from_secs(1)), spool.reader().unwrap());
+        let (_, slow, skipped) = tokio::join!(fill(&spool, &value, None, 0), slow, skipping.read_at(1_999_990, 10));
+        assert!(slow.unwrap() == value && skipped.err() == Some(Cut::Lagged));
     }
 
     #[tokio::test(start_paused = true)]

@@ -28,6 +28,17 @@ async fn a_stale_value_is_revalidated_once_and_keeps_its_body_type_and_tags() {
 }
 
 #[tokio::test]
+async fn a_304_that_names_other_bytes_refreshes_nothing() {
+    let (ring, origin) = ring_of(&["a"], LOADING).await;
+    origin.answer_each(|_| just_stale("old").header("ETag", "\"1\""));
+    ring["a"].get("/cache/k").await.has_miss("old");
+    origin.answer_each(|asked| {
+        asked.header("If-None-Match").map_or(Answer::value("new"), |_| Answer::status(304)).header("ETag", "\"2\"")
+    });
+    ring["a"].get("/cache/k").await.has_miss("new");
+}
+
+#[tokio::test]
 async fn while_one_refresh_runs_every_node_gives_the_stale_value_at_once() {
     let (ring, origin) = ring_of(THREE, "groups: [{origin: 'ORIGIN', staleWhileRevalidate: 1h}]").await;
     let gate = Gate::default();

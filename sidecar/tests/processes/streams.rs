@@ -154,3 +154,14 @@ async fn a_member_that_leaves_finishes_its_streams_and_hands_their_values_over()
     ring["a"].get(&path(&key)).await.has_hit(&value);
     assert_eq!(origin.loads(&key), 1);
 }
+
+#[tokio::test]
+async fn a_stream_that_is_not_to_be_stored_ends_when_its_caller_leaves() {
+    let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', maxLoads: 1, timeout: 1h}]").await;
+    let [endless, other] = ring["a"].keys_of("b").await;
+    origin.answer(&endless, Answer::value("events").header("Cache-Control", "no-store").delivered(Delivery::Stall));
+    for name in ["a", "b"] {
+        drop(read_half(&ring[name], &endless, b"events").await);
+    }
+    ring["a"].get(&path(&other)).await.has_status(200);
+}

@@ -109,8 +109,23 @@ fn resolve(reference: &str, base: &str, hosts: &[Option<&str>]) -> Option<String
     Some(match reference.bytes().next()? {
         b'/' => reference.to_owned(),
         b'?' => format!("{path}{reference}"),
-        _ => format!("{}/{reference}", path.rsplit_once('/')?.0),
+        _ => merge(path, reference),
     })
+}
+
+/// By RFC 3986 section 5.2, for a reference whose dot segments lead it.
+fn merge(path: &str, mut reference: &str) -> String {
+    let parent = |path| str::rsplit_once(path, '/').map_or("", |(parent, _)| parent);
+    let mut folder = parent(path);
+    loop {
+        let (first, rest) = reference.split_once('/').unwrap_or((reference, ""));
+        match first {
+            "." => {}
+            ".." => folder = parent(folder),
+            _ => return format!("{folder}/{reference}"),
+        }
+        reference = rest;
+    }
 }
 
 /// If the ring cannot take it now, it goes on trying in the background.
@@ -146,6 +161,9 @@ mod tests {
             ("b:c/d", None),
             ("b/c:d", Some("/a/b/c:d")),
             ("?q", Some("/a/x?q")),
+            ("./y", Some("/a/y")),
+            ("../../d/y", Some("/d/y")),
+            (".", Some("/a/")),
             ("http://ORIGIN:80/b", Some("/b")),
             ("//proxy?q", Some("/?q")),
             ("https://other/b", None),

@@ -12,20 +12,22 @@ const MOST_HOPS: usize = 8;
 
 /// The cache answers these itself, from the whole reply.
 const ANSWERED_HERE: [&str; 5] = ["content-length", "if-modified-since", "if-none-match", "if-range", "range"];
-/// Web frameworks take these for the request's host, path or method, and never name them in `Vary`. One caller could
-/// choose with them what is stored for all.
+/// Web frameworks take these for the request's scheme, host, path or method, and seldom name
+/// them in `Vary`. One caller could choose with them what is stored for all.
 const REWRITING: [&str; 10] = [
     "forwarded",
-    "x-forwarded-host",
-    "x-forwarded-prefix",
-    "x-forwarded-server",
+    "front-end-https",
     "x-host",
     "x-http-method",
     "x-http-method-override",
     "x-method-override",
+    "x-original-host",
     "x-original-url",
     "x-rewrite-url",
+    "x-url-scheme",
 ];
+/// The same, after `x-forwarded-`. Those that name a user stay, or a reply that varies by them would be wrong.
+const FORWARDED: [&str; 9] = ["host", "port", "prefix", "proto", "protocol", "scheme", "server", "ssl", "uri"];
 
 /// Path and query as they were sent. A host in the request line is passed over, like `Host`.
 pub fn target(head: &Parts) -> &str {
@@ -55,8 +57,11 @@ pub fn admit(head: &mut Parts) -> Result<bool, Refusal> {
 
 /// The headers of a load whose reply others may get too.
 pub fn shared_headers(headers: &HeaderMap) -> HeaderMap {
+    let is_dropped = |name: &str| {
+        let is_forwarded = name.strip_prefix("x-forwarded-").is_some_and(|what| FORWARDED.contains(&what));
+        is_forwarded || ANSWERED_HERE.contains(&name) || REWRITING.contains(&name)
+    };
     // CGI and its heirs read `x_host` as `x-host`.
-    let is_dropped = |name: &str| ANSWERED_HERE.contains(&name) || REWRITING.contains(&name);
     let is_kept = |name: &str| !(is_dropped(name) || name.contains('_') && is_dropped(&name.replace('_', "-")));
     let mut shared = HeaderMap::with_capacity(headers.len());
     for (name, value) in headers.iter().filter(|(name, _)| *name != HOST && is_kept(name.as_str())) {

@@ -7,11 +7,11 @@ use std::time::{Duration, SystemTime};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use http::header::USER_AGENT;
 use http::{HeaderValue, Request};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::flight::{Body, Flight, Head, Stage};
-use crate::caching::{Exchange, Keep, Sharing};
+use crate::caching::{Exchange, Keep};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
@@ -45,10 +45,11 @@ impl Node {
         let answered = fetched.as_ref().map(|(head, ..)| head.origin_status);
         self.metrics.count_load(key.group, answered.map_err(|failure| failure.kind));
         self.metrics.load_seconds.observe(self.clock.now().since(began).as_secs_f64());
-        let (head, headed, record) = fetched?;
+        let (head, record) = fetched?;
         // A slow body ages the origin's freshness. Under a second is within the precision that it was given in.
-        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(headed.elapsed().as_secs())));
+        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
         let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
+        self.recall_replaced(key, flight, &head).await;
         if stored {
             self.offer_to_mirrors(key);
             self.copy_loaded(key, flight.version).await;
@@ -58,29 +59,32 @@ impl Node {
         Ok(())
     }
 
-    /// Gives the head, when it came, and the value unless that is too large to keep.
-    async fn fetch(
-        &self,
-        key: &Key<'static>,
-        flight: &Flight,
-    ) -> Result<(Arc<Head>, Instant, Option<Record>), Failure> {
-        let exchange = Exchange {
+    /// Gives the head, and the value unless that is too large to keep.
+    async fn fetch(&self, key: &Key<'static>, flight: &Flight) -> Result<(Arc<Head>, Option<Record>), Failure> {
+        let mut exchange = Exchange {
             key: &key.bytes,
             group: &flight.upstream.group,
             source: flight.upstream.source,
             proxied: flight.proxied.as_deref(),
             miss: &flight.miss,
+            is_conditional: true,
             luck: xxh3_64_with_seed(&flight.version.to_le_bytes(), key.hash) as f64 / u64::MAX as f64,
         };
         let asked = Instant::now();
-        let mut opened =
-            self.ask_origin(&flight.upstream, request_for(flight, &exchange)?, !flight.is_proxied()).await?;
-        let (headed, now) = (Instant::now(), SystemTime::UNIX_EPOCH + self.unix_now().duration());
-        let described = exchange.describe(opened.status, std::mem::take(&mut opened.headers), now, headed - asked)?;
-        let head = Arc::new(Head { described, origin_status: opened.status, length: opened.length });
+        let mut opened = loop {
+            let opened =
+                self.ask_origin(&flight.upstream, request_for(flight, &exchange)?, !flight.is_proxied()).await?;
+            if !exchange.confirms_another(opened.status, &opened.headers) {
+                break opened;
+            }
+            exchange.is_conditional = false;
+        };
+        let (came, now) = (Instant::now(), SystemTime::UNIX_EPOCH + self.unix_now().duration());
+        let described = exchange.describe(opened.status, std::mem::take(&mut opened.headers), now, came - asked)?;
+        let head = Arc::new(Head { described, origin_status: opened.status, length: opened.length, came });
         let described = &head.described;
         // From here on the key's callers are not to wait for each other, however long this body takes.
-        if described.keep != Keep::Entry && !matches!(described.sharing, Sharing::All) {
+        if described.is_for_one() {
             self.land(key, flight, described, None);
         }
         let record = match exchange.confirmed_by(opened.status) {
@@ -91,7 +95,7 @@ impl Node {
             }
             None => self.read_body(key, flight, &head, opened).await?,
         };
-        Ok((head, headed, record))
+        Ok((head, record))
     }
 
     async fn read_body(
@@ -102,8 +106,7 @@ impl Node {
         mut opened: Opened,
     ) -> Result<Option<Record>, Failure> {
         let largest = self.largest_value(key.group).0 as usize;
-        let is_for_one = head.described.keep != Keep::Entry && !matches!(head.described.sharing, Sharing::All);
-        let limit = if is_for_one { largest.min(SMALLEST_WINDOW) } else { largest };
+        let limit = if head.described.is_for_one() { largest.min(SMALLEST_WINDOW) } else { largest };
         let mut filler = Filler::new(flight.spool.clone(), opened.length, limit).await?;
         let (held_until, mut shown) = (Instant::now() + HOLD, None);
         let mut show = |filler: &Filler| {
@@ -119,13 +122,15 @@ impl Node {
                 flight.advance(Stage::Answered(head.clone(), body));
             }
         };
-        while !filler.is_abandoned() {
+        while !filler.is_abandoned(head.described.keep == Keep::Entry) {
+            let is_held = Instant::now() < held_until;
             show(&filler);
-            let chunk = match Instant::now() < held_until {
-                true => timeout_at(held_until, opened.body.next()).await,
-                false => Ok(opened.body.next().await),
+            let chunk = tokio::select! {
+                biased;
+                chunk = opened.body.next() => chunk,
+                () = sleep_until(held_until), if is_held => continue,
+                () = filler.reader_moved() => continue,
             };
-            let Ok(chunk) = chunk else { continue };
             let Some(chunk) = chunk.transpose()? else { return Ok(filler.finish(head.described.record.to_head())) };
             filler.make_room(filler.filled() as usize + chunk.len()).await?;
             show(&filler);

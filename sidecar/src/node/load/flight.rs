@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::caching::{Described, Headers, Miss, Selector, Sharing, variants};
@@ -50,6 +51,7 @@ pub(super) struct Head {
     pub described: Described,
     pub origin_status: StatusCode,
     pub length: Option<u64>,
+    pub came: Instant,
 }
 
 #[derive(Clone)]
@@ -107,11 +109,18 @@ impl Node {
             Stage::Answered(_, Body::Outgrown) if flight.round != self.view.load().round => false,
             Stage::Answered(head, _) => {
                 matches!(head.described.sharing, Sharing::All)
-                    && head.answers(read)
+                    && (read.proxied.is_none() || self.is_still_usable(key, read, &head))
                     && !flight.was_purged(&head.described.record, usize::MAX)
             }
         };
         is_open.then(|| flight.seat(false))?
+    }
+
+    /// Whether the store would give this reply to the read, were it there.
+    fn is_still_usable(&self, key: &Key<'_>, read: &Read, head: &Head) -> bool {
+        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(head.came.elapsed()));
+        let found = Found { record: head.described.record.clone(), version: 0, ttl, loaded: false };
+        self.judge_found(key, Some(found), read, self.clock.now()).given().is_some()
     }
 }
 
@@ -138,8 +147,10 @@ impl Flight {
 
     /// Notes a purge. When it says false it can note no more, and must be taken off its table.
     pub fn doubt(&self, tag: &[u8]) -> bool {
-        let mut doubts = self.doubts.lock();
-        doubts.push(xxh3_64(tag));
+        let (mut doubts, hash) = (self.doubts.lock(), xxh3_64(tag));
+        if !doubts.contains(&hash) {
+            doubts.push(hash);
+        }
         doubts.len() < MAX_DOUBTS
     }
 

@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use http::StatusCode;
+
 use super::Flight;
+use super::flight::Head;
 use crate::caching::{Described, Keep, variants};
-use crate::command::Found;
+use crate::command::{Cause, Found};
 use crate::key::Key;
+use crate::near::{Lent, TagFilter};
 use crate::node::Node;
 use crate::store::{Admission, Entry, Kind, Record, Terms};
 
@@ -57,11 +61,25 @@ impl Node {
                 marker.filter(|_| described.keep == Keep::Unshared).map(|marker| (marker, Some(UNSHARED_FOR)))
             })
             .map(|(record, ttl)| Entry { record, version, expires: now.expiry(ttl) });
+        if let Some(entry) = &entry {
+            gate.lent.add_tags(Lent::place(flight.slot, key.hash, &key.bytes), TagFilter::of(entry.record.tags()));
+        }
         let is_put = entry.is_some_and(|entry| self.tier.put(key, entry, Admission::Wanted).is_ok());
         if !is_put {
             self.tier.remove(key);
         }
         self.gates.changed(flight.slot).notify_waiters();
         is_put && has_value
+    }
+
+    /// A caller can have a reply reloaded while it is fresh, and so while other nodes still give copies of it.
+    pub(super) async fn recall_replaced(&self, key: &Key<'static>, flight: &Flight, head: &Head) {
+        let is_replaced = head.described.keep != Keep::Former && head.origin_status != StatusCode::NOT_MODIFIED;
+        if flight.miss.cause == Cause::Request && is_replaced {
+            let recalling = self.recall_key(&mut self.gates.lock(flight.slot), key, self.clock.now());
+            if let Some(recalling) = recalling {
+                recalling.finish().await;
+            }
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! A caller's wait on a flight, and what it does when the reply turns out not to be for it.
 
+use http::header::COOKIE;
+
 use super::Seat;
 use super::flight::{Body, Head, Stage};
 use crate::caching::{Keep, Miss, Selector, Sharing};
@@ -84,6 +86,9 @@ impl Node {
                     },
                     (described, _) => match &described.sharing {
                         Sharing::Only(bare) => Some(fetched(&head, bare.clone(), Some(Default::default()), false)),
+                        Sharing::NothingForACookie => {
+                            return rider.again(rider.read.proxied.as_ref().is_some_and(|it| it.contains_key(COOKIE)));
+                        }
                         _ => return rider.again(true),
                     },
                 },

@@ -178,3 +178,64 @@ async fn replies_stream_and_stay_warm_through_a_restart() {
         call.await.has_hit(&value);
     }
 }
+
+#[tokio::test]
+async fn near_copies_go_with_a_reload_and_with_a_tag_that_a_later_variant_brought() {
+    let (ring, origin) = proxies_of(THREE, LOADING).await;
+    let answer = |value: &'static str| {
+        origin.answer_each(move |asked| {
+            fresh(value).header("Vary", "X-Kind").header("Cache-Tag", asked.header("X-Kind").unwrap_or("none"))
+        })
+    };
+    let owner = &ring[&ring["a"].owner_of("/k").await];
+    let all_give = async |value| {
+        let near_hits = async || join_all(THREE.iter().map(|name| ring[name].metric("near_hits_total"))).await;
+        let before = near_hits().await;
+        eventually("both of the others have near copies", async || {
+            for name in THREE {
+                ring[name].proxy.get("/k").await.has_value(value);
+            }
+            near_hits().await.iter().zip(&before).filter(|(now, before)| now > before).count() == 2
+        })
+        .await;
+    };
+    answer("first");
+    all_give("first").await;
+    answer("reloaded");
+    owner.proxy.get("/k").header("Cache-Control", "no-cache").await.has_miss("reloaded");
+    all_give("reloaded").await;
+    owner.proxy.get("/k").header("X-Kind", "later").await.has_miss("reloaded");
+    answer("purged");
+    owner.delete("/tags/later").await.has_status(204);
+    all_give("purged").await;
+}
+
+#[tokio::test]
+async fn one_callers_cookie_or_error_and_a_slow_origin_leave_single_flight_on() {
+    let (ring, origin) = proxies_of(THREE, "groups: [{origin: 'ORIGIN', ttl: 1s}]").await;
+    let slow = Answer::value("v").after(Duration::from_millis(1500));
+    for (key, first, header) in [
+        ("cookie", Answer::value("v"), "Cookie"),
+        ("limited", Answer::status(429), "X-Other"),
+        ("absent", Answer::status(404).header("Cache-Control", "no-store"), "X-Other"),
+    ] {
+        let get = |caller: usize| ring[THREE[caller % 3]].proxy.get(&format!("/{key}"));
+        origin.answer(key, first);
+        get(0).header(header, "a=1").await.has_header("X-Cache", "MISS");
+        origin.answer(key, slow.clone());
+        for reply in join_all((0..12).map(|caller| get(caller).into_future())).await {
+            reply.has_value("v");
+        }
+        assert_eq!(origin.loads(key), 2, "{key}");
+    }
+}
+
+#[tokio::test]
+async fn a_late_caller_joins_a_stream_only_if_the_store_would_give_it_that_reply() {
+    let (ring, origin) = proxies_of(&["a"], LOADING).await;
+    origin.answer("k", fresh("old").pausing_at(&Gate::default()));
+    let _first = ring["a"].proxy.get("/k").begin().await.unwrap();
+    origin.answer("k", fresh("new"));
+    assert_status_has(&ring["a"].proxy.get("/k").begin().await.unwrap().head, "collapsed");
+    ring["a"].proxy.get("/k").header("Cache-Control", "no-cache").await.has_miss("new");
+}

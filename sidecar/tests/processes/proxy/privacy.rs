@@ -89,7 +89,14 @@ async fn no_host_in_a_request_steers_the_connection_or_reaches_a_shared_load() {
     }
     assert_eq!((origin.total_loads(), other.total_loads()), (8, 0));
 
-    for name in ["X-Forwarded-Host", "X_Forwarded_Host", "Forwarded", "X-Original-URL", "Proxy-Authorization"] {
+    for name in [
+        "X-Forwarded-Host",
+        "X_Forwarded_Host",
+        "X-Forwarded-Proto",
+        "Forwarded",
+        "X-Original-URL",
+        "Proxy-Authorization",
+    ] {
         ring["a"].proxy.get("/k").header(name, "other").header("X-Kept", name).await.has_status(200);
         assert_eq!([name, "X-Kept"].map(|name| origin.last_request().header(name).is_some()), [false, true], "{name}");
     }
