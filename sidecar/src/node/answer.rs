@@ -7,11 +7,19 @@ use crate::command::{Awaits, Command, Fetched, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::peer::{Answer, Envelope, Request, Response, Role};
-use crate::ring::View;
+use crate::ring::{Life, View};
+
+struct Caller<'a> {
+    name: &'a str,
+    role: Role,
+    epoch: u64,
+    revision: u8,
+    life: Option<Life>,
+}
 
 impl Node {
     pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, list, request, revision } = envelope;
+        let Envelope { cluster, from, to, stamp, list, request, revision, life } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
@@ -30,10 +38,13 @@ impl Node {
         let response = match stamp.epoch.cmp(&ours.epoch) {
             std::cmp::Ordering::Greater => Response::NeedList,
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
-            _ => self.respond(&view, &from, role, stamp.epoch, revision, request).await.unwrap_or_else(|failure| {
-                // The sender found no fault with the group or key, so the two have different settings for now.
-                Response::Outcome(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name))))
-            }),
+            _ => self
+                .respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request)
+                .await
+                .unwrap_or_else(|failure| {
+                    // The sender found no fault with the group or key, so the two have different settings for now.
+                    Response::Outcome(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name))))
+                }),
         };
         if let Response::Outcome(Ok(Reply::Fetched(Fetched { stream: Some(stream), .. }))) = &response {
             self.streams.give_to(stream.id, &from);
@@ -50,15 +61,8 @@ impl Node {
         Answer { stamp: self.view.load().ring.stamp(), list: None, response }
     }
 
-    async fn respond(
-        self: &Arc<Self>,
-        view: &View,
-        from: &str,
-        role: Role,
-        epoch: u64,
-        revision: u8,
-        request: Request,
-    ) -> Result<Response, Failure> {
+    async fn respond(self: &Arc<Self>, view: &View, caller: Caller<'_>, request: Request) -> Result<Response, Failure> {
+        let Caller { name: from, role, epoch, revision, life } = caller;
         let plain =
             |load| Read { awaits: if revision == 0 { Awaits::Whole } else { Awaits::Head }, ..Read::plain(load) };
         Ok(match request {
@@ -89,7 +93,7 @@ impl Node {
                 Response::Usage(self.tier.usage(self.groups().id(&group)?, &view.owned, self.clock.now()))
             }
             Request::Changed { key, version, keep } => match self.key_named(key) {
-                Ok(key) => Box::pin(self.answer_changed(view, from, &key, version, keep)).await,
+                Ok(key) => Box::pin(self.answer_changed(view, from, life, &key, version, keep)).await,
                 // Without the group, this node holds nothing of it.
                 Err(_) => Response::Done,
             },
@@ -110,7 +114,7 @@ impl Node {
                 }
                 Response::Done
             }
-            Request::Claim => self.answer_claim(view, from),
+            Request::Claim => self.answer_claim(view, from, life),
             Request::PassOver { name } => match self.update(|ownership, now| ownership.handle_vote(&name, now)) {
                 true => Response::Done,
                 false => Response::NotNow,

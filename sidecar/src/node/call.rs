@@ -75,6 +75,7 @@ impl Node {
                 list: list.clone(),
                 request: request.clone(),
                 revision: REVISION,
+                life: Some(view.life),
             };
             let answer = match self.network.call(peer, envelope).await {
                 // The connection may have been to a process that has since ended: a fresh one says so, or works.

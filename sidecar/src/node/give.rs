@@ -8,7 +8,7 @@ use crate::caching::Verdict;
 use crate::command::{Awaits, Fetched, Found, Read, Reply};
 use crate::key::Key;
 use crate::peer::{Batch, MovedEntry, Page, Pass, Response};
-use crate::ring::{Slot, SlotSet, View};
+use crate::ring::{Life, Slot, SlotSet, View};
 use crate::store::Cursor;
 
 /// A batch ends with the entry that passes either. Requests wait behind at most one batch on each connection.
@@ -18,7 +18,12 @@ pub const BATCH_ENTRIES: usize = 512;
 const RELEASE_AT_ONCE: usize = 16;
 
 impl Node {
-    pub(super) fn answer_claim(&self, view: &View, from: &str) -> Response {
+    pub(super) fn answer_claim(&self, view: &View, from: &str, life: Option<Life>) -> Response {
+        {
+            let mut claimants = self.claimants.lock();
+            claimants.extend(life.map(|life| (from.to_owned(), life)));
+            claimants.retain(|name, _| view.peers.contains_key(name));
+        }
         // Copies that a former process of the claimant sent may still be on their way, and would not be in the answer.
         self.gates.void_arrivals();
         self.stop_standing_in_for(from);

@@ -26,6 +26,7 @@ mod tenure;
 mod transfer;
 mod write;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -101,6 +102,8 @@ pub struct Node {
     tended: Mutex<Option<u64>>,
 
     gates: Gates,
+    /// The life in which each peer last claimed its slots here.
+    claimants: Mutex<BTreeMap<String, Life>>,
     stand_ins: StandIns,
     streams: Streams,
     refreshes: Refreshes,
@@ -145,6 +148,7 @@ impl Node {
             listing: Mutex::new(address),
             tended: Mutex::new(None),
             gates: Gates::new(),
+            claimants: Mutex::default(),
             stand_ins: StandIns::default(),
             streams: Streams::default(),
             refreshes: Refreshes::default(),

@@ -10,7 +10,7 @@ use crate::command::{Found, Reply};
 use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{Batch, Page, Progress, Request, Response};
-use crate::ring::{Peer, View};
+use crate::ring::{Life, Peer, View};
 use crate::store::{Admission, Entry};
 
 /// How often a request is repeated when its answer has crossed too many writes to be trusted.
@@ -127,12 +127,15 @@ impl Node {
         self: &Arc<Self>,
         view: &View,
         owner: &str,
+        life: Option<Life>,
         key: &Key<'static>,
         version: u64,
         keep: bool,
     ) -> Response {
-        // A node that the ring has gone on without may still be sending, and its write must not cost a copy.
-        if view.round_is_over && !view.peers.contains_key(owner) {
+        // A write may still come from a node that the ring has gone on without, or from before its owner lost all that
+        // it held. Such a write has failed, and must not cost a copy.
+        let is_outlived = || life.zip(self.claimants.lock().get(owner)).is_some_and(|(then, now)| then < *now);
+        if view.round_is_over && !view.peers.contains_key(owner) || is_outlived() {
             return Response::NotNow;
         }
         let slot = self.slot_of(key);
@@ -148,6 +151,7 @@ impl Node {
             Some(owner) => self.fetch_copy(view, owner, key).await,
             None => Response::Moved,
         };
+        let response = if is_outlived() { Response::NotNow } else { response };
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
         if !matches!(response, Response::NotNow) {
             let _gate = self.gates.lock(slot);

@@ -157,7 +157,7 @@ mod tests {
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
         let (from, to) = ("a".into(), "b".into());
-        let envelope = Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1 };
+        let envelope = Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1, life: None };
         let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
         sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
         drop(sender);
@@ -186,8 +186,8 @@ mod tests {
     async fn an_envelope_without_a_revision_is_at_zero() {
         let mut bytes = encoded_put(b"v").await;
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 1);
-        bytes[8] -= 1;
-        bytes.remove(16 + usize::from(bytes[8]));
+        bytes[8] -= 2;
+        bytes.drain(16 + usize::from(bytes[8])..18 + usize::from(bytes[8]));
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 0);
     }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::caching::Headers;
 use crate::command::{Command, Fetched, Found, Outcome, Read, Reply};
 use crate::near::Renewal;
-use crate::ring::{Ack, Hello, Slot, SlotSet, Stamp};
+use crate::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
 use crate::store::{Cursor, Heat, Record, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,15 +24,18 @@ pub struct Envelope {
     pub list: Option<String>,
     pub request: Request,
     /// Which answers the sender understands. At 0 the field is missing, and a reader at 0 passes over it.
-    #[serde(deserialize_with = "zero_if_missing")]
+    #[serde(deserialize_with = "default_if_missing")]
     pub revision: u8,
+    /// The sender's, when it made the request. Missing at revision 0.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub life: Option<Life>,
 }
 
 /// Rises when an answer may hold what an older node would misread.
 pub const REVISION: u8 = 1;
 
-fn zero_if_missing<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
-    Ok(u8::deserialize(deserializer).unwrap_or(0))
+fn default_if_missing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

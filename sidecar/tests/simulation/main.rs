@@ -71,6 +71,20 @@ fn with_copies_one_crash_at_a_time_loses_nothing() {
     assert_holds(Kind::CrashesWithCopies);
 }
 
+/// Each has a race too rare for the quick seeds. A change to the traffic or the faults gives them other schedules.
+#[test]
+fn schedules_with_rare_races_hold() {
+    for (kind, seed, race) in [
+        (Kind::Planned, 328, "the one successor has just restarted"),
+        (Kind::Planned, 1096, "a stream begins after its sender is forgotten"),
+        (Kind::Planned, 1179, "a lease is filled in the middle of a purge"),
+        (Kind::Crashes, 1979, "a write comes from before its owner's crash"),
+        (Kind::Partitions, 245, "a write comes from before its owner's reset"),
+    ] {
+        assert_eq!(schedule::run(kind, seed, None).verdict, Ok(()), "{race}");
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let trace = |seed| schedule::run(Kind::Partitions, seed, None).trace;
