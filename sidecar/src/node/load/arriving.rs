@@ -83,6 +83,7 @@ impl Source {
         };
         let Handle { node, id, sender } = match self {
             Self::Whole(record) => return Ok(cut(record, offset.try_into().unwrap_or(usize::MAX))),
+            Self::Stream(_) if most == 0 => return Ok(None),
             Self::Stream(handle) => handle,
         };
         let (is_local, mut tries) = (sender.is_none(), 0);
@@ -122,18 +123,17 @@ impl Arriving {
     /// Each piece is a record's value. The range may go past the end.
     pub fn pieces(self, range: Range<u64>) -> BoxStream<'static, Result<Record, Failure>> {
         let next = move |(mut arriving, offset, mut given): (Self, u64, Box<Xxh3>)| async move {
-            while offset < range.end {
+            let piece = loop {
                 match arriving.source.piece(offset, range.end - offset).await {
-                    Ok(None) => break,
-                    Ok(Some(piece)) => {
-                        given.update(piece.value());
-                        let offset = offset + piece.value().len() as u64;
-                        return Ok(Some((piece, (arriving, offset, given))));
-                    }
+                    Ok(piece) => break piece,
                     Err(cause) => arriving.resume(cause, range.start..offset, given.digest128()).await?,
                 }
-            }
-            Ok(None)
+            };
+            Ok(piece.map(|piece| {
+                given.update(piece.value());
+                let offset = offset + piece.value().len() as u64;
+                (piece, (arriving, offset, given))
+            }))
         };
         stream::try_unfold((self, range.start, Box::default()), next).boxed()
     }
