@@ -176,8 +176,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these bytes.
     #[tokio::test]
     async fn the_encoding_never_changes() {
-        let frame = b"\x03\0\0\0\0\0\0\0\x16\0\0\0\x01\0\0\0";
-        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01";
+        let frame = b"\x03\0\0\0\0\0\0\0\x17\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01\0";
         let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
         assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
     }

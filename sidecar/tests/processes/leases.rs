@@ -82,10 +82,12 @@ async fn a_delete_a_write_or_a_purge_of_its_tag_voids_the_lease() {
 #[tokio::test]
 async fn a_lease_and_its_waiters_move_with_the_slot() {
     let (mut ring, _) = ring_of(&["a", "b", "c", "d"], NO_ORIGIN).await;
-    let [key] = ring["a"].keys_of("d").await;
+    let [key, unawaited] = ring["a"].keys_of("d").await;
+    let other_token = token_in(ask(&ring["a"], &unawaited, "1h").await);
     let token = token_in(ask(&ring["a"], &key, "1h").await);
     let waiting = callers(&ring, &key, 9);
     ring.restart_warm("d").await;
+    fill(&ring["a"], &unawaited, &other_token).await.has_status(204);
     fill(&ring["a"], &key, &token).await.has_status(204);
     assert_all_get_the_value(waiting).await;
 }
