@@ -106,6 +106,15 @@ impl Gates {
         self.each(|gate| self.forget_floors(gate));
     }
 
+    /// These slots' owner has lost all that it held, and its next versions may be below those of its failed writes.
+    pub fn lower_floors(&self, slots: &SlotSet) {
+        let is_the_owners = |floor: &&mut Floor| slots.contains(floor.slot) && floor.pending_writes == 0;
+        self.each(|gate| {
+            gate.floors.values_mut().filter(is_the_owners).for_each(|floor| floor.version = 0);
+            self.forget_floors(gate);
+        });
+    }
+
     /// Must be followed by [`Gate::end_change`].
     pub fn begin_change(&self, gate: &mut Gate, slot: Slot, key: &Key<'_>, version: u64, author: Author) {
         if gate.floors.len() >= MAX_FLOORS_A_GATE {

@@ -19,15 +19,13 @@ const RELEASE_AT_ONCE: usize = 16;
 
 impl Node {
     pub(super) fn answer_claim(&self, view: &View, from: &str, life: Option<Life>) -> Response {
-        {
-            let mut claimants = self.claimants.lock();
-            claimants.extend(life.map(|life| (from.to_owned(), life)));
-            claimants.retain(|name, _| view.peers.contains_key(name));
+        let theirs = view.ring.owned_by(from);
+        if life.is_some_and(|life| self.has_new_life(view, from, life)) {
+            self.gates.lower_floors(&theirs);
         }
         // Copies that a former process of the claimant sent may still be on their way, and would not be in the answer.
         self.gates.void_arrivals();
         self.stop_standing_in_for(from);
-        let theirs = view.ring.owned_by(from);
         // Until a write of ours has reached every holder, the claimant could copy the older value from one of them.
         if !self.gates.slots_being_written().intersection(&theirs).is_empty() {
             return Response::NotNow;
@@ -39,6 +37,13 @@ impl Node {
         let slots = self.gates.slots_being_loaded().union(&self.tier.occupied_slots()).intersection(&theirs);
         let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (&*peer.member).into()).collect();
         Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), orphans_gone_in }
+    }
+
+    fn has_new_life(&self, view: &View, claimant: &str, life: Life) -> bool {
+        let mut claimants = self.claimants.lock();
+        let former = claimants.insert(claimant.to_owned(), life);
+        claimants.retain(|name, _| view.peers.contains_key(name));
+        former.is_some_and(|former| former < life)
     }
 
     /// Entries go only to a node that every later write to them will reach.

@@ -80,6 +80,7 @@ fn schedules_with_rare_races_hold() {
         (Kind::Planned, 1179, "a lease is filled in the middle of a purge"),
         (Kind::Crashes, 1979, "a write comes from before its owner's crash"),
         (Kind::Partitions, 245, "a write comes from before its owner's reset"),
+        (Kind::Partitions, 4544, "such a write has a higher version than the next"),
     ] {
         assert_eq!(schedule::run(kind, seed, None).verdict, Ok(()), "{race}");
     }
