@@ -146,10 +146,12 @@ impl Node {
             self.gates.begin_change(&mut gate, slot, key, version, Author::Owner);
             OwnersChange(self, key)
         };
-        let response = match view.peers.get(owner).filter(|_| view.ring.owner(slot) == Some(owner)) {
+        let response = match view.peers.get(owner) {
             _ if !keep => Response::Done,
-            Some(owner) => self.fetch_copy(view, owner, key).await,
-            None => Response::Moved,
+            Some(peer) if view.ring.owner(slot) == Some(owner) => self.fetch_copy(view, peer, key).await,
+            // The new value is to come with its slot, unless the slot has moved because its owner died.
+            Some(peer) if self.ask_for_copy(view, peer, key).await.is_none() => Response::NotNow,
+            _ => Response::Moved,
         };
         let response = if is_outlived() { Response::NotNow } else { response };
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
@@ -162,15 +164,18 @@ impl Node {
         response
     }
 
+    /// The owner has just called, whatever heartbeats said of it a moment ago.
+    async fn ask_for_copy(self: &Arc<Self>, view: &View, owner: &Peer, key: &Key<'static>) -> Option<Response> {
+        let fetch = self.exchange(view, &owner.member, Request::Fetch { key: self.name_of(key), await_load: false });
+        Some(tokio::time::timeout(COPY_TIME, fetch).await.ok()?.ok()?.response)
+    }
+
     async fn fetch_copy(self: &Arc<Self>, view: &View, owner: &Peer, key: &Key<'static>) -> Response {
         let mut is_overtaken = false;
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
-            // The owner has just called, whatever heartbeats said of it a moment ago.
-            let fetch =
-                self.exchange(view, &owner.member, Request::Fetch { key: self.name_of(key), await_load: false });
-            let Ok(Ok(answer)) = tokio::time::timeout(COPY_TIME, fetch).await else { break };
-            match answer.response {
+            let Some(response) = self.ask_for_copy(view, owner, key).await else { break };
+            match response {
                 Response::Outcome(Ok(Reply::Value(found))) if found.record.is_missing() => {
                     return Response::Outcome(Err(self.budget.no_room()));
                 }

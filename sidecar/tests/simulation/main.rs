@@ -81,6 +81,7 @@ fn schedules_with_rare_races_hold() {
         (Kind::Crashes, 1979, "a write comes from before its owner's crash"),
         (Kind::Partitions, 245, "a write comes from before its owner's reset"),
         (Kind::Partitions, 4544, "such a write has a higher version than the next"),
+        (Kind::CrashesWithCopies, 519, "a dead owner's write comes after the list that drops it"),
     ] {
         assert_eq!(schedule::run(kind, seed, None).verdict, Ok(()), "{race}");
     }
