@@ -4,17 +4,43 @@ image:
   tag: dev
   pullPolicy: IfNotPresent
 
+# The namespaces whose CacheClusters are run, and in which the operator has any rights. Empty is all of them.
+watchNamespaces: []
+
+# Whether a new image restarts every ring's members at once. Otherwise each ring takes it at its next restart.
+upgradeMembers: false
+
+# One replica leads, and the others stand by. All serve the webhooks.
+replicas: 2
+# How long a leader may be silent before a standby takes over. Raise it if the API server often takes over a second.
+leaseSeconds: 3
+concurrentReconciles: 16
+
+# A ValidatingAdmissionPolicy that lets the operator write only objects with its children's names.
+confineWrites: true
+
 webhook:
-  # While the operator is down, Fail holds back new pods that ask for a client, and Ignore starts them with none.
+  # While no replica is up, Fail holds back new pods that ask for a client, and Ignore starts them with none.
   failurePolicy: Fail
 
-# The rest is for the operator's own pod. For members, use a CacheCluster's spec.podTemplate.
+monitoring:
+  # These two need the Prometheus operator's resource definitions.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap labelled grafana_dashboard, which Grafana's sidecar loads.
+  dashboard: false
+  # On all three, for a Prometheus or a Grafana that selects by label.
+  labels: {}
+
+# The rest is for the operator's own pods. For members, use a CacheCluster's spec.podTemplate.
 imagePullSecrets: []
 logLevel: info
 resources:
   requests: {cpu: 50m, memory: 32Mi}
-  limits: {memory: 256Mi}
+  # It has one thread, so this much CPU never throttles it.
+  limits: {cpu: 1, memory: 256Mi}
 nodeSelector: {}
 tolerations: []
+# By default the replicas prefer different nodes.
 affinity: {}
 priorityClassName: ""

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Size;
 
+pub const DEFAULT_CLIENT_MEMORY: Size = Size::mebibytes(64);
+
 /// The client that a labelled pod is given.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

@@ -5,7 +5,11 @@ use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use crate::{ClientSpec, ServiceSpec, Settings};
+use crate::document::Document;
+use crate::{APP_PORT, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings};
+
+/// Their values may come only from a Secret, since more people can read a spec.
+pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-authorization", "cookie"];
 
 /// The ring that is wanted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
@@ -25,7 +29,9 @@ use crate::{ClientSpec, ServiceSpec, Settings};
     printcolumn(name = "Up", type_ = "integer", json_path = ".status.readyReplicas"),
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Degraded", type_ = "string", json_path = ".status.conditions[?(@.type==\"Degraded\")].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.reason"),
     printcolumn(name = "Epoch", type_ = "integer", json_path = ".status.epoch"),
+    printcolumn(name = "Image", type_ = "string", json_path = ".status.image", priority = 1),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     // Removing the definition would delete every cache.
     annotation("helm.sh/resource-policy", "keep"),
@@ -39,7 +45,8 @@ pub struct CacheClusterSpec {
     #[serde(default = "default_replicas")]
     #[schemars(range(min = 0, max = 1024))]
     pub replicas: i32,
-    /// How the cache behaves. A change restarts the members one at a time, and the cache stays warm.
+    /// How the cache behaves. Running members take up a change to `groups` or `refreshPool`. Any other change, or a
+    /// change to which Secrets the groups name, restarts them one at a time, and the cache stays warm.
     #[serde(default)]
     pub cache: Settings,
     /// Merged over the members' pod template, and may add containers. The member's own container is named `peerfill`.
@@ -60,6 +67,40 @@ pub struct CacheClusterSpec {
     /// Makes a NetworkPolicy that opens the peer port only to members, their clients and the operator.
     #[serde(default)]
     pub network_policy: bool,
+    /// A Secret whose keys, such as AWS_ACCESS_KEY_ID, become variables of the member's container and of no other.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object_store_secret: Option<SecretName>,
+}
+
+/// A whole Secret.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SecretName {
+    /// A Secret in the CacheCluster's namespace.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+}
+
+impl CacheClusterSpec {
+    /// The settings' own rules, and those that hold only on Kubernetes. The error starts with the field's path.
+    pub fn check(&self) -> Result<(), String> {
+        self.cache.check().map_err(|cause| format!("spec.cache.{cause}"))?;
+        for group in &self.cache.groups {
+            let refuse = |cause: String| Err(format!("spec.cache.groups: in {:?}, {cause}", group.name));
+            let is_ours = |port: &u16| {
+                (APP_PORT..=PUBLIC_PORT).contains(port)
+                    || [self.client.port, self.client.admin_port].contains(&Some(*port))
+            };
+            if let Some(port) = group.proxy_port.filter(is_ours) {
+                return refuse(format!("proxyPort is {port}, which peerfill itself uses; choose another port"));
+            }
+            let mut in_plain_sight = group.origin_headers.iter().filter(|it| it.value.is_some()).map(|it| &it.name);
+            if let Some(name) = in_plain_sight.find(|name| CREDENTIAL_HEADERS.contains(&&*name.to_lowercase())) {
+                return refuse(format!("the value of {name} would show in a ConfigMap; put it in a Secret"));
+            }
+        }
+        let token = self.service.as_ref().map(|service| &service.token_secret);
+        token.map_or(Ok(()), SecretKey::check).map_err(|cause| format!("spec.service.tokenSecret: {cause}"))
+    }
 }
 
 fn default_mutual_tls() -> bool {
@@ -91,11 +132,18 @@ pub struct CacheClusterStatus {
     /// The label selector of the member pods.
     #[serde(default)]
     pub selector: String,
+    /// The image of the members' pod template.
+    #[serde(default)]
+    pub image: String,
+    /// The reason of the condition that matters most now.
+    #[serde(default)]
+    pub reason: String,
     /// The generation of the spec that this status speaks of.
     #[serde(default)]
     pub observed_generation: i64,
-    /// Ready: every member is in the ring, holds the epoch and is settled. Progressing: a change is under way.
-    /// Degraded: something needs attention, and the message says what.
+    /// Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
+    /// under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
+    /// the pod template of an earlier operator until they are asked to restart.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

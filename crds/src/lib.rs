@@ -1,6 +1,8 @@
 //! The documents that people, the operator and the nodes exchange: settings, membership and `CacheCluster`.
 
 #[cfg(feature = "kubernetes")]
+mod admission;
+#[cfg(feature = "kubernetes")]
 mod client;
 #[cfg(feature = "kubernetes")]
 mod cluster;
@@ -8,6 +10,8 @@ pub mod document;
 mod group;
 mod membership;
 mod origin;
+#[cfg(feature = "kubernetes")]
+mod ports;
 mod roles;
 mod secret;
 #[cfg(feature = "kubernetes")]
@@ -17,12 +21,16 @@ mod status;
 mod units;
 
 #[cfg(feature = "kubernetes")]
-pub use client::{Amounts, ClientResources, ClientSpec};
+pub use admission::constrain_spec;
 #[cfg(feature = "kubernetes")]
-pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus};
+pub use client::{Amounts, ClientResources, ClientSpec, DEFAULT_CLIENT_MEMORY};
+#[cfg(feature = "kubernetes")]
+pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus, SecretName};
 pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader, RESERVED_HEADERS};
 pub use membership::{MAX_MEMBERS, Member, Membership};
 pub use origin::{OriginTemplate, UnsafeKey};
+#[cfg(feature = "kubernetes")]
+pub use ports::{ADMIN_PORT, APP_PORT, PEER_PORT, PUBLIC_PORT};
 pub use roles::{CLIENT_NAME, MEMBER_NAME};
 pub use secret::SecretKey;
 #[cfg(feature = "kubernetes")]

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::api::ObjectMeta;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Resource, ResourceExt};
 use peerfill_crds::document::Document;
-use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus, ClientSpec};
-use serde::Deserialize;
+use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus, ClientSpec, Group, PEER_PORT, Settings};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::problem::Problem;
 use crate::webhook::ClientOptions;
@@ -18,21 +21,38 @@ use crate::webhook::ClientOptions;
 pub const MEMBER_OF: &str = "peerfill.dev/member-of";
 /// On each pod that wants a client, with its `CacheCluster`'s name.
 pub const INJECT: &str = "peerfill.dev/inject";
-pub const APP_PORT: u16 = 6380;
-pub const PEER_PORT: u16 = 6381;
-pub const ADMIN_PORT: u16 = 6382;
-/// The name and number of the members' port that takes a bearer token.
-pub const PUBLIC_PORT: (&str, u16) = ("peerfill-api", 6383);
+/// On a `CacheCluster`. Each new value restarts its members, with the operator's present image.
+pub const RESTART: &str = "peerfill.dev/restart";
 
-/// A `CacheCluster` whose spec is not parsed yet. One object that failed to parse would fail the list of them all.
+/// A `CacheCluster` whose spec is still text. One object that failed to parse, or was nested deeper than the parser
+/// goes, would fail the list of them all.
 #[derive(Clone, Debug, Deserialize, Resource)]
 #[resource(inherit = CacheCluster)]
 pub struct Watched {
+    #[serde(deserialize_with = "the_metadata_in_use")]
     metadata: ObjectMeta,
-    #[serde(default)]
-    spec: Value,
-    #[serde(default)]
-    status: Value,
+    spec: Option<Box<RawValue>>,
+    status: Option<Box<RawValue>>,
+}
+
+/// `managedFields` is as deep as the spec, and larger.
+fn the_metadata_in_use<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMeta, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct InUse {
+        name: Option<String>,
+        namespace: Option<String>,
+        uid: Option<String>,
+        resource_version: Option<String>,
+        generation: Option<i64>,
+        deletion_timestamp: Option<Time>,
+        annotations: Option<BTreeMap<String, String>>,
+    }
+    let InUse { name, namespace, uid, resource_version, generation, deletion_timestamp, mut annotations } =
+        InUse::deserialize(deserializer)?;
+    annotations.iter_mut().for_each(|annotations| annotations.retain(|key, _| key == RESTART));
+    let rest = ObjectMeta::default();
+    Ok(ObjectMeta { name, namespace, uid, resource_version, generation, deletion_timestamp, annotations, ..rest })
 }
 
 impl Watched {
@@ -41,27 +61,57 @@ impl Watched {
     }
 
     pub fn spec(&self) -> Result<CacheClusterSpec, Problem> {
-        let spec: CacheClusterSpec = serde_path_to_error::deserialize(&self.spec)
-            .map_err(|error| Problem::InvalidSpec(format!("spec.{error}")))?;
-        spec.cache.check().map_err(|cause| Problem::InvalidSpec(format!("spec.cache.{cause}")))?;
+        let spec: CacheClusterSpec = parse("spec", self.spec_text()).map_err(Problem::InvalidSpec)?;
+        spec.check().map_err(Problem::InvalidSpec)?;
         ClientOptions::new(&spec.client, &BTreeMap::new()).map_err(Problem::InvalidSpec)?;
         Ok(spec)
     }
 
     /// `spec.client`, whatever is wrong with the rest.
     pub fn client(&self) -> Result<ClientSpec, String> {
-        let Some(client) = self.spec.get("client") else { return Ok(ClientSpec::default()) };
-        serde_path_to_error::deserialize(client).map_err(|error| format!("spec.client.{error}"))
+        self.fields().get("client").map_or_else(|| Ok(ClientSpec::default()), |text| parse("spec.client", text))
+    }
+
+    /// `spec.cache.groups`, if they are sound, whatever is wrong with the rest.
+    pub fn groups(&self) -> Vec<Group> {
+        let settings = self.fields().get("cache").and_then(|text| parse::<Settings>("spec.cache", text).ok());
+        settings.filter(|settings| settings.check().is_ok()).unwrap_or_default().groups
     }
 
     /// `spec.mutualTls`, whatever is wrong with the rest.
     pub fn mutual_tls(&self) -> bool {
-        self.spec["mutualTls"] != false
+        self.fields().get("mutualTls") != Some(&"false")
+    }
+
+    pub fn is_scaled_to_zero(&self) -> bool {
+        self.fields().get("replicas") == Some(&"0")
+    }
+
+    /// Whether the two specs differ in `replicas` at most.
+    pub fn is_rescaled(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| it.fields().into_iter().filter(|(name, _)| name != "replicas"));
+        ours.eq(theirs)
     }
 
     pub fn status(&self) -> Option<CacheClusterStatus> {
-        CacheClusterStatus::deserialize(&self.status).ok()
+        serde_json::from_str(self.status.as_ref()?.get()).ok()
     }
+
+    fn spec_text(&self) -> &str {
+        self.spec.as_ref().map_or("{}", |spec| spec.get())
+    }
+
+    /// The text of each field of the spec.
+    fn fields(&self) -> BTreeMap<String, &str> {
+        let fields: BTreeMap<String, &RawValue> = serde_json::from_str(self.spec_text()).unwrap_or_default();
+        fields.into_iter().map(|(name, value)| (name, value.get())).collect()
+    }
+}
+
+/// The error starts with the field's path, and has no line and column, which are those of no file of the user's.
+fn parse<T: DeserializeOwned>(path: &str, text: &str) -> Result<T, String> {
+    let value: Value = serde_json::from_str(text).map_err(|_| format!("{path} is nested too deeply; flatten it"))?;
+    serde_path_to_error::deserialize(value).map_err(|error| format!("{path}.{error}"))
 }
 
 /// Shown as `NAMESPACE/NAME`, which is the membership's `cluster`.
@@ -134,6 +184,16 @@ pub mod tests {
             "labels": {"app.kubernetes.io/instance": "tracked-by-gitops"},
         });
         serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap()
+    }
+
+    #[test]
+    fn a_spec_that_is_nested_too_deeply_fails_alone() {
+        let deep = format!("{}1{}", r#"{"a":"#.repeat(500), "}".repeat(500));
+        let metadata = format!(r#"{{"name":"deep","managedFields":[{{"fieldsV1":{deep}}}]}}"#);
+        let list = format!(r#"[{{"metadata":{metadata},"spec":{{"mutualTls":false,"podTemplate":{deep}}}}}]"#);
+        let [cluster]: [Watched; 1] = serde_json::from_str(&list).unwrap();
+        assert!(cluster.spec().unwrap_err().to_string().contains("nested too deeply"));
+        assert!(!cluster.mutual_tls());
     }
 
     #[test]

@@ -1,79 +1,90 @@
-//! The watches, and the loop that hands each changed `CacheCluster` to its [`Ring`].
+//! The watches of one namespace or of all, and the loop that hands each changed `CacheCluster` to its [`Ring`].
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context as _;
+use anyhow::bail;
 use futures_util::{StreamExt, stream};
+use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Secret, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use kube::api::ObjectMeta;
 use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
-use kube::runtime::reflector::store::Writer;
-use kube::runtime::reflector::{self, Store};
+use kube::runtime::reflector::Store;
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, Resource, ResourceExt};
 use parking_lot::Mutex;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc};
+use tokio::time::timeout;
 
 use crate::OPERATOR;
-use crate::children::{Image, MANAGED_BY};
+use crate::apply::Child;
+use crate::children::MANAGED_BY;
 use crate::cluster::{ClusterId, MEMBER_OF, Watched};
-use crate::membership::{Surroundings, ZONE_LABEL};
 use crate::pods::PodIndex;
+use crate::process::Shared;
 use crate::reconcile::Ring;
-use crate::webhook;
+use crate::versions::Versions;
 
-const CONCURRENT_RECONCILES: u16 = 16;
 /// How long the tasks of a deleted `CacheCluster` may outlive it.
 const SWEEP: Duration = Duration::from_secs(1);
 
-struct Operator {
-    client: Client,
-    image: Image,
-    surroundings: Surroundings,
+/// A listing is held in memory one page at a time.
+pub fn in_pages() -> watcher::Config {
+    watcher::Config::default().page_size(50)
+}
+
+struct Scope {
+    shared: Arc<Shared>,
+    /// None is every namespace.
+    namespace: Option<String>,
     pods: Mutex<PodIndex>,
+    versions: Versions,
+    /// Takes the name of a `CacheCluster` that needs a pass.
+    due: mpsc::Sender<ClusterId>,
+    /// Those whose pass came while another replica led.
+    deferred: Mutex<HashSet<ClusterId>>,
     /// With the uid, since a `CacheCluster` that is made again is another ring.
     rings: Mutex<HashMap<(ClusterId, Option<String>), SharedRing>>,
 }
 
 type SharedRing = Arc<tokio::sync::Mutex<Ring>>;
 
-/// Runs until SIGTERM or SIGINT. There is nothing to finish first: every step is safe to cut short.
-pub async fn run(client: Client, image: Image, webhook: String) -> anyhow::Result<()> {
-    let mut terminate = signal(SignalKind::terminate()).context("cannot listen for SIGTERM")?;
-    let (nodes, node_writer) = reflector::store();
-    let (reported, reports) = mpsc::channel(1024);
-    let surroundings = Surroundings { nodes, reported };
-    let operator = Arc::new(Operator { client, image, surroundings, pods: Mutex::default(), rings: Mutex::default() });
+/// Returns only when it cannot go on.
+pub async fn run(shared: Arc<Shared>, namespace: Option<String>) -> anyhow::Result<()> {
+    let (due, triggers) = mpsc::channel(1024);
+    let scope = Arc::new(Scope {
+        pods: Mutex::default(),
+        versions: Versions::default(),
+        deferred: Mutex::default(),
+        rings: Mutex::default(),
+        shared,
+        namespace,
+        due,
+    });
     let pods_listed = Notify::new();
     let reconciling = async {
         // Before the first listing, every member would look gone.
         pods_listed.notified().await;
-        operator.surroundings.nodes.wait_until_ready().await?;
-        tracing::info!(image = operator.image.name, "watching CacheClusters");
-        operator.clone().reconcile_all(reports).await;
-        anyhow::bail!("the watch of CacheClusters ended")
+        scope.shared.nodes.wait_until_ready().await?;
+        tracing::info!(namespace = scope.namespace, image = scope.shared.release.image.name, "watching CacheClusters");
+        scope.clone().reconcile_all(triggers).await;
+        bail!("the watch of CacheClusters or of their children ended")
     };
     tokio::select! {
         outcome = reconciling => outcome,
-        outcome = webhook::run(operator.client.clone(), operator.image.clone(), webhook) => outcome,
-        () = operator.watch_pods(&pods_listed) => anyhow::bail!("the watch of pods ended"),
-        () = operator.watch_nodes(node_writer) => anyhow::bail!("the watch of nodes ended"),
-        _ = terminate.recv() => Ok(()),
-        _ = tokio::signal::ctrl_c() => Ok(()),
+        () = scope.watch_pods(&pods_listed) => bail!("the watch of pods ended"),
     }
 }
 
-impl Operator {
+impl Scope {
     async fn watch_pods(&self, listed: &Notify) {
-        let events = watcher(self.all::<Pod>(), watcher::Config::default().labels(MEMBER_OF)).default_backoff();
+        let events = watcher(self.api::<Pod>(), in_pages().labels(MEMBER_OF)).default_backoff();
         let handled = events.for_each(async |event| match event {
             Ok(event) => {
                 if matches!(event, watcher::Event::InitDone) {
@@ -81,59 +92,90 @@ impl Operator {
                 }
                 self.pods.lock().apply(event);
             }
-            Err(error) => tracing::warn!(%error, "cannot watch pods"),
+            Err(error) => tracing::warn!(namespace = self.namespace, %error, "cannot watch pods"),
         });
         handled.await;
     }
 
-    async fn watch_nodes(&self, writer: Writer<PartialObjectMeta<Node>>) {
-        let keep_only_the_zone = |node: &mut PartialObjectMeta<Node>| {
-            node.labels_mut().retain(|label, _| label == ZONE_LABEL);
-            let ObjectMeta { name, labels, .. } = std::mem::take(&mut node.metadata);
-            node.metadata = ObjectMeta { name, labels, ..ObjectMeta::default() };
-        };
-        let events = watcher(self.all(), watcher::Config::default()).default_backoff().modify(keep_only_the_zone);
-        let handled = events.reflect(writer).for_each(async |event| {
-            if let Err(error) = event {
-                tracing::warn!(%error, "cannot watch nodes");
+    async fn watch_children<K: Child>(&self) {
+        let ours = in_pages().labels(&format!("{MANAGED_BY}={OPERATOR}"));
+        let mut events = pin!(watcher(self.api::<PartialObjectMeta<K>>(), ours).default_backoff());
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(event) => self.make_due(self.versions.apply(event)).await,
+                Err(error) => tracing::warn!(namespace = self.namespace, %error, "cannot watch {}", K::plural(&())),
             }
-        });
-        handled.await;
+        }
     }
 
-    async fn reconcile_all(self: Arc<Self>, mut reports: mpsc::Receiver<ClusterId>) {
-        let ours = || watcher::Config::default().labels(&format!("{MANAGED_BY}={OPERATOR}"));
-        let controller = Controller::new(self.all::<Watched>(), watcher::Config::default())
-            .with_config(controller::Config::default().concurrency(CONCURRENT_RECONCILES))
-            .owns(self.all::<PartialObjectMeta<StatefulSet>>(), ours())
-            .owns(self.all::<PartialObjectMeta<Service>>(), ours())
-            .owns(self.all::<PartialObjectMeta<ConfigMap>>(), ours())
-            .owns(self.all::<PartialObjectMeta<PodDisruptionBudget>>(), ours())
-            .owns(self.all::<PartialObjectMeta<Secret>>(), ours())
-            .owns(self.all::<PartialObjectMeta<NetworkPolicy>>(), ours())
-            .reconcile_on(stream::poll_fn(move |context| reports.poll_recv(context)).map(|id| id.object_ref()));
+    async fn make_due(&self, ids: impl IntoIterator<Item = ClusterId>) {
+        for id in ids {
+            // This fails only when the operator is stopping.
+            let _ = self.due.send(id).await;
+        }
+    }
+
+    async fn reconcile_all(self: Arc<Self>, mut triggers: mpsc::Receiver<ClusterId>) {
+        let controller = Controller::new(self.api::<Watched>(), in_pages())
+            .reconcile_on(stream::poll_fn(move |context| triggers.poll_recv(context)).map(|id| id.object_ref()));
         let clusters = controller.store();
-        let reconcile = |cluster: Arc<Watched>, operator: Arc<Self>| async move {
-            Ok::<_, Infallible>(operator.ring(&cluster).lock().await.reconcile(&cluster, &operator.image).await)
+        self.shared.metrics.show_clusters(clusters.clone());
+        let reconcile = |cluster: Arc<Watched>, scope: Arc<Self>| {
+            let clusters = clusters.clone();
+            async move { Ok::<_, Infallible>(scope.reconcile(&cluster.id(), &clusters).await) }
         };
         let passes = controller.run(reconcile, |_, _, _| Action::await_change(), self.clone());
         let passes = passes.for_each(async |outcome| {
             if let Err(controller::Error::QueueError(error)) = outcome {
-                tracing::warn!(%error, "cannot watch CacheClusters or their children");
+                tracing::warn!(namespace = self.namespace, %error, "cannot watch CacheClusters");
             }
         });
         tokio::select! {
             () = passes => {}
             () = self.sweep(&clusters) => {}
+            () = self.catch_up() => {}
+            () = self.watch_children::<StatefulSet>() => {}
+            () = self.watch_children::<Service>() => {}
+            () = self.watch_children::<ConfigMap>() => {}
+            () = self.watch_children::<PodDisruptionBudget>() => {}
+            () = self.watch_children::<Secret>() => {}
+            () = self.watch_children::<NetworkPolicy>() => {}
+        }
+    }
+
+    async fn reconcile(&self, id: &ClusterId, clusters: &Store<Watched>) -> Action {
+        let _turn = self.shared.passes.acquire().await;
+        // Only now, since the wait for a turn may have been long.
+        let Some(cluster) = clusters.get(&id.object_ref()) else { return Action::await_change() };
+        let ring = self.ring(&cluster);
+        let mut ring = ring.lock().await;
+        if self.shared.leadership.is_ours() {
+            // A pass is large, and would otherwise take that room in each one that waits for its turn.
+            Box::pin(ring.reconcile(&cluster)).await
+        } else {
+            self.deferred.lock().insert(id.clone());
+            Box::pin(ring.follow(&cluster)).await
         }
     }
 
     fn ring(&self, cluster: &Watched) -> SharedRing {
         let start = || {
             let pods = self.pods.lock().subscribe(&cluster.id());
-            Arc::new(Ring::new(&self.client, cluster, pods, self.surroundings.clone()).into())
+            Arc::new(Ring::new(self.shared.clone(), cluster, pods, self.versions.clone(), self.due.clone()).into())
         };
         self.rings.lock().entry((cluster.id(), cluster.uid())).or_insert_with(start).clone()
+    }
+
+    /// Once this replica leads, runs the passes that it left to the other.
+    async fn catch_up(&self) {
+        let mut leadership = self.shared.leadership.clone();
+        loop {
+            let _ = timeout(SWEEP, leadership.changed()).await;
+            if leadership.is_ours() {
+                let deferred = std::mem::take(&mut *self.deferred.lock());
+                self.make_due(deferred).await;
+            }
+        }
     }
 
     /// A deletion brings no reconcile. A finalizer would, but then none could finish while the operator is down.
@@ -141,11 +183,16 @@ impl Operator {
         loop {
             tokio::time::sleep(SWEEP).await;
             self.rings.lock().retain(|(id, uid), _| clusters.get(&id.object_ref()).is_some_and(|it| it.uid() == *uid));
+            self.deferred.lock().retain(|id| clusters.get(&id.object_ref()).is_some());
             self.pods.lock().sweep();
         }
     }
 
-    fn all<K: kube::Resource<DynamicType = ()>>(&self) -> Api<K> {
-        Api::all(self.client.clone())
+    fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
+        let client = self.shared.client.clone();
+        match &self.namespace {
+            Some(namespace) => Api::namespaced(client, namespace),
+            None => Api::all(client),
+        }
     }
 }

@@ -1,12 +1,13 @@
 //! The `CustomResourceDefinition`, as the chart holds it.
 
 use kube::CustomResourceExt;
-use peerfill_crds::CacheCluster;
+use peerfill_crds::{CacheCluster, constrain_spec};
 use serde_json::Value;
 
 pub fn definition_yaml() -> anyhow::Result<String> {
     let mut definition = serde_json::to_value(CacheCluster::crd())?;
     drop_rust_formats(&mut definition);
+    constrain_spec(&mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]);
     Ok(format!("# Generated from crds/src by `make crd`. Do not edit.\n{}", serde_saphyr::to_string(&definition)?))
 }
 
@@ -25,6 +26,23 @@ fn drop_rust_formats(schema: &mut Value) {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
+    #[test]
+    fn every_field_has_a_description() {
+        fn check(path: &str, schema: &Value) {
+            for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+                let path = format!("{path}.{name}");
+                assert!(field["description"].as_str().is_some_and(|text| !text.is_empty()), "{path} has none");
+                check(&path, field.get("items").unwrap_or(field));
+            }
+        }
+        let definition: Value = serde_saphyr::from_str(&super::definition_yaml().unwrap()).unwrap();
+        let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        assert!(root["properties"]["spec"].is_object());
+        check("", root);
+    }
+
     #[test]
     fn the_chart_holds_the_definition_that_the_types_give() {
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/peerfill/templates/crd.yaml");

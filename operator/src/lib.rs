@@ -2,24 +2,37 @@
 //!
 //! For each `CacheCluster`, `reconcile` applies the objects that `children` builds and writes what `status` makes of the
 //! ring. Beside it a task of `membership` probes the pods and publishes the list, so that no list waits for a reconcile.
-//! `certificates` keeps each ring's CA, and `webhook` gives labelled pods their client.
+//! `certificates` keeps each ring's CA, and `webhook` gives labelled pods their client and refuses bad specs.
+//!
+//! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the `leader` writes.
 
+mod admin;
 mod apply;
 mod certificates;
 mod children;
 mod cluster;
 mod controller;
 mod definition;
+mod events;
+mod leader;
+mod listener;
 mod membership;
+mod metrics;
+mod nudge;
+mod options;
 mod pods;
 mod problem;
+mod process;
 mod reconcile;
+mod smoke;
 mod status;
+mod versions;
 mod webhook;
 
-pub use children::Image;
-pub use controller::run;
 pub use definition::definition_yaml;
+pub use options::Options;
+pub use process::run;
+pub use smoke::smoke_test;
 
 /// The operator's name as a field manager, in labels and in the files that it writes.
 const OPERATOR: &str = "peerfill-operator";

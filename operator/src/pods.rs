@@ -53,17 +53,31 @@ impl MemberPod {
     }
 }
 
+/// The cause, and what to do.
 fn stuck(status: &PodStatus) -> Option<String> {
-    if status.conditions.iter().flatten().any(|it| it.reason.as_deref() == Some("Unschedulable")) {
-        return Some("it fits on no node".to_owned());
+    if let Some(verdict) = status.conditions.iter().flatten().find(|it| it.reason.as_deref() == Some("Unschedulable")) {
+        // What follows the first sentence is the scheduler's own affair.
+        let cause = verdict.message.as_deref().and_then(|message| message.split(". ").next()).unwrap_or_default();
+        return Some(format!(
+            "it fits on no node ({cause}); add a node, or ask for less in spec.cache.memory or spec.podTemplate"
+        ));
     }
     let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
     containers.find_map(|container| {
+        let waiting = container.state.as_ref()?.waiting.as_ref()?;
+        let last_end = container.last_state.as_ref().and_then(|state| state.terminated.as_ref());
         // One text for the reasons that alternate, or the status would be rewritten at each turn.
-        let cause = match container.state.as_ref()?.waiting.as_ref()?.reason.as_deref()? {
-            "ContainerCreating" | "PodInitializing" => return None,
-            "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => "cannot get its image",
-            _ => "cannot start",
+        let cause = match (waiting.reason.as_deref()?, last_end) {
+            ("ContainerCreating" | "PodInitializing", _) => return None,
+            ("ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName", _) => format!(
+                "cannot get its image {}; correct the name, or give imagePullSecrets in spec.podTemplate",
+                container.image
+            ),
+            ("CrashLoopBackOff", Some(end)) if end.reason.as_deref() == Some("OOMKilled") => {
+                "runs out of memory; raise its limit in spec.podTemplate".to_owned()
+            }
+            ("CrashLoopBackOff", Some(end)) => format!("keeps exiting with {}; read its log", end.exit_code),
+            (reason, _) => format!("cannot start: {}", waiting.message.as_deref().unwrap_or(reason)),
         };
         Some(format!("its container {} {cause}", container.name))
     })
@@ -156,10 +170,10 @@ mod tests {
     #[test]
     fn a_pod_is_stuck_when_it_waits_for_more_than_its_start() {
         let waiting = |reason: &str| {
-            facts(json!({"containerStatuses": [{"name": "app", "state": {"waiting": {"reason": reason}}}]})).stuck
+            facts(json!({"containerStatuses": [{"name": "app", "image": "shop:2", "state": {"waiting": {"reason": reason}}}]})).stuck
         };
         assert_eq!(waiting("ContainerCreating"), None);
-        assert_eq!(waiting("ImagePullBackOff").unwrap(), "its container app cannot get its image");
+        assert!(waiting("ImagePullBackOff").unwrap().starts_with("its container app cannot get its image shop:2;"));
         assert_eq!(waiting("ErrImagePull"), waiting("ImagePullBackOff"));
     }
 

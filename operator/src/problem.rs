@@ -31,6 +31,15 @@ impl Problem {
             Self::Unavailable { .. } | Self::Overtaken { .. } => "ApiUnavailable",
         }
     }
+
+    /// As the metrics count it.
+    pub fn result(&self) -> &'static str {
+        match self {
+            Self::InvalidSpec(_) | Self::NameTaken { .. } | Self::BadKeyring { .. } => "blocked",
+            Self::Refused { .. } | Self::Unavailable { .. } => "error",
+            Self::Overtaken { .. } => "conflict",
+        }
+    }
 }
 
 const API_TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,7 +49,7 @@ pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>
     let action = action.to_owned();
     match tokio::time::timeout(API_TIMEOUT, request).await {
         Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(kube::Error::Api(status))) if status.is_conflict() => Err(Problem::Overtaken { action }),
+        Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(Problem::Overtaken { action }),
         Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
         Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
         Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),

@@ -1,6 +1,7 @@
 //! One pass over one `CacheCluster`: make its children match its spec, then say how the ring is.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Service};
@@ -10,73 +11,113 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::Action;
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Resource, ResourceExt};
+use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, settings_digest};
 use serde_json::json;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
 use crate::OPERATOR;
 use crate::apply::Applier;
 use crate::certificates::RingCertificates;
-use crate::children::{self, Image};
-use crate::cluster::Watched;
+use crate::children::{self, Template};
+use crate::cluster::{ClusterId, Watched};
+use crate::events::{Announcer, Inquiry};
 use crate::membership::{ListStore, PeerClient, Publisher, Surroundings};
+use crate::nudge::Nudger;
 use crate::pods::Pods;
 use crate::problem::{Problem, ask};
-use crate::status::status;
+use crate::process::Shared;
+use crate::status::{Applied, Findings, status};
+use crate::versions::Versions;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
 /// What the operator holds for one `CacheCluster` between passes.
 pub struct Ring {
-    api: Api<Watched>,
+    shared: Arc<Shared>,
     applier: Applier,
     certificates: RingCertificates,
-    operator_namespace: String,
     store: ListStore,
     publisher: Publisher,
+    nudger: Nudger,
+    inquiry: Inquiry,
+    announcer: Announcer,
+    applied: Applied,
     retry_after: Duration,
 }
 
 impl Ring {
-    pub fn new(client: &Client, cluster: &Watched, pods: watch::Receiver<Pods>, surroundings: Surroundings) -> Self {
-        let (id, uid) = (cluster.id(), cluster.uid().unwrap_or_default());
+    pub fn new(
+        shared: Arc<Shared>,
+        cluster: &Watched,
+        pods: watch::Receiver<Pods>,
+        versions: Versions,
+        reported: mpsc::Sender<ClusterId>,
+    ) -> Self {
+        let (client, id, uid) = (&shared.client, cluster.id(), cluster.uid().unwrap_or_default());
         let store = ListStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
-            api: Api::namespaced(client.clone(), &id.namespace),
-            applier: Applier::new(client.clone(), id.clone(), uid),
+            applier: Applier::new(client.clone(), id.clone(), uid, versions),
             certificates: RingCertificates::new(client, &id, peers.clone()),
-            operator_namespace: client.default_namespace().to_owned(),
-            publisher: Publisher::start(id, store.clone(), peers, pods, surroundings),
-            store,
+            nudger: Nudger::new(client, &id),
+            inquiry: Inquiry::new(client, &id),
+            announcer: Announcer::default(),
+            publisher: Publisher::start(
+                id,
+                store.clone(),
+                peers,
+                pods,
+                Surroundings { shared: shared.clone(), reported },
+            ),
+            applied: Applied::default(),
             retry_after: FIRST_RETRY,
+            store,
+            shared,
         }
     }
 
-    pub async fn reconcile(&mut self, cluster: &Watched, image: &Image) -> Action {
+    pub async fn reconcile(&mut self, cluster: &Watched) -> Action {
         if cluster.meta().deletion_timestamp.is_some() {
             self.publisher.intend(|intent| intent.stopping = true);
             return Action::await_change();
         }
-        match self.pass(cluster, image).await {
+        let began = Instant::now();
+        let outcome = self.pass(cluster).await;
+        self.shared.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
+        let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.rest());
+        Action::requeue([self.nudger.rest(), self.inquiry.rest()].into_iter().flatten().fold(wait, Duration::min))
+    }
+
+    /// A standby's pass, which writes nothing and keeps the probes able to call.
+    pub async fn follow(&mut self, cluster: &Watched) -> Action {
+        let stopping = cluster.meta().deletion_timestamp.is_some() || cluster.is_scaled_to_zero();
+        self.publisher.intend(|intent| intent.stopping = stopping);
+        let outcome = self.certificates.follow(cluster, &mut self.applier).await;
+        self.wait_after(cluster, outcome).map_or_else(Action::await_change, Action::requeue)
+    }
+
+    /// None if there is nothing to try again.
+    fn wait_after(&mut self, cluster: &Watched, outcome: Result<(), Problem>) -> Option<Duration> {
+        match outcome {
             // Only an edit mends a spec, and an edit brings its own pass.
             Ok(()) | Err(Problem::InvalidSpec(_)) => {
                 self.retry_after = FIRST_RETRY;
-                Action::requeue(self.certificates.rest())
+                None
             }
-            Err(Problem::Overtaken { .. }) => Action::requeue(FIRST_RETRY),
+            Err(Problem::Overtaken { .. }) => Some(FIRST_RETRY),
             Err(problem) => {
                 tracing::warn!(cluster = %cluster.id(), "{problem}");
                 let wait = self.retry_after;
                 self.retry_after = LAST_RETRY.min(2 * wait);
-                Action::requeue(wait)
+                Some(wait)
             }
         }
     }
 
-    async fn pass(&mut self, cluster: &Watched, image: &Image) -> Result<(), Problem> {
-        let (stateful_set, problem) = match self.apply_children(cluster, image).await {
+    async fn pass(&mut self, cluster: &Watched) -> Result<(), Problem> {
+        let (stateful_set, problem) = match self.apply_children(cluster).await {
             Ok(stateful_set) => (Some(stateful_set), None),
             Err(problem @ Problem::Overtaken { .. }) => return Err(problem),
             // The ring that an earlier spec made may well be running.
@@ -86,31 +127,50 @@ impl Ring {
             },
         };
         if let Some(report) = self.publisher.report() {
-            let status = status(cluster, stateful_set.as_ref(), &report, problem.as_ref(), Time(Timestamp::now()));
-            if cluster.status().as_ref() != Some(&status) {
-                // With the version, so that the status of an older spec, or of an older object, does not land.
-                let patch = json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
-                let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
-                ask("write the status", self.api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch)))
-                    .await?;
-            }
+            let stateful_set = stateful_set.as_ref();
+            self.nudger.nudge(&report, self.applied.settings.as_deref()).await;
+            let obstacle = self.inquiry.obstacle(stateful_set, &report).await;
+            let (applied, report, problem) = (&self.applied, &report, problem.as_ref());
+            let findings = Findings { stateful_set, applied, report, problem, obstacle };
+            let status = status(cluster, &findings, Time(Timestamp::now()));
+            self.write_status(cluster, status).await?;
         }
         problem.map_or(Ok(()), Err)
     }
 
-    async fn apply_children(&mut self, cluster: &Watched, image: &Image) -> Result<StatefulSet, Problem> {
+    async fn write_status(&mut self, cluster: &Watched, status: CacheClusterStatus) -> Result<(), Problem> {
+        let before = cluster.status().unwrap_or_default();
+        if before != status {
+            let api = Api::<Watched>::namespaced(self.shared.client.clone(), &cluster.id().namespace);
+            // With the version, so that the status of an older spec, or of an older object, does not land.
+            let patch = json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
+            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
+            ask("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
+            self.announcer.announce(&self.shared, cluster, &before, &status).await;
+        }
+        Ok(())
+    }
+
+    async fn apply_children(&mut self, cluster: &Watched) -> Result<StatefulSet, Problem> {
         self.certificates.tend(cluster, &mut self.applier).await?;
-        let spec = cluster.spec()?;
-        let wanted = children::build(cluster, &spec, image, &self.operator_namespace)?;
-        let (applier, name) = (&mut self.applier, cluster.id().child_name());
-        let config_map = applier.get::<ConfigMap>(&name).await?;
-        let service = applier.get::<Service>(&name).await?;
-        let disruption_budget = applier.get::<PodDisruptionBudget>(&name).await?;
-        let stateful_set = applier.get::<StatefulSet>(&name).await?;
+        let (spec, name) = (cluster.spec()?, cluster.id().child_name());
+        let config_map = self.applier.get::<ConfigMap>(&name).await?;
+        let service = self.applier.get::<Service>(&name).await?;
+        let disruption_budget = self.applier.get::<PodDisruptionBudget>(&name).await?;
+        let stateful_set = self.applier.get::<StatefulSet>(&name).await?;
+        let fresh = Template::fresh(cluster, &spec, &self.shared.release.image)?;
+        let kept = self.template_to_keep(cluster, &spec, stateful_set.as_ref()).await?;
+        let upgrade =
+            kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.shared.release.image.name.clone());
+        let wanted = children::build(cluster, &spec, &kept.unwrap_or(fresh), self.shared.client.default_namespace())?;
+        let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
-        applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
+        if stateful_set.is_some() && applier.is_new::<StatefulSet>(&wanted.stateful_set) {
+            applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
+        }
 
         let config_map = applier.apply(config_map, &wanted.config_map).await?;
+        self.applied = Applied { settings: Some(settings_digest(children::settings_file(&spec)?.as_bytes())), upgrade };
         self.store.seed(&config_map).await?;
         self.publisher.intend(|intent| {
             intent.stopping = spec.replicas == 0;
@@ -121,5 +181,21 @@ impl Ring {
         applier.apply_or_remove::<NetworkPolicy>(&name, wanted.network_policy.as_ref()).await?;
         applier.apply_or_remove::<Service>(&cluster.id().api_service(), wanted.api_service.as_ref()).await?;
         applier.apply(stateful_set, &wanted.stateful_set).await
+    }
+
+    /// The template that the members run, unless something calls for a restart.
+    async fn template_to_keep(
+        &self,
+        cluster: &Watched,
+        spec: &CacheClusterSpec,
+        set: Option<&StatefulSet>,
+    ) -> Result<Option<Template>, Problem> {
+        let Some(set) = set.filter(|_| !self.shared.release.upgrades_unasked) else { return Ok(None) };
+        let Some(guess) = Template::unrecorded(cluster, spec, set) else {
+            return Ok(Template::kept(cluster, spec, set));
+        };
+        // Only the API server knows which defaults it would add, and so whether the two are the same.
+        let tried: StatefulSet = self.applier.rehearse(&children::stateful_set(cluster, spec.replicas, &guess)).await?;
+        Ok((tried.spec.map(|it| it.template).as_ref() == set.spec.as_ref().map(|it| &it.template)).then_some(guess))
     }
 }

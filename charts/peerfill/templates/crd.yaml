@@ -26,9 +26,16 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Degraded")].status
       name: Degraded
       type: string
+    - jsonPath: .status.reason
+      name: Reason
+      type: string
     - jsonPath: .status.epoch
       name: Epoch
       type: integer
+    - jsonPath: .status.image
+      name: Image
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -42,9 +49,9 @@ spec:
             properties:
               cache:
                 default: {}
-                description: >-
-                  How the cache behaves. A change restarts the members one at a time, and the
-                  cache stays warm.
+                description: |-
+                  How the cache behaves. Running members take up a change to `groups` or `refreshPool`. Any other change, or a
+                  change to which Secrets the groups name, restarts them one at a time, and the cache stays warm.
                 properties:
                   copies:
                     description: How many members hold each key, from 1 (the default) to 7.
@@ -67,6 +74,30 @@ spec:
                     items:
                       description: A key space, and where its values come from.
                       properties:
+                        loadTimeout:
+                          description: The longest that a whole load may take. Default 1h.
+                          minimum: 0
+                          nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: with 0 every load would fail; leave it out for the default
+                            rule: "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])"
+                        maxLoads:
+                          description: "How many requests each node may have at the origin at once. Others wait, for `timeout` at most. Default: no cap."
+                          maximum: 65535.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        memoryShare:
+                          description: >-
+                            The most of a node's cache that the group may fill, in percent. Past it, the
+                            group evicts its own keys. Default 100.
+                          maximum: 100.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
                         mode:
                           description: |-
                             Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
@@ -83,49 +114,253 @@ spec:
                           description: >-
                             Up to 63 letters, digits, dots, dashes and underscores, starting with a letter
                             or digit. Default `default`.
+                          maxLength: 63
                           type: string
+                          x-kubernetes-validations:
+                          - message: >-
+                              use letters, digits, dots, dashes and underscores, starting with a letter or
+                              digit
+                            rule: self.matches('^[a-zA-Z0-9][-._a-zA-Z0-9]*$')
+                        negativeTtl:
+                          description: >-
+                            How long the origin's 404 or 410 is remembered, when it does not say. Default
+                            10s; 0 is not at all.
+                          minimum: 0
+                          nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                          x-kubernetes-int-or-string: true
                         origin:
                           description: |-
                             The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
                             neither, `/{+key}` is appended. Without an origin, a miss is a 404.
+                          maxLength: 4096
                           nullable: true
                           type: string
+                          x-kubernetes-validations:
+                          - message: start with http:// or https://, as in http://catalog:8080/products/{key}
+                            rule: self.matches(r'^(?i)https?://')
+                          - message: >-
+                              name a host, with no placeholder, user or password; credentials go in
+                              originHeaders
+                            rule: self.matches(r'^[^/]*//([^/?{}@:\[]+|\[[^/?@]+\])(:[0-9]{1,5})?([/?]|$)')
+                          - message: "use no space, no #fragment, and no placeholder but {key} and {+key}"
+                            rule: self.matches(r'^([^{}#\s]|\{\+?key\})*$')
+                        originCa:
+                          description: >-
+                            The PEM certificates that an https origin is checked against, in place of the
+                            system's roots.
+                          nullable: true
+                          properties:
+                            key:
+                              default: token
+                              description: One of its keys, or a file in that folder.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
+                              type: string
+                            name:
+                              description: >-
+                                A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                                `--secrets-dir`.
+                              maxLength: 253
+                              minLength: 1
+                              pattern: ^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        originHeaders:
+                          description: Headers that every request to the origin carries, up to 16.
+                          items:
+                            description: A header for the origin. Give `value` or `secret`.
+                            properties:
+                              name:
+                                description: Such as Authorization.
+                                maxLength: 128
+                                minLength: 1
+                                pattern: ^(?P<a_name_such_as_X_Api_Key>[-!#$%&'*+.^_`|~a-zA-Z0-9]+)$
+                                type: string
+                                x-kubernetes-validations:
+                                - message: the loader sets this header itself; leave it out
+                                  rule: "!(self.lowerAscii() in [\"connection\", \"content-length\", \"if-match\", \"if-modified-since\", \"if-none-match\", \"if-range\", \"if-unmodified-since\", \"keep-alive\", \"range\", \"te\", \"trailer\", \"transfer-encoding\", \"upgrade\"])"
+                              secret:
+                                description: Where the value is, when it is one.
+                                nullable: true
+                                properties:
+                                  key:
+                                    default: token
+                                    description: One of its keys, or a file in that folder.
+                                    maxLength: 253
+                                    minLength: 1
+                                    pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
+                                    type: string
+                                  name:
+                                    description: >-
+                                      A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                                      `--secrets-dir`.
+                                    maxLength: 253
+                                    minLength: 1
+                                    pattern: ^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
+                                    type: string
+                                required:
+                                - name
+                                type: object
+                              value:
+                                description: The value, when it is no secret.
+                                maxLength: 4096
+                                nullable: true
+                                pattern: ^(?P<one_line_of_text>[^\x00-\x08\x0a-\x1f\x7f]*)$
+                                type: string
+                            required:
+                            - name
+                            type: object
+                            x-kubernetes-validations:
+                            - message: give either a value or a secret
+                              rule: has(self.value) != has(self.secret)
+                            - message: >-
+                                this value would show in the CacheCluster and its ConfigMap; put it in a
+                                Secret, and name that under `secret`
+                              rule: "!has(self.value) || !(self.name.lowerAscii() in [\"authorization\", \"proxy-authorization\", \"cookie\"])"
+                          maxItems: 16
+                          type: array
+                        proxyPort:
+                          description: >-
+                            A port on loopback where every node serves a caching reverse proxy for the
+                            origin's host.
+                          maximum: 65535.0
+                          minimum: 1024.0
+                          nullable: true
+                          type: integer
+                          x-kubernetes-validations:
+                          - message: peerfill itself uses 6380 to 6383; choose another port
+                            rule: self < 6380 || self > 6383
+                        refreshQueue:
+                          description: How many of its refreshes may wait for the pool on each member. Default 256.
+                          maximum: 65535.0
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
+                        refreshWeight:
+                          description: >-
+                            The group's weight in the pool of background refreshes, from 1 (the default) to
+                            100.
+                          maximum: 100.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        staleIfError:
+                          description: >-
+                            How long past its life a loaded value is still given when the origin fails.
+                            Default 0s.
+                          minimum: 0
+                          nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                          x-kubernetes-int-or-string: true
+                        staleWhileRevalidate:
+                          description: >-
+                            How long past its life a loaded value is still given at once, while one refresh
+                            runs. Default 0s.
+                          minimum: 0
+                          nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                          x-kubernetes-int-or-string: true
                         timeout:
                           description: The longest silence from the origin. Default 30s.
+                          minimum: 0
                           nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: with 0 every load would fail; leave it out for the default
+                            rule: "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])"
                         ttl:
                           description: >-
                             How long a value lives when neither origin nor writer says. 0 is for ever.
                             Unset, loads live 5m and writes for ever.
+                          minimum: 0
                           nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
+                        ttlJitter:
+                          description: |-
+                            Shortens each loaded value's life by a random share of up to this many percent, so that values which were loaded
+                            together do not expire together. Default 0, at most 50.
+                          maximum: 50.0
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
                       type: object
+                      x-kubernetes-validations:
+                      - message: proxyPort has no origin to stand in front of; give one
+                        rule: "!has(self.proxyPort) || has(self.origin)"
+                      - message: originCa would go unused; give an https origin
+                        rule: "!has(self.originCa) || has(self.origin) && self.origin.matches('^(?i)https:')"
                     maxItems: 256
                     type: array
+                    x-kubernetes-validations:
+                    - message: give each group its own name
+                      rule: self.all(a, self.exists_one(b, a.name == b.name))
+                    - message: give each group its own proxyPort
+                      rule: >-
+                        self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) &&
+                        a.proxyPort == b.proxyPort))
                   maxValueSize:
                     description: >-
                       The largest value that is stored. Default 64Mi, and never more than a quarter
                       of `memory`.
                     nullable: true
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: write a Kubernetes quantity such as 64Mi
+                      rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                   memory:
                     description: Bounds the whole process's resident memory. Default 256Mi, at least 32Mi.
                     nullable: true
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi
+                      rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && (type(self) == int ? quantity('0').add(self) : quantity(self.trim())).compareTo(quantity('32Mi')) >= 0"
                   peerTimeout:
                     description: >-
                       How long a peer may leave a heartbeat unanswered before requests go round it.
                       Default 1s, from 100ms to 1m.
+                    minimum: 0
                     nullable: true
+                    pattern: >-
+                      ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: give a duration from 100ms to 1m
+                      rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('100ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('100ms') && duration(self) <= duration('1m')"
+                  refreshPool:
+                    description: >-
+                      How many background refreshes a member runs at once, for all groups together.
+                      Default 16, at most 1,024.
+                    maximum: 1024.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   shutdownGrace:
                     description: >-
                       How long a member that is told to stop may take to hand over and finish its
                       requests. Default 25s, at most 1h.
+                    minimum: 0
                     nullable: true
+                    pattern: >-
+                      ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: give a duration of at most 1h
+                      rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('0s') && (timestamp(int(self)) - timestamp(0)) <= duration('1h') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('0s') && duration(self) <= duration('1h')"
                 type: object
+                x-kubernetes-validations:
+                - message: maxValueSize must be between 1 byte and memory; change one of them
+                  rule: "!has(self.maxValueSize) || !(type(self.maxValueSize) == int || isQuantity(self.maxValueSize.trim())) || (type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan(quantity('0')) && (has(self.memory) ? !(type(self.memory) == int || isQuantity(self.memory.trim())) || !(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan((type(self.memory) == int ? quantity('0').add(self.memory) : quantity(self.memory.trim()))) : !(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan(quantity('256Mi')))"
               client:
                 default:
                   resources:
@@ -136,18 +371,24 @@ spec:
                   change reaches new pods.
                 properties:
                   adminPort:
+                    default: 6382
                     description: The port of /health, /ready and /metrics, on the pod's address. Default 6382.
                     maximum: 65535.0
                     minimum: 1024.0
                     nullable: true
                     type: integer
                   memory:
+                    default: 64Mi
                     description: >-
                       Bounds the client's resident memory, and so its near copies. Default 64Mi, at
                       least 32Mi.
                     nullable: true
                     x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi
+                      rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && (type(self) == int ? quantity('0').add(self) : quantity(self.trim())).compareTo(quantity('32Mi')) >= 0"
                   port:
+                    default: 6380
                     description: The app API's port, on loopback. Default 6380.
                     maximum: 65535.0
                     minimum: 1024.0
@@ -169,10 +410,16 @@ spec:
                             description: Such as 100m or 1.
                             nullable: true
                             x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: write an amount of CPU such as 100m, 0.5 or 2
+                              rule: "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')"
                           memory:
                             description: Such as 96Mi.
                             nullable: true
                             x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: write a Kubernetes quantity such as 64Mi
+                              rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                         type: object
                       requests:
                         default: {}
@@ -182,13 +429,22 @@ spec:
                             description: Such as 100m or 1.
                             nullable: true
                             x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: write an amount of CPU such as 100m, 0.5 or 2
+                              rule: "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')"
                           memory:
                             description: Such as 96Mi.
                             nullable: true
                             x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: write a Kubernetes quantity such as 64Mi
+                              rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                         type: object
                     type: object
                 type: object
+                x-kubernetes-validations:
+                - message: port and adminPort are the same; change one of them
+                  rule: "(has(self.port) ? self.port : 6380) != (has(self.adminPort) ? self.adminPort : 6382)"
               mutualTls:
                 default: true
                 description: >-
@@ -206,10 +462,41 @@ spec:
                   Makes a NetworkPolicy that opens the peer port only to members, their clients
                   and the operator.
                 type: boolean
+              objectStoreSecret:
+                description: >-
+                  A Secret whose keys, such as AWS_ACCESS_KEY_ID, become variables of the
+                  member's container and of no other.
+                nullable: true
+                properties:
+                  name:
+                    description: A Secret in the CacheCluster's namespace.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
+                    type: string
+                required:
+                - name
+                type: object
               podTemplate:
                 description: >-
                   Merged over the members' pod template, and may add containers. The member's own
                   container is named `peerfill`.
+                properties:
+                  metadata:
+                    description: The labels and annotations of the members' pods.
+                    properties:
+                      labels:
+                        additionalProperties:
+                          nullable: true
+                          type: string
+                        description: Further labels for the members' pods.
+                        nullable: true
+                        type: object
+                        x-kubernetes-validations:
+                        - message: a member's pod has the cache on localhost already; leave out peerfill.dev/inject
+                          rule: "!('peerfill.dev/inject' in self)"
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               replicas:
@@ -240,14 +527,18 @@ spec:
                     properties:
                       key:
                         default: token
-                        description: One of its keys.
+                        description: One of its keys, or a file in that folder.
                         maxLength: 253
                         minLength: 1
+                        pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
                         type: string
                       name:
-                        description: A Secret in the CacheCluster's namespace.
+                        description: >-
+                          A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                          `--secrets-dir`.
                         maxLength: 253
                         minLength: 1
+                        pattern: ^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
                         type: string
                     required:
                     - name
@@ -256,6 +547,9 @@ spec:
                 - tokenSecret
                 type: object
             type: object
+            x-kubernetes-validations:
+            - message: a group's proxyPort is also client.port or client.adminPort; change one of them
+              rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.proxyPort) || (!has(self.client.port) || g.proxyPort != self.client.port) && (!has(self.client.adminPort) || g.proxyPort != self.client.adminPort))"
           status:
             description: The ring as the operator last saw it.
             nullable: true
@@ -263,8 +557,9 @@ spec:
               conditions:
                 default: []
                 description: |-
-                  Ready: every member is in the ring, holds the epoch and is settled. Progressing: a change is under way.
-                  Degraded: something needs attention, and the message says what.
+                  Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
+                  under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
+                  the pod template of an earlier operator until they are asked to restart.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -319,6 +614,10 @@ spec:
                 description: The epoch of the newest list of members.
                 format: int64
                 type: integer
+              image:
+                default: ""
+                description: The image of the members' pod template.
+                type: string
               observedGeneration:
                 default: 0
                 description: The generation of the spec that this status speaks of.
@@ -329,6 +628,10 @@ spec:
                 description: How many of them are ready, listed and answering.
                 format: int32
                 type: integer
+              reason:
+                default: ""
+                description: The reason of the condition that matters most now.
+                type: string
               replicas:
                 default: 0
                 description: How many member pods exist.

@@ -1,13 +1,14 @@
+{{- /* `helm upgrade --reuse-values` leaves out the values that are newer than the last release: hence `dig`. */}}
+{{- $replicas := dig "replicas" 2 .Values.AsMap | int }}
 apiVersion: apps/v1
 kind: Deployment
-metadata:
-  name: {{ include "peerfill.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "peerfill.labels" . | nindent 4 }}
+metadata: {{- include "peerfill.metadata" . | nindent 2 }}
 spec:
-  replicas: 1
-  # Two releases of the operator would undo each other's pod templates.
-  strategy: {type: Recreate}
+  replicas: {{ $replicas }}
+  # The webhooks stay up throughout.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   selector:
     matchLabels: {{- include "peerfill.selector" . | nindent 6 }}
   template:
@@ -16,9 +17,7 @@ spec:
     spec:
       serviceAccountName: {{ include "peerfill.name" . }}
       enableServiceLinks: false
-      securityContext:
-        runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{- include "peerfill.podSecurity" . | nindent 8 }}
       containers:
         - name: operator
           image: {{ include "peerfill.image" . | quote }}
@@ -29,24 +28,68 @@ spec:
             - {name: PEERFILL_IMAGE_PULL_POLICY, value: {{ .Values.image.pullPolicy | quote }}}
             - {name: PEERFILL_WEBHOOK, value: {{ include "peerfill.webhook" . | quote }}}
             - {name: PEERFILL_LOG, value: {{ printf "%s,kube=warn" .Values.logLevel | quote }}}
+            - {name: PEERFILL_LEASE, value: {{ include "peerfill.name" . | quote }}}
+            - {name: PEERFILL_IDENTITY, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            {{- with .Values.watchNamespaces }}
+            - {name: PEERFILL_NAMESPACES, value: {{ join "," . | quote }}}
+            {{- end }}
+            {{- range $value := list "upgradeMembers" "leaseSeconds" "concurrentReconciles" }}
+            {{- with index $.Values $value }}
+            - {name: PEERFILL_{{ snakecase $value | upper }}, value: {{ quote . }}}
+            {{- end }}
+            {{- end }}
           ports:
             - {name: webhook, containerPort: 9443}
+            - {name: admin, containerPort: 8080}
           readinessProbe:
             httpGet: {scheme: HTTPS, path: /ready, port: webhook}
             periodSeconds: 2
             timeoutSeconds: 5
-          # A drain evicts the operator together with members, which need it for their handoff.
+          livenessProbe:
+            httpGet: {path: /health, port: admin}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          # The API server calls a pod's webhooks for a moment after its deletion begins. And where the only replica is
+          # drained together with members, they need it for their handoff.
           lifecycle:
             preStop:
               sleep: {seconds: 5}
           resources: {{- toYaml .Values.resources | nindent 12 }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
+          securityContext: {{- include "peerfill.containerSecurity" . | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError
+      # By revision, or a rolling update could leave both new replicas on one node.
+      topologySpreadConstraints:
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
+          labelSelector:
+            matchLabels: {{- include "peerfill.selector" $ | nindent 14 }}
+        {{- end }}
+      {{- if not .Values.affinity }}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: {{- include "peerfill.selector" . | nindent 20 }}
+      {{- end }}
       {{- range $field := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
       {{- with index $.Values $field }}
       {{ $field }}: {{ toJson . }}
       {{- end }}
       {{- end }}
+{{- if gt $replicas 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {{- include "peerfill.metadata" . | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{- include "peerfill.selector" . | nindent 6 }}
+{{- end }}

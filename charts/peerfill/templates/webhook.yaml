@@ -16,13 +16,7 @@ metadata:
   labels: {{- include "peerfill.labels" . | nindent 4 }}
 webhooks:
   - name: inject.peerfill.dev
-    admissionReviewVersions: [v1]
-    # The operator fills in caBundle. Naming it here would have each upgrade take it out.
-    clientConfig:
-      service:
-        name: {{ include "peerfill.webhook" . }}
-        namespace: {{ .Release.Namespace | quote }}
-        path: /inject
+    {{- include "peerfill.webhookAt" (dict "root" . "path" "/inject") | nindent 4 }}
     objectSelector:
       matchExpressions:
         - {key: peerfill.dev/inject, operator: Exists}
@@ -31,5 +25,18 @@ webhooks:
     failurePolicy: {{ .Values.webhook.failurePolicy }}
     # So that a container which another webhook adds is told PEERFILL_URL too.
     reinvocationPolicy: IfNeeded
-    sideEffects: None
     timeoutSeconds: 10
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata:
+  name: {{ include "peerfill.webhook" . }}
+  labels: {{- include "peerfill.labels" . | nindent 4 }}
+webhooks:
+  - name: validate.peerfill.dev
+    {{- include "peerfill.webhookAt" (dict "root" . "path" "/validate") | nindent 4 }}
+    rules:
+      - {apiGroups: [peerfill.dev], apiVersions: [v1], resources: [cacheclusters], operations: [CREATE, UPDATE]}
+    # With no replica up, the definition's own rules still hold, and the status reports whatever else got in.
+    failurePolicy: Ignore
+    timeoutSeconds: 5

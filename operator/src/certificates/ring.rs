@@ -8,7 +8,7 @@ use kube::{Api, Client};
 use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
 use serde_json::json;
 
-use super::{Credentials, Holder, LONGEST_WAIT, renewed, unix_seconds};
+use super::{Credentials, Holder, Keyring, LONGEST_WAIT, renewed, store, unix_seconds};
 use crate::apply::Applier;
 use crate::children;
 use crate::cluster::{ClusterId, Watched};
@@ -52,23 +52,36 @@ impl RingCertificates {
         self.renew(cluster, applier).await.inspect_err(|_| self.peers.stop_waiting())
     }
 
+    /// A standby's part: takes up the keyring as the leader left it.
+    pub async fn follow(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+        if !cluster.mutual_tls() {
+            self.peers.call_without_tls();
+            return Ok(());
+        }
+        let home = cluster.id().authority_secret();
+        let keyring = applier.get(&home).await?.as_ref().and_then(store::read);
+        keyring.map_or(Ok(()), |keyring| self.call_with(&keyring, &home))
+    }
+
+    fn call_with(&mut self, keyring: &Keyring, home: &str) -> Result<(), Problem> {
+        let own = credentials(keyring, home, OPERATOR_NAME)?;
+        if self.in_use.as_ref() != Some(&own) {
+            let config = own.client_config().map_err(|error| unusable(home, error))?;
+            self.peers.call_with_tls(config).map_err(|error| unusable(home, error))?;
+            self.in_use = Some(own);
+        }
+        Ok(())
+    }
+
     async fn renew(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
         let (id, now) = (cluster.id(), unix_seconds());
         let home = id.authority_secret();
         let found = applier.get(&home).await?;
         let keyring = renewed(&self.api, found, children::metadata(cluster, &home), &holders(), now).await?;
         self.rest = keyring.rest(now);
-        let unusable = |cause: String| Problem::BadKeyring { secret: home.clone(), cause };
-        let credentials = |name| keyring.credentials(name).ok_or_else(|| unusable(format!("it lacks {name}")));
-
-        let own = credentials(OPERATOR_NAME)?;
-        if self.in_use.as_ref() != Some(&own) {
-            let config = own.client_config().map_err(|error| unusable(error.to_string()))?;
-            self.peers.call_with_tls(config).map_err(|error| unusable(error.to_string()))?;
-            self.in_use = Some(own);
-        }
+        self.call_with(&keyring, &home)?;
         for (holder, name) in [(MEMBER_NAME, id.member_secret()), (CLIENT_NAME, id.client_secret())] {
-            let Credentials { trusted, own } = credentials(holder)?;
+            let Credentials { trusted, own } = credentials(&keyring, &home, holder)?;
             let [trusted, certificate, key] = [trusted, own.certificate, own.key].map(|pem| ByteString(pem.into()));
             let wanted = json!({
                 "apiVersion": "v1", "kind": "Secret", "metadata": children::metadata(cluster, &name),
@@ -80,4 +93,12 @@ impl RingCertificates {
         }
         Ok(())
     }
+}
+
+fn credentials(keyring: &Keyring, home: &str, holder: &str) -> Result<Credentials, Problem> {
+    keyring.credentials(holder).ok_or_else(|| unusable(home, format!("it lacks {holder}")))
+}
+
+fn unusable(home: &str, cause: impl ToString) -> Problem {
+    Problem::BadKeyring { secret: home.to_owned(), cause: cause.to_string() }
 }

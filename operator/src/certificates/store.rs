@@ -45,6 +45,6 @@ pub async fn renewed(
 }
 
 /// Gives no cause, which could quote a key.
-fn read(secret: &Secret) -> Option<Keyring> {
+pub fn read(secret: &Secret) -> Option<Keyring> {
     serde_json::from_slice(&secret.data.as_ref()?.get(FILE)?.0).ok()
 }

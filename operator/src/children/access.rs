@@ -1,10 +1,12 @@
 //! The two objects that a spec may opt into: a Service for the app API, and a NetworkPolicy.
 
+use peerfill_crds::{APP_PORT, PEER_PORT};
 use serde_json::{Value, json};
 
 use super::metadata;
+use super::pod::PUBLIC_PORT_NAME;
 use crate::OPERATOR;
-use crate::cluster::{APP_PORT, INJECT, MEMBER_OF, PEER_PORT, PUBLIC_PORT, Watched};
+use crate::cluster::{INJECT, MEMBER_OF, Watched};
 
 pub fn api_service(cluster: &Watched) -> Value {
     let id = cluster.id();
@@ -13,7 +15,7 @@ pub fn api_service(cluster: &Watched) -> Value {
         "spec": {
             "selector": {MEMBER_OF: id.name},
             // By name, so that a member which does not listen there yet is no endpoint.
-            "ports": [{"name": "http", "port": APP_PORT, "targetPort": PUBLIC_PORT.0}],
+            "ports": [{"name": "http", "port": APP_PORT, "targetPort": PUBLIC_PORT_NAME}],
         },
     })
 }

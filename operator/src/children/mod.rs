@@ -6,21 +6,25 @@ mod access;
 mod merge;
 pub mod node;
 mod pod;
+pub mod template;
 
 use kube::Resource;
 use kube::api::ObjectMeta;
-use peerfill_crds::CacheClusterSpec;
 use peerfill_crds::document::Document;
+use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, PEER_PORT};
 use serde_json::{Value, json};
 
 use crate::OPERATOR;
-use crate::cluster::{ADMIN_PORT, MEMBER_OF, PEER_PORT, Watched};
+use crate::cluster::{MEMBER_OF, Watched};
 use crate::problem::Problem;
 
 pub use pod::CONTAINER;
+pub use template::Template;
 
 /// On every child, with the value [`OPERATOR`]. The operator watches no others.
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+/// On every child, with its `CacheCluster`'s name.
+pub const CHILD_OF: &str = "peerfill.dev/cluster";
 
 pub const SETTINGS_FILE: &str = "settings.json";
 pub const MEMBERS_FILE: &str = "members.json";
@@ -30,6 +34,13 @@ pub const MEMBERS_FILE: &str = "members.json";
 pub struct Image {
     pub name: String,
     pub pull_policy: String,
+}
+
+/// What this operator would have members run.
+#[derive(Clone, Debug)]
+pub struct Release {
+    pub image: Image,
+    pub upgrades_unasked: bool,
 }
 
 pub struct Children {
@@ -45,7 +56,7 @@ pub struct Children {
 /// None of the CacheCluster's own labels: a GitOps tool would take a child that bore them for its own, and prune it.
 pub fn metadata(cluster: &Watched, name: &str) -> ObjectMeta {
     let id = cluster.id();
-    let labels = [("app.kubernetes.io/name", "peerfill"), (MANAGED_BY, OPERATOR), ("peerfill.dev/cluster", &id.name)];
+    let labels = [("app.kubernetes.io/name", "peerfill"), (MANAGED_BY, OPERATOR), (CHILD_OF, &id.name)];
     ObjectMeta {
         name: Some(name.to_owned()),
         labels: Some(labels.map(|(label, value)| (label.to_owned(), value.to_owned())).into()),
@@ -55,21 +66,22 @@ pub fn metadata(cluster: &Watched, name: &str) -> ObjectMeta {
     }
 }
 
+pub fn settings_file(spec: &CacheClusterSpec) -> Result<String, Problem> {
+    spec.cache.to_generated_file(OPERATOR).map_err(|error| Problem::InvalidSpec(format!("spec.cache: {error}")))
+}
+
 pub fn build(
     cluster: &Watched,
     spec: &CacheClusterSpec,
-    image: &Image,
+    template: &Template,
     operator_namespace: &str,
 ) -> Result<Children, Problem> {
-    let id = cluster.id();
-    let settings =
-        spec.cache.to_generated_file(OPERATOR).map_err(|error| Problem::InvalidSpec(format!("spec.cache: {error}")))?;
+    let (id, settings) = (cluster.id(), settings_file(spec)?);
     let selector = json!({MEMBER_OF: id.name});
     let metadata = metadata(cluster, &id.child_name());
-    let template = pod::template(&id, spec, &settings, image)?;
     Ok(Children {
         api_service: spec.service.as_ref().map(|_| access::api_service(cluster)),
-        network_policy: spec.network_policy.then(|| access::network_policy(cluster, &template, operator_namespace)),
+        network_policy: spec.network_policy.then(|| access::network_policy(cluster, &template.pod, operator_namespace)),
         config_map: json!({
             "apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata,
             "data": {SETTINGS_FILE: settings},
@@ -93,17 +105,23 @@ pub fn build(
                 "selector": {"matchLabels": selector},
             },
         }),
-        stateful_set: json!({
-            "apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": metadata,
-            "spec": {
-                "replicas": spec.replicas,
-                "serviceName": id.child_name(),
-                // The default sticks on a bad revision, and the field cannot be changed later.
-                "podManagementPolicy": "Parallel",
-                "selector": {"matchLabels": selector},
-                "template": template,
-            },
-        }),
+        stateful_set: stateful_set(cluster, spec.replicas, template),
+    })
+}
+
+pub fn stateful_set(cluster: &Watched, replicas: i32, template: &Template) -> Value {
+    let id = cluster.id();
+    let metadata = ObjectMeta { annotations: Some(template.record()), ..metadata(cluster, &id.child_name()) };
+    json!({
+        "apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": metadata,
+        "spec": {
+            "replicas": replicas,
+            "serviceName": id.child_name(),
+            // The default sticks on a bad revision, and the field cannot be changed later.
+            "podManagementPolicy": "Parallel",
+            "selector": {"matchLabels": {MEMBER_OF: id.name}},
+            "template": template.pod,
+        },
     })
 }
 

@@ -1,6 +1,8 @@
 //! What a member's container and a client's have in common.
 
-use peerfill_crds::Size;
+use std::collections::BTreeSet;
+
+use peerfill_crds::{Group, SecretKey, Size};
 use serde_json::{Value, json};
 
 use super::Image;
@@ -8,6 +10,8 @@ use super::Image;
 /// Where the ConfigMap is mounted.
 pub const FILES: &str = "/etc/peerfill";
 pub const TLS_FILES: &str = "/etc/peerfill-tls";
+const SECRET_FILES: &str = "/etc/peerfill-secrets";
+const SECRETS_VOLUME: &str = "peerfill-secrets";
 
 /// Tells an app where its cache is.
 pub const URL_VARIABLE: &str = "PEERFILL_URL";
@@ -52,6 +56,25 @@ pub fn startup_probe(path: &str, admin_port: u16) -> Value {
 
 pub fn mount(volume: &str, path: &str) -> Value {
     json!({"name": volume, "mountPath": path, "readOnly": true})
+}
+
+pub fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
+    groups.iter().flat_map(Group::secrets).collect()
+}
+
+/// Shows `container` the keys that the groups name, and no others. Gives the volume, if they name any.
+pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
+    let source = |secret: &SecretKey| {
+        // Optional, so that a missing one fails its own group's loads, and does not keep the pod from starting.
+        json!({"secret": {"name": secret.name, "optional": true, "items": [{"key": secret.key, "path": secret.path()}]}})
+    };
+    let sources: Vec<_> = origin_secrets(groups).into_iter().map(source).collect();
+    if sources.is_empty() {
+        return None;
+    }
+    container["env"].as_array_mut()?.push(json!({"name": "PEERFILL_SECRETS_DIR", "value": SECRET_FILES}));
+    container["volumeMounts"].as_array_mut()?.push(mount(SECRETS_VOLUME, SECRET_FILES));
+    Some(json!({"name": SECRETS_VOLUME, "projected": {"sources": sources}}))
 }
 
 /// `memory` bounds the process. Its container is also charged for socket buffers and page tables.

@@ -1,29 +1,27 @@
 //! The members' pod template.
 
-use peerfill_crds::CacheClusterSpec;
+use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PORT};
 use serde_json::{Value, json};
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::merge::merge;
 use super::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
 use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
-use crate::cluster::{ADMIN_PORT, APP_PORT, ClusterId, INJECT, MEMBER_OF, PEER_PORT, PUBLIC_PORT};
+use crate::cluster::{ClusterId, INJECT, MEMBER_OF};
 use crate::problem::Problem;
 
 /// The name of the member's own container.
 pub const CONTAINER: &str = "peerfill";
+/// The name of the members' port that takes a bearer token.
+pub const PUBLIC_PORT_NAME: &str = "peerfill-api";
 
 const TOKEN_FILES: &str = "/etc/peerfill-token";
-
-/// A member reads its settings once, so a change to them has to change the template.
-const SETTINGS_HASH: &str = "peerfill.dev/settings-hash";
 
 /// Between the end of a member's own grace and the kubelet's SIGKILL.
 const EXIT_SECONDS: u64 = 5;
 /// For which a stopping member still takes the Service's calls, while the nodes' proxies learn that it is leaving.
 const UNROUTE_SECONDS: u64 = 3;
 
-pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, image: &Image) -> Result<Value, Problem> {
+pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, image: &Image) -> Result<Value, Problem> {
     let spread = |key: &str| {
         json!({
             "topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway",
@@ -35,7 +33,7 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, settings_file: &str, im
     let mut template = json!({
         "metadata": {
             "labels": {"app.kubernetes.io/name": "peerfill", MEMBER_OF: id.name},
-            "annotations": {SETTINGS_HASH: format!("{:016x}", xxh3_64(settings_file.as_bytes()))},
+            "annotations": annotations,
         },
         "spec": {
             "automountServiceAccountToken": false,
@@ -124,16 +122,19 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
         args.push("--insecure-peers".to_owned());
     }
     if let Some(service) = &spec.service {
-        args.push(format!("--public-listen=[$(POD_IP)]:{}", PUBLIC_PORT.1));
+        args.push(format!("--public-listen=[$(POD_IP)]:{PUBLIC_PORT}"));
         args.push(format!("--token-file={TOKEN_FILES}/token"));
         // The kubelet expands `$(NAME)` in an argument, and reads `$$` as a dollar sign.
         args.extend(service.cors_origins.iter().map(|origin| format!("--cors-origin={}", origin.replace('$', "$$"))));
-        ports.push(PUBLIC_PORT);
+        ports.push((PUBLIC_PORT_NAME, PUBLIC_PORT));
         let (name, key) = (&service.token_secret.name, &service.token_secret.key);
         let secret = json!({"secretName": name, "items": [{"key": key, "path": "token"}]});
         volumes.push(json!({"name": "peerfill-token", "secret": secret}));
         mounts.push(mount("peerfill-token", TOKEN_FILES));
         container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": UNROUTE_SECONDS}}});
+    }
+    if let Some(secret) = &spec.object_store_secret {
+        container["envFrom"] = json!([{"secretRef": {"name": secret.name}}]);
     }
     let memory = node::container_memory(spec.cache.memory());
     container["args"] = json!(args);
@@ -142,5 +143,6 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
     container["resources"] = json!({"requests": {"cpu": "100m", "memory": memory}, "limits": {"memory": memory}});
     container["readinessProbe"] =
         json!({"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3});
+    volumes.extend(node::mount_origin_secrets(&mut container, &spec.cache.groups));
     (container, volumes)
 }

@@ -11,13 +11,25 @@ use crate::cluster::tests::catalog;
 
 fn try_children(spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
-    build(&cluster, &cluster.spec()?, &Image { name: "peerfill:1".into(), pull_policy: "Never".into() }, "ops")
+    let spec = cluster.spec()?;
+    build(&cluster, &spec, &Template::fresh(&cluster, &spec, &image("peerfill:1"))?, "ops")
+}
+
+fn image(name: &str) -> Image {
+    Image { name: name.into(), pull_policy: "Never".into() }
+}
+
+fn with_a_secret_header(secret: &str) -> Value {
+    let header = json!({"name": "Authorization", "secret": {"name": secret}});
+    json!({"groups": [{"origin": "https://a", "originHeaders": [header]}]})
 }
 
 fn with_everything() -> Value {
     let ports = json!([{"containerPort": 8080}, {"containerPort": 5353, "protocol": "UDP"}]);
     json!({
         "networkPolicy": true,
+        "cache": with_a_secret_header("key"),
+        "objectStoreSecret": {"name": "bucket"},
         "service": {"tokenSecret": {"name": "mine"}, "corsOrigins": ["https://$(POD_IP)"]},
         "podTemplate": {"spec": {"initContainers": [{"name": "setup"}], "containers": [{"name": "app", "ports": ports}]}},
     })
@@ -64,10 +76,62 @@ fn a_member_reads_back_the_settings_of_the_spec() {
 }
 
 #[test]
-fn a_change_of_settings_restarts_the_members_and_scaling_does_not() {
-    let before = template(json!({"replicas": 3, "cache": {"eviction": "lru"}}));
-    assert_eq!(before, template(json!({"replicas": 5, "cache": {"eviction": "lru"}})));
-    assert_ne!(before, template(json!({"replicas": 3, "cache": {"eviction": "sieve"}})));
+fn a_template_is_kept_through_exactly_those_edits_that_would_not_change_it() {
+    let before = json!({"cache": with_a_secret_header("key")});
+    let set: StatefulSet = serde_json::from_value(try_children(before.clone()).unwrap().stateful_set).unwrap();
+    let mut another_origin = with_a_secret_header("key");
+    another_origin["groups"][0]["origin"] = json!("https://b");
+    for (edit, restarts) in [
+        (json!({"replicas": 5, "networkPolicy": true, "client": {"port": 7000}}), false),
+        (json!({"cache": another_origin}), false),
+        (json!({"cache": {"refreshPool": 2}}), false),
+        (json!({"cache": {"eviction": "sieve"}}), true),
+        (json!({"cache": with_a_secret_header("other")}), true),
+        (json!({"objectStoreSecret": {"name": "bucket"}}), true),
+        (json!({"service": {"tokenSecret": {"name": "mine"}}}), true),
+        (json!({"podTemplate": {"metadata": {"labels": {"team": "shop"}}}}), true),
+    ] {
+        let mut after = before.clone();
+        merge::merge(&mut after, &edit);
+        assert_eq!(template(after.clone()) != template(before.clone()), restarts, "{edit}");
+        let cluster = catalog(after);
+        assert_eq!(Template::kept(&cluster, &cluster.spec().unwrap(), &set).is_none(), restarts, "{edit}");
+    }
+}
+
+/// If this fails, the change would restart every ring at the next upgrade.
+#[test]
+fn what_a_template_is_made_from_has_the_same_digest_in_every_release() {
+    let set = try_children(with_everything()).unwrap().stateful_set;
+    let record: Value =
+        serde_json::from_str(set["metadata"]["annotations"]["peerfill.dev/template"].as_str().unwrap()).unwrap();
+    assert_eq!(record["madeFrom"], "1c5b4fd7cbbf1277");
+}
+
+#[test]
+fn members_whose_operator_kept_no_record_keep_their_image_and_restart_for_any_setting() {
+    let with_ttl = |ttl: &str| catalog(json!({"cache": {"groups": [{"ttl": ttl}]}}));
+    let (cluster, edited) = (with_ttl("1m"), with_ttl("2m"));
+    let spec = cluster.spec().unwrap();
+    let set_of = |template| serde_json::from_value::<StatefulSet>(stateful_set(&cluster, 3, &template)).unwrap();
+    let mut old = set_of(Template::fresh(&cluster, &spec, &image("peerfill:0")).unwrap());
+    assert_eq!(Template::unrecorded(&cluster, &spec, &old), None);
+    old.metadata.annotations = None;
+
+    let adopted = set_of(Template::unrecorded(&cluster, &spec, &old).unwrap());
+    assert_eq!(template::image_of(&adopted).unwrap().name, "peerfill:0");
+    assert!(Template::kept(&cluster, &spec, &adopted).is_some());
+    assert_eq!(Template::kept(&edited, &edited.spec().unwrap(), &adopted), None);
+}
+
+#[test]
+fn only_the_members_container_is_given_secrets_and_only_the_keys_that_the_spec_names() {
+    let pod = template(with_everything())["spec"].take();
+    let source = json!({"secret": {"name": "key", "optional": true, "items": [{"key": "token", "path": "key/token"}]}});
+    assert_eq!(pod["volumes"][3], json!({"name": "peerfill-secrets", "projected": {"sources": [source]}}));
+    assert_eq!(pod["initContainers"][0]["envFrom"], json!([{"secretRef": {"name": "bucket"}}]));
+    assert!(pod["initContainers"][0].to_string().contains("peerfill-secrets"));
+    assert!(!pod["containers"].to_string().contains("secret"));
 }
 
 #[test]

@@ -5,11 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
-use kube::core::PartialObjectMeta;
-use kube::runtime::reflector::{ObjectRef, Store};
-use peerfill_crds::Membership;
+use kube::runtime::reflector::ObjectRef;
+use peerfill_crds::{Membership, PEER_PORT};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
@@ -17,9 +15,10 @@ use tokio::time::{Instant, sleep};
 use super::decide::next_list;
 use super::probe::{Findings, Probe, Target};
 use super::{Contact, ListStore, PeerClient, Report, Sighting};
-use crate::cluster::{ClusterId, PEER_PORT};
+use crate::cluster::ClusterId;
 use crate::pods::{MemberPod, Pods};
 use crate::problem::Problem;
+use crate::process::Shared;
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
@@ -31,10 +30,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// A pod that is deleted by force runs on after its object has gone, and needs the list that drops it to hand over.
 const LINGER: Duration = Duration::from_secs(10);
 
-/// What all publishers share.
-#[derive(Clone)]
 pub struct Surroundings {
-    pub nodes: Store<PartialObjectMeta<Node>>,
+    pub shared: Arc<Shared>,
     /// Takes the name of a ring whose report has changed.
     pub reported: mpsc::Sender<ClusterId>,
 }
@@ -68,6 +65,7 @@ impl Publisher {
         let task = Task {
             list: watch::Sender::new(Arc::new(store.empty_list())),
             in_step: false,
+            problem: None,
             probes: HashMap::new(),
             findings_changed: Arc::default(),
             id,
@@ -89,7 +87,7 @@ impl Publisher {
         });
     }
 
-    /// None until each pod has been tried once, so that a new operator does not call a sound ring unready.
+    /// None on a standby, and until each pod has been tried, so that a new leader does not call a sound ring unready.
     pub fn report(&self) -> Option<Report> {
         self.report.borrow().clone()
     }
@@ -113,6 +111,8 @@ struct Task {
     list: watch::Sender<Arc<Membership>>,
     /// The ConfigMap is believed to hold `list`.
     in_step: bool,
+    /// Why the last round could not publish.
+    problem: Option<Problem>,
     /// By the pod's uid and address, with the time at which the pod was last in the API.
     probes: HashMap<(String, IpAddr), (Probe, Instant)>,
     findings_changed: Arc<Notify>,
@@ -120,31 +120,50 @@ struct Task {
 
 impl Task {
     async fn run(mut self) {
-        let mut problem = None;
+        let mut leadership = self.surroundings.shared.leadership.clone();
         loop {
             self.tend_probes();
-            match self.publish().await {
-                Ok(()) => problem = None,
-                Err(Problem::Overtaken { .. }) => {
-                    sleep(GATHER).await;
-                    continue;
-                }
-                Err(new) if problem.as_ref() == Some(&new) => {}
-                Err(new) => {
-                    // Until the reconciler has seen the ConfigMap, its absence is no news.
-                    if self.intents.borrow().config_map_version.is_some() {
-                        tracing::warn!(cluster = %self.id, "{new}");
-                        problem = Some(new);
-                    }
-                }
+            if !leadership.is_ours() {
+                self.stand_by();
+            } else if !Box::pin(self.lead()).await {
+                sleep(GATHER).await;
+                continue;
             }
-            self.report(problem.clone()).await;
             tokio::select! {
                 Ok(()) = self.pods.changed() => {}
                 Ok(()) = self.intents.changed() => self.in_step = false,
                 () = self.findings_changed.notified() => {}
+                () = leadership.changed() => self.in_step = false,
                 () = sleep(TICK) => {}
             }
+        }
+    }
+
+    /// False if another writer came first.
+    async fn lead(&mut self) -> bool {
+        match self.publish().await {
+            Ok(()) => self.problem = None,
+            Err(Problem::Overtaken { .. }) => return false,
+            Err(new) if self.problem.as_ref() == Some(&new) => {}
+            Err(new) => {
+                // Until the reconciler has seen the ConfigMap, its absence is no news.
+                if self.intents.borrow().config_map_version.is_some() {
+                    tracing::warn!(cluster = %self.id, "{new}");
+                    self.problem = Some(new);
+                }
+            }
+        }
+        self.report().await;
+        true
+    }
+
+    /// The probes go on, so that a member which dies with the leader is overdue by the time that this replica leads.
+    fn stand_by(&mut self) {
+        self.in_step = false;
+        self.reports.send_replace(None);
+        let epoch = self.list.borrow().epoch;
+        if let Some(newer) = newest_held(&self.sightings(), epoch) {
+            self.list.send_replace(newer.clone());
         }
     }
 
@@ -173,7 +192,7 @@ impl Task {
         let sighting = |pod: &MemberPod| {
             let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
             let Findings { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
-            let node = pod.node.as_ref().and_then(|name| self.surroundings.nodes.get(&ObjectRef::new(name)));
+            let node = pod.node.as_ref().and_then(|name| self.surroundings.shared.nodes.get(&ObjectRef::new(name)));
             let zone = node.and_then(|node| node.labels().get(ZONE_LABEL).cloned());
             Sighting { pod: pod.clone(), zone, contact, confirmed }
         };
@@ -184,9 +203,8 @@ impl Task {
     fn successor(&self, last: &Membership) -> Option<Membership> {
         let pods = self.sightings();
         // The members know better when the ConfigMap was lost, or restored from a backup.
-        let held = pods.iter().filter(|seen| seen.serving()).filter_map(|seen| seen.confirmed.as_deref());
-        if let Some(newer) = held.filter(|held| held.epoch > last.epoch).max_by_key(|held| held.epoch) {
-            return Some(newer.clone());
+        if let Some(newer) = newest_held(&pods, last.epoch) {
+            return Some(Membership::clone(newer));
         }
         let unix_millis = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64);
         next_list(&self.id, last, &pods, unix_millis).filter(|_| !self.intents.borrow().stopping)
@@ -221,6 +239,7 @@ impl Task {
         let next = self.successor(&last).map_or(last, Arc::new);
         if stored.list.as_ref() != Some(&next) {
             self.store.replace(stored, &next).await?;
+            self.surroundings.shared.metrics.lists_stored.inc();
         }
         self.in_step = true;
         if next != *self.list.borrow() {
@@ -233,8 +252,8 @@ impl Task {
         Ok(())
     }
 
-    async fn report(&self, problem: Option<Problem>) {
-        let report = Report { list: self.list.borrow().clone(), pods: self.sightings(), problem };
+    async fn report(&self) {
+        let report = Report { list: self.list.borrow().clone(), pods: self.sightings(), problem: self.problem.clone() };
         let untried = report.pods.iter().any(|seen| seen.pod.ip.is_some() && seen.contact == Contact::Untried);
         if untried && self.reports.borrow().is_none() {
             return;
@@ -244,4 +263,10 @@ impl Task {
             let _ = self.surroundings.reported.send(self.id.clone()).await;
         }
     }
+}
+
+/// The newest list after `epoch` that a serving pod holds.
+fn newest_held(pods: &[Sighting], epoch: u64) -> Option<&Arc<Membership>> {
+    let held = pods.iter().filter(|seen| seen.serving()).filter_map(|seen| seen.confirmed.as_ref());
+    held.filter(|held| held.epoch > epoch).max_by_key(|held| held.epoch)
 }

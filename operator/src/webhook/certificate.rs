@@ -1,17 +1,19 @@
 //! The webhook's own certificate. Its keyring is in a Secret, so that a new operator is trusted from its first moment.
 
-use std::pin::pin;
+use std::fmt::Debug;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use k8s_openapi::ByteString;
-use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{ObjectMeta, Patch, PatchParams};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource};
+use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -19,7 +21,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::OPERATOR;
 use crate::certificates::{Holder, renewed, unix_seconds};
-use crate::problem::ask;
+use crate::problem::{Problem, ask};
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -27,15 +29,16 @@ const RETRY: Duration = Duration::from_secs(2);
 pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Option<TlsAcceptor>>) {
     let webhook = Webhook {
         holder: Holder { name: format!("{name}.{}.svc", client.default_namespace()), serves: true, calls: false },
-        configurations: Api::all(client.clone()),
+        mutating: Api::all(client.clone()),
+        validating: Api::all(client.clone()),
         secrets: Api::default_namespaced(client),
         name,
     };
-    let named = || watcher::Config::default().fields(&format!("metadata.name={name}"));
-    let mut changes = pin!(stream::select(
-        watcher(webhook.configurations.clone(), named()).default_backoff().touched_objects().map(|it| it.map(drop)),
-        watcher(webhook.secrets.clone(), named()).default_backoff().touched_objects().map(|it| it.map(drop)),
-    ));
+    let mut changes = stream::select_all([
+        changes_to(webhook.mutating.clone(), name),
+        changes_to(webhook.validating.clone(), name),
+        changes_to(webhook.secrets.clone(), name),
+    ]);
     loop {
         let rest = match webhook.renew().await {
             Ok((tls, rest)) => {
@@ -55,10 +58,20 @@ pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Op
     }
 }
 
+fn changes_to<K: Object>(api: Api<K>, name: &str) -> BoxStream<'static, watcher::Result<()>> {
+    let named = watcher::Config::default().fields(&format!("metadata.name={name}"));
+    watcher(api, named).default_backoff().touched_objects().map(|change| change.map(drop)).boxed()
+}
+
+trait Object: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
+
+impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Object for K {}
+
 struct Webhook<'a> {
     name: &'a str,
     holder: Holder,
-    configurations: Api<MutatingWebhookConfiguration>,
+    mutating: Api<MutatingWebhookConfiguration>,
+    validating: Api<ValidatingWebhookConfiguration>,
     secrets: Api<Secret>,
 }
 
@@ -66,13 +79,14 @@ impl Webhook<'_> {
     /// Gives what to serve with, and how long until it should be called again.
     async fn renew(&self) -> anyhow::Result<(TlsAcceptor, Duration)> {
         let (name, now) = (self.name, unix_seconds());
-        let configuration = self.configurations.get(name);
-        let configuration = ask(&format!("read the MutatingWebhookConfiguration {name}"), configuration).await?;
+        let mutating = ask(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
+        let validating = self.validating.get_opt(name);
+        let validating = ask(&format!("read the ValidatingWebhookConfiguration {name}"), validating).await?;
         let found = ask(&format!("read the Secret {name}"), self.secrets.get_opt(name)).await?;
         let metadata = ObjectMeta {
             name: Some(name.to_owned()),
             // So that it goes when the chart is uninstalled.
-            owner_references: Some(configuration.owner_ref(&()).into_iter().collect()),
+            owner_references: Some(mutating.owner_ref(&()).into_iter().collect()),
             ..ObjectMeta::default()
         };
         let keyring = renewed(&self.secrets, found, metadata, std::slice::from_ref(&self.holder), now).await?;
@@ -80,15 +94,30 @@ impl Webhook<'_> {
         let tls = TlsAcceptor::from(Arc::new(credentials.server_config()?));
 
         let bundle = ByteString(credentials.trusted.into());
-        let behind: Vec<_> = (configuration.webhooks.iter().flatten())
-            .filter(|webhook| webhook.client_config.ca_bundle.as_ref() != Some(&bundle))
-            .map(|webhook| json!({"name": webhook.name, "clientConfig": {"caBundle": bundle}}))
+        let webhooks = mutating.webhooks.into_iter().flatten();
+        self.trust(&self.mutating, webhooks.map(|it| (it.name, it.client_config.ca_bundle)).collect(), &bundle).await?;
+        let webhooks = validating.and_then(|configuration| configuration.webhooks).into_iter().flatten();
+        self.trust(&self.validating, webhooks.map(|it| (it.name, it.client_config.ca_bundle)).collect(), &bundle)
+            .await?;
+        Ok((tls, keyring.rest(now)))
+    }
+
+    /// `webhooks` has the name of each in the configuration, and the CAs that it trusts now.
+    async fn trust<K: Object>(
+        &self,
+        api: &Api<K>,
+        webhooks: Vec<(String, Option<ByteString>)>,
+        bundle: &ByteString,
+    ) -> Result<(), Problem> {
+        let behind: Vec<_> = (webhooks.iter().filter(|(_, trusted)| trusted.as_ref() != Some(bundle)))
+            .map(|(name, _)| json!({"name": name, "clientConfig": {"caBundle": bundle}}))
             .collect();
         if !behind.is_empty() {
             let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
             let patch = Patch::Strategic(json!({"webhooks": behind}));
-            ask(&format!("give its CA to {name}"), self.configurations.patch(name, &params, &patch)).await?;
+            let action = format!("give its CA to the {} {}", K::kind(&()), self.name);
+            ask(&action, api.patch(self.name, &params, &patch)).await?;
         }
-        Ok((tls, keyring.rest(now)))
+        Ok(())
     }
 }

@@ -1,7 +1,8 @@
 //! The JSON patch that gives one pod its client. It only adds, and adds nothing that is there already.
 
-use k8s_openapi::api::core::v1::{Container, Pod, PodSpec};
+use k8s_openapi::api::core::v1::{Container, ContainerPort, Pod, PodSpec};
 use kube::ResourceExt;
+use peerfill_crds::Group;
 use serde_json::{Value, json};
 
 use super::ClientOptions;
@@ -40,6 +41,7 @@ pub fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, 
     if present.is_none() {
         let (container, volumes) = client(spec, cluster, &options, join, image);
         check_for_clashes(spec, &options, &volumes)?;
+        check_proxy_ports(spec, &options, &cluster.groups())?;
         patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
         for (index, volume) in volumes.into_iter().enumerate() {
             patch.push(prepend("/spec/volumes", spec.volumes.is_some() || index > 0, volume));
@@ -67,26 +69,47 @@ fn check_for_clashes(pod: &PodSpec, options: &ClientOptions, volumes: &[Value]) 
              remove the label {INJECT}, and call the CacheCluster's spec.service"
         ));
     }
-    for Container { name, ports, .. } in pod.init_containers.iter().flatten().chain(&pod.containers) {
-        if name == CONTAINER {
+    if containers(pod).any(|container| container.name == CONTAINER) {
+        return Err(format!(
+            "the pod has a container named {CONTAINER} already, as its client would be; rename or remove it"
+        ));
+    }
+    for (port, annotation) in [(options.port, "port"), (options.admin_port, "admin-port")] {
+        if let Some(name) = user_of(pod, port) {
             return Err(format!(
-                "the pod has a container named {CONTAINER} already, as its client would be; rename or remove it"
+                "the container {name} uses the port {port}, which the peerfill client needs; \
+                 move the client with the pod annotation peerfill.dev/{annotation}, set to a free port"
             ));
-        }
-        let tcp = ports.iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
-        for (port, annotation) in [(options.port, "port"), (options.admin_port, "admin-port")] {
-            if tcp.clone().any(|declared| declared.container_port == i32::from(port)) {
-                return Err(format!(
-                    "the container {name} uses the port {port}, which the peerfill client needs; \
-                     move the client with the pod annotation peerfill.dev/{annotation}, set to a free port"
-                ));
-            }
         }
     }
     match pod.volumes.iter().flatten().find(|theirs| volumes.iter().any(|ours| ours["name"] == theirs.name)) {
         Some(volume) => Err(format!("the pod has a volume named {}, as its client needs; rename it", volume.name)),
         None => Ok(()),
     }
+}
+
+fn check_proxy_ports(pod: &PodSpec, options: &ClientOptions, groups: &[Group]) -> Result<(), String> {
+    for (group, port) in groups.iter().filter_map(|group| Some((&group.name, group.proxy_port?))) {
+        if let Some(name) =
+            user_of(pod, port).or([options.port, options.admin_port].contains(&port).then_some(CONTAINER))
+        {
+            return Err(format!(
+                "the container {name} uses the port {port}, which is the proxyPort of the group {group}; change one of them"
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn containers(pod: &PodSpec) -> impl Iterator<Item = &Container> {
+    pod.init_containers.iter().flatten().chain(&pod.containers)
+}
+
+/// The name of a container that declares this TCP port.
+fn user_of(pod: &PodSpec, port: u16) -> Option<&str> {
+    let is_it =
+        |it: &ContainerPort| it.container_port == i32::from(port) && it.protocol.as_deref().unwrap_or("TCP") == "TCP";
+    containers(pod).find(|container| container.ports.iter().flatten().any(is_it)).map(|container| &*container.name)
 }
 
 /// The client's container, and the volumes that it mounts.
@@ -128,6 +151,8 @@ fn client(
     if pod.security_context.as_ref().is_some_and(|context| context.run_as_user == Some(0)) {
         container["securityContext"]["runAsUser"] = json!(USER);
     }
+    // A client loads from the origin itself while it reaches no member.
+    volumes.extend(node::mount_origin_secrets(&mut container, &cluster.groups()));
     (container, volumes)
 }
 

@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use peerfill_crds::document::Document;
-use peerfill_crds::{ClientSpec, Settings, Size};
+use peerfill_crds::{ADMIN_PORT, APP_PORT, ClientSpec, DEFAULT_CLIENT_MEMORY, Settings, Size};
 use serde_json::{Value, json};
 
 use crate::children::node::container_memory;
-use crate::cluster::{ADMIN_PORT, APP_PORT};
 
 const PREFIX: &str = "peerfill.dev/";
 
@@ -43,7 +42,7 @@ impl ClientOptions {
                 IntOrString::String(text) => text.clone(),
             })
         };
-        let memory = choose(annotations, MEMORY, spec.memory, memory)?.unwrap_or(Size::mebibytes(64));
+        let memory = choose(annotations, MEMORY, spec.memory, memory)?.unwrap_or(DEFAULT_CLIENT_MEMORY);
         let admin_port = choose(annotations, ADMIN, spec.admin_port, port)?.unwrap_or(ADMIN_PORT);
         let port = choose(annotations, PORT, spec.port, port)?.unwrap_or(APP_PORT);
         if port == admin_port {

@@ -142,3 +142,18 @@ fn in_a_pod_that_runs_as_root_the_client_does_not() {
     };
     assert_eq!([user(0), user(1000)], [json!(65532), Value::Null]);
 }
+
+#[test]
+fn the_client_alone_sees_the_origins_secrets_and_a_proxy_port_must_be_free() {
+    let header = json!({"name": "Authorization", "secret": {"name": "key"}});
+    let spec = json!({"cache": {"groups": [{"origin": "http://a", "originHeaders": [header], "proxyPort": 8080}]}});
+    let after = injected(plain(json!({})), spec.clone()).unwrap()["spec"].take();
+    assert_eq!(after["volumes"][0]["projected"]["sources"][0]["secret"]["items"][0]["path"], "key/token");
+    assert!(after["initContainers"][0].to_string().contains("PEERFILL_SECRETS_DIR"));
+    assert_eq!(after["containers"][0]["volumeMounts"], Value::Null);
+
+    let app = json!({"containers": [{"name": "app", "ports": [{"containerPort": 8080}]}]});
+    for clashing in [pod(json!({}), app), plain(json!({"peerfill.dev/port": "8080"}))] {
+        assert!(injected(clashing, spec.clone()).unwrap_err().contains("proxyPort of the group default"));
+    }
+}

@@ -1,0 +1,53 @@
+# The labels `cachecluster` and `role` of the nodes' metrics come from the chart's PodMonitors.
+groups:
+  - name: peerfill
+    rules:
+      - alert: PeerfillOperatorHasNoLeader
+        expr: absent(peerfill_operator_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          description: "No operator replica leads, so no ring follows its pods. See the operator's pods and log."
+      - alert: PeerfillOperatorFailing
+        expr: sum(rate(peerfill_operator_reconciles_total{result="error"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          description: "The API server keeps failing or refusing the operator. See its log."
+      - alert: PeerfillClusterDegraded
+        expr: max by (cachecluster) (peerfill_operator_condition{condition="Degraded"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          description: "{{ $labels.cachecluster }} needs attention. `kubectl describe cachecluster` says why, and what to do."
+      - alert: PeerfillClusterStuck
+        expr: max by (cachecluster) (peerfill_operator_condition{condition="Progressing"}) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          description: "{{ $labels.cachecluster }} has been changing for half an hour. Its Progressing condition says what it waits for."
+      - alert: PeerfillNoMajority
+        expr: peerfill_has_majority{role="member"} == 0 and peerfill_members > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          description: "{{ $labels.pod }} cannot reach most of {{ $labels.cachecluster }}, so it gives no stored value and takes no write. Check the network between the members."
+      - alert: PeerfillMembersUnreachable
+        expr: max by (cachecluster) (peerfill_unreachable_members) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          description: "Some nodes of {{ $labels.cachecluster }} cannot reach a listed member. Check network policies for the port 6381."
+      - alert: PeerfillOriginFailing
+        expr: >-
+          sum by (cachecluster, group) (rate(peerfill_origin_loads_total{result=~"error|timeout"}[5m]))
+          / sum by (cachecluster, group) (rate(peerfill_origin_loads_total[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          description: "Over a tenth of the loads of the group {{ $labels.group }} in {{ $labels.cachecluster }} fail. Check its origin."
+      - alert: PeerfillDataDropped
+        expr: sum by (cachecluster) (increase(peerfill_resets_total{role="member"}[15m])) > 0
+        labels: {severity: info}
+        annotations:
+          description: "A member of {{ $labels.cachecluster }} was out of touch and dropped its data. Expect more loads."

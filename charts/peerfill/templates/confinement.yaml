@@ -1,0 +1,39 @@
+{{- if dig "confineWrites" true .Values.AsMap }}
+# RBAC grants a kind as a whole. This narrows the operator's writes to the objects that are its business.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: {{ include "peerfill.name" . }}
+  labels: {{- include "peerfill.labels" . | nindent 4 }}
+spec:
+  matchConditions:
+    - name: by-the-operator
+      expression: request.userInfo.username == 'system:serviceaccount:{{ .Release.Namespace }}:{{ include "peerfill.name" . }}'
+  matchConstraints:
+    resourceRules:
+      - apiGroups: ["", apps, policy, networking.k8s.io]
+        apiVersions: [v1]
+        resources: [pods, secrets, configmaps, services, statefulsets, poddisruptionbudgets, networkpolicies]
+        operations: [CREATE, UPDATE, DELETE]
+  validations:
+    - expression: >-
+        request.kind.kind == 'Pod' || request.name.matches('-peerfill(-ca|-member|-client|-api)?$') ||
+        request.namespace == '{{ .Release.Namespace }}' && request.name == '{{ include "peerfill.webhook" . }}'
+      message: the peerfill operator may write only a CacheCluster's children
+    - expression: request.kind.kind != 'Secret' || dyn(object).type in ['Opaque', 'kubernetes.io/tls']
+      message: the peerfill operator may keep only certificates in a Secret
+    - expression: >-
+        request.kind.kind != 'Pod' ||
+        'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) &&
+        object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec
+      message: the peerfill operator may only annotate a pod, and only a member's
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ include "peerfill.name" . }}
+  labels: {{- include "peerfill.labels" . | nindent 4 }}
+spec:
+  policyName: {{ include "peerfill.name" . }}
+  validationActions: [Deny]
+{{- end }}

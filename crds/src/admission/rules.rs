@@ -1,0 +1,239 @@
+//! The patterns and CEL rules, by each field's path.
+//!
+//! The API server refuses a definition whose rules could cost too much, and takes a duration or a size for 3 MiB of
+//! text. So within a list those get a pattern, whose group's name is all the advice that a refusal can show.
+
+use serde_json::{Value, json};
+
+use super::{CACHE, CLIENT, GROUP};
+use crate::cluster::CREDENTIAL_HEADERS;
+use crate::{ADMIN_PORT, APP_PORT, PUBLIC_PORT, RESERVED_HEADERS, Settings};
+
+const DURATION: &str = concat!(
+    r"^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?",
+    r"(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)",
+    r"\s*)+)\s*$",
+);
+const SIZE: &str = r"^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$";
+const HEADER: &str = "cache.groups[].originHeaders[]";
+
+/// The size in `field`, as a CEL quantity.
+fn quantity(field: &str) -> String {
+    format!("(type({field}) == int ? quantity('0').add({field}) : quantity({field}.trim()))")
+}
+
+fn is_size(field: &str) -> String {
+    format!("(type({field}) == int || {field}.trim().matches('{SIZE}') && isQuantity({field}.trim()))")
+}
+
+/// Units that CEL does not know, such as days, are left to the webhook.
+fn lasts_between(least: &str, most: &str) -> String {
+    let within = |span: &str| format!("{span} >= duration('{least}') && {span} <= duration('{most}')");
+    format!(
+        "type(self) == int || self.matches('^[0-9]+$') ? {} : !self.matches('^([0-9]+(ms|s|m|h))+$') || {}",
+        within("(timestamp(int(self)) - timestamp(0))"),
+        within("duration(self)"),
+    )
+}
+
+fn rule(schema: &mut Value, rule: &str, message: &str) {
+    let rule = json!({"rule": rule, "message": message});
+    match &mut schema["x-kubernetes-validations"] {
+        Value::Array(rules) => rules.push(rule),
+        none => *none = json!([rule]),
+    }
+}
+
+pub fn add(path: &str, schema: &mut Value) {
+    let (parent, field) = path.rsplit_once('.').unwrap_or(("", path));
+    match (parent, field) {
+        ("", "") => proxy_ports_avoid_the_clients(schema),
+        ("", CACHE) => value_fits_memory(schema),
+        ("", CLIENT) => client(schema),
+        ("", "podTemplate") => pod_template(schema),
+        (CACHE | CLIENT, "memory") => rule(
+            schema,
+            &format!("{} && {}.compareTo(quantity('32Mi')) >= 0", is_size("self"), quantity("self")),
+            "give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi",
+        ),
+        (_, "memory" | "maxValueSize") => rule(
+            schema,
+            &format!("{} && !{}.isLessThan(quantity('0'))", is_size("self"), quantity("self")),
+            "write a Kubernetes quantity such as 64Mi",
+        ),
+        (_, "cpu") => rule(
+            schema,
+            "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')",
+            "write an amount of CPU such as 100m, 0.5 or 2",
+        ),
+        (CACHE, "peerTimeout") => {
+            duration(schema);
+            rule(schema, &lasts_between("100ms", "1m"), "give a duration from 100ms to 1m");
+        }
+        (CACHE, "shutdownGrace") => {
+            duration(schema);
+            rule(schema, &lasts_between("0s", "1h"), "give a duration of at most 1h");
+        }
+        (CACHE, "groups") => groups(schema),
+        (CACHE, "groups[]") => group(schema),
+        (GROUP, _) => field_of_a_group(field, schema),
+        (HEADER, "name") => header_name(schema),
+        (HEADER, "value") => schema["pattern"] = json!(r"^(?P<one_line_of_text>[^\x00-\x08\x0a-\x1f\x7f]*)$"),
+        (_, "secret" | "tokenSecret" | "objectStoreSecret") => secret(schema),
+        _ => {}
+    }
+}
+
+fn duration(schema: &mut Value) {
+    schema["pattern"] = json!(DURATION);
+    schema["minimum"] = json!(0);
+}
+
+fn field_of_a_group(field: &str, schema: &mut Value) {
+    match field {
+        "name" => {
+            schema["maxLength"] = json!(63);
+            rule(
+                schema,
+                "self.matches('^[a-zA-Z0-9][-._a-zA-Z0-9]*$')",
+                "use letters, digits, dots, dashes and underscores, starting with a letter or digit",
+            );
+        }
+        "origin" => origin(schema),
+        "originCa" => secret(schema),
+        "originHeaders[]" => header(schema),
+        "proxyPort" => rule(
+            schema,
+            &format!("self < {APP_PORT} || self > {PUBLIC_PORT}"),
+            &format!("peerfill itself uses {APP_PORT} to {PUBLIC_PORT}; choose another port"),
+        ),
+        "ttl" | "negativeTtl" | "staleWhileRevalidate" | "staleIfError" => duration(schema),
+        "timeout" | "loadTimeout" => {
+            duration(schema);
+            // Even `type(self) == int` is priced as a comparison of that much text.
+            rule(
+                schema,
+                "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])",
+                "with 0 every load would fail; leave it out for the default",
+            );
+        }
+        _ => {}
+    }
+}
+
+fn value_fits_memory(schema: &mut Value) {
+    let (value, memory) = ("self.maxValueSize", "self.memory");
+    // Each field's own rule refuses what is no size. Its pattern, twice over, would cost too much here.
+    let is_size = |field: &str| format!("(type({field}) == int || isQuantity({field}.trim()))");
+    let (size, bound, usual) = (quantity(value), quantity(memory), Settings::default().memory());
+    rule(
+        schema,
+        &format!(
+            "!has({value}) || !{} || {size}.isGreaterThan(quantity('0')) && \
+             (has({memory}) ? !{} || !{size}.isGreaterThan({bound}) : !{size}.isGreaterThan(quantity('{usual}')))",
+            is_size(value),
+            is_size(memory),
+        ),
+        "maxValueSize must be between 1 byte and memory; change one of them",
+    );
+}
+
+/// Not a list of type map: a manifest that was applied to the atomic list could then no longer remove a group.
+fn groups(schema: &mut Value) {
+    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "give each group its own name");
+    rule(
+        schema,
+        "self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) && a.proxyPort == b.proxyPort))",
+        "give each group its own proxyPort",
+    );
+}
+
+fn group(schema: &mut Value) {
+    rule(schema, "!has(self.proxyPort) || has(self.origin)", "proxyPort has no origin to stand in front of; give one");
+    rule(
+        schema,
+        "!has(self.originCa) || has(self.origin) && self.origin.matches('^(?i)https:')",
+        "originCa would go unused; give an https origin",
+    );
+}
+
+fn origin(schema: &mut Value) {
+    schema["maxLength"] = json!(4096);
+    for (pattern, message) in [
+        ("^(?i)https?://", "start with http:// or https://, as in http://catalog:8080/products/{key}"),
+        (
+            r"^[^/]*//([^/?{}@:\[]+|\[[^/?@]+\])(:[0-9]{1,5})?([/?]|$)",
+            "name a host, with no placeholder, user or password; credentials go in originHeaders",
+        ),
+        (r"^([^{}#\s]|\{\+?key\})*$", "use no space, no #fragment, and no placeholder but {key} and {+key}"),
+    ] {
+        rule(schema, &format!("self.matches(r'{pattern}')"), message);
+    }
+}
+
+fn header(schema: &mut Value) {
+    rule(schema, "has(self.value) != has(self.secret)", "give either a value or a secret");
+    rule(
+        schema,
+        &format!("!has(self.value) || !(self.name.lowerAscii() in {CREDENTIAL_HEADERS:?})"),
+        "this value would show in the CacheCluster and its ConfigMap; put it in a Secret, and name that under `secret`",
+    );
+}
+
+fn header_name(schema: &mut Value) {
+    schema["pattern"] = json!(r"^(?P<a_name_such_as_X_Api_Key>[-!#$%&'*+.^_`|~a-zA-Z0-9]+)$");
+    rule(
+        schema,
+        &format!("!(self.lowerAscii() in {RESERVED_HEADERS:?})"),
+        "the loader sets this header itself; leave it out",
+    );
+}
+
+fn secret(schema: &mut Value) {
+    for (field, pattern) in [
+        ("name", r"^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$"),
+        ("key", r"^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$"),
+    ] {
+        if let Some(field) = schema["properties"].get_mut(field) {
+            field["pattern"] = json!(pattern);
+        }
+    }
+}
+
+fn client(schema: &mut Value) {
+    rule(
+        schema,
+        &format!("(has(self.port) ? self.port : {APP_PORT}) != (has(self.adminPort) ? self.adminPort : {ADMIN_PORT})"),
+        "port and adminPort are the same; change one of them",
+    );
+}
+
+fn proxy_ports_avoid_the_clients(schema: &mut Value) {
+    let differs = |port: &str| format!("(!has(self.client.{port}) || g.proxyPort != self.client.{port})");
+    rule(
+        schema,
+        &format!(
+            "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.proxyPort) || {} && {})",
+            differs("port"),
+            differs("adminPort"),
+        ),
+        "a group's proxyPort is also client.port or client.adminPort; change one of them",
+    );
+}
+
+/// Only what a rule needs is declared. The rest passes through, and the webhook has the API server try it.
+fn pod_template(schema: &mut Value) {
+    let mut labels = json!({
+        "description": "Further labels for the members' pods.",
+        "type": "object", "nullable": true, "additionalProperties": {"type": "string", "nullable": true},
+    });
+    rule(
+        &mut labels,
+        "!('peerfill.dev/inject' in self)",
+        "a member's pod has the cache on localhost already; leave out peerfill.dev/inject",
+    );
+    schema["properties"] = json!({"metadata": {
+        "description": "The labels and annotations of the members' pods.",
+        "type": "object", "x-kubernetes-preserve-unknown-fields": true, "properties": {"labels": labels},
+    }});
+}

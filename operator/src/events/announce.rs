@@ -1,0 +1,88 @@
+//! An Event for each turn of a `CacheCluster`'s conditions.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::Resource;
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
+use peerfill_crds::CacheClusterStatus;
+
+use crate::cluster::Watched;
+use crate::problem::ask;
+use crate::process::Shared;
+
+/// The API's own limit.
+const MAX_NOTE: usize = 1024;
+/// A ring that flaps gets this many Events in [`WINDOW`], and no more.
+const BURST: usize = 25;
+const WINDOW: Duration = Duration::from_secs(600);
+
+#[derive(Default)]
+pub struct Announcer {
+    sent: VecDeque<Instant>,
+}
+
+impl Announcer {
+    /// An Event that is lost is not sent again: the status has the same news.
+    pub async fn announce(
+        &mut self,
+        shared: &Shared,
+        cluster: &Watched,
+        before: &CacheClusterStatus,
+        after: &CacheClusterStatus,
+    ) {
+        self.sent.retain(|sent| sent.elapsed() < WINDOW);
+        for event in turns(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
+            self.sent.push_back(Instant::now());
+            let reporter =
+                Reporter { controller: "peerfill.dev/operator".to_owned(), instance: Some(shared.identity.clone()) };
+            // A new one each time, since a recorder folds an Event into an earlier one that had another message.
+            let recorder = Recorder::new(shared.client.clone(), reporter);
+            if let Err(problem) = ask("record an Event", recorder.publish(&event, &cluster.object_ref(&()))).await {
+                tracing::info!(cluster = %cluster.id(), "{problem}");
+            }
+        }
+    }
+}
+
+fn turns(before: &[Condition], after: &[Condition]) -> Vec<Event> {
+    let turn = |now: &Condition| {
+        let held = before.iter().find(|old| old.type_ == now.type_ && old.status == "True");
+        let is_new = held.is_none_or(|old| old.reason != now.reason);
+        let (type_, reason) = match (now.type_.as_str(), now.status == "True") {
+            ("Degraded", true) if is_new || held?.message != now.message => (EventType::Warning, now.reason.as_str()),
+            ("Degraded", false) if held.is_some() => (EventType::Normal, "Recovered"),
+            ("Progressing", true) if held.is_none() => (EventType::Normal, now.reason.as_str()),
+            ("Ready" | "UpgradePending", true) if is_new => (EventType::Normal, now.type_.as_str()),
+            _ => return None,
+        };
+        let note = Some(now.message[..now.message.floor_char_boundary(MAX_NOTE)].to_owned());
+        Some(Event { type_, reason: reason.to_owned(), note, action: "Reconcile".to_owned(), secondary: None })
+    };
+    after.iter().filter_map(turn).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn degraded(status: &str, message: &str) -> Vec<Condition> {
+        let time = "2026-01-01T00:00:00Z";
+        let condition = json!({"type": "Degraded", "status": status, "reason": "PodStuck", "message": message, "lastTransitionTime": time});
+        vec![serde_json::from_value(condition).unwrap()]
+    }
+
+    #[test]
+    fn trouble_is_announced_when_it_begins_changes_and_ends_and_not_while_it_lasts() {
+        let long = "é".repeat(MAX_NOTE);
+        let course = [("False", ""), ("True", "a"), ("True", "a"), ("True", &long), ("False", ""), ("False", "")];
+        let course = course.map(|(status, message)| degraded(status, message));
+        let events = course.windows(2).flat_map(|pair| turns(&pair[0], &pair[1]));
+        let summary: Vec<_> =
+            events.map(|it| format!("{:?} {} {}", it.type_, it.reason, it.note.unwrap().len())).collect();
+        assert_eq!(summary, ["Warning PodStuck 1", "Warning PodStuck 1024", "Normal Recovered 0"]);
+    }
+}

@@ -1,0 +1,176 @@
+//! Which replica writes: the one that holds a Lease. Each write of the Lease is a compare-and-swap.
+//!
+//! A term is counted on each replica's own monotonic clock: by the leader from before it wrote, and by a standby from
+//! after it read. So the two never overlap, whatever the wall clocks say. `kube-lease-manager` does not serve here: its
+//! leader stays one while it cannot reach the API server, and its standby sleeps through a resignation.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{ObjectMeta, PostParams};
+use kube::{Api, Client};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::Options;
+use crate::problem::{Problem, ask};
+
+/// How often in a term the leader renews it, and how often a standby looks.
+const RENEWALS: u32 = 3;
+const LOOKS: u32 = 6;
+
+/// The end of this replica's term, if it has had one.
+#[derive(Clone)]
+pub struct Leadership(watch::Receiver<Option<Instant>>);
+
+impl Leadership {
+    pub fn is_ours(&self) -> bool {
+        runs(*self.0.borrow())
+    }
+
+    /// Waits until this replica takes the Lease, or finds that it has lost it.
+    pub async fn changed(&mut self) {
+        if self.0.changed().await.is_err() {
+            std::future::pending().await
+        }
+    }
+}
+
+fn runs(term_end: Option<Instant>) -> bool {
+    term_end.is_some_and(|end| Instant::now() < end)
+}
+
+pub struct Election {
+    api: Api<Lease>,
+    name: String,
+    identity: String,
+    seconds: u16,
+    term_end: watch::Sender<Option<Instant>>,
+    /// The Lease as it was last read or written, and since when it has been known to be so.
+    seen: Option<(Lease, Instant)>,
+}
+
+impl Election {
+    pub fn new(client: Client, options: &Options) -> Self {
+        Self {
+            api: Api::default_namespaced(client),
+            name: options.lease.clone(),
+            identity: options.identity.clone(),
+            seconds: options.lease_seconds,
+            term_end: watch::Sender::new(None),
+            seen: None,
+        }
+    }
+
+    pub fn leadership(&self) -> Leadership {
+        Leadership(self.term_end.subscribe())
+    }
+
+    pub async fn campaign(&mut self) -> Infallible {
+        let (mut renewed, mut complaint) = (false, None);
+        loop {
+            let began = Instant::now();
+            let outcome = self.round(renewed).await;
+            renewed = outcome == Ok(true);
+            let problem = outcome.err().filter(|problem| !matches!(problem, Problem::Overtaken { .. }));
+            if let Some(problem) = problem.as_ref().filter(|_| problem != complaint) {
+                tracing::warn!("{problem}");
+            }
+            complaint = problem;
+            let next = began + self.term() / if renewed { RENEWALS } else { LOOKS };
+            let lapse = self.seen.as_ref().map(|(lease, since)| *since + self.claim_on(lease));
+            sleep_until(lapse.filter(|lapse| *lapse > Instant::now()).map_or(next, |lapse| lapse.min(next))).await;
+        }
+    }
+
+    /// Lets a standby take over at once.
+    pub async fn resign(mut self) {
+        let led = self.term_end.send_replace(None).is_some();
+        let release = async {
+            // A renewal may have been cut short, and landed all the same.
+            self.look().await?;
+            if let Some((mut lease, _)) = self.seen.take().filter(|(lease, _)| holder(lease) == Some(&self.identity)) {
+                lease.spec.get_or_insert_default().holder_identity = None;
+                self.write(&lease).await?;
+            }
+            Ok::<_, Problem>(())
+        };
+        if led && timeout(Duration::from_secs(2), release).await != Ok(Ok(())) {
+            tracing::warn!("could not give up the Lease, which will lapse instead");
+        }
+    }
+
+    /// Whether it took or renewed the Lease. `just_renewed` spares a read.
+    async fn round(&mut self, just_renewed: bool) -> Result<bool, Problem> {
+        if !just_renewed {
+            self.look().await?;
+        }
+        let lease = match &self.seen {
+            Some((lease, since)) if since.elapsed() < self.claim_on(lease) => {
+                if self.term_end.send_if_modified(|term_end| term_end.take().is_some()) {
+                    tracing::info!(leader = holder(lease), "standing by");
+                }
+                return Ok(false);
+            }
+            Some((lease, _)) => lease.clone(),
+            None => Lease { metadata: ObjectMeta { name: Some(self.name.clone()), ..Default::default() }, spec: None },
+        };
+        let end = Instant::now() + self.term();
+        self.seen = Some((self.write(&self.claimed(lease)).await?, Instant::now()));
+        // A renewal wakes nobody.
+        if self.term_end.send_if_modified(|term_end| !runs(term_end.replace(end))) {
+            tracing::info!("leading");
+        }
+        Ok(true)
+    }
+
+    async fn look(&mut self) -> Result<(), Problem> {
+        let found = ask(&format!("read the Lease {}", self.name), self.api.get_opt(&self.name)).await?;
+        if found.as_ref().map(|lease| &lease.spec) != self.seen.as_ref().map(|(lease, _)| &lease.spec) {
+            self.seen = found.map(|lease| (lease, Instant::now()));
+        } else if let (Some(found), Some((lease, _))) = (found, &mut self.seen) {
+            *lease = found;
+        }
+        Ok(())
+    }
+
+    async fn write(&self, lease: &Lease) -> Result<Lease, Problem> {
+        let (action, params) = (format!("write the Lease {}", self.name), PostParams::default());
+        match lease.metadata.resource_version {
+            Some(_) => ask(&action, self.api.replace(&self.name, &params, lease)).await,
+            None => ask(&action, self.api.create(&params, lease)).await,
+        }
+    }
+
+    fn claimed(&self, mut lease: Lease) -> Lease {
+        let (now, is_new) = (MicroTime(Timestamp::now()), holder(&lease) != Some(&self.identity));
+        let before = lease.spec.take().unwrap_or_default();
+        lease.spec = Some(LeaseSpec {
+            holder_identity: Some(self.identity.clone()),
+            lease_duration_seconds: Some(self.seconds.into()),
+            acquire_time: if is_new { Some(now.clone()) } else { before.acquire_time },
+            lease_transitions: Some(before.lease_transitions.map_or(0, |count| count.saturating_add(is_new.into()))),
+            renew_time: Some(now),
+            ..before
+        });
+        lease
+    }
+
+    /// For how long after its last change this Lease is somebody else's.
+    fn claim_on(&self, lease: &Lease) -> Duration {
+        let of_another = holder(lease).is_some_and(|holder| *holder != self.identity);
+        let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds).filter(|_| of_another);
+        Duration::from_secs(seconds.map_or(0, |seconds| seconds.unsigned_abs().into()))
+    }
+
+    fn term(&self) -> Duration {
+        Duration::from_secs(self.seconds.into())
+    }
+}
+
+fn holder(lease: &Lease) -> Option<&String> {
+    lease.spec.as_ref()?.holder_identity.as_ref().filter(|holder| !holder.is_empty())
+}

@@ -1,0 +1,124 @@
+//! What the operator's `/metrics` shows. Labels take only fixed words and the names of CacheClusters that exist.
+
+use std::fmt;
+use std::time::Duration;
+
+use http::Method;
+use kube::runtime::reflector::Store;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+
+use crate::cluster::Watched;
+
+type Labels<const COUNT: usize> = [(&'static str, String); COUNT];
+
+pub struct Metrics {
+    registry: Registry,
+    clusters: Mutex<Vec<Store<Watched>>>,
+    conditions: Family<Labels<2>, Gauge>,
+    leader: Gauge,
+    resident_bytes: Gauge,
+    peak_bytes: Gauge,
+    reconciles: Family<Labels<1>, Counter>,
+    reconcile_seconds: Histogram,
+    api_requests: Family<Labels<2>, Counter>,
+    reviews: Family<Labels<2>, Counter>,
+    pub lists_stored: Counter,
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut registry = Registry::with_prefix("peerfill_operator");
+        let reconcile_seconds = Histogram::new(exponential_buckets(0.001, 4.0, 8));
+        registry.register("reconcile_seconds", "How long passes took", reconcile_seconds.clone());
+        let r = &mut registry;
+        Self {
+            conditions: add(r, "condition", "Whether a condition of a CacheCluster holds"),
+            leader: add(r, "leader", "Whether this replica leads"),
+            resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
+            peak_bytes: add(r, "memory_peak_bytes", "The most that it has been"),
+            reconciles: add(r, "reconciles", "Passes over a CacheCluster"),
+            api_requests: add(r, "api_requests", "Requests to the API server"),
+            reviews: add(r, "reviews", "Answers of the webhooks"),
+            lists_stored: add(r, "lists_stored", "Lists of members that this replica stored"),
+            clusters: Mutex::default(),
+            reconcile_seconds,
+            registry,
+        }
+    }
+
+    pub fn show_clusters(&self, clusters: Store<Watched>) {
+        self.clusters.lock().push(clusters);
+    }
+
+    pub fn count_reconcile(&self, result: &'static str, took: Duration) {
+        self.reconciles.get_or_create(&[("result", result.to_owned())]).inc();
+        self.reconcile_seconds.observe(took.as_secs_f64());
+    }
+
+    pub fn count_review(&self, webhook: &'static str, allowed: bool) {
+        let result = if allowed { "allowed" } else { "refused" };
+        self.reviews.get_or_create(&[("webhook", webhook.to_owned()), ("result", result.to_owned())]).inc();
+    }
+
+    pub fn count_api_request(&self, method: &Method, path: &str) {
+        let labels = [("method", method.to_string()), ("resource", resource_in(path).to_owned())];
+        self.api_requests.get_or_create(&labels).inc();
+    }
+
+    pub fn render(&self, leads: bool) -> Result<String, fmt::Error> {
+        self.leader.set(leads.into());
+        let process = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        for (gauge, field) in [(&self.resident_bytes, "VmRSS:"), (&self.peak_bytes, "VmHWM:")] {
+            let amount = process.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+            gauge.set(amount.and_then(|amount| amount.trim().parse::<i64>().ok()).unwrap_or(0) << 10);
+        }
+        self.conditions.clear();
+        for cluster in self.clusters.lock().iter().flat_map(Store::state) {
+            for condition in cluster.status().unwrap_or_default().conditions {
+                let labels = [("cachecluster", cluster.id().to_string()), ("condition", condition.type_)];
+                // Whoever may write a status chooses this text, and the encoder escapes nothing.
+                if labels[1].1.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+                    self.conditions.get_or_create(&labels).set((condition.status == "True").into());
+                }
+            }
+        }
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+    }
+}
+
+/// The plural in `/api/VERSION/[namespaces/NAME/]PLURAL/…` or `/apis/GROUP/VERSION/…`.
+fn resource_in(path: &str) -> &str {
+    let mut rest = path.split('/').skip_while(|segment| *segment != "v1").skip(1);
+    match rest.next() {
+        Some("namespaces") => rest.nth(1),
+        plural => plural,
+    }
+    .unwrap_or("other")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_request_is_counted_by_its_kind_and_never_by_a_name() {
+        for (path, resource) in [
+            ("/api/v1/nodes", "nodes"),
+            ("/api/v1/namespaces/v1/secrets/pods", "secrets"),
+            ("/apis/peerfill.dev/v1/namespaces/shop/cacheclusters/catalog/status", "cacheclusters"),
+            ("/version", "other"),
+        ] {
+            assert_eq!(super::resource_in(path), resource);
+        }
+    }
+}

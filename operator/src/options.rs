@@ -1,0 +1,47 @@
+//! The flags of `peerfill-operator run`.
+
+use clap::value_parser;
+
+use crate::children::{Image, Release};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// The image that members and clients run
+    #[arg(long, env = "PEERFILL_IMAGE")]
+    pub image: String,
+    /// When a node pulls that image
+    #[arg(long, env = "PEERFILL_IMAGE_PULL_POLICY", default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
+    pub image_pull_policy: String,
+    /// Restart running members to give them that image, without waiting to be asked
+    #[arg(long, env = "PEERFILL_UPGRADE_MEMBERS")]
+    pub upgrade_members: bool,
+    /// The name of both webhook configurations, and of their Service in the operator's namespace
+    #[arg(long, env = "PEERFILL_WEBHOOK")]
+    pub webhook: String,
+    /// The namespaces to watch, with commas between them [default: all]
+    #[arg(long, env = "PEERFILL_NAMESPACES", value_delimiter = ',')]
+    pub namespaces: Vec<String>,
+    /// How many CacheClusters are reconciled at once
+    #[arg(long, env = "PEERFILL_CONCURRENT_RECONCILES", default_value_t = 16, value_parser = value_parser!(u16).range(1..))]
+    pub concurrent_reconciles: u16,
+    /// The Lease in the operator's namespace that elects the leader
+    #[arg(long, env = "PEERFILL_LEASE", default_value = crate::OPERATOR)]
+    pub lease: String,
+    /// How long a leader may be silent before another takes over
+    #[arg(long, env = "PEERFILL_LEASE_SECONDS", default_value_t = 3, value_parser = value_parser!(u16).range(3..=300))]
+    pub lease_seconds: u16,
+    /// This replica's name in the Lease, which no other may share
+    #[arg(long, env = "PEERFILL_IDENTITY", default_value_t = unique_name(), hide_default_value = true)]
+    pub identity: String,
+}
+
+fn unique_name() -> String {
+    format!("{}-{:x}", crate::OPERATOR, std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos())
+}
+
+impl Options {
+    pub(crate) fn release(&self) -> Release {
+        let image = Image { name: self.image.clone(), pull_policy: self.image_pull_policy.clone() };
+        Release { image, upgrades_unasked: self.upgrade_members }
+    }
+}

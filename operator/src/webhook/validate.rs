@@ -1,0 +1,51 @@
+//! Whether a `CacheCluster` could run: the nodes' own checks of its settings, and the API server's of its pod template.
+
+use std::time::Duration;
+
+use k8s_openapi::api::apps::v1::StatefulSet;
+use kube::Api;
+use kube::api::{Patch, PatchParams};
+use kube::core::Status;
+use serde_json::json;
+use tokio::time::timeout;
+
+use super::review::is_plain;
+use crate::OPERATOR;
+use crate::children::{self, Template};
+use crate::cluster::Watched;
+use crate::problem::Problem;
+use crate::process::Shared;
+
+/// No `CacheCluster` can have a child of this name, so the trial meets no object that exists.
+const TRIAL: &str = "0-peerfill";
+/// Less than the API server waits for the webhook.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+/// An error is the reason to refuse it.
+pub async fn check(shared: &Shared, cluster: &Watched) -> Result<(), String> {
+    let cause = |problem| match problem {
+        Problem::InvalidSpec(cause) => cause,
+        other => other.to_string(),
+    };
+    let (id, spec) = (cluster.id(), cluster.spec().map_err(cause)?);
+    let template = Template::fresh(cluster, &spec, &shared.release.image).map_err(cause)?;
+    if spec.pod_template.is_none() || !is_plain(&id.namespace) {
+        return Ok(());
+    }
+    let mut set = children::stateful_set(cluster, spec.replicas, &template);
+    set["metadata"] = json!({"name": TRIAL, "annotations": template.record(), "labels": set["metadata"]["labels"]});
+    let api = Api::<StatefulSet>::namespaced(shared.client.clone(), &id.namespace);
+    match timeout(PATIENCE, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await {
+        Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => {
+            Err(format!("spec.podTemplate makes no valid pod: {}", status.message.replace(TRIAL, &id.child_name())))
+        }
+        // Anything else, such as a quota, may pass. If it does not, the status will say so.
+        _ => Ok(()),
+    }
+}
+
+/// An unknown field and a value that does not parse get a 500, like the server's own faults.
+fn blames_the_object(status: &Status) -> bool {
+    [400, 422].contains(&status.code)
+        || ["typed patch", "failed to convert new object"].iter().any(|words| status.message.contains(words))
+}
