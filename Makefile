@@ -1,7 +1,9 @@
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # One command for the demo and the benchmarks: other packages would give other features, and a second build.
 BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
-SCRIPTS := .ci/run $(addprefix e2e/cluster/,common.sh image kind local pack run-tests try)
+SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try)
+EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
+	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
 .PHONY: help demo test simulate e2e bench image cluster cluster-down lint crd
 
@@ -24,6 +26,7 @@ e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 bench: ## Run the benchmarks
 	$(BUILD_PROGRAMS)
 	"$(TARGET_DIR)/release/bench"
+	e2e/cluster/bench "$(TARGET_DIR)/release/bench"
 
 image: ## Build localhost/peerfill:dev as target/image.tar
 	e2e/cluster/image
@@ -40,6 +43,11 @@ lint: ## Check formatting, clippy, the scripts and the chart
 	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
 	unformatted=$$(gofmt -d e2e/cluster/tools) && printf %s "$$unformatted" && test -z "$$unformatted"
 	helm lint --strict charts/peerfill
+	helm lint --strict charts/peerfill $(EVERY_OPTION)
+	for options in "" "$(EVERY_OPTION)"; do \
+		manifests=$$(helm template peerfill charts/peerfill $$options) && \
+		printf '%s\n' "$$manifests" | kube-linter lint --fail-if-no-objects-found - || exit; \
+	done
 
 crd: ## Write the CacheCluster definition into the chart
 	definition=$$(cargo run --quiet -p peerfill-operator -- crd) && printf '%s\n' "$$definition" >charts/peerfill/templates/crd.yaml

@@ -24,6 +24,7 @@ jobs:
       - uses: actions/checkout@v4
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
       - run: make test
+      - run: go install -C e2e/cluster/linter tool && go env GOPATH | sed 's|$|/bin|' >>"$GITHUB_PATH"
       - run: make lint
 
   e2e:

@@ -30,6 +30,21 @@ provider() {
   esac
 }
 
+# Takes the name $CLUSTER_NAME for this script, and removes that cluster when the script ends.
+claim_cluster() {
+  exec {lock}>"${TMPDIR:-/tmp}/$CLUSTER_NAME.lock"
+  flock --nonblock "$lock" || die "another run is using the cluster $CLUSTER_NAME; wait for it to end"
+  trap 'on_cluster down' EXIT
+}
+
+on_cluster() { "${cluster:?}" "$@" {lock}>&-; } # or the cluster's daemons would hold the lock
+
+new_cluster() {
+  on_cluster down # the last one, or what a run that was killed left behind
+  on_cluster up
+  on_cluster load "$ARCHIVE"
+}
+
 # Runs a cargo build whose programs need no libc beside them, and prints their paths.
 static_programs() { # static_programs CARGO-ARGUMENT...
   [[ $(uname) == Linux ]] || die "this builds Linux programs, and needs Linux; elsewhere, build the Dockerfile"

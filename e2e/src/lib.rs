@@ -3,6 +3,7 @@
 mod client;
 mod herd;
 mod latency;
+mod metric;
 mod origin;
 mod ports;
 mod process;
@@ -14,6 +15,7 @@ mod wait;
 pub use client::{Arrival, Call, Endpoint, Reply, escape};
 pub use herd::{allow_many_sockets, herd};
 pub use latency::Latencies;
+pub use metric::sum_of_metric;
 pub use origin::{Answer, Asked, Delivery, Gate, Origin};
 pub use ports::Ports;
 pub use process::{Process, peerfill_beside_this_program};

@@ -7,14 +7,14 @@ use peerfill_e2e::{Endpoint, eventually};
 use serde_json::{Value, json};
 
 use crate::app::App;
-use crate::cache::{Cache, app_api, list_at};
+use crate::cache::{Cache, app_api, list_at, named};
 use crate::secrets::{Certificate, PeerPort};
 use crate::tools::{OPERATOR_NAMESPACE, run, wait_for};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client() {
     let cache = Cache::start(json!({})).await;
-    let other = json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": "other"}, "spec": {"replicas": 0}});
+    let other = named("other", json!({"replicas": 0}));
     cache.apply(&other).unwrap();
     cache.kubectl("wait --for create --timeout 1m secret/other-peerfill-member");
     let [member, client, stranger] = ["catalog-peerfill-member", "catalog-peerfill-client", "other-peerfill-member"]

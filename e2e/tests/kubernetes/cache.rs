@@ -1,15 +1,19 @@
 //! A `CacheCluster` in a namespace of its own, with a counting origin.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::Duration;
 
-use peerfill_e2e::{Dataset, Endpoint, Origin, eventually};
+use peerfill_e2e::{Dataset, Endpoint, Mix, Origin, Traffic, eventually};
 use serde_json::{Value, json};
 
+use crate::operator;
 use crate::tools::{self, OPERATOR_NAMESPACE, run, setting, try_run, wait_for};
 
 pub const MEMBERS: &str = "peerfill.dev/member-of=catalog";
 pub const CHILDREN: &str = "statefulsets,services,configmaps,poddisruptionbudgets";
 const APP_PORT: u16 = 6380;
+/// Leaves most of two cores to Kubernetes.
+const GENTLY: Mix = Mix { callers: 4, writes: 0.2, pause: Duration::from_millis(20) };
 
 /// Named `catalog`. Dropping it removes its namespace, and after a failure first prints what ran there.
 pub struct Cache {
@@ -38,6 +42,10 @@ pub async fn list_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
     Some((names.collect(), view["epoch"].as_u64()?))
 }
 
+pub fn named(name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": name}, "spec": spec})
+}
+
 pub fn restricted() -> Value {
     json!({
         "runAsNonRoot": true, "runAsUser": 65532, "allowPrivilegeEscalation": false,
@@ -58,7 +66,7 @@ fn own_address() -> IpAddr {
 impl Cache {
     /// The namespace and the origin alone.
     pub async fn prepare() -> Self {
-        tools::start_operator();
+        operator::start_operator().await;
         let namespace = format!("{OPERATOR_NAMESPACE}-{:06x}", rand::random::<u32>() >> 8);
         tools::make_namespace(&namespace);
         Self { namespace, origin: Origin::start((own_address(), 0).into()).await.unwrap() }
@@ -158,6 +166,22 @@ impl Cache {
         .await
     }
 
+    /// Waits until this condition of `catalog` has this status, and gives its message.
+    pub async fn until(&self, name: &str, status: &str) -> String {
+        wait_for(&format!("{name} is {status}"), || {
+            let cluster = self.get("cachecluster/catalog");
+            condition(&cluster, name).filter(|it| it["status"] == status)?["message"].as_str().map(str::to_owned)
+        })
+        .await
+    }
+
+    /// Waits for an Event of `catalog` with this reason and these words.
+    pub async fn announced(&self, reason: &str, words: &str) {
+        let events = format!("get events --field-selector involvedObject.kind=CacheCluster,reason={reason}");
+        wait_for(&format!("a {reason} Event says {words:?}"), || self.kubectl(&events).contains(words).then_some(()))
+            .await;
+    }
+
     /// One field of each member pod, in the order of their names.
     pub fn of_members(&self, field: &str) -> Vec<String> {
         let values = self.kubectl(&format!("get pods -l {MEMBERS} -o jsonpath={{.items[*].{field}}}"));
@@ -210,6 +234,19 @@ impl Cache {
         dataset
     }
 
+    /// Runs `change` under traffic through `entry`, in which no request may fail and no key be loaded again.
+    pub async fn serves_through(&self, entry: &Endpoint, change: impl AsyncFnOnce()) {
+        let (dataset, entries) = (self.warm(entry, 2_000).await, std::slice::from_ref(entry));
+        let (loads, traffic) = (self.origin.total_loads(), Traffic::start(&dataset, entries, GENTLY));
+        traffic.wait_for_reads(50).await;
+        change().await;
+        traffic.wait_for_reads(50).await;
+        for report in [traffic.stop().await, dataset.read_all(entries).await] {
+            assert!(report.is_clean(), "{:#?}", report.examples);
+        }
+        assert_eq!(self.origin.total_loads(), loads);
+    }
+
     pub fn signal(&self, pod: &str, signal: &str) {
         let exec = format!("kubectl -n {} exec {pod} -c shell -- sh -c", self.namespace);
         try_run(&exec, &[&format!("kill -{signal} $(pidof peerfill)")], "").unwrap();
@@ -224,11 +261,11 @@ impl Drop for Cache {
             let logs = pods.lines().map(|pod| format!("logs {pod} -c peerfill --prefix --tail 40"));
             let views = ["get pods -o wide", "get events", "get cacheclusters -o jsonpath={.items[*].status}"];
             let outputs = views.map(str::to_owned).into_iter().chain(logs).map(|arguments| kubectl(&arguments));
-            for output in outputs.chain([tools::operator_log()]) {
+            for output in outputs.chain([operator::log(40)]) {
                 eprintln!("{}", output.unwrap_or_else(|error| error));
             }
         }
-        if let Err(error) = kubectl(&format!("delete namespace {} --wait=false", self.namespace)) {
+        if let Err(error) = kubectl(&format!("delete namespace {} --wait=false --ignore-not-found", self.namespace)) {
             eprintln!("{error}");
         }
     }

@@ -7,7 +7,8 @@ use peerfill_e2e::{Dataset, Endpoint, Mix, Report, Traffic, eventually};
 use serde_json::json;
 
 use crate::cache::{Cache, list_at, member};
-use crate::tools::{start_operator, stop_operator, wait_for};
+use crate::operator::{start_operator, stop_operator};
+use crate::tools::wait_for;
 use crate::warmth::KEYS;
 
 const FEW_KEYS: usize = 10_000;
@@ -23,7 +24,7 @@ async fn owner(entry: &Endpoint, key: &str) -> String {
 }
 
 /// Runs `fault` under traffic, and then reads every key.
-async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
+pub async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
     let traffic = Traffic::start(dataset, slice::from_ref(client), Mix::default());
     traffic.wait_for_reads(500).await;
     fault().await;
@@ -177,7 +178,7 @@ async fn with_the_operator_down_the_ring_serves_on_and_a_restarted_member_is_usa
     }
     assert_eq!(list_at(&client).await.unwrap().1, epoch);
 
-    start_operator();
+    start_operator().await;
     cache.ready_after(epoch).await;
     assert_eq!(cache.stored_list().unwrap()["members"][1]["ip"], cache.of_members("status.podIP")[1]);
 }

@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use crate::app::{App, container, labelled_pod};
 use crate::cache::{Cache, list_at};
-use crate::tools::{start_operator, stop_operator, try_run, wait_for};
+use crate::operator::stop_operator;
+use crate::tools::{try_run, wait_for};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_deployment_with_only_the_label_reads_through_localhost_and_a_job_completes() {
@@ -176,5 +177,8 @@ async fn an_unknown_cluster_and_a_port_clash_are_refused_and_an_unlabelled_pod_n
     assert!(admit(&pod).unwrap_err().contains("inject.peerfill.dev"));
     pod["metadata"]["labels"] = json!({});
     assert_eq!(admit(&pod).unwrap()["spec"]["initContainers"], Value::Null);
-    start_operator();
+    cache.apply(&pod).unwrap();
+    cache.kubectl(
+        "wait --for jsonpath={.status.containerStatuses[0].lastState.terminated.exitCode}=0 --timeout 2m pod/shop",
+    );
 }

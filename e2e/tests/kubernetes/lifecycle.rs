@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use peerfill_e2e::sum_of_metric;
+use serde_json::json;
 
-use crate::cache::{CHILDREN, Cache, MEMBERS, condition};
-use crate::tools::{OPERATOR_NAMESPACE, run, start_operator, stop_operator, wait_for};
-
-fn named(name: &str, spec: Value) -> Value {
-    json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": name}, "spec": spec})
-}
+use crate::cache::{CHILDREN, Cache, MEMBERS, named};
+use crate::operator::{self, start_operator, stop_operator};
+use crate::tools::{OPERATOR_NAMESPACE, run, wait_for};
 
 fn children(cache: &Cache) -> usize {
     cache.kubectl(&format!("get {CHILDREN} -l peerfill.dev/cluster=catalog -o name")).lines().count()
@@ -36,47 +34,65 @@ async fn deleting_the_cluster_removes_its_children_and_one_made_again_is_ahead_o
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_bad_spec_is_reported_and_harms_neither_its_ring_nor_another_cluster() {
-    let cache = Cache::start(json!({})).await;
-    let (pods, files) = (cache.of_members("metadata.uid"), cache.get("configmap/catalog-peerfill")["data"].take());
-
-    cache.patch("cachecluster/catalog", json!({"spec": {"cache": {"memory": "64MB"}}}));
-    let message = cache.degraded("catalog", "InvalidSpec").await;
-    assert!(message.contains("spec.cache.memory") && message.contains("64Mi"), "{message}");
-    // A new operator has to list the clusters, with the bad one among them.
+async fn a_cluster_and_a_namespace_are_deleted_with_the_operator_up_and_down() {
+    let small = json!({"replicas": 1, "cache": {"shutdownGrace": "1s"}});
+    let caches = [Cache::prepare().await, Cache::prepare().await];
+    for cache in &caches {
+        cache.apply(&named("catalog", small.clone())).unwrap();
+        cache.apply(&named("other", small.clone())).unwrap();
+    }
+    let delete = |cache: &Cache| {
+        // In the foreground it goes only after its children, which an operator could keep making again.
+        cache.kubectl("delete cachecluster/catalog --cascade=foreground --timeout 2m");
+        cache.kubectl(&format!("wait --for delete --timeout 2m {CHILDREN},secrets -l peerfill.dev/cluster=catalog"));
+        cache.kubectl(&format!("delete namespace {} --timeout 2m", cache.namespace));
+    };
+    for cache in &caches {
+        cache.kubectl("wait --for condition=Ready --timeout 2m cacheclusters --all");
+    }
+    delete(&caches[0]);
     stop_operator().await;
-    start_operator();
-    cache.apply(&named("other", json!({"replicas": 1}))).unwrap();
-    cache.kubectl("wait --for condition=Ready --timeout 2m cachecluster/other");
-
-    let misspelt = json!({"cache": {"memory": "64Mi"}, "podTemplate": {"spec": {"nodeSelecter": {"a": "b"}}}});
-    cache.patch("cachecluster/catalog", json!({"spec": misspelt}));
-    let message = cache.degraded("catalog", "Refused").await;
-    assert!(message.contains("nodeSelecter"), "{message}");
-    cache.ready().await;
-
-    cache.patch(
-        "cachecluster/catalog",
-        json!({"spec": {"cache": {"memory": null}, "podTemplate": {"spec": {"nodeSelecter": null}}}}),
-    );
-    let mended = || (condition(&cache.get("cachecluster/catalog"), "Degraded")?["status"] == "False").then_some(());
-    wait_for("the cluster is no longer Degraded", mended).await;
-    assert_eq!(cache.of_members("metadata.uid"), pods);
-    assert_eq!(cache.get("configmap/catalog-peerfill")["data"], files);
+    delete(&caches[1]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_template_that_cannot_run_is_reported_and_the_next_one_recovers() {
-    let cache = Cache::start(json!({})).await;
-    let select = |nodes: Value| json!({"spec": {"podTemplate": {"spec": {"nodeSelector": nodes}}}});
-    cache.patch("cachecluster/catalog", select(json!({"no-such-label": "anywhere"})));
-    assert!(cache.degraded("catalog", "PodStuck").await.contains("fits on no node"));
-    assert_eq!(cache.status()["readyReplicas"], 2);
-    assert_eq!(cache.members()[0].put("/cache/key", "value").await.status, 204);
-
-    cache.patch("cachecluster/catalog", select(Value::Null));
+async fn children_bear_no_tracking_label_and_the_operator_writes_only_the_status() {
+    let cache = Cache::prepare().await;
+    cache.kubectl("create secret generic callers --from-literal token=the-first-token-0123456789");
+    let spec = json!({"replicas": 1, "networkPolicy": true, "service": {"tokenSecret": {"name": "callers"}}});
+    let mut manifest = named("catalog", spec);
+    manifest["metadata"]["labels"] =
+        json!({"app.kubernetes.io/instance": "tracked", "kustomize.toolkit.fluxcd.io/name": "tracked"});
+    manifest["metadata"]["annotations"] = json!({"argocd.argoproj.io/tracking-id": "tracked"});
+    cache.apply(&manifest).unwrap();
     cache.ready().await;
-    assert_eq!(cache.members()[2].get("/cache/key").await.text(), "value");
+
+    let made = cache.get(&format!("{CHILDREN},secrets,networkpolicies -l peerfill.dev/cluster=catalog"));
+    assert_eq!(made["items"].as_array().unwrap().len(), 9);
+    assert!(!format!("{made}{}", cache.get("pods")).contains("tracked"));
+    let metadata = cache.get("cachecluster/catalog --show-managed-fields")["metadata"].take();
+    let writers = metadata["managedFields"].as_array().unwrap().iter();
+    let parts: Vec<_> =
+        writers.filter(|it| it["manager"] == "peerfill-operator").map(|it| &it["subresource"]).collect();
+    assert_eq!(
+        (parts, &metadata["generation"], &metadata["finalizers"]),
+        (vec![&json!("status")], &json!(1), &json!(null))
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_autoscaler_scales_it() {
+    let cache = Cache::prepare().await;
+    cache.apply(&named("catalog", json!({"replicas": 1}))).unwrap();
+    cache.ready().await;
+    // With no metrics here, it acts on its minimum alone.
+    let target = json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "name": "catalog"});
+    let spec = json!({"scaleTargetRef": target, "minReplicas": 2, "maxReplicas": 4});
+    let metadata = json!({"name": "catalog"});
+    let autoscaler =
+        json!({"apiVersion": "autoscaling/v2", "kind": "HorizontalPodAutoscaler", "metadata": metadata, "spec": spec});
+    cache.apply(&autoscaler).unwrap();
+    cache.kubectl("wait --for jsonpath={.status.readyReplicas}=2 --timeout 2m cachecluster/catalog");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -117,10 +133,29 @@ async fn deleted_and_edited_children_are_restored_and_the_list_with_them() {
     let budget = || cache.get("poddisruptionbudget/catalog-peerfill")["spec"]["maxUnavailable"] == 1;
     wait_for("the edits are undone", || restored().filter(|()| budget())).await;
 
+    let (pods, certificate) =
+        (cache.of_members("metadata.uid"), cache.get("secret/catalog-peerfill-member")["data"].take());
+    cache.kubectl("delete secret/catalog-peerfill-member");
+    cache.kubectl("wait --for create --timeout 1m secret/catalog-peerfill-member");
+    assert_eq!(cache.get("secret/catalog-peerfill-member")["data"], certificate);
+    cache.kubectl("label service/catalog-peerfill app.kubernetes.io/managed-by-");
+    cache.patch("statefulset/catalog-peerfill", json!({"spec": {"replicas": 4}}));
+    cache.kubectl("wait --for jsonpath={.spec.replicas}=3 --timeout 1m statefulset/catalog-peerfill");
+    let label =
+        || cache.get("service/catalog-peerfill")["metadata"]["labels"]["app.kubernetes.io/managed-by"].is_string();
+    wait_for("the label is back", || label().then_some(())).await;
+    cache.kubectl("delete statefulset/catalog-peerfill --cascade=orphan");
+    cache.kubectl("wait --for create --timeout 1m statefulset/catalog-peerfill");
+    wait_for("the first three pods run, and no other", || (cache.of_members("metadata.uid") == pods).then_some(()))
+        .await;
+    cache.ready().await;
+    let list = cache.stored_list().unwrap();
+    let restored = || (children(&cache) == 4 && cache.stored_list()? == list).then_some(());
+
     // Now only the members know the list.
     stop_operator().await;
     cache.kubectl("delete configmap/catalog-peerfill");
-    start_operator();
+    start_operator().await;
     wait_for("the list is back", restored).await;
 }
 
@@ -155,6 +190,7 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
             .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
             .sum()
     };
+    start_operator().await;
     let earlier_rings = || run("kubectl get namespaces -o name").contains(&format!("{OPERATOR_NAMESPACE}-"));
     wait_for("the rings of earlier tests have gone", || (!earlier_rings()).then_some(())).await;
     let at_first = writes();
@@ -163,10 +199,16 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
     cache.kubectl("wait --for jsonpath={.status.availableReplicas}=3 --timeout 1m statefulset/catalog-peerfill");
     cache.kubectl("wait --for jsonpath={.status.currentHealthy}=3 --timeout 1m poddisruptionbudget/catalog-peerfill");
     tokio::time::sleep(Duration::from_secs(2)).await;
-    let at_rest = writes();
+    // The operator's own count covers every verb and every kind.
+    let own_writes = async |of_the_lease: bool| {
+        let counts = |labels: &str| !labels.contains("GET") && labels.contains("leases") == of_the_lease;
+        sum_of_metric(&operator::metrics().await, "peerfill_operator_api_requests_total", counts).unwrap()
+    };
+    let (at_rest, own, renewals) = (writes(), own_writes(false).await, own_writes(true).await);
     assert!(at_rest > at_first, "the count sees the operator's writes");
     tokio::time::sleep(Duration::from_secs(15)).await;
-    assert_eq!(writes(), at_rest);
+    assert_eq!((writes(), own_writes(false).await), (at_rest, own));
+    assert!(own_writes(true).await > renewals);
 
     let versions = || {
         cache.kubectl(&format!(
@@ -175,7 +217,7 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
     };
     let before = versions();
     stop_operator().await;
-    start_operator();
+    start_operator().await;
     wait_for("the new operator has applied the children", || (writes() > at_rest).then_some(())).await;
     tokio::time::sleep(Duration::from_secs(3)).await;
     assert_eq!(versions(), before);

@@ -3,14 +3,21 @@
 
 mod app;
 mod cache;
+mod operator;
 mod secrets;
 mod tools;
 
 mod access;
+mod admission;
+mod chart;
 mod faults;
 mod injection;
+mod ipv6;
 mod lifecycle;
+mod power;
 mod renewal;
 mod serving;
+mod settings;
 mod topologies;
+mod trouble;
 mod warmth;

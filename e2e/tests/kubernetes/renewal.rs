@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use crate::app::{App, container, labelled_pod};
 use crate::cache::{Cache, member};
+use crate::operator::install_chart;
 use crate::secrets::{Certificate, PeerPort, bring_forward, keyring, secret_file};
-use crate::tools::{OPERATOR_NAMESPACE, install_chart, run, try_run, wait_for};
+use crate::tools::{OPERATOR_NAMESPACE, run, try_run, wait_for};
 
 const YEAR: u64 = 365 * 24 * 3600;
 

@@ -1,14 +1,12 @@
-//! kubectl and Helm, and the operator that they install.
+//! Running kubectl and Helm.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
-use std::sync::Once;
 use std::time::{Duration, Instant};
 
 use tokio::task::block_in_place;
 
 pub const OPERATOR_NAMESPACE: &str = "peerfill-e2e";
-const OPERATOR: &str = "deployment/peerfill-operator";
 
 /// How long Kubernetes may take over anything before it counts as hung.
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -59,33 +57,4 @@ pub fn make_namespace(name: &str) {
     let namespace =
         serde_json::json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}});
     try_run("kubectl apply -f -", &[], &namespace.to_string()).unwrap();
-}
-
-/// Installs it, or upgrades it.
-pub fn install_chart() {
-    let image = setting("E2E_IMAGE");
-    let (repository, tag) = image.rsplit_once(':').expect("E2E_IMAGE is REPOSITORY:TAG");
-    make_namespace(OPERATOR_NAMESPACE);
-    run(&format!(
-        "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
-         --set image.repository={repository} --set image.tag={tag}"
-    ));
-}
-
-/// Installs the chart the first time, and brings back an operator that a test stopped.
-pub fn start_operator() {
-    static INSTALL: Once = Once::new();
-    INSTALL.call_once(install_chart);
-    run(&format!("kubectl -n {OPERATOR_NAMESPACE} scale {OPERATOR} --replicas 1"));
-    run(&format!("kubectl -n {OPERATOR_NAMESPACE} rollout status {OPERATOR} --timeout 3m"));
-}
-
-pub async fn stop_operator() {
-    run(&format!("kubectl -n {OPERATOR_NAMESPACE} scale {OPERATOR} --replicas 0"));
-    let pods = || run(&format!("kubectl -n {OPERATOR_NAMESPACE} get pods -o name"));
-    wait_for("the operator has gone", || pods().is_empty().then_some(())).await;
-}
-
-pub fn operator_log() -> Result<String, String> {
-    try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} logs {OPERATOR} --tail 40"), &[], "")
 }

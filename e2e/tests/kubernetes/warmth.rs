@@ -7,7 +7,8 @@ use peerfill_e2e::{Dataset, Endpoint, Mix, Traffic};
 use serde_json::json;
 
 use crate::cache::{Cache, member};
-use crate::tools::{OPERATOR_NAMESPACE, run, try_run};
+use crate::operator::leader;
+use crate::tools::try_run;
 
 pub const KEYS: usize = 100_000;
 
@@ -88,7 +89,7 @@ async fn deleting_a_pod_is_warm() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn draining_a_node_is_warm_even_when_the_operator_runs_there() {
+async fn draining_a_node_is_warm_even_when_the_leader_runs_there() {
     struct Uncordon<'a>(&'a str);
     impl Drop for Uncordon<'_> {
         fn drop(&mut self) {
@@ -97,7 +98,7 @@ async fn draining_a_node_is_warm_even_when_the_operator_runs_there() {
     }
 
     let ring = WarmRing::start().await;
-    let node = run(&format!("kubectl -n {OPERATOR_NAMESPACE} get pods -o jsonpath={{.items[0].spec.nodeName}}"));
+    let node = leader().await["spec"]["nodeName"].as_str().unwrap().to_owned();
     assert!(ring.cache.of_members("spec.nodeName").contains(&node), "this test needs a member on each node");
     let _uncordon = Uncordon(&node);
     ring.stays_warm_through("a drain", |_| {

@@ -6,6 +6,7 @@ mod handoff;
 mod hits;
 mod near;
 mod nginx;
+mod operator;
 mod tools;
 
 use std::net::SocketAddr;
@@ -15,7 +16,8 @@ use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand, value_parser};
 use peerfill_e2e::peerfill_beside_this_program;
 
-/// Measures peerfill beside its peers, and says which targets are met. With no command, it runs every benchmark.
+/// Measures peerfill beside its peers, and says which targets are met. With no command, it runs every benchmark
+/// that needs no Kubernetes.
 #[derive(Parser)]
 struct Arguments {
     /// How often each figure is measured.
@@ -36,6 +38,11 @@ enum Benchmark {
     Handoff,
     /// An idle client's memory, and what near copies cost a write.
     Near,
+    /// The operator's time, API requests and memory for many CacheClusters. e2e/cluster/bench gives it a Kubernetes.
+    Operator {
+        #[arg(long, default_value_t = 200, value_parser = value_parser!(u16).range(1..))]
+        clusters: u16,
+    },
     /// Be the bare server that `hits` measures.
     #[command(hide = true)]
     Bare { address: SocketAddr },
@@ -51,6 +58,7 @@ async fn main() -> Result<()> {
             Benchmark::Hits => hits::run(&peerfill, rounds, period).await?,
             Benchmark::Handoff => handoff::run(&peerfill, rounds, period).await?,
             Benchmark::Near => near::run(&peerfill, period).await?,
+            Benchmark::Operator { clusters } => operator::run(clusters.into())?,
             Benchmark::Bare { address } => bare::serve(address, hits::VALUE).await?,
         }
     }

@@ -1,0 +1,122 @@
+//! The Helm release: what it may do, and what an upgrade and an uninstall leave alone.
+
+use std::net::SocketAddr;
+
+use peerfill_e2e::{Endpoint, sum_of_metric};
+use serde_json::json;
+
+use crate::cache::{Cache, member, named};
+use crate::operator::{self, Reinstall, leader, try_install};
+use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
+
+/// Runs kubectl with the operator's rights.
+fn as_operator(namespace: &str, arguments: &str) -> Result<String, String> {
+    let account = format!("system:serviceaccount:{OPERATOR_NAMESPACE}:peerfill-operator");
+    try_run(&format!("kubectl --as {account} -n {namespace} {arguments}"), &[], "")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upgrade_updates_the_definition_and_restarts_no_member_until_asked() {
+    let cache = Cache::start(json!({})).await;
+    let (next, client, pods) = (setting("E2E_NEXT_IMAGE"), cache.client().await, cache.of_members("metadata.uid"));
+    // As if an earlier chart had lacked this column.
+    let removal = json!([{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns/0"}]).to_string();
+    try_run("kubectl patch crd/cacheclusters.peerfill.dev --field-manager helm --type json -p", &[&removal], "")
+        .unwrap();
+    let _reinstall = Reinstall;
+    cache
+        .serves_through(&client, async || {
+            try_install(&next, "--force-conflicts").unwrap();
+            let advice = cache.until("UpgradePending", "True").await;
+            assert!(advice.contains(&next) && advice.contains("peerfill.dev/restart"), "{advice}");
+            cache.patch("cachecluster/catalog", json!({"spec": {"replicas": 4, "cache": {"refreshPool": 4}}}));
+            cache.ready().await;
+            assert_eq!(cache.of_members("metadata.uid")[..3], pods);
+            assert_eq!(cache.of_members("spec.containers[0].image"), vec![setting("E2E_IMAGE"); 4]);
+
+            let epoch = cache.epoch();
+            cache.kubectl("annotate cachecluster/catalog peerfill.dev/restart=1");
+            cache.until("UpgradePending", "False").await;
+            cache.ready_after(epoch).await;
+        })
+        .await;
+    assert_eq!(cache.of_members("spec.containers[0].image"), vec![next.clone(); 4]);
+    let table = cache.kubectl("get cacheclusters -o wide");
+    assert!(table.contains("REPLICAS") && table.contains(&next), "{table}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
+    let [cache, second, unlisted] = [Cache::prepare().await, Cache::prepare().await, Cache::prepare().await];
+    let image = setting("E2E_IMAGE");
+    assert!(try_install(&image, "--set watchNamespace=shop").unwrap_err().contains("watchNamespace"));
+    let _reinstall = Reinstall;
+    try_install(&image, &format!("--set watchNamespaces={{{},{}}}", cache.namespace, second.namespace)).unwrap();
+    leader().await;
+    for cache in [&unlisted, &second, &cache] {
+        let mut manifest = cache.manifest(json!({}));
+        manifest["spec"]["replicas"] = json!(1);
+        cache.apply(&manifest).unwrap();
+    }
+    second.ready().await;
+    cache.ready().await;
+    run(&format!("helm test peerfill --namespace {OPERATOR_NAMESPACE} --timeout 3m"));
+    assert!(unlisted.status().is_null());
+    for namespace in [&unlisted.namespace, OPERATOR_NAMESPACE] {
+        assert!(as_operator(namespace, "get secrets").unwrap_err().contains("forbidden"));
+    }
+
+    let pods = cache.of_members("metadata.uid");
+    cache
+        .serves_through(&cache.members()[0], async || {
+            run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
+            try_install(&image, "").unwrap();
+            unlisted.ready().await;
+        })
+        .await;
+    assert_eq!(cache.of_members("metadata.uid"), pods);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_operator_may_write_only_its_own_and_the_alerts_and_the_dashboard_name_metrics_that_exist() {
+    let cache = Cache::prepare().await;
+    cache
+        .apply(&named("catalog", json!({"replicas": 1, "cache": {"groups": [{"origin": cache.origin.url()}]}})))
+        .unwrap();
+    cache.kubectl("create secret generic theirs");
+    cache.ready().await;
+    let pod = member(0);
+    for (arguments, refusal) in [
+        ("annotate secret/theirs a=b", "only a CacheCluster's children"),
+        ("create configmap another", "only a CacheCluster's children"),
+        ("create secret generic a-peerfill-ca --type example.com/other", "only certificates"),
+        ("delete secret/catalog-peerfill-ca", "forbidden"),
+        ("annotate cachecluster/catalog a=b", "forbidden"),
+    ] {
+        let error = as_operator(&cache.namespace, arguments).unwrap_err();
+        assert!(error.contains(refusal), "{error}");
+    }
+    // By its manifest, since kubectl would otherwise read the pod first, which the operator may not do.
+    let mut relabelled = cache.get(&format!("pod/{pod}"));
+    relabelled["metadata"]["labels"]["a"] = json!("b");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, relabelled.to_string()).unwrap();
+    let apply = format!("apply --server-side --force-conflicts --field-manager test -f {}", file.path().display());
+    let error = as_operator(&cache.namespace, &apply).unwrap_err();
+    assert!(error.contains("may only annotate"), "{error}");
+
+    let operators = operator::metrics().await;
+    assert_eq!(sum_of_metric(&operators, "peerfill_operator_leader", |_| true), Some(1.0));
+    let is_ready =
+        |labels: &str| labels.contains(&format!("{}/catalog", cache.namespace)) && labels.contains("\"Ready\"");
+    assert!(sum_of_metric(&operators, "peerfill_operator_condition", is_ready).unwrap() >= 1.0);
+    let admin = Endpoint::new(SocketAddr::new(cache.members()[0].address().ip(), 6382));
+    let pages = operators + &admin.get("/metrics").await.text();
+    let monitoring = run(
+        "helm template charts/peerfill --show-only templates/monitoring.yaml --set monitoring.alerts=true,monitoring.dashboard=true",
+    );
+    let words = monitoring.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+    let names: Vec<_> = words.filter(|word| word.starts_with("peerfill_")).collect();
+    assert!(names.len() > 20);
+    assert_eq!(names.iter().find(|name| sum_of_metric(&pages, name, |_| true).is_none()), None);
+}

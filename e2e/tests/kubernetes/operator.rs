@@ -1,0 +1,90 @@
+//! The operator's release, and its two replicas.
+
+use std::net::SocketAddr;
+use std::sync::Once;
+
+use peerfill_e2e::Endpoint;
+use serde_json::Value;
+
+use crate::tools::{OPERATOR_NAMESPACE, make_namespace, run, setting, try_run, wait_for};
+
+const REPLICAS: &str = "app.kubernetes.io/name=peerfill-operator";
+
+pub fn kubectl(arguments: &str) -> String {
+    run(&format!("kubectl -n {OPERATOR_NAMESPACE} {arguments}"))
+}
+
+/// Installs the chart or upgrades it, with this image and these further flags for Helm.
+pub fn try_install(image: &str, flags: &str) -> Result<String, String> {
+    let (repository, tag) = image.rsplit_once(':').expect("an image is REPOSITORY:TAG");
+    let helm = format!(
+        "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
+         --set image.repository={repository} --set image.tag={tag} {flags}"
+    );
+    try_run(&helm, &[], "")
+}
+
+pub fn install_chart() {
+    make_namespace(OPERATOR_NAMESPACE);
+    try_install(&setting("E2E_IMAGE"), "").unwrap();
+}
+
+/// Puts the usual release back when it is dropped.
+pub struct Reinstall;
+
+impl Drop for Reinstall {
+    fn drop(&mut self) {
+        let outcome = try_install(&setting("E2E_IMAGE"), "");
+        assert!(outcome.is_ok() || std::thread::panicking(), "{outcome:?}");
+    }
+}
+
+/// Installs the chart the first time, and brings back an operator that a test stopped.
+pub async fn start_operator() {
+    static INSTALL: Once = Once::new();
+    INSTALL.call_once(install_chart);
+    kubectl("scale deployment/peerfill-operator --replicas 2");
+    leader().await;
+}
+
+pub async fn stop_operator() {
+    kubectl("scale deployment/peerfill-operator --replicas 0");
+    wait_for("the operator has gone", || replicas().is_empty().then_some(())).await;
+}
+
+pub fn replicas() -> Vec<Value> {
+    let mut pods: Value = serde_json::from_str(&kubectl(&format!("get pods -l {REPLICAS} -o json"))).unwrap();
+    serde_json::from_value(pods["items"].take()).unwrap()
+}
+
+/// The leader's pod, once there are two ready replicas and no other.
+pub async fn leader() -> Value {
+    wait_for("one of two ready replicas leads", || {
+        let is_up = |pod: &Value| {
+            pod["status"]["containerStatuses"][0]["ready"] == true && pod["metadata"]["deletionTimestamp"].is_null()
+        };
+        let pods = Some(replicas()).filter(|pods| pods.len() == 2 && pods.iter().all(is_up))?;
+        let holder = lease_holder();
+        pods.into_iter().find(|pod| pod["metadata"]["name"] == holder)
+    })
+    .await
+}
+
+pub fn lease_holder() -> String {
+    kubectl("get lease/peerfill-operator --ignore-not-found -o jsonpath={.spec.holderIdentity}")
+}
+
+/// Both replicas' pages, one after the other.
+pub async fn metrics() -> String {
+    let mut pages = String::new();
+    for pod in replicas() {
+        let address = SocketAddr::new(pod["status"]["podIP"].as_str().unwrap().parse().unwrap(), 8080);
+        pages += &Endpoint::new(address).get("/metrics").await.text();
+    }
+    pages
+}
+
+/// The last `lines` of each replica's. -1 is all.
+pub fn log(lines: i32) -> Result<String, String> {
+    try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} logs -l {REPLICAS} --prefix --tail {lines}"), &[], "")
+}
