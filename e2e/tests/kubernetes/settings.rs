@@ -2,8 +2,6 @@
 
 use peerfill_e2e::{Answer, Origin, eventually};
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpListener;
 
 use crate::app::App;
 use crate::cache::{Cache, list_at, member};
@@ -15,9 +13,9 @@ fn set_groups(cache: &Cache, groups: Value) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_new_group_and_a_changed_origin_apply_with_no_restart_and_the_old_origins_values_go() {
-    let cache = Cache::start(json!({})).await;
-    let (members, containers) = (cache.members(), cache.of_members("status.containerStatuses[0].containerID"));
+async fn a_new_group_origin_and_proxy_port_apply_with_no_restart_and_the_old_origins_values_go() {
+    let cache = Cache::start_for_faults(json!({})).await;
+    let (members, containers) = (cache.members(), cache.of_members("status.initContainerStatuses[0].containerID"));
     let first = json!({"name": "default", "origin": cache.origin.url(), "ttl": "1h"});
     cache
         .serves_through(&members[0], async || {
@@ -30,14 +28,16 @@ async fn a_new_group_and_a_changed_origin_apply_with_no_restart_and_the_old_orig
 
     let second = Origin::start((cache.origin.address().ip(), 0).into()).await.unwrap();
     second.answer("key", Answer::value("from the second"));
-    set_groups(&cache, json!([{"name": "default", "origin": second.url()}, {"name": "added"}]));
+    set_groups(&cache, json!([{"name": "default", "origin": second.url(), "proxyPort": 7000}, {"name": "added"}]));
     cache.ready().await;
     for member in &members {
         assert_eq!(member.get("/cache/key").await.text(), "from the second");
         assert_eq!(member.get("/groups/added/cache/a").await.text(), "b");
     }
     assert_eq!(second.total_loads(), 1);
-    assert_eq!(cache.of_members("status.containerStatuses[0].containerID"), containers);
+    let through_the_proxy = format!("exec {} -c shell -- wget -qO- http://127.0.0.1:7000/key", member(0));
+    assert_eq!(cache.kubectl(&through_the_proxy), "from the second");
+    assert_eq!(cache.of_members("status.initContainerStatuses[0].containerID"), containers);
     // Without this a kubelet takes a minute, and all of the above would hold just the same.
     assert_eq!(cache.of_members(r"metadata.annotations.peerfill\.dev/settings").len(), 3);
 }
@@ -64,34 +64,22 @@ async fn a_member_that_was_frozen_during_a_change_catches_up_with_no_further_cha
     assert_eq!(cache.of_members("status.initContainerStatuses[0].restartCount"), ["0"; 4]);
 }
 
-/// An origin that answers 401 unless it is shown `credential`.
-async fn guard(listener: TcpListener, credential: &str) {
-    while let Ok((mut stream, _)) = listener.accept().await {
-        let (mut lines, mut status) = (BufReader::new(&mut stream).lines(), 401);
-        while let Some(line) = lines.next_line().await.ok().flatten().filter(|line| !line.is_empty()) {
-            if line.to_lowercase() == format!("authorization: {credential}") {
-                status = 200;
-            }
-        }
-        let reply = format!("HTTP/1.1 {status} -\r\nConnection: close\r\nContent-Length: 7\r\n\r\nguarded");
-        let _ = stream.write_all(reply.as_bytes()).await;
-    }
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn an_origin_that_refuses_is_reported_and_a_mended_secret_reaches_it_and_shows_nowhere() {
     const WRONG: &str = "classified-and-wrong";
     const RIGHT: &str = "classified-and-right";
     let cache = Cache::prepare().await;
-    let listener = TcpListener::bind((cache.origin.address().ip(), 0)).await.unwrap();
+    cache.origin.answer_each(|asked| match asked.header("authorization") {
+        Some(RIGHT) => Answer::value("guarded"),
+        _ => Answer::status(401),
+    });
     let mut manifest = cache.manifest(json!({"shutdownGrace": "1s"}));
     let header = json!({"name": "Authorization", "secret": {"name": "origin"}});
-    let group = json!({"origin": format!("http://{}", listener.local_addr().unwrap()), "originHeaders": [header]});
-    (manifest["spec"]["cache"]["groups"], manifest["spec"]["replicas"]) = (json!([group]), json!(1));
-    tokio::spawn(guard(listener, RIGHT));
+    manifest["spec"]["cache"]["groups"][0]["originHeaders"] = json!([header]);
+    manifest["spec"]["replicas"] = json!(1);
     cache.apply(&manifest).unwrap();
     cache.ready().await;
-    assert!(cache.degraded("catalog", "OriginFailing").await.contains("origin/token"));
+    assert!(cache.degraded("catalog", "OriginFailing").await.contains(r#"the secret "origin""#));
 
     let (entry, pods, runtime) =
         (cache.members().remove(0), cache.of_members("metadata.uid"), tokio::runtime::Handle::current());

@@ -108,6 +108,18 @@ fn what_a_template_is_made_from_has_the_same_digest_in_every_release() {
     assert_eq!(record["madeFrom"], "1c5b4fd7cbbf1277");
 }
 
+/// If this fails, an upgrade from the chart 0.1.0 would restart every ring. Keep the change out of `Template::unrecorded`.
+#[test]
+fn the_template_of_the_release_that_kept_no_record_can_still_be_made() {
+    let spec =
+        json!({"service": {"tokenSecret": {"name": "mine"}}, "cache": {"groups": [{"origin": "http://a", "ttl": 60}]}});
+    let cluster = catalog(spec.clone());
+    let mut set: StatefulSet = serde_json::from_value(try_children(spec).unwrap().stateful_set).unwrap();
+    set.metadata.annotations = None;
+    let pod = Template::unrecorded(&cluster, &cluster.spec().unwrap(), &set).unwrap().pod;
+    assert_eq!(peerfill_crds::settings_digest(pod.to_string().as_bytes()), "79409c1ea13f5eca");
+}
+
 #[test]
 fn members_whose_operator_kept_no_record_keep_their_image_and_restart_for_any_setting() {
     let with_ttl = |ttl: &str| catalog(json!({"cache": {"groups": [{"ttl": ttl}]}}));
