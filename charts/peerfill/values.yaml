@@ -12,7 +12,7 @@ upgradeMembers: false
 
 # One replica leads, and the others stand by. All serve the webhooks.
 replicas: 2
-# How long a leader may be silent before a standby takes over. Raise it if the API server often takes over a second.
+# How long a leader may be silent before a standby takes over. Raise it if the lead often changes hands.
 leaseSeconds: 3
 concurrentReconciles: 16
 

@@ -1,8 +1,11 @@
 //! Which replica writes: the one that holds a Lease. Each write of the Lease is a compare-and-swap.
 //!
-//! A term is counted on each replica's own monotonic clock: by the leader from before it wrote, and by a standby from
-//! after it read. So the two never overlap, whatever the wall clocks say. `kube-lease-manager` does not serve here: its
-//! leader stays one while it cannot reach the API server, and its standby sleeps through a resignation.
+//! A term is counted on each replica's own monotonic clock, so wall clocks do not matter. A leader whose renewal is late
+//! goes on until it sees a successor, or for [`OVERTIME`]: a short term would otherwise stop all work whenever the API
+//! server is slow. Two leaders for a moment do no harm, since lists, keyrings and statuses are written by compare-and-swap
+//! and children are the same from either.
+//!
+//! `kube-lease-manager` does not serve here: its standby sleeps through a resignation.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -21,6 +24,7 @@ use crate::problem::{Problem, ask};
 /// How often in a term the leader renews it, and how often a standby looks.
 const RENEWALS: u32 = 3;
 const LOOKS: u32 = 6;
+const OVERTIME: Duration = Duration::from_secs(15);
 
 /// The end of this replica's term, if it has had one.
 #[derive(Clone)]
@@ -118,7 +122,7 @@ impl Election {
             Some((lease, _)) => lease.clone(),
             None => Lease { metadata: ObjectMeta { name: Some(self.name.clone()), ..Default::default() }, spec: None },
         };
-        let end = Instant::now() + self.term();
+        let end = Instant::now() + self.term() + OVERTIME;
         self.seen = Some((self.write(&self.claimed(lease)).await?, Instant::now()));
         // A renewal wakes nobody.
         if self.term_end.send_if_modified(|term_end| !runs(term_end.replace(end))) {

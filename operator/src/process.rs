@@ -33,6 +33,8 @@ pub struct Shared {
     pub metrics: Arc<Metrics>,
     /// One permit for each reconcile that may run at once.
     pub passes: Semaphore,
+    /// The same for reads and writes of a stored list, which never wait for a reconcile. A new leader reads every ring's.
+    pub list_stores: Semaphore,
 }
 
 /// Runs until SIGTERM or SIGINT. Every step is safe to cut short, so there is nothing to finish but to resign.
@@ -48,6 +50,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         identity: options.identity.clone(),
         leadership: election.leadership(),
         passes: Semaphore::new(options.concurrent_reconciles.into()),
+        list_stores: Semaphore::new(options.concurrent_reconciles.into()),
         nodes,
         metrics,
     });

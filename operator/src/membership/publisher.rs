@@ -232,6 +232,8 @@ impl Task {
         }
         // A write that fails may still have landed, so the next round reads again.
         self.in_step = false;
+        let shared = self.surroundings.shared.clone();
+        let _turn = shared.list_stores.acquire().await;
         let stored = self.store.read().await?;
         if let Some(newer) = stored.list.as_ref().filter(|stored| stored.epoch > last.epoch) {
             last = Arc::new(newer.clone());
@@ -239,7 +241,7 @@ impl Task {
         let next = self.successor(&last).map_or(last, Arc::new);
         if stored.list.as_ref() != Some(&next) {
             self.store.replace(stored, &next).await?;
-            self.surroundings.shared.metrics.lists_stored.inc();
+            shared.metrics.lists_stored.inc();
         }
         self.in_step = true;
         if next != *self.list.borrow() {

@@ -42,6 +42,9 @@ enum Benchmark {
     Operator {
         #[arg(long, default_value_t = 200, value_parser = value_parser!(u16).range(1..))]
         clusters: u16,
+        /// How many of them are given a member. Two cores do not carry 200 pods beside Kubernetes itself.
+        #[arg(long, default_value_t = 50, value_parser = value_parser!(u16).range(1..))]
+        running: u16,
     },
     /// Be the bare server that `hits` measures.
     #[command(hide = true)]
@@ -58,7 +61,7 @@ async fn main() -> Result<()> {
             Benchmark::Hits => hits::run(&peerfill, rounds, period).await?,
             Benchmark::Handoff => handoff::run(&peerfill, rounds, period).await?,
             Benchmark::Near => near::run(&peerfill, period).await?,
-            Benchmark::Operator { clusters } => operator::run(clusters.into())?,
+            Benchmark::Operator { clusters, running } => operator::run(clusters.into(), running.min(clusters).into())?,
             Benchmark::Bare { address } => bare::serve(address, hits::VALUE).await?,
         }
     }

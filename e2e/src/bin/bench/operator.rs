@@ -13,11 +13,11 @@ use crate::tools::output_of;
 
 const OPERATOR_NAMESPACE: &str = "peerfill";
 const NAMESPACE: &str = "peerfill-bench";
-const PATIENCE: Duration = Duration::from_secs(1200);
+const PATIENCE: Duration = Duration::from_secs(600);
 const REST: Duration = Duration::from_secs(30);
 const TARGET_MEBIBYTES: f64 = 50.0;
 
-pub fn run(clusters: usize) -> Result<()> {
+pub fn run(clusters: usize, running: usize) -> Result<()> {
     // So that it cannot fill whichever cluster a person last used.
     ensure!(std::env::var("CLUSTER_NAME").is_ok_and(|name| name == NAMESPACE), "run this with e2e/cluster/bench");
     kubectl(&format!("create namespace {NAMESPACE}"))?;
@@ -28,11 +28,12 @@ pub fn run(clusters: usize) -> Result<()> {
     println!("  {:<34}{:>9}{:>9}{:>9}{:>10}", "step", "seconds", "reads", "writes", "peak MiB");
     step("create them, with no members", || {
         kubectl(&format!("-n {NAMESPACE} create -f {}", manifests.path().display()))?;
-        until_all_are("ScaledToZero", clusters)
+        until_so_many_are("ScaledToZero", clusters)
     })?;
-    step("scale each to one member", || {
-        kubectl(&format!("-n {NAMESPACE} scale cacheclusters --all --replicas 1"))?;
-        until_all_are("Settled", clusters)
+    step(&format!("scale {running} of them to one member"), || {
+        let names: Vec<_> = (0..running).map(name).collect();
+        kubectl(&format!("-n {NAMESPACE} scale cacheclusters {} --replicas 1", names.join(" ")))?;
+        until_so_many_are("Settled", running)
     })?;
     // The StatefulSets' and the budgets' own statuses come to rest after the rings do.
     sleep(REST);
@@ -45,11 +46,15 @@ pub fn run(clusters: usize) -> Result<()> {
     Ok(())
 }
 
+fn name(index: usize) -> String {
+    format!("ring-{index}")
+}
+
 fn manifest(index: usize) -> String {
     // Little enough that three nodes hold them all.
     let member = json!({"name": "peerfill", "resources": {"requests": {"cpu": "5m"}}});
     let spec = json!({"replicas": 0, "cache": {"memory": "32Mi"}, "podTemplate": {"spec": {"containers": [member]}}});
-    let metadata = json!({"name": format!("ring-{index}")});
+    let metadata = json!({"name": name(index)});
     json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": metadata, "spec": spec}).to_string()
 }
 
@@ -63,7 +68,7 @@ fn step(name: &str, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     Ok(after.peak_mebibytes)
 }
 
-fn until_all_are(reason: &str, clusters: usize) -> Result<()> {
+fn until_so_many_are(reason: &str, clusters: usize) -> Result<()> {
     let started = Instant::now();
     loop {
         // The server's own table, which is far smaller than the objects.
