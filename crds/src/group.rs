@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{OriginTemplate, SecretKey, Span};
+use crate::{GroupTier, OriginTemplate, SecretKey, Span, TierName};
 
 pub const DEFAULT_GROUP: &str = "default";
 
@@ -95,6 +95,10 @@ pub struct Group {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100))]
     pub memory_share: Option<u8>,
+    /// The tiers that keep the group's entries, each with a TTL of its own if wanted. Default: all that are set up.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 3))]
+    pub tiers: Vec<GroupTier>,
 }
 
 /// A header for the origin. Give `value` or `secret`.
@@ -166,6 +170,12 @@ impl Group {
         self.refresh_queue.map_or(256, usize::from)
     }
 
+    /// `None` if the group leaves this tier out.
+    pub fn tier(&self, name: TierName) -> Option<GroupTier> {
+        let chosen = self.tiers.iter().find(|tier| tier.name == name).copied();
+        chosen.or(self.tiers.is_empty().then_some(GroupTier { name, ttl: None }))
+    }
+
     /// Every Secret value that the group's loads need.
     pub fn secrets(&self) -> impl Iterator<Item = &SecretKey> {
         self.origin_headers.iter().filter_map(|header| header.secret.as_ref()).chain(&self.origin_ca)
@@ -187,6 +197,10 @@ impl Group {
             if limit.is_zero() {
                 return Err(format!("{field} is 0, so every load would fail; leave it out for the default"));
             }
+        }
+        if self.tiers.iter().enumerate().any(|(at, tier)| self.tiers[..at].iter().any(|other| other.name == tier.name))
+        {
+            return Err("tiers names one twice; name each once".to_owned());
         }
         let within = |field: &str, number: Option<u16>, range: RangeInclusive<u16>| match number {
             Some(number) if !range.contains(&number) => {

@@ -18,6 +18,7 @@ mod secret;
 mod service;
 mod settings;
 mod status;
+mod tiers;
 mod units;
 
 #[cfg(feature = "kubernetes")]
@@ -37,4 +38,5 @@ pub use secret::SecretKey;
 pub use service::ServiceSpec;
 pub use settings::{Eviction, Settings};
 pub use status::{MEMBERSHIP_PATH, NodeStatus, OriginTrouble, STATUS_PATH, settings_digest};
+pub use tiers::{DiskSettings, DiskSync, GroupTier, OBJECT_STORE_SCHEMES, ObjectStoreSettings, TierName};
 pub use units::{Size, Span};

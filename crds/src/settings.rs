@@ -7,10 +7,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
-use crate::{DEFAULT_GROUP, Group, Size, Span};
+use crate::{DEFAULT_GROUP, DiskSettings, Group, ObjectStoreSettings, Size, Span, TierName};
 
 const MIN_MEMORY: Size = Size::mebibytes(32);
 const MAX_COPIES: u8 = 7;
+const LARGEST_VALUE: Size = Size::mebibytes(32 << 10);
 const MAX_GROUPS: usize = 256;
 
 /// How the cache behaves. Every field is optional.
@@ -23,13 +24,20 @@ pub struct Settings {
     /// What makes room when memory is full: s3fifo (the default), sieve or lru. With none, a write that does not fit gets 507.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,
-    /// The largest value that is stored. Default 64Mi, and never more than a quarter of `memory`.
+    /// The largest value that is stored. Default 64Mi. It is never more than half of `disk.size`, or with neither a disk
+    /// nor an object store, a quarter of `memory`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_value_size: Option<Size>,
     /// How many members hold each key, from 1 (the default) to 7.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 7))]
     pub copies: Option<u8>,
+    /// A tier on each member's disk, below memory. On Kubernetes it makes a volume claim for each member.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskSettings>,
+    /// A tier in S3, GCS, Azure or a shared folder, below the disk.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object_store: Option<ObjectStoreSettings>,
     /// How long a peer may leave a heartbeat unanswered before requests go round it. Default 1s, from 100ms to 1m.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub peer_timeout: Option<Span>,
@@ -61,9 +69,34 @@ impl Settings {
         self.memory.unwrap_or(Size::mebibytes(256))
     }
 
-    /// A value is held whole while it arrives, beside the one that it replaces: hence the quarter.
     pub fn max_value_size(&self) -> Size {
-        self.max_value_size.unwrap_or(Size::mebibytes(64)).min(Size(self.memory().0 / 4))
+        self.max_value_size.unwrap_or(Size::mebibytes(64))
+    }
+
+    pub fn has_lower_tier(&self) -> bool {
+        self.disk.is_some() || self.object_store.is_some()
+    }
+
+    fn check_tiers(&self, group: &Group) -> Result<(), String> {
+        let name = &group.name;
+        let names = |tier| group.tiers.iter().any(|chosen| chosen.name == tier);
+        for (tier, field, is_set) in [
+            (TierName::Disk, "disk", self.disk.is_some()),
+            (TierName::ObjectStore, "objectStore", self.object_store.is_some()),
+        ] {
+            if names(tier) && !is_set {
+                return Err(format!(
+                    "groups: {name:?} has the tier {field}, which is not set up; add `{field}`, or take it out"
+                ));
+            }
+        }
+        // Memory evicts whenever there is a disk, and the disk does the refusing.
+        if self.eviction == Some(Eviction::None) && self.disk.is_some() && group.tier(TierName::Disk).is_none() {
+            return Err(format!(
+                "groups: {name:?} would be evicted from memory in spite of `eviction: none`; add disk to its tiers"
+            ));
+        }
+        Ok(())
     }
 
     pub fn copies(&self) -> usize {
@@ -103,9 +136,14 @@ impl Document for Settings {
         if memory < MIN_MEMORY {
             return Err(format!("memory: {memory} is less than the process needs; give at least {MIN_MEMORY}"));
         }
-        if let Some(size) = self.max_value_size.filter(|size| size.0 == 0 || *size > memory) {
-            return Err(format!("maxValueSize: {size} is not between 1 byte and memory, {memory}; change one of them"));
+        let (most, what) = if self.has_lower_tier() { (LARGEST_VALUE, "") } else { (memory, "memory, ") };
+        if let Some(size) = self.max_value_size.filter(|size| size.0 == 0 || *size > most) {
+            return Err(format!(
+                "maxValueSize: {size} is not between 1 byte and {what}{most}; with a disk or an object store it may be up to {LARGEST_VALUE}"
+            ));
         }
+        self.disk.iter().try_for_each(DiskSettings::check)?;
+        self.object_store.iter().try_for_each(ObjectStoreSettings::check)?;
         if self.copies.is_some_and(|copies| !(1..=MAX_COPIES).contains(&copies)) {
             return Err(format!("copies: give a number from 1 to {MAX_COPIES}"));
         }
@@ -129,7 +167,7 @@ impl Document for Settings {
             if let Some(port) = group.proxy_port.filter(|port| !ports.insert(*port)) {
                 return Err(format!("groups: two have the proxyPort {port}; give each group its own"));
             }
-            group.check()
+            group.check().and_then(|()| self.check_tiers(group))
         })
     }
 }
@@ -152,8 +190,10 @@ mod tests {
     }
 
     #[test]
-    fn a_value_is_at_most_a_quarter_of_memory() {
-        assert_eq!(parse("memory: 64Mi").unwrap().max_value_size(), Size(16 << 20));
+    fn a_value_may_exceed_memory_where_there_is_a_lower_tier() {
+        for tier in ["disk: {}", "objectStore: {url: 's3://bucket'}"] {
+            assert_eq!(parse(&format!("maxValueSize: 4Gi\n{tier}")).unwrap().max_value_size(), Size(4 << 30));
+        }
     }
 
     #[test]
@@ -172,6 +212,19 @@ mod tests {
             ("groups: [{name: a, timeout: 0}]", "timeout"),
             ("groups: [{name: a, origin: 'catalog:8080'}]", "http://"),
             ("refreshPool: 0", "refreshPool"),
+            ("{maxValueSize: 33Gi, disk: {}}", "32Gi"),
+            ("disk: {size: 1Mi}", "disk.size"),
+            ("disk: {sync: never}", "periodic"),
+            ("disk: {syncInterval: 0}", "disk.syncInterval"),
+            ("objectStore: {}", "url"),
+            ("objectStore: {url: bucket}", "s3://"),
+            ("objectStore: {url: 'file://folder'}", "file:///"),
+            ("objectStore: {url: 's3://id:key@bucket'}", "credentials"),
+            ("objectStore: {url: 's3://b', packUpTo: 2Mi}", "packUpTo"),
+            ("objectStore: {url: 's3://b', collectInterval: 0}", "collectInterval"),
+            ("groups: [{tiers: [{name: disk}]}]", "add `disk`"),
+            ("groups: [{tiers: [{name: memory}, {name: memory}]}]", "twice"),
+            ("{eviction: none, disk: {}, groups: [{tiers: [{name: memory}]}]}", "add disk"),
             ("groups: [{loadTimeout: 0}]", "loadTimeout"),
             ("groups: [{ttlJitter: 51}]", "ttlJitter"),
             ("groups: [{maxLoads: 0}]", "maxLoads"),

@@ -1,0 +1,142 @@
+//! The settings of the tiers below memory, and a group's choice among them.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Size, Span};
+
+const MIN_DISK: Size = Size::mebibytes(8);
+const MAX_PACKED: Size = Size::mebibytes(1);
+pub const OBJECT_STORE_SCHEMES: [&str; 4] = ["s3", "gs", "az", "file"];
+
+/// A tier on each member's own disk, which outlives its process.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DiskSettings {
+    /// The most that a member's files take. Default 10Gi, at least 8Mi.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<Size>,
+    /// When a write reaches the device: always (before its reply), periodic (the default) or os (when the kernel chooses).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sync: Option<DiskSync>,
+    /// How often `sync: periodic` syncs. Default 1s, from 10ms to 1m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sync_interval: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskSync {
+    Always,
+    #[default]
+    Periodic,
+    Os,
+}
+
+/// A tier in a bucket that the ring shares, which outlives every pod and disk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ObjectStoreSettings {
+    /// s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder. Give each ring its own prefix.
+    #[schemars(length(min = 1, max = 1024))]
+    pub url: String,
+    /// Values up to this size share objects, and a larger one has its own. Default 256Ki, at most 1Mi.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pack_up_to: Option<Size>,
+    /// The part of `memory` that keeps blocks of the bucket's values. Default a 32nd of it, at most an eighth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub block_cache: Option<Size>,
+    /// The part of `memory` that keeps the bucket's index. Default a 16th of it, at most an eighth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub index_cache: Option<Size>,
+    /// How long a read waits for the bucket before it goes on to the origin. Default 2s, from 10ms to 1m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Span>,
+    /// How often the space of deleted and expired values is given back, at most. Default 1m, from 1s to 24h.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collect_interval: Option<Span>,
+}
+
+/// A tier that a group uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct GroupTier {
+    /// memory, disk or objectStore.
+    pub name: TierName,
+    /// The longest that this tier keeps an entry after taking it. Unset or 0, it is the entry's own TTL, which also caps it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum TierName {
+    Memory,
+    Disk,
+    ObjectStore,
+}
+
+fn within(field: &str, time: Duration, least: Duration, most: Duration) -> Result<(), String> {
+    let advice = || format!("{field}: give a duration from {} to {}", Span(least), Span(most));
+    (least..=most).contains(&time).then_some(()).ok_or_else(advice)
+}
+
+impl DiskSettings {
+    pub fn size(&self) -> Size {
+        self.size.unwrap_or(Size::mebibytes(10 << 10))
+    }
+
+    pub fn sync(&self) -> DiskSync {
+        self.sync.unwrap_or_default()
+    }
+
+    pub fn sync_interval(&self) -> Duration {
+        self.sync_interval.map_or(Duration::from_secs(1), |span| span.0)
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if self.size() < MIN_DISK {
+            return Err(format!("disk.size: {} is too small to work in; give at least {MIN_DISK}", self.size()));
+        }
+        within("disk.syncInterval", self.sync_interval(), Duration::from_millis(10), Duration::from_secs(60))
+    }
+}
+
+impl ObjectStoreSettings {
+    pub fn pack_up_to(&self) -> Size {
+        self.pack_up_to.unwrap_or(Size(256 << 10))
+    }
+
+    pub fn block_cache(&self, memory: Size) -> Size {
+        self.block_cache.unwrap_or(Size(memory.0 / 32)).min(Size(memory.0 / 8))
+    }
+
+    pub fn index_cache(&self, memory: Size) -> Size {
+        self.index_cache.unwrap_or(Size(memory.0 / 16)).min(Size(memory.0 / 8))
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout.map_or(Duration::from_secs(2), |span| span.0)
+    }
+
+    pub fn collect_interval(&self) -> Duration {
+        self.collect_interval.map_or(Duration::from_secs(60), |span| span.0)
+    }
+
+    pub(crate) fn check(&self) -> Result<(), String> {
+        // The URL is not repeated, in case it holds credentials.
+        let is_url = self.url.split_once("://").is_some_and(|(scheme, rest)| {
+            OBJECT_STORE_SCHEMES.contains(&scheme) && !rest.is_empty() && rest.starts_with('/') == (scheme == "file")
+        });
+        if !is_url || self.url.len() > 1024 || self.url.contains(['@', '?', '#']) {
+            return Err("objectStore.url: write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder, with no credentials and no query".to_owned());
+        }
+        if self.pack_up_to() > MAX_PACKED {
+            return Err(format!("objectStore.packUpTo: give at most {MAX_PACKED}"));
+        }
+        let second = Duration::from_secs(1);
+        within("objectStore.timeout", self.timeout(), second / 100, 60 * second)?;
+        within("objectStore.collectInterval", self.collect_interval(), second, 24 * 3600 * second)
+    }
+}
