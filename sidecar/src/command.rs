@@ -46,6 +46,14 @@ pub enum Command {
 }
 
 impl Command {
+    /// The value that it writes.
+    pub fn record_mut(&mut self) -> Option<&mut Record> {
+        match self {
+            Self::Put { record, .. } | Self::Fill { record, .. } => Some(record),
+            _ => None,
+        }
+    }
+
     pub fn as_read(&self) -> Option<Read> {
         match self {
             Self::Get { load } => Some(Read::plain(*load)),
@@ -116,6 +124,13 @@ pub struct Fetched {
     /// For a stream, whether it is going to be.
     pub stored: bool,
     pub stream: Option<StreamName>,
+}
+
+impl Fetched {
+    /// It was stored, and comes as a stream only because of its size.
+    pub fn is_far_hit(&self) -> bool {
+        !self.found.loaded && self.cause == Cause::Cold
+    }
 }
 
 /// Why the origin was asked.

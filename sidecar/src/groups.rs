@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use crate::failure::{Failure, FailureKind};
 use crate::key::{GroupId, Key, MAX_GROUP_IDS, MAX_KEY_BYTES};
 use crate::origin::{Secrets, Upstream};
+use crate::store::{GroupPrint, Policy};
 
 #[derive(Clone, Default)]
 pub struct Groups {
@@ -74,6 +75,16 @@ impl Groups {
 
     pub fn upstream(&self, id: GroupId) -> &Arc<Upstream> {
         &self.groups[usize::from(id.0)].0
+    }
+
+    pub fn policy(&self, id: GroupId) -> Policy<'_> {
+        let (upstream, seed) = &self.groups[usize::from(id.0)];
+        Policy { group: &upstream.group, print: *seed as GroupPrint }
+    }
+
+    /// The declared group that stored data names.
+    pub fn with_print(&self, print: GroupPrint) -> Option<GroupId> {
+        self.ids.values().copied().find(|id| self.policy(*id).print == print)
     }
 
     /// In the order of their ids.

@@ -4,7 +4,8 @@ use std::ops::Add;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
 
 /// Microseconds on one node's own monotonic clock. It means nothing to another node, so it never crosses the wire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +53,15 @@ impl Clock {
     }
 
     pub fn unix_micros(&self, moment: Moment) -> u64 {
-        self.unix_micros_at_start + moment.0
+        self.unix_micros_at_start.saturating_add(moment.0)
+    }
+
+    pub fn moment_at(&self, unix_micros: u64) -> Moment {
+        if unix_micros == u64::MAX {
+            Moment::NEVER
+        } else {
+            Moment(unix_micros.saturating_sub(self.unix_micros_at_start))
+        }
     }
 }
 
@@ -66,4 +75,18 @@ impl Tasks for TokioTasks {
     fn spawn(&self, task: BoxFuture<'static, ()>) {
         tokio::spawn(task);
     }
+}
+
+/// Looks again whenever `changed` wakes its waiters, and says whether it came to be so in time.
+pub async fn wait_until(changed: &Notify, patience: Duration, is_so: impl Fn() -> bool) -> bool {
+    let wait = async {
+        loop {
+            let changed = changed.notified();
+            if is_so() {
+                return;
+            }
+            changed.await;
+        }
+    };
+    is_so() || timeout(patience, wait).await.is_ok()
 }

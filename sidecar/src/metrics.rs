@@ -56,6 +56,27 @@ pub struct Metrics {
     pub stored_bytes: Level,
     pub capacity_bytes: Level,
     pub resident_bytes: Level,
+    pub disk: DiskMetrics,
+    pub bucket: BucketMetrics,
+}
+
+#[derive(Clone, Default)]
+pub struct DiskMetrics {
+    pub hits: Counter,
+    pub evictions: Counter,
+    pub errors: Counter,
+    pub revived: Counter,
+    pub bytes: Level,
+    pub entries: Level,
+    pub dormant: Level,
+}
+
+#[derive(Clone, Default)]
+pub struct BucketMetrics {
+    pub hits: Counter,
+    pub requests: Counter,
+    pub errors: Counter,
+    pub pending: Level,
 }
 
 fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
@@ -107,6 +128,29 @@ impl Metrics {
             stored_bytes: add(r, "memory_stored_bytes", "Memory that entries take, with their bookkeeping"),
             capacity_bytes: add(r, "memory_capacity_bytes", "Memory that entries, connections and buffers may take"),
             resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
+            disk: DiskMetrics {
+                hits: add(r, "disk_hits", "Entries read from the disk for a request"),
+                evictions: add(r, "disk_evictions", "Entries evicted from the disk to make room"),
+                errors: add(r, "disk_errors", "Reads and writes of the disk that failed, and damage that was found"),
+                revived: add(r, "disk_revived_entries", "Dormant entries that were found to be current"),
+                bytes: add(r, "disk_bytes", "What the disk tier's files take"),
+                entries: add(r, "disk_entries", "Entries on the disk that may be given"),
+                dormant: add(
+                    r,
+                    "disk_dormant_entries",
+                    "Entries on the disk that may have changed while this node was away",
+                ),
+            },
+            bucket: BucketMetrics {
+                hits: add(r, "bucket_hits", "Entries read from the object store for a request"),
+                requests: add(
+                    r,
+                    "bucket_requests",
+                    "Requests to the object store, without their retries and further pages",
+                ),
+                errors: add(r, "bucket_errors", "Requests to the object store that failed, and damage that was found"),
+                pending: add(r, "bucket_pending_entries", "Entries that wait to be in the object store"),
+            },
             registry,
         }
     }

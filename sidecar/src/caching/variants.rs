@@ -79,8 +79,11 @@ pub fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
 /// One entry of as many of these as fit, first come first. `None` if there are none.
 pub fn join(variants: Vec<Found>, most_bytes: usize, budget: &Budget) -> Option<Found> {
     let first = variants.first()?.clone();
+    // A far one cannot be packed with others.
+    let variants =
+        variants.into_iter().filter(|variant| first.record.far().is_none() && variant.record.far().is_none());
     let (mut kept, mut bytes, mut tags) = (Vec::new(), 0, Vec::new());
-    for variant in variants.into_iter().take(MAX_VARIANTS) {
+    for variant in variants.take(MAX_VARIANTS) {
         let size = PREFIX_BYTES + variant.record.head().len() + variant.record.value().len();
         if let Ok(joined) = join_tags(tags.split(|byte| *byte == b',').chain(variant.record.tags()))
             && (kept.is_empty() || bytes + size <= most_bytes)

@@ -6,7 +6,7 @@ use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::document::{self, Document};
-use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH, Size};
+use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH};
 use percent_encoding::percent_decode;
 
 use super::request::{decode, read_body};
@@ -17,7 +17,7 @@ use crate::failure::FailureKind::BadInput;
 use crate::key::Key;
 use crate::node::Node;
 use crate::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, Role};
-use crate::store::RecordHead;
+use crate::store::{RecordHead, Room};
 
 pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let node = &front.node;
@@ -59,14 +59,8 @@ fn key_in_query(node: &Node, query: &str) -> Result<Key<'static>, Failure> {
 }
 
 async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpResponse, Refusal> {
-    let body = read_body(
-        &node.budget,
-        RecordHead::new(&[]),
-        &mut body,
-        Size(document::MAX_BYTES as u64),
-        "list fewer members",
-    )
-    .await?;
+    let room = Room::in_memory(document::MAX_BYTES, "list fewer members");
+    let body = read_body(&node.budget, RecordHead::new(&[]), &mut body, room).await?;
     let offered = Membership::parse_sent(body.value())
         .map_err(|error| BadInput.because(format!("the membership {error}")).into());
     let taken = offered

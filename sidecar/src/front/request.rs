@@ -1,6 +1,7 @@
 //! From an HTTP request to a command.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, RANGE};
@@ -8,7 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Request, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use peerfill_crds::{Size, Span};
+use peerfill_crds::Span;
 use percent_encoding::percent_decode;
 use tokio::time::timeout;
 
@@ -18,7 +19,7 @@ use crate::failure::Failure;
 use crate::failure::FailureKind::{BadInput, LeaseLost, TooLarge};
 use crate::key::Key;
 use crate::node::{LONGEST_LEASE, Node};
-use crate::store::{Budget, Field, Purpose, Record, RecordHead, join_tags};
+use crate::store::{Budget, Field, Intake, Purpose, Record, RecordHead, Room, join_tags};
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 const BODY_SILENCE: Duration = Duration::from_secs(30);
@@ -71,7 +72,7 @@ fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     headers.get(X_LEASE_TOKEN).map(parse).transpose()
 }
 
-pub async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<Command, Failure> {
+pub async fn put(node: &Arc<Node>, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<Command, Failure> {
     let put = read_put(node, key, headers, &mut body).await;
     if put.is_err() && !headers.contains_key(http::header::EXPECT) {
         let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
@@ -79,7 +80,12 @@ pub async fn put(node: &Node, key: &Key<'_>, headers: &HeaderMap, mut body: Inco
     put
 }
 
-async fn read_put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut Incoming) -> Result<Command, Failure> {
+async fn read_put(
+    node: &Arc<Node>,
+    key: &Key<'_>,
+    headers: &HeaderMap,
+    body: &mut Incoming,
+) -> Result<Command, Failure> {
     if headers.contains_key(CONTENT_RANGE) {
         return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
     }
@@ -92,39 +98,25 @@ async fn read_put(node: &Node, key: &Key<'_>, headers: &HeaderMap, body: &mut In
         Field::Tags,
         &join_tags(headers.get_all(X_TAGS).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')))?,
     )?;
-    let advice = "store less, or raise `maxValueSize` and `memory`, of which a value may take a quarter";
-    let record = read_body(&node.budget, head, body, node.largest_value(key.group), advice).await?;
+    let room = node.room_to_write(key, body.size_hint().exact());
+    let record = read_body(&node.budget, head, body, room).await?;
     Ok(match token {
         Some(token) => Command::Fill { record, ttl, condition, token },
         None => Command::Put { record, ttl, condition },
     })
 }
 
-pub async fn read_body(
-    budget: &Budget,
-    head: RecordHead,
-    body: &mut Incoming,
-    limit: Size,
-    advice: &str,
-) -> Result<Record, Failure> {
-    let too_large = || TooLarge.because(format!("the body is over the limit of {limit}; {advice}"));
-    let announced = body.size_hint().lower();
-    if announced > limit.0 {
-        return Err(too_large());
-    }
-    let mut value = budget.buffer(announced as usize, limit.0 as usize, Purpose::Value).await?;
+pub async fn read_body(budget: &Budget, head: RecordHead, body: &mut Incoming, room: Room) -> Result<Record, Failure> {
+    let mut value = Intake::new(budget, room, body.size_hint().lower(), Purpose::Value).await?;
     let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
     while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
         let frame = frame.map_err(|_| {
             BadInput.because("the body was cut short or malformed, so nothing was changed; send it again")
         })?;
         let Some(chunk) = frame.data_ref() else { continue };
-        if (value.filled() + chunk.len()) as u64 > limit.0 {
-            return Err(too_large());
-        }
         value.append(chunk).await?;
     }
-    Ok(value.finish(head))
+    value.finish(head).await
 }
 
 fn duration(headers: &HeaderMap, name: HeaderName, spelt: &str) -> Result<Option<Duration>, Failure> {

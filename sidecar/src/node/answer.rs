@@ -19,7 +19,7 @@ struct Caller<'a> {
 
 impl Node {
     pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, list, request, revision, life } = envelope;
+        let Envelope { cluster, from, to, stamp, list, request, revision, life, stores } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
@@ -34,8 +34,11 @@ impl Node {
             (_, None) => {}
         }
         let (view, is_fetch) = (self.view(), matches!(request, Request::Fetch { .. }));
-        let ours = view.ring.stamp();
-        let response = match stamp.epoch.cmp(&ours.epoch) {
+        let (ours, is_claim) = (view.ring.stamp(), matches!(request, Request::Claim));
+        if is_claim && stamp == ours {
+            self.note_stores(&view, &from, stores);
+        }
+        let mut response = match stamp.epoch.cmp(&ours.epoch) {
             std::cmp::Ordering::Greater => Response::NeedList,
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
             _ => self
@@ -49,16 +52,17 @@ impl Node {
         if let Response::Outcome(Ok(Reply::Fetched(Fetched { stream: Some(stream), .. }))) = &response {
             self.streams.give_to(stream.id, &from);
         }
+        self.name_far_values(&mut response, &from, revision);
         let response = if revision == 0 { self.for_revision_zero(&from, is_fetch, response) } else { response };
         // A heartbeat's answer describes this node under the view that it was made from.
         let view = if matches!(response, Response::Ack(_)) { view } else { self.view() };
         let list =
             (view.ring.list().epoch > stamp.epoch).then(|| serde_json::to_string(view.ring.list()).ok()).flatten();
-        Answer { stamp: view.ring.stamp(), list, response }
+        Answer { stamp: view.ring.stamp(), list, response, stores: is_claim.then(|| self.stores()) }
     }
 
     pub fn plain_answer(&self, response: Response) -> Answer {
-        Answer { stamp: self.view.load().ring.stamp(), list: None, response }
+        Answer { stamp: self.view.load().ring.stamp(), list: None, response, stores: None }
     }
 
     async fn respond(self: &Arc<Self>, view: &View, caller: Caller<'_>, request: Request) -> Result<Response, Failure> {
@@ -85,12 +89,19 @@ impl Node {
                 self.sessions.get(session).inspect(|session| session.close(true));
                 Response::Done
             }
-            Request::Run { key, command, apply_by } => self
-                .run_here(&self.key_named(key)?, &command, apply_by)
-                .await
-                .map_or(Response::Moved, Response::Outcome),
+            Request::Run { key, mut command, apply_by } => {
+                command.record_mut().map_or(Ok(()), |record| self.take_upload(record, from))?;
+                self.run_here(&self.key_named(key)?, &command, apply_by)
+                    .await
+                    .map_or(Response::Moved, Response::Outcome)
+            }
+            Request::Upload { key, stream, is_last, bytes } => {
+                let uploaded = Box::pin(self.answer_upload(&self.key_named(key)?, from, stream, &bytes, is_last)).await;
+                uploaded.map_or_else(|failure| Response::Outcome(Err(failure)), |stream| Response::Uploaded { stream })
+            }
             Request::Usage { group } => {
-                Response::Usage(self.tier.usage(self.groups().id(&group)?, &view.owned, self.clock.now()))
+                let group = self.groups().id(&group)?;
+                Response::Usage(Box::pin(self.usage(group, &view.owned)).await)
             }
             Request::Changed { key, version, keep } => match self.key_named(key) {
                 Ok(key) => Box::pin(self.answer_changed(view, from, life, &key, version, keep)).await,
@@ -123,7 +134,16 @@ impl Node {
                 Ok(key) => Box::pin(self.answer_fetch(view, from, &key, await_load)).await,
                 Err(_) => Response::Nothing,
             },
-            Request::Pull(page) => self.answer_pull(view, from, &page),
+            Request::Pull(page) => Box::pin(self.answer_pull(view, from, &page, None)).await,
+            Request::PullChanges { page, known } => Box::pin(self.answer_pull(view, from, &page, Some(known))).await,
+            Request::Chronicle => match self.tiers.disk.as_ref().map(|disk| disk.chronicle()) {
+                Some(chronicle) => chronicle.map(Box::new).map_or(Response::NotNow, Response::Chronicle),
+                None => Response::Nothing,
+            },
+            Request::Journal { epoch, slots, after } => {
+                let changes = self.tiers.disk.as_ref().and_then(|disk| disk.changes(epoch, &slots, after));
+                changes.map_or(Response::Nothing, Response::Journal)
+            }
             Request::Release(slots) => self.answer_release(view, from, &slots).await,
             Request::Copy(page) => match view.peers.get(from) {
                 Some(owner) => {

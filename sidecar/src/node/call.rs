@@ -66,6 +66,7 @@ impl Node {
         request: Request,
     ) -> Result<Answer, CallError> {
         let (mut list, mut may_repeat) = (None, request.is_safe_to_repeat());
+        let is_claim = matches!(request, Request::Claim);
         loop {
             let envelope = Envelope {
                 cluster: view.ring.list().cluster.clone(),
@@ -76,6 +77,7 @@ impl Node {
                 request: request.clone(),
                 revision: REVISION,
                 life: Some(view.life),
+                stores: is_claim.then(|| self.stores()),
             };
             let answer = match self.network.call(peer, envelope).await {
                 // The connection may have been to a process that has since ended: a fresh one says so, or works.
@@ -88,6 +90,10 @@ impl Node {
             match answer.response {
                 Response::NeedList if list.is_none() => list = serde_json::to_string(view.ring.list()).ok(),
                 Response::Stranger => return Err(CallError::Refused),
+                Response::Holdings { .. } => {
+                    self.note_stores(view, &peer.name, answer.stores);
+                    return Ok(answer);
+                }
                 _ => return Ok(answer),
             }
         }

@@ -37,6 +37,8 @@ impl Node {
                 Some(Chore::PassOver) => self.pass_over(&view, peer).await,
                 // Without a lease this node may be about to drop everything, so it takes nothing from others.
                 Some(_) if !self.has_lease() => Err(Unfinished),
+                // What wakes is to be copied too.
+                Some(Chore::Copy(_)) if self.is_reviving(&view) => Err(Unfinished),
                 Some(Chore::Pull(slots)) => self.pull(&view, peer, &slots).await,
                 Some(Chore::Release(slots)) => self.release(&view, peer, slots).await,
                 Some(Chore::Copy(slots)) => self.copy(&view, peer, &slots).await,
@@ -99,6 +101,9 @@ impl Node {
     async fn pull(self: &Arc<Self>, view: &View, source: &Peer, slots: &SlotSet) -> Result<(), Unfinished> {
         let slots: Vec<_> = slots.iter().collect();
         let mut all_arrived = true;
+        if let Some(bucket) = &self.tiers.bucket {
+            bucket.await_fence().await;
+        }
         for pass in [Pass::Hot, Pass::Cold] {
             for window in slots.chunks(WINDOW) {
                 let loading = walk(window, pass, |page| self.pull_page(view, source, page)).await?;

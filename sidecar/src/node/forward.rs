@@ -89,10 +89,17 @@ impl Node {
         if owner.life().is_none() {
             return self.await_joiner(view, owner).await.map(Err);
         }
-        let bytes = match command {
-            Command::Put { record, .. } | Command::Fill { record, .. } => record.value().len() as u64,
-            _ => 0,
-        };
+        let (mut command, mut bytes, mut _uploaded) = (command.clone(), 0, None);
+        if let Some(record) = command.record_mut() {
+            bytes = record.value().len() as u64;
+            if record.far().is_some() {
+                match Box::pin(self.uploaded_to(&owner.member, key, record)).await {
+                    Ok((named, upload)) => (*record, _uploaded) = (named, Some(upload)),
+                    Err(_) if self.view.load().round != view.round => return Err(Moved),
+                    Err(failure) => return Ok(Err(failure)),
+                }
+            }
+        }
         let travel = self.settings.peer_timeout() + Duration::from_micros(bytes / SLOWEST_BYTES_A_MICROSECOND);
         let last_try = self.clock.now() + LONGEST_HOLD + travel;
         loop {

@@ -50,8 +50,8 @@ pub enum Author {
 }
 
 impl Gate {
-    pub fn is_below_floor(&self, key: &Key<'_>, version: u64) -> bool {
-        self.floors.get(&key.hash).is_some_and(|floor| version < floor.version)
+    pub fn is_below_floor(&self, hash: u64, version: u64) -> bool {
+        self.floors.get(&hash).is_some_and(|floor| version < floor.version)
     }
 
     pub fn remembers_since(&self, tick: u64) -> bool {

@@ -1,5 +1,6 @@
 //! A holder's side of a move: it stops serving slots, gives their entries, and drops them.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Node;
@@ -16,6 +17,10 @@ pub const BATCH_BYTES: usize = 256 << 10;
 pub const BATCH_ENTRIES: usize = 512;
 /// Slots dropped between two turns for other tasks.
 const RELEASE_AT_ONCE: usize = 16;
+/// How often the disk is read again for an entry that changed meanwhile.
+const MOST_LOOKS: usize = 4;
+/// Entries that a batch only names.
+pub const MOST_SAME: usize = 4096;
 
 impl Node {
     pub(super) fn answer_claim(&self, view: &View, from: &str, life: Option<Life>) -> Response {
@@ -34,7 +39,7 @@ impl Node {
             return Response::NotNow;
         }
         let orphans_gone_in = self.ownership.lock().view().orphans.gone_in(self.clock.now());
-        let slots = self.gates.slots_being_loaded().union(&self.tier.occupied_slots()).intersection(&theirs);
+        let slots = self.gates.slots_being_loaded().union(&self.occupied_slots()).intersection(&theirs);
         let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (&*peer.member).into()).collect();
         Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), orphans_gone_in }
     }
@@ -54,14 +59,25 @@ impl Node {
 
     pub(super) async fn answer_fetch(&self, view: &View, from: &str, key: &Key<'static>, await_load: bool) -> Response {
         let (slot, read) = (self.slot_of(key), Read { awaits: Awaits::Whole, ..Read::plain(true) });
-        let mut may_wait = await_load;
+        let (mut may_wait, mut looks) = (await_load, 0);
         loop {
+            let on_disk = self.read_disk(key).await;
             let (seat, proxied) = {
                 let (gate, now) = (self.gates.lock(slot), self.clock.now());
                 if self.view.load().round != view.round || !Self::may_give(view, slot, from) {
                     return Response::Moved;
                 }
-                let found = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
+                let held = self.tiers.memory.peek(key, now).or(on_disk.as_ref().ok().cloned().flatten());
+                let found = match (held, self.tiers.version(key, now)) {
+                    (held, version) if held.as_ref().map(|held| held.version) == version => held,
+                    _ if on_disk.is_err() => return Response::NotNow,
+                    _ if looks < MOST_LOOKS => {
+                        looks += 1;
+                        continue;
+                    }
+                    _ => None,
+                };
+                let found = found.map(|entry| Found::stored(entry, now));
                 let running = gate.flights.of(key).iter().filter(|flight| may_wait && flight.may_land());
                 let waits = match self.judge_found(key, found.clone(), &read, now) {
                     Verdict::Miss(miss) => (
@@ -95,38 +111,43 @@ impl Node {
         }
     }
 
-    pub(super) fn answer_pull(&self, view: &View, from: &str, page: &Page) -> Response {
+    /// With `known`, what the caller has already is only named.
+    pub(super) async fn answer_pull(&self, view: &View, from: &str, page: &Page, known: Option<Vec<u64>>) -> Response {
         if !page.slots.iter().all(|slot| Self::may_give(view, *slot, from)) {
             return Response::Moved;
         }
         // Looked at before the walk, so that a load which lands during it is not missed by both.
-        let (loading, now) = (self.gates.slots_being_loaded(), self.clock.now());
-        let (mut batch, mut bytes) = (Batch::default(), 0);
+        let loading = self.gates.slots_being_loaded();
+        let (is_plain, known) = (known.is_none(), BTreeSet::from_iter(known.unwrap_or_default()));
+        let (mut batch, mut same, mut bytes) = (Batch::default(), Vec::new(), 0);
         batch.progress.after = page.after;
-        for slot in &page.slots {
+        'slots: for slot in &page.slots {
             batch.progress.loading.extend(loading.contains(*slot).then_some(*slot));
-            let mut has_room = true;
-            self.tier.walk(*slot, batch.progress.after, now, &mut |listed| {
-                let is_in_pass = page.pass == Pass::All || listed.heat.is_cold() == (page.pass == Pass::Cold);
-                if is_in_pass && self.groups().is_declared(listed.group) {
-                    bytes += listed.entry.record.footprint();
-                    let (group, found) =
-                        (self.groups().get(listed.group).name.clone(), Found::stored(listed.entry, now));
-                    batch.entries.push(MovedEntry { group, heat: listed.heat, found });
+            for held in self.walk(*slot, batch.progress.after) {
+                let (Cursor { hash, version }, heat) = (held.cursor, held.heat);
+                batch.progress.after = held.cursor;
+                if page.pass != Pass::All && heat.is_cold() != (page.pass == Pass::Cold) {
+                    continue;
                 }
-                batch.progress.after = listed.cursor;
-                has_room = bytes < BATCH_BYTES && batch.entries.len() < BATCH_ENTRIES;
-                has_room
-            });
-            if !has_room {
-                break;
+                let group = self.groups().get(held.group).name.clone();
+                if known.contains(&(hash ^ version)) {
+                    same.push((hash, version));
+                } else if let Some(entry) = self.entry_of(held).await {
+                    // A far value's stream must be read at once, so nothing comes after it.
+                    bytes += if entry.record.far().is_some() { BATCH_BYTES } else { entry.record.footprint() };
+                    batch.entries.push(MovedEntry { group, heat, found: Found::stored(entry, self.clock.now()) });
+                }
+                if bytes >= BATCH_BYTES || batch.entries.len() >= BATCH_ENTRIES || same.len() >= MOST_SAME {
+                    break 'slots;
+                }
             }
             (batch.progress.finished, batch.progress.after) = (batch.progress.finished + 1, Cursor::default());
         }
         match self.view.load().round == view.round {
             false => Response::Moved,
-            true if batch.entries.is_empty() || self.has_lease_at(now) => Response::Batch(batch),
-            true => Response::NotNow,
+            true if !(batch.entries.is_empty() && same.is_empty() || self.has_lease()) => Response::NotNow,
+            true if is_plain => Response::Batch(batch),
+            true => Response::Changes { batch, same },
         }
     }
 
@@ -138,7 +159,8 @@ impl Node {
                     return Response::Moved;
                 }
                 gate.flights.retain(|_, flight| flight.slot != slot);
-                self.tier.clear_slot(slot);
+                // A leaver may be back, and then needs to be sent only what has changed.
+                if view.listed { self.clear_slot(slot) } else { self.set_aside(slot) }
             }
             if (count + 1) % RELEASE_AT_ONCE == 0 {
                 tokio::task::yield_now().await;

@@ -106,7 +106,7 @@ impl Node {
     pub(super) fn holds_anything(&self) -> bool {
         !self.gates.slots_being_written().is_empty()
             || !self.gates.slots_being_loaded().is_empty()
-            || !self.tier.occupied_slots().is_empty()
+            || !self.occupied_slots().is_empty()
             || !self.slots_on_loan().is_empty()
     }
 }

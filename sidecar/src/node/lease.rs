@@ -78,7 +78,7 @@ impl Node {
         let (slot, round, deadline) = (self.slot_of(key), self.view.load().round, self.clock.now() + WAIT);
         loop {
             let (changed, now) = (self.gates.changed(slot).notified(), self.clock.now());
-            let lease = self.tier.peek(key, now).filter(|entry| entry.record.kind() == Some(Kind::Lease));
+            let lease = self.tiers.memory.peek(key, now).filter(|entry| entry.record.kind() == Some(Kind::Lease));
             let Some(lease) = lease.filter(|_| now < deadline) else { return };
             tokio::select! {
                 biased;

@@ -10,7 +10,9 @@ use crate::ring::{Ring, Stamp};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ListError {
-    #[error("the list is for the cluster {offered:?}, and this node belongs to {ours:?}; restart the node to move it")]
+    #[error(
+        "the list is for the cluster {offered:?}, and this node belongs to {ours:?}; to move it, restart it with an empty --data-dir or none"
+    )]
     OtherCluster { offered: String, ours: String },
     #[error("{0}")]
     CannotListen(String),
@@ -27,7 +29,8 @@ impl Node {
     pub fn offer(self: &Arc<Self>, list: Membership) -> Result<bool, ListError> {
         let mut address = self.listing.lock();
         let view = self.view();
-        if let Some((offered, ours)) = list.cluster.clone().zip(view.ring.list().cluster.clone())
+        if let Some((offered, ours)) =
+            list.cluster.clone().zip(view.ring.list().cluster.clone().or_else(|| self.tiers.disk.as_ref()?.cluster()))
             && offered != ours
         {
             return Err(ListError::OtherCluster { offered, ours });

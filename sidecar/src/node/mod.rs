@@ -6,6 +6,7 @@ mod answer;
 mod ask;
 mod call;
 mod chores;
+mod far;
 mod forward;
 mod gate;
 mod give;
@@ -18,15 +19,18 @@ mod membership;
 mod near;
 mod purge;
 mod read;
+mod revive;
 mod route;
 mod settings;
 mod stand_in;
 mod status;
 mod tenure;
+mod tiers;
 mod transfer;
+mod upload;
 mod write;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -51,7 +55,7 @@ use crate::near::{Loans, Sessions, Sightings};
 use crate::origin::{Origin, Secrets};
 use crate::peer::Network;
 use crate::ring::{Geometry, Life, Ownership, Ring, Slot, View};
-use crate::store::{Budget, Millis, Tier};
+use crate::store::{Budget, Millis, Tier, Tiers};
 
 const UPKEEP: Duration = Duration::from_millis(100);
 /// Pages of slots on their way here at once, which bounds the memory and the CPU that handoff takes.
@@ -67,8 +71,7 @@ pub struct Parts {
     pub tasks: Arc<dyn Tasks>,
     pub network: Arc<dyn Network>,
     pub origin: Arc<dyn Origin>,
-    pub tier: Arc<dyn Tier>,
-    pub budget: Budget,
+    pub tiers: Tiers,
     pub near_tier: Arc<dyn Tier>,
     pub metrics: Metrics,
     /// The node has no peer port, and never will.
@@ -88,7 +91,7 @@ pub struct Node {
     tasks: Arc<dyn Tasks>,
     network: Arc<dyn Network>,
     origin: Arc<dyn Origin>,
-    tier: Arc<dyn Tier>,
+    tiers: Tiers,
 
     /// Taken before a gate, and never while one is held.
     ownership: Mutex<Ownership>,
@@ -104,6 +107,12 @@ pub struct Node {
     gates: Gates,
     /// The life in which each peer last claimed its slots here.
     claimants: Mutex<BTreeMap<String, Life>>,
+    /// Peers that do without this node's bucket.
+    peers_apart: Mutex<BTreeSet<String>>,
+    /// Hashes of the large values that are being copied up from the bucket.
+    filling: Mutex<BTreeSet<u64>>,
+    /// The last round in which the ring was asked about dormant entries.
+    revived_in: AtomicU64,
     stand_ins: StandIns,
     streams: Streams,
     refreshes: Refreshes,
@@ -129,8 +138,7 @@ impl Node {
             tasks,
             network,
             origin,
-            tier,
-            budget,
+            tiers,
             near_tier,
             metrics,
             is_alone,
@@ -138,6 +146,7 @@ impl Node {
         let now = clock.now();
         let life = Life { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
         let address = list.member(&name).map(|me| me.address.clone());
+        tiers.disk.iter().for_each(|disk| disk.note_list(&list));
         let ownership =
             Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), is_alone, now);
         let node = Arc::new(Self {
@@ -149,6 +158,9 @@ impl Node {
             tended: Mutex::new(None),
             gates: Gates::new(),
             claimants: Mutex::default(),
+            peers_apart: Mutex::default(),
+            filling: Mutex::default(),
+            revived_in: AtomicU64::new(0),
             stand_ins: StandIns::default(),
             streams: Streams::default(),
             refreshes: Refreshes::default(),
@@ -165,13 +177,13 @@ impl Node {
             groups: ArcSwap::default(),
             settings_digest: Mutex::default(),
             metrics,
-            budget,
+            budget: tiers.budget.clone(),
             geometry,
             clock,
             tasks,
             network,
             origin,
-            tier,
+            tiers,
         });
         // The first settings cannot be past the limit.
         let _ = node.take_settings(&node.settings, &secrets);
@@ -180,6 +192,7 @@ impl Node {
 
     pub fn start(self: &Arc<Self>) {
         *self.tended.lock() = Some(0);
+        self.start_tiers();
         self.update(Ownership::handle_tick);
         self.spawn(|node| async move {
             for turn in (0..gate::GATES).cycle() {
@@ -188,11 +201,11 @@ impl Node {
                 node.tidy_loans(turn);
                 node.streams.tidy(node.clock.now());
                 node.start_mirroring();
-                while node.tier.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
+                while node.tiers.memory.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
                     tokio::task::yield_now().await;
                 }
                 node.budget.ledger().remeasure();
-                node.tier.shed();
+                node.tiers.memory.shed();
             }
         });
     }
@@ -221,13 +234,16 @@ impl Node {
         if must_reset {
             self.lease_until.store(0, SeqCst);
         }
+        self.tell_bucket(&ownership, must_reset);
         if let Some(view) = &view {
+            self.tiers.disk.iter().for_each(|disk| disk.note_list(view.ring.list()));
             self.view.store(view.clone());
         }
         if must_reset {
             self.drop_everything();
         }
         self.lease_until.store(ownership.lease_until().0, SeqCst);
+        view.iter().for_each(|view| self.mark_disk(view));
         if let Some(gained) =
             view.as_ref().map(|view| view.claimed.without(&before.claimed)).filter(|slots| !slots.is_empty())
         {
@@ -245,12 +261,12 @@ impl Node {
     fn drop_everything(&self) {
         self.sessions.close_all();
         self.gates.each(|gate| gate.flights.retain(|_, _| false));
-        let slots = self.tier.occupied_slots();
+        let slots = self.occupied_slots();
         if !slots.is_empty() {
-            tracing::warn!("the ring may have gone on without this node, so it has dropped all that it held");
+            tracing::warn!("the ring may have gone on without this node, so it has set aside all that it held");
             self.metrics.resets.inc();
         }
-        slots.iter().for_each(|slot| self.tier.clear_slot(slot));
+        slots.iter().for_each(|slot| self.set_aside(slot));
     }
 
     fn tend_new_peers(self: &Arc<Self>, view: &View) {

@@ -15,7 +15,8 @@ use crate::key::{GroupId, Key};
 use crate::near::TagFilter;
 use crate::peer::{CallError, Request, Response, TagName};
 use crate::ring::{Peer, Slot, SlotSet, View};
-use crate::store::{Admission, Entry, Heat, Kind, TagSearch};
+use crate::store::disk::Change;
+use crate::store::{Admission, Entry, Heat, Kind, TagSearch, Written, tag_print};
 
 const MAX_EPOCHS_FOLLOWED: usize = 16;
 /// Keys dropped between two turns for other tasks.
@@ -75,15 +76,28 @@ impl Node {
         if is_done {
             self.cast_doubt(group, &name.tag, &view.owned, before).await;
             // Until now, an older lease could be filled with what was computed before the purge.
-            let before = self.next_version();
+            let (before, print) = (self.next_version(), tag_print(self.groups().policy(group).print, &name.tag));
+            self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.list().epoch, Change::Tag(print)));
+            is_done = self.tiers.bucket.as_ref().is_none_or(|bucket| bucket.purge(print).is_ok());
             self.drop_tagged(group, &name.tag, &view.owned, before).await;
-            is_done = scrub_at(before, &holds_a_copy).await;
+            is_done &= scrub_at(before, &holds_a_copy).await;
             self.recall_tagged(TagFilter::of([&name.tag[..]])).await;
+            is_done &= self.record_purge().await.is_ok();
         }
         match self.view.load().round == asked.round {
             true if is_done && self.has_lease() => Response::Done,
             true => Response::NotNow,
             false => Response::Moved,
+        }
+    }
+
+    async fn record_purge(&self) -> Result<(), Failure> {
+        if let Some(disk) = &self.tiers.disk {
+            disk.flush(Written { began: self.clock.now(), is_kept: false }).await?;
+        }
+        match &self.tiers.bucket {
+            Some(bucket) => bucket.record().await,
+            None => Ok(()),
         }
     }
 
@@ -116,6 +130,14 @@ impl Node {
     }
 
     async fn drop_tagged(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
+        // From the lowest tier up. A pass over the gates lets an entry that was on its way up arrive before its turn.
+        if self.tiers.has_lower() {
+            self.gates.each(|_| {});
+        }
+        if let Some(disk) = &self.tiers.disk {
+            disk.purge(slots, tag_print(self.groups().policy(group).print, tag), before).await;
+            self.gates.each(|_| {});
+        }
         // A proxied entry takes a new version when another of its variants changes.
         let is_older = |entry: &Entry| {
             entry.version < before || matches!(entry.record.kind(), Some(Kind::Proxied(_) | Kind::Variants))
@@ -134,14 +156,14 @@ impl Node {
     ) {
         let change_key = |key: &Key<'static>| {
             let (slot, _gate) = (self.slot_of(key), self.gates.lock(self.slot_of(key)));
-            let entry = self.tier.peek(key, self.clock.now());
+            let entry = self.tiers.memory.peek(key, self.clock.now());
             if entry.as_ref().is_none_or(|entry| is_wanted(slot, entry)) {
-                let put = |entry| self.tier.put(key, entry, Admission::Moved(Heat::HOTTEST)).ok();
-                entry.and_then(&change).and_then(put).unwrap_or_else(|| self.tier.remove(key));
+                let put = |entry| self.tiers.memory.put(key, entry, Admission::Moved(Heat::HOTTEST)).ok();
+                entry.and_then(&change).and_then(put).unwrap_or_else(|| self.tiers.memory.remove(key));
             }
         };
         let mut part = 0;
-        while let Some(keys) = self.tier.tagged(&TagSearch { group, tag, is_wanted, most: AT_ONCE }, part) {
+        while let Some(keys) = self.tiers.memory.tagged(&TagSearch { group, tag, is_wanted, most: AT_ONCE }, part) {
             keys.iter().for_each(change_key);
             part += usize::from(keys.len() < AT_ONCE);
             if keys.len() > AT_ONCE / 8 {

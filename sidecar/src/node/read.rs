@@ -1,10 +1,11 @@
-//! A read at the key's owner: the store, then a running load, then the slot's former holders, then the origin.
+//! A read at the key's owner: the tiers, then a running load, then the slot's former holders, then the origin.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::Node;
+use super::far::Fetched as FetchedValue;
 use super::load::{Ride, Rider};
 use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
@@ -16,7 +17,7 @@ use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{Request, Response};
 use crate::ring::View;
-use crate::store::{Admission, Entry};
+use crate::store::{Admission, Below, Entry};
 
 /// What a slot's former holders had to say of a key.
 pub(super) enum Sought {
@@ -27,6 +28,15 @@ pub(super) enum Sought {
     Unknown,
     /// Things changed meanwhile: look again.
     Outdated,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Seeking {
+    /// A far value is read from where it is, and is left to come with its slot.
+    ToRead {
+        await_load: bool,
+    },
+    ToKeep,
 }
 
 impl Node {
@@ -40,26 +50,41 @@ impl Node {
     }
 
     /// No write returns while this node holds an older value, so what it holds under its lease is a true copy.
-    pub(super) fn judge_held(&self, key: &Key<'_>, read: &Read) -> Verdict {
+    pub(super) async fn judge_held(&self, key: &Key<'_>, read: &Read) -> Verdict {
+        let entry = self.held(key).await;
         let now = self.clock.now();
-        self.judge(key, self.tier.peek(key, now).filter(|_| self.has_lease_at(now)), read, now)
+        self.judge(key, entry.filter(|_| self.has_lease_at(now)), read, now)
     }
 
     pub(super) async fn read(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
+        self.find(key, read).await.map(|outcome| outcome.and_then(|reply| self.streamed(reply)))
+    }
+
+    async fn find(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
         let (slot, mut deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
-        let (mut sought_in, mut rider) = (None, Rider::new(read));
-        loop {
+        let (mut sought_in, mut rider, mut below) = (None, Rider::new(read), Below::default());
+        'look: loop {
             let view = match self.tenure(slot, Need::Read, deadline).await {
                 Tenure::Held(view) => view,
                 Tenure::Moved => return Err(Moved),
                 Tenure::Blocked(_) => return Ok(Box::pin(self.stand_in(key, read)).await),
             };
-            let seat = {
+            self.await_revival(&view, key, deadline).await;
+            let next = 'next: {
                 let (mut gate, now, read) = (self.gates.lock(slot), self.clock.now(), &rider.read);
-                if self.view.load().round != view.round {
-                    continue;
+                if self.view.load().round != view.round || !self.has_lease_at(now) {
+                    continue 'look;
                 }
-                let miss = match self.judge(key, self.tier.get(key, now), read, now) {
+                let entry = match self
+                    .tiers
+                    .memory
+                    .get(key, now)
+                    .map_or_else(|| self.find_below(key, &below, now), |it| Ok(Some(it)))
+                {
+                    Ok(entry) => entry,
+                    Err(unread) => break 'next Err(unread),
+                };
+                let miss = match self.judge(key, entry, read, now) {
                     Verdict::Miss(miss) => rider.inform(miss),
                     verdict => {
                         drop(gate);
@@ -67,7 +92,7 @@ impl Node {
                     }
                 };
                 let mut running = gate.flights.of(key).iter().filter(|_| read.load);
-                match running.find_map(|flight| self.board(flight, key, read, &miss)) {
+                Ok(match running.find_map(|flight| self.board(flight, key, read, &miss)) {
                     Some(seat) => Some(seat),
                     None if sought_in != Some(view.round) && view.sources(slot).next().is_some() => None,
                     None if read.load && self.groups().get(key.group).origin.is_some() => {
@@ -78,19 +103,27 @@ impl Node {
                         seat
                     }
                     None => return Ok(Ok(Reply::Absent)),
+                })
+            };
+            let seat = match next {
+                Ok(seat) => seat,
+                Err(unread) => {
+                    Box::pin(self.read_below(key, unread, &mut below)).await;
+                    deadline = self.clock.now() + LONGEST_HOLD;
+                    continue;
                 }
             };
             if let Some(seat) = seat {
                 match self.ride(seat, &mut rider).await {
-                    Ride::Over(outcome) => return Ok(self.or_stale(key, read, outcome)),
+                    Ride::Over(outcome) => return Ok(self.or_stale(key, read, outcome).await),
                     Ride::Again => deadline = self.clock.now() + LONGEST_HOLD,
                 }
                 continue;
             }
-            match Box::pin(self.seek(&view, key, read.load)).await {
+            match Box::pin(self.seek(&view, key, Seeking::ToRead { await_load: read.load })).await {
                 Sought::Outdated if self.clock.now() < deadline => continue,
                 Sought::Answered(outcome) => {
-                    if let Some(outcome) = self.take_sought(key, read, outcome) {
+                    if let Some(outcome) = self.take_sought(key, read, outcome).await {
                         return Ok(outcome);
                     }
                 }
@@ -110,22 +143,28 @@ impl Node {
     }
 
     /// What a former holder said, if that answers the read. The loads whose ends it tells are the app API's.
-    pub(super) fn take_sought(self: &Arc<Self>, key: &Key<'static>, read: &Read, outcome: Outcome) -> Option<Outcome> {
+    pub(super) async fn take_sought(
+        self: &Arc<Self>,
+        key: &Key<'static>,
+        read: &Read,
+        outcome: Outcome,
+    ) -> Option<Outcome> {
         match outcome {
             Ok(Reply::Value(found)) if !found.loaded => {
                 self.give(key, read, self.judge_found(key, Some(found), read, self.clock.now())).map(Ok)
             }
-            outcome => read.proxied.is_none().then(|| self.or_stale(key, read, outcome)),
+            _ if read.proxied.is_some() => None,
+            outcome => Some(self.or_stale(key, read, outcome).await),
         }
     }
 
     /// Stale-if-error. The store is looked at afresh, as the key may have been deleted while the origin was failing.
-    pub(super) fn or_stale(&self, key: &Key<'_>, read: &Read, outcome: Outcome) -> Outcome {
+    pub(super) async fn or_stale(&self, key: &Key<'_>, read: &Read, outcome: Outcome) -> Outcome {
         let failure = match outcome {
             Err(failure) if failure.kind != FailureKind::BadInput => failure,
             outcome => return outcome,
         };
-        let found = match self.judge_held(key, read) {
+        let found = match Box::pin(self.judge_held(key, read)).await {
             Verdict::Miss(miss) => miss.fallback(),
             verdict => verdict.given(),
         };
@@ -135,8 +174,8 @@ impl Node {
     }
 
     /// Asks those who held the key's slot before, and keeps what they give.
-    pub(super) async fn seek(self: &Arc<Self>, view: &View, key: &Key<'static>, await_load: bool) -> Sought {
-        let ticket = self.ticket(view);
+    pub(super) async fn seek(self: &Arc<Self>, view: &View, key: &Key<'static>, seeking: Seeking) -> Sought {
+        let (ticket, await_load) = (self.ticket(view), seeking == Seeking::ToRead { await_load: true });
         let ask = |source| async move {
             (source, self.call(view, source, Request::Fetch { key: self.name_of(key), await_load }).await)
         };
@@ -147,7 +186,16 @@ impl Node {
                 | Err(crate::peer::CallError::Refused) => {}
                 Ok(Response::Moved) => return Sought::Outdated,
                 Ok(Response::Outcome(Ok(Reply::Value(found)))) if !found.record.is_missing() => {
-                    match self.receive(&ticket, source.name(), key, &found, Admission::Wanted) {
+                    let arrival = match seeking {
+                        Seeking::ToRead { .. } => self.receive(&ticket, source.name(), key, &found, Admission::Wanted),
+                        Seeking::ToKeep => {
+                            self.take(&ticket, source, key, &found, Admission::Wanted, &mut FetchedValue::default())
+                                .await
+                        }
+                    };
+                    let found = Found { record: self.far_at(&source.member, &found.record), ..found };
+                    match arrival {
+                        Arrival::NoRoom if seeking == Seeking::ToKeep => return Sought::Unknown,
                         Arrival::Outdated => return Sought::Outdated,
                         Arrival::Current | Arrival::NoRoom
                             if newest.as_ref().is_none_or(|newest| newest.version < found.version) =>

@@ -26,7 +26,9 @@ impl Node {
     pub(super) fn stored(&self, key: &Key<'_>, read: &Read) -> Option<Found> {
         let (slot, now) = (self.slot_of(key), self.clock.now());
         if self.view.load().claimed.contains(slot) {
-            return self.judge(key, self.has_lease_at(now).then(|| self.tier.get(key, now))?, read, now).usable();
+            return self
+                .judge(key, self.has_lease_at(now).then(|| self.tiers.memory.get(key, now))?, read, now)
+                .usable();
         }
         let copy = Found::stored(self.loans.get(slot, key, now)?, now);
         self.judge_lent(copy, read, now).inspect(|_| _ = self.metrics.near_hits.inc())
@@ -92,7 +94,7 @@ impl Node {
                 (Some((record.clone(), *ttl)), condition, Leasing::Fill(*token))
             }
         };
-        let outcome = self.write(key, &Write { value, condition, leasing, apply_by }).await?;
+        let outcome = self.write(key, Write { value, condition, leasing, apply_by }).await?;
         if matches!(outcome, Ok(Reply::Busy)) {
             self.await_lease(key).await;
         }

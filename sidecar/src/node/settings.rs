@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use arc_swap::Guard;
-use peerfill_crds::{Settings, Size};
+use peerfill_crds::Settings;
 
 use super::Node;
 use crate::groups::Groups;
-use crate::key::GroupId;
 use crate::near::TagFilter;
 use crate::origin::Secrets;
 
@@ -26,12 +25,15 @@ impl Node {
         self.metrics.track(&groups);
         self.refreshes.resize(settings.refresh_pool(), &groups);
         for (id, upstream) in groups.declared() {
-            self.tier.set_share(id, upstream.group.memory_share);
+            self.tiers.memory.set_share(id, upstream.group.memory_share);
             if let Some(cause) = upstream.unread_secret() {
                 tracing::error!(group = upstream.group.name, cause, "a secret cannot be used");
             }
         }
         self.groups.store(groups.clone());
+        if before.declared().any(|(id, _)| !groups.is_declared(id)) {
+            self.spawn(Self::drop_undeclared);
+        }
         if before.declared().any(|(id, upstream)| upstream.source != groups.upstream(id).source) {
             self.spawn(|node| async move { node.recall_tagged(TagFilter::default()).await });
         }
@@ -41,11 +43,5 @@ impl Node {
     /// Names the settings file that was last taken, in the node's status.
     pub fn note_settings_file(&self, digest: String) {
         *self.settings_digest.lock() = Some(digest);
-    }
-
-    /// A group with a `memoryShare` has that share of the limit too.
-    pub fn largest_value(&self, group: GroupId) -> Size {
-        let share = u64::from(self.groups().get(group).memory_share.unwrap_or(100));
-        self.settings.max_value_size().min(Size(self.settings.memory().0 / 4 * share / 100))
     }
 }

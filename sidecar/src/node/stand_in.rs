@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::Node;
 use super::load::{Flight, Ride, Rider, Seat};
-use super::read::Sought;
+use super::read::{Seeking, Sought};
 use crate::caching::{Miss, Verdict};
 use crate::command::{Outcome, Read, Reply};
 use crate::failure::Failure;
@@ -41,23 +41,29 @@ impl StandIns {
 impl Node {
     pub(super) async fn stand_in(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Outcome {
         self.metrics.stand_in_reads.inc();
-        let held = || self.judge_held(key, read).given();
+        match self.find_copy(key, read).await {
+            Some(outcome) => outcome.and_then(|reply| self.streamed(reply)),
+            None => self.load_unstored(key, read).await,
+        }
+    }
+
+    async fn find_copy(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Option<Outcome> {
         for _ in 0..LOOKS_FOR_A_COPY {
-            if let Some(found) = held() {
-                return Ok(Reply::Value(found));
+            if let Some(found) = self.judge_held(key, read).await.given() {
+                return Some(Ok(Reply::Value(found)));
             }
+            let sought = self.seek(&self.view(), key, Seeking::ToRead { await_load: read.load }).await;
             // The copy may arrive with its slot while its former holder is being asked.
-            match (self.seek(&self.view(), key, read.load).await, held()) {
-                (_, Some(found)) => return Ok(Reply::Value(found)),
-                (Sought::Answered(outcome), _) if self.has_lease() => match self.take_sought(key, read, outcome) {
-                    Some(outcome) => return outcome,
-                    None => break,
-                },
+            match (sought, self.judge_held(key, read).await.given()) {
+                (_, Some(found)) => return Some(Ok(Reply::Value(found))),
+                (Sought::Answered(outcome), _) if self.has_lease() => {
+                    return self.take_sought(key, read, outcome).await;
+                }
                 (Sought::Outdated, _) => {}
                 _ => break,
             }
         }
-        self.load_unstored(key, read).await
+        None
     }
 
     /// A load that the callers here share, and that no store keeps.
@@ -67,10 +73,10 @@ impl Node {
         }
         let mut rider = Rider::new(read);
         loop {
-            let miss = if let Verdict::Miss(miss) = self.judge_held(key, read) { miss } else { Miss::default() };
+            let miss = if let Verdict::Miss(miss) = self.judge_held(key, read).await { miss } else { Miss::default() };
             let seat = self.board_stand_in_load(key, &rider.read, rider.inform(miss)).ok_or_else(Failure::panicked)?;
             if let Ride::Over(outcome) = self.ride(seat, &mut rider).await {
-                return self.or_stale(key, read, outcome);
+                return self.or_stale(key, read, outcome).await.and_then(|reply| self.streamed(reply));
             }
         }
     }

@@ -43,16 +43,20 @@ impl Node {
             true => {
                 let holds_writes = view.orphans.hold_any_write(self.clock.now())
                     && self.groups().has_any(|group| group.mode() != Mode::Partitioned);
-                self.has_lease() && view.has_taken_over() && view.has_its_copies() && !holds_writes
+                self.has_taken_over_in(view) && view.has_its_copies() && !holds_writes
             }
             false => !self.holds_anything(),
         }
     }
 
+    fn has_taken_over_in(&self, view: &View) -> bool {
+        self.has_lease() && view.has_taken_over() && !self.is_reviving(view)
+    }
+
     /// A member that has taken over once stays ready through later moves, since it serves through them.
     pub(super) fn note_taking_over(&self, view: &View) {
         if !view.listed || !self.has_taken_over.load(SeqCst) {
-            self.has_taken_over.store(view.listed && self.has_lease() && view.has_taken_over(), SeqCst);
+            self.has_taken_over.store(view.listed && self.has_taken_over_in(view), SeqCst);
         }
     }
 
@@ -79,7 +83,7 @@ impl Node {
     /// Each member counts the slots that it owns, so each key is counted once.
     pub async fn totals(self: &Arc<Self>, group: GroupId) -> Totals {
         let (view, name) = (self.view(), self.groups().get(group).name.clone());
-        let mut totals = Totals { usage: self.tier.usage(group, &view.owned, self.clock.now()), unreachable: 0 };
+        let mut totals = Totals { usage: self.usage(group, &view.owned).await, unreachable: 0 };
         let members = view.peers.values().filter(|peer| peer.listed);
         for response in
             join_all(members.map(|peer| self.call(&view, peer, Request::Usage { group: name.clone() }))).await
@@ -107,5 +111,7 @@ impl Node {
         metrics.stored_bytes.set(ledger.stored() as u64);
         metrics.capacity_bytes.set(ledger.capacity() as u64);
         metrics.resident_bytes.set(ledger.resident().unwrap_or(0) as u64);
+        self.tiers.disk.iter().for_each(|disk| disk.refresh_gauges());
+        self.tiers.bucket.iter().for_each(|bucket| bucket.refresh_gauges());
     }
 }

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use super::Node;
 use super::chores::Unfinished;
-use super::gate::Author;
+use super::far::{Fetched, stream_in};
+use super::gate::{Author, Gate};
+use super::give::MOST_SAME;
 use crate::command::{Found, Reply};
 use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{Batch, Page, Progress, Request, Response};
-use crate::ring::{Life, Peer, View};
-use crate::store::{Admission, Entry};
+use crate::ring::{Life, Peer, Slot, View};
+use crate::store::{Admission, Entry, Field, Occasion};
 
 /// How often a request is repeated when its answer has crossed too many writes to be trusted.
 const ATTEMPTS: usize = 16;
@@ -51,6 +53,41 @@ impl Node {
         Ticket { round: view.round, tick: self.gates.tick(), asked: self.clock.now() }
     }
 
+    /// Whether what was asked for under this ticket can still be judged by the gate's floors.
+    fn is_in_time(&self, ticket: &Ticket, from: &str, slot: Slot, gate: &Gate) -> bool {
+        let view = self.view.load();
+        // Once a source is done with, writes leave no floor for what it may still have on the way.
+        let is_source = view.peers.get(from).is_some_and(|peer| peer.to_pull.contains(slot));
+        view.round == ticket.round
+            && gate.remembers_since(ticket.tick)
+            && (is_source || view.ring.owner(slot) == Some(from))
+    }
+
+    /// Until the slot is claimed, a member that does not know of this copy may be writing.
+    fn may_keep(&self, from: &str, slot: Slot) -> bool {
+        let view = self.view.load();
+        view.ring.owner(slot) == Some(from) || view.claimed.contains(slot)
+    }
+
+    /// As [`Node::receive`], once there is room, and a far value has been fetched.
+    pub(super) async fn take(
+        self: &Arc<Self>,
+        ticket: &Ticket,
+        from: &Peer,
+        key: &Key<'_>,
+        found: &Found,
+        admission: Admission,
+        fetched: &mut Fetched,
+    ) -> Arrival {
+        let is_news = self.tiers.version(key, self.clock.now()) < Some(found.version);
+        if !is_news || !self.tiers.has_lower() && found.record.field(Field::Stream).is_none() {
+            return self.receive(ticket, from.name(), key, found, admission);
+        }
+        let record = self.fetch_once(from, key, found, fetched).await;
+        self.make_room_on_disk(key, &record).await;
+        self.receive(ticket, from.name(), key, &Found { record, ..*found }, admission)
+    }
+
     pub(super) fn receive(
         &self,
         ticket: &Ticket,
@@ -60,29 +97,61 @@ impl Node {
         admission: Admission,
     ) -> Arrival {
         let slot = self.slot_of(key);
-        let (gate, view, now) = (self.gates.lock(slot), self.view.load(), self.clock.now());
-        // Once a source is done with, writes leave no floor for what it may still have on the way.
-        let is_source = view.peers.get(from).is_some_and(|peer| peer.to_pull.contains(slot));
-        let is_owner = view.ring.owner(slot) == Some(from);
-        if view.round != ticket.round || !gate.remembers_since(ticket.tick) || !(is_source || is_owner) {
+        let (gate, now) = (self.gates.lock(slot), self.clock.now());
+        if !self.is_in_time(ticket, from, slot, &gate) {
             return Arrival::Outdated;
         }
-        let held = self.tier.peek(key, now).map(|entry| entry.version);
-        if gate.is_below_floor(key, found.version) || held > Some(found.version) || found.record.key() != &*key.bytes {
+        let held = self.tiers.version(key, now);
+        if gate.is_below_floor(key.hash, found.version)
+            || held > Some(found.version)
+            || found.record.key() != &*key.bytes
+        {
             return Arrival::Replaced;
         }
         // The TTL counts from before the asking, so that a copy never outlives its original.
         let expires = ticket.asked.expiry(found.ttl);
-        // Until the slot is claimed, a member that does not know of this copy may be writing.
-        if held != Some(found.version) && now < expires && (is_owner || view.claimed.contains(slot)) {
+        if held != Some(found.version) && now < expires && self.may_keep(from, slot) {
             self.saw_version(found.version);
             let entry = Entry { record: found.record.clone(), version: found.version, expires };
-            if self.tier.put(key, entry, admission).is_err() {
-                self.tier.remove(key);
+            if entry.record.field(Field::Stream).is_some()
+                || self.put(key, &entry, admission, Occasion::Transfer).is_err()
+            {
+                self.tiers.remove_here(key);
                 return Arrival::NoRoom;
             }
         }
         Arrival::Current
+    }
+
+    /// Wakes the dormant entries that a holder has too. False if there is no telling.
+    fn receive_same(&self, ticket: &Ticket, from: &str, same: &[(u64, u64)]) -> bool {
+        same.iter().all(|(hash, version)| {
+            let slot = Slot::of(*hash, self.geometry.slots);
+            let gate = self.gates.lock(slot);
+            let is_in_time = self.is_in_time(ticket, from, slot, &gate);
+            if is_in_time && self.may_keep(from, slot) && !gate.is_below_floor(*hash, *version) {
+                self.saw_version(*version);
+                self.tiers.disk.iter().for_each(|disk| disk.wake(*hash, *version));
+            }
+            is_in_time
+        })
+    }
+
+    /// Asks for as many of the page's slots as it can say what it has of.
+    fn request_for(&self, mut page: Page) -> Request {
+        let (mut known, mut count) = (Vec::new(), 0);
+        while let Some((disk, slot)) =
+            self.tiers.disk.as_ref().zip(page.slots.get(count)).filter(|_| known.len() < MOST_SAME)
+        {
+            let items = disk.items(*slot).into_iter().filter(|item| count > 0 || item.version >= page.after.version);
+            known.extend(items.map(|item| item.hash ^ item.version).take(8 * MOST_SAME));
+            count += 1;
+        }
+        if known.is_empty() {
+            return Request::Pull(page);
+        }
+        page.slots.truncate(count);
+        Request::PullChanges { page, known }
     }
 
     pub(super) async fn pull_page(
@@ -91,33 +160,48 @@ impl Node {
         source: &Peer,
         page: Page,
     ) -> Result<Progress, Unfinished> {
-        let _turn = self.pages.acquire().await;
+        let (_turn, mut fetched, mut is_older) = (self.pages.acquire().await, Fetched::default(), false);
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
-            let Ok(Response::Batch(batch)) = self.call(view, source, Request::Pull(page.clone())).await else { break };
-            if self.receive_batch(&ticket, source.name(), &batch) {
+            let request = if is_older { Request::Pull(page.clone()) } else { self.request_for(page.clone()) };
+            let (batch, same) = match self.call(view, source, request).await {
+                Ok(Response::Batch(batch)) => (batch, Vec::new()),
+                Ok(Response::Changes { batch, same }) => (batch, same),
+                Ok(Response::Unsupported) if !std::mem::replace(&mut is_older, true) => continue,
+                _ => break,
+            };
+            if self.receive_same(&ticket, source.name(), &same)
+                && self.receive_batch(&ticket, source, &batch, &mut fetched).await
+            {
+                // The source is about to drop what it gave.
+                self.flush_disk(ticket.asked).await;
                 return Ok(batch.progress);
             }
         }
         Err(Unfinished)
     }
 
-    fn receive_batch(&self, ticket: &Ticket, from: &str, batch: &Batch) -> bool {
-        let mut is_whole = true;
+    async fn receive_batch(
+        self: &Arc<Self>,
+        ticket: &Ticket,
+        from: &Peer,
+        batch: &Batch,
+        fetched: &mut Fetched,
+    ) -> bool {
+        let (mut is_whole, mut bytes) = (true, 0);
         for moved in &batch.entries {
             // A group that this node's settings no longer have, or a value too large for it, stays behind.
             let record = &moved.found.record;
             let Ok(key) = self.groups().named_key(&moved.group, record.key()) else {
                 continue;
             };
-            is_whole &=
-                self.receive(ticket, from, &key, &moved.found, Admission::Moved(moved.heat)) != Arrival::Outdated;
+            let arrival = self.take(ticket, from, &key, &moved.found, Admission::Moved(moved.heat), fetched).await;
+            is_whole &= arrival != Arrival::Outdated;
+            bytes += stream_in(record).map_or(record.length(), |(_, length)| length);
         }
         if is_whole {
             self.metrics.received_entries.inc_by(batch.entries.len() as u64);
-            self.metrics
-                .received_bytes
-                .inc_by(batch.entries.iter().map(|moved| moved.found.record.value().len() as u64).sum());
+            self.metrics.received_bytes.inc_by(bytes);
         }
         is_whole
     }
@@ -138,7 +222,7 @@ impl Node {
         if view.round_is_over && !view.peers.contains_key(owner) || is_outlived() {
             return Response::NotNow;
         }
-        let slot = self.slot_of(key);
+        let (slot, began) = (self.slot_of(key), self.clock.now());
         self.saw_version(version);
         let _change = {
             let mut gate = self.gates.lock(slot);
@@ -157,9 +241,12 @@ impl Node {
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
         if !matches!(response, Response::NotNow) {
             let _gate = self.gates.lock(slot);
-            if self.tier.peek(key, self.clock.now()).is_some_and(|entry| entry.version < version) {
-                self.tier.remove(key);
+            if self.tiers.version(key, self.clock.now()).is_some_and(|held| held < version) {
+                self.tiers.remove_here(key);
             }
+        }
+        if keep {
+            self.flush_disk(began).await;
         }
         response
     }
@@ -171,7 +258,7 @@ impl Node {
     }
 
     async fn fetch_copy(self: &Arc<Self>, view: &View, owner: &Peer, key: &Key<'static>) -> Response {
-        let mut is_overtaken = false;
+        let (mut is_overtaken, mut fetched) = (false, Fetched::default());
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
             let Some(response) = self.ask_for_copy(view, owner, key).await else { break };
@@ -180,17 +267,12 @@ impl Node {
                     return Response::Outcome(Err(self.budget.no_room()));
                 }
                 Response::Outcome(Ok(Reply::Value(found))) => {
-                    match self.receive(&ticket, owner.name(), key, &found, Admission::Wanted) {
+                    match self.take(&ticket, owner, key, &found, Admission::Wanted, &mut fetched).await {
                         Arrival::Outdated if self.view.load().round != view.round => return Response::Moved,
                         Arrival::Outdated => {}
                         Arrival::NoRoom => return Response::Outcome(Err(self.budget.no_room())),
                         // A later write is on its way here, and until it comes this node must not be left with nothing.
-                        Arrival::Replaced
-                            if self
-                                .tier
-                                .peek(key, self.clock.now())
-                                .is_none_or(|held| held.version < found.version) =>
-                        {
+                        Arrival::Replaced if self.tiers.version(key, self.clock.now()) < Some(found.version) => {
                             is_overtaken = true
                         }
                         Arrival::Current | Arrival::Replaced => return Response::Done,

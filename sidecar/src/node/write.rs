@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use peerfill_crds::Mode;
 use tokio::sync::oneshot;
 
@@ -11,7 +11,7 @@ use super::Node;
 use super::gate::Author;
 use super::lease::check_fill;
 use super::near::Recalling;
-use super::read::Sought;
+use super::read::{Seeking, Sought};
 use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use crate::command::{Condition, Found, Outcome, Read, Reply};
@@ -20,7 +20,8 @@ use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{CallError, Request, Response};
 use crate::ring::{Health, Peer, View};
-use crate::store::{Admission, Entry, Heat, Kind, Record};
+use crate::store::disk::Change;
+use crate::store::{Admission, Below, Entry, Heat, Kind, Occasion, Record, Unread, Written};
 
 pub(super) struct Write<'a> {
     /// A record and its TTL, or `None` to delete.
@@ -29,6 +30,16 @@ pub(super) struct Write<'a> {
     pub leasing: Leasing,
     /// In Unix microseconds on this node's clock.
     pub apply_by: Option<u64>,
+}
+
+impl Write<'_> {
+    fn record(&self) -> Option<&Record> {
+        self.value.as_ref().map(|(record, _)| record)
+    }
+
+    fn depends_on_the_value(&self) -> bool {
+        !self.condition.is_empty() || self.leasing != Leasing::No
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,26 +53,33 @@ pub(super) enum Leasing {
 enum Step<'a> {
     Made {
         version: u64,
-        has_holders: bool,
+        is_shared: bool,
     },
     Refused(Outcome),
     LookAgain,
     /// The condition is on a value that a former holder may have.
     Seek,
+    /// Or a lower tier.
+    Read(Unread),
     Recall(Recalling<'a>),
 }
 
 impl Node {
-    pub(super) async fn write(self: &Arc<Self>, key: &Key<'static>, write: &Write<'_>) -> Result<Outcome, Moved> {
-        let value = write.value.as_ref();
-        if value.is_some_and(|(record, _)| record.key() != &*key.bytes) {
+    pub(super) async fn write(self: &Arc<Self>, key: &Key<'static>, mut write: Write<'_>) -> Result<Outcome, Moved> {
+        if write.value.as_ref().is_some_and(|(record, _)| record.key() != &*key.bytes) {
             return Ok(Err(self.budget.no_room()));
         }
-        let (slot, deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
-        let mut sought_in = None;
+        if (self.tiers.has_lower() || write.record().is_some_and(|record| record.far().is_some()))
+            && let Err(failure) = Box::pin(self.prepare(key, &mut write.value)).await
+        {
+            return Ok(Err(failure));
+        }
+        let (write, value, began) = (&write, write.value.as_ref(), self.clock.now());
+        let (slot, mut deadline) = (self.slot_of(key), began + LONGEST_HOLD);
+        let (mut sought_in, mut below) = (None, Below::default());
         // Kept until the write is made, so that the key is not lent again meanwhile.
         let mut recalls = Vec::new();
-        let (view, version, has_holders) = loop {
+        let (view, version, is_shared) = loop {
             let view = match self.tenure(slot, Need::Write, deadline).await {
                 Tenure::Held(view) => view,
                 Tenure::Moved => return Err(Moved),
@@ -81,15 +99,22 @@ impl Node {
                 continue;
             }
             let may_be_elsewhere = sought_in != Some(view.round) && view.sources(slot).next().is_some();
-            match self.try_write(&view, key, write, may_be_elsewhere)? {
-                Step::Made { version, has_holders } => break (view, version, has_holders),
+            if write.depends_on_the_value() {
+                self.await_revival(&view, key, deadline).await;
+            }
+            match self.try_write(&view, key, write, may_be_elsewhere, &below)? {
+                Step::Made { version, is_shared } => break (view, version, is_shared),
                 Step::Refused(outcome) => return Ok(outcome),
                 Step::LookAgain => {}
                 Step::Recall(recalling) => {
                     recalling.finish().await;
                     recalls.push(recalling);
                 }
-                Step::Seek => match self.seek(&view, key, false).await {
+                Step::Read(unread) => {
+                    Box::pin(self.tiers.read_below(key, unread, &mut below)).await;
+                    deadline = self.clock.now() + LONGEST_HOLD;
+                }
+                Step::Seek => match Box::pin(self.seek(&view, key, Seeking::ToKeep)).await {
                     Sought::Outdated if self.clock.now() < deadline => {}
                     Sought::Outdated | Sought::Unknown => return Ok(Err(unreachable_holder("its former owner"))),
                     Sought::Answered(_) | Sought::Nothing => sought_in = Some(view.round),
@@ -104,7 +129,20 @@ impl Node {
             Some(_) => Reply::Written { version },
             None => Reply::Deleted,
         };
-        Ok(if has_holders { self.spread(view, key, version, value.is_some()).await.map(|()| reply) } else { Ok(reply) })
+        let owed = self.tiers.owed(write.record(), self.groups().policy(key.group), began);
+        let confirmed = match is_shared {
+            true => self.spread(view, key, version, value.is_some(), owed).await,
+            false => self.tiers.confirm(key, owed).await,
+        };
+        Ok(confirmed.map(|()| reply))
+    }
+
+    /// Puts a large value where it is to stay, and waits for the tiers to have room.
+    async fn prepare(&self, key: &Key<'_>, value: &mut Option<(Record, Option<Duration>)>) -> Result<(), Failure> {
+        if let Some((record, _)) = value {
+            *record = self.fit(key, record).await?;
+        }
+        self.tiers.admit(key, value.as_ref().map(|(record, _)| record)).await
     }
 
     /// The part of a write that is done under the key's gate.
@@ -114,6 +152,7 @@ impl Node {
         key: &Key<'static>,
         write: &Write<'_>,
         may_be_elsewhere: bool,
+        below: &Below,
     ) -> Result<Step<'_>, Moved> {
         let slot = self.slot_of(key);
         let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
@@ -123,10 +162,21 @@ impl Node {
         if write.apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
             return Err(Moved);
         }
-        if !write.condition.is_empty() || write.leasing != Leasing::No {
-            let held = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
-            if held.is_none() && may_be_elsewhere {
-                return Ok(Step::Seek);
+        if write.depends_on_the_value() {
+            let held = match self
+                .tiers
+                .memory
+                .peek(key, now)
+                .map_or_else(|| self.find_below(key, below, now), |it| Ok(Some(it)))
+            {
+                Ok(held) => held.map(|entry| Found::stored(entry, now)),
+                Err(unread) => return Ok(Step::Read(unread)),
+            };
+            match (&held, &below.failure) {
+                (None, _) if may_be_elsewhere => return Ok(Step::Seek),
+                // A lease is for whoever finds no value, whatever the reason.
+                (None, Some(failure)) if !write.condition.is_empty() => return Ok(Step::Refused(Err(failure.clone()))),
+                _ => {}
             }
             if let Some(outcome) = self.refusal(key, write, held, now) {
                 return Ok(Step::Refused(outcome));
@@ -137,15 +187,17 @@ impl Node {
             return Ok(Step::Recall(recalling));
         }
         let version = self.next_version();
+        self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.list().epoch, Change::Key(key.hash)));
         if let Err(failure) = self.apply(key, write, version) {
             return Ok(Step::Refused(Err(failure)));
         }
         gate.flights.remove(key, |_| true);
-        let has_holders = view.holders(slot).next().is_some();
-        if has_holders {
+        // The bucket is as a holder: the slot does not move until that has heard.
+        let is_shared = view.holders(slot).next().is_some() || self.tiers.bucket.is_some();
+        if is_shared {
             self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
         }
-        Ok(Step::Made { version, has_holders })
+        Ok(Step::Made { version, is_shared })
     }
 
     /// A condition sees the value that a `HEAD` would.
@@ -165,16 +217,19 @@ impl Node {
     }
 
     fn apply(&self, key: &Key<'static>, write: &Write<'_>, version: u64) -> Result<(), Failure> {
+        let Some((record, ttl)) = &write.value else {
+            self.tiers.remove(key);
+            return Ok(());
+        };
         // A lease is hot so that it is not evicted, which its value is not to inherit.
-        if write.value.is_none() || matches!(write.leasing, Leasing::Fill(_)) {
-            self.tier.remove(key);
+        if matches!(write.leasing, Leasing::Fill(_)) {
+            self.tiers.memory.remove(key);
         }
-        let Some((record, ttl)) = &write.value else { return Ok(()) };
         let ttl = ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
         let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
         let admission =
             if write.leasing == Leasing::Take { Admission::Moved(Heat::HOTTEST) } else { Admission::Wanted };
-        self.tier.put(key, entry, admission).map_err(|_| self.budget.no_room())
+        self.put(key, &entry, admission, Occasion::Write)
     }
 
     /// Tells the holders in a task of its own, so that a caller who leaves does not stop it halfway.
@@ -184,19 +239,20 @@ impl Node {
         key: &Key<'static>,
         version: u64,
         is_put: bool,
+        owed: [Written; 2],
     ) -> Result<(), Failure> {
         let ((done, outcome), key) = (oneshot::channel(), key.clone());
         self.spawn(|node| async move {
             let slot = node.slot_of(&key);
             let told = join_all(
                 view.holders(slot).map(|(peer, keeps)| node.tell(&view, peer, &key, version, keeps && is_put)),
-            )
-            .await;
+            );
+            let (told, recorded) = join(told, node.tiers.confirm(&key, owed)).await;
             // Had this node been passed over meanwhile, a new owner could have copied the older value from a holder.
             let is_still_trusted = node.has_lease() && node.view.load().life == view.life;
             node.gates.lock(slot).end_change(&key, Author::ThisNode);
             let trusted = if is_still_trusted { Ok(()) } else { Err(unconfirmed("the key's owner lost its majority")) };
-            let _ = done.send(told.into_iter().collect::<Result<(), _>>().and(trusted));
+            let _ = done.send(told.into_iter().collect::<Result<(), _>>().and(recorded).and(trusted));
         });
         outcome.await.unwrap_or_else(|_| Err(Failure::panicked()))
     }

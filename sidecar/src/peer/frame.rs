@@ -31,7 +31,10 @@ pub struct Outgoing {
 
 impl Outgoing {
     pub fn new(id: u64, mut message: impl Serialize + CarriesRecords) -> io::Result<Self> {
-        let records: Vec<_> = message.records().into_iter().map(std::mem::take).collect();
+        // Were a far record ever to get here, it must arrive as missing, and not as empty.
+        let sendable = |record: &mut Record| Some(std::mem::take(record)).filter(|record| record.far().is_none());
+        let records: Vec<_> =
+            message.records().into_iter().map(|record| sendable(record).unwrap_or_default()).collect();
         let mut bytes = Vec::with_capacity(160);
         bytes.extend_from_slice(&id.to_le_bytes());
         bytes.extend_from_slice(&[0; 4]);
@@ -157,7 +160,8 @@ mod tests {
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
         let (from, to) = ("a".into(), "b".into());
-        let envelope = Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1, life: None };
+        let envelope =
+            Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1, life: None, stores: None };
         let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
         sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
         drop(sender);
@@ -176,8 +180,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these bytes.
     #[tokio::test]
     async fn the_encoding_never_changes() {
-        let frame = b"\x03\0\0\0\0\0\0\0\x17\0\0\0\x01\0\0\0";
-        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01\0";
+        let frame = b"\x03\0\0\0\0\0\0\0\x18\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01\0\0";
         let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
         assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
     }
@@ -186,8 +190,8 @@ mod tests {
     async fn an_envelope_without_a_revision_is_at_zero() {
         let mut bytes = encoded_put(b"v").await;
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 1);
-        bytes[8] -= 2;
-        bytes.drain(16 + usize::from(bytes[8])..18 + usize::from(bytes[8]));
+        bytes[8] -= 3;
+        bytes.drain(16 + usize::from(bytes[8])..19 + usize::from(bytes[8]));
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 0);
     }
 

@@ -12,6 +12,7 @@ use crate::caching::Headers;
 use crate::command::{Command, Fetched, Found, Outcome, Read, Reply};
 use crate::near::Renewal;
 use crate::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
+use crate::store::disk::{Change, Chronicle};
 use crate::store::{Cursor, Heat, Record, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,10 +30,20 @@ pub struct Envelope {
     /// The sender's, when it made the request. Missing at revision 0.
     #[serde(deserialize_with = "default_if_missing")]
     pub life: Option<Life>,
+    /// The sender's, with a claim. Missing before revision 2.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub stores: Option<Stores>,
+}
+
+/// Names a node's disk and its bucket. 0 is none.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Stores {
+    pub disk: u64,
+    pub bucket: u64,
 }
 
 /// Rises when an answer may hold what an older node would misread.
-pub const REVISION: u8 = 1;
+pub const REVISION: u8 = 2;
 
 fn default_if_missing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
     Ok(T::deserialize(from).unwrap_or_default())
@@ -44,6 +55,9 @@ pub struct Answer {
     /// The answering node's membership as JSON, when the asking one is behind.
     pub list: Option<String>,
     pub response: Response,
+    /// The answering node's, to a claim. Missing before revision 2.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub stores: Option<Stores>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -143,6 +157,26 @@ pub enum Request {
         tag: TagName,
         before: u64,
     },
+    /// Take the next piece of a value that a write is going to name. The first opens its stream.
+    Upload {
+        key: KeyName,
+        stream: Option<u64>,
+        is_last: bool,
+        #[serde(skip)]
+        bytes: Record,
+    },
+    /// As `Pull`, but only name the entries that the sender has already. These are their hashes XOR their versions.
+    PullChanges {
+        page: Page,
+        known: Vec<u64>,
+    },
+    Chronicle,
+    /// Give the next of what you changed in these slots in this epoch.
+    Journal {
+        epoch: u64,
+        slots: SlotSet,
+        after: Option<Change>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -187,6 +221,17 @@ pub enum Response {
     },
     /// The bytes that were asked for have left the stream's window.
     Lagged,
+    Uploaded {
+        stream: u64,
+    },
+    Changes {
+        batch: Batch,
+        /// Hashes and versions.
+        same: Vec<(u64, u64)>,
+    },
+    Chronicle(Box<Chronicle>),
+    /// Empty at its end.
+    Journal(Vec<Change>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -262,6 +307,7 @@ impl Request {
             Self::Run { .. } | Self::StandIn { .. } | Self::Borrow { .. } => Lane::Commands,
             Self::Read { .. } | Self::ReadInstead { .. } => Lane::Commands,
             Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } | Self::Piece { .. } => Lane::Transfers,
+            Self::Upload { .. } | Self::PullChanges { .. } | Self::Chronicle | Self::Journal { .. } => Lane::Transfers,
             Self::Purge(_) => Lane::Commands,
             _ => Lane::Control,
         }
@@ -283,11 +329,13 @@ impl Request {
                 | Self::Piece { .. }
                 | Self::EndStream { .. }
                 | Self::Purge(_)
+                | Self::Upload { .. }
         )
     }
 
     pub fn is_safe_to_repeat(&self) -> bool {
         !matches!(self, Self::Run { command, .. } if command.as_read().is_none())
+            && !matches!(self, Self::Upload { .. })
     }
 
     /// What it holds in memory that a caller chooses the size of, beside its records.
@@ -324,6 +372,7 @@ impl CarriesRecords for Envelope {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.request {
             Request::Run { command: Command::Put { record, .. } | Command::Fill { record, .. }, .. } => vec![record],
+            Request::Upload { bytes, .. } => vec![bytes],
             _ => Vec::new(),
         }
     }
@@ -335,9 +384,9 @@ impl CarriesRecords for Answer {
             Response::Outcome(Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, .. })))
             | Response::Lent { found, .. } => vec![&mut found.record],
             Response::Piece { bytes } => vec![bytes],
-            Response::Batch(Batch { entries, .. }) | Response::Mirrored { entries, .. } => {
-                entries.iter_mut().map(|entry| &mut entry.found.record).collect()
-            }
+            Response::Batch(Batch { entries, .. })
+            | Response::Changes { batch: Batch { entries, .. }, .. }
+            | Response::Mirrored { entries, .. } => entries.iter_mut().map(|entry| &mut entry.found.record).collect(),
             _ => Vec::new(),
         }
     }

@@ -15,7 +15,8 @@ pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, tune};
 pub use frame::{FrameReader, FrameWriter, Outgoing};
 use futures_util::future::BoxFuture;
 pub use message::{
-    Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, REVISION, Request, Response, TagName,
+    Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, REVISION, Request, Response, Stores,
+    TagName,
 };
 use peerfill_crds::Member;
 pub use port::{PeerPort, bind};

@@ -55,6 +55,9 @@ pub struct Flags {
     /// The bound on the process's resident memory [default: 256Mi]
     #[arg(long, env = "PEERFILL_MEMORY", value_name = "SIZE")]
     memory: Option<Size>,
+    /// Where the disk tier lives; a folder for this node alone [default: no disk tier]
+    #[arg(long, env = "PEERFILL_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
     /// Worker threads [default: the CPUs that it may use, up to one for each 8Mi of memory]
     #[arg(long, env = "PEERFILL_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_THREADS))]
     threads: Option<u16>,
@@ -90,6 +93,7 @@ pub struct Config {
     pub admin_listen: Option<SocketAddr>,
     pub proxy_listen: Vec<(String, SocketAddr)>,
     pub secrets_dir: Option<PathBuf>,
+    pub data_dir: Option<PathBuf>,
     /// As they were at the start.
     pub secrets: Secrets,
     pub threads: usize,
@@ -108,15 +112,19 @@ pub struct Config {
 pub struct Overrides {
     memory: Option<Size>,
     origin: Option<OriginTemplate>,
+    has_disk: bool,
 }
 
 impl Overrides {
     /// A flag may mend what the file alone would be refused for, so the rules are checked once both are in.
     pub fn apply(&self, mut settings: Settings) -> Result<Settings, String> {
-        if let Some(memory) = self.memory {
+        if self.has_disk {
+            settings.disk.get_or_insert_default();
+        }
+        settings.memory = self.memory.or(settings.memory);
+        if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
             // A client reads its members' settings, and has less memory than they do.
-            (settings.memory, settings.max_value_size) =
-                (Some(memory), settings.max_value_size.map(|size| size.min(memory)));
+            settings.max_value_size = settings.max_value_size.map(|size| size.min(memory));
         }
         if self.origin.is_some() {
             settings.default_group_mut().origin = self.origin.clone();
@@ -137,7 +145,7 @@ impl Flags {
         let name = self.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
         Member::check_name(&name).map_err(|cause| anyhow!("--name: {cause}"))?;
 
-        let overrides = Overrides { memory: self.memory, origin: self.origin };
+        let overrides = Overrides { memory: self.memory, origin: self.origin, has_disk: self.data_dir.is_some() };
         let written =
             self.config.as_deref().map(|path| read(path, "settings", Settings::parse_unchecked)).transpose()?;
         let settings = overrides
@@ -173,6 +181,10 @@ impl Flags {
                 Membership { members: vec![me], ..Membership::default() }
             }
         };
+        // A client reads its members' settings, and keeps nothing.
+        if settings.disk.is_some() && self.data_dir.is_none() && (list.member(&name).is_some() || self.await_listing) {
+            bail!("the settings have `disk`, and this member has nowhere to keep it; give --data-dir");
+        }
         let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let threads = self.threads.map_or(cpus.min((settings.memory().0 / MEMORY_A_THREAD) as usize), usize::from);
         let peers_may_leave_loopback = tls.is_some() || self.insecure_peers;
@@ -191,6 +203,7 @@ impl Flags {
             admin_listen: self.admin_listen,
             proxy_listen: self.proxy_listen,
             secrets_dir: self.secrets_dir,
+            data_dir: self.data_dir,
             secrets,
             threads,
             await_listing: self.await_listing,

@@ -6,9 +6,9 @@ mod process;
 mod proxies;
 mod reload;
 mod settings;
+mod tiers;
 mod watch;
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,12 +22,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use self::proxies::ProxyPorts;
 use crate::front::{self, Access, Drain, Front, Port};
 use crate::host::{Clock, TokioTasks};
-use crate::metrics::Metrics;
 use crate::node::{Node, Parts};
 use crate::origin::HttpOrigin;
 use crate::peer::{self, Dialler, Network, PeerPort, TcpNetwork};
 use crate::ring::Geometry;
-use crate::store::{Budget, Ledger, MemoryTier};
 
 /// How long a starting node looks for a newer list through `--join`, before it acts on the one that it has.
 const FIRST_JOIN: Duration = Duration::from_secs(2);
@@ -38,7 +36,7 @@ pub fn run(config: Config) -> anyhow::Result<()> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    // Blocking threads only look up names and read the files that are watched.
+    // Blocking threads look up names, read the files that are watched, and do the tiers' I/O.
     let runtime = builder
         .worker_threads(config.threads)
         .max_blocking_threads(32)
@@ -58,12 +56,9 @@ fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
 
 fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Dialler)> {
     let (settings, geometry) = (config.settings.clone(), Geometry::STANDARD);
-    let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
-    let table_seed = RandomState::new().hash_one(0);
-    let tier = MemoryTier::new(ledger.clone(), settings.eviction.unwrap_or_default(), geometry.slots, table_seed);
-    let (tier, near_tier) = tier.with_near_tier(table_seed);
-    let budget = Budget::new(ledger, tier.clone());
-    let metrics = Metrics::new(&tier);
+    let clock = Clock::system();
+    let (tiers, near_tier, metrics) = tiers::open(config, clock, geometry.slots)?;
+    let budget = tiers.budget.clone();
     let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.failed_handshakes.clone());
     let network = Arc::new(TcpNetwork::new(port, dialler.clone(), budget.clone(), settings.peer_timeout()));
     if let Some(me) = config.list.member(&config.name).filter(|_| !config.is_alone()) {
@@ -71,7 +66,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
     }
     let parts = Parts {
         name: config.name.clone(),
-        clock: Clock::system(),
+        clock,
         tasks: Arc::new(TokioTasks),
         origin: Arc::new(HttpOrigin::new(budget.clone())),
         secrets: config.secrets.clone(),
@@ -80,8 +75,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
         settings,
         geometry,
         network,
-        tier,
-        budget,
+        tiers,
         near_tier,
     };
     Ok((Node::new(parts, config.list.clone()), dialler))
@@ -155,8 +149,10 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         let _ = timeout_at(deadline - grace / 10, node.leave()).await;
         app.drain.finish().await;
         node.return_loans().await;
+        node.flush_bucket().await;
         // Last, since peers take a closed port to mean that this node serves nothing any more.
         peers.drain.finish().await;
+        node.close_disk().await;
         // The last answers to peers are queued, and not yet written.
         tokio::time::sleep(Duration::from_millis(10)).await;
     };

@@ -7,7 +7,7 @@ use super::{Ledger, Record, RecordHead, Reservation, Tier};
 use crate::failure::{Failure, FailureKind};
 
 /// How far a connection's own buffers grow while a long value comes through them.
-const READ_BUFFER_BYTES: usize = 64 << 10;
+pub(super) const READ_BUFFER_BYTES: usize = 64 << 10;
 /// Buffers leave one part in this many, so that the calls which would empty them can still be taken.
 const KEPT_FOR_THE_SMALL: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -143,8 +143,8 @@ pub struct ValueBuffer {
 }
 
 impl ValueBuffer {
-    pub fn filled(&self) -> usize {
-        self.bytes.len()
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     async fn grow_to(&mut self, capacity: usize) -> Result<(), Failure> {

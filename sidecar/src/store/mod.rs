@@ -1,19 +1,29 @@
 //! Where entries are kept, and the count of memory that everything else shares with them.
 
+pub mod bucket;
 mod budget;
+pub mod disk;
+mod far;
+mod intake;
 mod ledger;
+mod lower;
 mod memory;
 mod record;
 mod spool;
 mod terms;
+mod tiers;
 
 pub use budget::{Budget, Purpose, ValueBuffer};
+pub use far::{Blocks, Far, FarSink, PIECE_BYTES};
+pub use intake::{Intake, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
+pub use lower::{GroupPrint, LowerTier, Sighting, Stay, Written, tag_print};
 pub use memory::MemoryTier;
 pub use record::{Field, MAX_TAG_BYTES, Record, RecordHead, join_tags};
 use serde::{Deserialize, Serialize};
 pub use spool::{Cut, Filler, Reader, SMALLEST_WINDOW, Spool};
 pub use terms::{Kind, Millis, Proxied, Terms};
+pub use tiers::{Below, Occasion, Policy, Tiers, Unread};
 
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
@@ -26,7 +36,7 @@ pub struct Entry {
     pub expires: Moment,
 }
 
-/// A store of entries that can be walked by slot. It knows nothing of ownership: the node orders the calls.
+/// The tier that needs no wait, which can be walked by slot. It knows nothing of ownership: the node orders the calls.
 pub trait Tier: Send + Sync {
     /// Counts as a use of the entry.
     fn get(&self, key: &Key<'_>, now: Moment) -> Option<Entry>;
@@ -36,6 +46,12 @@ pub trait Tier: Send + Sync {
 
     /// Replaces the key's entry. When it does not fit, the old one stays.
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full>;
+
+    /// Lets the key's entry go at this time, though it has yet to expire.
+    fn keep_until(&self, key: &Key<'_>, until: Moment);
+
+    /// Whether an entry with this hash has been read.
+    fn is_hot(&self, hash: u64) -> bool;
 
     fn remove(&self, key: &Key<'_>);
 

@@ -4,8 +4,8 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Reservation;
 use super::ledger::allocated_size;
+use super::{Far, Reservation};
 use crate::failure::{Failure, FailureKind};
 
 const MAX_FIELD_BYTES: usize = 1024;
@@ -27,6 +27,8 @@ pub enum Field {
     /// Those of the origin's that have no field of their own.
     Headers = 7,
     Selector = 8,
+    /// Between nodes, in place of a far value: the stream that has it, and its length.
+    Stream = 9,
 }
 
 /// All of a record but its value: `key length, fields' length, key, fields`, where a field is `number, length, bytes`
@@ -66,6 +68,11 @@ impl RecordHead {
         self.0.extend_from_slice(value);
         let fields_length = (self.0.len() - LENGTHS_BYTES - length_at(&self.0, 0)) as u16;
         self.0[2..4].copy_from_slice(&fields_length.to_le_bytes());
+    }
+
+    /// The head that these bytes begin with, and the rest.
+    pub(super) fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        bytes.split_at_checked(head_length(bytes)).map(|(head, rest)| (Self(head.to_vec()), rest))
     }
 
     /// Checks a head that a peer sent.
@@ -118,6 +125,7 @@ enum Value {
     Own(Box<[u8]>, Reservation),
     /// A part of another record's own.
     Within(Arc<Apart>, Range<usize>),
+    Far(Arc<dyn Far>),
 }
 
 impl Apart {
@@ -125,6 +133,7 @@ impl Apart {
         match &self.value {
             Value::Own(bytes, _) => bytes,
             Value::Within(other, range) => &other.value()[range.clone()],
+            Value::Far(_) => &[],
         }
     }
 
@@ -132,6 +141,7 @@ impl Apart {
         match &self.value {
             Value::Own(_, reservation) => reservation.bytes(),
             Value::Within(other, _) => other.reserved(),
+            Value::Far(_) => 0,
         }
     }
 }
@@ -165,7 +175,7 @@ impl Record {
     pub fn part(&self, head: RecordHead, range: Range<usize>) -> Self {
         let value = match &self.0 {
             Layout::Apart(apart) if !Self::fits_inline(range.len()) => match &apart.value {
-                Value::Own(..) => Value::Within(apart.clone(), range),
+                Value::Own(..) | Value::Far(_) => Value::Within(apart.clone(), range),
                 Value::Within(other, own) => {
                     Value::Within(other.clone(), own.start + range.start..own.start + range.end)
                 }
@@ -176,7 +186,26 @@ impl Record {
     }
 
     pub fn with_head(&self, head: RecordHead) -> Self {
-        self.part(head, 0..self.value().len())
+        match self.far() {
+            Some(far) => Self::far_away(head, far.clone()),
+            None => self.part(head, 0..self.value().len()),
+        }
+    }
+
+    pub fn far_away(head: RecordHead, value: Arc<dyn Far>) -> Self {
+        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value: Value::Far(value) })))
+    }
+
+    pub fn far(&self) -> Option<&Arc<dyn Far>> {
+        match &self.0 {
+            Layout::Apart(apart) if let Value::Far(far) = &apart.value => Some(far),
+            _ => None,
+        }
+    }
+
+    /// Of the value, wherever that is.
+    pub fn length(&self) -> u64 {
+        self.far().map_or(self.value().len() as u64, |far| far.length())
     }
 
     pub fn to_head(&self) -> RecordHead {
@@ -198,6 +227,7 @@ impl Record {
         }
     }
 
+    /// Empty if it is far.
     pub fn value(&self) -> &[u8] {
         match &self.0 {
             Layout::Inline(bytes) => bytes.get(head_length(bytes)..).unwrap_or_default(),
@@ -265,7 +295,7 @@ impl Default for Record {
 /// Keys and values stay out of logs.
 impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Record({} bytes)", self.value().len())
+        write!(f, "Record({} bytes)", self.length())
     }
 }
 

@@ -1,7 +1,8 @@
 //! A value that is read while it arrives.
 //!
-//! It is kept whole for as long as it may be stored, so no reader holds anything up. Past that, only a window on it is
-//! kept: the origin is read as fast as the readers go, and one that keeps the others waiting is dropped.
+//! It is kept whole, in memory or in a file, for as long as it may be stored, so no reader holds anything up. Past that,
+//! only a window on it is kept: the origin is read as fast as the readers go, and one that keeps the others waiting is
+//! dropped.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -11,13 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::{Budget, Purpose, Record, RecordHead, Reservation};
+use super::budget::READ_BUFFER_BYTES;
+use super::{Blocks, Budget, Far, Purpose, Record, RecordHead, Reservation, Room};
 use crate::failure::Failure;
 
 pub const SMALLEST_WINDOW: usize = 256 << 10;
 const LARGEST_WINDOW: usize = 8 << 20;
-/// How far the origin's connection's own buffers grow.
-const READ_BUFFER_BYTES: usize = 64 << 10;
 /// A reader may keep others waiting for this long, and for a tenth of the time that it has been reading.
 const PATIENCE: Duration = Duration::from_millis(300);
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
@@ -39,6 +39,8 @@ struct State {
     /// A reader that has the last byte of an announced length is done, so that byte waits until the value is stored.
     length: Option<u64>,
     whole: Option<Record>,
+    /// Has the beginning of the value, which may have left the window.
+    behind: Option<Arc<dyn Far>>,
     end: Option<Result<(), Failure>>,
     readers: BTreeMap<u64, Place>,
     last_reader: u64,
@@ -67,7 +69,7 @@ impl Spool {
     /// `None` once the value's beginning has gone.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        (state.start == 0 && !state.is_abandoned).then(|| {
+        (state.has_all() && !state.is_abandoned).then(|| {
             let id = state.last_reader + 1;
             state.last_reader = id;
             state.readers.insert(id, Place::default());
@@ -78,7 +80,7 @@ impl Spool {
     pub fn end(&self, outcome: Result<(), Failure>) {
         let mut state = self.state.lock();
         if outcome.is_err() {
-            (state.bytes, state.memory) = Default::default();
+            (state.bytes, state.memory, state.behind) = Default::default();
         }
         state.end = Some(outcome);
         self.grew.notify_waiters();
@@ -94,7 +96,7 @@ impl Reader {
     /// Up to `most` bytes, or `None` at the end. What lies before `offset` may then be dropped.
     pub async fn read_at(&self, offset: u64, most: usize) -> Result<Option<Record>, Cut> {
         let spool = &self.spool;
-        let count = loop {
+        let (count, far) = loop {
             let grew = spool.grew.notified();
             {
                 let mut state = spool.state.lock();
@@ -104,18 +106,13 @@ impl Reader {
                 match ready {
                     0 if state.end.is_some() => return Ok(None),
                     0 => {}
-                    _ if state.whole.is_some() || Record::fits_inline(ready) => {
-                        return state.piece(offset, ready, None);
-                    }
-                    _ => break ready,
+                    _ if offset < state.start => break (ready, state.behind.clone().ok_or(Cut::Lagged)?),
+                    _ => return Ok(Some(state.piece(offset, ready, &spool.budget))),
                 }
             }
             grew.await;
         };
-        // A reader that finds no room goes on in pieces that need none.
-        let memory = spool.budget.try_reserve(count, Purpose::PeersValue);
-        let count = if memory.is_some() { count } else { Record::INLINE_VALUE_BYTES };
-        spool.state.lock().piece(offset, count, memory)
+        far.read_at(offset, count).await.map(Some).map_err(|_| Cut::Lagged)
     }
 }
 
@@ -130,23 +127,33 @@ impl State {
     fn ready_at(&self, offset: u64) -> Result<u64, Cut> {
         let visible = match &self.end {
             Some(Err(failure)) => return Err(Cut::Failed(failure.clone())),
-            _ if offset < self.start => return Err(Cut::Lagged),
+            _ if (self.length_behind()..self.start).contains(&offset) => return Err(Cut::Lagged),
             None if Some(self.filled) == self.length => self.filled.saturating_sub(1),
             _ => self.filled,
         };
         Ok(visible.saturating_sub(offset))
     }
 
-    fn piece(&self, offset: u64, count: usize, memory: Option<Reservation>) -> Result<Option<Record>, Cut> {
-        self.ready_at(offset)?;
+    fn length_behind(&self) -> u64 {
+        self.behind.as_ref().map_or(0, |far| far.length())
+    }
+
+    fn has_all(&self) -> bool {
+        self.start <= self.length_behind()
+    }
+
+    fn piece(&self, offset: u64, count: usize, budget: &Budget) -> Record {
         let (head, from) = (RecordHead::new(&[]), (offset - self.start) as usize);
         if let Some(whole) = &self.whole {
-            return Ok(Some(whole.part(head, from..from + count)));
+            return whole.part(head, from..from + count);
         }
+        // A reader that finds no room goes on in pieces that need none.
+        let memory = (!Record::fits_inline(count)).then(|| budget.try_reserve(count, Purpose::PeersValue)).flatten();
+        let count = if memory.is_some() { count } else { count.min(Record::INLINE_VALUE_BYTES) };
         let (older, newer) = self.bytes.as_slices();
         let in_older = &older[from.min(older.len())..older.len().min(from + count)];
         let in_newer = &newer[from.saturating_sub(older.len())..][..count - in_older.len()];
-        Ok(Some(Record::reserved_or_inline(head, [in_older, in_newer].concat(), memory)))
+        Record::reserved_or_inline(head, [in_older, in_newer].concat(), memory)
     }
 
     /// Drops what every reader has passed, until at most `keep` bytes are left. Says whether they are.
@@ -154,7 +161,7 @@ impl State {
         let wanted = self.filled.saturating_sub(keep as u64);
         if wanted > self.start {
             let slowest = self.readers.values().map(|place| place.offset).min().unwrap_or(wanted);
-            let start = wanted.min(slowest).max(self.start);
+            let start = wanted.min(slowest.max(self.length_behind())).max(self.start);
             self.bytes.drain(..(start - self.start) as usize);
             self.start = start;
         }
@@ -178,8 +185,8 @@ impl State {
 /// The one writer of a spool.
 pub struct Filler {
     spool: Arc<Spool>,
-    /// The most that is kept whole.
-    limit: usize,
+    /// Its sink is let go once the value is known not to be kept.
+    room: Room,
     window: Option<usize>,
     /// The window's own memory, until the readers have left the larger buffer before it.
     narrower: Option<Reservation>,
@@ -187,15 +194,20 @@ pub struct Filler {
 }
 
 impl Filler {
-    pub async fn new(spool: Arc<Spool>, length: Option<u64>, limit: usize) -> Result<Self, Failure> {
+    pub async fn new(spool: Arc<Spool>, length: Option<u64>, room: Room) -> Result<Self, Failure> {
         spool.state.lock().length = length;
-        let mut filler = Self { spool, limit, window: None, narrower: None, began: Instant::now() };
+        let mut filler = Self { spool, room, window: None, narrower: None, began: Instant::now() };
         filler.make_room(length.map_or(0, |length| length.try_into().unwrap_or(usize::MAX))).await?;
         Ok(filler)
     }
 
-    pub fn is_whole(&self) -> bool {
+    fn is_whole(&self) -> bool {
         self.window.is_none()
+    }
+
+    /// Whether [`Filler::finish`] may yet give a record.
+    pub fn is_kept(&self) -> bool {
+        self.is_whole() || self.room.sink.is_some()
     }
 
     pub fn filled(&self) -> u64 {
@@ -205,7 +217,7 @@ impl Filler {
     /// Gives up, for good, if the value can be neither kept nor read.
     pub fn is_abandoned(&self, is_to_be_stored: bool) -> bool {
         let mut state = self.spool.state.lock();
-        state.is_abandoned = !(is_to_be_stored && self.is_whole()) && state.readers.is_empty();
+        state.is_abandoned = !(is_to_be_stored && self.is_kept()) && state.readers.is_empty();
         state.is_abandoned
     }
 
@@ -217,26 +229,49 @@ impl Filler {
     /// Makes room to keep `needed` bytes whole, or else turns to a window.
     pub async fn make_room(&mut self, needed: usize) -> Result<(), Failure> {
         let (budget, capacity) = (&self.spool.budget, self.spool.state.lock().bytes.capacity());
+        if needed as u64 > self.room.most {
+            self.room.sink = None;
+        }
         if !self.is_whole() || needed <= capacity {
             return Ok(());
         }
-        let grown = needed.max(self.limit.min(capacity / 2 * 3));
-        if needed <= self.limit && Record::fits_inline(grown) {
+        let grown = needed.max(self.room.in_memory.min(capacity / 2 * 3));
+        if needed <= self.room.in_memory && Record::fits_inline(grown) {
             self.resize(grown, None);
-        } else if needed <= self.limit
+        } else if needed <= self.room.in_memory
             && let Ok(memory) = budget.reserve(grown + grown.min(READ_BUFFER_BYTES), Purpose::Value).await
         {
             self.resize(grown, Some(memory));
         } else {
-            let wide = (self.limit / 4).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+            let wide = (self.room.in_memory / 4).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
             let (window, memory) = match budget.try_reserve(wide + READ_BUFFER_BYTES, Purpose::Value) {
                 Some(memory) => (wide, memory),
                 None => (SMALLEST_WINDOW, budget.reserve(SMALLEST_WINDOW + READ_BUFFER_BYTES, Purpose::Load).await?),
             };
             self.window = Some(window);
             self.narrower = Some(memory);
+            self.spill_beginning().await;
         }
         Ok(())
+    }
+
+    async fn spill_beginning(&mut self) {
+        let mut offset = 0;
+        while self.room.sink.is_some() && offset < self.filled() {
+            let count = (self.filled() - offset).min(Blocks::HELD_BACK as u64) as usize;
+            let piece = self.spool.state.lock().piece(offset, count, &self.spool.budget);
+            self.spill(piece.value()).await;
+            offset += piece.length();
+        }
+    }
+
+    /// If that fails, the value goes on to its readers unstored.
+    async fn spill(&mut self, bytes: &[u8]) {
+        let Some(sink) = &mut self.room.sink else { return };
+        match sink.append(bytes).await {
+            Ok(()) => self.spool.state.lock().behind = sink.so_far(),
+            Err(_) => self.room.sink = None,
+        }
     }
 
     /// The allocator may copy, so the old reservation stays until the new buffer stands.
@@ -253,6 +288,7 @@ impl Filler {
     pub async fn append(&mut self, chunk: &[u8]) {
         for part in chunk.chunks(SMALLEST_WINDOW / 2) {
             if let Some(window) = self.window {
+                self.spill(part).await;
                 self.slide(window - part.len()).await;
                 if let Some(memory) = self.narrower.take() {
                     self.resize(window, Some(memory));
@@ -277,13 +313,16 @@ impl Filler {
         }
     }
 
-    /// The value, if it was kept whole. Its readers go on from the record.
-    pub fn finish(self, head: RecordHead) -> Option<Record> {
-        let mut state = self.spool.state.lock();
-        if self.is_whole() {
-            let (bytes, memory) = (std::mem::take(&mut state.bytes), state.memory.take());
-            state.whole = Some(Record::reserved_or_inline(head, bytes.into(), memory));
+    /// The value, if it was kept. Its readers go on from the record.
+    pub async fn finish(self, head: RecordHead) -> Option<Record> {
+        if !self.is_whole() {
+            let far = self.room.sink?.finish().await.ok()?;
+            self.spool.state.lock().behind = Some(far.clone());
+            return Some(Record::far_away(head, far));
         }
+        let mut state = self.spool.state.lock();
+        let (bytes, memory) = (std::mem::take(&mut state.bytes), state.memory.take());
+        state.whole = Some(Record::reserved_or_inline(head, bytes.into(), memory));
         state.whole.clone()
     }
 }
@@ -299,13 +338,13 @@ mod tests {
     }
 
     async fn fill(spool: &Arc<Spool>, value: &[u8], length: Option<u64>, limit: usize) -> Option<Record> {
-        let mut filler = Filler::new(spool.clone(), length, limit).await.unwrap();
+        let mut filler = Filler::new(spool.clone(), length, Room::in_memory(limit, "")).await.unwrap();
         for chunk in value.chunks(CHUNK) {
             filler.make_room(filler.filled() as usize + chunk.len()).await.unwrap();
             filler.append(chunk).await;
             tokio::task::yield_now().await;
         }
-        let record = filler.finish(RecordHead::new(b"k"));
+        let record = filler.finish(RecordHead::new(b"k")).await;
         spool.end(Ok(()));
         record
     }
@@ -363,9 +402,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_last_byte_waits_for_the_end() {
         let spool = Spool::new(Budget::for_test(1 << 20));
-        let (reader, mut filler) = (spool.reader().unwrap(), Filler::new(spool.clone(), Some(3), 9).await.unwrap());
+        let (reader, mut filler) =
+            (spool.reader().unwrap(), Filler::new(spool.clone(), Some(3), Room::in_memory(9, "")).await.unwrap());
         filler.append(b"abc").await;
-        filler.finish(RecordHead::new(b"k")).unwrap();
+        filler.finish(RecordHead::new(b"k")).await.unwrap();
         assert_eq!(reader.read_at(0, 9).await.unwrap().unwrap().value(), b"ab");
         assert!(timeout(Duration::from_secs(9), reader.read_at(2, 9)).await.is_err());
         spool.end(Ok(()));

@@ -18,12 +18,15 @@ pub enum Bug {
     FillsOutrankRecalls,
     OrphansAreNotAwaited,
     PurgesMissOtherHolders,
+    JournalsAreEmpty,
+    CommitsAreUnconditional,
 }
 
 impl Bug {
     pub fn spoil_answer(self, response: &mut Response) {
         match (self, response) {
             (Self::FillsOutrankRecalls, Response::Lent { recall_count, .. }) => *recall_count = u64::MAX,
+            (Self::JournalsAreEmpty, Response::Journal(changes)) => changes.clear(),
             (Self::OrphansAreNotAwaited, Response::Ack(ack)) => ack.orphans_gone_in = Default::default(),
             _ => {}
         }
@@ -63,6 +66,14 @@ impl Tier for SurvivesResets {
 
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
         self.tier.put(key, entry, admission)
+    }
+
+    fn keep_until(&self, key: &Key<'_>, until: Moment) {
+        self.tier.keep_until(key, until);
+    }
+
+    fn is_hot(&self, hash: u64) -> bool {
+        self.tier.is_hot(hash)
     }
 
     fn remove(&self, key: &Key<'_>) {

@@ -19,7 +19,9 @@ pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
         if kind == Kind::Planned {
             verdict = check_planned(key, operations, loads);
         } else if kind == Kind::CrashesWithCopies && !is_loaded(key) {
-            verdict = check_nothing_is_lost(operations);
+            verdict = check_nothing_is_lost(operations, operations);
+        } else if kind == Kind::Returns && !is_loaded(key) {
+            verdict = check_nothing_is_lost(operations, &operations[operations.len().saturating_sub(1)..]);
         }
         verdict
             .and_then(|()| check_reads(&history, kind, key, operations))
@@ -58,11 +60,15 @@ fn confirmed_before<'a>(operations: &'a [Operation], read: &Operation) -> impl I
     operations.iter().filter(|write| write.told == Told::Done && write.ended < read.began)
 }
 
-fn check_nothing_is_lost(operations: &[Operation]) -> Result<(), String> {
-    for read in operations.iter().filter(|operation| operation.told == Told::Absent) {
+fn check_nothing_is_lost(operations: &[Operation], reads: &[Operation]) -> Result<(), String> {
+    for read in reads.iter().filter(|operation| operation.told == Told::Absent) {
+        // A write that may have been made may have replaced the value, and then been lost with its owner.
+        let removes = |other: &Operation| {
+            other.asked == Asked::Delete || reads.len() == 1 && other.asked != Asked::Get && other.told == Told::Unknown
+        };
         for put in confirmed_before(operations, read).filter(|write| write.asked.written().is_some()) {
             let could_explain =
-                |other: &Operation| other.asked == Asked::Delete && other.ended > put.began && other.began < read.ended;
+                |other: &Operation| removes(other) && other.ended > put.began && other.began < read.ended;
             if !operations.iter().any(could_explain) {
                 return Err(format!("a value was lost: {read:?} follows {put:?}"));
             }
@@ -113,21 +119,23 @@ fn check_reads(history: &History, kind: Kind, key: &str, operations: &[Operation
 }
 
 /// In a settled ring, each entry is at its owner and its copies' holders, and nowhere else.
-pub fn check_placement(world: &World) -> Result<(), String> {
+pub fn check_placement(world: &World, kind: Kind) -> Result<(), String> {
     let processes = world.processes();
     let view = processes[0].node.view();
     for key in keys() {
         let parsed = key_at(&processes[0].node, &key);
-        let version_at = |name: &str| {
-            world
-                .process(name)
-                .and_then(|process| process.tier.peek(&parsed, process.clock.now()))
-                .map(|entry| entry.version)
-        };
+        let version_at =
+            |name: &str| world.process(name).and_then(|process| process.tiers.version(&parsed, process.clock.now()));
         let slot = peerfill::ring::Slot::of(parsed.hash, view.ring.slot_count());
         let holders: Vec<_> = view.ring.preference(slot).take(world.settings.copies()).collect();
         for name in processes.iter().map(|process| process.node.name.as_str()) {
             let is_right = match holders.contains(&name) {
+                // What the bucket gave needs no copy, and a disk that has failed may have lost one.
+                true if world.settings.has_lower_tier()
+                    && (kind.has_faults() || world.settings.object_store.is_some()) =>
+                {
+                    true
+                }
                 true => version_at(holders[0]).is_none() || version_at(name).is_some(),
                 false => version_at(name).is_none(),
             };

@@ -10,6 +10,9 @@ const STILL_CUT: Duration = Duration::from_secs(1 << 40);
 impl Schedule {
     pub async fn fault_or_repair(&mut self) {
         let world = self.world.clone();
+        if world.settings.has_lower_tier() && world.chance(0.3) {
+            self.fault_below();
+        }
         let victim = world.pick(world.processes().into_iter().filter(|process| process.node.name != CLIENT));
         match (world.number(0..if self.kind == Kind::Partitions { 13 } else { 9 }), victim) {
             (0, Some(victim)) => world.end(&victim.node.name, world.chance(0.4)),
@@ -39,6 +42,55 @@ impl Schedule {
             }
             _ => {}
         }
+    }
+
+    fn fault_below(&self) {
+        let (world, name) = (&self.world, self.world.pick(self.listed()).unwrap());
+        let chance = [0.0, 0.0, 0.02, 0.3, 1.0][world.number(0..5) as usize];
+        match world.number(0..4) {
+            0 => world.bucket.lock().failure = chance,
+            1 => world.disk_of(&name).0.lock().failure = chance,
+            2 => world.end(&name, false),
+            _ => {
+                world.end(&name, false);
+                world.note(format_args!("{name} loses its disk"));
+                world.disks.lock().remove(&name);
+            }
+        }
+    }
+
+    /// After each, all are back and settled.
+    pub async fn go_and_return(&mut self) -> Result<(), String> {
+        let (world, everyone) = (self.world.clone(), self.listed());
+        let name = world.pick(everyone.clone()).unwrap();
+        let others = everyone.iter().filter(|other| **other != name).cloned().collect::<BTreeSet<_>>();
+        match world.number(0..if others.len() < 2 { 2 } else { 5 }) {
+            0 => world.end(&name, world.chance(0.5)),
+            1 => everyone.iter().for_each(|name| world.end(name, world.chance(0.5))),
+            way => {
+                match way {
+                    2 => world.end(&name, world.chance(0.5)),
+                    3 => world.process(&name).unwrap().scheduler.freeze(),
+                    _ => {}
+                }
+                assert!(self.publish(others));
+                if way == 4 {
+                    self.stop(&name);
+                }
+                world.pause(500..6000).await;
+                world.process(&name).inspect(|process| process.scheduler.thaw());
+                while self.is_stopping(&name) {
+                    world.pause(50..100).await;
+                }
+                if world.process(&name).is_none() {
+                    world.start(&name, self.list().clone());
+                }
+                assert!(self.publish(everyone));
+            }
+        }
+        world.pause(0..3000).await;
+        self.restart_the_listed();
+        self.settle().await
     }
 
     async fn operator_may_notice(&mut self) {
@@ -122,7 +174,9 @@ impl Schedule {
     }
 
     pub async fn repair_everything(&mut self) {
-        if matches!(self.kind, Kind::Crashes | Kind::Partitions) {
+        if self.kind.has_faults() {
+            self.world.bucket.lock().failure = 0.0;
+            self.world.disks.lock().values().for_each(|disk| disk.0.lock().failure = 0.0);
             self.heal();
             self.thaw_all();
             self.world.change(|machines| machines.breakage = 0.0);

@@ -4,18 +4,22 @@
 
 mod bugs;
 mod checker;
+mod durability;
 mod faults;
 mod history;
 mod linearizable;
 mod network;
+mod objects;
 mod panics;
 mod process;
 mod schedule;
 mod traffic;
+mod volume;
 mod world;
 
 use bugs::Bug;
 use schedule::{Kind, Report};
+use world::Lower;
 
 const QUICK_SEEDS: u64 = 50;
 /// A planted bug must show within this many schedules.
@@ -26,11 +30,16 @@ fn number_in(variable: &str) -> Option<u64> {
 }
 
 fn assert_holds(kind: Kind) {
+    assert_holds_with(kind, Lower::None);
+}
+
+fn assert_holds_with(kind: Kind, lower: Lower) {
     let replayed = number_in("PEERFILL_SIM_SEED");
-    let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(QUICK_SEEDS), |seed| seed..seed + 1);
+    let quick = if lower == Lower::None { QUICK_SEEDS } else { QUICK_SEEDS / 4 };
+    let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
     let (mut operations, mut failed) = (0, Vec::new());
     for seed in seeds.clone() {
-        let Report { verdict, trace, operations: count } = schedule::run(kind, seed, None);
+        let Report { verdict, trace, operations: count } = schedule::run(kind, lower, seed, None);
         operations += count;
         if replayed.is_some() {
             println!("{trace}");
@@ -40,13 +49,18 @@ fn assert_holds(kind: Kind) {
             failed.push(seed);
         }
     }
-    println!("{kind:?}: {} schedules, {operations} operations", seeds.count());
+    println!("{kind:?} with {lower:?}: {} schedules, {operations} operations", seeds.count());
     assert!(failed.is_empty(), "seeds {failed:?} fail; replay one with PEERFILL_SIM_SEED={}", failed[0]);
 }
 
 fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
+    let lower = match bug {
+        Bug::JournalsAreEmpty => Lower::Disk,
+        Bug::CommitsAreUnconditional => Lower::Bucket,
+        _ => Lower::None,
+    };
     let is_caught =
-        |seed| schedule::run(kind, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
+        |seed| schedule::run(kind, lower, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
     let seed = (0..SEEDS_TO_FIND_A_BUG).position(is_caught);
     println!("seed {} shows {bug:?}", seed.unwrap_or_else(|| panic!("no schedule shows {bug:?} as {as_what:?}")));
 }
@@ -71,6 +85,36 @@ fn with_copies_one_crash_at_a_time_loses_nothing() {
     assert_holds(Kind::CrashesWithCopies);
 }
 
+#[test]
+fn with_disks_planned_changes_cost_nothing() {
+    assert_holds_with(Kind::Planned, Lower::Disk);
+}
+
+#[test]
+fn with_disks_members_that_return_lose_nothing() {
+    assert_holds_with(Kind::Returns, Lower::Disk);
+}
+
+#[test]
+fn with_disks_crashes_bring_no_older_value_back() {
+    assert_holds_with(Kind::Crashes, Lower::Disk);
+}
+
+#[test]
+fn with_a_bucket_planned_changes_cost_nothing() {
+    assert_holds_with(Kind::Planned, Lower::Bucket);
+}
+
+#[test]
+fn with_a_bucket_crashes_bring_no_older_value_back() {
+    assert_holds_with(Kind::Crashes, Lower::Bucket);
+}
+
+#[test]
+fn with_every_tier_partitions_stay_within_the_bound() {
+    assert_holds_with(Kind::Partitions, Lower::Both);
+}
+
 /// Each has a race too rare for the quick seeds. A change to the traffic or the faults gives them other schedules.
 #[test]
 fn schedules_with_rare_races_hold() {
@@ -83,14 +127,16 @@ fn schedules_with_rare_races_hold() {
         (Kind::Partitions, 4544, "such a write has a higher version than the next"),
         (Kind::CrashesWithCopies, 519, "a dead owner's write comes after the list that drops it"),
     ] {
-        assert_eq!(schedule::run(kind, seed, None).verdict, Ok(()), "{race}");
+        assert_eq!(schedule::run(kind, Lower::None, seed, None).verdict, Ok(()), "{race}");
     }
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    let trace = |seed| schedule::run(Kind::Partitions, seed, None).trace;
-    assert!(trace(3) == trace(3) && trace(3) != trace(4));
+    for lower in [Lower::None, Lower::Both] {
+        let trace = |seed| schedule::run(Kind::Partitions, lower, seed, None).trace;
+        assert!(trace(3) == trace(3) && trace(3) != trace(4));
+    }
 }
 
 #[test]
@@ -131,4 +177,14 @@ fn the_checker_catches_a_restarted_owner_that_writes_under_its_old_near_copies()
 #[test]
 fn the_checker_catches_a_purge_that_does_not_reach_a_former_holder() {
     assert_caught(Bug::PurgesMissOtherHolders, Kind::Planned, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_disk_that_wakes_without_what_changed() {
+    assert_caught(Bug::JournalsAreEmpty, Kind::Returns, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_commit_that_writes_over_another() {
+    assert_caught(Bug::CommitsAreUnconditional, Kind::Crashes, "stale");
 }

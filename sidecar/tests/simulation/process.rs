@@ -9,7 +9,9 @@ use peerfill::host::{Clock, Tasks};
 use peerfill::metrics::Metrics;
 use peerfill::node::{Node, Parts};
 use peerfill::ring::Geometry;
-use peerfill::store::{Budget, Ledger, MemoryTier, Tier};
+use peerfill::store::bucket::{Bucket, BucketParts};
+use peerfill::store::disk::{Disk, DiskParts};
+use peerfill::store::{Budget, Ledger, MemoryTier, Tier, Tiers};
 use peerfill_crds::{Eviction, Membership};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -17,6 +19,8 @@ use tokio_util::task::TaskTracker;
 
 use crate::bugs::{Bug, SurvivesResets};
 use crate::network::Wire;
+use crate::objects::SharedBucket;
+use crate::schedule::CLIENT;
 use crate::world::World;
 
 /// Few slots, so that keys share them and rings build quickly.
@@ -24,7 +28,7 @@ const GEOMETRY: Geometry = Geometry { slots: 32, points_per_member: 16 };
 
 pub struct Process {
     pub node: Arc<Node>,
-    pub tier: Arc<dyn Tier>,
+    pub tiers: Tiers,
     pub clock: Clock,
     pub scheduler: Arc<Scheduler>,
     /// Callers' requests, which a graceful stop waits for.
@@ -95,6 +99,9 @@ impl Process {
             _ => memory.clone(),
         };
         let clock = Clock::starting_at(world.wall_clock_of(name));
+        let metrics = Metrics::new(&memory);
+        let mut tiers = Tiers { budget: Budget::new(ledger, tier.clone()), memory: tier, disk: None, bucket: None };
+        add_lower(&mut tiers, world, name, &list, clock, &metrics);
         let parts = Parts {
             name: name.to_owned(),
             settings: world.settings.clone(),
@@ -104,9 +111,8 @@ impl Process {
             tasks: scheduler.clone(),
             network: Arc::new(Wire { world: world.clone(), from: name.to_owned() }),
             origin: world.clone(),
-            tier: tier.clone(),
-            budget: Budget::new(ledger, tier.clone()),
-            metrics: Metrics::new(&memory),
+            tiers: tiers.clone(),
+            metrics,
             near_tier,
             is_alone: false,
         };
@@ -114,8 +120,29 @@ impl Process {
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
         scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
-        Self { node, tier, clock, scheduler, requests: TaskTracker::new(), told_to_stop: CancellationToken::new() }
+        Self { node, tiers, clock, scheduler, requests: TaskTracker::new(), told_to_stop: CancellationToken::new() }
     }
+}
+
+fn add_lower(tiers: &mut Tiers, world: &Arc<World>, name: &str, list: &Membership, clock: Clock, metrics: &Metrics) {
+    let (settings, slot_count) = (&world.settings, GEOMETRY.slots);
+    if settings.disk.is_some() && name != CLIENT {
+        let platter = world.disk_of(name);
+        // A node whose disk fails as it starts does not start.
+        let failure = std::mem::take(&mut platter.0.lock().failure);
+        let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.disk.clone());
+        let fresh_id = world.number(0..u64::MAX);
+        let parts =
+            DiskParts { volume, settings, name, list, is_alone: false, slot_count, clock, budget, metrics, fresh_id };
+        tiers.disk = Some(Disk::open(parts).unwrap());
+        platter.0.lock().failure = failure;
+    }
+    tiers.bucket = settings.object_store.clone().map(|store| {
+        let (objects, budget, metrics) =
+            (Arc::new(SharedBucket(world.clone())), tiers.budget.clone(), metrics.bucket.clone());
+        let (memory, writer) = (settings.memory(), world.number(0..u64::MAX));
+        Bucket::new(BucketParts { objects, settings: store, memory, slot_count, clock, budget, metrics, writer })
+    });
 }
 
 async fn trace_resets(world: Arc<World>, node: Arc<Node>) {

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use crate::bugs::Bug;
 use crate::history::Asked;
 use crate::process::Process;
-use crate::world::World;
+use crate::world::{Lower, World};
 use crate::{checker, traffic};
 
 pub const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
@@ -32,6 +32,14 @@ pub enum Kind {
     Partitions,
     /// Planned changes, and a crash whenever the ring has settled.
     CrashesWithCopies,
+    /// Members, one or all, go away and come back with their disks.
+    Returns,
+}
+
+impl Kind {
+    pub fn has_faults(self) -> bool {
+        matches!(self, Self::Crashes | Self::Partitions)
+    }
 }
 
 pub struct Report {
@@ -49,11 +57,11 @@ pub struct Schedule {
     pub cut_off: BTreeSet<String>,
 }
 
-pub fn run(kind: Kind, seed: u64, bug: Option<Bug>) -> Report {
+pub fn run(kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let copies = if kind == Kind::CrashesWithCopies { [2, 2, 3] } else { [1, 1, 2] }[seed as usize % 3];
-        let world = World::new(seed, copies, bug);
+        let world = World::new(seed, copies, lower, bug);
         let settled = Schedule { world: world.clone(), kind, lists: Vec::new(), cut_off: BTreeSet::new() }.play().await;
         let verdict = checker::check_history(&world, kind).and(settled);
         world.processes().iter().for_each(|process| world.end(&process.node.name, false));
@@ -81,6 +89,7 @@ impl Schedule {
             match self.kind {
                 Kind::Crashes | Kind::Partitions if world.chance(0.7) => self.fault_or_repair().await,
                 Kind::CrashesWithCopies if world.chance(0.3) => self.crash_one().await?,
+                Kind::Returns => self.go_and_return().await?,
                 _ => self.planned_change(),
             }
         }
@@ -88,12 +97,15 @@ impl Schedule {
         world.pause(500..1500).await;
         callers.iter().for_each(|caller| caller.abort());
         self.settle().await?;
+        if self.kind == Kind::Returns {
+            world.pause(5000..5001).await;
+        }
         for (key, process) in traffic::keys().zip(world.processes().iter().cycle()) {
             traffic::perform(&world, process, key, Asked::Get).await;
         }
         // Requests that were held back have all ended by now.
         sleep(Duration::from_secs(5)).await;
-        self.settle().await.and_then(|()| checker::check_placement(&world))
+        self.settle().await.and_then(|()| checker::check_placement(&world, self.kind))
     }
 
     pub fn list(&self) -> &Membership {
@@ -192,7 +204,7 @@ impl Schedule {
         }
     }
 
-    fn stop(&self, name: &str) {
+    pub fn stop(&self, name: &str) {
         let (world, process, list) = (self.world.clone(), self.world.process(name).unwrap(), self.list().clone());
         world.note(format_args!("{name} is told to stop"));
         process.told_to_stop.cancel();
@@ -202,6 +214,8 @@ impl Schedule {
             process.requests.close();
             process.requests.wait().await;
             process.node.return_loans().await;
+            process.node.flush_bucket().await;
+            process.node.close_disk().await;
             world.end(&process.node.name, false);
         }));
     }

@@ -76,7 +76,7 @@ fn last_read(world: &World, key: &str) -> Option<(u64, u64)> {
 
 fn command(world: &World, key: &str, asked: Asked) -> Command {
     let put = |value: u64, condition| Command::Put {
-        record: Record::inline(RecordHead::new(key.as_bytes()), &value.to_le_bytes()),
+        record: Record::inline(RecordHead::new(key.as_bytes()), &world.value(value)),
         ttl: None,
         condition,
     };
@@ -104,11 +104,11 @@ async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
         Ok(Reply::Leased { token }) => token,
         // Unlike a read, a lease needs the key's owner.
         Err(_) => return Told::Unknown,
-        found => return told(found),
+        found => return told_whole(node, &key, found).await,
     };
     let (value, mut head) = (world.load(name).await, RecordHead::new(name.as_bytes()));
     head.add(Field::Tags, name.as_bytes()).unwrap();
-    let record = Record::inline(head, &value.to_le_bytes());
+    let record = Record::inline(head, &world.value(value));
     let _ = node.execute(&key, Command::Fill { record, ttl: None, condition: Condition::default(), token }).await;
     Told::Value { value, version: token, loaded: true }
 }
@@ -118,20 +118,25 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
         Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
-        _ => match node.execute(&key, command).await {
-            Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
-                let pieces = Arriving::new(node, &key, &Read::plain(true), &found.record, stream).pieces(0..u64::MAX);
-                let value = pieces.map_ok(|piece| piece.value().to_vec()).try_concat().await;
-                // A stream is cut when its sender dies and the value has changed since.
-                value.map_or(Told::Unknown, |value| told_value(&found, &value))
-            }
-            outcome => told(outcome),
-        },
+        _ => told_whole(node, &key, node.execute(&key, command).await).await,
     }
 }
 
+pub async fn told_whole(node: &Arc<Node>, key: &Key<'static>, outcome: Outcome) -> Told {
+    let Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) = outcome else { return told(outcome) };
+    let pieces = Arriving::new(node, key, &Read::plain(true), &found.record, stream).pieces(0..u64::MAX);
+    let value = pieces.map_ok(|piece| piece.value().to_vec()).try_concat().await;
+    // A stream is cut when its sender dies and the value has changed since.
+    value.map_or(Told::Unknown, |value| told_value(&found, &value))
+}
+
 fn told_value(found: &Found, value: &[u8]) -> Told {
-    Told::Value { value: u64::from_le_bytes(value.try_into().unwrap()), version: found.version, loaded: found.loaded }
+    assert!(value[8..] == value[..value.len() - 8], "a value is torn");
+    Told::Value {
+        value: u64::from_le_bytes(*value.first_chunk().unwrap()),
+        version: found.version,
+        loaded: found.loaded,
+    }
 }
 
 fn told(outcome: Outcome) -> Told {

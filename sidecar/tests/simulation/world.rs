@@ -13,7 +13,9 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use peerfill::failure::Failure;
 use peerfill::origin::{Opened, Origin, OriginRequest, Upstream};
-use peerfill_crds::{Group, Membership, Mode, Settings};
+use peerfill_crds::{
+    DiskSettings, DiskSync, Group, GroupTier, Membership, Mode, ObjectStoreSettings, Settings, Size, Span, TierName,
+};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::sync::Notify;
@@ -21,7 +23,9 @@ use tokio::time::{Instant, sleep};
 
 use crate::bugs::Bug;
 use crate::history::History;
+use crate::objects::Shelf;
 use crate::process::Process;
+use crate::volume::Platter;
 
 /// The group that has an origin. Keys of `default` are only ever written.
 pub const LOADED_GROUP: &str = "loaded";
@@ -34,6 +38,8 @@ pub struct World {
     pub traces_calls: bool,
     pub history: Mutex<History>,
     pub machines: Mutex<Machines>,
+    pub disks: Mutex<BTreeMap<String, Platter>>,
+    pub bucket: Mutex<Shelf>,
     /// Woken when a link or a machine changes.
     pub changed: Notify,
     /// The origin's value of each key, a number that only rises, and how often each was loaded.
@@ -41,6 +47,42 @@ pub struct World {
     random: Mutex<StdRng>,
     began: Instant,
     trace: Mutex<String>,
+}
+
+/// The tiers below memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lower {
+    None,
+    Disk,
+    Bucket,
+    Both,
+}
+
+impl Lower {
+    /// They are small and quick, so that a short run has far values, and cleans and collects.
+    fn add_to(self, settings: &mut Settings, seed: u64) {
+        let mut tiers = vec![GroupTier { name: TierName::Memory, ttl: None }];
+        if matches!(self, Self::Disk | Self::Both) {
+            let sync = Some(
+                [DiskSync::Always, DiskSync::Periodic, DiskSync::Always, DiskSync::Os, DiskSync::Always]
+                    [seed as usize % 5],
+            );
+            settings.disk = Some(DiskSettings { size: Some(Size(4 << 20)), sync, sync_interval: None });
+            tiers[0].ttl = Some(Span(Duration::from_millis(150)));
+            tiers.push(GroupTier { name: TierName::Disk, ttl: None });
+        }
+        if matches!(self, Self::Bucket | Self::Both) {
+            let (url, collect_interval) = ("s3://bucket".to_owned(), Some(Span(Duration::from_secs(3))));
+            settings.object_store = Some(ObjectStoreSettings {
+                url,
+                collect_interval,
+                pack_up_to: Some(Size(10_000)),
+                ..Default::default()
+            });
+            tiers.push(GroupTier { name: TierName::ObjectStore, ttl: None });
+        }
+        settings.groups.iter_mut().for_each(|group| group.tiers = tiers.clone());
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -62,16 +104,24 @@ pub struct Machines {
 }
 
 impl World {
-    pub fn new(seed: u64, copies: u8, bug: Option<Bug>) -> Arc<Self> {
+    pub fn new(seed: u64, copies: u8, lower: Lower, bug: Option<Bug>) -> Arc<Self> {
         let mode = Some([Mode::Near, Mode::Partitioned, Mode::Near, Mode::Replicated][seed as usize % 4]);
         let written = Group { mode, ..Group::named("default") };
         let loaded = Group { mode, origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
+        let mut settings = Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() };
+        lower.add_to(&mut settings, seed);
+        Self::with(settings, seed, bug)
+    }
+
+    pub fn with(settings: Settings, seed: u64, bug: Option<Bug>) -> Arc<Self> {
         Arc::new(Self {
-            settings: Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() },
+            settings,
             bug,
             traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),
+            disks: Mutex::default(),
+            bucket: Mutex::default(),
             changed: Notify::new(),
             rows: Mutex::default(),
             random: Mutex::new(StdRng::seed_from_u64(seed)),
@@ -128,6 +178,20 @@ impl World {
         value
     }
 
+    /// The number, and with lower tiers, padding that makes a few values far.
+    pub fn value(&self, number: u64) -> Vec<u8> {
+        let length = if self.settings.has_lower_tier() {
+            [8, 8, 8, 8, 8, 900, 900, 5000, 5000, 20_000, 70_000][number as usize % 11]
+        } else {
+            8
+        };
+        number.to_le_bytes().into_iter().cycle().take(length).collect()
+    }
+
+    pub fn disk_of(&self, name: &str) -> Platter {
+        self.disks.lock().entry(name.to_owned()).or_insert_with(|| Platter::new(self.number(0..u64::MAX))).clone()
+    }
+
     pub fn process(&self, name: &str) -> Option<Arc<Process>> {
         self.machines.lock().running.get(name).cloned()
     }
@@ -158,6 +222,10 @@ impl World {
             machines.running.remove(name)
         });
         process.inspect(|process| process.scheduler.end());
+        // In the other modes a power cut may undo a write, which no rule here allows for.
+        if loses_power && self.settings.disk.as_ref().is_some_and(|disk| disk.sync() == DiskSync::Always) {
+            self.disk_of(name).0.lock().cut_power();
+        }
     }
 }
 
@@ -166,7 +234,8 @@ impl Origin for World {
     fn open<'a>(&'a self, _: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
         let key = request.uri().path()[1..].to_owned();
         Box::pin(async move {
-            let value = Bytes::copy_from_slice(&self.load(&key).await.to_le_bytes());
+            let value = Bytes::from(self.value(self.load(&key).await));
+            let length = value.len() as u64;
             assert!(key != PANICKING_KEY, "a planted panic");
             let pause = Duration::from_millis(if self.chance(0.3) { self.number(0..400) } else { 0 });
             let body = stream::iter([value.slice(..1), value.slice(1..)]).then(move |half| async move {
@@ -174,7 +243,12 @@ impl Origin for World {
                 Ok(half)
             });
             let headers = HeaderMap::from_iter([("cache-tag".parse().unwrap(), key.parse().unwrap())]);
-            Ok(Opened { status: StatusCode::OK, headers, length: self.chance(0.5).then_some(8), body: body.boxed() })
+            Ok(Opened {
+                status: StatusCode::OK,
+                headers,
+                length: self.chance(0.5).then_some(length),
+                body: body.boxed(),
+            })
         })
     }
 }

@@ -59,10 +59,13 @@ async fn through_cache(
     let Ok(key) = node.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
     let (handling, found, stream) = match node.execute(&key, Command::Read(read.clone())).await? {
         Reply::Value(found) => (Handling::hit(&found), found, None),
+        Reply::Fetched(fetched) if fetched.is_far_hit() => {
+            (Handling::hit(&fetched.found), fetched.found, fetched.stream)
+        }
         Reply::Fetched(fetched) => (Handling::fetched(&fetched), fetched.found, fetched.stream),
         _ => return Ok(None),
     };
-    let only_passes_by = stream.is_some() && !handling.is_stored();
+    let only_passes_by = stream.is_some() && found.loaded && !handling.is_stored();
     let (content, status) = (Content::of(node, &key, &read, &found, stream), found.record.status());
     let mut headers = reply::headers(&found, node.unix_now());
     handling.mark(&mut headers, value::x_cache(&found));

@@ -13,13 +13,12 @@ use peerfill_crds::Member;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::streams::PIECE_BYTES;
 use crate::command::{Command, Fetched, Read, Reply, StreamName};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
 use crate::peer::{Request, Response};
-use crate::store::{Field, Record, RecordHead};
+use crate::store::{Field, PIECE_BYTES, Record, RecordHead};
 
 const MOST_RESUMPTIONS: usize = 3;
 /// Each caller holds a piece or two, and with no network between, a larger one gains nothing.
@@ -45,11 +44,11 @@ enum Source {
 }
 
 /// Ends its stream when dropped.
-struct Handle {
+pub struct Handle {
     node: Arc<Node>,
-    id: u64,
+    pub id: u64,
     /// `None` is this node.
-    sender: Option<Arc<Member>>,
+    pub sender: Option<Arc<Member>>,
 }
 
 enum Break {
@@ -59,9 +58,48 @@ enum Break {
 }
 
 impl Handle {
-    fn new(node: &Arc<Node>, name: &StreamName) -> Self {
+    pub fn new(node: &Arc<Node>, name: &StreamName) -> Self {
         Self { node: node.clone(), id: name.id, sender: name.sender.clone() }
     }
+
+    /// For a value that is whole at its sender.
+    pub async fn whole_piece(&self, offset: u64, most: usize) -> Result<Record, Failure> {
+        match self.piece(offset, most as u64).await {
+            Ok(Some(piece)) => Ok(piece),
+            Err(Break::Failed(failure)) => Err(failure),
+            _ => Err(FailureKind::Unavailable.because("the node that had the value stopped sending it; try again")),
+        }
+    }
+
+    /// `None` at the end.
+    async fn piece(&self, offset: u64, most: u64) -> Result<Option<Record>, Break> {
+        let Self { node, id, sender } = self;
+        let (is_local, mut tries) = (sender.is_none(), 0);
+        let mut asked = most.min(if is_local { LOCAL_PIECE_BYTES } else { PIECE_BYTES } as u64) as u32;
+        while tries < TRIES_WITHOUT_ROOM {
+            let response = match sender {
+                None => Some(node.answer_piece(None, *id, offset, asked).await),
+                Some(peer) => node.call_sender(peer, Request::Piece { stream: *id, offset, most: asked }).await,
+            };
+            match response {
+                Some(Response::NotNow) => continue,
+                Some(Response::Piece { bytes }) if bytes.is_missing() => asked = 0,
+                Some(Response::Piece { bytes }) => return Ok(cut(&bytes, 0, most)),
+                Some(Response::Done) => return Ok(None),
+                Some(Response::Lagged) => return Err(Break::Lagged),
+                Some(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Unavailable => sleep(AGAIN).await,
+                Some(Response::Outcome(Err(failure))) => return Err(Break::Failed(failure)),
+                _ => break,
+            }
+            tries += 1;
+        }
+        Err(Break::Lost)
+    }
+}
+
+fn cut(record: &Record, from: usize, most: u64) -> Option<Record> {
+    let end = record.value().len().min(from.saturating_add(most.try_into().unwrap_or(usize::MAX)));
+    (from < end).then(|| record.part(RecordHead::new(&[]), from..end))
 }
 
 impl Drop for Handle {
@@ -77,35 +115,11 @@ impl Drop for Handle {
 impl Source {
     /// `None` at the end.
     async fn piece(&self, offset: u64, most: u64) -> Result<Option<Record>, Break> {
-        let cut = |record: &Record, from: usize| {
-            let end = record.value().len().min(from.saturating_add(most.try_into().unwrap_or(usize::MAX)));
-            (from < end).then(|| record.part(RecordHead::new(&[]), from..end))
-        };
-        let Handle { node, id, sender } = match self {
-            Self::Whole(record) => return Ok(cut(record, offset.try_into().unwrap_or(usize::MAX))),
-            Self::Stream(_) if most == 0 => return Ok(None),
-            Self::Stream(handle) => handle,
-        };
-        let (is_local, mut tries) = (sender.is_none(), 0);
-        let mut asked = most.min(if is_local { LOCAL_PIECE_BYTES } else { PIECE_BYTES } as u64) as u32;
-        while tries < TRIES_WITHOUT_ROOM {
-            let response = match sender {
-                None => Some(node.answer_piece(None, *id, offset, asked).await),
-                Some(peer) => node.call_sender(peer, Request::Piece { stream: *id, offset, most: asked }).await,
-            };
-            match response {
-                Some(Response::NotNow) => continue,
-                Some(Response::Piece { bytes }) if bytes.is_missing() => asked = 0,
-                Some(Response::Piece { bytes }) => return Ok(cut(&bytes, 0)),
-                Some(Response::Done) => return Ok(None),
-                Some(Response::Lagged) => return Err(Break::Lagged),
-                Some(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Unavailable => sleep(AGAIN).await,
-                Some(Response::Outcome(Err(failure))) => return Err(Break::Failed(failure)),
-                _ => break,
-            }
-            tries += 1;
+        match self {
+            Self::Whole(record) => Ok(cut(record, offset.try_into().unwrap_or(usize::MAX), most)),
+            Self::Stream(_) if most == 0 => Ok(None),
+            Self::Stream(handle) => handle.piece(offset, most).await,
         }
-        Err(Break::Lost)
     }
 }
 

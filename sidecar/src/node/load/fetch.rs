@@ -16,7 +16,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
 use crate::origin::{Opened, OriginRequest};
-use crate::store::{Filler, Kind, Record, SMALLEST_WINDOW};
+use crate::store::{Filler, Kind, Record, Room, SMALLEST_WINDOW};
 
 /// A body is held back from its callers for this long, or until this much of it has come.
 const HOLD: Duration = Duration::from_millis(50);
@@ -48,6 +48,9 @@ impl Node {
         let (head, record) = fetched?;
         // A slow body ages the origin's freshness. Under a second is within the precision that it was given in.
         let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
+        if let Some(record) = record.as_ref().filter(|_| head.described.keep == Keep::Entry) {
+            self.make_room_for_load(key, record).await;
+        }
         let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
         self.recall_replaced(key, flight, &head).await;
         if stored {
@@ -105,13 +108,19 @@ impl Node {
         head: &Arc<Head>,
         mut opened: Opened,
     ) -> Result<Option<Record>, Failure> {
-        let largest = self.largest_value(key.group).0 as usize;
-        let limit = if head.described.is_for_one() { largest.min(SMALLEST_WINDOW) } else { largest };
-        let mut filler = Filler::new(flight.spool.clone(), opened.length, limit).await?;
+        let room = match head.described.keep {
+            _ if head.described.is_for_one() => {
+                Room::in_memory(self.limits(key.group).in_memory.min(SMALLEST_WINDOW), "")
+            }
+            // A stand-in keeps nothing, and so has no use for a file.
+            Keep::Entry if self.view.load().claimed.contains(flight.slot) => self.room_for(key),
+            _ => self.limits(key.group),
+        };
+        let mut filler = Filler::new(flight.spool.clone(), opened.length, room).await?;
         let (held_until, mut shown) = (Instant::now() + HOLD, None);
         let mut show = |filler: &Filler| {
             let body = match () {
-                () if !filler.is_whole() => Body::Outgrown,
+                () if !filler.is_kept() => Body::Outgrown,
                 // Callers that have begun an answer could not fall back on the stale value.
                 () if flight.miss.is_fallback => Body::Held,
                 () if filler.filled() < HELD_BYTES && Instant::now() < held_until => Body::Held,
@@ -131,7 +140,9 @@ impl Node {
                 () = sleep_until(held_until), if is_held => continue,
                 () = filler.reader_moved() => continue,
             };
-            let Some(chunk) = chunk.transpose()? else { return Ok(filler.finish(head.described.record.to_head())) };
+            let Some(chunk) = chunk.transpose()? else {
+                return Ok(filler.finish(head.described.record.to_head()).await);
+            };
             filler.make_room(filler.filled() as usize + chunk.len()).await?;
             show(&filler);
             filler.append(&chunk).await;

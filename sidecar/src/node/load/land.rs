@@ -11,7 +11,7 @@ use crate::command::{Cause, Found};
 use crate::key::Key;
 use crate::near::{Lent, TagFilter};
 use crate::node::Node;
-use crate::store::{Admission, Entry, Kind, Record, Terms};
+use crate::store::{Admission, Entry, Kind, Occasion, Record, Terms};
 
 /// How long a key's callers go to the origin side by side, after a reply that was for one of them alone.
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
@@ -35,7 +35,8 @@ impl Node {
         }
         let value = value.filter(|(_, ttl)| described.keep == Keep::Entry && *ttl != Some(Duration::ZERO));
         let value = value.map(|(record, ttl)| Found { record, version: flight.version, ttl, loaded: false });
-        let held = self.tier.peek(key, now).map(|entry| Found::stored(entry, now));
+        let held = self.tiers.memory.peek(key, now).map(|entry| Found::stored(entry, now));
+        let held_before = held.is_some() || flight.miss.stale.is_some() || self.tiers.version(key, now).is_some();
         let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
         if is_lease && value.as_ref().is_none_or(|value| value.record.is_marker()) {
             return false;
@@ -43,8 +44,8 @@ impl Node {
         let others = (held.as_ref().zip(flight.proxied.as_ref()))
             .map(|(held, request)| variants::others(held, request, flight.upstream.source))
             .unwrap_or_default();
-        let version = match &held {
-            Some(held) if held.version > flight.version => {
+        let version = match self.tiers.version(key, now) {
+            Some(held) if held > flight.version => {
                 // Only the slot's owner may give a version that outranks what came meanwhile.
                 if others.is_empty() || !self.view.load().claimed.contains(flight.slot) {
                     return false;
@@ -53,7 +54,7 @@ impl Node {
             }
             _ => flight.version,
         };
-        let (has_value, most_bytes) = (value.is_some(), self.largest_value(key.group).0 as usize);
+        let (has_value, most_bytes) = (value.is_some(), self.limits(key.group).in_memory);
         let entry = variants::join(value.into_iter().chain(others).collect(), most_bytes, &self.budget)
             .map(|found| (found.record, found.ttl))
             .or_else(|| {
@@ -64,9 +65,9 @@ impl Node {
         if let Some(entry) = &entry {
             gate.lent.add_tags(Lent::place(flight.slot, key.hash, &key.bytes), TagFilter::of(entry.record.tags()));
         }
-        let is_put = entry.is_some_and(|entry| self.tier.put(key, entry, Admission::Wanted).is_ok());
-        if !is_put {
-            self.tier.remove(key);
+        let is_put = entry.is_some_and(|entry| self.put(key, &entry, Admission::Wanted, Occasion::Load).is_ok());
+        if !is_put && held_before {
+            self.tiers.remove(key);
         }
         self.gates.changed(flight.slot).notify_waiters();
         is_put && has_value

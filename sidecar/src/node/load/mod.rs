@@ -12,8 +12,8 @@ mod refresh;
 mod ride;
 mod streams;
 
-pub use arriving::Arriving;
+pub use arriving::{Arriving, Handle};
 pub use flight::{Flight, Flights, Seat};
 pub use refresh::Refreshes;
 pub use ride::{Ride, Rider};
-pub use streams::Streams;
+pub use streams::{Source, Streams};

@@ -89,9 +89,12 @@ impl Node {
     /// Whether a new value was stored, or `None` if none is needed any more.
     async fn refresh(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Option<bool> {
         let slot = self.slot_of(key);
+        let on_disk = self.held(key).await;
         let flight = {
             let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
-            let entry = self.tier.peek(key, now).filter(|_| self.view.load().claimed.contains(slot));
+            let on_disk = on_disk.filter(|entry| Some(entry.version) == self.tiers.version(key, now));
+            let entry =
+                self.tiers.memory.peek(key, now).or(on_disk).filter(|_| self.view.load().claimed.contains(slot));
             let Verdict::Stale(stale) = self.judge(key, entry, read, now) else { return None };
             let miss = Verdict::refresh_of(stale);
             if gate.flights.of(key).iter().any(|flight| self.board(flight, key, read, &miss).is_some()) {

@@ -1,4 +1,4 @@
-//! The readers of values that are still arriving here. Each caller, on whichever node, pulls its own a piece at a time.
+//! Values that are still arriving here, or are far. Each caller, on whichever node, pulls its own a piece at a time.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,9 +12,8 @@ use crate::failure::Failure;
 use crate::host::Moment;
 use crate::node::Node;
 use crate::peer::Response;
-use crate::store::{Cut, Purpose, Reader, Record, Reservation};
+use crate::store::{Cut, Intake, PIECE_BYTES, Purpose, Reader, Record, Reservation};
 
-pub const PIECE_BYTES: usize = 256 << 10;
 /// A caller may have left just as its stream was opened.
 const FIRST_READ_WITHIN: Duration = Duration::from_secs(5);
 const NEXT_READ_WITHIN: Duration = Duration::from_secs(60);
@@ -29,8 +28,16 @@ pub struct Streams {
     pub(super) awaited: Arc<()>,
 }
 
+#[derive(Clone)]
+pub enum Source {
+    Load(Arc<Reader>),
+    Whole(Record),
+    /// Its caller is still sending it. `None` after a fault.
+    Upload(Arc<tokio::sync::Mutex<Option<Intake>>>),
+}
+
 struct Stream {
-    reader: Arc<Reader>,
+    source: Source,
     /// The node that may read it. `None` is this one.
     caller: Option<String>,
     used: Moment,
@@ -64,23 +71,33 @@ impl Streams {
         }
     }
 
-    fn reader(&self, id: u64, caller: Option<&str>, now: Moment) -> Option<Arc<Reader>> {
+    pub fn replace(&self, id: u64, source: Source) {
+        self.open.lock().entry(id).and_modify(|stream| stream.source = source);
+    }
+
+    pub fn source(&self, id: u64, caller: Option<&str>, now: Moment) -> Option<Source> {
         let mut streams = self.open.lock();
         let stream = streams.get_mut(&id).filter(|stream| stream.caller.as_deref() == caller)?;
         (stream.used, stream.was_read) = (now, true);
-        Some(stream.reader.clone())
+        Some(stream.source.clone())
     }
 }
 
 impl Node {
     pub(super) async fn open_stream(&self, reader: Reader, length: Option<u64>) -> Result<StreamName, Failure> {
-        let _memory = self.budget.reserve(STREAM_BYTES, Purpose::Load).await?;
+        let memory = self.budget.reserve(STREAM_BYTES, Purpose::Load).await?;
+        Ok(self.list_stream(Source::Load(Arc::new(reader)), length, memory))
+    }
+
+    pub(in crate::node) fn try_open_stream(&self, source: Source, length: Option<u64>) -> Result<StreamName, Failure> {
+        let memory = self.budget.try_reserve(STREAM_BYTES, Purpose::Load).ok_or_else(|| self.budget.no_room())?;
+        Ok(self.list_stream(source, length, memory))
+    }
+
+    fn list_stream(&self, source: Source, length: Option<u64>, _memory: Reservation) -> StreamName {
         let (id, used) = (self.next_version(), self.clock.now());
-        self.streams
-            .open
-            .lock()
-            .insert(id, Stream { reader: Arc::new(reader), caller: None, used, was_read: false, _memory });
-        Ok(StreamName { sender: None, id, length })
+        self.streams.open.lock().insert(id, Stream { source, caller: None, used, was_read: false, _memory });
+        StreamName { sender: None, id, length }
     }
 
     pub(in crate::node) async fn answer_piece(
@@ -90,10 +107,18 @@ impl Node {
         offset: u64,
         most: u32,
     ) -> Response {
-        let Some(reader) = self.streams.reader(id, caller, self.clock.now()) else { return Response::Nothing };
-        match timeout(WAIT, reader.read_at(offset, (most as usize).clamp(Record::INLINE_VALUE_BYTES, PIECE_BYTES)))
-            .await
-        {
+        let most = (most as usize).clamp(Record::INLINE_VALUE_BYTES, PIECE_BYTES);
+        let reader = match self.streams.source(id, caller, self.clock.now()) {
+            Some(Source::Load(reader)) => reader,
+            Some(Source::Whole(record)) => {
+                return match record.piece(offset, most).await {
+                    Ok(piece) => piece.map_or(Response::Done, |bytes| Response::Piece { bytes }),
+                    Err(_) => Response::Nothing,
+                };
+            }
+            Some(Source::Upload(_)) | None => return Response::Nothing,
+        };
+        match timeout(WAIT, reader.read_at(offset, most)).await {
             Err(_) => Response::NotNow,
             Ok(Ok(Some(bytes))) => Response::Piece { bytes },
             Ok(Ok(None)) => Response::Done,

@@ -128,7 +128,7 @@ impl Node {
         let (mut gate, now) = (self.gates.lock(self.slot_of(key)), self.clock.now());
         let recall_count = session.recall_count()?;
         // A read would warm the entry, and one that warms between the two passes of a move is in neither.
-        let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tier.get(key, now))??;
+        let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tiers.memory.get(key, now))??;
         self.judge(key, Some(entry.clone()), read, now).usable()?;
         self.lend(&mut gate, &session, key, &entry, now)
             .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
@@ -188,7 +188,7 @@ impl Node {
         let mut slots = slots.iter().peekable();
         while let Some(slot) = slots.peek().copied() {
             let (mut gate, now, mut has_room) = (self.gates.lock(slot), self.clock.now(), true);
-            self.tier.walk(slot, Cursor::default(), now, &mut |Listed { group, entry, heat, cursor }| {
+            self.tiers.memory.walk(slot, Cursor::default(), now, &mut |Listed { group, entry, heat, cursor }| {
                 let key = Key { hash: cursor.hash, group, bytes: entry.record.key().into() };
                 let is_wanted = groups.get(group).mode() == Mode::Replicated
                     && groups.is_declared(group)

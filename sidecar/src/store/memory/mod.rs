@@ -254,6 +254,15 @@ impl Tier for MemoryTier {
         Ok(())
     }
 
+    fn keep_until(&self, key: &Key<'_>, until: Moment) {
+        let mut shard = self.shard_of(key).shard.lock();
+        shard.find(key).inspect(|index| shard.keep_until(*index, until));
+    }
+
+    fn is_hot(&self, hash: u64) -> bool {
+        self.shard_at(Slot::of(hash, self.slot_count)).shard.lock().is_hot(hash)
+    }
+
     fn remove(&self, key: &Key<'_>) {
         self.shard_of(key).change(|shard| shard.find(key).map(|index| self.discard(shard, index)));
     }

@@ -1,6 +1,6 @@
 //! One lock's worth of entries, indexed by key, by slot, by tag, by expiry and by place in the eviction queues.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -64,6 +64,8 @@ pub struct Shard {
     /// Callers can compute key hashes, but not where they fall in this table.
     table_seed: u64,
     by_expiry: BTreeSet<(u32, u32)>,
+    /// The steps of those that go before they expire.
+    leaving_early: BTreeMap<u32, u32>,
     by_tag: BTreeSet<(u32, u32)>,
     slot_count: usize,
     by_slot: Vec<List>,
@@ -90,6 +92,7 @@ impl Shard {
             by_key: HashTable::new(),
             table_seed,
             by_expiry: BTreeSet::new(),
+            leaving_early: BTreeMap::new(),
             by_tag: BTreeSet::new(),
             slot_count,
             by_slot: vec![List::EMPTY; slots_here],
@@ -150,7 +153,9 @@ impl Shard {
         if let Ok(found) = self.by_key.find_entry(spread(item.hash, self.table_seed), |other| *other == index) {
             found.remove();
         }
-        if item.entry.expires != Moment::NEVER {
+        if let Some(step) = self.leaving_early.remove(&index) {
+            self.by_expiry.remove(&(step, index));
+        } else if item.entry.expires != Moment::NEVER {
             self.by_expiry.remove(&(expiry_step(item.entry.expires), index));
         }
         for tag in item.entry.record.tags() {
@@ -160,6 +165,19 @@ impl Shard {
         self.queues[queue].unlink(&mut self.items, Thread::Queue, index);
         self.vacant.push(index);
         item
+    }
+
+    pub fn keep_until(&mut self, index: u32, until: Moment) {
+        let known = self.leaving_early.insert(index, expiry_step(until));
+        self.by_expiry.remove(&(known.unwrap_or(expiry_step(self.items[index as usize].entry.expires)), index));
+        self.by_expiry.insert((expiry_step(until), index));
+    }
+
+    pub fn is_hot(&self, hash: u64) -> bool {
+        let is_it = |index: &u32| self.items[*index as usize].hash == hash;
+        self.by_key
+            .find(spread(hash, self.table_seed), is_it)
+            .is_some_and(|index| !self.items[*index as usize].heat.is_cold())
     }
 
     pub fn requeue(&mut self, index: u32, queue: u8, stamp: u32) {
@@ -237,6 +255,11 @@ impl Shard {
         dense.items.reserve_exact(self.by_key.len());
         for queue in self.queues {
             queue.iter(&self.items, Thread::Queue).for_each(|item| dense.insert(item.clone()));
+        }
+        for (index, step) in &self.leaving_early {
+            let item = &self.items[*index as usize];
+            let key = Key { hash: item.hash, group: item.group, bytes: item.entry.record.key().into() };
+            dense.find(&key).inspect(|index| dense.keep_until(*index, Moment(u64::from(*step) * EXPIRY_STEP_MICROS)));
         }
         *self = dense;
     }

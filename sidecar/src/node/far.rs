@@ -1,0 +1,132 @@
+//! Far values between nodes. A message names a stream in place of the value, and its receiver pulls that.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use peerfill_crds::Member;
+
+use super::Node;
+use super::load::{Handle, Source};
+use crate::command::{Cause, Found, Outcome, Reply, StreamName};
+use crate::failure::Failure;
+use crate::key::Key;
+use crate::peer::Response;
+use crate::ring::Peer;
+use crate::store::{Far, Field, Intake, Record};
+
+/// The first that knows [`Field::Stream`].
+const FAR_REVISION: u8 = 2;
+
+/// A value that a peer keeps for this node, until this is dropped.
+pub(super) struct AtPeer {
+    pub handle: Handle,
+    pub length: u64,
+}
+
+impl Far for AtPeer {
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    fn read_at(&self, offset: u64, most: usize) -> BoxFuture<'_, Result<Record, Failure>> {
+        Box::pin(self.handle.whole_piece(offset, most))
+    }
+}
+
+/// The last far value that a transfer fetched, by hash and version, in case it must ask for that again.
+#[derive(Default)]
+pub(super) struct Fetched(Option<((u64, u64), Record)>);
+
+/// The stream that a peer's record names, and the length of its value.
+pub(super) fn stream_in(record: &Record) -> Option<(u64, u64)> {
+    let (id, length) = record.field(Field::Stream)?.split_first_chunk()?;
+    Some((u64::from_le_bytes(*id), u64::from_le_bytes(length.try_into().ok()?)))
+}
+
+pub(super) fn naming_stream(record: &Record, id: u64) -> Result<Record, Failure> {
+    let mut head = record.to_head();
+    head.add(Field::Stream, &[id.to_le_bytes(), record.length().to_le_bytes()].concat())?;
+    Ok(Record::inline(head, &[]))
+}
+
+impl Node {
+    /// A caller reads a far value as it does one that is still arriving.
+    pub(super) fn streamed(&self, reply: Reply) -> Outcome {
+        let mut fetched = match reply {
+            Reply::Value(found) if found.record.far().is_some() => {
+                let (cause, origin_status, stream) = (Cause::Cold, None, None);
+                crate::command::Fetched { found, cause, origin_status, collapsed: false, stored: true, stream }
+            }
+            Reply::Fetched(fetched) if fetched.found.record.far().is_some() => fetched,
+            reply => return Ok(reply),
+        };
+        let described = Record::inline(fetched.found.record.to_head(), &[]);
+        let record = std::mem::replace(&mut fetched.found.record, described);
+        fetched.stream = Some(self.try_open_stream(Source::Whole(record.clone()), Some(record.length()))?);
+        Ok(Reply::Fetched(fetched))
+    }
+
+    /// What cannot be named is left out, which costs a miss.
+    pub(super) fn name_far_values(&self, response: &mut Response, caller: &str, revision: u8) {
+        let name = |found: &mut Found| {
+            if found.record.far().is_some() {
+                let source = Some(Source::Whole(found.record.clone())).filter(|_| revision >= FAR_REVISION)?;
+                let id = self.try_open_stream(source, None).ok()?.id;
+                self.streams.give_to(id, caller);
+                found.record = naming_stream(&found.record, id).ok()?;
+            }
+            Some(())
+        };
+        match response {
+            Response::Outcome(Ok(Reply::Value(found))) => {
+                if name(found).is_none() {
+                    *response = Response::Nothing;
+                }
+            }
+            Response::Batch(batch) | Response::Changes { batch, .. } => {
+                batch.entries.retain_mut(|moved| name(&mut moved.found).is_some());
+            }
+            _ => {}
+        }
+    }
+
+    /// A peer's record, with the value that it names.
+    pub(super) fn far_at(self: &Arc<Self>, sender: &Arc<Member>, record: &Record) -> Record {
+        let Some((id, length)) = stream_in(record) else { return record.clone() };
+        let handle = Handle::new(self, &StreamName { sender: Some(sender.clone()), id, length: Some(length) });
+        Record::far_away(record.head_without(Field::Stream), Arc::new(AtPeer { handle, length }))
+    }
+
+    /// The record in the form in which this node's tiers keep one of its size.
+    pub(super) async fn fit(&self, key: &Key<'_>, record: &Record) -> Result<Record, Failure> {
+        if self.tiers.can_take(record, self.groups().policy(key.group)) {
+            return Ok(record.clone());
+        }
+        match Intake::copy(&self.budget, record, self.room_for(key)).await {
+            // Memory alone may still take it.
+            Err(_) if record.far().is_none() && self.tiers.disk.as_ref().is_some_and(|disk| !disk.is_strict()) => {
+                Ok(record.clone())
+            }
+            copied => copied,
+        }
+    }
+
+    /// A peer's record, fitted. If that fails it is as it came, and is not kept.
+    pub(super) async fn fetch_once(
+        self: &Arc<Self>,
+        from: &Peer,
+        key: &Key<'_>,
+        found: &Found,
+        fetched: &mut Fetched,
+    ) -> Record {
+        let (name, at_peer) = ((key.hash, found.version), self.far_at(&from.member, &found.record));
+        if let Some((_, record)) = fetched.0.as_ref().filter(|(known, _)| *known == name) {
+            return record.clone();
+        }
+        let record = self.fit(key, &at_peer).await.unwrap_or_else(|_| found.record.clone());
+        if at_peer.far().is_some() || record.far().is_some() {
+            fetched.0 = Some((name, record.clone()));
+        }
+        record
+    }
+}

@@ -1,0 +1,256 @@
+//! The node's use of its tiers together, and what it tells the lower ones of the ring.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_crds::TierName;
+use tokio::time::timeout;
+
+use super::Node;
+use crate::failure::Failure;
+use crate::host::Moment;
+use crate::key::{GroupId, Key};
+use crate::peer::Stores;
+use crate::ring::{Ownership, Slot, SlotSet, View};
+use crate::store::bucket::{AloneValue, Standing};
+use crate::store::{
+    Admission, Below, Cursor, Entry, Heat, Intake, LowerTier, Occasion, Record, Room, Unread, Usage, Written,
+};
+
+/// Large values that are copied up from the bucket at once. Others are only read from there.
+const MOST_FILLING: usize = 4;
+/// How long a load's callers wait for the lower tiers to have room for it.
+const LOAD_WAITS: Duration = Duration::from_millis(100);
+/// Slots counted between two turns for other tasks.
+const COUNT_AT_ONCE: usize = 64;
+
+/// An entry in memory or on the disk.
+pub(super) struct Held {
+    pub cursor: Cursor,
+    pub group: GroupId,
+    pub heat: Heat,
+    /// `None` if it is on the disk alone.
+    entry: Option<Entry>,
+}
+
+impl Node {
+    pub(super) fn start_tiers(self: &Arc<Self>) {
+        if let Some(disk) = &self.tiers.disk {
+            disk.start(&*self.tasks, self.tiers.memory.clone());
+            self.saw_version(disk.latest_version());
+            self.spawn(Self::keep_reviving);
+        }
+        self.tiers.bucket.iter().for_each(|bucket| bucket.start(&*self.tasks));
+    }
+
+    /// While the node still has its lease.
+    pub async fn flush_bucket(&self) {
+        if let Some(bucket) = &self.tiers.bucket {
+            bucket.flush().await;
+        }
+    }
+
+    /// After the last write.
+    pub async fn close_disk(&self) {
+        if let Some(disk) = &self.tiers.disk {
+            disk.close().await;
+        }
+    }
+
+    pub(super) fn stores(&self) -> Stores {
+        let (disk, bucket) = (self.tiers.disk.as_ref(), self.tiers.bucket.as_ref());
+        Stores { disk: disk.map_or(0, |disk| disk.id()), bucket: bucket.map_or(0, |bucket| bucket.print()) }
+    }
+
+    pub(super) fn note_stores(self: &Arc<Self>, view: &View, peer: &str, stores: Option<Stores>) {
+        let stores = stores.unwrap_or_default();
+        self.tiers.disk.iter().for_each(|disk| disk.witness(view.ring.list().epoch, peer, stores.disk));
+        let Some(bucket) = self.tiers.bucket.as_ref().filter(|_| view.peers.contains_key(peer)) else { return };
+        if stores.bucket == bucket.print() {
+            self.peers_apart.lock().remove(peer);
+        } else if self.peers_apart.lock().insert(peer.to_owned()) {
+            tracing::warn!(
+                peer,
+                "a peer has another object store or none, so this one is emptied and unused until it has gone"
+            );
+            bucket.distrust();
+            self.update(|_, _| {});
+        }
+    }
+
+    pub(super) fn tell_bucket(&self, ownership: &Ownership, has_reset: bool) {
+        let (Some(bucket), view) = (&self.tiers.bucket, ownership.view()) else { return };
+        let mut apart = self.peers_apart.lock();
+        apart.retain(|name| view.peers.contains_key(name));
+        if has_reset {
+            bucket.disown();
+        }
+        bucket.stand(Standing {
+            round: view.round,
+            cluster: view.ring.list().cluster.clone(),
+            claimed: view.claimed.clone(),
+            lease_until: ownership.lease_until(),
+            is_apart: !apart.is_empty(),
+        });
+    }
+
+    pub(super) fn limits(&self, group: GroupId) -> Room {
+        self.tiers.limits(self.groups().policy(group), &self.settings)
+    }
+
+    pub(super) fn room_for(&self, key: &Key<'_>) -> Room {
+        self.tiers.room_for(key, self.groups().policy(key.group), &self.settings)
+    }
+
+    pub(super) fn put(
+        &self,
+        key: &Key<'_>,
+        entry: &Entry,
+        admission: Admission,
+        occasion: Occasion,
+    ) -> Result<(), Failure> {
+        self.tiers.put(key, entry, admission, occasion, self.groups().policy(key.group), self.clock.now())
+    }
+
+    /// For the key's owner, under its gate.
+    pub(super) fn find_below(&self, key: &Key<'_>, below: &Below, now: Moment) -> Result<Option<Entry>, Unread> {
+        let found = self.tiers.find_below(key, self.groups().policy(key.group), below, now)?;
+        Ok(found.inspect(|entry| self.saw_version(entry.version)))
+    }
+
+    pub(super) async fn read_below(self: &Arc<Self>, key: &Key<'static>, unread: Unread, below: &mut Below) {
+        self.tiers.read_below(key, unread, below).await;
+        let Some(entry) = below.seen_in(unread).filter(|entry| entry.record.far_as::<AloneValue>().is_some()) else {
+            return;
+        };
+        let has_a_place_above = entry.record.length() <= self.limits(key.group).in_memory as u64
+            || !self.tiers.can_take(&entry.record, self.groups().policy(key.group));
+        let mut filling = self.filling.lock();
+        if has_a_place_above && filling.len() < MOST_FILLING && filling.insert(key.hash) {
+            let (key, entry) = (key.clone(), entry.clone());
+            self.spawn(|node| async move {
+                node.fill_from_bucket(&key, entry).await;
+                node.filling.lock().remove(&key.hash);
+            });
+        }
+    }
+
+    /// It goes at its own pace beside the callers, with whom it shares the bucket's blocks.
+    async fn fill_from_bucket(&self, key: &Key<'_>, entry: Entry) -> Option<()> {
+        let (bucket, room) = (self.tiers.bucket.as_ref()?, self.room_for(key));
+        let record = Intake::copy(&self.budget, &entry.record, room).await.ok()?;
+        self.make_room_on_disk(key, &record).await;
+        // The key may have been written while that was made.
+        let sighting = bucket.get(key).await.ok()?;
+        let (slot, _gate, now) = (self.slot_of(key), self.gates.lock(self.slot_of(key)), self.clock.now());
+        let is_current = bucket.is_current(key, &sighting) && sighting.entry?.version == entry.version;
+        (is_current && self.view.load().claimed.contains(slot) && self.tiers.version(key, now).is_none())
+            .then(|| self.tiers.fill_from_bucket(key, &Entry { record, ..entry }, self.groups().policy(key.group), now))
+    }
+
+    /// Whatever the key has on the disk when the read ends, which is not put in memory.
+    pub(super) async fn read_disk(&self, key: &Key<'_>) -> Result<Option<Entry>, Failure> {
+        let is_wanted = |_: &_| self.tiers.memory.peek(key, self.clock.now()).is_none();
+        let Some(disk) = self.tiers.disk.as_ref().filter(is_wanted) else { return Ok(None) };
+        let sighting = disk.get(key).await?;
+        Ok(disk.is_current(key, &sighting).then_some(sighting.entry).flatten())
+    }
+
+    /// What this node itself has of the key.
+    pub(super) async fn held(&self, key: &Key<'_>) -> Option<Entry> {
+        let on_disk = self.read_disk(key).await.ok().flatten();
+        self.tiers.memory.peek(key, self.clock.now()).or(on_disk)
+    }
+
+    pub(super) async fn make_room_on_disk(&self, key: &Key<'_>, record: &Record) {
+        if let Some(disk) = &self.tiers.disk {
+            let _ = disk.admit(key, record.value().len()).await;
+        }
+    }
+
+    pub(super) async fn make_room_for_load(&self, key: &Key<'_>, record: &Record) {
+        if self.tiers.has_lower() {
+            let _ = timeout(LOAD_WAITS, self.tiers.admit(key, Some(record))).await;
+        }
+    }
+
+    /// A copy that does not last is only a copy the fewer.
+    pub(super) async fn flush_disk(&self, began: Moment) {
+        if let Some(disk) = &self.tiers.disk {
+            let _ = disk.flush(Written { began, is_kept: true }).await;
+        }
+    }
+
+    pub(super) fn occupied_slots(&self) -> SlotSet {
+        // In this order, as an entry goes from the disk to memory and never the other way.
+        let on_disk = self.tiers.disk.as_ref().map(|disk| disk.occupied_slots());
+        self.tiers.memory.occupied_slots().union(&on_disk.unwrap_or_default())
+    }
+
+    pub(super) fn clear_slot(&self, slot: Slot) {
+        self.tiers.memory.clear_slot(slot);
+        self.tiers.disk.iter().for_each(|disk| disk.clear_slot(slot));
+    }
+
+    /// The disk keeps what it has of the slot, dormant.
+    pub(super) fn set_aside(&self, slot: Slot) {
+        self.tiers.memory.clear_slot(slot);
+        self.tiers.disk.iter().for_each(|disk| disk.put_to_sleep(slot));
+    }
+
+    /// A group that is declared again must not find its old entries, which heard of no write meanwhile.
+    pub(super) async fn drop_undeclared(self: Arc<Self>) {
+        let groups = self.groups.load_full();
+        let is_on_disk = |id| groups.get(id).tier(TierName::Disk).is_some();
+        let wanted: Vec<_> =
+            groups.declared().filter(|(id, _)| is_on_disk(*id)).map(|(id, _)| groups.policy(id).print).collect();
+        if let Some(disk) = &self.tiers.disk {
+            disk.drop_where(&Slot::all(self.geometry.slots).collect(), |item| !wanted.contains(&item.group)).await;
+        }
+    }
+
+    /// The slot's entries past `after`, in the order of their cursors.
+    pub(super) fn walk(&self, slot: Slot, after: Cursor) -> Vec<Held> {
+        let (mut held, groups) = (Vec::new(), self.groups());
+        self.tiers.memory.walk(slot, after, self.clock.now(), &mut |listed| {
+            let (cursor, group, heat, entry) = (listed.cursor, listed.group, listed.heat, Some(listed.entry));
+            held.extend(groups.is_declared(group).then_some(Held { cursor, group, heat, entry }));
+            true
+        });
+        for item in self.tiers.disk.iter().flat_map(|disk| disk.items(slot)).filter(|item| !item.is_dormant) {
+            let cursor = Cursor { version: item.version, hash: item.hash };
+            let group = groups.with_print(item.group).filter(|_| cursor > after);
+            held.extend(group.map(|group| Held { cursor, group, heat: Heat::default(), entry: None }));
+        }
+        // It is stable, so of an entry in both tiers, memory's stays.
+        held.sort_by_key(|held| held.cursor);
+        held.dedup_by_key(|held| held.cursor);
+        held
+    }
+
+    pub(super) async fn entry_of(&self, held: Held) -> Option<Entry> {
+        match held.entry {
+            Some(entry) => Some(entry),
+            None => self.tiers.disk.as_ref()?.entry_at(held.cursor.hash).await.ok()??.1,
+        }
+    }
+
+    /// What the group has in these slots, in memory or on the disk.
+    pub(super) async fn usage(&self, group: GroupId, slots: &SlotSet) -> Usage {
+        let Some(disk) = &self.tiers.disk else { return self.tiers.memory.usage(group, slots, self.clock.now()) };
+        let mut usage = Usage::default();
+        for (count, slot) in slots.iter().enumerate() {
+            for held in self.walk(slot, Cursor::default()).into_iter().filter(|held| held.group == group) {
+                let bytes = match held.entry.map(|entry| entry.record) {
+                    Some(record) => (!record.is_marker()).then(|| record.key().len() as u64 + record.length()),
+                    None => disk.bytes_of(held.cursor.hash),
+                };
+                bytes.inspect(|bytes| usage += Usage { keys: 1, bytes: *bytes });
+            }
+            if (count + 1) % COUNT_AT_ONCE == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
+        usage
+    }
+}

@@ -1,0 +1,167 @@
+//! A written value that is too large for the node that its caller reached. That node sends it to the key's owner piece by
+//! piece, and then the write names it. Should the key move meanwhile, the value is read back and sent on.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use peerfill_crds::Member;
+
+use super::Node;
+use super::far::{AtPeer, naming_stream, stream_in};
+use super::load::{Handle, Source};
+use crate::command::StreamName;
+use crate::failure::{Failure, FailureKind};
+use crate::key::Key;
+use crate::peer::{KeyName, Request, Response};
+use crate::store::{Far, FarSink, Field, Intake, PIECE_BYTES, Purpose, Record, RecordHead, Room, ValueBuffer};
+
+struct Uploader {
+    node: Arc<Node>,
+    owner: Arc<Member>,
+    key: KeyName,
+    piece: Option<ValueBuffer>,
+    handle: Option<Handle>,
+    length: u64,
+}
+
+fn broken() -> Failure {
+    FailureKind::Unavailable
+        .because("the key's owner could not take the whole value, so nothing was written; send it again")
+}
+
+impl Uploader {
+    async fn send(&mut self, is_last: bool) -> Result<(), Failure> {
+        let head = RecordHead::new(&[]);
+        let bytes = match self.piece.take() {
+            Some(piece) => piece.finish(head),
+            None => Record::inline(head, &[]),
+        };
+        let upload = Request::Upload {
+            key: self.key.clone(),
+            stream: self.handle.as_ref().map(|handle| handle.id),
+            is_last,
+            bytes,
+        };
+        match self.node.call_sender(&self.owner, upload).await {
+            Some(Response::Uploaded { stream: id }) => {
+                let name = StreamName { sender: Some(self.owner.clone()), id, length: None };
+                self.handle.get_or_insert_with(|| Handle::new(&self.node, &name));
+                Ok(())
+            }
+            Some(Response::Outcome(Err(failure))) => Err(failure),
+            _ => Err(broken()),
+        }
+    }
+}
+
+impl FarSink for Uploader {
+    fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            self.length += bytes.len() as u64;
+            while !bytes.is_empty() {
+                let piece = match &mut self.piece {
+                    Some(piece) => piece,
+                    None => self.piece.insert(self.node.budget.buffer(PIECE_BYTES, PIECE_BYTES, Purpose::Value).await?),
+                };
+                let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_BYTES - piece.bytes().len()));
+                piece.append(taken).await?;
+                bytes = rest;
+                if piece.bytes().len() == PIECE_BYTES {
+                    self.send(false).await?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>> {
+        Box::pin(async move {
+            self.send(true).await?;
+            Ok(Arc::new(AtPeer { handle: self.handle.ok_or_else(broken)?, length: self.length }) as _)
+        })
+    }
+}
+
+impl Node {
+    fn uploader(self: &Arc<Self>, owner: &Arc<Member>, key: &Key<'_>) -> Box<dyn FarSink> {
+        let (node, owner, key) = (self.clone(), owner.clone(), self.name_of(key));
+        Box::new(Uploader { node, owner, key, piece: None, handle: None, length: 0 })
+    }
+
+    /// Where a caller's value goes. `length` is what it announced.
+    pub fn room_to_write(self: &Arc<Self>, key: &Key<'_>, length: Option<u64>) -> Room {
+        let (limits, view) = (self.limits(key.group), self.view.load());
+        if length.unwrap_or(limits.most) <= limits.in_memory as u64 {
+            return limits;
+        }
+        match view.ring.owner(self.slot_of(key)).and_then(|owner| view.peers.get(owner)) {
+            Some(owner) => Room { sink: Some(self.uploader(&owner.member, key)), ..limits },
+            None => self.room_for(key),
+        }
+    }
+
+    /// The record to send to this owner, and what keeps its value there.
+    pub(super) async fn uploaded_to(
+        self: &Arc<Self>,
+        owner: &Arc<Member>,
+        key: &Key<'_>,
+        record: &Record,
+    ) -> Result<(Record, Arc<AtPeer>), Failure> {
+        let is_there =
+            |value: &Arc<AtPeer>| value.handle.sender.as_ref().is_some_and(|sender| sender.name == owner.name);
+        let value = match record.far_as::<AtPeer>().filter(is_there) {
+            Some(value) => value,
+            None => {
+                let far = record.copy_to(self.uploader(owner, key)).await?;
+                Record::far_away(record.to_head(), far).far_as().ok_or_else(Failure::panicked)?
+            }
+        };
+        Ok((naming_stream(record, value.handle.id)?, value))
+    }
+
+    pub(super) async fn answer_upload(
+        &self,
+        key: &Key<'_>,
+        from: &str,
+        stream: Option<u64>,
+        bytes: &Record,
+        is_last: bool,
+    ) -> Result<u64, Failure> {
+        let id = match stream {
+            Some(id) => id,
+            None => {
+                let intake = Intake::new(&self.budget, self.room_for(key), 0, Purpose::Value).await?;
+                let id = self.try_open_stream(Source::Upload(Arc::new(Some(intake).into())), None)?.id;
+                self.streams.give_to(id, from);
+                id
+            }
+        };
+        let Some(Source::Upload(place)) = self.streams.source(id, Some(from), self.clock.now()) else {
+            return Err(broken());
+        };
+        let mut place = place.lock().await;
+        // It is put back only after a success, so no value goes on with a piece missing.
+        let mut intake = place.take().filter(|_| !bytes.is_missing()).ok_or_else(broken)?;
+        intake.append(bytes.value()).await?;
+        match is_last {
+            true => self.streams.replace(id, Source::Whole(intake.finish(RecordHead::new(&[])).await?)),
+            false => *place = Some(intake),
+        }
+        Ok(id)
+    }
+
+    /// Gives a written record the value that it names, if it names one.
+    pub(super) fn take_upload(&self, record: &mut Record, from: &str) -> Result<(), Failure> {
+        if record.field(Field::Stream).is_none() {
+            return Ok(());
+        }
+        let (id, length) = stream_in(record).ok_or_else(broken)?;
+        match self.streams.source(id, Some(from), self.clock.now()) {
+            Some(Source::Whole(value)) if value.length() == length => {
+                *record = value.with_head(record.head_without(Field::Stream))
+            }
+            _ => return Err(broken()),
+        }
+        Ok(())
+    }
+}

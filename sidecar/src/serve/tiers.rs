@@ -1,0 +1,71 @@
+//! The tiers that the settings ask for, on real parts.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use peerfill_crds::Eviction;
+
+use super::{Config, process};
+use crate::host::Clock;
+use crate::metrics::Metrics;
+use crate::store::bucket::{Bucket, BucketParts, LazyObjects};
+use crate::store::disk::{Disk, DiskParts, Folder};
+use crate::store::{Budget, Ledger, MemoryTier, Tier, Tiers};
+
+fn random() -> u64 {
+    RandomState::new().hash_one(0)
+}
+
+/// Also gives the tier for near copies.
+pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<(Tiers, Arc<dyn Tier>, Metrics)> {
+    let (settings, table_seed) = (&config.settings, random());
+    let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
+    // With a disk, it is the disk that refuses, and what memory evicts is still there.
+    let eviction = settings.eviction.filter(|eviction| *eviction != Eviction::None || settings.disk.is_none());
+    let memory = MemoryTier::new(ledger.clone(), eviction.unwrap_or_default(), slot_count, table_seed);
+    let (memory, near_tier) = memory.with_near_tier(table_seed);
+    let (budget, metrics) = (Budget::new(ledger, memory.clone()), Metrics::new(&memory));
+
+    let open_disk = |path: &Path| {
+        Disk::open(DiskParts {
+            volume: Arc::new(Folder::lock(path)?),
+            name: &config.name,
+            list: &config.list,
+            is_alone: config.is_alone(),
+            budget: budget.clone(),
+            metrics: metrics.disk.clone(),
+            fresh_id: random(),
+            settings,
+            slot_count,
+            clock,
+        })
+    };
+    let disk =
+        config.data_dir.as_deref().map(|path| open_disk(path).map_err(|cause| anyhow!("--data-dir {path:?} {cause}")));
+    let bucket = settings.object_store.clone().map(|store| {
+        let objects = LazyObjects::at(&store.url);
+        // A client never needs it, and may lack the credentials.
+        if config.list.member(&config.name).is_some() || config.await_listing {
+            objects.store().map_err(|cause| {
+                anyhow!("objectStore cannot be set up ({cause}); check its url and the environment")
+            })?;
+        }
+        let (budget, metrics, memory) = (budget.clone(), metrics.bucket.clone(), settings.memory());
+        let objects = Arc::new(objects);
+        anyhow::Ok(Bucket::new(BucketParts {
+            objects,
+            settings: store,
+            memory,
+            slot_count,
+            clock,
+            budget,
+            metrics,
+            writer: random(),
+        }))
+    });
+    let tiers = Tiers { memory, disk: disk.transpose()?, bucket: bucket.transpose()?, budget };
+    tiers.budget.ledger().remeasure();
+    Ok((tiers, near_tier, metrics))
+}

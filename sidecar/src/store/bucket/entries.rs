@@ -1,0 +1,336 @@
+//! The bucket as a tier: finding and reading entries, and noting changes to them.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::time::timeout;
+
+use super::alone::{AloneSink, AloneValue};
+use super::catalog::{self, Listing, Name};
+use super::ranges::Unread;
+use super::state::{State, Upload};
+use super::{Bucket, pack, unavailable};
+use crate::failure::{Failure, FailureKind};
+use crate::key::Key;
+use crate::ring::Slot;
+use crate::store::lower::Body;
+use crate::store::{Entry, Far, FarSink, Intake, Kind, LowerTier, Purpose, Room, Sighting, Stay, Written, tag_print};
+
+/// A small entry is read with its neighbours, which were stored at the same time.
+const BLOCK: u64 = 64 << 10;
+
+fn is_sealed(bytes: &mut Vec<u8>) -> bool {
+    matches!(catalog::unseal(bytes), Ok(Some(_)))
+}
+
+impl Bucket {
+    fn slot_of(&self, hash: u64) -> Slot {
+        Slot::of(hash, self.slot_count)
+    }
+
+    /// Whether the bucket has something under this hash, if that is known without asking it.
+    fn lists(&self, state: &State, hash: u64) -> Option<bool> {
+        if !state.fenced.contains(self.slot_of(hash)) || state.in_doubt.contains(&hash) {
+            return None;
+        }
+        match (state.catalog.recent.get(&hash), state.catalog.part_for(hash)) {
+            (Some(listing), _) => Some(listing.is_some()),
+            (None, Some(part)) => {
+                Some(part.block_with(hash, self.index.cached(Name::Part(part.id), part.head())?.value()).is_some())
+            }
+            (None, None) => Some(false),
+        }
+    }
+
+    pub(super) async fn listing(&self, hash: u64) -> Result<Option<Listing>, Unread> {
+        let part = {
+            let catalog = &self.state.lock().catalog;
+            match (catalog.recent.get(&hash), catalog.part_for(hash)) {
+                (None, Some(part)) => part,
+                (listing, _) => return Ok(listing.cloned().flatten()),
+            }
+        };
+        let head = self.index.read(self, Name::Part(part.id), part.head(), is_sealed).await?;
+        let Some(block) = part.block_with(hash, head.value()) else { return Ok(None) };
+        let block = self.index.read(self, Name::Part(part.id), block, is_sealed).await?;
+        let listings: Vec<Listing> = catalog::decode(block.value()).ok().flatten().ok_or(Unread::Lost)?;
+        let state = self.state.lock();
+        // A new index has forgotten the purges that this one needs.
+        if state.catalog.part_for(hash).is_none_or(|now| now.id != part.id) {
+            return Err(Unread::Lost);
+        }
+        Ok(listings.into_iter().find(|it| it.hash == hash && !it.has_any(|tag| state.catalog.purged.contains(tag))))
+    }
+
+    pub(super) async fn is_listed(&self, hash: u64) -> bool {
+        matches!(self.listing(hash).await, Ok(Some(listing)) if !listing.is_over(self.clock.unix_micros(self.clock.now())))
+    }
+
+    async fn find(self: &Arc<Self>, key: &Key<'_>) -> Result<Option<Entry>, Unread> {
+        let now = self.clock.unix_micros(self.clock.now());
+        let owed_purges: Vec<_> = {
+            let state = self.state.lock();
+            if let Some(upload) = state.uploads.get(&key.hash) {
+                return Ok(Some(upload.entry.clone()).filter(|_| !upload.listing.is_over(now)));
+            }
+            if state.drops.contains_key(&key.hash) {
+                return Ok(None);
+            }
+            state.purges.keys().copied().collect()
+        };
+        match self.listing(key.hash).await? {
+            Some(listing) if !listing.is_over(now) && !listing.has_any(|tag| owed_purges.contains(tag)) => {
+                self.read(&listing).await
+            }
+            _ => Ok(None),
+        }
+    }
+
+    async fn read(self: &Arc<Self>, listing: &Listing) -> Result<Option<Entry>, Unread> {
+        let frame = u64::from(listing.offset)..u64::from(listing.offset) + u64::from(listing.length);
+        let block = frame.start / BLOCK * BLOCK..frame.start / BLOCK * BLOCK + BLOCK;
+        let range = if frame.end <= block.end { block } else { frame.clone() };
+        let bytes = self.blocks.read(self, Name::Pack(listing.pack), range.clone(), |_| true).await?;
+        let frame = bytes.value().get((frame.start - range.start) as usize..(frame.end - range.start) as usize);
+        let frame = frame.filter(|frame| pack::is_sound(listing, frame)).ok_or(Unread::Lost)?;
+        let alone = listing.alone.map(|name| AloneValue::new(self, listing.hash, name));
+        if let Some(alone) = &alone {
+            // Once its reply has begun, a value that is gone could no longer be a miss.
+            alone.read(0, 1).await?;
+        }
+        let memory = self.budget.reserve(frame.len(), Purpose::PeersValue).await.map_err(Unread::Failed)?;
+        let body = Body::read(frame.to_vec(), pack::SUM_BYTES, Some(memory), alone.map(|alone| alone as Arc<dyn Far>));
+        let mut entry = body.ok_or(Unread::Lost)?.into_entry(listing.version, &self.clock);
+        // A request picks among variants by reading them.
+        if let Some(entry) =
+            entry.as_mut().filter(|it| it.record.far().is_some() && it.record.kind() == Some(Kind::Variants))
+        {
+            let room = Room::in_memory(usize::MAX, "");
+            entry.record = Intake::copy(&self.budget, &entry.record, room).await.map_err(Unread::Failed)?;
+        }
+        Ok(entry)
+    }
+
+    async fn get_in_time(self: &Arc<Self>, key: &Key<'_>) -> Result<Sighting, Failure> {
+        let slot = self.slot_of(key.hash);
+        for has_caught_up in [false, true] {
+            let is_waiting = |state: &State| !state.may_read(slot) || has_caught_up && state.must_catch_up;
+            let is_local = |state: &State| state.uploads.contains_key(&key.hash);
+            self.wait(self.patience(), |state| {
+                is_local(state) || !is_waiting(state) || !state.will_read(slot) || state.failing_since.is_some()
+            })
+            .await;
+            let stamp = {
+                let state = self.state.lock();
+                let may_go_on = is_local(&state) || state.may_read(slot) && state.failing_since.is_none();
+                may_go_on.then(|| state.stamp(key.hash)).ok_or_else(unavailable)?
+            };
+            match self.find(key).await {
+                Ok(entry) => {
+                    let entry =
+                        entry.filter(|entry| entry.record.key() == &*key.bytes && self.clock.now() < entry.expires);
+                    self.metrics.hits.inc_by(entry.is_some().into());
+                    return Ok(Sighting { entry, stamp });
+                }
+                Err(Unread::Failed(failure)) => return Err(failure),
+                Err(Unread::Lost) if has_caught_up => self.metrics.errors.inc(),
+                // Another member may have moved it.
+                Err(Unread::Lost) => {
+                    self.state.lock().must_catch_up = true;
+                    self.to_commit.notify_one();
+                    continue;
+                }
+            };
+        }
+        self.give_up_on(key.hash);
+        Ok(Sighting { entry: None, stamp: self.state.lock().stamp(key.hash) })
+    }
+
+    /// Its listing leads nowhere.
+    pub(super) fn give_up_on(&self, hash: u64) {
+        let mut state = self.state.lock();
+        if state.drops.len() < self.limits.recent && state.fenced.contains(self.slot_of(hash)) {
+            state.owe_drop(hash, self.clock.now());
+        }
+    }
+
+    fn forget(&self, state: &mut State, hash: u64) {
+        state.touch(hash);
+        state.forget_upload(hash);
+        if self.lists(state, hash) != Some(false) {
+            state.owe_drop(hash, self.clock.now());
+        }
+    }
+
+    /// Hides the tag's entries at once. [`Bucket::record`] makes that last.
+    pub fn purge(&self, tag: u64) -> Result<(), Failure> {
+        let mut state = self.state.lock();
+        if state.purges.len() >= self.limits.recent {
+            return Err(unavailable());
+        }
+        let ticket = state.next_ticket();
+        state.purges.insert(tag, ticket);
+        state.forget_uploads(|upload| upload.listing.tags.contains(&tag));
+        state.touch_all();
+        Ok(())
+    }
+
+    /// Returns once every removal so far is in the bucket.
+    pub async fn record(&self) -> Result<(), Failure> {
+        let (ticket, life) = {
+            let mut state = self.state.lock();
+            state.awaited = state.ticket;
+            (state.ticket, state.life)
+        };
+        self.to_commit.notify_one();
+        self.wait(self.patience(), |state| state.recorded >= ticket || state.life != life || self.is_down(state)).await;
+        let state = self.state.lock();
+        (state.recorded >= ticket && state.life == life).then_some(()).ok_or_else(unrecorded)
+    }
+
+    async fn confirm_removal(&self, hash: u64) -> Result<(), Failure> {
+        let slot = self.slot_of(hash);
+        let is_needless = || {
+            let mut state = self.state.lock();
+            if self.lists(&state, hash) == Some(false) {
+                state.drops.remove(&hash);
+            }
+            !state.drops.contains_key(&hash) && !state.deposed.contains(slot)
+        };
+        if is_needless() {
+            return Ok(());
+        }
+        let may_ask = {
+            let state = self.state.lock();
+            if state.deposed.contains(slot) {
+                return Err(unrecorded());
+            }
+            state.fenced.contains(slot) && self.lists(&state, hash).is_none()
+        };
+        // That leaves the index's answer in the cache, for this write and for its neighbours.
+        if may_ask && timeout(self.settings.timeout(), self.listing(hash)).await.is_ok() && is_needless() {
+            return Ok(());
+        }
+        self.record().await
+    }
+
+    /// It has failed for longer than a write would wait.
+    fn is_down(&self, state: &State) -> bool {
+        state.failing_since.is_some_and(|since| self.clock.now() > since + self.patience())
+    }
+
+    fn has_room(&self, state: &State, bytes: usize) -> bool {
+        state.uploads.is_empty() || state.upload_bytes + bytes <= self.limits.uploads
+    }
+
+    /// So that entries which come with their slots can be told from those that the bucket lacks.
+    pub async fn await_fence(&self) {
+        let is_over =
+            |state: &State| state.failing_since.is_some() || state.standing.claimed.without(&state.fenced).is_empty();
+        self.wait(self.settings.timeout() / 8, is_over).await;
+    }
+}
+
+impl LowerTier for Arc<Bucket> {
+    fn may_hold(&self, key: &Key<'_>) -> bool {
+        let state = self.state.lock();
+        state.uploads.contains_key(&key.hash)
+            || state.will_read(self.slot_of(key.hash))
+                && !state.drops.contains_key(&key.hash)
+                && self.lists(&state, key.hash) != Some(false)
+    }
+
+    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Sighting, Failure>> {
+        Box::pin(async move {
+            let found = timeout(self.settings.timeout(), self.get_in_time(key)).await;
+            found.unwrap_or_else(|_| Err(self.fail("a read took longer than `objectStore.timeout`")))
+        })
+    }
+
+    fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool {
+        self.state.lock().stamp(key.hash) == sighting.stamp
+    }
+
+    fn admit<'a>(&'a self, key: &'a Key<'_>, bytes: usize) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            let may_go_on = |state: &State| {
+                bytes == 0 || self.has_room(state, bytes + self.limits.uploads / 8) || state.failing_since.is_some()
+            };
+            self.wait(self.settings.timeout(), may_go_on).await;
+            let state = self.state.lock();
+            let is_stuck = self.is_down(&state) || state.drops.len() >= self.limits.recent;
+            let is_hopeless = state.deposed.contains(self.slot_of(key.hash))
+                || is_stuck && self.lists(&state, key.hash) != Some(false);
+            if is_hopeless { Err(unavailable()) } else { Ok(()) }
+        })
+    }
+
+    fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
+        let (state, record, now) = (&mut *self.state.lock(), &entry.record, self.clock.now());
+        if stay.is_moved && (self.lists(state, key.hash) == Some(true) || state.uploads.contains_key(&key.hash)) {
+            return Ok(());
+        }
+        let alone = record.far_as::<AloneValue>().map(|alone| alone.name());
+        let listing = Listing {
+            hash: key.hash,
+            version: entry.version,
+            until: Some(self.clock.unix_micros(stay.until)).filter(|until| *until != u64::MAX),
+            tags: record.tags().map(|tag| tag_print(stay.group, tag)).collect(),
+            alone,
+            pack: 0,
+            offset: 0,
+            length: 0,
+        };
+        let upload = Upload {
+            ticket: state.ticket + 1,
+            queued: now,
+            entry: entry.clone(),
+            listing,
+            pack_length: None,
+            needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
+            only_if_absent: stay.is_moved,
+        };
+        if !state.will_read(self.slot_of(key.hash)) || !self.has_room(state, upload.bytes()) {
+            return Err(unavailable());
+        }
+        state.next_ticket();
+        if !stay.is_moved {
+            self.forget(state, key.hash);
+        }
+        let packs_before = state.upload_bytes / self.limits.pack;
+        state.upload_bytes += upload.bytes();
+        state.hurried = if stay.is_sole { upload.ticket } else { state.hurried };
+        state.uploads.insert(key.hash, upload);
+        if stay.is_sole || state.upload_bytes / self.limits.pack > packs_before {
+            self.to_pack.notify_one();
+        }
+        Ok(())
+    }
+
+    fn remove(&self, key: &Key<'_>) {
+        self.forget(&mut self.state.lock(), key.hash);
+    }
+
+    fn confirm<'a>(&'a self, key: &'a Key<'_>, written: Written) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            let ticket =
+                self.state.lock().uploads.get(&key.hash).map(|upload| upload.ticket).filter(|_| written.is_kept);
+            let is_sent =
+                |state: &State| state.uploads.get(&key.hash).is_none_or(|upload| Some(upload.ticket) != ticket);
+            if !self.wait(self.patience(), is_sent).await {
+                return Err(unrecorded());
+            }
+            self.confirm_removal(key.hash).await
+        })
+    }
+
+    fn sink(&self, key: &Key<'_>) -> Option<Box<dyn FarSink>> {
+        let is_sound = self.state.lock().failing_since.is_none();
+        is_sound.then(|| Box::new(AloneSink::new(self.clone(), key.hash, None)) as _)
+    }
+}
+
+fn unrecorded() -> Failure {
+    FailureKind::OutcomeUnknown
+        .because("the write may or may not last, as it could not be recorded in the object store; send it again")
+}

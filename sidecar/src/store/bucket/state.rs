@@ -1,0 +1,155 @@
+//! A member's picture of the bucket, and the changes that it owes to it. It does no I/O itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::catalog::{Catalog, Listing, RootName};
+use crate::host::Moment;
+use crate::ring::{Slot, SlotSet};
+use crate::store::Entry;
+
+const STAMPS: usize = 1024;
+/// An upload's place in the table, and its listing.
+const BYTES_AN_UPLOAD: usize = 320;
+
+/// What the node may do now.
+#[derive(Clone, Default)]
+pub struct Standing {
+    pub round: u64,
+    pub cluster: Option<String>,
+    pub claimed: SlotSet,
+    pub lease_until: Moment,
+    /// A peer does without this bucket, so its writes are not recorded here.
+    pub is_apart: bool,
+}
+
+#[derive(Clone)]
+pub struct Upload {
+    pub ticket: u64,
+    pub queued: Moment,
+    pub entry: Entry,
+    /// It has its place once `pack_length` is set.
+    pub listing: Listing,
+    pub pack_length: Option<u32>,
+    /// It is too large to pack, and its own object is yet to be made.
+    pub needs_object: bool,
+    pub only_if_absent: bool,
+}
+
+impl Upload {
+    /// A far value is not in memory.
+    pub fn bytes(&self) -> usize {
+        self.entry.record.footprint() + BYTES_AN_UPLOAD
+    }
+}
+
+#[derive(Default)]
+pub struct State {
+    pub catalog: Catalog,
+    /// The last commit in `catalog`, and the root that it started from.
+    pub head: u64,
+    pub root: RootName,
+    pub root_seen: Moment,
+    pub collector_seen: Option<Moment>,
+    /// A root that this node has made, and the one that it is to replace.
+    pub new_root: Option<(RootName, RootName)>,
+    /// What it is to make one of.
+    pub to_collect: Option<(Catalog, RootName, u64)>,
+
+    pub standing: Standing,
+    /// Claimed slots whose former owners can commit no more, so that `catalog` has the last word on them.
+    pub fenced: SlotSet,
+    pub fencing: SlotSet,
+    /// Claimed slots that another writer has fenced since.
+    pub deposed: SlotSet,
+    pub owes_reset: bool,
+    /// Rises when what was owed is given up.
+    pub life: u64,
+
+    /// Each change takes the next.
+    pub ticket: u64,
+    /// The removals up to this one are in the bucket, and somebody waits for those up to that one.
+    pub recorded: u64,
+    pub awaited: u64,
+    /// Hashes and tags, with their tickets. Until they are committed, they hide what the bucket has.
+    pub drops: BTreeMap<u64, u64>,
+    pub purges: BTreeMap<u64, u64>,
+    pub drops_since: Option<Moment>,
+    pub uploads: BTreeMap<u64, Upload>,
+    pub upload_bytes: usize,
+    /// Uploads up to this ticket do not wait for company.
+    pub hurried: u64,
+    /// What is in a commit that may yet land.
+    pub in_doubt: BTreeSet<u64>,
+
+    pub failing_since: Option<Moment>,
+    pub must_catch_up: bool,
+    stamps: Vec<u32>,
+    common_stamp: u64,
+}
+
+impl State {
+    /// Changes whenever the answer for this hash may have.
+    pub fn stamp(&self, hash: u64) -> u64 {
+        self.common_stamp + self.stamps.get(hash as usize % STAMPS).copied().map_or(0, u64::from)
+    }
+
+    pub fn touch(&mut self, hash: u64) {
+        self.stamps.resize(STAMPS, 0);
+        self.stamps[hash as usize % STAMPS] = self.stamps[hash as usize % STAMPS].wrapping_add(1);
+    }
+
+    pub fn touch_all(&mut self) {
+        self.common_stamp += 1 << 32;
+    }
+
+    pub fn next_ticket(&mut self) -> u64 {
+        self.ticket += 1;
+        self.ticket
+    }
+
+    pub fn owe_drop(&mut self, hash: u64, now: Moment) {
+        let ticket = self.next_ticket();
+        self.drops.insert(hash, ticket);
+        self.drops_since.get_or_insert(now);
+    }
+
+    pub fn forget_upload(&mut self, hash: u64) {
+        self.upload_bytes -= self.uploads.remove(&hash).map_or(0, |upload| upload.bytes());
+    }
+
+    pub fn forget_uploads(&mut self, is_unwanted: impl Fn(&Upload) -> bool) {
+        self.upload_bytes -=
+            self.uploads.extract_if(.., |_, upload| is_unwanted(upload)).map(|it| it.1.bytes()).sum::<usize>();
+    }
+
+    pub fn may_read(&self, slot: Slot) -> bool {
+        self.fenced.contains(slot) && !self.owes_reset && !self.standing.is_apart
+    }
+
+    pub fn will_read(&self, slot: Slot) -> bool {
+        self.standing.claimed.contains(slot) && !self.deposed.contains(slot) && !self.standing.is_apart
+    }
+
+    pub fn stand(&mut self, standing: Standing, slot_count: usize) {
+        if standing.round != self.standing.round {
+            self.deposed = SlotSet::default();
+        }
+        if standing.is_apart || !self.standing.claimed.without(&standing.claimed).is_empty() {
+            (self.fenced, self.fencing) =
+                (self.fenced.intersection(&standing.claimed), self.fencing.intersection(&standing.claimed));
+            self.forget_uploads(|upload| {
+                standing.is_apart || !standing.claimed.contains(Slot::of(upload.listing.hash, slot_count))
+            });
+            self.touch_all();
+        }
+        self.standing = standing;
+    }
+
+    /// Another node may have written to these slots, so what is owed to them is older than it seems.
+    pub fn disown(&mut self, is_lost: impl Fn(u64) -> bool) {
+        self.drops.retain(|hash, _| !is_lost(*hash));
+        self.forget_uploads(|upload| is_lost(upload.listing.hash));
+        self.life += 1;
+        self.touch_all();
+    }
+}

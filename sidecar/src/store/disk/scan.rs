@@ -1,0 +1,117 @@
+//! Reading a segment that has no sound hint.
+//!
+//! A bad frame is either torn or damaged. A torn one was being written when the machine stopped, so the log ends before
+//! it. A damaged one had counted, so whatever it replaced must not come back.
+
+use super::frame::{self, Event, Hint, MARKER, PREFIX_BYTES, Position, Prefix};
+use super::volume::VolumeFile;
+
+const READ_AT_ONCE: usize = 256 << 10;
+const SECTOR: u64 = 512;
+
+pub struct Scanned {
+    pub hint: Hint,
+    /// It stops short of its [`Event::End`].
+    pub is_cut: bool,
+    pub is_damaged: bool,
+}
+
+struct Window<'a> {
+    file: Option<&'a dyn VolumeFile>,
+    length: u64,
+    start: u64,
+    bytes: Vec<u8>,
+    is_unreadable: bool,
+    disk: u64,
+    segment: u32,
+}
+
+impl Window<'_> {
+    /// Fewer at the file's end.
+    fn at(&mut self, offset: u64, count: usize) -> &[u8] {
+        let end = self.length.min(offset + count as u64).max(offset);
+        if offset < self.start || end > self.start + self.bytes.len() as u64 {
+            self.start = offset;
+            self.bytes.resize(self.length.saturating_sub(offset).min(count.max(READ_AT_ONCE) as u64) as usize, 0);
+            if self.file.is_none_or(|file| file.read_at(&mut self.bytes, offset).is_err()) {
+                self.is_unreadable = true;
+                self.bytes.fill(!0);
+            }
+        }
+        &self.bytes[(offset - self.start) as usize..(end - self.start) as usize]
+    }
+
+    fn head_at(&mut self, offset: u64) -> Option<Prefix> {
+        let prefix = Prefix::read(self.at(offset, PREFIX_BYTES))?;
+        let (disk, at) = (self.disk, Position { segment: self.segment, offset: offset as u32 });
+        prefix.head_is_sound(disk, at, self.at(offset, prefix.head_length)).then_some(prefix)
+    }
+
+    fn next_head(&mut self, from: u64) -> Option<(u64, Prefix)> {
+        (from..self.length).find_map(|offset| Some((offset, self.head_at(offset)?)))
+    }
+
+    /// Whether a later frame says that the log had been synced past `offset`.
+    fn was_synced(&mut self, offset: u64) -> bool {
+        let (at, mut next) = (Position { segment: self.segment, offset: offset as u32 }, offset + 1);
+        while let Some((found, prefix)) = self.next_head(next) {
+            if prefix.synced > at {
+                return true;
+            }
+            next = found + prefix.length as u64;
+        }
+        false
+    }
+
+    /// A sector that never reached the device reads as zeros.
+    fn has_hole(&mut self, mut offset: u64, end: u64) -> bool {
+        while offset < end {
+            let next = (offset + 1).next_multiple_of(SECTOR);
+            if self.at(offset, (next - offset) as usize).iter().all(|byte| *byte == 0) {
+                return true;
+            }
+            offset = next;
+        }
+        false
+    }
+
+    fn is_cut_by_the_end(&mut self, offset: u64, head: Option<&Prefix>) -> bool {
+        let (left, bytes) = ((self.length - offset) as usize, self.at(offset, PREFIX_BYTES));
+        match head {
+            Some(head) => left < head.length,
+            None => bytes[0] == MARKER && Prefix::read(bytes).map_or(left < PREFIX_BYTES, |it| left < it.head_length),
+        }
+    }
+}
+
+/// `is_synced` is for a segment that is known to have been synced whole.
+pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_synced: bool) -> Scanned {
+    let (file, length) = (file.map(|(file, _)| file), file.map_or(0, |(_, length)| length.min(u32::MAX.into())));
+    let mut window = Window { file, length, start: 0, bytes: Vec::new(), is_unreadable: false, disk, segment };
+    let (mut scanned, mut offset) = (Scanned { hint: Hint::default(), is_cut: true, is_damaged: false }, 0);
+    let (lost, end) = (frame::encode(&Event::Lost), frame::encode(&Event::End));
+    while offset < length && scanned.is_cut {
+        let head = window.head_at(offset);
+        let next = match &head {
+            Some(head) => length.min(offset + head.length as u64),
+            None => window.next_head(offset + 1).map_or(length, |(next, _)| next),
+        };
+        if !head.as_ref().is_some_and(|head| head.body_is_sound(window.at(offset, head.length))) {
+            let looks_torn =
+                next == length && window.is_cut_by_the_end(offset, head.as_ref()) || window.has_hole(offset, next);
+            if looks_torn && !is_synced && !window.is_unreadable && !window.was_synced(offset) {
+                return scanned;
+            }
+            scanned.is_damaged = true;
+        }
+        // With its head, a damaged entry still replaces the one before, and is a miss when it is read.
+        let event = head.map_or(&lost[..], |head| &window.at(offset, head.head_length)[PREFIX_BYTES..]);
+        scanned.hint.add((next - offset) as u32, event);
+        (scanned.is_cut, offset) = (event != end, next);
+    }
+    if scanned.is_cut && is_synced {
+        scanned.hint.add(0, &lost);
+        (scanned.is_cut, scanned.is_damaged) = (false, true);
+    }
+    scanned
+}

@@ -1,0 +1,85 @@
+//! A value on its way in, which stays in memory if it is small enough, and otherwise goes far.
+
+use peerfill_crds::Size;
+
+use super::{Budget, FarSink, PIECE_BYTES, Purpose, Record, RecordHead, ValueBuffer};
+use crate::failure::{Failure, FailureKind};
+
+/// How large a value may be, and where it then goes.
+pub struct Room {
+    pub in_memory: usize,
+    pub most: u64,
+    /// For one between the two.
+    pub sink: Option<Box<dyn FarSink>>,
+    /// What to do about one that is larger.
+    pub advice: &'static str,
+}
+
+impl Room {
+    pub fn in_memory(most: usize, advice: &'static str) -> Self {
+        Self { in_memory: most, most: most as u64, sink: None, advice }
+    }
+
+    fn check(&self, length: u64) -> Result<(), Failure> {
+        if length > self.most {
+            let cause = format!("the body is over the limit of {}; {}", Size(self.most), self.advice);
+            return Err(FailureKind::TooLarge.because(cause));
+        }
+        if length > self.in_memory as u64 && self.sink.is_none() {
+            let cause = "the value is too large for memory, and the tier that would take it is failing; try again";
+            return Err(FailureKind::Unavailable.because(cause));
+        }
+        Ok(())
+    }
+}
+
+pub struct Intake {
+    room: Room,
+    /// `None` once the value has gone far.
+    buffer: Option<ValueBuffer>,
+    filled: u64,
+}
+
+impl Intake {
+    pub async fn new(budget: &Budget, room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
+        room.check(expected)?;
+        let buffer = match expected <= room.in_memory as u64 {
+            true => Some(budget.buffer(expected as usize, room.in_memory, purpose).await?),
+            false => None,
+        };
+        Ok(Self { room, buffer, filled: 0 })
+    }
+
+    /// The same record, where the room would have it.
+    pub async fn copy(budget: &Budget, record: &Record, room: Room) -> Result<Record, Failure> {
+        let mut intake = Self::new(budget, room, record.length(), Purpose::PeersValue).await?;
+        while let Some(piece) = record.piece(intake.filled, PIECE_BYTES).await? {
+            intake.append(piece.value()).await?;
+        }
+        intake.finish(record.to_head()).await
+    }
+
+    pub fn filled(&self) -> u64 {
+        self.filled
+    }
+
+    pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {
+        self.filled += chunk.len() as u64;
+        self.room.check(self.filled)?;
+        if let Some(buffer) = self.buffer.as_mut().filter(|_| self.filled <= self.room.in_memory as u64) {
+            return buffer.append(chunk).await;
+        }
+        let sink = self.room.sink.as_mut().ok_or_else(Failure::panicked)?;
+        if let Some(buffer) = self.buffer.take() {
+            sink.append(buffer.bytes()).await?;
+        }
+        sink.append(chunk).await
+    }
+
+    pub async fn finish(self, head: RecordHead) -> Result<Record, Failure> {
+        match self.buffer {
+            Some(buffer) => Ok(buffer.finish(head)),
+            None => Ok(Record::far_away(head, self.room.sink.ok_or_else(Failure::panicked)?.finish().await?)),
+        }
+    }
+}
