@@ -1,6 +1,7 @@
 //! What the tests, the demo and the benchmarks share. It sees peerfill only from outside, as a user does.
 
 mod client;
+mod files;
 mod herd;
 mod latency;
 mod metric;
@@ -13,6 +14,7 @@ mod traffic;
 mod wait;
 
 pub use client::{Arrival, Call, Endpoint, Reply, escape};
+pub use files::{FileFacts, files_in};
 pub use herd::{allow_many_sockets, herd};
 pub use latency::Latencies;
 pub use metric::sum_of_metric;
