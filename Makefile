@@ -5,7 +5,7 @@ SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pac
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo test simulate e2e bench image cluster cluster-down lint crd
+.PHONY: help demo test s3-server simulate e2e bench image cluster cluster-down lint crd
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -14,8 +14,15 @@ demo: ## Show the promises on a ring of three processes
 	$(BUILD_PROGRAMS)
 	"$(TARGET_DIR)/release/demo"
 
-test: ## Run every test that needs no Kubernetes
+test: s3-server ## Run every test that needs no Kubernetes
 	cargo test --workspace
+
+s3-server: target/s3/requirements.txt ## Install moto, the tests' S3 server, under target/s3
+
+target/s3/requirements.txt: e2e/s3/requirements.txt
+	python3 -m venv --clear target/s3
+	target/s3/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	cp $< $@
 
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
@@ -23,10 +30,10 @@ simulate: ## Run 5,000 seeds of the simulation
 e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)
 
-bench: ## Run the benchmarks
+bench: s3-server ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes
 	$(BUILD_PROGRAMS)
-	"$(TARGET_DIR)/release/bench"
-	e2e/cluster/bench "$(TARGET_DIR)/release/bench"
+	"$(TARGET_DIR)/release/bench" $(ONLY)
+	$(if $(ONLY),,e2e/cluster/bench "$(TARGET_DIR)/release/bench")
 
 image: ## Build localhost/peerfill:dev as target/image.tar
 	e2e/cluster/image

@@ -24,3 +24,9 @@ pub fn files_in(folder: &Path) -> Vec<FileFacts> {
     };
     paths.into_iter().flat_map(facts).collect()
 }
+
+/// A sum of lengths that the folder really had at one moment, at least: each file counts with the lesser of two looks.
+pub fn bytes_in(folder: &Path) -> u64 {
+    let look_again = |file: &FileFacts| file.path.metadata().map_or(0, |facts| facts.len().min(file.length));
+    files_in(folder).iter().map(look_again).sum()
+}

@@ -1,5 +1,6 @@
 //! What the tests, the demo and the benchmarks share. It sees peerfill only from outside, as a user does.
 
+mod bucket;
 mod client;
 mod files;
 mod herd;
@@ -13,8 +14,9 @@ mod ring;
 mod traffic;
 mod wait;
 
+pub use bucket::{Bucket, BucketRelay, Counts, Fault, Object, xml_texts};
 pub use client::{Arrival, Call, Endpoint, Reply, escape};
-pub use files::{FileFacts, files_in};
+pub use files::{FileFacts, bytes_in, files_in};
 pub use herd::{allow_many_sockets, herd};
 pub use latency::Latencies;
 pub use metric::sum_of_metric;

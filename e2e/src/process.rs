@@ -56,6 +56,15 @@ impl Process {
         waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).expect("a parent may wait for its child");
     }
 
+    /// While `failing`, every write to a file fails, as on a full disk. It limits their size to nothing.
+    #[cfg(target_os = "linux")]
+    pub fn fail_file_writes(&self, failing: bool) {
+        use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+        let usual = getrlimit(Resource::Fsize);
+        let limit = if failing { Rlimit { current: Some(0), ..usual } } else { usual };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).expect("a parent may limit its child");
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().expect("a parent may wait for its child").is_none()
     }

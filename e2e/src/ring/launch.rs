@@ -11,11 +11,13 @@ pub struct Launch {
     pub(super) name: String,
     flags: BTreeMap<&'static str, Option<OsString>>,
     variables: BTreeMap<&'static str, OsString>,
+    survives_file_limit: bool,
 }
 
 impl Launch {
     pub(super) fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), flags: BTreeMap::new(), variables: BTreeMap::new() }.flag("--name", name)
+        Self { name: name.to_owned(), flags: BTreeMap::new(), variables: BTreeMap::new(), survives_file_limit: false }
+            .flag("--name", name)
     }
 
     /// Replaces any earlier value of the flag.
@@ -39,8 +41,17 @@ impl Launch {
         self
     }
 
+    /// Readies the node for [`crate::Process::fail_file_writes`].
+    pub fn with_a_disk_that_can_fail(self) -> Self {
+        Self { survives_file_limit: true, ..self }
+    }
+
     pub(super) fn command(&self, binary: &Path) -> Command {
-        let mut command = Command::new(binary);
+        let mut command = Command::new(if self.survives_file_limit { Path::new("bash") } else { binary });
+        if self.survives_file_limit {
+            // The limit's signal would end it, and its log is a file too.
+            command.args(["-c", r#"trap '' XFSZ; exec "$0" "$@" 2> >(cat >&2)"#]).arg(binary);
+        }
         // The caller's own PEERFILL_* variables must not reach the node.
         command.arg("serve").env_clear().envs(&self.variables);
         for (flag, value) in &self.flags {

@@ -10,11 +10,15 @@ impl Ring {
     /// The usual command line for `name`, whose file gets the latest list. Before any list, it is a ring of one.
     pub fn launch(&mut self, name: &str) -> Launch {
         let Addresses { app, peer, admin, .. } = self.addresses(name);
-        let launch = Launch::new(name)
+        let mut launch = Launch::new(name)
             .flag("--config", self.folder.path().join("settings.yaml"))
             .flag("--listen", app.to_string())
             .flag("--peer-listen", peer.to_string())
             .flag("--admin-listen", admin.to_string());
+        if self.with_disks.contains(name) {
+            launch = launch.flag("--data-dir", self.data_dir(name));
+        }
+        let launch = self.variables.iter().fold(launch, |launch, (name, value)| launch.variable(name, value));
         if self.members.is_empty() {
             return launch;
         }

@@ -7,7 +7,7 @@ mod lifecycle;
 mod membership;
 mod node;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ use tempfile::TempDir;
 pub use launch::Launch;
 pub use node::{Addresses, Node};
 
-use crate::{Endpoint, Ports, Relay, allow_many_sockets};
+use crate::{BucketRelay, Endpoint, Ports, Relay, allow_many_sockets};
 
 const LOG_LINES_SHOWN: usize = 60;
 
@@ -30,6 +30,8 @@ pub struct Ring {
     addresses: BTreeMap<String, Addresses>,
     epoch: u64,
     members: Vec<String>,
+    with_disks: BTreeSet<String>,
+    variables: Vec<(&'static str, String)>,
 }
 
 impl Ring {
@@ -44,6 +46,8 @@ impl Ring {
             addresses: BTreeMap::new(),
             epoch: 0,
             members: Vec::new(),
+            with_disks: BTreeSet::new(),
+            variables: Vec::new(),
         };
         ring.write("settings.yaml", settings);
         ring
@@ -71,6 +75,24 @@ impl Ring {
         let relay = Relay::to(addresses.peer).await.expect("the relay starts");
         self.addresses.insert(name.to_owned(), Addresses { listed: relay.address(), ..addresses });
         relay
+    }
+
+    /// From their next start on, these have a `--data-dir`, which outlives their processes.
+    pub fn give_disks(&mut self, names: &[&str]) {
+        self.with_disks.extend(names.iter().map(|name| (*name).to_owned()));
+    }
+
+    pub fn data_dir(&self, name: &str) -> PathBuf {
+        self.folder.path().join(format!("{name}.data"))
+    }
+
+    /// Nodes that start from now on reach their bucket this way.
+    pub fn use_bucket(&mut self, relay: &BucketRelay) {
+        self.variables = relay.variables().into();
+    }
+
+    pub fn running(&self) -> Vec<String> {
+        self.nodes.keys().cloned().collect()
     }
 
     /// The app APIs of these nodes.
