@@ -27,3 +27,4 @@ mod steady_traffic;
 mod streams;
 mod support;
 mod tags;
+mod tiers;
