@@ -81,12 +81,12 @@ impl Process {
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
     }
 
-    /// User and system time, over all of its threads. Linux only.
+    /// User and system time, over all of its threads and the children that it has reaped. Linux only.
     pub fn cpu_time(&self) -> Result<Duration> {
         let stat = self.read_proc("stat")?;
-        // proc_pid_stat(5): utime and stime are the 12th and 13th fields after the name, which may hold spaces.
+        // proc_pid_stat(5): utime, stime, cutime and cstime are the 12th to 15th fields after the name, which may hold spaces.
         let fields = stat.rsplit_once(')').context("no name in its stat")?.1.split_whitespace();
-        let ticks = fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
+        let ticks = fields.skip(11).take(4).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
         Ok(Duration::from_secs(ticks.into()) / u32::try_from(rustix::param::clock_ticks_per_second())?)
     }
 

@@ -9,6 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use peerfill_e2e::Process;
 
+use crate::load::Load;
+
 pub const CONNECTIONS: usize = 64;
 
 /// Looks on the PATH, and where Debian keeps servers.
@@ -19,9 +21,8 @@ pub fn find(program: &str, package: &str) -> Result<PathBuf> {
         .with_context(|| format!("{program} is missing; install it, for example with `apt-get install {package}`"))
 }
 
-/// wrk on one CPU, and the servers on another.
+/// The load on one CPU, and the servers on another.
 pub struct LoadGenerator {
-    wrk: PathBuf,
     taskset: PathBuf,
     own_cpu: String,
     server_cpu: String,
@@ -33,7 +34,7 @@ impl LoadGenerator {
         let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap_or_default();
         let mut cpus = allowed.trim().split([',', '-']).map(str::to_owned);
         let (server_cpu, own_cpu) = cpus.next().zip(cpus.next_back()).context("this benchmark needs two CPUs")?;
-        Ok(Self { wrk: find("wrk", "wrk")?, taskset: find("taskset", "util-linux")?, own_cpu, server_cpu })
+        Ok(Self { taskset: find("taskset", "util-linux")?, own_cpu, server_cpu })
     }
 
     pub fn pin(&self, server: &Process) -> Result<()> {
@@ -45,13 +46,23 @@ impl LoadGenerator {
     /// How many requests were answered in `period`. Any failure among them is an error.
     pub async fn run(&self, server: SocketAddr, target: &str, period: Duration) -> Result<u32> {
         let mut wrk = Command::new(&self.taskset);
-        wrk.args(["--cpu-list", &self.own_cpu]).arg(&self.wrk);
+        wrk.args(["--cpu-list", &self.own_cpu]).arg(find("wrk", "wrk")?);
         wrk.args(["-t1", &format!("-c{CONNECTIONS}"), &format!("-d{}s", period.as_secs())]);
         wrk.arg(format!("http://{server}{target}"));
         let report = tokio::task::spawn_blocking(move || output_of(&mut wrk)).await??;
         ensure!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "requests failed:\n{report}");
         let count = report.lines().find_map(|line| line.split_once(" requests in ")?.0.trim().parse().ok());
         count.with_context(|| format!("wrk reported no count:\n{report}"))
+    }
+
+    /// As [`LoadGenerator::run`], with this program in place of wrk. Gives the requests answered, and the seconds.
+    pub async fn run_own(&self, load: &Load, period: Duration) -> Result<(f64, f64)> {
+        let mut command = Command::new(&self.taskset);
+        command.args(["--cpu-list", &self.own_cpu]).arg(env::current_exe()?);
+        command.args(["load", "--seconds", &period.as_secs().to_string()]).args(load.arguments());
+        let report = tokio::task::spawn_blocking(move || output_of(&mut command)).await??;
+        let (answered, seconds) = report.trim().split_once(' ').context("the load generator reported nothing")?;
+        Ok((answered.parse()?, seconds.parse()?))
     }
 }
 

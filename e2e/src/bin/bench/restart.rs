@@ -1,0 +1,59 @@
+//! From a start after kill -9 until a million entries are served again, beside Redis.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use peerfill_e2e::{Ports, Ring, eventually};
+
+use crate::figures::{Samples, print_target};
+use crate::load::{Load, Operation, Protocol};
+use crate::redis;
+
+const KEYS: usize = 1_000_000;
+const VALUE_SIZE: usize = 100;
+const MOST_SECONDS: f64 = 2.0;
+
+pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
+    println!("A restart with {KEYS} entries of {VALUE_SIZE} bytes: {rounds} rounds, median (range)\n");
+    let mut ring = Ring::new(peerfill, "disk: {}");
+    ring.give_disks(&["a"]);
+    ring.form(&["a"]).await;
+    let (folder, mut ports) = (tempfile::tempdir()?, Ports::claim());
+    let address = ports.take();
+    let mut redis = redis::start(folder.path(), address, "everysec").await?;
+    for (protocol, address) in [(Protocol::Http, ring["a"].address()), (Protocol::Resp, address)] {
+        let (group, operation) = ("default".to_owned(), Operation::Fill);
+        Load { protocol, address, group, operation, keys: KEYS, value_size: VALUE_SIZE }.run(Duration::ZERO).await?;
+    }
+    redis::wait_for_rewrite(address).await;
+
+    let [mut first_hit, mut first_write, mut redis_answers] = <[Samples; 3]>::default();
+    let last = format!("/cache/{}", Load::key(KEYS - 1));
+    for _ in 0..rounds {
+        // Past the interval of both servers' syncs.
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        ring.kill("a");
+        let started = Instant::now();
+        ring.start("a").await;
+        eventually("it gives the last entry", async || ring["a"].get(&last).await.status == 200).await;
+        first_hit.push(started.elapsed().as_secs_f64());
+        eventually("it takes a write", async || ring["a"].put(&last, vec![0; VALUE_SIZE]).await.status == 204).await;
+        first_write.push(started.elapsed().as_secs_f64());
+        let stats = ring["a"].get("/stats").await.json();
+        ensure!(stats["keys"] == KEYS, "entries are lost: {stats}");
+
+        drop(redis);
+        let started = Instant::now();
+        redis = redis::start(folder.path(), address, "everysec").await?;
+        redis_answers.push(started.elapsed().as_secs_f64());
+        let size = redis::ask(address, "DBSIZE").await?;
+        ensure!(size.starts_with(&format!(":{KEYS}\r")), "Redis lost entries: {size}");
+    }
+    println!("  {:<24}{:<24}Redis answers, s", "first hit, s", "first write, s");
+    println!("  {first_hit:24.2}{first_write:24.2}{redis_answers:.2}\n");
+    let seconds = first_hit.median();
+    print_target(&format!("a hit within {MOST_SECONDS} s"), &format!("{seconds:.2}"), seconds <= MOST_SECONDS);
+    println!();
+    Ok(())
+}
