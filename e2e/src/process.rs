@@ -56,6 +56,15 @@ impl Process {
         waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).expect("a parent may wait for its child");
     }
 
+    /// While `failing`, every write to a file fails, as on a full disk. It limits their size to nothing.
+    #[cfg(target_os = "linux")]
+    pub fn fail_file_writes(&self, failing: bool) {
+        use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+        let usual = getrlimit(Resource::Fsize);
+        let limit = if failing { Rlimit { current: Some(0), ..usual } } else { usual };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).expect("a parent may limit its child");
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().expect("a parent may wait for its child").is_none()
     }
@@ -72,12 +81,12 @@ impl Process {
         Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
     }
 
-    /// User and system time, over all of its threads. Linux only.
+    /// User and system time, over all of its threads and the children that it has reaped. Linux only.
     pub fn cpu_time(&self) -> Result<Duration> {
         let stat = self.read_proc("stat")?;
-        // proc_pid_stat(5): utime and stime are the 12th and 13th fields after the name, which may hold spaces.
+        // proc_pid_stat(5): utime, stime, cutime and cstime are the 12th to 15th fields after the name, which may hold spaces.
         let fields = stat.rsplit_once(')').context("no name in its stat")?.1.split_whitespace();
-        let ticks = fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
+        let ticks = fields.skip(11).take(4).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
         Ok(Duration::from_secs(ticks.into()) / u32::try_from(rustix::param::clock_ticks_per_second())?)
     }
 
