@@ -123,8 +123,10 @@ impl Node {
         let Some(entry) = below.seen_in(unread).filter(|entry| entry.record.far_as::<AloneValue>().is_some()) else {
             return;
         };
-        let has_a_place_above = entry.record.length() <= self.limits(key.group).in_memory as u64
-            || !self.tiers.can_take(&entry.record, self.groups().policy(key.group));
+        let groups = self.groups();
+        let has_a_place_above = !self.tiers.can_take(&entry.record, groups.policy(key.group))
+            || groups.get(key.group).tier(TierName::Memory).is_some()
+                && entry.record.length() <= self.limits(key.group).in_memory as u64;
         let mut filling = self.filling.lock();
         if has_a_place_above && filling.len() < MOST_FILLING && filling.insert(key.hash) {
             let (key, entry) = (key.clone(), entry.clone());

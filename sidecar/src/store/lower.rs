@@ -42,14 +42,22 @@ pub struct Sighting {
     pub stamp: u64,
 }
 
+/// Why an entry is being put.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    Write,
+    Load,
+    /// From a peer or a lower tier, so that it is no change.
+    Transfer,
+}
+
 /// The terms on which a tier takes an entry.
 #[derive(Clone, Copy)]
 pub struct Stay {
     pub group: GroupPrint,
     /// No later than the entry expires.
     pub until: Moment,
-    /// It has come with its slot, so a shared tier probably has it.
-    pub is_moved: bool,
+    pub occasion: Occasion,
     /// No tier above has it.
     pub is_sole: bool,
 }

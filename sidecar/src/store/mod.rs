@@ -17,13 +17,13 @@ pub use budget::{Budget, Purpose, ValueBuffer};
 pub use far::{Blocks, Far, FarSink, PIECE_BYTES};
 pub use intake::{Intake, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
-pub use lower::{GroupPrint, LowerTier, Sighting, Stay, Written, tag_print};
+pub use lower::{GroupPrint, LowerTier, Occasion, Sighting, Stay, Written, tag_print};
 pub use memory::MemoryTier;
 pub use record::{Field, MAX_TAG_BYTES, Record, RecordHead, join_tags};
 use serde::{Deserialize, Serialize};
 pub use spool::{Cut, Filler, Reader, SMALLEST_WINDOW, Spool};
 pub use terms::{Kind, Millis, Proxied, Terms};
-pub use tiers::{Below, Occasion, Policy, Tiers, Unread};
+pub use tiers::{Below, Policy, Tiers, Unread};
 
 use crate::host::Moment;
 use crate::key::{GroupId, Key};

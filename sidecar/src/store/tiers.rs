@@ -8,7 +8,7 @@ use peerfill_crds::{Group, Settings, TierName};
 
 use super::bucket::{AloneValue, Bucket};
 use super::disk::{Disk, ValueFile};
-use super::{Admission, Budget, Entry, GroupPrint, LowerTier, Record, Room, Sighting, Stay, Tier, Written};
+use super::{Admission, Budget, Entry, GroupPrint, LowerTier, Occasion, Record, Room, Sighting, Stay, Tier, Written};
 use crate::failure::Failure;
 use crate::host::Moment;
 use crate::key::Key;
@@ -29,15 +29,6 @@ pub struct Tiers {
 pub struct Policy<'a> {
     pub group: &'a Group,
     pub print: GroupPrint,
-}
-
-/// Why an entry is being put.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Occasion {
-    Write,
-    Load,
-    /// From a peer.
-    Transfer,
 }
 
 /// What one request has read from the lower tiers.
@@ -150,7 +141,7 @@ impl Tiers {
         let stay = Stay {
             group: policy.print,
             until: policy.until(TierName::Disk, entry, now)?,
-            is_moved: false,
+            occasion: Occasion::Transfer,
             is_sole: false,
         };
         Some(self.disk.as_ref()?.put(key, entry, stay))
@@ -200,13 +191,12 @@ impl Tiers {
             return Err(on_disk.and_then(Result::err).unwrap_or_else(|| self.budget.no_room()));
         }
         if let Some(bucket) = &self.bucket {
-            let is_moved = occasion == Occasion::Transfer;
-            let stay = |until| Stay { group: policy.print, until, is_moved, is_sole };
+            let stay = |until| Stay { group: policy.print, until, occasion, is_sole };
             let until = policy.until(TierName::ObjectStore, entry, now).filter(|_| is_value);
             match until.map(|until| bucket.put(key, entry, stay(until))) {
                 Some(Err(failure)) if is_sole => return Err(failure),
-                // What comes from a peer is no change.
-                Some(Err(_)) | None if !is_moved => bucket.remove(key),
+                Some(Err(_)) | None if occasion == Occasion::Write => bucket.remove(key),
+                Some(Err(_)) | None if occasion == Occasion::Load => bucket.supersede(key),
                 _ => {}
             }
         }
@@ -226,6 +216,12 @@ impl Tiers {
     pub fn remove(&self, key: &Key<'_>) {
         self.memory.remove(key);
         self.lower().for_each(|(_, tier)| tier.remove(key));
+    }
+
+    /// A load has nothing to keep.
+    pub fn supersede(&self, key: &Key<'_>) {
+        self.remove_here(key);
+        self.bucket.iter().for_each(|bucket| bucket.supersede(key));
     }
 
     /// The bucket is left to the key's owner.

@@ -181,7 +181,7 @@ impl World {
     /// The number, and with lower tiers, padding that makes a few values far.
     pub fn value(&self, number: u64) -> Vec<u8> {
         let length = if self.settings.has_lower_tier() {
-            [8, 8, 8, 8, 8, 900, 900, 5000, 5000, 20_000, 70_000][number as usize % 11]
+            [8, 8, 8, 8, 8, 896, 896, 5000, 5000, 20_000, 70_000][number as usize % 11]
         } else {
             8
         };

@@ -108,12 +108,13 @@ impl Node {
         head: &Arc<Head>,
         mut opened: Opened,
     ) -> Result<Option<Record>, Failure> {
+        let is_listed = || self.gates.lock(flight.slot).flights.of(key).iter().any(|it| it.version == flight.version);
         let room = match head.described.keep {
             _ if head.described.is_for_one() => {
                 Room::in_memory(self.limits(key.group).in_memory.min(SMALLEST_WINDOW), "")
             }
-            // A stand-in keeps nothing, and so has no use for a file.
-            Keep::Entry if self.view.load().claimed.contains(flight.slot) => self.room_for(key),
+            // One that is not listed, as a stand-in's is not, will not land, and so has no use for a file.
+            Keep::Entry if is_listed() => self.room_for(key),
             _ => self.limits(key.group),
         };
         let mut filler = Filler::new(flight.spool.clone(), opened.length, room).await?;

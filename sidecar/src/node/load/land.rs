@@ -36,7 +36,6 @@ impl Node {
         let value = value.filter(|(_, ttl)| described.keep == Keep::Entry && *ttl != Some(Duration::ZERO));
         let value = value.map(|(record, ttl)| Found { record, version: flight.version, ttl, loaded: false });
         let held = self.tiers.memory.peek(key, now).map(|entry| Found::stored(entry, now));
-        let held_before = held.is_some() || flight.miss.stale.is_some() || self.tiers.version(key, now).is_some();
         let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
         if is_lease && value.as_ref().is_none_or(|value| value.record.is_marker()) {
             return false;
@@ -66,8 +65,8 @@ impl Node {
             gate.lent.add_tags(Lent::place(flight.slot, key.hash, &key.bytes), TagFilter::of(entry.record.tags()));
         }
         let is_put = entry.is_some_and(|entry| self.put(key, &entry, Admission::Wanted, Occasion::Load).is_ok());
-        if !is_put && held_before {
-            self.tiers.remove(key);
+        if !is_put {
+            self.tiers.supersede(key);
         }
         self.gates.changed(flight.slot).notify_waiters();
         is_put && has_value

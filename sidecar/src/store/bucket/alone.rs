@@ -1,5 +1,6 @@
 //! A value that has an object of its own.
 
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use futures_util::future::BoxFuture;
@@ -33,18 +34,27 @@ impl AloneValue {
         (self.id, self.length)
     }
 
-    pub(super) async fn read(&self, offset: u64, most: usize) -> Result<Record, Unread> {
+    /// Reads its beginning, and no more than that of one that takes several requests.
+    pub(super) async fn check(&self) -> Result<(), Unread> {
+        let bucket = self.bucket.upgrade().ok_or(Unread::Lost)?;
+        let length = if self.length <= bucket.limits.span { self.length } else { 1 };
+        let span = self.fetch(&bucket, 0..length).await?;
+        *self.last.lock() = (length == self.length).then_some((0, span));
+        Ok(())
+    }
+
+    async fn fetch(&self, bucket: &Bucket, wanted: Range<u64>) -> Result<Record, Unread> {
+        let (name, covering) = (Name::Alone { hash: self.hash, id: self.id }, Blocks::covering(&wanted, self.length));
+        bucket.blocks.read(bucket, name, covering, |bytes| Blocks::open(self.id, &wanted, bytes)).await
+    }
+
+    async fn read(&self, offset: u64, most: usize) -> Result<Record, Unread> {
         let bucket = self.bucket.upgrade().ok_or(Unread::Lost)?;
         let start = offset / bucket.limits.span * bucket.limits.span;
         let last = self.last.lock().take().filter(|(held, _)| *held == start);
         let span = match last {
             Some((_, span)) => span,
-            None => {
-                let (wanted, name) =
-                    (start..self.length.min(start + bucket.limits.span), Name::Alone { hash: self.hash, id: self.id });
-                let covering = Blocks::covering(&wanted, self.length);
-                bucket.blocks.read(&bucket, name, covering, |bytes| Blocks::open(self.id, &wanted, bytes)).await?
-            }
+            None => self.fetch(&bucket, start..self.length.min(start + bucket.limits.span)).await?,
         };
         let from = (offset - start) as usize;
         let part =

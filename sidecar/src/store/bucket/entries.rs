@@ -14,7 +14,9 @@ use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::ring::Slot;
 use crate::store::lower::Body;
-use crate::store::{Entry, Far, FarSink, Intake, Kind, LowerTier, Purpose, Room, Sighting, Stay, Written, tag_print};
+use crate::store::{
+    Entry, Far, FarSink, Intake, Kind, LowerTier, Occasion, Purpose, Room, Sighting, Stay, Written, tag_print,
+};
 
 /// A small entry is read with its neighbours, which were stored at the same time.
 const BLOCK: u64 = 64 << 10;
@@ -96,7 +98,7 @@ impl Bucket {
         let alone = listing.alone.map(|name| AloneValue::new(self, listing.hash, name));
         if let Some(alone) = &alone {
             // Once its reply has begun, a value that is gone could no longer be a miss.
-            alone.read(0, 1).await?;
+            alone.check().await?;
         }
         let memory = self.budget.reserve(frame.len(), Purpose::PeersValue).await.map_err(Unread::Failed)?;
         let body = Body::read(frame.to_vec(), pack::SUM_BYTES, Some(memory), alone.map(|alone| alone as Arc<dyn Far>));
@@ -154,12 +156,20 @@ impl Bucket {
         }
     }
 
-    fn forget(&self, state: &mut State, hash: u64) {
+    /// Only a write makes what the bucket has wrong. After a load it is merely older.
+    fn forget(&self, state: &mut State, hash: u64, is_write: bool) {
         state.touch(hash);
         state.forget_upload(hash);
-        if self.lists(state, hash) != Some(false) {
+        if is_write && self.lists(state, hash) != Some(false) {
             state.owe_drop(hash, self.clock.now());
         }
+    }
+
+    /// A load has found that the key has nothing to keep any more.
+    pub fn supersede(&self, key: &Key<'_>) {
+        let state = &mut *self.state.lock();
+        let is_listed = state.drops.len() < self.limits.recent / 2 && self.lists(state, key.hash) == Some(true);
+        self.forget(state, key.hash, is_listed);
     }
 
     /// Hides the tag's entries at once. [`Bucket::record`] makes that last.
@@ -253,21 +263,23 @@ impl LowerTier for Arc<Bucket> {
 
     fn admit<'a>(&'a self, key: &'a Key<'_>, bytes: usize) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            let may_go_on = |state: &State| {
-                bytes == 0 || self.has_room(state, bytes + self.limits.uploads / 8) || state.failing_since.is_some()
+            let is_stuck = |state: &State| state.failing_since.is_some() || state.drops.len() >= self.limits.recent;
+            let may_go_on = |state: &State| match is_stuck(state) {
+                true => self.is_down(state) || self.lists(state, key.hash) == Some(false),
+                false => bytes == 0 || self.has_room(state, bytes + self.limits.uploads / 8),
             };
             self.wait(self.settings.timeout(), may_go_on).await;
             let state = self.state.lock();
-            let is_stuck = self.is_down(&state) || state.drops.len() >= self.limits.recent;
             let is_hopeless = state.deposed.contains(self.slot_of(key.hash))
-                || is_stuck && self.lists(&state, key.hash) != Some(false);
+                || is_stuck(&state) && self.lists(&state, key.hash) != Some(false);
             if is_hopeless { Err(unavailable()) } else { Ok(()) }
         })
     }
 
     fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
         let (state, record, now) = (&mut *self.state.lock(), &entry.record, self.clock.now());
-        if stay.is_moved && (self.lists(state, key.hash) == Some(true) || state.uploads.contains_key(&key.hash)) {
+        let is_moved = stay.occasion == Occasion::Transfer;
+        if is_moved && (self.lists(state, key.hash) == Some(true) || state.uploads.contains_key(&key.hash)) {
             return Ok(());
         }
         let alone = record.far_as::<AloneValue>().map(|alone| alone.name());
@@ -288,15 +300,13 @@ impl LowerTier for Arc<Bucket> {
             listing,
             pack_length: None,
             needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
-            only_if_absent: stay.is_moved,
+            only_if_absent: is_moved,
         };
         if !state.will_read(self.slot_of(key.hash)) || !self.has_room(state, upload.bytes()) {
             return Err(unavailable());
         }
         state.next_ticket();
-        if !stay.is_moved {
-            self.forget(state, key.hash);
-        }
+        self.forget(state, key.hash, stay.occasion == Occasion::Write);
         let packs_before = state.upload_bytes / self.limits.pack;
         state.upload_bytes += upload.bytes();
         state.hurried = if stay.is_sole { upload.ticket } else { state.hurried };
@@ -308,7 +318,7 @@ impl LowerTier for Arc<Bucket> {
     }
 
     fn remove(&self, key: &Key<'_>) {
-        self.forget(&mut self.state.lock(), key.hash);
+        self.forget(&mut self.state.lock(), key.hash, true);
     }
 
     fn confirm<'a>(&'a self, key: &'a Key<'_>, written: Written) -> BoxFuture<'a, Result<(), Failure>> {

@@ -34,8 +34,10 @@ impl Disk {
         let (mut quiet_since, mut grown) = (self.clock.now(), 0);
         loop {
             let now = self.clock.now();
-            let unix_now = self.clock.unix_micros(now);
-            let (due, keep) = self.change(|state| {
+            while self.expire(self.clock.unix_micros(now)) {
+                tokio::task::yield_now().await;
+            }
+            let keep = self.change(|state| {
                 if state.history.has_news && !state.log.is_failing {
                     state.save_chronicle();
                 }
@@ -46,9 +48,8 @@ impl Disk {
                 if grown > state.log.segment_bytes / 16 {
                     (quiet_since, grown) = (now, 0);
                 }
-                (state.index.due_slots(unix_now), self.what_to_keep(state, now >= quiet_since + QUIET))
+                self.what_to_keep(state, now >= quiet_since + QUIET)
             });
-            self.drop_where(&due, |item| item.until <= unix_now).await;
             let has_unwanted_files = !self.unwanted_files.lock().is_empty();
             let outcome = match keep {
                 _ if has_unwanted_files => self.unlink_files().await,
@@ -60,6 +61,19 @@ impl Disk {
                 sleep(LOOK_AGAIN).await;
             }
         }
+    }
+
+    /// Says whether there is more to do at once.
+    fn expire(&self, unix_now: u64) -> bool {
+        const SLOTS_AT_ONCE: usize = 256;
+        self.change(|state| {
+            let before = state.index.count;
+            let slots = state.index.expire(unix_now, SLOTS_AT_ONCE);
+            if state.index.count < before {
+                state.log.append(&Event::Expired(unix_now), None);
+            }
+            slots == SLOTS_AT_ONCE
+        })
     }
 
     /// `None` when nothing needs cleaning.

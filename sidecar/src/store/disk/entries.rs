@@ -130,11 +130,13 @@ impl Disk {
     }
 
     pub(super) async fn drop_each(&self, slots: &SlotSet, unwanted: impl Fn(&Index, Slot) -> Vec<u64>) {
-        let is_short = |state: &State| state.log.queue.len() < 1024;
+        // Each removal takes room before the cleaner can give any back.
+        let is_short = |state: &State| state.log.queue.len() < 1024 && (self.fits(state, 0, 0) || state.log.is_failing);
         for slot in slots.iter() {
             let may_go_on = self.change(|state| {
-                unwanted(&state.index, slot).into_iter().for_each(|hash| state.remove(hash));
-                is_short(state)
+                let unwanted = unwanted(&state.index, slot);
+                unwanted.iter().for_each(|hash| state.remove(*hash));
+                unwanted.is_empty() || is_short(state)
             });
             if !may_go_on {
                 self.wait_for(BRIEFLY, is_short).await;
@@ -143,8 +145,12 @@ impl Disk {
     }
 
     /// The cleaner may use the last two segments' worth, and `spare` more is left for writes that were let in together.
-    fn has_room(&self, state: &State, bytes: u64, spare: u64) -> bool {
+    fn fits(&self, state: &State, bytes: u64, spare: u64) -> bool {
         self.used(state) + bytes + (2 + spare) * state.log.segment_bytes <= state.capacity
+    }
+
+    fn has_room(&self, state: &State, bytes: u64, spare: u64) -> bool {
+        self.fits(state, bytes, spare)
             && state.log.queued_bytes < self.limits.queue * (2 - spare as usize)
             && (!self.evicts || state.index.memory() < self.limits.index - spare as usize * self.limits.index / 32)
     }

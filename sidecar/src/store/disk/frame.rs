@@ -52,6 +52,8 @@ pub enum Event {
         epoch: u64,
         change: Change,
     },
+    /// Entries whose time was up by then are gone, even if the clock is set back.
+    Expired(u64),
 }
 
 /// All that the index needs of an entry.

@@ -238,16 +238,14 @@ impl Index {
         Slot::all(self.slot_count()).zip(&self.tallies).filter(|(_, tally)| has_any(tally)).map(|it| it.0).collect()
     }
 
-    /// Slots that may have an entry whose time is up. Each is named once, so the caller must see to them all.
-    pub fn due_slots(&mut self, now: u64) -> SlotSet {
-        let mut due = SlotSet::default();
-        for ((slot, earliest), shelf) in Slot::all(self.shelves.len()).zip(&mut self.earliest).zip(&self.shelves) {
-            if *earliest <= now {
-                *earliest =
-                    shelf.items.iter().map(|item| item.until).filter(|until| *until > now).min().unwrap_or(u64::MAX);
-                due.extend([slot]);
-            }
+    /// Drops some of what is due. Gives how many slots had any.
+    pub fn expire(&mut self, now: u64, most_slots: usize) -> usize {
+        let slots = Slot::all(self.shelves.len()).zip(&self.earliest).filter(|(_, earliest)| **earliest <= now);
+        let due: Vec<_> = slots.map(|(slot, _)| slot).take(most_slots).collect();
+        for slot in &due {
+            self.remove_where([*slot], |item| item.until <= now);
+            self.earliest[slot.index()] = self.items(*slot).iter().map(|item| item.until).min().unwrap_or(u64::MAX);
         }
-        due
+        due.len()
     }
 }

@@ -132,7 +132,11 @@ impl Disk {
         let disk = Arc::new(Self {
             id: open::identify(&*volume, &files, fresh_id)?,
             evicts: settings.eviction != Some(Eviction::None),
-            limits: Limits { index: spare / 3, journal: spare / 16, queue: (spare / 32).min(8 << 20) },
+            limits: Limits {
+                index: spare / 3,
+                journal: spare.min(disk.size().0 as usize) / 16,
+                queue: (spare / 32).min(8 << 20),
+            },
             settings: disk,
             state: Mutex::new(state),
             file_bytes: 0.into(),

@@ -81,12 +81,13 @@ impl Disk {
         let unbroken = (1..ids.len()).rfind(|at| ids[at - 1] + 1 != ids[*at]).unwrap_or(0);
         self.remove_segments(ids.drain(..unbroken))?;
         let last_sealed = ids.iter().copied().rfind(|id| files.contains_key(&hint_name(*id)));
-        let (mut trimmed, mut has_lost_some) = (1, false);
+        let (mut trimmed, mut has_lost_some, mut expired) = (1, false, 0);
         for (at, id) in ids.iter().copied().enumerate() {
             let (segment, hint, is_cut) = self.read_segment(files, id, Some(id) <= last_sealed)?;
             for (place, event) in hint.events(id) {
                 match event {
                     Event::Trim(first) => trimmed = first,
+                    Event::Expired(time) => expired = time,
                     Event::Lost => has_lost_some = true,
                     _ => {}
                 }
@@ -96,6 +97,7 @@ impl Disk {
                 self.remove_segments(ids[at + 1..].iter().copied().rev())?;
             }
             self.add_segment(state, segment, hint);
+            state.index.expire(expired, usize::MAX);
             self.fit_index(state)?;
             if is_cut {
                 break;
@@ -147,7 +149,7 @@ impl Disk {
                 state.history.prune_journal();
             }
             Event::Changed { epoch, change } => _ = state.history.journal.insert((epoch, change), place.start.segment),
-            Event::Trim(_) | Event::End => {}
+            Event::Trim(_) | Event::Expired(_) | Event::End => {}
         }
     }
 
