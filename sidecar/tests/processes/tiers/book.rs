@@ -26,14 +26,16 @@ pub fn value_of(number: usize, version: usize, size: usize) -> Bytes {
     value.into()
 }
 
-async fn send_all(calls: impl Iterator<Item = Call>) -> Vec<Reply> {
-    stream::iter(calls).map(Call::into_future).buffered(64).collect().await
-}
-
 impl Book {
+    /// With few enough bytes in flight that the smallest node need not shed any.
+    async fn send_all(&self, calls: impl Iterator<Item = Call>) -> Vec<Reply> {
+        let at_once = ((1 << 20) / self.value_size).clamp(1, 64);
+        stream::iter(calls).map(Call::into_future).buffered(at_once).collect().await
+    }
+
     pub async fn write(entry: &Endpoint, keys: usize, value_size: usize) -> Self {
         let book = Self { value_size, versions: (0..keys).map(|n| (n, vec![Some(0)])).collect(), changes: 0 };
-        for reply in send_all((0..keys).map(|n| book.put(entry, n, 0))).await {
+        for reply in book.send_all((0..keys).map(|n| book.put(entry, n, 0))).await {
             reply.has_status(204);
         }
         book
@@ -65,7 +67,7 @@ impl Book {
         let deletes = self.class(first + 1).into_iter().map(|n| (entry.delete(&path(&Self::key(n))), (vec![n], None)));
         let purge = (entry.delete(&format!("/tags/class-{}", first + 2)), (self.class(first + 2), None));
         let (calls, effects): (Vec<_>, Vec<_>) = puts.chain(deletes).chain([purge]).unzip();
-        let replies = send_all(calls.into_iter()).await;
+        let replies = self.send_all(calls.into_iter()).await;
         for (reply, (numbers, version)) in replies.iter().zip(effects) {
             for number in numbers {
                 let versions = self.versions.entry(number).or_default();
@@ -85,7 +87,7 @@ impl Book {
 
     /// No key gives an older or damaged value, or an error. Returns those whose value is lost.
     pub async fn assert_fresh(&self, entry: &Endpoint) -> Vec<usize> {
-        let replies = send_all(self.versions.keys().map(|number| entry.get(&path(&Self::key(*number))))).await;
+        let replies = self.send_all(self.versions.keys().map(|number| entry.get(&path(&Self::key(*number))))).await;
         let mut lost = Vec::new();
         for ((number, versions), reply) in self.versions.iter().zip(replies) {
             if reply.status == 404 {

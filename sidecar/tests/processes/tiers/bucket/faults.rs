@@ -42,7 +42,7 @@ async fn a_ring_starts_and_serves_without_its_bucket_and_finds_it_later() {
     s3.relay.cause(Fault::Refuse).await;
     ring.form(&["x", "y"]).await;
     warm(&ring.entries(&["x"]), &origin, 100, 500).await;
-    ring["x"].delete(&path(&Book::key(0))).await.has_error(503);
+    ring["x"].delete("/cache/might-be-in-the-bucket").await.has_error(503);
 
     s3.relay.mend().await;
     let all_are_found = async || count_present(&ring["x"], (0..100).map(Book::key)).await == 100;

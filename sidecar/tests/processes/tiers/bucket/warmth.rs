@@ -89,7 +89,7 @@ async fn values_larger_than_memory_need_no_disk() {
     origin.answer("loaded", Answer::value(value.clone()));
     ring["a"].get("/cache/loaded").await.has_miss(&value);
     ring["a"].put("/cache/written", value.clone()).await.has_status(204);
-    eventually("the load is stored", async || ring["a"].head("/cache/loaded").await.status == 200).await;
+    ring["a"].head("/cache/loaded").await.has_status(200);
     uploaded(&ring).await;
     assert_within_tight_memory(&ring["a"]);
 
@@ -103,12 +103,14 @@ async fn values_larger_than_memory_need_no_disk() {
 
 #[tokio::test]
 async fn data_of_three_times_memory_is_kept_within_memory() {
-    let (mut ring, origin, _s3) = heavy_bucket_ring_of(&["a"], &format!("{LOADING}{TIGHT}")).await;
-    let dataset = warm(&ring.entries(&["a"]), &origin, 1000, 100 << 10).await;
+    // Writes wait for the bucket to keep up, for as long as its timeout. Loads do not, and may go unstored.
+    let settings = in_the_bucket("timeout: 30s") + PARTITIONED + TIGHT;
+    let (mut ring, _, _s3) = heavy_bucket_ring_of(&["a"], &settings).await;
+    let book = Book::write(&ring["a"], 1000, 100 << 10).await;
     uploaded(&ring).await;
     assert_within_tight_memory(&ring["a"]);
     replace_ring(&mut ring, &["x"]).await;
-    assert_still_warm(&ring.entries(&["x"]), &origin, &dataset).await;
+    book.assert_whole(&ring["x"]).await;
     assert_within_tight_memory(&ring["x"]);
 }
 

@@ -149,6 +149,7 @@ async fn deleted_purged_and_expired_entries_give_their_space_back_unasked() {
         }
         eventually(&format!("the {way} have left the disk"), async || bytes_in(&folder) as usize <= 6 * MIB).await;
     }
+    eventually("the last has expired", async || stored_keys(&node).await == 20).await;
     crash_and_restart(&mut ring, "a").await;
     survivors.assert_whole(&ring["a"]).await;
     assert_eq!(stored_keys(&ring["a"]).await, 20);

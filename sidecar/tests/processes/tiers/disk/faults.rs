@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use peerfill_e2e::{Answer, eventually, files_in};
+use peerfill_e2e::{Answer, bytes_in, eventually, files_in};
 
 use super::*;
 
@@ -42,7 +42,7 @@ fn remove(file: &Path) {
 }
 
 /// Small, so that a few megabytes seal several segments, and with nothing served from memory.
-const DISK_ONLY: &str = "disk: {size: 16Mi}\ngroups: [{mode: partitioned, tiers: [{name: disk}]}]";
+const DISK_ONLY: &str = "disk: {size: 16Mi, sync: always}\ngroups: [{mode: partitioned, tiers: [{name: disk}]}]";
 
 #[tokio::test]
 async fn damage_under_a_running_node_is_a_miss() {
@@ -131,7 +131,7 @@ async fn node_whose_disk_can_fail(settings: &str) -> (TestRing, Origin) {
 
 #[tokio::test]
 async fn a_full_disk_fails_no_read_and_is_used_again_once_it_has_room() {
-    let (mut ring, origin) = node_whose_disk_can_fail(LOADING).await;
+    let (mut ring, origin) = node_whose_disk_can_fail(&format!("{LOADING}disk: {{sync: always}}")).await;
     ring["a"].process.fail_file_writes(true);
     let dataset = warm(&ring.entries(&["a"]), &origin, 200, 10 << 10).await;
     assert_clean(&dataset.read_all(&ring.entries(&["a"])).await);
@@ -141,11 +141,13 @@ async fn a_full_disk_fails_no_read_and_is_used_again_once_it_has_room() {
 
     ring["a"].process.fail_file_writes(false);
     eventually("the disk takes a value", async || {
-        ring["a"].put("/cache/probe", "v").await.status == 204 && ring["a"].metric("disk_entries").await > 0
+        ring["a"].put("/cache/probe", pattern(100 << 10)).await;
+        bytes_in(&ring.data_dir("a")) > 100 << 10
     })
     .await;
     let book = Book::write(&ring["a"], 100, 10 << 10).await;
     crash_and_restart(&mut ring, "a").await;
+    assert_eq!(count_present(&ring["a"], (0..100).map(Book::key)).await, 100, "acknowledged writes that are kept");
     book.assert_whole(&ring["a"]).await;
 }
 

@@ -85,7 +85,7 @@ async fn a_rolling_restart_takes_back_only_what_changed() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_rolling_restart_of_more_than_memory_under_traffic_costs_no_request_and_no_load() {
-    let (mut ring, origin) = heavy_disk_ring_of(THREE, &format!("{LOADING}{TIGHT}")).await;
+    let (mut ring, origin) = heavy_disk_ring_of(THREE, &format!("{LOADING}{TIGHT}disk: {{}}")).await;
     ring.start("client").await;
     let entries = ring.entries(&["client"]);
     let dataset = warm(&entries, &origin, 3000, 40 << 10).await;
@@ -191,6 +191,7 @@ async fn a_member_that_starts_on_its_old_list_gives_nothing_older() {
 async fn a_run_without_the_disk_voids_what_is_on_it() {
     let (mut ring, mut book) = three_with_a_book(PARTITIONED).await;
     ring.kill("c");
+    ring.write("settings.yaml", PARTITIONED);
     let diskless = ring.launch("c").without("--data-dir");
     ring.start_as(diskless).await;
     ring.settle().await;
