@@ -29,6 +29,8 @@ enum Verb {
 fn main() -> ExitCode {
     let Verb::Serve(flags) = Verb::parse();
     let filter = EnvFilter::try_from_env("PEERFILL_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    // It tells of every retry, and the node tells of the requests that fail in the end.
+    let filter = "object_store=warn".parse().into_iter().fold(filter, EnvFilter::add_directive);
     // A closed stderr is no reason to stop serving.
     tracing_subscriber::fmt()
         .with_env_filter(filter)

@@ -77,6 +77,7 @@ pub struct BucketMetrics {
     pub requests: Counter,
     pub errors: Counter,
     pub pending: Level,
+    pub skipped: Counter,
 }
 
 fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
@@ -149,6 +150,7 @@ impl Metrics {
                     "Requests to the object store, without their retries and further pages",
                 ),
                 errors: add(r, "bucket_errors", "Requests to the object store that failed, and damage that was found"),
+                skipped: add(r, "bucket_skipped_uploads", "Entries that found the queue of uploads full"),
                 pending: add(r, "bucket_pending_entries", "Entries that wait to be in the object store"),
             },
             registry,

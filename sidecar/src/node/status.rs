@@ -50,7 +50,8 @@ impl Node {
     }
 
     fn has_taken_over_in(&self, view: &View) -> bool {
-        self.has_lease() && view.has_taken_over() && !self.is_reviving(view)
+        let is_warm = !self.is_reviving(view) && !self.tiers.bucket.as_ref().is_some_and(|it| it.is_catching_up());
+        self.has_lease() && view.has_taken_over() && is_warm
     }
 
     /// A member that has taken over once stays ready through later moves, since it serves through them.

@@ -20,7 +20,7 @@ use crate::store::{
 /// Large values that are copied up from the bucket at once. Others are only read from there.
 const MOST_FILLING: usize = 4;
 /// How long a load's callers wait for the lower tiers to have room for it.
-const LOAD_WAITS: Duration = Duration::from_millis(100);
+const LOAD_WAITS: Duration = Duration::from_millis(250);
 /// Slots counted between two turns for other tasks.
 const COUNT_AT_ONCE: usize = 64;
 

@@ -243,7 +243,9 @@ impl Filler {
         {
             self.resize(grown, Some(memory));
         } else {
-            let wide = (self.room.in_memory / 4).clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+            // A sink has buffers of its own to find room for.
+            let wide = if self.room.sink.is_some() { 0 } else { self.room.in_memory / 4 };
+            let wide = wide.clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
             let (window, memory) = match budget.try_reserve(wide + READ_BUFFER_BYTES, Purpose::Value) {
                 Some(memory) => (wide, memory),
                 None => (SMALLEST_WINDOW, budget.reserve(SMALLEST_WINDOW + READ_BUFFER_BYTES, Purpose::Load).await?),

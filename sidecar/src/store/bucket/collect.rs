@@ -19,7 +19,7 @@ use crate::host::Moment;
 use crate::store::Purpose;
 
 /// A new member reads this many commits at most, beside the root.
-const LONGEST_LOG: u64 = 256;
+const LONGEST_LOG: u64 = 128;
 /// How long others leave a collection to the member that began it.
 const TURN: Duration = Duration::from_secs(30);
 /// An object that nothing lists may be on its way to a commit for this long.

@@ -11,6 +11,7 @@ use super::ranges::Unread;
 use super::state::{State, Upload};
 use super::{Bucket, pack, unavailable};
 use crate::failure::{Failure, FailureKind};
+use crate::host::wait_until;
 use crate::key::Key;
 use crate::ring::Slot;
 use crate::store::lower::Body;
@@ -233,11 +234,16 @@ impl Bucket {
         state.uploads.is_empty() || state.upload_bytes + bytes <= self.limits.uploads
     }
 
+    /// Whether it is yet to read the log for slots that it has gained, and expects to.
+    pub fn is_catching_up(&self) -> bool {
+        let state = self.state.lock();
+        state.failing_since.is_none()
+            && !state.standing.claimed.without(&state.fenced).without(&state.deposed).is_empty()
+    }
+
     /// So that entries which come with their slots can be told from those that the bucket lacks.
     pub async fn await_fence(&self) {
-        let is_over =
-            |state: &State| state.failing_since.is_some() || state.standing.claimed.without(&state.fenced).is_empty();
-        self.wait(self.settings.timeout() / 8, is_over).await;
+        wait_until(&self.changed, self.settings.timeout() / 8, || !self.is_catching_up()).await;
     }
 }
 
@@ -278,6 +284,9 @@ impl LowerTier for Arc<Bucket> {
 
     fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
         let (state, record, now) = (&mut *self.state.lock(), &entry.record, self.clock.now());
+        if !state.will_read(self.slot_of(key.hash)) {
+            return Err(unavailable());
+        }
         let is_moved = stay.occasion == Occasion::Transfer;
         if is_moved && (self.lists(state, key.hash) == Some(true) || state.uploads.contains_key(&key.hash)) {
             return Ok(());
@@ -302,7 +311,8 @@ impl LowerTier for Arc<Bucket> {
             needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
             only_if_absent: is_moved,
         };
-        if !state.will_read(self.slot_of(key.hash)) || !self.has_room(state, upload.bytes()) {
+        if !self.has_room(state, upload.bytes()) {
+            self.metrics.skipped.inc();
             return Err(unavailable());
         }
         state.next_ticket();

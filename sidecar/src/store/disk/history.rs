@@ -137,7 +137,8 @@ impl Disk {
             }
             let is_wanted = history.chronicle.term(epoch).is_some_and(|term| term.is_journaled)
                 && !history.journal.contains_key(&(epoch, change));
-            if history.is_urgent {
+            // After a fault the log may have no chronicle at all, and without one no entry would wake.
+            if history.is_urgent || history.has_news && !state.log.is_failing {
                 state.save_chronicle();
             }
             if is_wanted {

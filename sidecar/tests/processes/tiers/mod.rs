@@ -4,6 +4,7 @@ mod book;
 mod bucket;
 mod conditions;
 mod disk;
+mod formats;
 mod groups;
 
 use peerfill_e2e::{Endpoint, Node, Ring};
