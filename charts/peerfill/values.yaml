@@ -10,6 +10,9 @@ watchNamespaces: []
 # Whether a new image restarts every ring's members at once. Otherwise each ring takes it at its next restart.
 upgradeMembers: false
 
+# Whether the platform gives each pod an fsGroup, and refuses any other. On OpenShift that is taken for granted.
+platformAssignsIds: false
+
 # One replica leads, and the others stand by. All serve the webhooks.
 replicas: 2
 # How long a leader may be silent before a standby takes over. Raise it if the lead often changes hands.

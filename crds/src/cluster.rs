@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
-use crate::{APP_PORT, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings};
+use crate::{APP_PORT, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings, StorageSpec};
 
 /// Their values may come only from a Secret, since more people can read a spec.
 pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-authorization", "cookie"];
@@ -70,6 +70,9 @@ pub struct CacheClusterSpec {
     /// A Secret whose keys, such as AWS_ACCESS_KEY_ID, become variables of the member's container and of no other.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub object_store_secret: Option<SecretName>,
+    /// The class and the retention of the volume claims that `cache.disk` makes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage: Option<StorageSpec>,
 }
 
 /// A whole Secret.
@@ -81,6 +84,11 @@ pub struct SecretName {
 }
 
 impl CacheClusterSpec {
+    /// The class that the members' claims name. None without a disk, or for the cluster's default.
+    pub fn storage_class(&self) -> Option<&str> {
+        self.cache.disk.as_ref().and(self.storage.as_ref())?.storage_class_name.as_deref()
+    }
+
     /// The settings' own rules, and those that hold only on Kubernetes. The error starts with the field's path.
     pub fn check(&self) -> Result<(), String> {
         self.cache.check().map_err(|cause| format!("spec.cache.{cause}"))?;

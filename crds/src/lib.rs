@@ -18,6 +18,8 @@ mod secret;
 mod service;
 mod settings;
 mod status;
+#[cfg(feature = "kubernetes")]
+mod storage;
 mod tiers;
 mod units;
 
@@ -38,5 +40,7 @@ pub use secret::SecretKey;
 pub use service::ServiceSpec;
 pub use settings::{Eviction, Settings};
 pub use status::{MEMBERSHIP_PATH, NodeStatus, OriginTrouble, STATUS_PATH, settings_digest};
+#[cfg(feature = "kubernetes")]
+pub use storage::{Retention, StorageSpec};
 pub use tiers::{DiskSettings, DiskSync, GroupTier, OBJECT_STORE_SCHEMES, ObjectStoreSettings, TierName};
 pub use units::{Size, Span};

@@ -122,16 +122,21 @@ impl Applier {
         match (self.get::<K>(name).await, wanted) {
             (found, Some(wanted)) => self.apply(found?, wanted).await.map(drop),
             (Ok(None) | Err(Problem::NameTaken { .. }), None) => Ok(()),
-            (Ok(Some(found)), None) => {
-                self.known.remove(&key::<K>(name));
-                let that_one = Preconditions { uid: found.uid(), resource_version: None };
-                let params = DeleteParams::default().preconditions(that_one);
-                ask(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(name, &params))
-                    .await
-                    .map(drop)
-            }
+            (Ok(Some(found)), None) => self.delete(&found, DeleteParams::default()).await,
             (Err(problem), None) => Err(problem),
         }
+    }
+
+    /// Deletes `found`, and leaves what it owns for its successor to adopt. It lingers until Kubernetes has seen to that.
+    pub async fn delete_alone<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
+        self.delete(found, DeleteParams::orphan()).await
+    }
+
+    async fn delete<K: Child>(&mut self, found: &K, params: DeleteParams) -> Result<(), Problem> {
+        let name = found.name_any();
+        self.known.remove(&key::<K>(&name));
+        let params = params.preconditions(Preconditions { uid: found.uid(), resource_version: None });
+        ask(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(&name, &params)).await.map(drop)
     }
 
     fn remember<K: Child>(&mut self, mut child: K) -> K {

@@ -10,7 +10,7 @@ use anyhow::bail;
 use futures_util::{StreamExt, stream};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Secret, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::core::PartialObjectMeta;
@@ -140,6 +140,7 @@ impl Scope {
             () = self.watch_children::<PodDisruptionBudget>() => {}
             () = self.watch_children::<Secret>() => {}
             () = self.watch_children::<NetworkPolicy>() => {}
+            () = self.watch_children::<PersistentVolumeClaim>() => {}
         }
     }
 

@@ -2,7 +2,8 @@
 //!
 //! For each `CacheCluster`, `reconcile` applies the objects that `children` builds and writes what `status` makes of the
 //! ring. Beside it a task of `membership` probes the pods and publishes the list, so that no list waits for a reconcile.
-//! `certificates` keeps each ring's CA, and `webhook` gives labelled pods their client and refuses bad specs.
+//! `certificates` keeps each ring's CA, `volumes` its claims, and `webhook` gives labelled pods their client and refuses
+//! bad specs.
 //!
 //! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the `leader` writes.
 
@@ -27,6 +28,7 @@ mod reconcile;
 mod smoke;
 mod status;
 mod versions;
+mod volumes;
 mod webhook;
 
 pub use definition::definition_yaml;

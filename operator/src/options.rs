@@ -4,6 +4,9 @@ use clap::value_parser;
 
 use crate::children::{Image, Release};
 
+/// The group of the image's user.
+const IMAGE_GROUP: u32 = 65532;
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
     /// The image that members and clients run
@@ -15,6 +18,9 @@ pub struct Options {
     /// Restart running members to give them that image, without waiting to be asked
     #[arg(long, env = "PEERFILL_UPGRADE_MEMBERS")]
     pub upgrade_members: bool,
+    /// Give members with a disk no fsGroup, since the platform assigns one, as OpenShift does
+    #[arg(long, env = "PEERFILL_PLATFORM_ASSIGNS_IDS")]
+    pub platform_assigns_ids: bool,
     /// The name of both webhook configurations, and of their Service in the operator's namespace
     #[arg(long, env = "PEERFILL_WEBHOOK")]
     pub webhook: String,
@@ -41,7 +47,8 @@ fn unique_name() -> String {
 
 impl Options {
     pub(crate) fn release(&self) -> Release {
-        let image = Image { name: self.image.clone(), pull_policy: self.image_pull_policy.clone() };
+        let group = (!self.platform_assigns_ids).then_some(IMAGE_GROUP);
+        let image = Image { name: self.image.clone(), pull_policy: self.image_pull_policy.clone(), group };
         Release { image, upgrades_unasked: self.upgrade_members }
     }
 }

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
-use k8s_openapi::api::core::v1::{Pod, PodStatus};
+use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
 use kube::ResourceExt;
 use kube::runtime::watcher::Event;
 use tokio::sync::watch;
 
-use crate::children::CONTAINER;
+use crate::children::{CONTAINER, disk};
 use crate::cluster::{ClusterId, MEMBER_OF};
 
 /// The little of a pod that matters here.
@@ -16,6 +16,11 @@ use crate::cluster::{ClusterId, MEMBER_OF};
 pub struct MemberPod {
     pub name: String,
     pub uid: String,
+    pub ordinal: u32,
+    /// The claim of its disk.
+    pub claim: Option<String>,
+    /// The member runs, and has yet to open its disk.
+    pub opening: bool,
     /// None before the pod has one, and once its containers have ended for good.
     pub ip: Option<IpAddr>,
     pub node: Option<String>,
@@ -33,12 +38,17 @@ impl MemberPod {
     fn of(pod: &Pod) -> Option<(ClusterId, Self)> {
         let id = ClusterId { namespace: pod.namespace()?, name: pod.labels().get(MEMBER_OF)?.clone() };
         let ordinal = pod.metadata.name.as_ref()?.strip_prefix(&id.child_name())?.strip_prefix('-')?;
-        ordinal.parse::<u32>().ok()?;
         let (spec, no_status) = (pod.spec.as_ref()?, PodStatus::default());
         let status = pod.status.as_ref().unwrap_or(&no_status);
         let ended = matches!(status.phase.as_deref(), Some("Succeeded" | "Failed"));
         let is_ready = |name: &str| status.container_statuses.iter().flatten().any(|it| it.name == name && it.ready);
+        let disk = spec.volumes.iter().flatten().find(|volume| volume.name.starts_with(disk::VOLUME));
+        let claim = disk.and_then(|volume| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()));
+        let own = containers(status).find(|it| it.name == CONTAINER);
+        let is_running = |it: &ContainerStatus| it.state.as_ref().is_some_and(|state| state.running.is_some());
         let member = Self {
+            ordinal: ordinal.parse().ok()?,
+            opening: claim.is_some() && own.is_some_and(|it| is_running(it) && it.started == Some(false)),
             name: pod.name_any(),
             uid: pod.uid()?,
             ip: status.pod_ip.as_ref().and_then(|ip| ip.parse().ok()).filter(|_| !ended),
@@ -47,23 +57,35 @@ impl MemberPod {
             deleting: pod.metadata.deletion_timestamp.is_some(),
             ready: status.conditions.iter().flatten().any(|it| it.type_ == "Ready" && it.status == "True"),
             apps_ready: spec.containers.iter().all(|it| it.name == CONTAINER || is_ready(&it.name)),
-            stuck: stuck(status),
+            stuck: stuck(status, claim.as_deref()),
+            claim,
         };
         Some((id, member))
     }
 }
 
+fn containers(status: &PodStatus) -> impl Iterator<Item = &ContainerStatus> {
+    status.init_container_statuses.iter().chain(&status.container_statuses).flatten()
+}
+
 /// The cause, and what to do.
-fn stuck(status: &PodStatus) -> Option<String> {
+fn stuck(status: &PodStatus, claim: Option<&str>) -> Option<String> {
     if let Some(verdict) = status.conditions.iter().flatten().find(|it| it.reason.as_deref() == Some("Unschedulable")) {
         // What follows the first sentence is the scheduler's own affair.
         let cause = verdict.message.as_deref().and_then(|message| message.split(". ").next()).unwrap_or_default();
-        return Some(format!(
-            "it fits on no node ({cause}); add a node, or ask for less in spec.cache.memory or spec.podTemplate"
-        ));
+        let says = |words: &[&str]| words.iter().any(|word| cause.to_lowercase().contains(word));
+        let advice = match claim {
+            // A sound claim is unbound for a while too. Its own Events tell the two apart.
+            Some(_) if says(&["unbound immediate", "\" not found", "\" is being deleted"]) => return None,
+            Some(claim) if says(&["volume", "storage"]) => format!(
+                "provide a volume, or change spec.storage or spec.cache.disk.size; if its volume is on a node that has \
+                 gone for good, delete the claim {claim} and the pod"
+            ),
+            _ => "add a node, or ask for less in spec.cache.memory or spec.podTemplate".to_owned(),
+        };
+        return Some(format!("it fits on no node ({cause}); {advice}"));
     }
-    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
-    containers.find_map(|container| {
+    containers(status).find_map(|container| {
         let waiting = container.state.as_ref()?.waiting.as_ref()?;
         let last_end = container.last_state.as_ref().and_then(|state| state.terminated.as_ref());
         // One text for the reasons that alternate, or the status would be rewritten at each turn.
@@ -175,6 +197,18 @@ mod tests {
         assert_eq!(waiting("ContainerCreating"), None);
         assert!(waiting("ImagePullBackOff").unwrap().starts_with("its container app cannot get its image shop:2;"));
         assert_eq!(waiting("ErrImagePull"), waiting("ImagePullBackOff"));
+    }
+
+    #[test]
+    fn a_pod_that_only_waits_for_its_claim_is_not_stuck_and_one_that_finds_no_volume_is() {
+        let verdict = |message: &str| {
+            let status =
+                json!({"conditions": [{"type": "PodScheduled", "reason": "Unschedulable", "message": message}]});
+            stuck(&serde_json::from_value(status).unwrap(), Some("mine"))
+        };
+        assert_eq!(verdict("0/3 nodes are available: pod has unbound immediate PersistentVolumeClaims. More"), None);
+        assert!(verdict("1 node(s) didn't match PersistentVolume's node affinity").unwrap().contains("the claim mine"));
+        assert!(verdict("3 Insufficient cpu").unwrap().contains("add a node"));
     }
 
     #[test]

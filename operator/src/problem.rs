@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use peerfill_crds::Size;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("{0}. Nothing is changed until the spec is corrected")]
@@ -16,6 +18,11 @@ pub enum Problem {
         "the certificates in the Secret {secret} cannot be used: {cause}; restore it, or delete it to start a new CA"
     )]
     BadKeyring { secret: String, cause: String },
+    #[error(
+        "the claim {claim} cannot grow to {size}; set allowVolumeExpansion in its StorageClass, name another class in \
+         spec.storage, or lower spec.cache.disk.size again. The cause: {cause}"
+    )]
+    CannotExpand { claim: String, size: Size, cause: String },
     /// Another writer came first. This is no fault: read again, and try again.
     #[error("could not {action}, because it changed meanwhile")]
     Overtaken { action: String },
@@ -27,6 +34,7 @@ impl Problem {
             Self::InvalidSpec(_) => "InvalidSpec",
             Self::NameTaken { .. } => "NameTaken",
             Self::BadKeyring { .. } => "BadKeyring",
+            Self::CannotExpand { .. } => "CannotExpand",
             Self::Refused { .. } => "Refused",
             Self::Unavailable { .. } | Self::Overtaken { .. } => "ApiUnavailable",
         }
@@ -35,7 +43,9 @@ impl Problem {
     /// As the metrics count it.
     pub fn result(&self) -> &'static str {
         match self {
-            Self::InvalidSpec(_) | Self::NameTaken { .. } | Self::BadKeyring { .. } => "blocked",
+            Self::InvalidSpec(_) | Self::NameTaken { .. } | Self::BadKeyring { .. } | Self::CannotExpand { .. } => {
+                "blocked"
+            }
             Self::Refused { .. } | Self::Unavailable { .. } => "error",
             Self::Overtaken { .. } => "conflict",
         }

@@ -12,14 +12,16 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::Action;
 use kube::{Api, Resource, ResourceExt};
-use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, settings_digest};
+use peerfill_crds::document::Document;
+use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings, settings_digest};
 use serde_json::json;
 use tokio::sync::{mpsc, watch};
 
 use crate::OPERATOR;
 use crate::apply::Applier;
 use crate::certificates::RingCertificates;
-use crate::children::{self, Template};
+use crate::children::disk::{self, Claim};
+use crate::children::{self, SETTINGS_FILE, Template};
 use crate::cluster::{ClusterId, Watched};
 use crate::events::{Announcer, Inquiry};
 use crate::membership::{ListStore, PeerClient, Publisher, Surroundings};
@@ -29,6 +31,7 @@ use crate::problem::{Problem, ask};
 use crate::process::Shared;
 use crate::status::{Applied, Findings, status};
 use crate::versions::Versions;
+use crate::volumes::Volumes;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
@@ -38,6 +41,7 @@ pub struct Ring {
     shared: Arc<Shared>,
     applier: Applier,
     certificates: RingCertificates,
+    volumes: Volumes,
     store: ListStore,
     publisher: Publisher,
     nudger: Nudger,
@@ -59,6 +63,7 @@ impl Ring {
         let store = ListStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
+            volumes: Volumes::new(client.clone(), id.clone(), versions.clone(), pods.clone()),
             applier: Applier::new(client.clone(), id.clone(), uid, versions),
             certificates: RingCertificates::new(client, &id, peers.clone()),
             nudger: Nudger::new(client, &id),
@@ -129,9 +134,11 @@ impl Ring {
         if let Some(report) = self.publisher.report() {
             let stateful_set = stateful_set.as_ref();
             self.nudger.nudge(&report, self.applied.settings.as_deref()).await;
-            let obstacle = self.inquiry.obstacle(stateful_set, &report).await;
+            let claims = self.volumes.outlook();
+            let obstacle = self.inquiry.obstacle(stateful_set, &report, &claims.unbound).await;
             let (applied, report, problem) = (&self.applied, &report, problem.as_ref());
-            let findings = Findings { stateful_set, applied, report, problem, obstacle };
+            let findings =
+                Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
             let status = status(cluster, &findings, Time(Timestamp::now()));
             self.write_status(cluster, status).await?;
         }
@@ -153,19 +160,35 @@ impl Ring {
 
     async fn apply_children(&mut self, cluster: &Watched) -> Result<StatefulSet, Problem> {
         self.certificates.tend(cluster, &mut self.applier).await?;
-        let (spec, name) = (cluster.spec()?, cluster.id().child_name());
+        let (mut spec, name) = (cluster.spec()?, cluster.id().child_name());
         let config_map = self.applier.get::<ConfigMap>(&name).await?;
         let service = self.applier.get::<Service>(&name).await?;
         let disruption_budget = self.applier.get::<PodDisruptionBudget>(&name).await?;
         let stateful_set = self.applier.get::<StatefulSet>(&name).await?;
+        let claim = Claim::of(&spec);
+        self.volumes.tend(cluster, &spec).await?;
+        if self.volumes.outlook().short.is_some() {
+            hold_disk_size(&mut spec, config_map.as_ref());
+        }
         let fresh = Template::fresh(cluster, &spec, &self.shared.release.image)?;
         let kept = self.template_to_keep(cluster, &spec, stateful_set.as_ref()).await?;
         let upgrade =
             kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.shared.release.image.name.clone());
-        let wanted = children::build(cluster, &spec, &kept.unwrap_or(fresh), self.shared.client.default_namespace())?;
+        let wanted = children::build(
+            cluster,
+            &spec,
+            claim.as_ref(),
+            &kept.unwrap_or(fresh),
+            self.shared.client.default_namespace(),
+        )?;
         let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
-        if stateful_set.is_some() && applier.is_new::<StatefulSet>(&wanted.stateful_set) {
+        let outworn = stateful_set
+            .as_ref()
+            .filter(|set| set.meta().deletion_timestamp.is_some() || !disk::fits(set, claim.as_ref()));
+        if outworn.is_some() {
+            applier.rehearse::<StatefulSet>(&children::trial(wanted.stateful_set.clone())).await?;
+        } else if stateful_set.is_some() && applier.is_new::<StatefulSet>(&wanted.stateful_set) {
             applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
         }
 
@@ -180,7 +203,23 @@ impl Ring {
         applier.apply(disruption_budget, &wanted.disruption_budget).await?;
         applier.apply_or_remove::<NetworkPolicy>(&name, wanted.network_policy.as_ref()).await?;
         applier.apply_or_remove::<Service>(&cluster.id().api_service(), wanted.api_service.as_ref()).await?;
-        applier.apply(stateful_set, &wanted.stateful_set).await
+        let set = match outworn {
+            Some(set) => self.retire(set.clone()).await?,
+            None => applier.apply(stateful_set, &wanted.stateful_set).await?,
+        };
+        if let Some(report) = self.publisher.report() {
+            self.volumes.remount(&set, &report).await?;
+        }
+        self.volumes.outlook().problem.clone().map_or(Ok(set), Err)
+    }
+
+    /// Makes way for a StatefulSet with other claims. The pods run on, and the pass that its end brings makes the next.
+    async fn retire(&mut self, mut set: StatefulSet) -> Result<StatefulSet, Problem> {
+        if set.metadata.deletion_timestamp.is_none() {
+            self.applier.delete_alone(&set).await?;
+            set.metadata.deletion_timestamp = Some(Time(Timestamp::now()));
+        }
+        Ok(set)
     }
 
     /// The template that the members run, unless something calls for a restart.
@@ -191,11 +230,22 @@ impl Ring {
         set: Option<&StatefulSet>,
     ) -> Result<Option<Template>, Problem> {
         let Some(set) = set.filter(|_| !self.shared.release.upgrades_unasked) else { return Ok(None) };
-        let Some(guess) = Template::unrecorded(cluster, spec, set) else {
+        let Some(guess) = Template::unrecorded(cluster, spec, set).filter(|_| spec.cache.disk.is_none()) else {
             return Ok(Template::kept(cluster, spec, set));
         };
         // Only the API server knows which defaults it would add, and so whether the two are the same.
-        let tried: StatefulSet = self.applier.rehearse(&children::stateful_set(cluster, spec.replicas, &guess)).await?;
+        let tried: StatefulSet =
+            self.applier.rehearse(&children::stateful_set(cluster, spec.replicas, None, &guess)).await?;
         Ok((tried.spec.map(|it| it.template).as_ref() == set.spec.as_ref().map(|it| &it.template)).then_some(guess))
+    }
+}
+
+/// Keeps the members at the disk size that they have, for as long as a larger one would overfill a volume.
+fn hold_disk_size(spec: &mut CacheClusterSpec, config_map: Option<&ConfigMap>) {
+    let file = config_map.and_then(|map| map.data.as_ref()?.get(SETTINGS_FILE));
+    let running = file.and_then(|file| Settings::parse(file.as_bytes()).ok()?.disk);
+    if let Some((wanted, running)) = spec.cache.disk.as_mut().zip(running).filter(|(new, old)| old.size() < new.size())
+    {
+        wanted.size = running.size;
     }
 }

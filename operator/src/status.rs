@@ -32,12 +32,16 @@ pub struct Findings<'a> {
     pub problem: Option<&'a Problem>,
     /// What Kubernetes' Events say keeps a pod from being made or started.
     pub obstacle: Option<&'a str>,
+    /// A claim that is too small yet for the spec.
+    pub short_claim: Option<&'a str>,
 }
 
 pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheClusterStatus {
     let Findings { stateful_set, applied, report, .. } = *findings;
     let wanted = stateful_set.and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
     let change = stateful_set.and_then(|set| change_under_way(set, wanted, report).or(reconfiguring(applied, report)));
+    let change =
+        change.or(findings.short_claim.map(|claim| ("Expanding", format!("the claim {claim} has yet to grow"))));
     let trouble = trouble(findings);
     let upgrade = applied.upgrade.as_ref().map(|image| {
         let ask = format!("kubectl annotate --overwrite cachecluster/{} {RESTART}=$(date +%s)", cluster.id().name);
@@ -65,7 +69,7 @@ pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheCluster
         }
     };
     let or = |cause: Option<Cause>, reason, message: &str| cause.unwrap_or_else(|| (reason, message.to_owned()));
-    let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && listed(seen, report));
+    let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && report.lists(seen));
     let reason = trouble.as_ref().or(unready.as_ref()).map_or("Settled", |(reason, _)| reason).to_owned();
     CacheClusterStatus {
         image: stateful_set.and_then(image_of).map(|image| image.name).unwrap_or_default(),
@@ -84,16 +88,13 @@ pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheCluster
     }
 }
 
-fn listed(seen: &Sighting, report: &Report) -> bool {
-    report.list.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
-}
-
 fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<Cause> {
     let count = report.pods.len();
     if count as i32 != wanted {
         return Some(("Scaling", format!("there are {count} pods, and {wanted} are wanted")));
     }
-    let Some(seen) = set.status.as_ref().filter(|seen| seen.observed_generation >= set.metadata.generation) else {
+    let status = set.status.as_ref().filter(|_| set.metadata.deletion_timestamp.is_none());
+    let Some(seen) = status.filter(|seen| seen.observed_generation >= set.metadata.generation) else {
         return Some(("Updating", "Kubernetes has yet to act on the StatefulSet".to_owned()));
     };
     let outdated = report.pods.iter().filter(|it| it.pod.revision != seen.update_revision).count();
@@ -103,10 +104,11 @@ fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<C
     let waiting = report.pods.iter().find_map(|seen| {
         let cause = match seen.status() {
             _ if seen.pod.deleting => "is being deleted",
+            None if seen.pod.opening => "is opening its disk",
             None => "does not answer",
             Some(status) if status.stopping => "is stopping",
-            Some(_) if !listed(seen, report) && !seen.pod.apps_ready => "waits for its other containers to be ready",
-            Some(_) if !listed(seen, report) => "is not listed yet",
+            Some(_) if !report.lists(seen) && !seen.pod.apps_ready => "waits for its other containers to be ready",
+            Some(_) if !report.lists(seen) => "is not listed yet",
             Some(status) if status.epoch != report.list.epoch => "does not hold the newest list yet",
             Some(status) if !status.settled => "is moving data",
             Some(_) if !seen.pod.ready => "is not ready yet",
@@ -149,7 +151,7 @@ fn pod_trouble(seen: &Sighting) -> Option<Cause> {
         return Some(("PodStuck", format!("{name} does not run: {cause}. See `kubectl describe pod {name}`")));
     }
     let advice = "see its log, its node, and whether the operator may reach its peer port";
-    seen.overdue().then(|| ("MemberSilent", format!("{name} does not answer; {advice}")))
+    (seen.overdue() && !seen.pod.opening).then(|| ("MemberSilent", format!("{name} does not answer; {advice}")))
 }
 
 #[cfg(test)]

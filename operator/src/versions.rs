@@ -1,6 +1,6 @@
 //! The newest version of each child, as the watches tell it. A child that has not changed need not be read again.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use kube::ResourceExt;
@@ -33,6 +33,14 @@ impl Versions {
     pub fn get<K: Child>(&self, namespace: &str, name: &str) -> Option<String> {
         let kinds = self.0.lock();
         kinds.get(&*K::kind(&()))?.children.get(&(namespace.to_owned(), name.to_owned()))?.version.clone()
+    }
+
+    /// The version of each of one cluster's children of this kind, by name.
+    pub fn of<K: Child>(&self, id: &ClusterId) -> BTreeMap<String, Option<String>> {
+        let kinds = self.0.lock();
+        let children = kinds.get(&*K::kind(&())).into_iter().flat_map(|kind| &kind.children);
+        let ours = children.filter(|(_, seen)| seen.owner.as_ref() == Some(id));
+        ours.map(|((_, name), seen)| (name.clone(), seen.version.clone())).collect()
     }
 
     /// Gives the clusters whose children have changed.

@@ -51,3 +51,17 @@ groups:
         labels: {severity: info}
         annotations:
           description: "A member of {{ $labels.cachecluster }} was out of touch and dropped its data. Expect more loads."
+      - alert: PeerfillDiskFailing
+        expr: rate(peerfill_disk_errors_total{role="member"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          description: "The disk of {{ $labels.pod }} in {{ $labels.cachecluster }} keeps failing, which costs hits. Its log says why; check whether its volume is full."
+      - alert: PeerfillBucketFailing
+        expr: >-
+          sum by (cachecluster) (rate(peerfill_bucket_errors_total{role="member"}[5m]))
+          / sum by (cachecluster) (rate(peerfill_bucket_requests_total{role="member"}[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          description: "Over a tenth of the requests of {{ $labels.cachecluster }} to its bucket fail, which costs hits and can refuse writes. Check the bucket and objectStoreSecret."

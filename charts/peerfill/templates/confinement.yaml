@@ -13,20 +13,26 @@ spec:
     resourceRules:
       - apiGroups: ["", apps, policy, networking.k8s.io]
         apiVersions: [v1]
-        resources: [pods, secrets, configmaps, services, statefulsets, poddisruptionbudgets, networkpolicies]
+        resources:
+          [pods, persistentvolumeclaims, secrets, configmaps, services, statefulsets, poddisruptionbudgets, networkpolicies]
         operations: [CREATE, UPDATE, DELETE]
   validations:
     - expression: >-
-        request.kind.kind == 'Pod' || request.name.matches('-peerfill(-ca|-member|-client|-api)?$') ||
+        request.kind.kind in ['Pod', 'PersistentVolumeClaim'] ||
+        request.name.matches('-peerfill(-ca|-member|-client|-api)?$') ||
         request.namespace == '{{ .Release.Namespace }}' && request.name == '{{ include "peerfill.webhook" . }}'
       message: the peerfill operator may write only a CacheCluster's children
     - expression: request.kind.kind != 'Secret' || dyn(object).type in ['Opaque', 'kubernetes.io/tls']
       message: the peerfill operator may keep only certificates in a Secret
     - expression: >-
         request.kind.kind != 'Pod' ||
-        'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) &&
-        object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec
-      message: the peerfill operator may only annotate a pod, and only a member's
+        'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) && (request.operation == 'DELETE' ||
+        object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec)
+      message: the peerfill operator may only annotate or delete a pod, and only a member's
+    - expression: >-
+        request.kind.kind != 'PersistentVolumeClaim' ||
+        request.name.startsWith('peerfill-disk-') && 'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({})
+      message: the peerfill operator may change or delete only a member's claim
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

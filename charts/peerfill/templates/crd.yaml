@@ -59,6 +59,42 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  disk:
+                    description: >-
+                      A tier on each member's disk, below memory. On Kubernetes it makes a volume
+                      claim for each member.
+                    nullable: true
+                    properties:
+                      size:
+                        description: The most that a member's files take. Default 10Gi, at least 8Mi.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: give at least 8Mi
+                          rule: "!(type(self) == int || isQuantity(self.trim())) || !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('8Mi'))"
+                      sync:
+                        description: "When a write reaches the device: always (before its reply), periodic (the default) or os (when the kernel chooses)."
+                        enum:
+                        - always
+                        - periodic
+                        - os
+                        - null
+                        nullable: true
+                        type: string
+                      syncInterval:
+                        description: "How often `sync: periodic` syncs. Default 1s, from 10ms to 1m."
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: give a duration from 10ms to 1m
+                          rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('10ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('10ms') && duration(self) <= duration('1m')"
+                    type: object
                   eviction:
                     description: "What makes room when memory is full: s3fifo (the default), sieve or lru. With none, a write that does not fit gets 507."
                     enum:
@@ -267,6 +303,36 @@ spec:
                           pattern: >-
                             ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
+                        tiers:
+                          description: "The tiers that keep the group's entries, each with a TTL of its own if wanted. Default: all that are set up."
+                          items:
+                            description: A tier that a group uses.
+                            properties:
+                              name:
+                                description: memory, disk or objectStore.
+                                enum:
+                                - memory
+                                - disk
+                                - objectStore
+                                maxLength: 16
+                                type: string
+                              ttl:
+                                description: >-
+                                  The longest that this tier keeps an entry after taking it. Unset or 0, it is
+                                  the entry's own TTL, which also caps it.
+                                minimum: 0
+                                nullable: true
+                                pattern: >-
+                                  ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                                x-kubernetes-int-or-string: true
+                            required:
+                            - name
+                            type: object
+                          maxItems: 3
+                          type: array
+                          x-kubernetes-validations:
+                          - message: name each tier once
+                            rule: self.all(a, self.exists_one(b, a.name == b.name))
                         timeout:
                           description: The longest silence from the origin. Default 30s.
                           minimum: 0
@@ -310,9 +376,9 @@ spec:
                         self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) &&
                         a.proxyPort == b.proxyPort))
                   maxValueSize:
-                    description: >-
-                      The largest value that is stored. Default 64Mi, and never more than a quarter
-                      of `memory`.
+                    description: |-
+                      The largest value that is stored. Default 64Mi. It is never more than half of `disk.size`, or with neither a disk
+                      nor an object store, a quarter of `memory`.
                     nullable: true
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -325,6 +391,79 @@ spec:
                     x-kubernetes-validations:
                     - message: give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi
                       rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && (type(self) == int ? quantity('0').add(self) : quantity(self.trim())).compareTo(quantity('32Mi')) >= 0"
+                  objectStore:
+                    description: A tier in S3, GCS, Azure or a shared folder, below the disk.
+                    nullable: true
+                    properties:
+                      blockCache:
+                        description: >-
+                          The part of `memory` that keeps blocks of the bucket's values. Default a 32nd
+                          of it, at most an eighth.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
+                        x-kubernetes-int-or-string: true
+                      collectInterval:
+                        description: >-
+                          How often the space of deleted and expired values is given back, at most.
+                          Default 1m, from 1s to 24h.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: give a duration from 1s to 24h
+                          rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('1s') && (timestamp(int(self)) - timestamp(0)) <= duration('24h') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('1s') && duration(self) <= duration('24h')"
+                      indexCache:
+                        description: >-
+                          The part of `memory` that keeps the bucket's index. Default a 16th of it, at
+                          most an eighth.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
+                        x-kubernetes-int-or-string: true
+                      packUpTo:
+                        description: >-
+                          Values up to this size share objects, and a larger one has its own. Default
+                          256Ki, at most 1Mi.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: give at most 1Mi
+                          rule: "!(type(self) == int || isQuantity(self.trim())) || !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isGreaterThan(quantity('1Mi'))"
+                      timeout:
+                        description: >-
+                          How long a read waits for the bucket before it goes on to the origin. Default
+                          2s, from 10ms to 1m.
+                        minimum: 0
+                        nullable: true
+                        pattern: >-
+                          ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: give a duration from 10ms to 1m
+                          rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('10ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('10ms') && duration(self) <= duration('1m')"
+                      url:
+                        description: >-
+                          s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or
+                          file:///folder. Give each ring its own prefix.
+                        maxLength: 1024
+                        minLength: 1
+                        type: string
+                        x-kubernetes-validations:
+                        - message: >-
+                            write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or
+                            file:///folder, with no credentials and no query
+                          rule: self.matches('^((s3|gs|az)://[^/@?#]|file:///)[^@?#]*$')
+                    required:
+                    - url
+                    type: object
                   peerTimeout:
                     description: >-
                       How long a peer may leave a heartbeat unanswered before requests go round it.
@@ -359,8 +498,22 @@ spec:
                       rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('0s') && (timestamp(int(self)) - timestamp(0)) <= duration('1h') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('0s') && duration(self) <= duration('1h')"
                 type: object
                 x-kubernetes-validations:
-                - message: maxValueSize must be between 1 byte and memory; change one of them
-                  rule: "!has(self.maxValueSize) || !(type(self.maxValueSize) == int || isQuantity(self.maxValueSize.trim())) || (type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan(quantity('0')) && (has(self.memory) ? !(type(self.memory) == int || isQuantity(self.memory.trim())) || !(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan((type(self.memory) == int ? quantity('0').add(self.memory) : quantity(self.memory.trim()))) : !(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim())).isGreaterThan(quantity('256Mi')))"
+                - message: >-
+                    maxValueSize must be between 1 byte and memory, or 32Gi with a disk or an
+                    object store; change one of them
+                  rule: "!has(self.maxValueSize) || !(type(self.maxValueSize) == int || isQuantity(self.maxValueSize.trim())) || [(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim()))].all(v, v.isGreaterThan(quantity('0')) && (has(self.disk) || has(self.objectStore) ? !v.isGreaterThan(quantity('32Gi')) : has(self.memory) ? !(type(self.memory) == int || isQuantity(self.memory.trim())) || !v.isGreaterThan((type(self.memory) == int ? quantity('0').add(self.memory) : quantity(self.memory.trim()))) : !v.isGreaterThan(quantity('256Mi'))))"
+                - message: a group has the tier disk, which is not set up; add `disk`, or take it out
+                  rule: >-
+                    has(self.disk) || !has(self.groups) || self.groups.all(g, !has(g.tiers) ||
+                    !g.tiers.exists(t, t.name == 'disk'))
+                - message: >-
+                    a group has the tier objectStore, which is not set up; add `objectStore`, or
+                    take it out
+                  rule: >-
+                    has(self.objectStore) || !has(self.groups) || self.groups.all(g, !has(g.tiers)
+                    || !g.tiers.exists(t, t.name == 'objectStore'))
+                - message: "a group would be evicted from memory in spite of `eviction: none`; add disk to its tiers"
+                  rule: "!has(self.disk) || !has(self.eviction) || self.eviction != 'none' || !has(self.groups) || self.groups.all(g, !has(g.tiers) || g.tiers.size() == 0 || g.tiers.exists(t, t.name == 'disk'))"
               client:
                 default:
                   resources:
@@ -545,6 +698,35 @@ spec:
                     type: object
                 required:
                 - tokenSecret
+                type: object
+              storage:
+                description: The class and the retention of the volume claims that `cache.disk` makes.
+                nullable: true
+                properties:
+                  storageClassName:
+                    description: "The claims' StorageClass. Default: the cluster's default class. A change moves each member to a new claim."
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^(?P<the_name_of_a_StorageClass>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
+                    type: string
+                  whenDeleted:
+                    description: |-
+                      What becomes of the claims when the CacheCluster is deleted, loses `cache.disk` or moves to another class: Delete
+                      (the default) or Retain.
+                    enum:
+                    - Retain
+                    - Delete
+                    - null
+                    nullable: true
+                    type: string
+                  whenScaled:
+                    description: "What becomes of the claim of a member that is scaled away: Retain (the default) or Delete."
+                    enum:
+                    - Retain
+                    - Delete
+                    - null
+                    nullable: true
+                    type: string
                 type: object
             type: object
             x-kubernetes-validations:

@@ -39,6 +39,9 @@ spec:
             {{- with .Values.watchNamespaces }}
             - {name: PEERFILL_NAMESPACES, value: {{ join "," . | quote }}}
             {{- end }}
+            {{- if or .Values.platformAssignsIds (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}
+            - {name: PEERFILL_PLATFORM_ASSIGNS_IDS, value: "true"}
+            {{- end }}
             {{- range $value := list "upgradeMembers" "leaseSeconds" "concurrentReconciles" }}
             {{- with index $.Values $value }}
             - {name: PEERFILL_{{ snakecase $value | upper }}, value: {{ quote . }}}

@@ -1,13 +1,17 @@
 {{- define "peerfill.rulesForRings" -}}
 - {apiGroups: [peerfill.dev], resources: [cacheclusters], verbs: [get, list, watch]}
 - {apiGroups: [peerfill.dev], resources: [cacheclusters/status], verbs: [patch]}
-# A member's pod is annotated so that its kubelet brings it new settings at once.
-- {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
+# A member's pod is annotated so that its kubelet brings it new settings at once. It is deleted when a disk is added,
+# since a StatefulSet does not replace a pod that lacks its claim.
+- {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+# Claims are expanded, and kept or deleted by spec.storage.
+- {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, patch, delete]}
 - {apiGroups: [""], resources: [configmaps, secrets], verbs: [get, list, watch, create, patch]}
 # These two are deleted when a spec no longer asks for them.
 - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
-- {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch]}
+# Only a new StatefulSet can make other claims.
+- {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 # Events are read for why a pod is not made or does not start.

@@ -3,6 +3,7 @@
 //! The rules follow `check()`. The little that CEL cannot afford to check is left to the operator's webhook.
 
 mod rules;
+mod tiers;
 
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@
 
 use serde_json::{Value, json};
 
-use super::{CACHE, CLIENT, GROUP};
+use super::{CACHE, CLIENT, GROUP, tiers};
 use crate::cluster::CREDENTIAL_HEADERS;
 use crate::{ADMIN_PORT, APP_PORT, PUBLIC_PORT, RESERVED_HEADERS, Settings};
 
@@ -14,20 +14,27 @@ const DURATION: &str = concat!(
     r"(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)",
     r"\s*)+)\s*$",
 );
-const SIZE: &str = r"^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$";
+const UNIT: &str = "([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?";
 const HEADER: &str = "cache.groups[].originHeaders[]";
 
 /// The size in `field`, as a CEL quantity.
-fn quantity(field: &str) -> String {
+pub fn quantity(field: &str) -> String {
     format!("(type({field}) == int ? quantity('0').add({field}) : quantity({field}.trim()))")
 }
 
 fn is_size(field: &str) -> String {
-    format!("(type({field}) == int || {field}.trim().matches('{SIZE}') && isQuantity({field}.trim()))")
+    format!(
+        "(type({field}) == int || {field}.trim().matches('^[0-9]*[.]?[0-9]*{UNIT}$') && isQuantity({field}.trim()))"
+    )
+}
+
+/// Cheaper than [`is_size`], for a field that has that rule or a pattern besides.
+pub fn is_quantity(field: &str) -> String {
+    format!("(type({field}) == int || isQuantity({field}.trim()))")
 }
 
 /// Units that CEL does not know, such as days, are left to the webhook.
-fn lasts_between(least: &str, most: &str) -> String {
+pub fn lasts_between(least: &str, most: &str) -> String {
     let within = |span: &str| format!("{span} >= duration('{least}') && {span} <= duration('{most}')");
     format!(
         "type(self) == int || self.matches('^[0-9]+$') ? {} : !self.matches('^([0-9]+(ms|s|m|h))+$') || {}",
@@ -36,7 +43,7 @@ fn lasts_between(least: &str, most: &str) -> String {
     )
 }
 
-fn rule(schema: &mut Value, rule: &str, message: &str) {
+pub fn rule(schema: &mut Value, rule: &str, message: &str) {
     let rule = json!({"rule": rule, "message": message});
     match &mut schema["x-kubernetes-validations"] {
         Value::Array(rules) => rules.push(rule),
@@ -48,7 +55,13 @@ pub fn add(path: &str, schema: &mut Value) {
     let (parent, field) = path.rsplit_once('.').unwrap_or(("", path));
     match (parent, field) {
         ("", "") => proxy_ports_avoid_the_clients(schema),
-        ("", CACHE) => value_fits_memory(schema),
+        ("", CACHE) => {
+            value_fits(schema);
+            tiers::groups_have_their_tiers(schema);
+        }
+        ("cache.disk", _) => tiers::field_of_the_disk(field, schema),
+        ("cache.objectStore", _) => tiers::field_of_the_object_store(field, schema),
+        ("cache.groups[].tiers[]", "ttl") => duration(schema),
         ("", CLIENT) => client(schema),
         ("", "podTemplate") => pod_template(schema),
         (CACHE | CLIENT, "memory") => rule(
@@ -84,7 +97,13 @@ pub fn add(path: &str, schema: &mut Value) {
     }
 }
 
-fn duration(schema: &mut Value) {
+/// Unlike a rule, a pattern costs nothing.
+pub fn size(schema: &mut Value) {
+    schema["pattern"] = json!(format!(r"^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+){UNIT})\s*$"));
+    schema["minimum"] = json!(0);
+}
+
+pub fn duration(schema: &mut Value) {
     schema["pattern"] = json!(DURATION);
     schema["minimum"] = json!(0);
 }
@@ -101,6 +120,7 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
         }
         "origin" => origin(schema),
         "originCa" => secret(schema),
+        "tiers" => tiers::of_a_group(schema),
         "originHeaders[]" => header(schema),
         "proxyPort" => rule(
             schema,
@@ -121,20 +141,21 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
     }
 }
 
-fn value_fits_memory(schema: &mut Value) {
+fn value_fits(schema: &mut Value) {
     let (value, memory) = ("self.maxValueSize", "self.memory");
-    // Each field's own rule refuses what is no size. Its pattern, twice over, would cost too much here.
-    let is_size = |field: &str| format!("(type({field}) == int || isQuantity({field}.trim()))");
-    let (size, bound, usual) = (quantity(value), quantity(memory), Settings::default().memory());
+    let (bound, usual) = (quantity(memory), Settings::default().memory());
+    // `all` gives the size a name, so that it is priced as parsed once.
     rule(
         schema,
         &format!(
-            "!has({value}) || !{} || {size}.isGreaterThan(quantity('0')) && \
-             (has({memory}) ? !{} || !{size}.isGreaterThan({bound}) : !{size}.isGreaterThan(quantity('{usual}')))",
-            is_size(value),
-            is_size(memory),
+            "!has({value}) || !{} || [{}].all(v, v.isGreaterThan(quantity('0')) && \
+             (has(self.disk) || has(self.objectStore) ? !v.isGreaterThan(quantity('32Gi')) : \
+             has({memory}) ? !{} || !v.isGreaterThan({bound}) : !v.isGreaterThan(quantity('{usual}'))))",
+            is_quantity(value),
+            quantity(value),
+            is_quantity(memory),
         ),
-        "maxValueSize must be between 1 byte and memory; change one of them",
+        "maxValueSize must be between 1 byte and memory, or 32Gi with a disk or an object store; change one of them",
     );
 }
 

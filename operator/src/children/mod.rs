@@ -3,10 +3,13 @@
 //! They are JSON, not typed, so that a pod template may hold fields that are newer than this release.
 
 mod access;
+pub mod disk;
 mod merge;
 pub mod node;
 mod pod;
 pub mod template;
+
+use std::collections::BTreeMap;
 
 use kube::Resource;
 use kube::api::ObjectMeta;
@@ -15,8 +18,9 @@ use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, PEER_PORT};
 use serde_json::{Value, json};
 
 use crate::OPERATOR;
-use crate::cluster::{MEMBER_OF, Watched};
+use crate::cluster::{ClusterId, MEMBER_OF, Watched};
 use crate::problem::Problem;
+use disk::Claim;
 
 pub use pod::CONTAINER;
 pub use template::Template;
@@ -26,6 +30,9 @@ pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 /// On every child, with its `CacheCluster`'s name.
 pub const CHILD_OF: &str = "peerfill.dev/cluster";
 
+/// No `CacheCluster` can have a child of this name, so a trial under it meets no object that exists.
+pub const TRIAL: &str = "0-peerfill";
+
 pub const SETTINGS_FILE: &str = "settings.json";
 pub const MEMBERS_FILE: &str = "members.json";
 
@@ -34,6 +41,8 @@ pub const MEMBERS_FILE: &str = "members.json";
 pub struct Image {
     pub name: String,
     pub pull_policy: String,
+    /// The group of its user, which is given a member's volume. None where the platform assigns one.
+    pub group: Option<u32>,
 }
 
 /// What this operator would have members run.
@@ -54,12 +63,16 @@ pub struct Children {
 }
 
 /// None of the CacheCluster's own labels: a GitOps tool would take a child that bore them for its own, and prune it.
+fn labels(id: &ClusterId) -> BTreeMap<String, String> {
+    let labels = [("app.kubernetes.io/name", "peerfill"), (MANAGED_BY, OPERATOR), (CHILD_OF, &id.name)];
+    labels.map(|(label, value)| (label.to_owned(), value.to_owned())).into()
+}
+
 pub fn metadata(cluster: &Watched, name: &str) -> ObjectMeta {
     let id = cluster.id();
-    let labels = [("app.kubernetes.io/name", "peerfill"), (MANAGED_BY, OPERATOR), (CHILD_OF, &id.name)];
     ObjectMeta {
         name: Some(name.to_owned()),
-        labels: Some(labels.map(|(label, value)| (label.to_owned(), value.to_owned())).into()),
+        labels: Some(labels(&id)),
         namespace: Some(id.namespace),
         owner_references: Some(cluster.controller_owner_ref(&()).into_iter().collect()),
         ..ObjectMeta::default()
@@ -70,9 +83,11 @@ pub fn settings_file(spec: &CacheClusterSpec) -> Result<String, Problem> {
     spec.cache.to_generated_file(OPERATOR).map_err(|error| Problem::InvalidSpec(format!("spec.cache: {error}")))
 }
 
+/// `claim` may be ahead of `spec`, whose disk grows only once the claims have.
 pub fn build(
     cluster: &Watched,
     spec: &CacheClusterSpec,
+    claim: Option<&Claim>,
     template: &Template,
     operator_namespace: &str,
 ) -> Result<Children, Problem> {
@@ -105,14 +120,14 @@ pub fn build(
                 "selector": {"matchLabels": selector},
             },
         }),
-        stateful_set: stateful_set(cluster, spec.replicas, template),
+        stateful_set: stateful_set(cluster, spec.replicas, claim, template),
     })
 }
 
-pub fn stateful_set(cluster: &Watched, replicas: i32, template: &Template) -> Value {
+pub fn stateful_set(cluster: &Watched, replicas: i32, claim: Option<&Claim>, template: &Template) -> Value {
     let id = cluster.id();
     let metadata = ObjectMeta { annotations: Some(template.record()), ..metadata(cluster, &id.child_name()) };
-    json!({
+    let mut set = json!({
         "apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": metadata,
         "spec": {
             "replicas": replicas,
@@ -122,7 +137,18 @@ pub fn stateful_set(cluster: &Watched, replicas: i32, template: &Template) -> Va
             "selector": {"matchLabels": {MEMBER_OF: id.name}},
             "template": template.pod,
         },
-    })
+    });
+    if let Some(claim) = claim {
+        set["spec"]["volumeClaimTemplates"] = json!([claim.template(&id)]);
+    }
+    set
+}
+
+/// `set` under the name [`TRIAL`], for a dry run.
+pub fn trial(mut set: Value) -> Value {
+    let old = set["metadata"].take();
+    set["metadata"] = json!({"name": TRIAL, "annotations": old["annotations"], "labels": old["labels"]});
+    set
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
 //! The members' pod template.
 
-use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PORT};
+use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PORT, Size};
 use serde_json::{Value, json};
 
+use super::disk::{Claim, PAGE_CACHE};
 use super::merge::merge;
 use super::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
 use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
@@ -46,6 +47,11 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, ima
             "volumes": volumes,
         },
     });
+    if let Some(group) = image.group.filter(|_| spec.cache.disk.is_some()) {
+        // Otherwise the kubelet would visit every file at every start.
+        let ownership = json!({"fsGroup": group, "fsGroupChangePolicy": "OnRootMismatch"});
+        merge(&mut template["spec"]["securityContext"], &ownership);
+    }
     if let Some(overlay) = &spec.pod_template {
         merge(&mut template, overlay);
     }
@@ -136,7 +142,8 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
     if let Some(secret) = &spec.object_store_secret {
         container["envFrom"] = json!([{"secretRef": {"name": secret.name}}]);
     }
-    let memory = node::container_memory(spec.cache.memory());
+    let claim = Claim::of(spec);
+    let memory = Size(node::container_memory(spec.cache.memory()).0 + claim.as_ref().map_or(0, |_| PAGE_CACHE.0));
     container["args"] = json!(args);
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);
@@ -144,5 +151,8 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
     container["readinessProbe"] =
         json!({"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3});
     volumes.extend(node::mount_origin_secrets(&mut container, &spec.cache.groups));
+    if let Some(claim) = claim {
+        claim.mount(&mut container);
+    }
     (container, volumes)
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
-use peerfill_crds::{CacheClusterSpec, ClientSpec, settings_digest};
+use peerfill_crds::{CacheClusterSpec, ClientSpec, StorageSpec, settings_digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -75,7 +75,9 @@ impl Template {
 fn made_from(cluster: &Watched, spec: &CacheClusterSpec, read_once: ReadOnce) -> String {
     let cache = if read_once == ReadOnce::AllSettings { spec.cache.clone() } else { spec.cache.read_at_start() };
     let (replicas, client, network_policy) = (0, ClientSpec::default(), false);
-    let rest = CacheClusterSpec { replicas, client, network_policy, cache, ..spec.clone() };
+    let of_class = |class: &str| StorageSpec { storage_class_name: Some(class.to_owned()), ..StorageSpec::default() };
+    let storage = spec.storage_class().map(of_class);
+    let rest = CacheClusterSpec { replicas, client, network_policy, cache, storage, ..spec.clone() };
     digest(&json!([rest, node::origin_secrets(&spec.cache.groups), cluster.annotations().get(RESTART)]))
 }
 
@@ -87,5 +89,6 @@ fn digest(value: &Value) -> String {
 pub fn image_of(set: &StatefulSet) -> Option<Image> {
     let pod = set.spec.as_ref()?.template.spec.as_ref()?;
     let member = pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?;
-    Some(Image { name: member.image.clone()?, pull_policy: member.image_pull_policy.clone()? })
+    let group = pod.security_context.as_ref().and_then(|context| context.fs_group?.try_into().ok());
+    Some(Image { name: member.image.clone()?, pull_policy: member.image_pull_policy.clone()?, group })
 }

@@ -12,11 +12,11 @@ use crate::cluster::tests::catalog;
 fn try_children(spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
     let spec = cluster.spec()?;
-    build(&cluster, &spec, &Template::fresh(&cluster, &spec, &image("peerfill:1"))?, "ops")
+    build(&cluster, &spec, Claim::of(&spec).as_ref(), &Template::fresh(&cluster, &spec, &image("peerfill:1"))?, "ops")
 }
 
 fn image(name: &str) -> Image {
-    Image { name: name.into(), pull_policy: "Never".into() }
+    Image { name: name.into(), pull_policy: "Never".into(), group: Some(65532) }
 }
 
 fn with_a_secret_header(secret: &str) -> Value {
@@ -35,6 +35,10 @@ fn with_everything() -> Value {
     })
 }
 
+fn with_a_disk(size: &str, class: &str) -> Value {
+    json!({"cache": {"disk": {"size": size}}, "storage": {"storageClassName": class}})
+}
+
 fn template(spec: Value) -> Value {
     try_children(spec).unwrap().stateful_set["spec"]["template"].take()
 }
@@ -51,6 +55,7 @@ fn every_field_of_every_child_is_one_that_kubernetes_knows() {
     survives_its_type::<Service>(children.service);
     survives_its_type::<PodDisruptionBudget>(children.disruption_budget);
     survives_its_type::<StatefulSet>(children.stateful_set);
+    survives_its_type::<StatefulSet>(try_children(with_a_disk("1Gi", "fast")).unwrap().stateful_set);
 }
 
 #[test]
@@ -85,7 +90,9 @@ fn a_template_is_kept_through_exactly_those_edits_that_would_not_change_it() {
         (json!({"replicas": 5, "networkPolicy": true, "client": {"port": 7000}}), false),
         (json!({"cache": another_origin}), false),
         (json!({"cache": {"refreshPool": 2}}), false),
+        (json!({"storage": {"storageClassName": "unused", "whenScaled": "Delete"}}), false),
         (json!({"cache": {"eviction": "sieve"}}), true),
+        (json!({"cache": {"disk": {}}}), true),
         (json!({"cache": with_a_secret_header("other")}), true),
         (json!({"objectStoreSecret": {"name": "bucket"}}), true),
         (json!({"service": {"tokenSecret": {"name": "mine"}}}), true),
@@ -125,7 +132,7 @@ fn members_whose_operator_kept_no_record_keep_their_image_and_restart_for_any_se
     let with_ttl = |ttl: &str| catalog(json!({"cache": {"groups": [{"ttl": ttl}]}}));
     let (cluster, edited) = (with_ttl("1m"), with_ttl("2m"));
     let spec = cluster.spec().unwrap();
-    let set_of = |template| serde_json::from_value::<StatefulSet>(stateful_set(&cluster, 3, &template)).unwrap();
+    let set_of = |template| serde_json::from_value::<StatefulSet>(stateful_set(&cluster, 3, None, &template)).unwrap();
     let mut old = set_of(Template::fresh(&cluster, &spec, &image("peerfill:0")).unwrap());
     assert_eq!(Template::unrecorded(&cluster, &spec, &old), None);
     old.metadata.annotations = None;
@@ -252,4 +259,55 @@ fn the_network_policy_guards_the_peer_port_and_opens_the_other_declared_ports() 
 
     let no_ports = json!({"spec": {"containers": [{"name": "peerfill", "ports": null}]}});
     assert_eq!(rules(json!({"networkPolicy": true, "podTemplate": no_ports})), json!([ingress[0]]));
+}
+
+/// If this fails, the API server would refuse the change to every StatefulSet that has a disk. See `disk::fits`.
+#[test]
+fn a_disk_has_the_same_claim_in_every_release() {
+    let set = try_children(with_a_disk("8Gi", "fast")).unwrap().stateful_set;
+    let labels = json!({"app.kubernetes.io/name": "peerfill", MANAGED_BY: OPERATOR, CHILD_OF: "catalog"});
+    let claim = json!({
+        "apiVersion": "v1", "kind": "PersistentVolumeClaim",
+        "metadata": {"name": "peerfill-disk-XXXXXXXX", "labels": labels, "annotations": {"peerfill.dev/made-with": "9Gi"}},
+        "spec": {"accessModes": ["ReadWriteOnce"], "storageClassName": "fast", "resources": {"requests": {"storage": "9Gi"}}},
+    });
+    assert_eq!(set["spec"]["volumeClaimTemplates"], json!([claim]));
+}
+
+#[test]
+fn another_size_or_class_needs_a_new_stateful_set_and_a_restart_and_another_policy_needs_neither() {
+    let before = with_a_disk("1Gi", "fast");
+    let set: StatefulSet = serde_json::from_value(try_children(before.clone()).unwrap().stateful_set).unwrap();
+    for (edit, is_kept) in [
+        (json!({"storage": {"whenScaled": "Delete", "whenDeleted": "Retain"}}), true),
+        (with_a_disk("2Gi", "fast"), false),
+        (with_a_disk("1Gi", "slow"), false),
+        (json!({"storage": null}), false),
+        (json!({"cache": null}), false),
+    ] {
+        let mut after = before.clone();
+        merge::merge(&mut after, &edit);
+        let cluster = catalog(after);
+        let spec = cluster.spec().unwrap();
+        assert_eq!(disk::fits(&set, Claim::of(&spec).as_ref()), is_kept, "{edit}");
+        assert_eq!(Template::kept(&cluster, &spec, &set).is_some(), is_kept, "{edit}");
+    }
+}
+
+#[test]
+fn a_member_can_write_its_disk_has_time_to_open_it_and_shares_it_with_no_app() {
+    let cluster = catalog(json!({"cache": {"disk": {}}, "podTemplate": {"spec": {"containers": [{"name": "app"}]}}}));
+    let pod_with = |group| {
+        let image = Image { group, ..image("peerfill:1") };
+        Template::fresh(&cluster, &cluster.spec().unwrap(), &image).unwrap().pod["spec"].take()
+    };
+    let pod = pod_with(Some(7));
+    let member = &pod["initContainers"][0];
+    assert_eq!(member["volumeMounts"][2], json!({"name": "peerfill-disk", "mountPath": "/var/lib/peerfill"}));
+    assert!(member["args"].as_array().unwrap().contains(&json!("--data-dir=/var/lib/peerfill")));
+    assert_eq!(member["startupProbe"]["failureThreshold"], 600);
+    assert_eq!(member["resources"]["limits"]["memory"], "352Mi");
+    assert!(!pod["containers"].to_string().contains("disk"));
+    assert_eq!(pod["securityContext"]["fsGroup"], 7);
+    assert!(!pod_with(None).to_string().contains("fsGroup"));
 }

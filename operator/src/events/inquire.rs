@@ -11,6 +11,7 @@ use kube::{Api, Client, ResourceExt};
 use crate::cluster::ClusterId;
 use crate::membership::Report;
 use crate::problem::ask;
+use crate::volumes::Unbound;
 
 /// A sound pod is past both stages sooner than this. Each further wait is twice as long.
 const FIRST_WAIT: Duration = Duration::from_secs(5);
@@ -34,6 +35,9 @@ struct Subject {
     /// An edit may have been the remedy.
     generation: Option<i64>,
     symptom: String,
+    /// The part of the spec that could be at fault.
+    suspect: &'static str,
+    is_claim: bool,
 }
 
 impl Inquiry {
@@ -46,19 +50,21 @@ impl Inquiry {
         self.open.as_ref().map(|case| case.due.saturating_duration_since(Instant::now()).max(Duration::from_secs(1)))
     }
 
-    pub async fn obstacle(&mut self, set: Option<&StatefulSet>, report: &Report) -> Option<&str> {
-        let subject = set.and_then(|set| subject(set, report));
+    pub async fn obstacle(&mut self, set: Option<&StatefulSet>, report: &Report, unbound: &[Unbound]) -> Option<&str> {
+        let subject = set.and_then(|set| unbound_claim(report, unbound).or_else(|| subject(set, report)));
         self.open.take_if(|case| Some(&case.subject) != subject.as_ref());
         let new = Case { subject: subject?, wait: FIRST_WAIT, due: Instant::now() + FIRST_WAIT, finding: None };
         let case = self.open.get_or_insert(new);
         if case.due <= Instant::now() {
             case.wait = LAST_WAIT.min(2 * case.wait);
             case.due = Instant::now() + case.wait;
-            let warnings =
+            let its_own = ListParams::default().fields(&format!("involvedObject.uid={}", case.subject.uid));
+            let only_warnings =
                 ListParams::default().fields(&format!("involvedObject.uid={},type=Warning", case.subject.uid));
-            match ask("read Events", self.api.list(&warnings.limit(100))).await {
+            let params = if case.subject.is_claim { its_own } else { only_warnings };
+            match ask("read Events", self.api.list(&params.limit(100))).await {
                 // An Event expires, and its cause may not have.
-                Ok(events) => case.finding = explain(&case.subject, events.items).or(case.finding.take()),
+                Ok(events) => case.finding = explain(case, events.items).or(case.finding.take()),
                 Err(problem) => tracing::info!(namespace = self.api.namespace(), "{problem}"),
             }
         }
@@ -66,22 +72,47 @@ impl Inquiry {
     }
 }
 
+fn unbound_claim(report: &Report, unbound: &[Unbound]) -> Option<Subject> {
+    let awaited = |claim: &&Unbound| report.pods.iter().any(|seen| seen.pod.claim.as_ref() == Some(&claim.name));
+    let Unbound { name, uid } = unbound.iter().find(awaited)?;
+    let symptom = format!("the claim {name} gets no volume");
+    Some(Subject { uid: uid.clone(), generation: None, symptom, suspect: "spec.storage", is_claim: true })
+}
+
 fn subject(set: &StatefulSet, report: &Report) -> Option<Subject> {
+    let (suspect, is_claim) = ("spec.podTemplate", false);
     if (report.pods.len() as i32) < set.spec.as_ref()?.replicas? {
         return Some(Subject {
             uid: set.uid()?,
             generation: set.metadata.generation,
             symptom: "a pod cannot be made".to_owned(),
+            suspect,
+            is_claim,
         });
     }
     let mut pods = report.pods.iter().map(|seen| &seen.pod);
     let pod = pods.find(|pod| pod.node.is_some() && pod.ip.is_none() && !pod.deleting)?;
-    Some(Subject { uid: pod.uid.clone(), generation: None, symptom: format!("{} cannot start", pod.name) })
+    Some(Subject {
+        uid: pod.uid.clone(),
+        generation: None,
+        symptom: format!("{} cannot start", pod.name),
+        suspect,
+        is_claim,
+    })
 }
 
-fn explain(subject: &Subject, events: Vec<Event>) -> Option<String> {
-    // A pod that has a node is past whatever the scheduler said of it.
-    let events = events.into_iter().filter(|event| event.reason.as_deref() != Some("FailedScheduling"));
-    let cause = events.max_by_key(|event| event.last_timestamp.clone())?.message?;
-    Some(format!("{}: {cause}; mend that, or spec.podTemplate, and Kubernetes tries again", subject.symptom))
+fn explain(case: &Case, events: Vec<Event>) -> Option<String> {
+    let is_warning = |event: &Event| event.type_.as_deref() == Some("Warning");
+    let explains = |event: &Event| match event.reason.as_deref() {
+        // A pod that has a node is past whatever the scheduler said of it, and one that lacks its claim gets replaced.
+        Some("FailedScheduling" | "FailedUpdate") => false,
+        // No warning comes for a claim that has no class, or whose provisioner is absent and not just slow.
+        Some("FailedBinding") => true,
+        Some("ExternalProvisioning") => case.wait == LAST_WAIT,
+        _ => is_warning(event),
+    };
+    let events = events.into_iter().filter(explains);
+    let cause = events.max_by_key(|event| (is_warning(event), event.last_timestamp.clone()))?.message?;
+    let Subject { symptom, suspect, .. } = &case.subject;
+    Some(format!("{symptom}: {cause}; mend that, or {suspect}, and Kubernetes tries again"))
 }

@@ -83,3 +83,10 @@ pub struct Report {
     /// Why a list cannot be published.
     pub problem: Option<Problem>,
 }
+
+impl Report {
+    /// Whether the list names this pod, at its present address.
+    pub fn lists(&self, seen: &Sighting) -> bool {
+        self.list.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
+    }
+}

@@ -41,7 +41,11 @@ fn status(
     now: Time,
 ) -> CacheClusterStatus {
     let applied = &Applied { settings: Some("new".into()), upgrade: None };
-    super::status(cluster, &Findings { stateful_set: set, applied, report, problem, obstacle: None }, now)
+    super::status(
+        cluster,
+        &Findings { stateful_set: set, applied, report, problem, obstacle: None, short_claim: None },
+        now,
+    )
 }
 
 fn holding(settings: &str, failing_groups: &[&str]) -> Contact {
@@ -78,7 +82,14 @@ fn a_sound_ring_is_ready_and_counted() {
 #[test]
 fn each_shortfall_keeps_a_ring_from_being_ready() {
     type Change = fn(&mut StatefulSet, &mut Report);
-    let cases: [(Change, &str); 12] = [
+    let cases: [(Change, &str); 14] = [
+        (|set, _| set.metadata.deletion_timestamp = Some(at(0)), "Progressing:Updating"),
+        (
+            |_, report| {
+                (report.pods[1].contact, report.pods[1].pod.opening) = (Contact::Refusing { overdue: true }, true)
+            },
+            "Progressing:Settling",
+        ),
         (|_, report| report.pods[1].contact = holding("old", &[]), "Progressing:Reconfiguring"),
         (|_, report| report.pods.truncate(1), "Progressing:Scaling"),
         (|set, _| set.metadata.generation = Some(3), "Progressing:Updating"),

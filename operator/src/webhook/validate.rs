@@ -6,18 +6,16 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::Api;
 use kube::api::{Patch, PatchParams};
 use kube::core::Status;
-use serde_json::json;
 use tokio::time::timeout;
 
 use super::review::is_plain;
 use crate::OPERATOR;
-use crate::children::{self, Template};
+use crate::children::disk::Claim;
+use crate::children::{self, TRIAL, Template};
 use crate::cluster::Watched;
 use crate::problem::Problem;
 use crate::process::Shared;
 
-/// No `CacheCluster` can have a child of this name, so the trial meets no object that exists.
-const TRIAL: &str = "0-peerfill";
 /// Less than the API server waits for the webhook.
 const PATIENCE: Duration = Duration::from_secs(4);
 
@@ -32,8 +30,7 @@ pub async fn check(shared: &Shared, cluster: &Watched) -> Result<(), String> {
     if spec.pod_template.is_none() || !is_plain(&id.namespace) {
         return Ok(());
     }
-    let mut set = children::stateful_set(cluster, spec.replicas, &template);
-    set["metadata"] = json!({"name": TRIAL, "annotations": template.record(), "labels": set["metadata"]["labels"]});
+    let set = children::trial(children::stateful_set(cluster, spec.replicas, Claim::of(&spec).as_ref(), &template));
     let api = Api::<StatefulSet>::namespaced(shared.client.clone(), &id.namespace);
     match timeout(PATIENCE, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await {
         Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => {

@@ -13,7 +13,7 @@ fn plain(annotations: Value) -> Value {
 }
 
 fn injected(mut pod: Value, cluster_spec: Value) -> Result<Value, String> {
-    let image = Image { name: "peerfill:1".into(), pull_policy: "Never".into() };
+    let image = Image { name: "peerfill:1".into(), pull_policy: "Never".into(), group: Some(65532) };
     let steps = patch(&Pod::deserialize(&pod).unwrap(), &catalog(cluster_spec), &image)?;
     assert!(steps.iter().all(|step| step["op"] == "add"));
     json_patch::patch(&mut pod, &json_patch::Patch::deserialize(Value::from(steps)).unwrap()).unwrap();

@@ -1,0 +1,71 @@
+//! The rules for the tiers below memory.
+
+use serde_json::{Value, json};
+
+use super::rules::{duration, is_quantity, lasts_between, quantity, rule, size};
+use crate::OBJECT_STORE_SCHEMES;
+
+pub fn field_of_the_disk(field: &str, schema: &mut Value) {
+    match field {
+        "size" => size_that_is_not("isLessThan", "8Mi", "give at least 8Mi", schema),
+        "syncInterval" => duration_between("10ms", "1m", schema),
+        _ => {}
+    }
+}
+
+pub fn field_of_the_object_store(field: &str, schema: &mut Value) {
+    match field {
+        "url" => url(schema),
+        "packUpTo" => size_that_is_not("isGreaterThan", "1Mi", "give at most 1Mi", schema),
+        "blockCache" | "indexCache" => size(schema),
+        "timeout" => duration_between("10ms", "1m", schema),
+        "collectInterval" => duration_between("1s", "24h", schema),
+        _ => {}
+    }
+}
+
+fn size_that_is_not(comparison: &str, limit: &str, advice: &str, schema: &mut Value) {
+    size(schema);
+    let beyond = format!("{}.{comparison}(quantity('{limit}'))", quantity("self"));
+    rule(schema, &format!("!{} || !{beyond}", is_quantity("self")), advice);
+}
+
+fn duration_between(least: &str, most: &str, schema: &mut Value) {
+    duration(schema);
+    rule(schema, &lasts_between(least, most), &format!("give a duration from {least} to {most}"));
+}
+
+fn url(schema: &mut Value) {
+    let buckets: Vec<_> = OBJECT_STORE_SCHEMES.into_iter().filter(|scheme| *scheme != "file").collect();
+    rule(
+        schema,
+        &format!("self.matches('^(({})://[^/@?#]|file:///)[^@?#]*$')", buckets.join("|")),
+        "write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder, with no credentials and no query",
+    );
+}
+
+pub fn of_a_group(schema: &mut Value) {
+    schema["items"]["properties"]["name"]["maxLength"] = json!(16);
+    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "name each tier once");
+}
+
+/// On `cache`.
+pub fn groups_have_their_tiers(schema: &mut Value) {
+    let each_choice = |holds: &str| format!("!has(self.groups) || self.groups.all(g, !has(g.tiers) || {holds})");
+    let names = |tier: &str| format!("g.tiers.exists(t, t.name == '{tier}')");
+    for tier in ["disk", "objectStore"] {
+        rule(
+            schema,
+            &format!("has(self.{tier}) || {}", each_choice(&format!("!{}", names(tier)))),
+            &format!("a group has the tier {tier}, which is not set up; add `{tier}`, or take it out"),
+        );
+    }
+    rule(
+        schema,
+        &format!(
+            "!has(self.disk) || !has(self.eviction) || self.eviction != 'none' || {}",
+            each_choice(&format!("g.tiers.size() == 0 || {}", names("disk"))),
+        ),
+        "a group would be evicted from memory in spite of `eviction: none`; add disk to its tiers",
+    );
+}

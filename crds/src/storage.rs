@@ -1,0 +1,42 @@
+//! `spec.storage` of a `CacheCluster`: the volume claims that `cache.disk` makes.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Where the members' volumes come from, and how long they last.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct StorageSpec {
+    /// The claims' StorageClass. Default: the cluster's default class. A change moves each member to a new claim.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(
+        length(max = 253),
+        regex(pattern = r"^(?P<the_name_of_a_StorageClass>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$")
+    )]
+    pub storage_class_name: Option<String>,
+    /// What becomes of the claims when the CacheCluster is deleted, loses `cache.disk` or moves to another class: Delete
+    /// (the default) or Retain.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub when_deleted: Option<Retention>,
+    /// What becomes of the claim of a member that is scaled away: Retain (the default) or Delete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub when_scaled: Option<Retention>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Retention {
+    Retain,
+    Delete,
+}
+
+impl StorageSpec {
+    /// A CacheCluster that is made again cannot use the data anyway.
+    pub fn when_deleted(&self) -> Retention {
+        self.when_deleted.unwrap_or(Retention::Delete)
+    }
+
+    /// A ring that is scaled to zero starts again from its disks.
+    pub fn when_scaled(&self) -> Retention {
+        self.when_scaled.unwrap_or(Retention::Retain)
+    }
+}
