@@ -55,9 +55,15 @@ pub fn plan<'a>(
         let Some(ordinal) = name.rsplit('-').next().and_then(|ordinal| ordinal.parse::<u32>().ok()) else { continue };
         let is_owned = owners.iter().any(|it| it.uid == owner.uid);
         let is_mounted = pods.values().any(|pod| pod.claim.as_ref() == Some(&name));
+        let is_retained = storage.when_deleted() == Retention::Retain;
+        let ownership = (is_owned == is_retained).then(|| {
+            let others = owners.iter().filter(|it| it.uid != owner.uid);
+            Step::SetOwners(others.chain((!is_owned).then_some(&owner)).cloned().collect())
+        });
         let Some(wanted) = wanted.as_ref().filter(|wanted| wanted.name(&id, ordinal) == name) else {
-            // By the policy that it last had, since the edit that ended its use may have removed that too.
-            steps.extend((is_owned && !is_mounted).then_some((claim, Step::Delete)));
+            // One that was retained stays so, since the edit that ended its use may have removed the policy too.
+            let step = ownership.or((!is_mounted).then_some(Step::Delete)).filter(|_| is_owned);
+            steps.extend(step.map(|step| (claim, step)));
             continue;
         };
         let is_needed = i64::from(ordinal) < spec.replicas.into();
@@ -68,10 +74,6 @@ pub fn plan<'a>(
             steps.push((claim, Step::Delete));
             continue;
         }
-        let ownership = (is_owned != (storage.when_deleted() == Retention::Delete)).then(|| {
-            let others = owners.iter().filter(|it| it.uid != owner.uid);
-            Step::SetOwners(others.chain((!is_owned).then_some(&owner)).cloned().collect())
-        });
         let growth = if is_needed { grow(claim, wanted.size, &mut outlook) } else { None };
         steps.extend(ownership.or(growth).map(|step| (claim, step)));
     }

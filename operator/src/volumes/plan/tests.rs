@@ -106,4 +106,6 @@ fn the_cluster_owns_a_claim_unless_it_is_to_be_retained_and_other_owners_stay() 
     assert_eq!(plan_for(&spec, &claim, true).0, None);
     claim["metadata"]["ownerReferences"] = json!([theirs, ours]);
     assert_eq!(plan_for(&spec, &claim, true).0, owners(json!([theirs])));
+    spec["cache"]["disk"].take();
+    assert_eq!(plan_for(&spec, &claim, false).0, owners(json!([theirs])));
 }
