@@ -45,6 +45,27 @@ new_cluster() {
   on_cluster load "$ARCHIVE"
 }
 
+storage_class() { # storage_class NAME IS-DEFAULT
+  cat <<YAML
+---
+{apiVersion: storage.k8s.io/v1, kind: StorageClass, provisioner: kubernetes.io/no-provisioner, volumeBindingMode: WaitForFirstConsumer,
+  metadata: {name: $1, annotations: {storageclass.kubernetes.io/is-default-class: "$2"}}}
+YAML
+}
+
+# The folders /var/lib/volumes/CLASS-N, each good for one claim. Not host paths, to which the kubelet applies no fsGroup.
+local_volumes() { # local_volumes CLASS SIZE NODE COUNT
+  local v
+  for v in $(seq "$4"); do
+    cat <<YAML
+---
+{apiVersion: v1, kind: PersistentVolume, metadata: {name: $3-$1-$v}, spec: {
+  storageClassName: $1, accessModes: [ReadWriteOnce], capacity: {storage: $2}, local: {path: /var/lib/volumes/$1-$v},
+  nodeAffinity: {required: {nodeSelectorTerms: [{matchExpressions: [{key: kubernetes.io/hostname, operator: In, values: [$3]}]}]}}}}
+YAML
+  done
+}
+
 # Runs a cargo build whose programs need no libc beside them, and prints their paths.
 static_programs() { # static_programs CARGO-ARGUMENT...
   [[ $(uname) == Linux ]] || die "this builds Linux programs, and needs Linux; elsewhere, build the Dockerfile"

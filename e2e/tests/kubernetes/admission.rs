@@ -33,6 +33,11 @@ fn header(header: Value) -> Value {
     group(json!({"origin": "http://a", "originHeaders": [header]}))
 }
 
+fn bucket(mut fields: Value) -> Value {
+    fields["url"] = json!("s3://bucket");
+    settings(json!({"objectStore": fields}))
+}
+
 fn member(mut container: Value) -> Value {
     container["name"] = json!("peerfill");
     json!({"podTemplate": {"spec": {"containers": [container]}}})
@@ -51,6 +56,29 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (settings(json!({"maxValueSize": "0"})), "between 1 byte and memory"),
         (settings(json!({"maxValueSize": "1Gi"})), "between 1 byte and memory"),
         (settings(json!({"maxValueSize": "65Mi", "memory": "64Mi"})), "between 1 byte and memory"),
+        (settings(json!({"maxValueSize": "33Gi", "disk": {}})), "32Gi with a disk"),
+        (settings(json!({"disk": {"size": "8191Ki"}})), "at least 8Mi"),
+        (settings(json!({"disk": {"size": 100}})), "at least 8Mi"),
+        (settings(json!({"disk": {"size": "10GB"}})), "such_as_256Ki"),
+        (settings(json!({"disk": {"sync": "never"}})), "periodic"),
+        (settings(json!({"disk": {"syncInterval": 0}})), "from 10ms to 1m"),
+        (settings(json!({"objectStore": {}})), "url"),
+        (settings(json!({"objectStore": {"url": "https://bucket"}})), "s3://bucket/prefix"),
+        (settings(json!({"objectStore": {"url": "s3:///prefix"}})), "s3://bucket/prefix"),
+        (settings(json!({"objectStore": {"url": "file://folder"}})), "file:///folder"),
+        (settings(json!({"objectStore": {"url": "s3://id:key@bucket"}})), "no credentials"),
+        (bucket(json!({"packUpTo": "1025Ki"})), "at most 1Mi"),
+        (bucket(json!({"blockCache": "much"})), "such_as_256Ki"),
+        (bucket(json!({"indexCache": -1})), "indexCache"),
+        (bucket(json!({"timeout": "61s"})), "from 10ms to 1m"),
+        (bucket(json!({"collectInterval": "500ms"})), "from 1s to 24h"),
+        (group(json!({"tiers": [{"name": "disk"}]})), "add `disk`"),
+        (group(json!({"tiers": [{"name": "objectStore"}]})), "add `objectStore`"),
+        (group(json!({"tiers": [{"name": "memory"}, {"name": "memory"}]})), "each tier once"),
+        (group(json!({"tiers": [{"name": "memory", "ttl": "soon"}]})), "30s_1h30m"),
+        (settings(json!({"eviction": "none", "disk": {}, "groups": [{"tiers": [{"name": "memory"}]}]})), "add disk"),
+        (json!({"storage": {"storageClassName": "Not_A_Name"}}), "the_name_of_a_StorageClass"),
+        (json!({"storage": {"whenScaled": "Keep"}}), "Retain"),
         (settings(json!({"peerTimeout": "50ms"})), "from 100ms to 1m"),
         (settings(json!({"peerTimeout": 61})), "from 100ms to 1m"),
         (settings(json!({"shutdownGrace": "1h1s"})), "at most 1h"),
@@ -89,6 +117,7 @@ fn refused_by_the_webhook() -> Vec<(Value, &'static str)> {
         (group(json!({"ttl": "200years"})), "the most is 100 years"),
         (group(json!({"origin": "http://a/../{key}"})), "spec.cache.groups[0].origin"),
         (settings(json!({"shutdownGrace": "1day"})), "at most 1h"),
+        (bucket(json!({"collectInterval": "2days"})), "objectStore.collectInterval"),
         (json!({"client": {"resources": {"limits": {"memory": "40Mi"}}}}), "leaves no room"),
         (labels(json!({"peerfill.dev/member-of": "other"})), "by which members are found"),
         (labels(json!({"team": "not a value"})), "makes no valid pod"),
@@ -104,11 +133,19 @@ fn refused_by_the_webhook() -> Vec<(Value, &'static str)> {
 async fn a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_operator_down() {
     let cache = Cache::prepare().await;
     let secret = json!({"name": "Authorization", "secret": {"name": "a.b", "key": ".key_1"}});
+    let groups = json!([{}, {"name": "a", "tiers": []}, {"name": "b", "tiers": [{"name": "disk", "ttl": "1h"}]}]);
     for sound in [
         settings(json!({"memory": 33554432, "maxValueSize": "1e6", "peerTimeout": "1m", "shutdownGrace": 0})),
         settings(json!({"memory": "1.5Gi", "maxValueSize": "1G", "peerTimeout": "100ms", "shutdownGrace": "30 min"})),
         group(json!({"origin": "HTTPS://[::1]:8443?k={+key}", "originCa": {"name": "ca"}, "originHeaders": [secret]})),
         group(json!({"name": "A_1.b", "ttl": 0, "negativeTtl": "1h 30m", "staleIfError": "7days", "timeout": "1.5s"})),
+        settings(json!({"maxValueSize": "32Gi", "disk": {"size": 8388608, "sync": "os", "syncInterval": "10ms"}})),
+        settings(json!({"maxValueSize": "1Gi", "objectStore": {"url": "file:///"}})),
+        settings(json!({"eviction": "none", "disk": {"size": "1.5Ti"}, "groups": groups})),
+        bucket(
+            json!({"packUpTo": "1Mi", "blockCache": 0, "indexCache": "1e6", "timeout": 60, "collectInterval": "24h"}),
+        ),
+        json!({"cache": {"disk": {}}, "storage": {"storageClassName": "a.b-1"}, "podTemplate": {}}),
         member(json!({"resources": {"requests": {"cpu": 0.5}}, "livenessProbe": null})),
     ] {
         admit(&cache, &sound).unwrap();

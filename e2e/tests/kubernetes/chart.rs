@@ -80,17 +80,27 @@ async fn for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_un
 #[tokio::test(flavor = "multi_thread")]
 async fn the_operator_may_write_only_its_own_and_the_alerts_and_the_dashboard_name_metrics_that_exist() {
     let cache = Cache::prepare().await;
+    let bucket = json!({"url": "file:///bucket"});
+    let settings = json!({"disk": {"size": "64Mi"}, "objectStore": bucket, "groups": [{"origin": cache.origin.url()}]});
+    let mounting = json!({"name": "peerfill", "volumeMounts": [{"name": "bucket", "mountPath": "/bucket"}]});
+    let template = json!({"spec": {"volumes": [{"name": "bucket", "emptyDir": {}}], "containers": [mounting]}});
+    cache.apply(&named("catalog", json!({"replicas": 1, "cache": settings, "podTemplate": template}))).unwrap();
+    let claim = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Mi"}}});
+    let metadata = json!({"name": "peerfill-disk-theirs"});
     cache
-        .apply(&named("catalog", json!({"replicas": 1, "cache": {"groups": [{"origin": cache.origin.url()}]}})))
+        .apply(&json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": metadata, "spec": claim}))
         .unwrap();
     cache.kubectl("create secret generic theirs");
     cache.ready().await;
+    cache.client().await;
     let pod = member(0);
     for (arguments, refusal) in [
         ("annotate secret/theirs a=b", "only a CacheCluster's children"),
         ("create configmap another", "only a CacheCluster's children"),
         ("create secret generic a-peerfill-ca --type example.com/other", "only certificates"),
         ("delete secret/catalog-peerfill-ca", "forbidden"),
+        ("delete pod/client", "only a member's"),
+        ("delete persistentvolumeclaim/peerfill-disk-theirs", "only a member's claim"),
         ("annotate cachecluster/catalog a=b", "forbidden"),
     ] {
         let error = as_operator(&cache.namespace, arguments).unwrap_err();

@@ -194,7 +194,7 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
     let earlier_rings = || run("kubectl get namespaces -o name").contains(&format!("{OPERATOR_NAMESPACE}-"));
     wait_for("the rings of earlier tests have gone", || (!earlier_rings()).then_some(())).await;
     let at_first = writes();
-    let cache = Cache::start(json!({})).await;
+    let cache = Cache::start(json!({"disk": {"size": "64Mi"}})).await;
     // The StatefulSet's and the budget's own statuses come to rest a moment after Ready.
     cache.kubectl("wait --for jsonpath={.status.availableReplicas}=3 --timeout 1m statefulset/catalog-peerfill");
     cache.kubectl("wait --for jsonpath={.status.currentHealthy}=3 --timeout 1m poddisruptionbudget/catalog-peerfill");
@@ -212,7 +212,7 @@ async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
 
     let versions = || {
         cache.kubectl(&format!(
-            "get cacheclusters,secrets,{CHILDREN} -o jsonpath={{.items[*].metadata.resourceVersion}}"
+            "get cacheclusters,secrets,persistentvolumeclaims,{CHILDREN} -o jsonpath={{.items[*].metadata.resourceVersion}}"
         ))
     };
     let before = versions();

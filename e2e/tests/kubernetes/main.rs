@@ -10,6 +10,8 @@ mod tools;
 mod access;
 mod admission;
 mod chart;
+mod claims;
+mod disks;
 mod faults;
 mod injection;
 mod ipv6;
