@@ -268,7 +268,7 @@ fn a_disk_has_the_same_claim_in_every_release() {
     let labels = json!({"app.kubernetes.io/name": "peerfill", MANAGED_BY: OPERATOR, CHILD_OF: "catalog"});
     let claim = json!({
         "apiVersion": "v1", "kind": "PersistentVolumeClaim",
-        "metadata": {"name": "peerfill-disk-XXXXXXXX", "labels": labels, "annotations": {"peerfill.dev/made-with": "9Gi"}},
+        "metadata": {"name": "peerfill-disk-24522ba7", "labels": labels, "annotations": {"peerfill.dev/made-with": "9Gi"}},
         "spec": {"accessModes": ["ReadWriteOnce"], "storageClassName": "fast", "resources": {"requests": {"storage": "9Gi"}}},
     });
     assert_eq!(set["spec"]["volumeClaimTemplates"], json!([claim]));
