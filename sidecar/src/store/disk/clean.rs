@@ -110,7 +110,7 @@ impl Disk {
             )
         };
         items.sort_unstable_by_key(|item| item.place.start);
-        let mut count = items.len() / 2;
+        let mut count = items.len().div_ceil(2);
         for item in items {
             if keep == Keep::Hot {
                 let file = self.state.lock().index.file_of(item.hash).map_or(0, |file| file.stored_length());
