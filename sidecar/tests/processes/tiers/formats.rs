@@ -2,7 +2,7 @@
 //!
 //! Each was made by a ring of one from these requests, with `disk.size: 8Mi`, and `packUpTo: 1Ki` for the bucket:
 //! `small`, `large` and `tagged` were written, `replaced` twice, `deleted` and `purged` written and removed, and
-//! `expired` given a second. Then the bucket was collected, `late` written, and the disk's process killed.
+//! `expired` given a second. Then the bucket was collected or the disk's segment sealed, and `late` written.
 
 use std::fs;
 use std::path::Path;
