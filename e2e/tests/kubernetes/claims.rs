@@ -15,8 +15,8 @@ fn sized(size: &str) -> Value {
 }
 
 /// Two members.
-fn apply(cache: &Cache, size: &str, storage: Value) {
-    let mut manifest = cache.manifest(json!({"disk": {"size": size}, "shutdownGrace": "10s"}));
+fn apply(cache: &Cache, disk: Value, storage: Value) {
+    let mut manifest = cache.manifest(json!({"disk": disk, "shutdownGrace": "10s"}));
     (manifest["spec"]["replicas"], manifest["spec"]["storage"]) = (json!(2), storage);
     cache.apply(&manifest).unwrap();
 }
@@ -53,7 +53,7 @@ async fn a_larger_disk_waits_for_its_claims_and_then_rolls_warm_as_does_a_smalle
         serde_json::from_str::<Value>(&file).unwrap()["disk"]["size"].take()
     };
     allow_expansion(false);
-    apply(&cache, "64Mi", json!({"storageClassName": "small"}));
+    apply(&cache, json!({"size": "64Mi"}), json!({"storageClassName": "small"}));
     cache.ready().await;
     let (pods, claims) = (cache.of_members("metadata.uid"), of_claims(&cache, "metadata.uid"));
     cache
@@ -90,16 +90,18 @@ async fn a_larger_disk_waits_for_its_claims_and_then_rolls_warm_as_does_a_smalle
 #[tokio::test(flavor = "multi_thread")]
 async fn a_claim_that_gets_no_volume_says_why_and_claims_follow_the_class_and_the_retention() {
     let cache = Cache::prepare().await;
-    apply(&cache, "1Gi", json!({"storageClassName": "absent"}));
-    cache.announced("PodStuck", r#""absent" not found"#).await;
-    edit(&cache, json!({"storage": {"storageClassName": "small"}}));
-    cache.announced("PodStuck", "spec.cache.disk.size").await;
-    edit(&cache, sized("64Mi"));
+    apply(&cache, json!(null), json!({}));
     cache.ready().await;
-    until_claims(&cache, "spec.storageClassName", &["small"; 2]).await;
-
     cache
         .serves_through(&cache.client().await, async || {
+            apply(&cache, json!({"size": "1Gi"}), json!({"storageClassName": "absent"}));
+            cache.announced("PodStuck", r#""absent" not found"#).await;
+            edit(&cache, json!({"storage": {"storageClassName": "small"}}));
+            cache.announced("PodStuck", "spec.cache.disk.size").await;
+            edit(&cache, sized("64Mi"));
+            cache.ready().await;
+            until_claims(&cache, "spec.storageClassName", &["small"; 2]).await;
+
             edit(&cache, json!({"storage": {"storageClassName": null}}));
             cache.ready().await;
 
@@ -121,7 +123,7 @@ async fn a_claim_that_gets_no_volume_says_why_and_claims_follow_the_class_and_th
     cache.kubectl("delete cachecluster/catalog --cascade=foreground --timeout 2m");
 
     // One that is made again takes the claim up, and none of its values.
-    apply(&cache, "64Mi", json!({}));
+    apply(&cache, json!({"size": "64Mi"}), json!({}));
     cache.ready().await;
     assert_eq!(of_claims(&cache, "metadata.uid")[..1], retained);
     cache.warm(&cache.members()[0], 2_000).await;

@@ -115,3 +115,17 @@ async fn a_ring_that_is_stopped_whole_keeps_everything() {
     cache.ready_after(epoch).await;
     assert_eq!(reloads(&cache, &dataset, &cache.members()[0]).await, 0, "after deleting every pod");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn data_many_times_the_containers_memory_does_not_get_it_killed() {
+    let cache = Cache::prepare().await;
+    let mut manifest = cache.manifest(json!({"memory": "32Mi", "disk": {"size": "2Gi", "sync": "os"}}));
+    manifest["spec"]["replicas"] = json!(1);
+    cache.apply(&manifest).unwrap();
+    cache.ready().await;
+    let (dataset, member) = (Dataset::new(&cache.origin, KEYS, 64 << 10), &cache.members()[0]);
+    for _ in 0..2 {
+        assert_eq!(reloads(&cache, &dataset, member).await, 0);
+    }
+    assert_eq!(cache.of_members("status.containerStatuses[0].restartCount"), ["0"]);
+}
