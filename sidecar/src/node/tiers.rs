@@ -20,7 +20,7 @@ use crate::store::{
 /// Large values that are copied up from the bucket at once. Others are only read from there.
 const MOST_FILLING: usize = 4;
 /// How long a load's callers wait for the lower tiers to have room for it.
-const LOAD_WAITS: Duration = Duration::from_millis(100);
+const LOAD_WAITS: Duration = Duration::from_millis(250);
 /// Slots counted between two turns for other tasks.
 const COUNT_AT_ONCE: usize = 64;
 
@@ -123,8 +123,10 @@ impl Node {
         let Some(entry) = below.seen_in(unread).filter(|entry| entry.record.far_as::<AloneValue>().is_some()) else {
             return;
         };
-        let has_a_place_above = entry.record.length() <= self.limits(key.group).in_memory as u64
-            || !self.tiers.can_take(&entry.record, self.groups().policy(key.group));
+        let groups = self.groups();
+        let has_a_place_above = !self.tiers.can_take(&entry.record, groups.policy(key.group))
+            || groups.get(key.group).tier(TierName::Memory).is_some()
+                && entry.record.length() <= self.limits(key.group).in_memory as u64;
         let mut filling = self.filling.lock();
         if has_a_place_above && filling.len() < MOST_FILLING && filling.insert(key.hash) {
             let (key, entry) = (key.clone(), entry.clone());
