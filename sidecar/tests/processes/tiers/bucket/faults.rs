@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use peerfill_e2e::{Dataset, PATIENCE, herd};
 
 use super::*;
@@ -94,5 +95,16 @@ async fn uploads_that_cannot_leave_do_not_outgrow_memory() {
     let (ring, origin, mut s3) = heavy_bucket_ring_of(&["a"], &impatient(&format!("{LOADING}{TIGHT}"))).await;
     s3.relay.cause(Fault::Hang).await;
     warm(&ring.entries(&["a"]), &origin, 1000, 100 << 10).await;
+    assert_within_tight_memory(&ring["a"]);
+}
+
+#[tokio::test]
+async fn writes_that_wait_for_the_bucket_do_not_starve_its_uploads() {
+    // With this timeout, a write that only the timeout would release counts as hung.
+    let (ring, _, _s3) = heavy_bucket_ring_of(&["a"], &(in_the_bucket("timeout: 1m") + PARTITIONED + TIGHT)).await;
+    let value = pattern(100 << 10);
+    let writes = (0..1000).map(|n| ring["a"].put(&path(&Book::key(n)), value.clone()).into_future());
+    let statuses: Vec<_> = stream::iter(writes).buffer_unordered(64).map(|reply| reply.status).collect().await;
+    assert!(statuses.contains(&204) && statuses.iter().all(|status| [204, 503].contains(status)), "{statuses:?}");
     assert_within_tight_memory(&ring["a"]);
 }
