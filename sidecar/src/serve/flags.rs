@@ -181,9 +181,14 @@ impl Flags {
                 Membership { members: vec![me], ..Membership::default() }
             }
         };
-        // A client reads its members' settings, and keeps nothing.
-        if settings.disk.is_some() && self.data_dir.is_none() && (list.member(&name).is_some() || self.await_listing) {
-            bail!("the settings have `disk`, and this member has nowhere to keep it; give --data-dir");
+        // A client reads its members' settings, and keeps nothing. A pod sees new settings before it is given a volume.
+        if settings.disk.is_some() && self.data_dir.is_none() {
+            let cause = "the settings have `disk`, and this member has nowhere to keep it; give --data-dir";
+            if self.await_listing {
+                tracing::warn!("{cause}");
+            } else if list.member(&name).is_some() {
+                bail!(cause);
+            }
         }
         let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let threads = self.threads.map_or(cpus.min((settings.memory().0 / MEMORY_A_THREAD) as usize), usize::from);

@@ -23,7 +23,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
     let (settings, table_seed) = (&config.settings, random());
     let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
     // With a disk, it is the disk that refuses, and what memory evicts is still there.
-    let eviction = settings.eviction.filter(|eviction| *eviction != Eviction::None || settings.disk.is_none());
+    let eviction = settings.eviction.filter(|eviction| *eviction != Eviction::None || config.data_dir.is_none());
     let memory = MemoryTier::new(ledger.clone(), eviction.unwrap_or_default(), slot_count, table_seed);
     let (memory, near_tier) = memory.with_near_tier(table_seed);
     let (budget, metrics) = (Budget::new(ledger, memory.clone()), Metrics::new(&memory));

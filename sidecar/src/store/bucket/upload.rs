@@ -13,7 +13,7 @@ use super::state::{State, Upload};
 use crate::failure::Failure;
 use crate::ring::Slot;
 use crate::store::lower::Body;
-use crate::store::{Purpose, Record};
+use crate::store::{Purpose, Record, RecordHead};
 
 /// How long an entry waits for others to share its requests.
 pub const GATHER: Duration = Duration::from_millis(2500);
@@ -34,19 +34,24 @@ impl Bucket {
         let waiting = in_turn.filter(|upload| !upload.needs_object && self.may_send(&state, upload));
         let (mut bytes, mut is_due) = (0, false);
         let fits = |upload: &&Upload| {
-            is_due |= bytes >= self.limits.pack || upload.ticket <= state.hurried || now >= upload.queued + GATHER;
-            let fits = bytes < self.limits.pack;
+            is_due |= upload.ticket <= state.hurried || now >= upload.queued + GATHER;
+            let is_first = bytes == 0;
             bytes += upload.bytes();
-            fits
+            is_first || bytes <= self.limits.pack
         };
         let count = waiting.clone().take_while(fits).count();
         waiting.take(if is_due || bytes >= self.limits.pack { count } else { 0 }).cloned().collect()
     }
 
     pub(super) async fn keep_packing(self: Arc<Self>) {
-        let mut after = 0;
+        let (mut after, mut memory) = (0, None);
         loop {
-            let batch = self.next_batch(after);
+            // It is kept between packs, or writes that wait for the next one could take it all.
+            if memory.is_none() && !self.state.lock().standing.claimed.is_empty() {
+                let longest = self.limits.pack.max(self.settings.pack_up_to().0 as usize + RecordHead::MAX_BYTES);
+                memory = self.budget.reserve(longest, Purpose::Load).await.ok();
+            }
+            let batch = if memory.is_some() { self.next_batch(after) } else { Vec::new() };
             let Some(last) = batch.last() else {
                 let _ = timeout(LOOK_AGAIN, self.to_pack.notified()).await;
                 continue;
@@ -88,10 +93,8 @@ impl Bucket {
             }
         }
         let length @ 1.. = wanted.iter().map(|(body, _)| SUM_BYTES + body.length()).sum() else { return Ok(()) };
-        let mut memory = self.budget.reserve(length, Purpose::Load).await?;
         let mut pack = PackBuilder::new(self.new_id(), length);
         wanted.iter_mut().for_each(|(body, upload)| pack.add(&mut upload.listing, body));
-        memory.touch(length);
         let pack_length = Some(pack.length() as u32);
         self.store(Name::Pack(pack.id), pack.finish()).await?;
         let mut state = self.state.lock();
