@@ -77,16 +77,16 @@ impl Node {
             }
             Some(())
         };
+        let mut is_left_out = false;
         match response {
-            Response::Outcome(Ok(Reply::Value(found))) => {
-                if name(found).is_none() {
-                    *response = Response::Nothing;
-                }
-            }
+            Response::Outcome(Ok(Reply::Value(found))) => name(found).unwrap_or_else(|| is_left_out = true),
             Response::Batch(batch) | Response::Changes { batch, .. } => {
                 batch.entries.retain_mut(|moved| name(&mut moved.found).is_some());
             }
             _ => {}
+        }
+        if is_left_out {
+            *response = Response::Nothing;
         }
     }
 

@@ -206,6 +206,7 @@ impl Node {
                 }
                 node.budget.ledger().remeasure();
                 node.tiers.memory.shed();
+                node.tiers.bucket.iter().for_each(|bucket| bucket.shed());
             }
         });
     }

@@ -23,7 +23,12 @@ pub trait Far: Any + Send + Sync {
 pub trait FarSink: Send + Sync {
     fn append<'a>(&'a mut self, bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>>;
 
-    /// What has been appended, but for the last [`Blocks::HELD_BACK`] bytes, if it can be read before the end.
+    /// Whether it can be read before its end.
+    fn is_readable(&self) -> bool {
+        false
+    }
+
+    /// If so, what has been appended, but for the last [`Blocks::HELD_BACK`] bytes.
     fn so_far(&self) -> Option<Arc<dyn Far>> {
         None
     }

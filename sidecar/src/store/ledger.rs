@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use peerfill_crds::Size;
 use tokio::sync::Notify;
 
 const MIB: usize = 1 << 20;
@@ -167,6 +168,11 @@ impl Drop for Reservation {
         self.settle_at(0);
         self.ledger.freed.notify_one();
     }
+}
+
+/// What is left of `memory` beside the program itself, which the tiers' limits are parts of.
+pub(super) fn spare(memory: Size) -> usize {
+    (memory.0 as usize).saturating_sub(16 * MIB)
 }
 
 /// What jemalloc makes resident for a request: four size classes to each doubling, and then whole pages.

@@ -205,6 +205,11 @@ impl Filler {
         self.window.is_none()
     }
 
+    /// Whether the origin can be read no faster than the readers go.
+    pub fn waits_for_readers(&self) -> bool {
+        !self.is_whole() && !self.room.sink.as_ref().is_some_and(|sink| sink.is_readable())
+    }
+
     /// Whether [`Filler::finish`] may yet give a record.
     pub fn is_kept(&self) -> bool {
         self.is_whole() || self.room.sink.is_some()

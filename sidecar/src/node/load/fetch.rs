@@ -122,6 +122,7 @@ impl Node {
         let mut show = |filler: &Filler| {
             let body = match () {
                 () if !filler.is_kept() => Body::Outgrown,
+                () if filler.waits_for_readers() => Body::Passing,
                 // Callers that have begun an answer could not fall back on the stale value.
                 () if flight.miss.is_fallback => Body::Held,
                 () if filler.filled() < HELD_BYTES && Instant::now() < held_until => Body::Held,

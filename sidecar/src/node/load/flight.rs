@@ -59,6 +59,8 @@ pub(super) enum Body {
     /// It may yet come whole in a moment, and then a fault in it is a plain error to its callers.
     Held,
     Streaming,
+    /// It is to be stored, but cannot be read back meanwhile, so no caller may wait for more of it.
+    Passing,
     /// It is too large to keep.
     Outgrown,
     Whole {
@@ -185,7 +187,7 @@ impl Flight {
 
 impl Stage {
     fn may_land(&self) -> bool {
-        matches!(self, Self::Asking | Self::Answered(_, Body::Held | Body::Streaming))
+        matches!(self, Self::Asking | Self::Answered(_, Body::Held | Body::Streaming | Body::Passing))
     }
 }
 

@@ -75,7 +75,8 @@ impl Node {
                         }
                         Body::Whole { record, ttl, stored } => Some(fetched(&head, record, ttl, stored)),
                         body if rider.can_begin(&head, &body) => {
-                            let is_kept = described.keep == Keep::Entry && matches!(body, Body::Streaming);
+                            let is_kept =
+                                described.keep == Keep::Entry && matches!(body, Body::Streaming | Body::Passing);
                             let fetched = fetched(&head, described.record.clone(), described.ttl, is_kept);
                             let stream = self.open_stream(seat.reader, head.length).await;
                             return Ride::Over(

@@ -161,11 +161,6 @@ impl Bucket {
         Some((state.head + 1, commit, state.ticket))
     }
 
-    /// A request that hangs must not hold up every write for as long as the client would wait.
-    async fn promptly<T>(&self, request: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-        timeout(self.patience(), request).await.unwrap_or_else(|_| Err(self.fail("it does not answer in time")))
-    }
-
     async fn last_commit(&self, after: u64) -> Result<Option<u64>, Failure> {
         let highest = self.objects.list(Name::LOG, &Name::Commit(after).to_string()).try_fold(
             None,

@@ -22,7 +22,7 @@ use crate::store::{
 /// A small entry is read with its neighbours, which were stored at the same time.
 const BLOCK: u64 = 64 << 10;
 
-fn is_sealed(bytes: &mut Vec<u8>) -> bool {
+fn is_sealed(bytes: &[u8]) -> bool {
     matches!(catalog::unseal(bytes), Ok(Some(_)))
 }
 
@@ -53,9 +53,9 @@ impl Bucket {
                 (listing, _) => return Ok(listing.cloned().flatten()),
             }
         };
-        let head = self.index.read(self, Name::Part(part.id), part.head(), is_sealed).await?;
+        let head = self.index.read(self, Name::Part(part.id), part.head(), |bytes| is_sealed(bytes)).await?;
         let Some(block) = part.block_with(hash, head.value()) else { return Ok(None) };
-        let block = self.index.read(self, Name::Part(part.id), block, is_sealed).await?;
+        let block = self.index.read(self, Name::Part(part.id), block, |bytes| is_sealed(bytes)).await?;
         let listings: Vec<Listing> = catalog::decode(block.value()).ok().flatten().ok_or(Unread::Lost)?;
         let state = self.state.lock();
         // A new index has forgotten the purges that this one needs.

@@ -27,12 +27,14 @@ use parking_lot::Mutex;
 use peerfill_crds::{ObjectStoreSettings, Size};
 pub use state::Standing;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use self::catalog::Name;
 use self::ranges::RangeCache;
 use self::state::State;
 use super::Budget;
+use super::ledger::spare;
 use crate::failure::{Failure, FailureKind};
 use crate::host::{Clock, Tasks, wait_until};
 use crate::metrics::BucketMetrics;
@@ -85,7 +87,7 @@ impl Bucket {
     pub fn new(parts: BucketParts) -> Arc<Self> {
         let BucketParts { objects, settings, memory, slot_count, clock, budget, metrics, writer } = parts;
         let (blocks, index, uploads) =
-            (settings.block_cache(memory).0, settings.index_cache(memory).0, memory.0 as usize / 8);
+            (settings.block_cache(memory).0, settings.index_cache(memory).0, spare(memory) / 8);
         let limits = Limits {
             // A quarter of the index's memory, at 128 bytes each.
             recent: (index as usize / 512).clamp(1024, 1 << 17),
@@ -161,6 +163,17 @@ impl Bucket {
         self.wait(self.patience(), is_over).await;
     }
 
+    /// Uploads that are stuck must not keep their memory from requests.
+    pub fn shed(&self) {
+        let (ledger, now, state) = (self.budget.ledger(), self.clock.now(), &mut *self.state.lock());
+        let is_short = ledger.held().saturating_sub(ledger.stored()) > ledger.capacity() / 2;
+        if is_short && state.upload_bytes > self.limits.uploads / 2 {
+            let (before, hurried) = (state.uploads.len(), state.hurried);
+            state.forget_uploads(|upload| upload.ticket > hurried && now > upload.queued + upload::GATHER);
+            self.metrics.skipped.inc_by((before - state.uploads.len()) as u64);
+        }
+    }
+
     pub fn refresh_gauges(&self) {
         self.metrics.pending.set(self.state.lock().uploads.len() as u64);
     }
@@ -193,6 +206,11 @@ impl Bucket {
     async fn request<T>(&self, request: impl Future<Output = Result<T, String>>) -> Result<T, Failure> {
         self.metrics.requests.inc();
         request.await.map_err(|cause| self.fail(&cause))
+    }
+
+    /// A request that hangs must not hold up every write for as long as the client would wait.
+    async fn promptly<T>(&self, request: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+        timeout(self.patience(), request).await.unwrap_or_else(|_| Err(self.fail("it does not answer in time")))
     }
 
     async fn fetch(&self, name: Name, range: Option<Range<u64>>) -> Result<Option<Bytes>, Failure> {

@@ -96,7 +96,7 @@ impl Bucket {
         let mut pack = PackBuilder::new(self.new_id(), length);
         wanted.iter_mut().for_each(|(body, upload)| pack.add(&mut upload.listing, body));
         let pack_length = Some(pack.length() as u32);
-        self.store(Name::Pack(pack.id), pack.finish()).await?;
+        self.promptly(self.store(Name::Pack(pack.id), pack.finish())).await?;
         let mut state = self.state.lock();
         for (_, upload) in wanted {
             if let Some(now) = state.uploads.get_mut(&upload.listing.hash).filter(|now| now.ticket == upload.ticket) {

@@ -54,7 +54,7 @@ impl Disk {
             let outcome = match keep {
                 _ if has_unwanted_files => self.unlink_files().await,
                 Some(keep) => self.clean_oldest(keep, &*memory).await,
-                None => Some(drop(timeout(LOOK_AGAIN, self.crowded.notified()).await)),
+                None => timeout(LOOK_AGAIN, self.crowded.notified()).await.ok().or(Some(())),
             };
             self.changed.notify_waiters();
             if outcome.is_none() {

@@ -35,6 +35,7 @@ use self::frame::Event;
 use self::history::History;
 use self::index::Index;
 use self::log::Log;
+use super::ledger::spare;
 use super::{Budget, Tier};
 use crate::failure::{Failure, FailureKind};
 use crate::host::{Clock, Tasks, wait_until};
@@ -42,8 +43,6 @@ use crate::metrics::DiskMetrics;
 
 /// The longest that anything waits for the device.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// What the program itself is taken to need of `memory`.
-const PROGRAM_BYTES: u64 = 16 << 20;
 
 pub struct DiskParts<'a> {
     pub volume: Arc<dyn Volume>,
@@ -118,8 +117,7 @@ impl Disk {
     pub fn open(parts: DiskParts<'_>) -> Result<Arc<Self>, String> {
         let DiskParts { volume, settings, name, list, is_alone, slot_count, clock, budget, metrics, fresh_id } = parts;
         let files = volume.list().map_err(open::unusable)?.into_iter().collect();
-        let (disk, spare) =
-            (settings.disk.clone().unwrap_or_default(), settings.memory().0.saturating_sub(PROGRAM_BYTES) as usize);
+        let (disk, spare) = (settings.disk.clone().unwrap_or_default(), spare(settings.memory()));
         let mut log = Log::default();
         (log.next_id, log.segment_bytes) = (1, (disk.size().0 / 32).min(64 << 20));
         let state = State {

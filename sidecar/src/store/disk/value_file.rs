@@ -147,6 +147,10 @@ impl FarSink for FileSink {
         })
     }
 
+    fn is_readable(&self) -> bool {
+        true
+    }
+
     fn so_far(&self) -> Option<Arc<dyn Far>> {
         Some(self.open.as_ref()?.value.clone())
     }
