@@ -221,3 +221,17 @@ async fn a_bucket_keeps_many_keys_through_new_indexes_and_gives_back_what_is_dea
         assert_eq!(read(&world, key).await, (key % 10 == 0).then_some(key as u64));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_is_deleted_at_any_stage_of_its_upload_leaves_nothing_in_the_bucket() {
+    let world = world_with(6, "objectStore: {url: 's3://b', collectInterval: 1s, packUpTo: 1Ki}");
+    for (millis, words) in (2400..2700).step_by(10).chain([0, 20, 200]).flat_map(|millis| [(millis, 8), (millis, 999)])
+    {
+        assert!(write(&world, 0, Some([7; 8].repeat(words))).await);
+        sleep(Duration::from_millis(millis)).await;
+        assert!(write(&world, 0, None).await);
+        sleep(Duration::from_secs(8)).await;
+        let is_data = |name: &&String| name.starts_with("packs/") || name.starts_with("values/");
+        assert_eq!(world.bucket.lock().objects.keys().find(is_data), None, "after {millis} ms");
+    }
+}

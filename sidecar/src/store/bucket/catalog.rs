@@ -81,7 +81,7 @@ pub struct Part {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct PackUse {
     pub length: u32,
-    /// When the index was made.
+    /// When it was committed, or the index was made.
     pub live: u32,
 }
 
@@ -125,9 +125,10 @@ impl Catalog {
         }
         self.purged.extend(purges);
         drops.into_iter().for_each(|hash| self.set(hash, None));
-        self.packs.extend(commit.packs.into_iter().map(|(id, length)| (id, PackUse { length, live: length })));
+        self.packs.extend(commit.packs.into_iter().map(|(id, length)| (id, PackUse { length, live: 0 })));
         for listing in commit.puts {
             self.note_expiry(&listing);
+            self.packs.entry(listing.pack).and_modify(|pack| pack.live = pack.live.saturating_add(listing.length));
             self.set(listing.hash, Some(listing));
         }
     }

@@ -67,6 +67,8 @@ impl Bucket {
         let mut trimmed = 0;
         loop {
             let changed = self.changed.notified();
+            let unlisted = std::mem::take(&mut self.state.lock().unlisted);
+            let _ = self.delete(unlisted).await;
             let (job, is_full) = {
                 let mut state = self.state.lock();
                 (state.to_collect.take(), self.wants_new_index(&state))

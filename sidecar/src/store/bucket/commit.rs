@@ -83,7 +83,7 @@ impl Bucket {
                 || !Self::to_fence(state).is_empty()
                 || state.drops_since.is_some_and(|since| now > since + 2 * GATHER) && !state.drops.is_empty()
                 || self.wants_to_collect(state)
-                || state.uploads.values().any(|upload| upload.pack_length.is_some()))
+                || !state.sent_packs.is_empty())
     }
 
     /// False if another writer took the number.
@@ -108,8 +108,10 @@ impl Bucket {
         committer.at_head = Some(sent);
         let (resets, collects) = (commit.root == RootName { id: 0, through: number - 1 }, commit.collects);
         let puts: Vec<_> = commit.puts.iter().map(|listing| (listing.hash, listing.pack, listing.offset)).collect();
+        let packs = commit.packs.clone();
         self.read_through(number, Some(commit)).await?;
         let mut state = self.state.lock();
+        state.sent_packs.retain(|id, _| !packs.contains_key(id));
         state.owes_reset &= !resets;
         state.fenced = state.fenced.union(&state.fencing);
         state.recorded = ticket;
@@ -122,7 +124,7 @@ impl Bucket {
                 .get(&hash)
                 .is_some_and(|upload| (upload.listing.pack, upload.listing.offset) == (pack, offset))
             {
-                state.forget_upload(hash);
+                state.finish_upload(hash);
             }
         }
         if collects {
@@ -151,10 +153,10 @@ impl Bucket {
             collects: root == state.root && self.wants_to_collect(state),
             purges: state.purges.keys().copied().collect(),
             drops: state.drops.keys().copied().collect(),
+            packs: state.sent_packs.clone(),
             ..Commit::default()
         };
-        for (upload, length) in state.uploads.values().filter_map(|upload| Some((upload, upload.pack_length?))) {
-            commit.packs.insert(upload.listing.pack, length);
+        for upload in state.uploads.values().filter(|upload| upload.is_packed) {
             commit.puts.push(upload.listing.clone());
             state.in_doubt.insert(upload.listing.hash);
         }

@@ -307,7 +307,7 @@ impl LowerTier for Arc<Bucket> {
             queued: now,
             entry: entry.clone(),
             listing,
-            pack_length: None,
+            is_packed: false,
             needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
             only_if_absent: is_moved,
         };

@@ -2,12 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::catalog::{Catalog, Listing, RootName};
+use super::alone::AloneValue;
+use super::catalog::{Catalog, Listing, Name, RootName};
 use crate::host::Moment;
 use crate::ring::{Slot, SlotSet};
 use crate::store::Entry;
 
 const STAMPS: usize = 1024;
+/// Past this many, the sweep finds them.
+const MOST_UNLISTED: usize = 4096;
 /// An upload's place in the table, and its listing.
 const BYTES_AN_UPLOAD: usize = 320;
 
@@ -27,9 +30,9 @@ pub struct Upload {
     pub ticket: u64,
     pub queued: Moment,
     pub entry: Entry,
-    /// It has its place once `pack_length` is set.
+    /// It has its place once it `is_packed`.
     pub listing: Listing,
-    pub pack_length: Option<u32>,
+    pub is_packed: bool,
     /// It is too large to pack, and its own object is yet to be made.
     pub needs_object: bool,
     pub only_if_absent: bool,
@@ -80,6 +83,10 @@ pub struct State {
     pub hurried: u64,
     /// What is in a commit that may yet land.
     pub in_doubt: BTreeSet<u64>,
+    /// Packs that the log is yet to hear of, even if all their entries have gone meanwhile.
+    pub sent_packs: BTreeMap<u64, u32>,
+    /// Objects that were made for entries which went before any commit listed them.
+    pub unlisted: Vec<Name>,
 
     pub failing_since: Option<Moment>,
     pub must_catch_up: bool,
@@ -113,13 +120,24 @@ impl State {
         self.drops_since.get_or_insert(now);
     }
 
+    pub fn finish_upload(&mut self, hash: u64) -> Option<Upload> {
+        self.uploads.remove(&hash).inspect(|upload| self.upload_bytes -= upload.bytes())
+    }
+
     pub fn forget_upload(&mut self, hash: u64) {
-        self.upload_bytes -= self.uploads.remove(&hash).map_or(0, |upload| upload.bytes());
+        // An object that came with its record may be listed already.
+        let upload = self.finish_upload(hash).filter(|upload| upload.entry.record.far_as::<AloneValue>().is_none());
+        if let Some((id, _)) = upload.and_then(|upload| upload.listing.alone)
+            && !self.in_doubt.contains(&hash)
+            && self.unlisted.len() < MOST_UNLISTED
+        {
+            self.unlisted.push(Name::Alone { hash, id });
+        }
     }
 
     pub fn forget_uploads(&mut self, is_unwanted: impl Fn(&Upload) -> bool) {
-        self.upload_bytes -=
-            self.uploads.extract_if(.., |_, upload| is_unwanted(upload)).map(|it| it.1.bytes()).sum::<usize>();
+        let unwanted = self.uploads.values().filter(|upload| is_unwanted(upload)).map(|upload| upload.listing.hash);
+        unwanted.collect::<Vec<_>>().into_iter().for_each(|hash| self.forget_upload(hash));
     }
 
     pub fn may_read(&self, slot: Slot) -> bool {

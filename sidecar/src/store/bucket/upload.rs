@@ -18,11 +18,14 @@ use crate::store::{Purpose, Record, RecordHead};
 /// How long an entry waits for others to share its requests.
 pub const GATHER: Duration = Duration::from_millis(2500);
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
+/// Of their commit.
+const PACKS_AHEAD: usize = 64;
 
 impl Bucket {
     fn may_send(&self, state: &State, upload: &Upload) -> bool {
         state.failing_since.is_none()
-            && upload.pack_length.is_none()
+            && !upload.is_packed
+            && state.sent_packs.len() < PACKS_AHEAD
             && state.may_read(Slot::of(upload.listing.hash, self.slot_count))
             && state.catalog.weight() < 3 * self.limits.recent
     }
@@ -95,12 +98,13 @@ impl Bucket {
         let length @ 1.. = wanted.iter().map(|(body, _)| SUM_BYTES + body.length()).sum() else { return Ok(()) };
         let mut pack = PackBuilder::new(self.new_id(), length);
         wanted.iter_mut().for_each(|(body, upload)| pack.add(&mut upload.listing, body));
-        let pack_length = Some(pack.length() as u32);
-        self.promptly(self.store(Name::Pack(pack.id), pack.finish())).await?;
+        let (id, length) = (pack.id, pack.length() as u32);
+        self.promptly(self.store(Name::Pack(id), pack.finish())).await?;
         let mut state = self.state.lock();
+        state.sent_packs.insert(id, length);
         for (_, upload) in wanted {
             if let Some(now) = state.uploads.get_mut(&upload.listing.hash).filter(|now| now.ticket == upload.ticket) {
-                *now = Upload { pack_length, ..upload };
+                *now = Upload { is_packed: true, ..upload };
             }
         }
         self.to_commit.notify_one();
