@@ -208,6 +208,14 @@ impl Record {
         self.far().map_or(self.value().len() as u64, |far| far.length())
     }
 
+    /// A small record in a new allocation, which the allocator puts beside others of its size.
+    pub(super) fn relocated(&self) -> Self {
+        match &self.0 {
+            Layout::Inline(bytes) => Self(Layout::Inline(bytes[..].into())),
+            Layout::Apart(_) => self.clone(),
+        }
+    }
+
     pub fn to_head(&self) -> RecordHead {
         RecordHead(self.head().to_vec())
     }

@@ -15,6 +15,8 @@ use crate::store::{Cursor, Entry, Heat, Usage};
 /// An item, and its shares of the hash table, the expiry index and the ghost table.
 const BOOKKEEPING_BYTES: usize = size_of::<Item>() + 24;
 const BYTES_A_TAG: usize = 16;
+/// Copies stand beside their originals for a moment, uncounted, so they keep within the ledger's margin.
+const MOST_RELOCATED_BYTES: usize = 1 << 20;
 /// The expiry index keeps tenths of a second, so that an element is eight bytes.
 const EXPIRY_STEP_MICROS: u64 = 100_000;
 
@@ -253,8 +255,15 @@ impl Shard {
         }
         let mut dense = Self::new(self.slot_count, self.table_seed);
         dense.items.reserve_exact(self.by_key.len());
-        for queue in self.queues {
-            queue.iter(&self.items, Thread::Queue).for_each(|item| dense.insert(item.clone()));
+        // Each survivor would otherwise keep the pages of its evicted neighbours resident.
+        let mut may_copy = MOST_RELOCATED_BYTES;
+        for item in self.queues.iter().flat_map(|queue| queue.iter(&self.items, Thread::Queue)) {
+            let mut item = item.clone();
+            if may_copy > 0 && item.entry.record.reserved() == 0 {
+                may_copy = may_copy.saturating_sub(item.entry.record.footprint());
+                item.entry.record = item.entry.record.relocated();
+            }
+            dense.insert(item);
         }
         for (index, step) in &self.leaving_early {
             let item = &self.items[*index as usize];
