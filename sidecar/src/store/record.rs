@@ -13,6 +13,8 @@ const MAX_TAGS: usize = 64;
 pub const MAX_TAG_BYTES: usize = 256;
 const LENGTHS_BYTES: usize = 4;
 const ARC_COUNTS_BYTES: usize = 16;
+/// jemalloc gives a larger allocation pages of its own.
+const SHARES_PAGES_BELOW: usize = 16 << 10;
 
 /// The numbers are part of the peer protocol. A reader passes over those that it does not know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -208,11 +210,16 @@ impl Record {
         self.far().map_or(self.value().len() as u64, |far| far.length())
     }
 
-    /// A small record in a new allocation, which the allocator puts beside others of its size.
-    pub(super) fn relocated(&self) -> Self {
-        match &self.0 {
-            Layout::Inline(bytes) => Self(Layout::Inline(bytes[..].into())),
-            Layout::Apart(_) => self.clone(),
+    /// Moves a small value to a new allocation, which the allocator puts beside others of its size. Gives the old one.
+    pub(super) fn relocate(&mut self) -> Option<Box<dyn Send>> {
+        match &mut self.0 {
+            Layout::Inline(bytes) => Some(Box::new(std::mem::replace(bytes, bytes[..].into()))),
+            Layout::Apart(apart) => match &mut Arc::get_mut(apart)?.value {
+                Value::Own(bytes, _) if bytes.len() < SHARES_PAGES_BELOW => {
+                    Some(Box::new(std::mem::replace(bytes, bytes.clone())))
+                }
+                _ => None,
+            },
         }
     }
 

@@ -250,20 +250,13 @@ impl Shard {
 
     /// Gives back the slab and tables of many small entries once they have gone.
     pub fn shrink_if_sparse(&mut self) {
-        if self.vacant.len() <= self.by_key.len().max(256) {
+        if self.vacant.len() <= self.by_key.len().max(32) {
             return;
         }
         let mut dense = Self::new(self.slot_count, self.table_seed);
         dense.items.reserve_exact(self.by_key.len());
-        // Each survivor would otherwise keep the pages of its evicted neighbours resident.
-        let mut may_copy = MOST_RELOCATED_BYTES;
-        for item in self.queues.iter().flat_map(|queue| queue.iter(&self.items, Thread::Queue)) {
-            let mut item = item.clone();
-            if may_copy > 0 && item.entry.record.reserved() == 0 {
-                may_copy = may_copy.saturating_sub(item.entry.record.footprint());
-                item.entry.record = item.entry.record.relocated();
-            }
-            dense.insert(item);
+        for queue in self.queues {
+            queue.iter(&self.items, Thread::Queue).for_each(|item| dense.insert(item.clone()));
         }
         for (index, step) in &self.leaving_early {
             let item = &self.items[*index as usize];
@@ -271,6 +264,14 @@ impl Shard {
             dense.find(&key).inspect(|index| dense.keep_until(*index, Moment(u64::from(*step) * EXPIRY_STEP_MICROS)));
         }
         *self = dense;
+        // Each survivor would otherwise keep the pages of its evicted neighbours resident. The old places are freed
+        // last, or the next survivor would take one.
+        let (mut old, mut bytes) = (Vec::new(), 0);
+        for record in self.items.iter_mut().map(|item| &mut item.entry.record) {
+            if bytes < MOST_RELOCATED_BYTES {
+                old.extend(record.relocate().inspect(|_| bytes += record.footprint()));
+            }
+        }
     }
 }
 
