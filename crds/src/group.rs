@@ -7,11 +7,12 @@ use http::{HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{GroupTier, OriginTemplate, SecretKey, Span, TierName};
+use crate::{GroupTier, OriginTemplate, RateLimit, SecretKey, Span, Subnet, TierName};
 
 pub const DEFAULT_GROUP: &str = "default";
 
 const MAX_HEADERS: usize = 16;
+const MAX_TRUSTED_PROXIES: usize = 64;
 const MAX_HEADER_VALUE: usize = 4096;
 /// These frame a request or make it conditional, which is the loader's own business.
 pub const RESERVED_HEADERS: [&str; 13] = [
@@ -52,6 +53,13 @@ pub struct Group {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1024, max = 65535))]
     pub proxy_port: Option<u16>,
+    /// How many requests the group's proxy takes from one client address, across the cluster. Default: no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proxy_limit: Option<RateLimit>,
+    /// The addresses and ranges whose X-Forwarded-For and X-Real-IP `proxyLimit` believes, up to 64. Default: none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub trusted_proxies: Vec<Subnet>,
     /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
     /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -201,6 +209,10 @@ impl Group {
         if self.tiers.iter().enumerate().any(|(at, tier)| self.tiers[..at].iter().any(|other| other.name == tier.name))
         {
             return Err("tiers names one twice; name each once".to_owned());
+        }
+        self.proxy_limit.iter().try_for_each(RateLimit::check).map_err(|cause| format!("proxyLimit.{cause}"))?;
+        if self.trusted_proxies.len() > MAX_TRUSTED_PROXIES {
+            return Err(format!("trustedProxies has over {MAX_TRUSTED_PROXIES} entries; give fewer, wider ranges"));
         }
         let within = |field: &str, number: Option<u16>, range: RangeInclusive<u16>| match number {
             Some(number) if !range.contains(&number) => {

@@ -8,6 +8,7 @@ mod client;
 mod cluster;
 pub mod document;
 mod group;
+mod limit;
 mod membership;
 mod origin;
 #[cfg(feature = "kubernetes")]
@@ -30,6 +31,7 @@ pub use client::{Amounts, ClientResources, ClientSpec, DEFAULT_CLIENT_MEMORY};
 #[cfg(feature = "kubernetes")]
 pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus, SecretName};
 pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader, RESERVED_HEADERS};
+pub use limit::{Algorithm, RateLimit, Subnet};
 pub use membership::{MAX_MEMBERS, Member, Membership};
 pub use origin::{OriginTemplate, UnsafeKey};
 #[cfg(feature = "kubernetes")]

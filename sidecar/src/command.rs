@@ -9,9 +9,10 @@ use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
+use crate::edit::{Allowance, Edit, LockReply};
 use crate::failure::Failure;
 use crate::host::Moment;
-use crate::store::{Entry, Field, Record, Terms};
+use crate::store::{Entry, Field, Record, RecordHead, Terms};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
@@ -43,13 +44,31 @@ pub enum Command {
         condition: Condition,
         token: u64,
     },
+    /// A write that depends on what the key has. The record has the key, and whatever the edit is to add.
+    Edit {
+        #[serde(skip)]
+        record: Record,
+        edit: Edit,
+    },
 }
 
 impl Command {
+    /// An edit that brings no value.
+    pub fn edit(key: &[u8], edit: Edit) -> Self {
+        Self::Edit { record: Record::inline(RecordHead::new(key), &[]), edit }
+    }
+
+    pub fn record(&self) -> Option<&Record> {
+        match self {
+            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Edit { record, .. } => Some(record),
+            _ => None,
+        }
+    }
+
     /// The value that it writes.
     pub fn record_mut(&mut self) -> Option<&mut Record> {
         match self {
-            Self::Put { record, .. } | Self::Fill { record, .. } => Some(record),
+            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Edit { record, .. } => Some(record),
             _ => None,
         }
     }
@@ -111,6 +130,9 @@ pub enum Reply {
     },
     /// Another has the lease, or the key has a value by now.
     Busy,
+    Counted(i64),
+    Lock(LockReply),
+    Allowance(Allowance),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -156,6 +178,13 @@ pub struct StreamName {
 
 impl Reply {
     pub fn found(&self) -> Option<&Found> {
+        match self {
+            Self::Value(found) | Self::Fetched(Fetched { found, .. }) => Some(found),
+            _ => None,
+        }
+    }
+
+    pub fn found_mut(&mut self) -> Option<&mut Found> {
         match self {
             Self::Value(found) | Self::Fetched(Fetched { found, .. }) => Some(found),
             _ => None,

@@ -27,6 +27,8 @@ pub enum FailureKind {
     Internal,
     /// The lease that a write was to fill is over.
     LeaseLost,
+    /// The key's value cannot take this edit.
+    Conflict,
 }
 
 impl FailureKind {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use peerfill_crds::{DEFAULT_GROUP, Group, Settings};
+use peerfill_crds::{DEFAULT_GROUP, Group, GroupTier, Mode, Settings, TierName};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::failure::{Failure, FailureKind};
@@ -12,13 +12,27 @@ use crate::key::{GroupId, Key, MAX_GROUP_IDS, MAX_KEY_BYTES};
 use crate::origin::{Secrets, Upstream};
 use crate::store::{GroupPrint, Policy};
 
-#[derive(Clone, Default)]
+/// By id. No declared group can have such a name.
+const PINNED: [&str; 2] = ["/locks", "/limits"];
+
+#[derive(Clone)]
 pub struct Groups {
     /// By id, each with the seed of its keys' hashes.
     groups: Vec<(Arc<Upstream>, u64)>,
     /// The groups that are declared now.
     ids: BTreeMap<String, GroupId>,
     default: GroupId,
+}
+
+impl Default for Groups {
+    fn default() -> Self {
+        let pinned = |name: &str| {
+            let tiers = vec![GroupTier { name: TierName::Memory, ttl: None }];
+            let group = Group { mode: Some(Mode::Partitioned), tiers, ..Group::named(name) };
+            (Arc::new(Upstream::new(group, &Secrets::default())), xxh3_64(name.as_bytes()))
+        };
+        Self { groups: PINNED.map(pinned).into(), ids: BTreeMap::new(), default: GroupId::default() }
+    }
 }
 
 impl Groups {
@@ -43,7 +57,7 @@ impl Groups {
     }
 
     pub fn is_declared(&self, id: GroupId) -> bool {
-        self.ids.get(&self.get(id).name) == Some(&id)
+        id.is_pinned() || self.ids.get(&self.get(id).name) == Some(&id)
     }
 
     pub fn declared(&self) -> impl Iterator<Item = (GroupId, &Upstream)> {
@@ -54,8 +68,11 @@ impl Groups {
         self.declared().any(|(_, upstream)| is_wanted(&upstream.group))
     }
 
+    /// A key as a peer names it. One of a pinned group begins with its hash, which puts it in its caller's key's slot.
     pub fn named_key<'a>(&self, group: &str, bytes: impl Into<Cow<'a, [u8]>>) -> Result<Key<'a>, Failure> {
-        self.key(self.id(group)?, bytes)
+        let Some(id) = PINNED.iter().position(|name| *name == group) else { return self.key(self.id(group)?, bytes) };
+        let key = self.key(GroupId(id as u16), bytes)?;
+        Ok(Key { hash: key.bytes.first_chunk().map_or(key.hash, |hash| u64::from_le_bytes(*hash)), ..key })
     }
 
     pub fn default_id(&self) -> GroupId {

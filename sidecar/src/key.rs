@@ -8,6 +8,16 @@ pub const MAX_KEY_BYTES: usize = 1024;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct GroupId(pub u16);
 
+impl GroupId {
+    /// The pinned groups. They are the node's own, stay in memory alone, and are never evicted.
+    pub const LOCKS: Self = Self(0);
+    pub const LIMITS: Self = Self(1);
+
+    pub fn is_pinned(self) -> bool {
+        self <= Self::LIMITS
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key<'a> {
     /// The same on every node and in every release: it picks the slot.

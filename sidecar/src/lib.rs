@@ -6,8 +6,11 @@
 
 pub mod caching;
 pub mod command;
+pub mod edit;
+pub mod events;
 pub mod failure;
 pub mod front;
+pub mod glob;
 pub mod groups;
 pub mod host;
 pub mod key;

@@ -12,7 +12,8 @@ use prometheus_client::registry::{Metric, Registry};
 use http::StatusCode;
 
 use crate::command::{Found, Outcome, Reply};
-use crate::failure::FailureKind;
+use crate::edit::{Allowance, LockReply};
+use crate::failure::{Failure, FailureKind};
 use crate::groups::Groups;
 use crate::key::GroupId;
 use crate::store::MemoryTier;
@@ -30,6 +31,10 @@ pub struct Metrics {
     loads: ByGroupAndResult,
     /// By group id. Looked up once, so that a request touches one atomic.
     groups: ArcSwap<Vec<GroupCounters>>,
+    locks: [Counter; 4],
+    limits: [Counter; 3],
+    pub subscribers: Level,
+    pub lost_events: Counter,
     pub load_seconds: Histogram,
     pub forwarded: Counter,
     pub refreshes: Counter,
@@ -86,6 +91,17 @@ fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
     metric
 }
 
+fn by_result<const N: usize>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+    results: [&'static str; N],
+) -> [Counter; N] {
+    let family: Family<[(&str, &str); 1], Counter> = add(registry, name, help);
+    results.map(|result| family.get_or_create(&[("result", result)]).clone())
+}
+
+#[derive(Default)]
 struct GroupCounters {
     requests: [Counter; REQUEST_RESULTS.len()],
     loads: [Counter; LOAD_RESULTS.len()],
@@ -103,6 +119,20 @@ impl Metrics {
             requests: add(r, "requests", "Requests that callers made at this node"),
             loads: add(r, "origin_loads", "Requests that this node made to an origin"),
             groups: ArcSwap::default(),
+            locks: by_result(
+                r,
+                "lock_requests",
+                "Tries to take, extend or release a lock",
+                ["granted", "released", "refused", "error"],
+            ),
+            limits: by_result(
+                r,
+                "limit_requests",
+                "Requests that were put to a rate limit",
+                ["allowed", "denied", "error"],
+            ),
+            subscribers: add(r, "subscribers", "Callers that are reading events from this node"),
+            lost_events: add(r, "lost_events", "Events that a subscriber here was too slow for"),
             near_hits: add(r, "near_hits", "Hits that a near copy served"),
             recalls: add(r, "near_recalls", "Near copies that a write here waited for"),
             borrowers: add(r, "near_borrowers", "Nodes that hold a lease for near copies from this one"),
@@ -168,7 +198,11 @@ impl Metrics {
                 loads: LOAD_RESULTS.map(|result| counter(&self.loads, result)),
             }
         };
-        self.groups.store(groups.iter().map(|group| counters(&group.name)).collect::<Vec<_>>().into());
+        let of_group = |(id, group): (u16, &peerfill_crds::Group)| match GroupId(id).is_pinned() {
+            true => GroupCounters::default(),
+            false => counters(&group.name),
+        };
+        self.groups.store((0..).zip(groups.iter()).map(of_group).collect::<Vec<_>>().into());
     }
 
     pub fn count_hit(&self, group: GroupId, found: &Found) {
@@ -187,7 +221,7 @@ impl Metrics {
             Ok((_, Some(found))) if found.is_given_stale() => stale,
             Ok((_, Some(_))) => hit,
             Ok((Reply::Leased { .. }, _)) => leased,
-            Ok((Reply::Written { .. }, _)) => written,
+            Ok((Reply::Written { .. } | Reply::Counted(_), _)) => written,
             Ok((Reply::Deleted, _)) => deleted,
             Ok(_) => absent,
             Err(
@@ -195,11 +229,28 @@ impl Metrics {
                 | FailureKind::KeyTooLong
                 | FailureKind::TooLarge
                 | FailureKind::PreconditionFailed
-                | FailureKind::LeaseLost,
+                | FailureKind::LeaseLost
+                | FailureKind::Conflict,
             ) => refused,
             Err(_) => error,
         };
         counter.inc();
+    }
+
+    pub fn count_lock(&self, outcome: &Result<LockReply, Failure>) {
+        let [granted, released, refused, error] = &self.locks;
+        let counter = match outcome {
+            Ok(LockReply::Granted { .. }) => granted,
+            Ok(LockReply::Released) => released,
+            Ok(LockReply::Refused) => refused,
+            Err(_) => error,
+        };
+        counter.inc();
+    }
+
+    pub fn count_limit(&self, outcome: &Result<Allowance, Failure>) {
+        let [allowed, denied, error] = &self.limits;
+        outcome.as_ref().map_or(error, |allowance| if allowance.retry_in.is_none() { allowed } else { denied }).inc();
     }
 
     pub fn count_load(&self, group: GroupId, answered: Result<StatusCode, FailureKind>) {

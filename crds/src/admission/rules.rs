@@ -14,6 +14,8 @@ const DURATION: &str = concat!(
     r"(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)",
     r"\s*)+)\s*$",
 );
+const SUBNET: &str =
+    r"^(?P<an_address_or_a_range_such_as_10_0_0_0_slash_8>[0-9a-fA-F]*[.:][0-9a-fA-F.:]+(/[0-9]{1,3})?)$";
 const UNIT: &str = "([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?";
 const HEADER: &str = "cache.groups[].originHeaders[]";
 
@@ -61,7 +63,7 @@ pub fn add(path: &str, schema: &mut Value) {
         }
         ("cache.disk", _) => tiers::field_of_the_disk(field, schema),
         ("cache.objectStore", _) => tiers::field_of_the_object_store(field, schema),
-        ("cache.groups[].tiers[]", "ttl") => duration(schema),
+        ("cache.groups[].tiers[]", "ttl") | ("cache.groups[].proxyLimit", "window") => duration(schema),
         ("", CLIENT) => client(schema),
         ("", "podTemplate") => pod_template(schema),
         (CACHE | CLIENT, "memory") => rule(
@@ -122,6 +124,7 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
         "originCa" => secret(schema),
         "tiers" => tiers::of_a_group(schema),
         "originHeaders[]" => header(schema),
+        "trustedProxies[]" => schema["pattern"] = json!(SUBNET),
         "proxyPort" => rule(
             schema,
             &format!("self < {APP_PORT} || self > {PUBLIC_PORT}"),

@@ -122,7 +122,7 @@ pub async fn run(node: &Arc<Node>, key: &Key<'static>, request: Request<Incoming
         Reply::Leased { token } => Err(Refusal::leased(token)),
         Reply::Written { version } => Ok(response::written(version)),
         Reply::Deleted => Ok(response::empty(StatusCode::NO_CONTENT)),
-        Reply::Oversized | Reply::Busy => Err(Failure::panicked().into()),
+        _ => Err(Failure::panicked().into()),
     }
 }
 

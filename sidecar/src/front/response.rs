@@ -73,7 +73,7 @@ impl From<Failure> for Refusal {
             FailureKind::OriginTimedOut => StatusCode::GATEWAY_TIMEOUT,
             FailureKind::Unavailable | FailureKind::OutcomeUnknown => StatusCode::SERVICE_UNAVAILABLE,
             FailureKind::Full => StatusCode::INSUFFICIENT_STORAGE,
-            FailureKind::LeaseLost => StatusCode::CONFLICT,
+            FailureKind::LeaseLost | FailureKind::Conflict => StatusCode::CONFLICT,
             FailureKind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, failure.message)

@@ -6,8 +6,9 @@ use super::Node;
 use crate::command::{Awaits, Command, Fetched, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
-use crate::peer::{Answer, Envelope, Request, Response, Role};
+use crate::peer::{Answer, Envelope, Request, Response, Role, TagName};
 use crate::ring::{Life, View};
+use crate::store::EVERY_KEY;
 
 struct Caller<'a> {
     name: &'a str,
@@ -58,11 +59,12 @@ impl Node {
         let view = if matches!(response, Response::Ack(_)) { view } else { self.view() };
         let list =
             (view.ring.list().epoch > stamp.epoch).then(|| serde_json::to_string(view.ring.list()).ok()).flatten();
-        Answer { stamp: view.ring.stamp(), list, response, stores: is_claim.then(|| self.stores()) }
+        let briefing = matches!(response, Response::Holdings { .. }).then(|| Box::new(self.briefing()));
+        Answer { stamp: view.ring.stamp(), list, response, stores: is_claim.then(|| self.stores()), briefing }
     }
 
     pub fn plain_answer(&self, response: Response) -> Answer {
-        Answer { stamp: self.view.load().ring.stamp(), list: None, response, stores: None }
+        Answer { stamp: self.view.load().ring.stamp(), list: None, response, stores: None, briefing: None }
     }
 
     async fn respond(self: &Arc<Self>, view: &View, caller: Caller<'_>, request: Request) -> Result<Response, Failure> {
@@ -108,6 +110,12 @@ impl Node {
                 // Without the group, this node holds nothing of it.
                 Err(_) => Response::Done,
             },
+            Request::Many { commands, apply_by } => Box::pin(self.answer_many(from, commands, apply_by)).await,
+            Request::Horizons(horizons) => {
+                self.take_horizons(&horizons);
+                Response::Done
+            }
+            Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
             _ if epoch != view.ring.list().epoch => Response::Moved,
             Request::StandIn { key, load } => {
                 Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &plain(load))).await)
@@ -115,15 +123,15 @@ impl Node {
             Request::ReadInstead { key, read } => {
                 Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &read)).await)
             }
-            Request::Purge(name) => {
-                let group = self.groups().id(&name.group)?;
-                Box::pin(self.answer_purge(view, group, &name)).await
+            Request::Purge(name) => Box::pin(self.answer_purge(view, &name)).await?,
+            Request::Flush { group } => {
+                Box::pin(self.answer_purge(view, &TagName { group, tag: EVERY_KEY.to_vec() })).await?
             }
             Request::Scrub { tag, before } => {
-                if let Some(group) = { self.groups().id(&tag.group).ok() } {
-                    Box::pin(self.scrub(group, &tag.tag, &view.ring.owned_by(from), before)).await;
-                }
-                Response::Done
+                Box::pin(self.answer_scrub(view, from, &tag.group, &tag.tag, before)).await
+            }
+            Request::ScrubGroup { group, before } => {
+                Box::pin(self.answer_scrub(view, from, &group, EVERY_KEY, before)).await
             }
             Request::Claim => self.answer_claim(view, from, life),
             Request::PassOver { name } => match self.update(|ownership, now| ownership.handle_vote(&name, now)) {

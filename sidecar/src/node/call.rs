@@ -92,6 +92,7 @@ impl Node {
                 Response::Stranger => return Err(CallError::Refused),
                 Response::Holdings { .. } => {
                     self.note_stores(view, &peer.name, answer.stores);
+                    answer.briefing.iter().for_each(|briefing| self.take_briefing(briefing));
                     return Ok(answer);
                 }
                 _ => return Ok(answer),

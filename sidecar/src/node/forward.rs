@@ -10,6 +10,7 @@ use super::route::Moved;
 use super::tenure::LONGEST_HOLD;
 use crate::command::{Awaits, Command, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
+use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{CallError, Request, Response};
 use crate::ring::{CLOCK_TOLERANCE, Health, Peer, View};
@@ -64,7 +65,13 @@ impl Node {
         Ok(Box::pin(self.stand_in(key, read)).await)
     }
 
-    async fn received(self: &Arc<Self>, from: &Peer, key: &Key<'static>, read: &Read, outcome: Outcome) -> Outcome {
+    pub(super) async fn received(
+        self: &Arc<Self>,
+        from: &Peer,
+        key: &Key<'static>,
+        read: &Read,
+        outcome: Outcome,
+    ) -> Outcome {
         match outcome? {
             Reply::Oversized => Box::pin(self.load_unstored(key, &Read { alone: true, ..read.clone() })).await,
             reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
@@ -91,7 +98,7 @@ impl Node {
         }
         let (mut command, mut bytes, mut _uploaded) = (command.clone(), 0, None);
         if let Some(record) = command.record_mut() {
-            bytes = record.value().len() as u64;
+            bytes = record.value().len();
             if record.far().is_some() {
                 match Box::pin(self.uploaded_to(&owner.member, key, record)).await {
                     Ok((named, upload)) => (*record, _uploaded) = (named, Some(upload)),
@@ -100,12 +107,11 @@ impl Node {
                 }
             }
         }
-        let travel = self.settings.peer_timeout() + Duration::from_micros(bytes / SLOWEST_BYTES_A_MICROSECOND);
+        let travel = self.time_to_travel(bytes);
         let last_try = self.clock.now() + LONGEST_HOLD + travel;
         loop {
             let deadline = self.clock.now() + travel;
-            let ahead = self.view.load().peers.get(owner.name()).unwrap_or(owner).clock_ahead_micros;
-            let apply_by = Some(self.clock.unix_micros(deadline).saturating_add_signed(ahead));
+            let apply_by = Some(self.on_the_clock_of(owner, deadline));
             match self
                 .call(view, owner, Request::Run { key: self.name_of(key), command: command.clone(), apply_by })
                 .await
@@ -115,20 +121,32 @@ impl Node {
                     let cause = "the key's owner runs a release without this request; try again once it is upgraded";
                     return Ok(Err(FailureKind::Unavailable.because(cause)));
                 }
-                Err(CallError::Lost) => {
-                    sleep((deadline + CLOCK_TOLERANCE).since(self.clock.now())).await;
-                    let name = owner.name();
-                    let cause = format!(
-                        "the key's owner {name:?} stopped answering, so the write may or may not have been made; send it again"
-                    );
-                    return Ok(Err(FailureKind::OutcomeUnknown.because(cause)));
-                }
+                Err(CallError::Lost) => return Ok(Err(self.await_lost_write(owner, deadline).await)),
                 _ if self.view.load().round != view.round => return Err(Moved),
                 // It came too late, or was held back past its deadline.
                 Ok(Response::Moved) if self.clock.now() < last_try => sleep(AGAIN).await,
                 _ => return Ok(Err(unreachable(owner))),
             }
         }
+    }
+
+    pub(super) fn time_to_travel(&self, bytes: usize) -> Duration {
+        self.settings.peer_timeout() + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_A_MICROSECOND)
+    }
+
+    /// In Unix microseconds.
+    pub(super) fn on_the_clock_of(&self, peer: &Peer, moment: Moment) -> u64 {
+        let ahead = self.view.load().peers.get(peer.name()).unwrap_or(peer).clock_ahead_micros;
+        self.clock.unix_micros(moment).saturating_add_signed(ahead)
+    }
+
+    /// Returns once the write can no longer be made.
+    pub(super) async fn await_lost_write(&self, owner: &Peer, deadline: Moment) -> Failure {
+        sleep((deadline + CLOCK_TOLERANCE).since(self.clock.now())).await;
+        FailureKind::OutcomeUnknown.because(format!(
+            "the key's owner {:?} stopped answering, so the write may or may not have been made; send it again",
+            owner.name()
+        ))
     }
 
     /// A member may be listed a moment before its process starts.

@@ -8,7 +8,7 @@ use super::load::{Ride, Rider};
 use crate::caching::Verdict;
 use crate::command::{Awaits, Fetched, Found, Read, Reply};
 use crate::key::Key;
-use crate::peer::{Batch, MovedEntry, Page, Pass, Response};
+use crate::peer::{Batch, Briefing, MovedEntry, Page, Pass, Response};
 use crate::ring::{Life, Slot, SlotSet, View};
 use crate::store::Cursor;
 
@@ -42,6 +42,18 @@ impl Node {
         let slots = self.gates.slots_being_loaded().union(&self.occupied_slots()).intersection(&theirs);
         let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (&*peer.member).into()).collect();
         Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), orphans_gone_in }
+    }
+
+    pub(super) fn briefing(&self) -> Briefing {
+        Briefing { locks: self.all_horizons(), has_subscribers: self.events.is_open() }
+    }
+
+    pub(super) fn take_briefing(&self, briefing: &Briefing) {
+        self.take_horizons(&briefing.locks);
+        // They have yet to hear of this member, and must not miss what it does meanwhile.
+        if briefing.has_subscribers {
+            self.keep_events();
+        }
     }
 
     fn has_new_life(&self, view: &View, claimant: &str, life: Life) -> bool {

@@ -41,6 +41,7 @@ impl Node {
                 self.update(|ownership, now| {
                     ownership.handle_ack(name, &ack, stamp == ownership.view().ring.stamp(), sent, now)
                 });
+                self.tell_missed_horizons(peer);
                 if was == Health::Silent {
                     tracing::info!(peer = name, "a peer answers again");
                 }

@@ -4,17 +4,22 @@
 
 mod answer;
 mod ask;
+mod batch;
 mod call;
 mod chores;
+mod edit;
+mod events;
 mod far;
 mod forward;
 mod gate;
 mod give;
 mod heartbeat;
+mod horizons;
 mod lease;
 mod leave;
 mod legacy;
 mod load;
+mod locks;
 mod membership;
 mod near;
 mod purge;
@@ -22,8 +27,10 @@ mod read;
 mod revive;
 mod route;
 mod settings;
+mod spread;
 mod stand_in;
 mod status;
+mod subscribe;
 mod tenure;
 mod tiers;
 mod transfer;
@@ -31,22 +38,27 @@ mod upload;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+pub use events::Listener;
 pub use lease::LONGEST_LEASE;
 pub use load::Arriving;
+pub use locks::Limited;
 pub use membership::ListError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
 pub use status::Totals;
+pub use subscribe::Subscription;
 use tokio::sync::{Notify, Semaphore};
 
 use self::gate::Gates;
+use self::horizons::LockHorizons;
 use self::load::{Refreshes, Streams};
 use self::stand_in::StandIns;
+use crate::events::EventLog;
 use crate::groups::Groups;
 use crate::host::{Clock, Moment, Tasks};
 use crate::key::Key;
@@ -120,6 +132,9 @@ pub struct Node {
     loans: Loans,
     sightings: Sightings,
     has_returned_loans: AtomicBool,
+    horizons: Mutex<LockHorizons>,
+    events: EventLog,
+    listener: OnceLock<Listener>,
     pages: Semaphore,
     latest_version: AtomicU64,
     stopping: AtomicBool,
@@ -168,6 +183,9 @@ impl Node {
             loans: Loans::new(near_tier, geometry.slots),
             sightings: Sightings::new(geometry.slots * 4),
             has_returned_loans: AtomicBool::new(false),
+            horizons: Mutex::default(),
+            events: EventLog::default(),
+            listener: OnceLock::new(),
             pages: Semaphore::new(PAGES_IN_FLIGHT),
             latest_version: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
@@ -185,6 +203,7 @@ impl Node {
             origin,
             tiers,
         });
+        node.observe_memory();
         // The first settings cannot be past the limit.
         let _ = node.take_settings(&node.settings, &secrets);
         node
@@ -200,6 +219,7 @@ impl Node {
                 node.update(Ownership::handle_tick);
                 node.tidy_loans(turn);
                 node.streams.tidy(node.clock.now());
+                node.events.close_if_unread(node.clock.now());
                 node.start_mirroring();
                 while node.tiers.memory.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
                     tokio::task::yield_now().await;

@@ -1,4 +1,4 @@
-//! Dropping a tag's keys. Every member purges its own slots: at their former holders, here, at their copies' holders
+//! Dropping a tag's keys, or a group's. Every member purges its own slots: at their former holders, here, at their copies' holders
 //! and in near copies, in that order, so that nothing that was missed can flow to a place that is done.
 
 use std::sync::Arc;
@@ -10,20 +10,27 @@ use tokio::time::timeout;
 use super::Node;
 use super::lease::{self, LEASE_TAG};
 use super::tenure::LONGEST_HOLD;
+use crate::events::EventKind;
 use crate::failure::{Failure, FailureKind};
 use crate::key::{GroupId, Key};
 use crate::near::TagFilter;
 use crate::peer::{CallError, Request, Response, TagName};
 use crate::ring::{Peer, Slot, SlotSet, View};
 use crate::store::disk::Change;
-use crate::store::{Admission, Entry, Heat, Kind, TagSearch, Written, tag_print};
+use crate::store::{Admission, Cursor, EVERY_KEY, Entry, Heat, Kind, TagSearch, Written, tag_print};
 
 const MAX_EPOCHS_FOLLOWED: usize = 16;
 /// Keys dropped between two turns for other tasks.
 const AT_ONCE: usize = 1024;
+const SLOTS_AT_ONCE: usize = 32;
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
 impl Node {
+    /// Returns once no node gives a value of the group from before the call.
+    pub async fn flush(self: &Arc<Self>, group: GroupId) -> Result<(), Failure> {
+        self.purge(group, EVERY_KEY).await
+    }
+
     /// Returns once no node gives a value with this tag from before the call.
     pub async fn purge(self: &Arc<Self>, group: GroupId, tag: &[u8]) -> Result<(), Failure> {
         let name = TagName { group: self.groups().get(group).name.clone(), tag: tag.to_vec() };
@@ -31,8 +38,8 @@ impl Node {
         for _ in 0..MAX_EPOCHS_FOLLOWED {
             let view = self.view();
             let ask = async |member: &str| match view.peers.get(member) {
-                Some(peer) => self.call(&view, peer, Request::Purge(name.clone())).await.ok(),
-                None => Some(self.answer_purge(&view, group, &name).await),
+                Some(peer) => self.call(&view, peer, Request::purge(name.clone())).await.ok(),
+                None => self.answer_purge(&view, &name).await.ok(),
             };
             let members = view.ring.list().members.iter().map(|member| member.name.as_str());
             let answers = join_all(members.clone().map(ask)).await;
@@ -46,12 +53,13 @@ impl Node {
             }
         }
         let cause = stuck.map_or("this node knows of no member yet".to_owned(), |member| {
-            format!("the member {member:?} could not confirm the purge, so some of the tag's keys may be left")
+            format!("the member {member:?} could not confirm the purge, so some of the keys may be left")
         });
         Err(FailureKind::Unavailable.because(format!("{cause}; send it again")))
     }
 
-    pub(super) async fn answer_purge(self: &Arc<Self>, asked: &View, group: GroupId, name: &TagName) -> Response {
+    pub(super) async fn answer_purge(self: &Arc<Self>, asked: &View, name: &TagName) -> Result<Response, Failure> {
+        let group = self.groups().id(&name.group)?;
         let is_ready = async {
             loop {
                 let view = self.view();
@@ -63,10 +71,10 @@ impl Node {
                 tokio::time::sleep(LOOK_AGAIN).await;
             }
         };
-        let Ok(view) = timeout(LONGEST_HOLD, is_ready).await else { return Response::NotNow };
+        let Ok(view) = timeout(LONGEST_HOLD, is_ready).await else { return Ok(Response::NotNow) };
         let before = self.next_version();
         let scrub_at = async |before, is_holder: &(dyn Fn(&Peer) -> bool + Sync)| {
-            let ask = |peer| self.call(&view, peer, Request::Scrub { tag: name.clone(), before });
+            let ask = |peer| self.call(&view, peer, Request::scrub(name.clone(), before));
             let answers = join_all(view.peers.values().filter(|peer| is_holder(peer)).map(ask)).await;
             answers.iter().all(|answer| matches!(answer, Ok(Response::Done) | Err(CallError::Refused)))
         };
@@ -81,14 +89,14 @@ impl Node {
             is_done = self.tiers.bucket.as_ref().is_none_or(|bucket| bucket.purge(print).is_ok());
             self.drop_tagged(group, &name.tag, &view.owned, before).await;
             is_done &= scrub_at(before, &holds_a_copy).await;
-            self.recall_tagged(TagFilter::of([&name.tag[..]])).await;
+            self.recall_tagged(TagFilter::of(Some(&name.tag[..]).filter(|tag| *tag != EVERY_KEY))).await;
             is_done &= self.record_purge().await.is_ok();
         }
-        match self.view.load().round == asked.round {
+        Ok(match self.view.load().round == asked.round {
             true if is_done && self.has_lease() => Response::Done,
             true => Response::NotNow,
             false => Response::Moved,
-        }
+        })
     }
 
     async fn record_purge(&self) -> Result<(), Failure> {
@@ -107,9 +115,21 @@ impl Node {
     }
 
     /// A holder's part.
-    pub(super) async fn scrub(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
-        self.cast_doubt(group, tag, slots, before).await;
-        self.drop_tagged(group, tag, slots, before).await;
+    pub(super) async fn answer_scrub(
+        &self,
+        view: &View,
+        owner: &str,
+        group: &str,
+        tag: &[u8],
+        before: u64,
+    ) -> Response {
+        // Without the group, this node holds nothing of it.
+        if let Some(group) = { self.groups().id(group).ok() } {
+            let slots = view.ring.owned_by(owner);
+            self.cast_doubt(group, tag, &slots, before).await;
+            self.drop_tagged(group, tag, &slots, before).await;
+        }
+        Response::Done
     }
 
     /// Sees to what may yet become an entry with the tag: loads, entries on their way, and leases.
@@ -117,7 +137,8 @@ impl Node {
         self.stand_ins.forget(group);
         self.gates.each(|gate| {
             gate.flights.retain(|key, flight| {
-                key.group != group || !slots.contains(flight.slot) || flight.version >= before || flight.doubt(tag)
+                let is_spared = key.group != group || !slots.contains(flight.slot) || flight.version >= before;
+                is_spared || tag != EVERY_KEY && flight.doubt(tag)
             })
         });
         self.gates.void_arrivals();
@@ -125,7 +146,9 @@ impl Node {
             let is_lease = entry.record.kind() == Some(Kind::Lease);
             slots.contains(slot) && is_lease && entry.version < before && !lease::doubts(&entry.record, tag)
         };
-        let doubting = |entry: Entry| Some(Entry { record: lease::doubting(&entry.record, tag)?, ..entry });
+        let doubting = |entry: Entry| {
+            Some(Entry { record: lease::doubting(&entry.record, tag).filter(|_| tag != EVERY_KEY)?, ..entry })
+        };
         self.change_tagged(group, LEASE_TAG, &is_unaware, doubting).await;
     }
 
@@ -142,8 +165,23 @@ impl Node {
         let is_older = |entry: &Entry| {
             entry.version < before || matches!(entry.record.kind(), Some(Kind::Proxied(_) | Kind::Variants))
         };
-        let is_purged = |slot, entry: &Entry| slots.contains(slot) && entry.record.has_tag(tag) && is_older(entry);
-        self.change_tagged(group, tag, &is_purged, |_| None).await;
+        let has_tag = |entry: &Entry| tag == EVERY_KEY || entry.record.has_tag(tag);
+        let is_purged = |slot, entry: &Entry| slots.contains(slot) && has_tag(entry) && is_older(entry);
+        if tag != EVERY_KEY {
+            return self.change_tagged(group, tag, &is_purged, |_| None).await;
+        }
+        for (count, slot) in slots.iter().enumerate() {
+            let mut keys = Vec::new();
+            self.tiers.memory.walk(slot, Cursor::default(), self.clock.now(), &mut |listed| {
+                let key = || Key { hash: listed.cursor.hash, group, bytes: listed.entry.record.key().to_vec().into() };
+                keys.extend((listed.group == group).then(key));
+                true
+            });
+            keys.iter().for_each(|key| self.change_key(key, &is_purged, &|_| None));
+            if (count + 1) % SLOTS_AT_ONCE == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
     }
 
     /// Replaces or drops each entry that is wanted, with one that is not.
@@ -154,20 +192,29 @@ impl Node {
         is_wanted: &(dyn Fn(Slot, &Entry) -> bool + Sync),
         change: impl Fn(Entry) -> Option<Entry>,
     ) {
-        let change_key = |key: &Key<'static>| {
-            let (slot, _gate) = (self.slot_of(key), self.gates.lock(self.slot_of(key)));
-            let entry = self.tiers.memory.peek(key, self.clock.now());
-            if entry.as_ref().is_none_or(|entry| is_wanted(slot, entry)) {
-                let put = |entry| self.tiers.memory.put(key, entry, Admission::Moved(Heat::HOTTEST)).ok();
-                entry.and_then(&change).and_then(put).unwrap_or_else(|| self.tiers.memory.remove(key));
-            }
-        };
         let mut part = 0;
         while let Some(keys) = self.tiers.memory.tagged(&TagSearch { group, tag, is_wanted, most: AT_ONCE }, part) {
-            keys.iter().for_each(change_key);
+            keys.iter().for_each(|key| self.change_key(key, is_wanted, &change));
             part += usize::from(keys.len() < AT_ONCE);
             if keys.len() > AT_ONCE / 8 {
                 tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn change_key(
+        &self,
+        key: &Key<'_>,
+        is_wanted: &dyn Fn(Slot, &Entry) -> bool,
+        change: &dyn Fn(Entry) -> Option<Entry>,
+    ) {
+        let (slot, _gate) = (self.slot_of(key), self.gates.lock(self.slot_of(key)));
+        let entry = self.tiers.memory.peek(key, self.clock.now());
+        if entry.as_ref().is_none_or(|entry| is_wanted(slot, entry)) {
+            let put = |entry| self.tiers.memory.put(key, entry, Admission::Moved(Heat::HOTTEST)).ok();
+            if entry.clone().and_then(change).and_then(put).is_none() {
+                self.tiers.memory.remove(key);
+                entry.inspect(|entry| self.note_departure(key, entry, EventKind::Delete));
             }
         }
     }

@@ -7,6 +7,7 @@ use super::lease::lease_record;
 use super::write::{Leasing, Write};
 use crate::caching::judge;
 use crate::command::{Command, Condition, Found, Outcome, Read, Reply};
+use crate::edit::Edit;
 use crate::failure::FailureKind;
 use crate::host::Moment;
 use crate::key::Key;
@@ -80,6 +81,10 @@ impl Node {
         command: &Command,
         apply_by: Option<u64>,
     ) -> Result<Outcome, Moved> {
+        let edit = if let Command::Edit { edit, .. } = command { Some(edit) } else { None };
+        if edit.and_then(Edit::pinned_group) != key.group.is_pinned().then_some(key.group) {
+            return Ok(Err(FailureKind::BadInput.because("this command is not for a key of that group")));
+        }
         let (unconditional, lease) = (Condition::default(), |ttl| lease_record(&key.bytes, &[]).map(|it| (it, ttl)));
         let (value, condition, leasing) = match command {
             Command::Get { load } => return self.read(key, &Read::plain(*load)).await,
@@ -93,9 +98,10 @@ impl Node {
             Command::Fill { record, ttl, condition, token } => {
                 (Some((record.clone(), *ttl)), condition, Leasing::Fill(*token))
             }
+            Command::Edit { record, .. } => (Some((record.clone(), None)), &unconditional, Leasing::No),
         };
-        let outcome = self.write(key, Write { value, condition, leasing, apply_by }).await?;
-        if matches!(outcome, Ok(Reply::Busy)) {
+        let outcome = self.write(key, Write { value, condition, leasing, edit, apply_by }).await?;
+        if leasing == Leasing::Take && matches!(outcome, Ok(Reply::Busy)) {
             self.await_lease(key).await;
         }
         Ok(outcome)

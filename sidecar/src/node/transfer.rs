@@ -108,8 +108,9 @@ impl Node {
         {
             return Arrival::Replaced;
         }
-        // The TTL counts from before the asking, so that a copy never outlives its original.
-        let expires = ticket.asked.expiry(found.ttl);
+        // A value's TTL counts from before the asking, so that a copy never outlives its original. A lock or a limit
+        // must never end sooner than its original.
+        let expires = if key.group.is_pinned() { now } else { ticket.asked }.expiry(found.ttl);
         if held != Some(found.version) && now < expires && self.may_keep(from, slot) {
             self.saw_version(found.version);
             let entry = Entry { record: found.record.clone(), version: found.version, expires };

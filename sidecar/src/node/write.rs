@@ -1,11 +1,10 @@
 //! A write at the key's owner. It returns once no other node holds the older value.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join, join_all};
 use peerfill_crds::Mode;
-use tokio::sync::oneshot;
 
 use super::Node;
 use super::gate::Author;
@@ -15,10 +14,11 @@ use super::read::{Seeking, Sought};
 use super::route::Moved;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use crate::command::{Condition, Found, Outcome, Read, Reply};
+use crate::edit::{Edit, LockReply};
+use crate::events::EventKind;
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::Key;
-use crate::peer::{CallError, Request, Response};
 use crate::ring::{Health, Peer, View};
 use crate::store::disk::Change;
 use crate::store::{Admission, Below, Entry, Heat, Kind, Occasion, Record, Unread, Written};
@@ -28,6 +28,8 @@ pub(super) struct Write<'a> {
     pub value: Option<(Record, Option<Duration>)>,
     pub condition: &'a Condition,
     pub leasing: Leasing,
+    /// It decides what is written, and the value is only what it was given.
+    pub edit: Option<&'a Edit>,
     /// In Unix microseconds on this node's clock.
     pub apply_by: Option<u64>,
 }
@@ -38,7 +40,7 @@ impl Write<'_> {
     }
 
     fn depends_on_the_value(&self) -> bool {
-        !self.condition.is_empty() || self.leasing != Leasing::No
+        !self.condition.is_empty() || self.leasing != Leasing::No || self.edit.is_some()
     }
 }
 
@@ -50,9 +52,17 @@ pub(super) enum Leasing {
     Fill(u64),
 }
 
+/// What a write comes to.
+pub(super) struct Plan {
+    pub version: u64,
+    /// A record and its expiry, or `None` to delete.
+    pub value: Option<(Record, Moment)>,
+    pub reply: Reply,
+}
+
 enum Step<'a> {
     Made {
-        version: u64,
+        plan: Plan,
         is_shared: bool,
     },
     Refused(Outcome),
@@ -69,7 +79,8 @@ impl Node {
         if write.value.as_ref().is_some_and(|(record, _)| record.key() != &*key.bytes) {
             return Ok(Err(self.budget.no_room()));
         }
-        if (self.tiers.has_lower() || write.record().is_some_and(|record| record.far().is_some()))
+        let has_lower = self.tiers.has_lower() && !key.group.is_pinned();
+        if (has_lower || write.record().is_some_and(|record| record.far().is_some()))
             && let Err(failure) = Box::pin(self.prepare(key, &mut write.value)).await
         {
             return Ok(Err(failure));
@@ -79,7 +90,7 @@ impl Node {
         let (mut sought_in, mut below) = (None, Below::default());
         // Kept until the write is made, so that the key is not lent again meanwhile.
         let mut recalls = Vec::new();
-        let (view, version, is_shared) = loop {
+        let (view, plan, is_shared) = loop {
             let view = match self.tenure(slot, Need::Write, deadline).await {
                 Tenure::Held(view) => view,
                 Tenure::Moved => return Err(Moved),
@@ -103,7 +114,7 @@ impl Node {
                 self.await_revival(&view, key, deadline).await;
             }
             match self.try_write(&view, key, write, may_be_elsewhere, &below)? {
-                Step::Made { version, is_shared } => break (view, version, is_shared),
+                Step::Made { plan, is_shared } => break (view, plan, is_shared),
                 Step::Refused(outcome) => return Ok(outcome),
                 Step::LookAgain => {}
                 Step::Recall(recalling) => {
@@ -124,17 +135,23 @@ impl Node {
         drop(recalls);
         self.offer_to_mirrors(key);
         self.gates.changed(slot).notify_waiters();
-        let reply = match value {
-            Some(_) if write.leasing == Leasing::Take => Reply::Leased { token: version },
-            Some(_) => Reply::Written { version },
-            None => Reply::Deleted,
+        let (record, life) = (plan.value.as_ref().map(|(record, _)| record), view.life);
+        let owed = has_lower.then(|| self.tiers.owed(record, self.groups().policy(key.group), began));
+        let mut confirmed = match is_shared {
+            true => self.spread(view, key, plan.version, record.is_some(), owed).await,
+            false => self.confirm_below(key, owed).await,
         };
-        let owed = self.tiers.owed(write.record(), self.groups().policy(key.group), began);
-        let confirmed = match is_shared {
-            true => self.spread(view, key, version, value.is_some(), owed).await,
-            false => self.tiers.confirm(key, owed).await,
-        };
-        Ok(confirmed.map(|()| reply))
+        if confirmed.is_ok() && matches!(plan.reply, Reply::Lock(LockReply::Granted { .. })) {
+            confirmed = Box::pin(self.announce_horizon(slot, life)).await;
+        }
+        Ok(confirmed.map(|()| plan.reply))
+    }
+
+    pub(super) async fn confirm_below(&self, key: &Key<'_>, owed: Option<[Written; 2]>) -> Result<(), Failure> {
+        match owed {
+            Some(owed) => self.tiers.confirm(key, owed).await,
+            None => Ok(()),
+        }
     }
 
     /// Puts a large value where it is to stay, and waits for the tiers to have room.
@@ -162,42 +179,72 @@ impl Node {
         if write.apply_by.is_some_and(|deadline| self.clock.unix_micros(now) > deadline) {
             return Err(Moved);
         }
+        let mut held = None;
         if write.depends_on_the_value() {
-            let held = match self
-                .tiers
-                .memory
-                .peek(key, now)
-                .map_or_else(|| self.find_below(key, below, now), |it| Ok(Some(it)))
-            {
+            let in_memory = self.tiers.memory.peek(key, now);
+            held = match in_memory.map_or_else(|| self.find_below(key, below, now), |it| Ok(Some(it))) {
                 Ok(held) => held.map(|entry| Found::stored(entry, now)),
                 Err(unread) => return Ok(Step::Read(unread)),
             };
             match (&held, &below.failure) {
                 (None, _) if may_be_elsewhere => return Ok(Step::Seek),
                 // A lease is for whoever finds no value, whatever the reason.
-                (None, Some(failure)) if !write.condition.is_empty() => return Ok(Step::Refused(Err(failure.clone()))),
+                (None, Some(failure)) if !write.condition.is_empty() || write.edit.is_some() => {
+                    return Ok(Step::Refused(Err(failure.clone())));
+                }
                 _ => {}
             }
-            if let Some(outcome) = self.refusal(key, write, held, now) {
-                return Ok(Step::Refused(outcome));
-            }
         }
+        let plan = match write.edit.zip(write.record()) {
+            Some((edit, given)) => self.plan_edit(key, edit, given, held, now),
+            None => self.plan(key, write, held, now),
+        };
+        let plan = match plan {
+            ControlFlow::Continue(plan) => plan,
+            ControlFlow::Break(outcome) => return Ok(Step::Refused(outcome)),
+        };
         // Near copies go before the value changes, so that no reader sees the new one and then the old.
         if let Some(recalling) = self.recall_key(&mut gate, key, now) {
             return Ok(Step::Recall(recalling));
         }
-        let version = self.next_version();
-        self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.list().epoch, Change::Key(key.hash)));
-        if let Err(failure) = self.apply(key, write, version) {
+        let (version, is_pinned) = (plan.version, key.group.is_pinned());
+        if let Some(disk) = self.tiers.disk.as_ref().filter(|_| !is_pinned) {
+            disk.note_change(view.ring.list().epoch, Change::Key(key.hash));
+        }
+        if let Err(failure) = self.apply(key, &plan, write.leasing) {
             return Ok(Step::Refused(Err(failure)));
+        }
+        if let Some(Edit::Lock(lock)) = write.edit {
+            lock.action.ttl().inspect(|ttl| self.note_lock(slot, now + *ttl));
+        } else if !is_pinned && write.leasing != Leasing::Take {
+            self.note_event(key, if plan.value.is_some() { EventKind::Set } else { EventKind::Delete });
         }
         gate.flights.remove(key, |_| true);
         // The bucket is as a holder: the slot does not move until that has heard.
-        let is_shared = view.holders(slot).next().is_some() || self.tiers.bucket.is_some();
+        let is_shared = view.holders(slot).next().is_some() || self.tiers.bucket.is_some() && !is_pinned;
         if is_shared {
             self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
         }
-        Ok(Step::Made { version, is_shared })
+        Ok(Step::Made { plan, is_shared })
+    }
+
+    fn plan(&self, key: &Key<'_>, write: &Write<'_>, held: Option<Found>, now: Moment) -> ControlFlow<Outcome, Plan> {
+        if let Some(outcome) = write.depends_on_the_value().then(|| self.refusal(key, write, held, now)).flatten() {
+            return ControlFlow::Break(outcome);
+        }
+        let version = self.next_version();
+        let reply = match write.value {
+            Some(_) if write.leasing == Leasing::Take => Reply::Leased { token: version },
+            Some(_) => Reply::Written { version },
+            None => Reply::Deleted,
+        };
+        let value = write.value.as_ref().map(|(record, ttl)| (record.clone(), self.expiry(key, *ttl, now)));
+        ControlFlow::Continue(Plan { version, value, reply })
+    }
+
+    /// `None` is the group's TTL, and zero is for ever.
+    pub(super) fn expiry(&self, key: &Key<'_>, ttl: Option<Duration>, now: Moment) -> Moment {
+        now.expiry(ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero()))
     }
 
     /// A condition sees the value that a `HEAD` would.
@@ -216,90 +263,17 @@ impl Node {
         (!write.condition.holds_for(current.as_ref())).then(|| Err(FailureKind::PreconditionFailed.because(cause)))
     }
 
-    fn apply(&self, key: &Key<'static>, write: &Write<'_>, version: u64) -> Result<(), Failure> {
-        let Some((record, ttl)) = &write.value else {
+    fn apply(&self, key: &Key<'static>, plan: &Plan, leasing: Leasing) -> Result<(), Failure> {
+        let Some((record, expires)) = plan.value.clone() else {
             self.tiers.remove(key);
             return Ok(());
         };
         // A lease is hot so that it is not evicted, which its value is not to inherit.
-        if matches!(write.leasing, Leasing::Fill(_)) {
+        if matches!(leasing, Leasing::Fill(_)) {
             self.tiers.memory.remove(key);
         }
-        let ttl = ttl.or(self.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero());
-        let entry = Entry { record: record.clone(), version, expires: self.clock.now().expiry(ttl) };
-        let admission =
-            if write.leasing == Leasing::Take { Admission::Moved(Heat::HOTTEST) } else { Admission::Wanted };
-        self.put(key, &entry, admission, Occasion::Write)
-    }
-
-    /// Tells the holders in a task of its own, so that a caller who leaves does not stop it halfway.
-    async fn spread(
-        self: &Arc<Self>,
-        view: Arc<View>,
-        key: &Key<'static>,
-        version: u64,
-        is_put: bool,
-        owed: [Written; 2],
-    ) -> Result<(), Failure> {
-        let ((done, outcome), key) = (oneshot::channel(), key.clone());
-        self.spawn(|node| async move {
-            let slot = node.slot_of(&key);
-            let told = join_all(
-                view.holders(slot).map(|(peer, keeps)| node.tell(&view, peer, &key, version, keeps && is_put)),
-            );
-            let (told, recorded) = join(told, node.tiers.confirm(&key, owed)).await;
-            // Had this node been passed over meanwhile, a new owner could have copied the older value from a holder.
-            let is_still_trusted = node.has_lease() && node.view.load().life == view.life;
-            node.gates.lock(slot).end_change(&key, Author::ThisNode);
-            let trusted = if is_still_trusted { Ok(()) } else { Err(unconfirmed("the key's owner lost its majority")) };
-            let _ = done.send(told.into_iter().collect::<Result<(), _>>().and(recorded).and(trusted));
-        });
-        outcome.await.unwrap_or_else(|_| Err(Failure::panicked()))
-    }
-
-    /// A load is no write: a copy that misses it is only incomplete, and is made up later.
-    pub(super) async fn copy_loaded(self: &Arc<Self>, key: &Key<'static>, version: u64) {
-        let (view, slot) = (self.view(), self.slot_of(key));
-        if view.claimed.contains(slot) {
-            join_all(
-                view.holders(slot)
-                    .filter(|(_, keeps)| *keeps)
-                    .map(|(peer, _)| self.tell(&view, peer, key, version, true)),
-            )
-            .await;
-        }
-    }
-
-    async fn tell(
-        self: &Arc<Self>,
-        view: &View,
-        holder: &Peer,
-        key: &Key<'static>,
-        version: u64,
-        keep: bool,
-    ) -> Result<(), Failure> {
-        let response = match holder.health {
-            Health::Down if keep => Err(CallError::Refused),
-            _ => self.call(view, holder, Request::Changed { key: self.name_of(key), version, keep }).await,
-        };
-        if keep && !matches!(response, Ok(Response::Done | Response::Outcome(_))) {
-            let slots = [self.slot_of(key)].into_iter().collect();
-            self.update(|ownership, now| ownership.handle_missed_copy(holder.name(), &slots, now));
-        }
-        match response {
-            // After `Moved` it has dropped the older value, and the new epoch's owner sees to the copy.
-            Ok(Response::Done | Response::Moved) => Ok(()),
-            Err(CallError::Refused) if !keep => Ok(()),
-            // A leaver is forgotten once it holds nothing, and may then be gone before it answers.
-            Err(_) if self.has_left_empty(view, holder) => Ok(()),
-            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => Err(failure),
-            _ => Err(unconfirmed(&format!("{:?}, which also holds the key, did not confirm it", holder.name()))),
-        }
-    }
-
-    fn has_left_empty(&self, view: &View, holder: &Peer) -> bool {
-        let now = self.view.load();
-        now.round == view.round && !now.peers.contains_key(holder.name())
+        let admission = if leasing == Leasing::Take { Admission::Moved(Heat::HOTTEST) } else { Admission::Wanted };
+        self.put(key, &Entry { record, version: plan.version, expires }, admission, Occasion::Write)
     }
 }
 
@@ -307,8 +281,4 @@ fn unreachable_holder(who: &str) -> Failure {
     FailureKind::Unavailable.because(format!(
         "another holder of the key ({who}) cannot be reached, so nothing was written; try again once it is back or off the list"
     ))
-}
-
-fn unconfirmed(cause: &str) -> Failure {
-    FailureKind::OutcomeUnknown.because(format!("the write may or may not last, as {cause}; send it again"))
 }

@@ -17,7 +17,7 @@ use crate::store::{Budget, Purpose, Record, RecordHead};
 
 /// Room for a membership document and a little more.
 const MAX_MESSAGE_BYTES: usize = peerfill_crds::document::MAX_BYTES + (256 << 10);
-const MAX_RECORDS: usize = 1024;
+pub const MAX_RECORDS: usize = 1024;
 const MAX_QUEUED_FRAMES: usize = 64;
 
 fn malformed(what: &str) -> io::Error {

@@ -9,11 +9,12 @@ use peerfill_crds::Member;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::caching::Headers;
-use crate::command::{Command, Fetched, Found, Outcome, Read, Reply};
+use crate::command::{Command, Found, Outcome, Read};
+use crate::events::{News, Poll};
 use crate::near::Renewal;
 use crate::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
 use crate::store::disk::{Change, Chronicle};
-use crate::store::{Cursor, Heat, Record, Usage};
+use crate::store::{Cursor, EVERY_KEY, Heat, Record, Usage};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -58,6 +59,24 @@ pub struct Answer {
     /// The answering node's, to a claim. Missing before revision 2.
     #[serde(deserialize_with = "default_if_missing")]
     pub stores: Option<Stores>,
+    /// To a claim. Missing from a release that has no locks.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub briefing: Option<Box<Briefing>>,
+}
+
+/// What a member must know before it serves a slot, besides who holds it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Briefing {
+    pub locks: Horizons,
+    pub has_subscribers: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Horizons {
+    /// How much longer a lock in each may be held.
+    pub slots: Vec<(Slot, Duration)>,
+    /// No lower than any fencing token that the sender knows of.
+    pub latest_version: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -177,6 +196,22 @@ pub enum Request {
         slots: SlotSet,
         after: Option<Change>,
     },
+    /// As `Purge` and `Scrub`, for every key. An older release would take their tag for an ordinary one.
+    Flush {
+        group: String,
+    },
+    ScrubGroup {
+        group: String,
+        before: u64,
+    },
+    /// As a `Run` of each, in no order.
+    Many {
+        commands: Vec<(KeyName, Command)>,
+        apply_by: Option<u64>,
+    },
+    Horizons(Horizons),
+    /// Give the next events that match, or after a while none.
+    Events(Poll),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -232,6 +267,9 @@ pub enum Response {
     Chronicle(Box<Chronicle>),
     /// Empty at its end.
     Journal(Vec<Change>),
+    /// Of the first commands. One that has none, or `None`, is yet to be run.
+    Outcomes(Vec<Option<Outcome>>),
+    News(News),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -308,7 +346,7 @@ impl Request {
             Self::Read { .. } | Self::ReadInstead { .. } => Lane::Commands,
             Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } | Self::Piece { .. } => Lane::Transfers,
             Self::Upload { .. } | Self::PullChanges { .. } | Self::Chronicle | Self::Journal { .. } => Lane::Transfers,
-            Self::Purge(_) => Lane::Commands,
+            Self::Purge(_) | Self::Flush { .. } | Self::Many { .. } | Self::Events(_) => Lane::Commands,
             _ => Lane::Control,
         }
     }
@@ -330,20 +368,41 @@ impl Request {
                 | Self::EndStream { .. }
                 | Self::Purge(_)
                 | Self::Upload { .. }
+                | Self::Flush { .. }
+                | Self::Many { .. }
+                | Self::Events(_)
         )
     }
 
     pub fn is_safe_to_repeat(&self) -> bool {
-        !matches!(self, Self::Run { command, .. } if command.as_read().is_none())
-            && !matches!(self, Self::Upload { .. })
+        match self {
+            Self::Run { command, .. } => command.as_read().is_some(),
+            Self::Many { commands, .. } => commands.iter().all(|(_, command)| command.as_read().is_some()),
+            Self::Upload { .. } => false,
+            _ => true,
+        }
     }
 
     /// What it holds in memory that a caller chooses the size of, beside its records.
     pub fn header_bytes(&self) -> usize {
         match self {
             Self::Read { read, .. } | Self::ReadInstead { read, .. } => read.proxied.as_ref().map_or(0, Headers::bytes),
+            Self::Many { commands, .. } => Self::bytes_for_many(commands.len()),
             _ => 0,
         }
+    }
+
+    /// The commands that run at once, and the small values that they give.
+    pub fn bytes_for_many(count: usize) -> usize {
+        count.min(96) * (6 << 10)
+    }
+
+    pub fn purge(tag: TagName) -> Self {
+        if tag.tag == EVERY_KEY { Self::Flush { group: tag.group } } else { Self::Purge(tag) }
+    }
+
+    pub fn scrub(tag: TagName, before: u64) -> Self {
+        if tag.tag == EVERY_KEY { Self::ScrubGroup { group: tag.group, before } } else { Self::Scrub { tag, before } }
     }
 
     /// In the forms that every release knows, where it fits them.
@@ -371,18 +430,24 @@ pub trait CarriesRecords {
 impl CarriesRecords for Envelope {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.request {
-            Request::Run { command: Command::Put { record, .. } | Command::Fill { record, .. }, .. } => vec![record],
+            Request::Run { command, .. } => Vec::from_iter(command.record_mut()),
+            Request::Many { commands, .. } => commands.iter_mut().filter_map(|(_, it)| it.record_mut()).collect(),
             Request::Upload { bytes, .. } => vec![bytes],
             _ => Vec::new(),
         }
     }
 }
 
+fn record_in(outcome: &mut Outcome) -> Option<&mut Record> {
+    Some(&mut outcome.as_mut().ok()?.found_mut()?.record)
+}
+
 impl CarriesRecords for Answer {
     fn records(&mut self) -> Vec<&mut Record> {
         match &mut self.response {
-            Response::Outcome(Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, .. })))
-            | Response::Lent { found, .. } => vec![&mut found.record],
+            Response::Outcome(outcome) => Vec::from_iter(record_in(outcome)),
+            Response::Outcomes(outcomes) => outcomes.iter_mut().flatten().filter_map(record_in).collect(),
+            Response::Lent { found, .. } => vec![&mut found.record],
             Response::Piece { bytes } => vec![bytes],
             Response::Batch(Batch { entries, .. })
             | Response::Changes { batch: Batch { entries, .. }, .. }

@@ -12,11 +12,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, tune};
-pub use frame::{FrameReader, FrameWriter, Outgoing};
+pub use frame::{FrameReader, FrameWriter, MAX_RECORDS, Outgoing};
 use futures_util::future::BoxFuture;
 pub use message::{
-    Answer, Batch, Envelope, KeyName, Lane, MovedEntry, Page, Pass, Progress, REVISION, Request, Response, Stores,
-    TagName,
+    Answer, Batch, Briefing, Envelope, Horizons, KeyName, Lane, MovedEntry, Page, Pass, Progress, REVISION, Request,
+    Response, Stores, TagName,
 };
 use peerfill_crds::Member;
 pub use port::{PeerPort, bind};

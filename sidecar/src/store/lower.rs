@@ -72,9 +72,17 @@ pub struct Written {
 /// A group's name in stored data: the low half of its XXH3.
 pub type GroupPrint = u32;
 
+/// The tag that a flush purges. No header can carry it, and every entry counts as having it.
+pub const EVERY_KEY: &[u8] = b"\r";
+
 /// A group's tag in stored data.
 pub fn tag_print(group: GroupPrint, tag: &[u8]) -> u64 {
-    xxh3_64_with_seed(tag, group.into())
+    if tag == EVERY_KEY { u64::MAX << 32 | u64::from(group) } else { xxh3_64_with_seed(tag, group.into()) }
+}
+
+/// The group, if this is its [`EVERY_KEY`].
+pub(super) fn group_in(tag_print: u64) -> Option<GroupPrint> {
+    (tag_print >> 32 == u64::from(u32::MAX)).then_some(tag_print as GroupPrint)
 }
 
 /// An entry as both tiers store it: `expiry (8), head, value`, where a far value is left out.

@@ -17,7 +17,7 @@ pub use budget::{Budget, Purpose, ValueBuffer};
 pub use far::{Blocks, Far, FarSink, PIECE_BYTES};
 pub use intake::{Intake, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
-pub use lower::{GroupPrint, LowerTier, Occasion, Sighting, Stay, Written, tag_print};
+pub use lower::{EVERY_KEY, GroupPrint, LowerTier, Occasion, Sighting, Stay, Written, tag_print};
 pub use memory::MemoryTier;
 pub use record::{Field, MAX_TAG_BYTES, Record, RecordHead, join_tags};
 use serde::{Deserialize, Serialize};
@@ -64,6 +64,9 @@ pub trait Tier: Send + Sync {
     /// The most that the group may fill, in percent.
     fn set_share(&self, group: GroupId, percent: Option<u8>);
 
+    /// Only the first call counts.
+    fn observe(&self, observer: Observer);
+
     fn clear_slot(&self, slot: Slot);
 
     fn occupied_slots(&self) -> SlotSet;
@@ -93,7 +96,12 @@ pub enum Admission {
     Wanted,
     /// It comes with its slot. One that nobody has read displaces nothing.
     Moved(Heat),
+    /// It is never evicted, so its group may fill only one part in this many of the memory.
+    Pinned { one_part_in: usize },
 }
+
+/// Called with a shard's lock held, for each entry that expires or is evicted.
+pub type Observer = Box<dyn Fn(&Key<'_>, &Entry) + Send + Sync>;
 
 /// 0 for an entry that nobody has read, and up to 4 for one that is read often.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

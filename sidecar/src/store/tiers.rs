@@ -9,9 +9,9 @@ use peerfill_crds::{Group, Settings, TierName};
 use super::bucket::{AloneValue, Bucket};
 use super::disk::{Disk, ValueFile};
 use super::{Admission, Budget, Entry, GroupPrint, LowerTier, Occasion, Record, Room, Sighting, Stay, Tier, Written};
-use crate::failure::Failure;
+use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
-use crate::key::Key;
+use crate::key::{GroupId, Key};
 
 /// A key that changes this often while it is being read is taken to be absent.
 const MOST_LOOKS: u8 = 16;
@@ -176,6 +176,9 @@ impl Tiers {
         policy: Policy<'_>,
         now: Moment,
     ) -> Result<(), Failure> {
+        if key.group.is_pinned() {
+            return self.pin(key, entry, occasion);
+        }
         let (record, is_value) = (&entry.record, !entry.record.is_marker());
         let on_disk = is_value.then(|| self.put_on_disk(key, entry, policy, now)).flatten();
         if let Some(Err(failure)) = &on_disk
@@ -205,6 +208,17 @@ impl Tiers {
         }
         self.disk.iter().filter(|_| !is_on_disk).for_each(|disk| disk.remove(key));
         Ok(())
+    }
+
+    /// What comes with a slot may take twice the room, so that a member which leaves takes no lock with it.
+    fn pin(&self, key: &Key<'_>, entry: &Entry, occasion: Occasion) -> Result<(), Failure> {
+        let (what, share) = if key.group == GroupId::LOCKS { ("locks", 16) } else { ("limits", 8) };
+        let one_part_in = if occasion == Occasion::Transfer { share / 2 } else { share };
+        self.memory.put(key, entry.clone(), Admission::Pinned { one_part_in }).map_err(|_| {
+            FailureKind::Unavailable.because(format!(
+                "the key's owner has no room for more {what}, which may fill 1/{share} of its cache; try again, or raise `memory`"
+            ))
+        })
     }
 
     fn is_for_the_bucket_alone(&self, record: &Record, policy: Policy<'_>) -> bool {

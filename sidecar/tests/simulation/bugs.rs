@@ -6,7 +6,7 @@ use peerfill::host::Moment;
 use peerfill::key::{GroupId, Key};
 use peerfill::peer::{Request, Response};
 use peerfill::ring::{Slot, SlotSet};
-use peerfill::store::{Admission, Cursor, Entry, Full, Listed, TagSearch, Tier, Usage};
+use peerfill::store::{Admission, Cursor, Entry, Full, Listed, Observer, TagSearch, Tier, Usage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
@@ -90,6 +90,10 @@ impl Tier for SurvivesResets {
 
     fn set_share(&self, group: GroupId, percent: Option<u8>) {
         self.tier.set_share(group, percent);
+    }
+
+    fn observe(&self, observer: Observer) {
+        self.tier.observe(observer);
     }
 
     fn occupied_slots(&self) -> SlotSet {

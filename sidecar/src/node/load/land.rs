@@ -8,6 +8,7 @@ use super::Flight;
 use super::flight::Head;
 use crate::caching::{Described, Keep, variants};
 use crate::command::{Cause, Found};
+use crate::events::EventKind;
 use crate::key::Key;
 use crate::near::{Lent, TagFilter};
 use crate::node::Node;
@@ -67,6 +68,9 @@ impl Node {
         let is_put = entry.is_some_and(|entry| self.put(key, &entry, Admission::Wanted, Occasion::Load).is_ok());
         if !is_put {
             self.tiers.supersede(key);
+        }
+        if is_put && has_value && !described.record.is_marker() {
+            self.note_event(key, EventKind::Set);
         }
         self.gates.changed(flight.slot).notify_waiters();
         is_put && has_value

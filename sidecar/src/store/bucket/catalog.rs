@@ -8,8 +8,11 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::ring::SlotSet;
+use crate::store::lower::group_in;
 
 pub const FORMAT: u8 = 1;
+/// The tag of a listing that does not name its group. It could be of any, so every flush purges it.
+pub const NO_GROUP: u64 = 0;
 
 /// One object of the log. Its parts take effect in the order of these fields.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -87,7 +90,7 @@ pub struct PackUse {
 
 impl Listing {
     pub fn has_any(&self, tags: impl Fn(&u64) -> bool) -> bool {
-        self.tags.iter().any(tags)
+        self.tags.iter().any(&tags) || tags(&NO_GROUP) && self.tags.iter().all(|tag| group_in(*tag).is_none())
     }
 
     pub fn is_over(&self, unix_micros: u64) -> bool {

@@ -14,9 +14,10 @@ use crate::failure::{Failure, FailureKind};
 use crate::host::wait_until;
 use crate::key::Key;
 use crate::ring::Slot;
-use crate::store::lower::Body;
+use crate::store::lower::{Body, group_in};
 use crate::store::{
-    Entry, Far, FarSink, Intake, Kind, LowerTier, Occasion, Purpose, Room, Sighting, Stay, Written, tag_print,
+    EVERY_KEY, Entry, Far, FarSink, Intake, Kind, LowerTier, Occasion, Purpose, Room, Sighting, Stay, Written,
+    tag_print,
 };
 
 /// A small entry is read with its neighbours, which were stored at the same time.
@@ -181,6 +182,7 @@ impl Bucket {
         }
         let ticket = state.next_ticket();
         state.purges.insert(tag, ticket);
+        state.purges.extend(group_in(tag).map(|_| (catalog::NO_GROUP, ticket)));
         state.forget_uploads(|upload| upload.listing.tags.contains(&tag));
         state.touch_all();
         Ok(())
@@ -296,7 +298,7 @@ impl LowerTier for Arc<Bucket> {
             hash: key.hash,
             version: entry.version,
             until: Some(self.clock.unix_micros(stay.until)).filter(|until| *until != u64::MAX),
-            tags: record.tags().map(|tag| tag_print(stay.group, tag)).collect(),
+            tags: record.tags().chain([EVERY_KEY]).map(|tag| tag_print(stay.group, tag)).collect(),
             alone,
             pack: 0,
             offset: 0,

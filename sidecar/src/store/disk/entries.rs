@@ -14,7 +14,7 @@ use super::{Disk, State, Volume, damage, failing};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::ring::{Slot, SlotSet};
-use crate::store::lower::Body;
+use crate::store::lower::{Body, group_in};
 use crate::store::{Entry, Far, FarSink, Kind, LowerTier, Purpose, Sighting, Stay, Written, tag_print};
 
 /// How long a write waits for a disk that it could do without.
@@ -116,6 +116,9 @@ impl Disk {
     /// Drops what has the tag from before this version, as the memory tier's purge does.
     pub async fn purge(&self, slots: &SlotSet, tag: u64, before: u64) {
         let is_older = |item: &&Item| item.version < before || item.is_proxied || item.is_dormant;
+        if let Some(group) = group_in(tag) {
+            return self.drop_where(slots, |item| item.group == group && is_older(&item)).await;
+        }
         self.drop_each(slots, |index, slot| {
             index.tagged(slot, |it| it == tag).filter(is_older).map(|it| it.hash).collect()
         })

@@ -9,6 +9,7 @@ use super::chronicle::{Change, Chronicle, Term};
 use super::frame::Event;
 use super::{Disk, State};
 use crate::ring::{Slot, SlotSet};
+use crate::store::lower::group_in;
 
 pub const BYTES_A_CHANGE: usize = 56;
 const CHANGES_A_PAGE: usize = 8192;
@@ -173,6 +174,9 @@ impl Disk {
                     }
                 }),
             }
+        }
+        for group in tags.iter().copied().filter_map(group_in) {
+            self.drop_where(slots, |item| item.is_dormant && item.group == group).await;
         }
         if !tags.is_empty() {
             self.drop_each(slots, |index, slot| {

@@ -8,17 +8,17 @@ mod shares;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use peerfill_crds::Eviction;
 use prometheus_client::metrics::counter::Counter;
 
 use self::policy::{Policy, Verdict};
-use self::shard::{Item, Shard};
+use self::shard::{Item, PINNED, Shard};
 use self::shares::Shares;
-use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, TagSearch, Tier, Usage};
+use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Observer, TagSearch, Tier, Usage};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
 use crate::ring::{Slot, SlotSet};
@@ -38,6 +38,7 @@ pub struct MemoryTier {
     shares: Shares,
     /// Near copies, which share the ledger. They go first once they are past their share of it.
     near: Option<Arc<MemoryTier>>,
+    observer: OnceLock<Observer>,
     pub evictions: Counter,
     pub expirations: Counter,
 }
@@ -82,6 +83,7 @@ impl MemoryTier {
             ledger,
             shares: Shares::new(),
             near: None,
+            observer: OnceLock::new(),
             evictions: Counter::default(),
             expirations: Counter::default(),
         }
@@ -125,6 +127,14 @@ impl MemoryTier {
         item
     }
 
+    /// Discards an entry that nobody has asked to be rid of, and gives its hash.
+    fn let_go(&self, shard: &mut Shard, index: u32, counter: &Counter) -> u64 {
+        let item = self.discard(shard, index);
+        self.observer.get().inspect(|observer| observer(&item.key(), &item.entry));
+        counter.inc();
+        item.hash
+    }
+
     /// Judges the oldest entry of all. Returns false when there is none.
     fn judge_one(&self) -> bool {
         let bytes = self.queue_bytes();
@@ -142,12 +152,11 @@ impl MemoryTier {
                     shard.requeue(index, queue, self.stamp());
                 }
                 Verdict::Evict { remember } => {
-                    let hash = self.discard(shard, index).hash;
+                    let hash = self.let_go(shard, index, &self.evictions);
                     if remember {
                         shard.remember_evicted(hash);
                     }
                     shard.shrink_if_sparse();
-                    self.evictions.inc();
                 }
             }
         });
@@ -172,6 +181,13 @@ impl MemoryTier {
     }
 
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
+        if let Admission::Pinned { one_part_in } = admission {
+            let (growth, held) =
+                (item.footprint().saturating_sub(self.footprint_of(key)), self.shares.bytes_of(key.group));
+            self.ledger.measure_after(growth);
+            return growth == 0
+                || held.load(Relaxed) + growth <= self.ledger.capacity() / one_part_in && self.evict_for(growth);
+        }
         if self.shares.is_limited(key.group)
             && let Some(growth @ 1..) = item.footprint().checked_sub(self.footprint_of(key))
             && !self.fit_in_share(key.group, growth)
@@ -207,8 +223,7 @@ impl MemoryTier {
     fn expire(&self, shard: &mut Shard, now: Moment, most: usize) -> bool {
         for _ in 0..most {
             let Some(index) = shard.first_expired(now) else { return false };
-            self.discard(shard, index);
-            self.expirations.inc();
+            self.let_go(shard, index, &self.expirations);
         }
         true
     }
@@ -222,7 +237,7 @@ impl Tier for MemoryTier {
         let item = Some(&mut shard.items[index as usize]).filter(|item| now < item.entry.expires)?;
         item.heat = Policy::after_read(item.heat);
         let entry = item.entry.clone();
-        if self.policy.requeues_on_read() {
+        if self.policy.requeues_on_read() && item.queue != PINNED {
             shard.requeue(index, 0, self.stamp());
             guarded.publish(&shard);
         }
@@ -235,7 +250,11 @@ impl Tier for MemoryTier {
     }
 
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
-        let heat = if let Admission::Moved(heat) = admission { heat } else { Heat::default() };
+        let heat = match admission {
+            Admission::Wanted => Heat::default(),
+            Admission::Moved(heat) => heat,
+            Admission::Pinned { .. } => Heat::HOTTEST,
+        };
         let mut item = Item::new(key, entry, heat);
         if !self.make_room(key, &item, admission) {
             return Err(Full);
@@ -244,7 +263,10 @@ impl Tier for MemoryTier {
             if let Some(index) = shard.find(key) {
                 item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0));
             }
-            item.queue = self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash));
+            item.queue = match admission {
+                Admission::Pinned { .. } => PINNED,
+                _ => self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash)),
+            };
             item.stamp = self.stamp();
             let footprint = item.footprint();
             self.ledger.enter(footprint, item.entry.record.reserved());
@@ -282,12 +304,22 @@ impl Tier for MemoryTier {
     fn tagged(&self, search: &TagSearch<'_>, part: usize) -> Option<Vec<Key<'static>>> {
         let (shard, group) = (self.shards.get(part)?.shard.lock(), search.group);
         let is_wanted = |item: &&Item| (search.is_wanted)(Slot::of(item.hash, self.slot_count), &item.entry);
-        let key = |item: &Item| Key { hash: item.hash, group, bytes: item.entry.record.key().to_vec().into() };
-        Some(shard.tagged(group, search.tag).filter(is_wanted).take(search.most).map(key).collect())
+        Some(
+            shard
+                .tagged(group, search.tag)
+                .filter(is_wanted)
+                .take(search.most)
+                .map(|item| item.key().to_static())
+                .collect(),
+        )
     }
 
     fn set_share(&self, group: GroupId, percent: Option<u8>) {
         self.shares.set(group, percent);
+    }
+
+    fn observe(&self, observer: Observer) {
+        let _ = self.observer.set(observer);
     }
 
     fn clear_slot(&self, slot: Slot) {
@@ -302,7 +334,7 @@ impl Tier for MemoryTier {
         let mut occupied = SlotSet::default();
         for (number, guarded) in self.shards.iter().enumerate() {
             let shard = guarded.shard.lock();
-            if shard.queue_bytes != [0, 0] {
+            if shard.queue_bytes != [0; 3] {
                 occupied.extend(self.slots_of_shard(number).filter(|slot| shard.first_in_slot(*slot).is_some()));
             }
         }

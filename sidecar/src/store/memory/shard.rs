@@ -12,6 +12,8 @@ use crate::key::{GroupId, Key};
 use crate::ring::Slot;
 use crate::store::{Cursor, Entry, Heat, Usage};
 
+/// The queue that eviction never looks at.
+pub const PINNED: u8 = 2;
 /// An item, and its shares of the hash table, the expiry index and the ghost table.
 const BOOKKEEPING_BYTES: usize = size_of::<Item>() + 24;
 const BYTES_A_TAG: usize = 16;
@@ -50,6 +52,10 @@ impl Item {
         self.entry.record.footprint() + BOOKKEEPING_BYTES + BYTES_A_TAG * self.entry.record.tags().count()
     }
 
+    pub fn key(&self) -> Key<'_> {
+        Key { hash: self.hash, group: self.group, bytes: self.entry.record.key().into() }
+    }
+
     pub fn cursor(&self) -> Cursor {
         Cursor { version: self.entry.version, hash: self.hash }
     }
@@ -71,8 +77,9 @@ pub struct Shard {
     by_tag: BTreeSet<(u32, u32)>,
     slot_count: usize,
     by_slot: Vec<List>,
-    pub queues: [List; 2],
-    pub queue_bytes: [usize; 2],
+    /// The policy's two, and [`PINNED`].
+    pub queues: [List; 3],
+    pub queue_bytes: [usize; 3],
     /// Which slots `usage` covers. It is brought up to date when asked for, by a walk of those that changed.
     counted: Vec<bool>,
     usage: Vec<Usage>,
@@ -98,8 +105,8 @@ impl Shard {
             by_tag: BTreeSet::new(),
             slot_count,
             by_slot: vec![List::EMPTY; slots_here],
-            queues: [List::EMPTY; 2],
-            queue_bytes: [0; 2],
+            queues: [List::EMPTY; 3],
+            queue_bytes: [0; 3],
             counted: vec![true; slots_here],
             usage: Vec::new(),
             ghosts: Vec::new(),
@@ -259,8 +266,7 @@ impl Shard {
             queue.iter(&self.items, Thread::Queue).for_each(|item| dense.insert(item.clone()));
         }
         for (index, step) in &self.leaving_early {
-            let item = &self.items[*index as usize];
-            let key = Key { hash: item.hash, group: item.group, bytes: item.entry.record.key().into() };
+            let key = self.items[*index as usize].key();
             dense.find(&key).inspect(|index| dense.keep_until(*index, Moment(u64::from(*step) * EXPIRY_STEP_MICROS)));
         }
         *self = dense;

@@ -65,10 +65,7 @@ impl MemoryTier {
                     let item = &mut shard.items[*place];
                     match item.group == group && !item.entry.record.is_missing() {
                         true if item.heat.0 > 1 => item.heat = Heat(item.heat.0 - 1),
-                        true => {
-                            self.discard(shard, *place as u32);
-                            self.evictions.inc();
-                        }
+                        true => _ = self.let_go(shard, *place as u32, &self.evictions),
                         false => {}
                     }
                     *place += 1;

@@ -1,0 +1,129 @@
+//! Writes that depend on what their key has. Each is a pure function, which the owner calls under the key's gate.
+//!
+//! These types cross the wire between neighbouring releases: add variants at the end, and change none.
+
+mod counter;
+mod limit;
+mod lock;
+
+use std::time::Duration;
+
+pub use limit::{Allowance, Limit};
+pub use lock::{LONGEST_LOCK, LockAction, LockEdit, LockReply, Secret};
+use serde::{Deserialize, Serialize};
+
+use crate::command::{Found, Outcome, Reply};
+use crate::key::GroupId;
+use crate::store::{Budget, Record, RecordHead};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    Count {
+        delta: i64,
+        /// For a counter that this makes. `None` is the group's, and zero is for ever.
+        ttl: Option<Duration>,
+    },
+    Lock(LockEdit),
+    Limit(Limit),
+}
+
+pub struct Scene<'a> {
+    /// The key's value, if it has a fresh one. It may be far.
+    pub held: Option<&'a Found>,
+    /// What came with the command.
+    pub given: &'a Record,
+    /// What the key's version is after a `Put`.
+    pub version: u64,
+    /// The longest value that an edit may build.
+    pub most_bytes: usize,
+    pub budget: &'a Budget,
+}
+
+pub enum Decision {
+    Leave(Outcome),
+    Put { record: Record, lifetime: Lifetime, reply: Reply },
+    Delete(Reply),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    /// `None` is the group's, and zero is for ever.
+    Given(Option<Duration>),
+    /// It ends when the held value would have stopped being fresh.
+    Kept,
+}
+
+impl Edit {
+    pub fn decide(&self, scene: &Scene<'_>) -> Decision {
+        match self {
+            Self::Count { delta, ttl } => {
+                counter::add(scene, *delta, *ttl).unwrap_or_else(|it| Decision::Leave(Err(it)))
+            }
+            Self::Lock(edit) => edit.decide(scene),
+            Self::Limit(limit) => limit.decide(scene),
+        }
+    }
+
+    /// The pinned group that keeps its state. `None` for an edit of a caller's own key.
+    pub fn pinned_group(&self) -> Option<GroupId> {
+        match self {
+            Self::Lock(_) => Some(GroupId::LOCKS),
+            Self::Limit(_) => Some(GroupId::LIMITS),
+            _ => None,
+        }
+    }
+}
+
+impl Scene<'_> {
+    /// Keeps a lock's or a limit's state. Its times count back from the entry's end, as no two nodes share a clock.
+    fn keep(&self, state: &[u8], lifetime: Duration, reply: Reply) -> Decision {
+        let record = Record::inline(RecordHead::new(self.given.key()), state);
+        Decision::Put { record, lifetime: Lifetime::Given(Some(lifetime)), reply }
+    }
+
+    /// The state that [`Scene::keep`] kept, and the time until its end.
+    fn kept(&self) -> Option<(&[u8], Duration)> {
+        self.held.and_then(|held| Some((held.record.value(), held.ttl?)))
+    }
+}
+
+/// One key at an owner whose clock the test moves.
+#[cfg(test)]
+#[derive(Default)]
+struct Bench {
+    now: Duration,
+    version: u64,
+    entry: Option<(Record, Option<Duration>)>,
+}
+
+#[cfg(test)]
+impl Bench {
+    fn run(&mut self, edit: Edit) -> Outcome {
+        self.entry.take_if(|(_, end)| end.is_some_and(|end| end <= self.now));
+        let found = |(record, end): (Record, Option<Duration>)| Found {
+            record,
+            version: self.version,
+            ttl: end.map(|end| end - self.now),
+            loaded: false,
+        };
+        let (held, given) = (self.entry.clone().map(found), Record::inline(RecordHead::new(b"k"), &[]));
+        self.version += 1;
+        let (version, budget) = (self.version, Budget::for_test(1 << 20));
+        match edit.decide(&Scene { held: held.as_ref(), given: &given, version, most_bytes: 1 << 16, budget: &budget })
+        {
+            Decision::Leave(outcome) => outcome,
+            Decision::Put { record, lifetime, reply } => {
+                let end = match lifetime {
+                    Lifetime::Given(ttl) => ttl.filter(|ttl| !ttl.is_zero()).map(|ttl| self.now + ttl),
+                    Lifetime::Kept => self.entry.as_ref().unwrap().1,
+                };
+                self.entry = Some((record, end));
+                Ok(reply)
+            }
+            Decision::Delete(reply) => {
+                self.entry = None;
+                Ok(reply)
+            }
+        }
+    }
+}
