@@ -107,6 +107,11 @@ impl Read {
         Self { load, ..Self::default() }
     }
 
+    /// For a caller that can do nothing with a part of a value.
+    pub fn whole() -> Self {
+        Self { awaits: Awaits::Whole, ..Self::plain(true) }
+    }
+
     pub fn is_plain(&self) -> bool {
         self.awaits == Awaits::Head && !self.alone && self.proxied.is_none()
     }

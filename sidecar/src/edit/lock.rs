@@ -21,7 +21,7 @@ const LINGERS: Duration = Duration::from_secs(5);
 const MOST_IN_A_SLOT: usize = 96;
 const HELD_BYTES: usize = 40;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Secret(pub [u8; 16]);
 
 impl fmt::Debug for Secret {

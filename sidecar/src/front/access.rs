@@ -13,6 +13,8 @@ use subtle::ConstantTimeEq;
 
 use super::response::{self, HttpResponse, Refusal};
 
+const EXPOSED: &str = "ETag, X-TTL, X-Cache, X-Tags, X-Lease-Token, Content-Range, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset";
+
 pub struct Token(ArcSwap<Vec<u8>>);
 
 impl Token {
@@ -58,6 +60,13 @@ impl Access {
         if request.method() == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD) {
             return Some(self.preflight(request));
         }
+        // Any page may send a POST without a preflight.
+        if request.method() == Method::POST
+            && request.headers().contains_key(ORIGIN)
+            && self.web_origin(request).is_none()
+        {
+            return Some(unlisted_origin());
+        }
         self.token.as_ref().filter(|token| !token.admits(request.headers().get(AUTHORIZATION)))?;
         let mut response = response::refusal(Refusal::new(
             StatusCode::UNAUTHORIZED,
@@ -69,14 +78,11 @@ impl Access {
 
     fn preflight<B>(&self, request: &Request<B>) -> HttpResponse {
         if self.web_origin(request).is_none() {
-            return response::refusal(Refusal::new(
-                StatusCode::FORBIDDEN,
-                "pages of this origin may not call the cache; list it with --cors-origin",
-            ));
+            return unlisted_origin();
         }
         let mut response = response::empty(StatusCode::NO_CONTENT);
         let headers = response.headers_mut();
-        headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD, PUT, DELETE"));
+        headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD, POST, PUT, DELETE"));
         headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600"));
         headers.extend(
             request
@@ -94,10 +100,12 @@ impl Access {
         }
         if let Some(origin) = web_origin {
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
-            headers.insert(
-                ACCESS_CONTROL_EXPOSE_HEADERS,
-                HeaderValue::from_static("ETag, X-TTL, X-Cache, X-Tags, X-Lease-Token, Content-Range, Retry-After"),
-            );
+            headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
         }
     }
+}
+
+fn unlisted_origin() -> HttpResponse {
+    let cause = "pages of this origin may not call the cache; list it with --cors-origin";
+    response::refusal(Refusal::new(StatusCode::FORBIDDEN, cause))
 }

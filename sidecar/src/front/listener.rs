@@ -1,6 +1,7 @@
 //! Accepting connections, and running each request so that whatever goes wrong in it fails that one alone.
 
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,6 +46,10 @@ impl Drain {
     /// For a port that closes with this one, or sooner.
     pub fn child(&self) -> Self {
         Self { begun: self.begun.child_token(), requests: self.requests.clone() }
+    }
+
+    pub fn track<F: Future>(&self, request: F) -> impl Future<Output = F::Output> + use<F> {
+        self.requests.track_future(request)
     }
 
     pub fn begin(&self) {
@@ -106,6 +111,7 @@ async fn identify(stream: TcpStream, front: &Front) -> Option<(Stream, Role)> {
 }
 
 async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
+    let Ok(peer) = stream.peer_addr().map(|address| address.ip()) else { return };
     let Some((stream, role)) = identify(stream, &front).await else { return };
     let activity = Arc::new(Activity::default());
     let (front, watched) = (&front, Watched::new(stream, activity.clone(), front.node.budget.clone(), memory));
@@ -120,7 +126,7 @@ async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
         };
         match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
             Ok(Some(response)) => Either::Left(ready(finish(response))),
-            Ok(None) => Either::Right(Box::pin(isolated(handle(front, role, request)).map(finish))),
+            Ok(None) => Either::Right(Box::pin(isolated(handle(front, role, peer, request)).map(finish))),
             Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
         }
     });
@@ -157,10 +163,15 @@ fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResp
     }
 }
 
-async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+async fn handle(
+    front: &Arc<Front>,
+    role: Role,
+    peer: IpAddr,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
     match &front.port {
-        Port::Proxy { group } => proxy::handle(front, group, request).await,
+        Port::Proxy { group } => proxy::handle(front, group, peer, request).await,
         Port::App => api::handle(front, request).await,
         Port::Peer => peer_port::handle(front, role, request).await,
         Port::Admin => admin::handle(front, request.method(), request.uri().path()),

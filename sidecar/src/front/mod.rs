@@ -2,6 +2,7 @@
 
 mod access;
 mod admin;
+mod allowance;
 mod api;
 mod body;
 mod connection;

@@ -74,10 +74,16 @@ fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
 
 pub async fn put(node: &Arc<Node>, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<Command, Failure> {
     let put = read_put(node, key, headers, &mut body).await;
-    if put.is_err() && !headers.contains_key(http::header::EXPECT) {
-        let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    if put.is_err() {
+        discard(headers, &mut body).await;
     }
     put
+}
+
+pub async fn discard(headers: &HeaderMap, body: &mut Incoming) {
+    if !headers.contains_key(http::header::EXPECT) {
+        let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    }
 }
 
 async fn read_put(

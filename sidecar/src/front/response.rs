@@ -1,6 +1,7 @@
 //! Responses that carry no value: refusals, JSON and bare statuses.
 
 use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
 use http::header::{ALLOW, CONTENT_RANGE, CONTENT_TYPE, ETAG, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use serde::Serialize;
@@ -33,6 +34,10 @@ impl Refusal {
     pub fn wrong_method(allowed: &'static str) -> Self {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take that method; use {allowed}"))
             .with(ALLOW, allowed)
+    }
+
+    pub fn unless(method: &Method, allowed: &'static str) -> Result<(), Self> {
+        if method == allowed { Ok(()) } else { Err(Self::wrong_method(allowed)) }
     }
 
     pub fn unless_reading(method: &Method) -> Result<(), Self> {
@@ -81,9 +86,19 @@ impl From<Failure> for Refusal {
 }
 
 pub fn refusal(refusal: Refusal) -> HttpResponse {
-    let mut response = json(&serde_json::json!({"error": refusal.message}));
-    *response.status_mut() = refusal.status;
+    refusal_with(refusal, serde_json::Map::new())
+}
+
+/// With more fields beside the cause.
+pub fn refusal_with(refusal: Refusal, mut fields: serde_json::Map<String, serde_json::Value>) -> HttpResponse {
+    fields.insert("error".to_owned(), refusal.message.into());
+    let mut response = with_status(refusal.status, json(&fields));
     response.headers_mut().extend(refusal.header);
+    response
+}
+
+pub fn with_status(status: StatusCode, mut response: HttpResponse) -> HttpResponse {
+    *response.status_mut() = status;
     response
 }
 
@@ -93,6 +108,13 @@ pub fn empty(status: StatusCode) -> HttpResponse {
 
 pub fn text(content_type: &'static str, body: impl Into<Bytes>) -> HttpResponse {
     let mut response = Response::new(Body::Whole(Some(Chunk::Owned(body.into()))));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+pub fn streamed(content_type: &'static str, chunks: impl Stream<Item = Bytes> + Send + 'static) -> HttpResponse {
+    let chunks = chunks.map(|bytes| Ok(Chunk::Owned(bytes))).boxed();
+    let mut response = Response::new(Body::Streamed { chunks, length: None });
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }

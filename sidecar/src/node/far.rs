@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use peerfill_crds::Member;
 
 use super::Node;
-use super::load::{Handle, Source};
-use crate::command::{Cause, Found, Outcome, Reply, StreamName};
+use super::load::{Arriving, Handle, Source};
+use crate::command::{Cause, Found, Outcome, Read, Reply, StreamName};
 use crate::failure::Failure;
 use crate::key::Key;
 use crate::peer::Response;
 use crate::ring::Peer;
-use crate::store::{Far, Field, Intake, Record};
+use crate::store::{Far, Field, Intake, Purpose, Record, Room};
 
 /// The first that knows [`Field::Stream`].
 const FAR_REVISION: u8 = 2;
@@ -64,6 +65,27 @@ impl Node {
         let record = std::mem::replace(&mut fetched.found.record, described);
         fetched.stream = Some(self.try_open_stream(Source::Whole(record.clone()), Some(record.length()))?);
         Ok(Reply::Fetched(fetched))
+    }
+
+    /// The value that a read gave, in memory, even if it came as a stream. `None` if the key has none.
+    pub async fn whole_value(self: &Arc<Self>, key: &Key<'static>, reply: Reply) -> Result<Option<Found>, Failure> {
+        let (found, stream) = match reply {
+            Reply::Value(found) => (found, None),
+            Reply::Fetched(fetched) => (fetched.found, fetched.stream),
+            _ => return Ok(None),
+        };
+        let arriving = stream.map(|stream| Arriving::new(self, key, &Read::whole(), &found.record, stream));
+        let Some(arriving) = arriving.filter(|_| !found.record.is_absence()) else {
+            return Ok(Some(found).filter(|found| !found.record.is_absence()));
+        };
+        let advice = "stream it with GET /cache/{key}, or raise `memory`, of which a value may take a quarter";
+        let room = Room::in_memory((self.settings.memory().0 / 4) as usize, advice);
+        let mut value = Intake::new(&self.budget, room, arriving.length().unwrap_or(0), Purpose::Value).await?;
+        let mut pieces = arriving.pieces(0..u64::MAX);
+        while let Some(piece) = pieces.try_next().await? {
+            value.append(piece.value()).await?;
+        }
+        Ok(Some(Found { record: value.finish(found.record.to_head()).await?, ..found }))
     }
 
     /// What cannot be named is left out, which costs a miss.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::Node;
 use super::load::{Ride, Rider};
 use crate::caching::Verdict;
-use crate::command::{Awaits, Fetched, Found, Read, Reply};
+use crate::command::{Fetched, Found, Read, Reply};
 use crate::key::Key;
 use crate::peer::{Batch, Briefing, MovedEntry, Page, Pass, Response};
 use crate::ring::{Life, Slot, SlotSet, View};
@@ -70,7 +70,7 @@ impl Node {
     }
 
     pub(super) async fn answer_fetch(&self, view: &View, from: &str, key: &Key<'static>, await_load: bool) -> Response {
-        let (slot, read) = (self.slot_of(key), Read { awaits: Awaits::Whole, ..Read::plain(true) });
+        let (slot, read) = (self.slot_of(key), Read::whole());
         let (mut may_wait, mut looks) = (await_load, 0);
         loop {
             let on_disk = self.read_disk(key).await;

@@ -94,7 +94,7 @@ impl Node {
         });
     }
 
-    pub(super) fn limits(&self, group: GroupId) -> Room {
+    pub fn limits(&self, group: GroupId) -> Room {
         self.tiers.limits(self.groups().policy(group), &self.settings)
     }
 

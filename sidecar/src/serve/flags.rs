@@ -13,8 +13,9 @@ use peerfill_crds::{DEFAULT_GROUP, Member, Membership, OriginTemplate, Settings,
 use super::settings::read_secrets;
 use super::watch::read_all;
 use crate::front::Token;
-use crate::origin::Secrets;
+use crate::origin::{HttpOrigin, Origin, Secrets};
 use crate::peer::{PeerPort, TLS_FILES, Tls};
+use crate::store::bucket::Objects;
 
 const MAX_THREADS: i64 = 1024;
 /// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.
@@ -88,7 +89,7 @@ pub struct Config {
     pub list: Membership,
     pub members: Option<PathBuf>,
     pub join: Option<String>,
-    pub listen: SocketAddr,
+    pub listen: Option<SocketAddr>,
     pub peer_listen: Option<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
     pub proxy_listen: Vec<(String, SocketAddr)>,
@@ -105,6 +106,15 @@ pub struct Config {
     pub public_listen: Option<SocketAddr>,
     pub token: Option<(PathBuf, Arc<Token>)>,
     pub web_origins: Vec<HeaderValue>,
+    /// `None` when the process is the node's own.
+    pub host: Option<Host>,
+}
+
+/// What a program that has a node in it supplies.
+pub struct Host {
+    /// It is given the origin that the groups would otherwise load from.
+    pub origin: Box<dyn Fn(HttpOrigin) -> Arc<dyn Origin> + Send + Sync>,
+    pub objects: Option<Arc<dyn Objects>>,
 }
 
 /// The flags that beat the settings file.
@@ -142,15 +152,17 @@ impl Config {
 
 impl Flags {
     pub fn into_config(self) -> anyhow::Result<Config> {
+        let written =
+            self.config.as_deref().map(|path| read(path, "settings", Settings::parse_unchecked)).transpose()?;
+        self.with_settings(written.unwrap_or_default())
+    }
+
+    pub fn with_settings(self, written: Settings) -> anyhow::Result<Config> {
         let name = self.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
         Member::check_name(&name).map_err(|cause| anyhow!("--name: {cause}"))?;
 
         let overrides = Overrides { memory: self.memory, origin: self.origin, has_disk: self.data_dir.is_some() };
-        let written =
-            self.config.as_deref().map(|path| read(path, "settings", Settings::parse_unchecked)).transpose()?;
-        let settings = overrides
-            .apply(written.unwrap_or_default())
-            .map_err(|cause| anyhow!("the settings are invalid: {cause}"))?;
+        let settings = overrides.apply(written).map_err(|cause| anyhow!("the settings are invalid: {cause}"))?;
 
         for (name, _) in &self.proxy_listen {
             if !settings.groups.iter().any(|group| group.name == *name && group.origin.is_some()) {
@@ -203,7 +215,7 @@ impl Flags {
             list,
             members: self.members,
             join: self.join,
-            listen: self.listen,
+            listen: Some(self.listen),
             peer_listen: self.peer_listen,
             admin_listen: self.admin_listen,
             proxy_listen: self.proxy_listen,
@@ -219,6 +231,7 @@ impl Flags {
             public_listen: self.public_listen,
             token,
             web_origins: self.cors_origin,
+            host: None,
         })
     }
 }

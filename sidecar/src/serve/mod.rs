@@ -14,8 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-pub use flags::{Config, Flags};
+pub use flags::{Config, Flags, Host};
 use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -32,20 +33,19 @@ const FIRST_JOIN: Duration = Duration::from_secs(2);
 
 pub fn run(config: Config) -> anyhow::Result<()> {
     process::raise_descriptor_limit();
+    let runtime = runtime(&config)?;
+    let outcome = runtime.block_on(serve(config));
+    runtime.shutdown_background();
+    outcome
+}
+
+pub fn runtime(config: &Config) -> anyhow::Result<Runtime> {
     let mut builder = match config.threads {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     // Blocking threads look up names, read the files that are watched, and do the tiers' I/O.
-    let runtime = builder
-        .worker_threads(config.threads)
-        .max_blocking_threads(32)
-        .enable_all()
-        .build()
-        .context("cannot start threads")?;
-    let outcome = runtime.block_on(serve(config));
-    runtime.shutdown_background();
-    outcome
+    builder.worker_threads(config.threads).max_blocking_threads(32).enable_all().build().context("cannot start threads")
 }
 
 fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -68,7 +68,10 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
         name: config.name.clone(),
         clock,
         tasks: Arc::new(TokioTasks),
-        origin: Arc::new(HttpOrigin::new(budget.clone())),
+        origin: match &config.host {
+            Some(host) => (host.origin)(HttpOrigin::new(budget.clone())),
+            None => Arc::new(HttpOrigin::new(budget.clone())),
+        },
         secrets: config.secrets.clone(),
         metrics,
         is_alone: config.is_alone() && config.peer_listen.is_none(),
@@ -84,11 +87,25 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
 async fn serve(config: Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let running = start(config).await?;
+    told_to_stop().await;
+    tracing::info!("told to stop; a second signal ends it at once");
+    tokio::select! { () = running.stop() => {}, () = told_to_stop() => {} }
+    Ok(())
+}
 
+pub struct Running {
+    pub node: Arc<Node>,
+    /// Of every port that apps use.
+    pub apps: Drain,
+    peers: Drain,
+}
+
+pub async fn start(config: Config) -> anyhow::Result<Running> {
     let (port, mut peer_listeners) =
         PeerPort::new(config.peer_listen, config.peers_may_leave_loopback).map_err(|cause| anyhow!(cause))?;
     let (node, dialler) = assemble(&config, port)?;
-    let app_listener = listen("--listen", config.listen)?;
+    let app_listener = config.listen.map(|address| listen("--listen", address)).transpose()?;
     let public_listener = config.public_listen.map(|address| listen("--public-listen", address)).transpose()?;
     let proxy_listeners = (config.proxy_listen.iter())
         .map(|(group, address)| Ok((group.clone(), listen("--proxy-listen", *address)?)))
@@ -126,8 +143,10 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     proxies.follow_groups().await;
     settings::follow(&node, &config, proxies);
     node.start();
-    tracing::info!(name = node.name, listen = %app_listener.local_addr()?, memory = %node.settings.memory(), "serving");
-    tokio::spawn(front::serve(app_listener, app.clone()));
+    if let Some(listener) = app_listener {
+        tracing::info!(name = node.name, listen = %listener.local_addr()?, memory = %node.settings.memory(), "serving");
+        tokio::spawn(front::serve(listener, app.clone()));
+    }
     if let Some(listener) = public_listener {
         tokio::spawn(front::serve(listener, Arc::new(public)));
     }
@@ -137,28 +156,30 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     for (group, address) in config.proxy_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
         tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
     }
-    if !config.listen.ip().is_loopback() {
-        tracing::warn!(listen = %config.listen, "the app API is open to the network with no token; --public-listen has one");
+    if let Some(listen) = config.listen.filter(|listen| !listen.ip().is_loopback()) {
+        tracing::warn!(%listen, "the app API is open to the network with no token; --public-listen has one");
     }
+    Ok(Running { apps: app.drain.clone(), peers: peers.drain.clone(), node })
+}
 
-    told_to_stop().await;
-    tracing::info!("told to stop; a second signal ends it at once");
-    let grace = node.settings.shutdown_grace();
-    let deadline = Instant::now() + grace - grace / 20;
-    let stop = async {
-        let _ = timeout_at(deadline - grace / 10, node.leave()).await;
-        app.drain.finish().await;
-        node.return_loans().await;
-        node.flush_bucket().await;
-        // Last, since peers take a closed port to mean that this node serves nothing any more.
-        peers.drain.finish().await;
-        node.close_disk().await;
-        // The last answers to peers are queued, and not yet written.
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    };
-    tokio::select! {
-        stopped = timeout_at(deadline, stop) => if stopped.is_err() { tracing::warn!("the grace period ended with requests in progress") },
-        () = told_to_stop() => {}
+impl Running {
+    /// Hands over and finishes its requests, within the grace period.
+    pub async fn stop(&self) {
+        let (node, grace) = (&self.node, self.node.settings.shutdown_grace());
+        let deadline = Instant::now() + grace - grace / 20;
+        let stop = async {
+            let _ = timeout_at(deadline - grace / 10, node.leave()).await;
+            self.apps.finish().await;
+            node.return_loans().await;
+            node.flush_bucket().await;
+            // Last, since peers take a closed port to mean that this node serves nothing any more.
+            self.peers.finish().await;
+            node.close_disk().await;
+            // The last answers to peers are queued, and not yet written.
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        };
+        if timeout_at(deadline, stop).await.is_err() {
+            tracing::warn!("the grace period ended with requests in progress");
+        }
     }
-    Ok(())
 }

@@ -21,7 +21,13 @@ fn random() -> u64 {
 /// Also gives the tier for near copies.
 pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<(Tiers, Arc<dyn Tier>, Metrics)> {
     let (settings, table_seed) = (&config.settings, random());
-    let ledger = Ledger::for_process(usize::try_from(settings.memory().0)?, process::resident_probe());
+    let limit = usize::try_from(settings.memory().0)?;
+    // A program's own memory is not the cache's to make up for.
+    let ledger = if config.host.is_some() {
+        Ledger::exact(limit)
+    } else {
+        Ledger::for_process(limit, process::resident_probe())
+    };
     // With a disk, it is the disk that refuses, and what memory evicts is still there.
     let eviction = settings.eviction.filter(|eviction| *eviction != Eviction::None || config.data_dir.is_none());
     let memory = MemoryTier::new(ledger.clone(), eviction.unwrap_or_default(), slot_count, table_seed);
@@ -45,15 +51,15 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
     let disk =
         config.data_dir.as_deref().map(|path| open_disk(path).map_err(|cause| anyhow!("--data-dir {path:?} {cause}")));
     let bucket = settings.object_store.clone().map(|store| {
-        let objects = LazyObjects::at(&store.url);
+        let (objects, own) = (LazyObjects::at(&store.url), config.host.as_ref().and_then(|host| host.objects.clone()));
         // A client never needs it, and may lack the credentials.
-        if config.list.member(&config.name).is_some() || config.await_listing {
+        if own.is_none() && (config.list.member(&config.name).is_some() || config.await_listing) {
             objects.store().map_err(|cause| {
                 anyhow!("objectStore cannot be set up ({cause}); check its url and the environment")
             })?;
         }
         let (budget, metrics, memory) = (budget.clone(), metrics.bucket.clone(), settings.memory());
-        let objects = Arc::new(objects);
+        let objects = own.unwrap_or_else(|| Arc::new(objects));
         anyhow::Ok(Bucket::new(BucketParts {
             objects,
             settings: store,

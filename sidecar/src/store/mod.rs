@@ -19,7 +19,7 @@ pub use intake::{Intake, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
 pub use lower::{EVERY_KEY, GroupPrint, LowerTier, Occasion, Sighting, Stay, Written, tag_print};
 pub use memory::MemoryTier;
-pub use record::{Field, MAX_TAG_BYTES, Record, RecordHead, join_tags};
+pub use record::{Field, Record, RecordHead, check_tag, join_tags};
 use serde::{Deserialize, Serialize};
 pub use spool::{Cut, Filler, Reader, SMALLEST_WINDOW, Spool};
 pub use terms::{Kind, Millis, Proxied, Terms};

@@ -10,7 +10,7 @@ use crate::failure::{Failure, FailureKind};
 
 const MAX_FIELD_BYTES: usize = 1024;
 const MAX_TAGS: usize = 64;
-pub const MAX_TAG_BYTES: usize = 256;
+const MAX_TAG_BYTES: usize = 256;
 const LENGTHS_BYTES: usize = 4;
 const ARC_COUNTS_BYTES: usize = 16;
 /// jemalloc gives a larger allocation pages of its own.
@@ -81,6 +81,16 @@ impl RecordHead {
     pub fn from_wire(bytes: Vec<u8>) -> Option<Self> {
         (bytes.len() == head_length(&bytes)).then_some(Self(bytes))
     }
+}
+
+/// For a tag that did not come in a header.
+pub fn check_tag(tag: &[u8]) -> Result<(), Failure> {
+    let has_plain_bytes = !tag.iter().any(|byte| *byte == b',' || byte.is_ascii_control());
+    if !(1..=MAX_TAG_BYTES).contains(&tag.len()) || !has_plain_bytes || tag.trim_ascii() != tag {
+        return Err(FailureKind::BadInput
+            .because("no key can have this tag; give one of 1 to 256 bytes, with no comma and no space around it"));
+    }
+    Ok(())
 }
 
 /// The value of [`Field::Tags`].

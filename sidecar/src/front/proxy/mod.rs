@@ -1,10 +1,13 @@
 //! The caching reverse proxy. A request that others could share is a read of its target as a key; any other is
 //! [`pass`]ed to the origin.
 
+mod limit;
 mod pass;
 mod reply;
 mod request;
 mod status;
+
+use std::net::IpAddr;
 
 use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
@@ -22,10 +25,20 @@ use crate::key::GroupId;
 /// A range that begins further into a reply that is not being stored is asked of the origin.
 const MOST_SKIPPED_BYTES: u64 = 1 << 20;
 
-pub async fn handle(front: &Front, group: &str, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub async fn handle(
+    front: &Front,
+    group: &str,
+    peer: IpAddr,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
+    let group = front.node.groups().id(group)?;
+    // First, as `Connection` could name the headers that say who is calling, and so have them removed.
+    if let Some(refusal) = limit::screen(&front.node, group, peer, request.headers()).await {
+        return Ok(refusal);
+    }
     let (mut head, body) = request.into_parts();
     let has_been_here = request::admit(&mut head)?;
-    let (group, wishes) = (front.node.groups().id(group)?, Directives::of(&head.headers));
+    let wishes = Directives::of(&head.headers);
     let is_read = matches!(head.method, Method::GET | Method::HEAD);
     let is_personal = [AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| head.headers.contains_key(name));
     let may_ask = !(is_read && wishes.has("only-if-cached"));

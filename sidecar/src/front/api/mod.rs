@@ -1,5 +1,11 @@
 //! The app API.
 
+mod batch;
+mod counters;
+mod events;
+mod json;
+mod locks;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 
@@ -16,9 +22,9 @@ use crate::failure::{Failure, FailureKind};
 use crate::key::{GroupId, Key};
 use crate::node::Node;
 use crate::ring::Health;
-use crate::store::MAX_TAG_BYTES;
+use crate::store::check_tag;
 
-const ROUTES: &str = "/cache/{key}, /tags/{tag}, /stats, /cluster/nodes and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
+const ROUTES: &str = "/cache/{key}, /cache/_mget, /cache/_mset, /counters/{key}, /locks/{key}, /ratelimit/{key}, /tags/{tag}, /flush, /subscribe/{glob}, /stats, /cluster/nodes and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
 
 /// The group, and the rest of the path.
 fn split_group<'a>(node: &Node, path: &'a str) -> Result<(GroupId, &'a str), Failure> {
@@ -42,12 +48,7 @@ fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<K
 
 fn tag<'a>(encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     let tag = decode_last("tag", encoded, uri)?;
-    let has_plain_bytes = !tag.iter().any(|byte| *byte == b',' || byte.is_ascii_control());
-    if !(1..=MAX_TAG_BYTES).contains(&tag.len()) || !has_plain_bytes || tag.trim_ascii() != &*tag {
-        return Err(FailureKind::BadInput
-            .because("no key can have this tag; give one of 1 to 256 bytes, with no comma and no space around it"));
-    }
-    Ok(tag)
+    check_tag(&tag).map(|()| tag)
 }
 
 /// Answers a GET that this node has the value for, with no future to allocate. All else goes to [`handle`].
@@ -65,27 +66,47 @@ pub fn answer_hit(front: &Front, request: &Request<Incoming>) -> Option<HttpResp
 pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let (node, uri) = (&front.node, request.uri());
     let (group, path) = split_group(node, uri.path())?;
-    if let Some(encoded) = path.strip_prefix("/cache/") {
-        let key = key(node, group, encoded, uri)?.to_static();
-        return run(node, &key, request).await;
-    }
-    if let Some(encoded) = path.strip_prefix("/tags/") {
-        if request.method() != Method::DELETE {
-            return Err(Refusal::wrong_method("DELETE"));
+    let (method, own_key) = (request.method(), |encoded| key(node, group, encoded, uri).map(|key| key.to_static()));
+    // The second part is `None` without a slash before it.
+    let route = path.strip_prefix('/').unwrap_or(path);
+    match route.split_once('/').map_or((route, None), |(route, rest)| (route, Some(rest))) {
+        ("cache", Some(name @ ("_mget" | "_mset"))) if method == Method::POST => {
+            decode_last("batch", name, uri)?;
+            match name {
+                "_mget" => Box::pin(batch::get(node, group, request)).await,
+                _ => Box::pin(batch::set(node, group, request)).await,
+            }
         }
-        node.purge(group, &tag(encoded, uri)?).await?;
-        return Ok(response::empty(StatusCode::NO_CONTENT));
-    }
-    if let Some(encoded) = path.strip_prefix("/cluster/owner/") {
-        Refusal::unless_reading(request.method())?;
-        let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");
-        return Ok(response::json(
-            &json!({"owner": node.owner_of(&key(node, group, encoded, uri)?).ok_or_else(none)?}),
-        ));
-    }
-    match path {
-        "/stats" => {
-            Refusal::unless_reading(request.method())?;
+        ("cache", Some(encoded)) => run(node, &own_key(encoded)?, request).await,
+        ("counters", Some(encoded)) => Box::pin(counters::count(node, &own_key(encoded)?, request)).await,
+        ("ratelimit", Some(encoded)) => Box::pin(counters::limit(node, &own_key(encoded)?, request)).await,
+        ("locks", Some(encoded)) => Box::pin(locks::handle(front, &own_key(encoded)?, request)).await,
+        ("subscribe", Some(encoded)) => {
+            Refusal::unless(method, "GET")?;
+            Box::pin(events::subscribe(front, group, &decode_last("glob", encoded, uri)?)).await
+        }
+        ("tags", Some(encoded)) => {
+            Refusal::unless(method, "DELETE")?;
+            node.purge(group, &tag(encoded, uri)?).await?;
+            Ok(response::empty(StatusCode::NO_CONTENT))
+        }
+        ("flush", None) => {
+            Refusal::unless(method, "POST")?;
+            if uri.query().is_some() {
+                let cause = "a flush empties its whole group and takes no query; name a group as /groups/{group}/flush";
+                return Err(FailureKind::BadInput.because(cause).into());
+            }
+            Box::pin(node.flush(group)).await?;
+            Ok(response::empty(StatusCode::NO_CONTENT))
+        }
+        ("cluster", Some(rest)) if let Some(encoded) = rest.strip_prefix("owner/") => {
+            Refusal::unless_reading(method)?;
+            let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");
+            Ok(response::json(&json!({"owner": node.owner_of(&own_key(encoded)?).ok_or_else(none)?})))
+        }
+        ("cluster", Some("nodes")) => Refusal::unless_reading(method).map(|()| nodes(node)),
+        ("stats", None) => {
+            Refusal::unless_reading(method)?;
             let totals = node.totals(group).await;
             let mut stats = json!({"keys": totals.usage.keys, "bytes": totals.usage.bytes});
             if totals.unreachable > 0 {
@@ -93,8 +114,7 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
             }
             Ok(response::json(&stats))
         }
-        "/cluster/nodes" => Refusal::unless_reading(request.method()).map(|()| nodes(node)),
-        "/health" | "/ready" | "/metrics" => admin::handle(front, request.method(), path),
+        ("health" | "ready" | "metrics", None) => admin::handle(front, method, path),
         _ => Err(Refusal::no_route(ROUTES)),
     }
 }

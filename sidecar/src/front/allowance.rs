@@ -1,0 +1,20 @@
+//! What a rate limit decided, as HTTP says it.
+
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, HeaderName};
+
+use super::value::seconds_rounded_up;
+use crate::edit::Allowance;
+use crate::node::Node;
+
+/// In Unix seconds.
+pub fn resets_at(node: &Node, allowance: &Allowance) -> u64 {
+    seconds_rounded_up(node.unix_now().duration().saturating_add(allowance.whole_in))
+}
+
+pub fn describe(headers: &mut HeaderMap, limit: u32, allowance: &Allowance, resets_at: u64) {
+    headers.insert(HeaderName::from_static("x-ratelimit-limit"), limit.into());
+    headers.insert(HeaderName::from_static("x-ratelimit-remaining"), allowance.remaining.into());
+    headers.insert(HeaderName::from_static("x-ratelimit-reset"), resets_at.into());
+    headers.extend(allowance.retry_in.map(|wait| (RETRY_AFTER, seconds_rounded_up(wait).into())));
+}

@@ -1,0 +1,119 @@
+//! `/locks`.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, Request, StatusCode};
+use hyper::body::Incoming;
+use peerfill_crds::Span;
+use ring::rand::{SecureRandom, SystemRandom};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::{Instant, sleep};
+
+use super::json::read_fields;
+use crate::edit::{LONGEST_LOCK, LockAction, LockReply, Secret};
+use crate::failure::{Failure, FailureKind};
+use crate::front::Front;
+use crate::front::response::{self, HttpResponse, Refusal};
+use crate::key::Key;
+
+const USUAL_TTL: Duration = Duration::from_secs(30);
+const USUAL_DELAY: Duration = Duration::from_millis(100);
+const SHORTEST: Duration = Duration::from_millis(1);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Acquire {
+    ttl: Option<Span>,
+    retry_count: Option<u32>,
+    retry_delay: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Extend {
+    ttl: Option<Span>,
+}
+
+pub async fn handle(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (secret, action, field) = match *request.method() {
+        Method::POST => return acquire(front, key, request).await,
+        Method::PUT => {
+            let secret = secret_in(request.headers());
+            let Extend { ttl } = read_fields(&front.node, request, r#"{"ttl":"30s"}"#).await?;
+            (secret?, LockAction::Extend(checked(ttl)?), "extended")
+        }
+        Method::DELETE => (secret_in(request.headers())?, LockAction::Release, "released"),
+        _ => return Err(Refusal::wrong_method("POST, PUT, DELETE")),
+    };
+    if let Some(secret) = secret
+        && front.node.lock(key, secret, action).await? != LockReply::Refused
+    {
+        return Ok(response::json(&json!({field: true})));
+    }
+    let cause =
+        "this token does not hold the lock, which has lapsed or was released; stop the work, and acquire it again";
+    Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({field: false, "error": cause}))))
+}
+
+fn checked(ttl: Option<Span>) -> Result<Duration, Failure> {
+    Some(ttl.map_or(USUAL_TTL, |span| span.0))
+        .filter(|ttl| (SHORTEST..=LONGEST_LOCK).contains(ttl))
+        .ok_or_else(|| FailureKind::BadInput.because("a lock's ttl is from 1ms to 1h; extend it to hold it longer"))
+}
+
+/// `None` for one that no lock can have.
+fn secret_in(headers: &HeaderMap) -> Result<Option<Secret>, Failure> {
+    let token = headers.get("x-lock-token");
+    let token =
+        token.ok_or_else(|| FailureKind::BadInput.because("X-Lock-Token is missing; send the POST's `token` in it"))?;
+    let number = token.to_str().ok().and_then(|text| u128::from_str_radix(text, 16).ok());
+    Ok(number.map(|number| Secret(number.to_be_bytes())))
+}
+
+async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (node, example) = (&front.node, r#"{"ttl":"30s","retry_count":0,"retry_delay":"100ms"}"#);
+    let Acquire { ttl, retry_count, retry_delay } = read_fields(node, request, example).await?;
+    let (action, mut retries) = (LockAction::Acquire(checked(ttl)?), retry_count.unwrap_or(0));
+    let delay = retry_delay.map_or(USUAL_DELAY, |span| span.0).max(SHORTEST);
+    if delay.saturating_mul(retries) > LONGEST_LOCK {
+        return Err(FailureKind::BadInput
+            .because("retry_count times retry_delay is over 1h; lower one of them")
+            .into());
+    }
+    let mut secret = Secret::default();
+    SystemRandom::new().fill(&mut secret.0).map_err(|_| Failure::panicked())?;
+    let (mut doubt, last_try) = (Doubt { front, key, secret, may_be_held: false }, Instant::now() + LONGEST_LOCK);
+    loop {
+        let was_in_doubt = std::mem::replace(&mut doubt.may_be_held, true);
+        let outcome = node.lock(key, secret, action).await;
+        doubt.may_be_held = outcome.as_ref().is_err_and(|it| was_in_doubt || it.kind == FailureKind::OutcomeUnknown);
+        if let Ok(LockReply::Granted { fencing_token }) = outcome {
+            let token = format!("{:032x}", u128::from_be_bytes(secret.0));
+            return Ok(response::json(&json!({"acquired": true, "token": token, "fencing_token": fencing_token})));
+        }
+        if retries == 0 || Instant::now() > last_try {
+            outcome?;
+            return Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({"acquired": false}))));
+        }
+        retries -= 1;
+        let stopping = || FailureKind::Unavailable.because("this node is stopping; ask another for the lock");
+        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(stopping)?;
+    }
+}
+
+/// Releases a lock whose caller will never have its token, as when it hangs up.
+struct Doubt<'a> {
+    front: &'a Front,
+    key: &'a Key<'static>,
+    secret: Secret,
+    may_be_held: bool,
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if self.may_be_held {
+            self.front.node.abandon_lock(self.key, self.secret);
+        }
+    }
+}

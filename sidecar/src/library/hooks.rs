@@ -1,0 +1,70 @@
+//! A program's own functions, called as things happen to keys.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use crate::events;
+use crate::key::Key;
+use crate::node::Node;
+
+/// What a hook is told.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Event<'a> {
+    /// What happened.
+    pub kind: EventKind,
+    /// The group's name.
+    pub group: &'a str,
+    /// The key that it happened to.
+    pub key: &'a [u8],
+}
+
+/// `Hit` and `Miss` are told where [`Group::get`](crate::Group::get) was called, and the rest at the key's owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// A stored value was given.
+    Hit,
+    /// The caller waited for a load, or there is no value.
+    Miss,
+    /// A value was written or loaded.
+    Set,
+    /// The key was deleted, or purged from memory.
+    Delete,
+    /// Its time ran out in memory.
+    Expire,
+    /// It left memory to make room. A lower tier may still have it.
+    Evict,
+}
+
+type Hook = Box<dyn Fn(Event<'_>) + Send + Sync>;
+
+#[derive(Default)]
+pub struct Hooks(pub Vec<Hook>);
+
+impl Hooks {
+    pub fn tell(&self, node: &Node, key: &Key<'_>, kind: EventKind) {
+        for hook in &self.0 {
+            let groups = node.groups();
+            let event = Event { kind, group: &groups.get(key.group).name, key: &key.bytes };
+            // It may be in the middle of a write, which must be finished. The panic has been printed.
+            let _ = catch_unwind(AssertUnwindSafe(|| hook(event)));
+        }
+    }
+
+    pub fn listen_to(self: Arc<Self>, node: &Arc<Node>) {
+        if self.0.is_empty() {
+            return;
+        }
+        let owner = Arc::downgrade(node);
+        node.listen(Box::new(move |key, kind| {
+            let kind = match kind {
+                events::EventKind::Set => EventKind::Set,
+                events::EventKind::Delete => EventKind::Delete,
+                events::EventKind::Expire => EventKind::Expire,
+                events::EventKind::Evict => EventKind::Evict,
+            };
+            owner.upgrade().inspect(|node| self.tell(node, key, kind));
+        }));
+    }
+}

@@ -1,0 +1,60 @@
+//! Closures in the place of origins, so that their loads get single flight, TTLs, caps and stale values as any do.
+
+use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
+use http::header::CACHE_CONTROL;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use percent_encoding::percent_decode_str;
+use tokio::time::timeout;
+
+use super::{BoxError, Value};
+use crate::failure::{Failure, FailureKind};
+use crate::origin::{HttpOrigin, Opened, Origin, OriginRequest, Upstream};
+
+/// The `origin` of a group that has a loader. Nothing dials it, and in a query any key is safe.
+pub const ORIGIN: &str = "http://loader.invalid/?{key}";
+
+pub type Loader = Arc<dyn Fn(Bytes) -> BoxFuture<'static, Result<Option<Value>, BoxError>> + Send + Sync>;
+
+pub struct Loaders {
+    pub by_group: BTreeMap<String, Loader>,
+    pub others: HttpOrigin,
+}
+
+impl Origin for Loaders {
+    fn open<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
+        let Some(loader) = self.by_group.get(&upstream.group.name) else { return self.others.open(upstream, request) };
+        let key: Bytes = percent_decode_str(request.uri().query().unwrap_or_default()).collect();
+        Box::pin(async move {
+            let (patience, loading) = (upstream.group.timeout(), AssertUnwindSafe(async { loader(key).await }));
+            let loaded = timeout(patience, loading.catch_unwind()).await.map_err(|_| {
+                let cause = format!("the loader took over {patience:?}; check it, or raise the group's `timeout`");
+                FailureKind::OriginTimedOut.because(cause)
+            })?;
+            let opened = loaded.unwrap_or_else(|_| Err("it panicked".into())).and_then(reply);
+            opened.map_err(|cause| FailureKind::OriginFailed.because(format!("the loader failed: {cause:.500}")))
+        })
+    }
+}
+
+fn reply(value: Option<Value>) -> Result<Opened, BoxError> {
+    let mut headers = HeaderMap::new();
+    let Some(value) = value else {
+        return Ok(Opened { status: StatusCode::NOT_FOUND, headers, length: Some(0), body: stream::empty().boxed() });
+    };
+    if let Some(ttl) = value.ttl {
+        headers.insert(CACHE_CONTROL, format!("max-age={}", ttl.as_secs()).try_into()?);
+    }
+    headers.insert("cache-tag", HeaderValue::from_bytes(&value.joined_tags()?)?);
+    let length = Some(value.bytes.len() as u64);
+    // In pieces, as from a socket, since one that is too large to keep passes through a small window.
+    let (bytes, piece) = (value.bytes, 32 << 10);
+    let pieces =
+        (0..bytes.len()).step_by(piece).map(move |start| Ok(bytes.slice(start..bytes.len().min(start + piece))));
+    Ok(Opened { status: StatusCode::OK, headers, length, body: stream::iter(pieces).boxed() })
+}
