@@ -60,6 +60,10 @@ impl Endpoint {
         self.call(Method::PUT, target).body(body)
     }
 
+    pub fn post(&self, target: &str, body: impl ToString) -> Call {
+        self.call(Method::POST, target).body(body.to_string())
+    }
+
     pub fn delete(&self, target: &str) -> Call {
         self.call(Method::DELETE, target)
     }

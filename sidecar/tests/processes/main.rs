@@ -1,22 +1,29 @@
 //! The `peerfill` binary as its users meet it: real processes, real sockets, and counts taken at the origin.
 
 mod api;
+mod batches;
 mod certificates;
 mod copies;
+mod counters;
+mod events;
 mod eviction;
 mod failures;
+mod flush;
 mod freshness;
 mod groups;
 mod handoff;
 mod keys;
 mod leases;
+mod library;
 mod limits;
 mod loads;
+mod locks;
 mod membership;
 mod memory;
 mod near;
 mod origins;
 mod proxy;
+mod rate_limits;
 mod routes;
 mod secrets;
 mod security;

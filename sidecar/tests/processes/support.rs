@@ -148,6 +148,32 @@ pub async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_
     assert_eq!(replies.matches("HTTP/1.1 204").count(), numbers.len(), "{sent:?} {read:?} {refusal:?}");
 }
 
+/// Runs `callers` copies of `call` over and over at two clients, while every member is restarted in turn.
+pub async fn through_a_rolling_restart<T, F>(ring: &mut Ring, callers: usize, call: impl Fn(Endpoint) -> F) -> Vec<T>
+where
+    F: Future<Output = T>,
+{
+    ring.start("x").await;
+    ring.start("y").await;
+    ring.settle().await;
+    let (entries, is_over) = (ring.entries(&["x", "y"]), std::cell::Cell::new(false));
+    let keep_calling = async |number: usize| {
+        let mut results = Vec::new();
+        while !is_over.get() {
+            results.push(call(entries[number % 2].clone()).await);
+        }
+        results
+    };
+    let restart = async {
+        for name in THREE {
+            ring.restart_warm(name).await;
+        }
+        is_over.set(true);
+    };
+    let (results, ()) = tokio::join!(futures_util::future::join_all((0..callers).map(keep_calling)), restart);
+    results.into_iter().flatten().collect()
+}
+
 #[track_caller]
 pub fn assert_clean(report: &Report) {
     assert!(report.is_clean(), "{report:#?}");

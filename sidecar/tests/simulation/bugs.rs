@@ -20,6 +20,9 @@ pub enum Bug {
     PurgesMissOtherHolders,
     JournalsAreEmpty,
     CommitsAreUnconditional,
+    LocksAreNotAnnounced,
+    TokensAreNotAnnounced,
+    FlushesMissOtherHolders,
 }
 
 impl Bug {
@@ -37,6 +40,9 @@ impl Bug {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
             (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
             (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
+            (Self::LocksAreNotAnnounced, Request::Horizons(horizons)) => horizons.slots.clear(),
+            (Self::TokensAreNotAnnounced, Request::Horizons(horizons)) => horizons.latest_version = 0,
+            (Self::FlushesMissOtherHolders, Request::ScrubGroup { group, .. }) => *group = "another".to_owned(),
             (Self::PurgesMissOtherHolders, Request::Scrub { tag, .. }) => tag.tag = b"another".to_vec(),
             _ => {}
         }

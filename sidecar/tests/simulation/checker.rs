@@ -7,7 +7,7 @@ use crate::history::{Asked, History, Operation, Told};
 use crate::linearizable::is_linearizable;
 use crate::schedule::Kind;
 use crate::traffic::{is_loaded, key_at, keys};
-use crate::world::World;
+use crate::world::{Workload, World};
 
 const PARTITION_BOUND: Duration = Duration::from_secs(3);
 
@@ -17,7 +17,8 @@ pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
         let loads = world.rows.lock().get(key.as_bytes()).map_or(0, |row| row.loads);
         let mut verdict = Ok(());
         if kind == Kind::Planned {
-            verdict = check_planned(key, operations, loads);
+            // A flush costs every key a load.
+            verdict = check_planned(key, operations, if world.workload == Workload::Batches { 0 } else { loads });
         } else if kind == Kind::CrashesWithCopies && !is_loaded(key) {
             verdict = check_nothing_is_lost(operations, operations);
         } else if kind == Kind::Returns && !is_loaded(key) {

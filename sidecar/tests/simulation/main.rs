@@ -5,6 +5,7 @@
 mod bugs;
 mod checker;
 mod durability;
+mod edits;
 mod faults;
 mod history;
 mod linearizable;
@@ -19,7 +20,7 @@ mod world;
 
 use bugs::Bug;
 use schedule::{Kind, Report};
-use world::Lower;
+use world::{Lower, Workload};
 
 const QUICK_SEEDS: u64 = 50;
 /// A planted bug must show within this many schedules.
@@ -34,12 +35,16 @@ fn assert_holds(kind: Kind) {
 }
 
 fn assert_holds_with(kind: Kind, lower: Lower) {
+    assert_holds_for(Workload::Values, kind, lower);
+}
+
+fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) {
     let replayed = number_in("PEERFILL_SIM_SEED");
-    let quick = if lower == Lower::None { QUICK_SEEDS } else { QUICK_SEEDS / 4 };
+    let quick = if lower == Lower::None && workload != Workload::Batches { QUICK_SEEDS } else { QUICK_SEEDS / 4 };
     let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
     let (mut operations, mut failed) = (0, Vec::new());
     for seed in seeds.clone() {
-        let Report { verdict, trace, operations: count } = schedule::run(kind, lower, seed, None);
+        let Report { verdict, trace, operations: count } = schedule::run_with(workload, kind, lower, seed, None);
         operations += count;
         if replayed.is_some() {
             println!("{trace}");
@@ -49,7 +54,7 @@ fn assert_holds_with(kind: Kind, lower: Lower) {
             failed.push(seed);
         }
     }
-    println!("{kind:?} with {lower:?}: {} schedules, {operations} operations", seeds.count());
+    println!("{workload:?} under {kind:?} with {lower:?}: {} schedules, {operations} operations", seeds.count());
     assert!(failed.is_empty(), "seeds {failed:?} fail; replay one with PEERFILL_SIM_SEED={}", failed[0]);
 }
 
@@ -59,8 +64,13 @@ fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
         Bug::CommitsAreUnconditional => Lower::Bucket,
         _ => Lower::None,
     };
+    let workload = match bug {
+        Bug::LocksAreNotAnnounced | Bug::TokensAreNotAnnounced => Workload::Edits,
+        Bug::FlushesMissOtherHolders => Workload::Batches,
+        _ => Workload::Values,
+    };
     let is_caught =
-        |seed| schedule::run(kind, lower, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
+        |seed| schedule::run_with(workload, kind, lower, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
     let seed = (0..SEEDS_TO_FIND_A_BUG).position(is_caught);
     println!("seed {} shows {bug:?}", seed.unwrap_or_else(|| panic!("no schedule shows {bug:?} as {as_what:?}")));
 }
@@ -113,6 +123,36 @@ fn with_a_bucket_crashes_bring_no_older_value_back() {
 #[test]
 fn with_every_tier_partitions_stay_within_the_bound() {
     assert_holds_with(Kind::Partitions, Lower::Both);
+}
+
+#[test]
+fn planned_changes_keep_locks_counters_and_limits_exact() {
+    assert_holds_for(Workload::Edits, Kind::Planned, Lower::None);
+}
+
+#[test]
+fn under_crashes_no_two_holders_of_a_lock_overlap() {
+    assert_holds_for(Workload::Edits, Kind::Crashes, Lower::None);
+}
+
+#[test]
+fn under_partitions_no_two_holders_of_a_lock_overlap() {
+    assert_holds_for(Workload::Edits, Kind::Partitions, Lower::None);
+}
+
+#[test]
+fn with_copies_one_crash_at_a_time_loses_no_lock_count_or_limit() {
+    assert_holds_for(Workload::Edits, Kind::CrashesWithCopies, Lower::None);
+}
+
+#[test]
+fn batches_and_flushes_are_linearizable_through_planned_changes() {
+    assert_holds_for(Workload::Batches, Kind::Planned, Lower::None);
+}
+
+#[test]
+fn with_every_tier_batches_and_flushes_bring_no_older_value_back() {
+    assert_holds_for(Workload::Batches, Kind::Partitions, Lower::Both);
 }
 
 /// Each has a race too rare for the quick seeds. A change to the traffic or the faults gives them other schedules.
@@ -187,4 +227,19 @@ fn the_checker_catches_a_disk_that_wakes_without_what_changed() {
 #[test]
 fn the_checker_catches_a_commit_that_writes_over_another() {
     assert_caught(Bug::CommitsAreUnconditional, Kind::Crashes, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_lock_that_only_its_owner_knew_of() {
+    assert_caught(Bug::LocksAreNotAnnounced, Kind::Crashes, "overlap");
+}
+
+#[test]
+fn the_checker_catches_a_fencing_token_that_goes_by_a_slower_clock() {
+    assert_caught(Bug::TokensAreNotAnnounced, Kind::Crashes, "token fell");
+}
+
+#[test]
+fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
+    assert_caught(Bug::FlushesMissOtherHolders, Kind::Planned, "stale");
 }

@@ -12,13 +12,13 @@ use tokio::time::{sleep, timeout};
 use crate::bugs::Bug;
 use crate::history::Asked;
 use crate::process::Process;
-use crate::world::{Lower, World};
-use crate::{checker, traffic};
+use crate::world::{Lower, Workload, World};
+use crate::{checker, edits, traffic};
 
 pub const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
 /// Never listed.
 pub const CLIENT: &str = "client";
-const CALLERS: usize = 5;
+pub const CALLERS: usize = 5;
 const STEPS: usize = 14;
 const TIME_TO_SETTLE: Duration = Duration::from_secs(15);
 
@@ -58,14 +58,18 @@ pub struct Schedule {
 }
 
 pub fn run(kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
+    run_with(Workload::Values, kind, lower, seed, bug)
+}
+
+pub fn run_with(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let copies = if kind == Kind::CrashesWithCopies { [2, 2, 3] } else { [1, 1, 2] }[seed as usize % 3];
-        let world = World::new(seed, copies, lower, bug);
+        let world = World::new(seed, copies, lower, workload, bug);
         let settled = Schedule { world: world.clone(), kind, lists: Vec::new(), cut_off: BTreeSet::new() }.play().await;
-        let verdict = checker::check_history(&world, kind).and(settled);
+        let verdict = checker::check_history(&world, kind).and(world.edits.lock().check(kind)).and(settled);
         world.processes().iter().for_each(|process| world.end(&process.node.name, false));
-        let operations = world.history.lock().by_key.values().map(Vec::len).sum();
+        let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.edits.lock().count();
         Report { verdict, trace: world.take_trace(), operations }
     })
 }
@@ -77,7 +81,11 @@ impl Schedule {
         self.lists.push(self.list_of(founders.iter().map(|name| name.to_string()), 1));
         founders.iter().chain([&CLIENT]).for_each(|name| world.start(name, self.list().clone()));
         self.settle().await?;
-        let callers: Vec<_> = (0..CALLERS).map(|_| tokio::spawn(traffic::call_forever(world.clone()))).collect();
+        let call = |_| match world.workload {
+            Workload::Edits => tokio::spawn(edits::call_forever(world.clone())),
+            _ => tokio::spawn(traffic::call_forever(world.clone())),
+        };
+        let callers: Vec<_> = (0..CALLERS).map(call).collect();
         for _ in 0..STEPS {
             world
                 .pause(match world.number(0..3) {

@@ -1,9 +1,10 @@
 //! Callers, who ask any running node.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use peerfill::command::{Command, Condition, EntityTags, Fetched, Found, Outcome, Read, Reply, version_etag};
 use peerfill::failure::FailureKind;
 use peerfill::host::Tasks;
@@ -14,7 +15,7 @@ use tokio::sync::oneshot;
 
 use crate::history::{Asked, Told};
 use crate::process::Process;
-use crate::world::{LOADED_GROUP, World};
+use crate::world::{LOADED_GROUP, Workload, World};
 
 /// Of each group. The first few are busy, so that operations overlap; the rest are mostly left to move with their slots.
 const KEYS: u64 = 24;
@@ -117,7 +118,15 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     let key = key_at(node, name);
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
+        Asked::Purge(_) if world.workload == Workload::Batches => told(node.flush(key.group).await.map(|()| Reply::Deleted)),
         Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
+        _ if world.workload == Workload::Batches => {
+            let others = (0..3).map(|number| (key_at(node, &format!("written{number}")), Command::Get { load: false }));
+            let outcomes = node.execute_many(others.chain([(key.clone(), command)]).collect());
+            let mut outcomes = outcomes.collect::<BTreeMap<_, _>>().await;
+            assert_eq!(outcomes.len(), 4, "a batch has lost a command");
+            told_whole(node, &key, outcomes.remove(&3).unwrap()).await
+        }
         _ => told_whole(node, &key, node.execute(&key, command).await).await,
     }
 }

@@ -22,6 +22,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use crate::bugs::Bug;
+use crate::edits::Edits;
 use crate::history::History;
 use crate::objects::Shelf;
 use crate::process::Process;
@@ -34,6 +35,8 @@ pub const PANICKING_KEY: &str = "loaded-and-panics";
 pub struct World {
     pub settings: Settings,
     pub bug: Option<Bug>,
+    pub workload: Workload,
+    pub edits: Mutex<Edits>,
     /// Only a replay pays for that.
     pub traces_calls: bool,
     pub history: Mutex<History>,
@@ -47,6 +50,17 @@ pub struct World {
     random: Mutex<StdRng>,
     began: Instant,
     trace: Mutex<String>,
+}
+
+/// What the callers do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Workload {
+    #[default]
+    Values,
+    /// The same in batches, with flushes for purges.
+    Batches,
+    /// Locks, counters and limits.
+    Edits,
 }
 
 /// The tiers below memory.
@@ -104,19 +118,21 @@ pub struct Machines {
 }
 
 impl World {
-    pub fn new(seed: u64, copies: u8, lower: Lower, bug: Option<Bug>) -> Arc<Self> {
+    pub fn new(seed: u64, copies: u8, lower: Lower, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
         let mode = Some([Mode::Near, Mode::Partitioned, Mode::Near, Mode::Replicated][seed as usize % 4]);
         let written = Group { mode, ..Group::named("default") };
         let loaded = Group { mode, origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
         let mut settings = Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() };
         lower.add_to(&mut settings, seed);
-        Self::with(settings, seed, bug)
+        Self::with(settings, seed, workload, bug)
     }
 
-    pub fn with(settings: Settings, seed: u64, bug: Option<Bug>) -> Arc<Self> {
+    pub fn with(settings: Settings, seed: u64, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
         Arc::new(Self {
             settings,
             bug,
+            workload,
+            edits: Mutex::default(),
             traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),
@@ -221,6 +237,7 @@ impl World {
             machines.dark.extend(loses_power.then(|| name.to_owned()));
             machines.running.remove(name)
         });
+        process.iter().for_each(|process| crate::edits::note_end(self, process));
         process.inspect(|process| process.scheduler.end());
         // In the other modes a power cut may undo a write, which no rule here allows for.
         if loses_power && self.settings.disk.as_ref().is_some_and(|disk| disk.sync() == DiskSync::Always) {

@@ -1,6 +1,7 @@
 //! The caching reverse proxy.
 
 mod caching;
+mod limit;
 mod passing;
 mod ports;
 mod privacy;

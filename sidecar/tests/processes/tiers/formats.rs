@@ -72,3 +72,13 @@ async fn a_bucket_of_a_newer_format_is_refused_and_left_alone() {
     assert!(ring["a"].process.log().contains("it has format 2"));
     assert_eq!(commits(), before);
 }
+
+#[tokio::test]
+async fn a_flush_reaches_listings_that_name_no_group() {
+    let folder = copy_of("bucket-1");
+    let settings = format!("objectStore: {{url: 'file://{}', timeout: 30s}}", folder.path().display());
+    let (mut ring, _) = ring_of(&["a"], &settings).await;
+    ring["a"].post("/flush", "").await.has_status(204);
+    super::crash_and_restart(&mut ring, "a").await;
+    assert_eq!(count_present(&ring["a"], ["small", "large", "tagged", "late"]).await, 0);
+}

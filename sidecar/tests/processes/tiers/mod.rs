@@ -4,6 +4,8 @@ mod book;
 mod bucket;
 mod conditions;
 mod disk;
+mod edits;
+mod flush;
 mod formats;
 mod groups;
 

@@ -13,7 +13,7 @@ use super::book::Book;
 use super::*;
 
 pub struct S3 {
-    relay: BucketRelay,
+    pub relay: BucketRelay,
     bucket: Bucket,
 }
 
