@@ -5,7 +5,7 @@ SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pac
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo test s3-server simulate e2e bench image cluster cluster-down lint crd
+.PHONY: help demo test s3-server simulate fuzz e2e bench image cluster cluster-down lint crd
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -17,7 +17,7 @@ demo: ## Show the promises on a ring of three processes
 test: s3-server ## Run every test that needs no Kubernetes
 	cargo test --workspace
 
-s3-server: target/s3/requirements.txt ## Install moto, the tests' S3 server, under target/s3
+s3-server: target/s3/requirements.txt ## Install moto, the tests' S3 server, and pymemcache under target/s3
 
 target/s3/requirements.txt: e2e/s3/requirements.txt
 	python3 -m venv --clear target/s3
@@ -26,6 +26,11 @@ target/s3/requirements.txt: e2e/s3/requirements.txt
 
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
+
+fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs nightly Rust and cargo-fuzz
+	for target in $(or $(ONLY),$(basename $(notdir $(wildcard fuzz/targets/*.rs)))); do \
+		cargo +nightly fuzz run --dev --sanitizer none $$target -- -max_total_time=$(or $(FOR),30) || exit; \
+	done
 
 e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)

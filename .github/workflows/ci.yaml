@@ -23,6 +23,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
+      - run: sudo apt-get update && sudo apt-get install -y libmemcached-tools php-cli php-memcached
       - run: make test
       - run: go install -C e2e/cluster/linter tool && go env GOPATH | sed 's|$|/bin|' >>"$GITHUB_PATH"
       - run: make lint

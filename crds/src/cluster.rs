@@ -98,8 +98,8 @@ impl CacheClusterSpec {
                 (APP_PORT..=PUBLIC_PORT).contains(port)
                     || [self.client.port, self.client.admin_port].contains(&Some(*port))
             };
-            if let Some(port) = group.proxy_port.filter(is_ours) {
-                return refuse(format!("proxyPort is {port}, which peerfill itself uses; choose another port"));
+            if let Some((field, port)) = group.ports().find(|(_, port)| is_ours(port)) {
+                return refuse(format!("{field} is {port}, which peerfill itself uses; choose another port"));
             }
             let mut in_plain_sight = group.origin_headers.iter().filter(|it| it.value.is_some()).map(|it| &it.name);
             if let Some(name) = in_plain_sight.find(|name| CREDENTIAL_HEADERS.contains(&&*name.to_lowercase())) {

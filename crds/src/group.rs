@@ -60,6 +60,10 @@ pub struct Group {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub trusted_proxies: Vec<Subnet>,
+    /// A port on loopback where every node serves the group's keys in memcached's protocols, such as 11211.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1024, max = 65535))]
+    pub memcached_port: Option<u16>,
     /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
     /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -184,6 +188,12 @@ impl Group {
         chosen.or(self.tiers.is_empty().then_some(GroupTier { name, ttl: None }))
     }
 
+    /// The ports that it asks every node for, each with its field's name.
+    pub fn ports(&self) -> impl Iterator<Item = (&'static str, u16)> {
+        let ports = [("proxyPort", self.proxy_port), ("memcachedPort", self.memcached_port)];
+        ports.into_iter().filter_map(|(field, port)| Some((field, port?)))
+    }
+
     /// Every Secret value that the group's loads need.
     pub fn secrets(&self) -> impl Iterator<Item = &SecretKey> {
         self.origin_headers.iter().filter_map(|header| header.secret.as_ref()).chain(&self.origin_ca)
@@ -224,7 +234,7 @@ impl Group {
         within("maxLoads", self.max_loads, 1..=u16::MAX)?;
         within("refreshWeight", self.refresh_weight.map(u16::from), 1..=100)?;
         within("memoryShare", self.memory_share.map(u16::from), 1..=100)?;
-        within("proxyPort", self.proxy_port, 1024..=u16::MAX)
+        self.ports().try_for_each(|(field, port)| within(field, Some(port), 1024..=u16::MAX))
     }
 
     fn check_origin(&self) -> Result<(), String> {

@@ -164,8 +164,8 @@ impl Document for Settings {
             if !names.insert(&group.name) {
                 return Err(format!("groups: {:?} is declared twice; give each group its own name", group.name));
             }
-            if let Some(port) = group.proxy_port.filter(|port| !ports.insert(*port)) {
-                return Err(format!("groups: two have the proxyPort {port}; give each group its own"));
+            if let Some((field, port)) = group.ports().find(|(_, port)| !ports.insert(*port)) {
+                return Err(format!("groups: the port {port} is given twice; give each group its own {field}"));
             }
             group.check().and_then(|()| self.check_tiers(group))
         })
@@ -231,6 +231,9 @@ mod tests {
             ("groups: [{memoryShare: 0}]", "memoryShare"),
             ("groups: [{proxyPort: 8080}]", "no origin"),
             ("groups: [{origin: 'http://o', proxyPort: 8080}, {name: b, origin: 'http://o', proxyPort: 8080}]", "8080"),
+            ("groups: [{memcachedPort: 80}]", "memcachedPort is 80"),
+            ("groups: [{memcachedPort: 11211}, {name: b, memcachedPort: 11211}]", "its own memcachedPort"),
+            ("groups: [{origin: 'http://o', proxyPort: 8080, memcachedPort: 8080}]", "8080 is given twice"),
             ("groups: [{origin: 'http://o', originCa: {name: ca}}]", "https"),
             ("groups: [{originHeaders: [{name: 'a b', value: c}]}]", "a b"),
             ("groups: [{originHeaders: [{name: Range, value: c}]}]", "Range"),

@@ -9,6 +9,7 @@ use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
+use crate::edit::item::ItemReply;
 use crate::edit::{Allowance, Edit, LockReply};
 use crate::failure::Failure;
 use crate::host::Moment;
@@ -138,6 +139,7 @@ pub enum Reply {
     Counted(i64),
     Lock(LockReply),
     Allowance(Allowance),
+    Item(ItemReply),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

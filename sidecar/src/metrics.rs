@@ -1,5 +1,7 @@
 //! What `/metrics` shows. Labels take only declared group names and fixed words, so their number is bounded.
 
+pub mod memcached;
+
 use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
@@ -11,7 +13,9 @@ use prometheus_client::registry::{Metric, Registry};
 
 use http::StatusCode;
 
+use self::memcached::MemcachedMetrics;
 use crate::command::{Found, Outcome, Reply};
+use crate::edit::item::ItemReply;
 use crate::edit::{Allowance, LockReply};
 use crate::failure::{Failure, FailureKind};
 use crate::groups::Groups;
@@ -63,6 +67,8 @@ pub struct Metrics {
     pub resident_bytes: Level,
     pub disk: DiskMetrics,
     pub bucket: BucketMetrics,
+    pub memcached: MemcachedMetrics,
+    pub evictions: Counter,
 }
 
 #[derive(Clone, Default)]
@@ -183,6 +189,8 @@ impl Metrics {
                 skipped: add(r, "bucket_skipped_uploads", "Entries that found the queue of uploads full"),
                 pending: add(r, "bucket_pending_entries", "Entries that wait to be in the object store"),
             },
+            memcached: MemcachedMetrics::new(r),
+            evictions: memory.evictions.clone(),
             registry,
         }
     }
@@ -222,6 +230,8 @@ impl Metrics {
             Ok((_, Some(_))) => hit,
             Ok((Reply::Leased { .. }, _)) => leased,
             Ok((Reply::Written { .. } | Reply::Counted(_), _)) => written,
+            Ok((Reply::Item(ItemReply::Done(_)), _)) => written,
+            Ok((Reply::Item(ItemReply::Differs | ItemReply::NotStored | ItemReply::NotANumber), _)) => refused,
             Ok((Reply::Deleted, _)) => deleted,
             Ok(_) => absent,
             Err(

@@ -18,6 +18,7 @@ const SUBNET: &str =
     r"^(?P<an_address_or_a_range_such_as_10_0_0_0_slash_8>[0-9a-fA-F]*[.:][0-9a-fA-F.:]+(/[0-9]{1,3})?)$";
 const UNIT: &str = "([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?";
 const HEADER: &str = "cache.groups[].originHeaders[]";
+const GROUP_PORTS: [&str; 2] = ["proxyPort", "memcachedPort"];
 
 /// The size in `field`, as a CEL quantity.
 pub fn quantity(field: &str) -> String {
@@ -56,7 +57,7 @@ pub fn rule(schema: &mut Value, rule: &str, message: &str) {
 pub fn add(path: &str, schema: &mut Value) {
     let (parent, field) = path.rsplit_once('.').unwrap_or(("", path));
     match (parent, field) {
-        ("", "") => proxy_ports_avoid_the_clients(schema),
+        ("", "") => GROUP_PORTS.into_iter().for_each(|field| ports_avoid_the_clients(field, schema)),
         ("", CACHE) => {
             value_fits(schema);
             tiers::groups_have_their_tiers(schema);
@@ -125,7 +126,7 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
         "tiers" => tiers::of_a_group(schema),
         "originHeaders[]" => header(schema),
         "trustedProxies[]" => schema["pattern"] = json!(SUBNET),
-        "proxyPort" => rule(
+        _ if GROUP_PORTS.contains(&field) => rule(
             schema,
             &format!("self < {APP_PORT} || self > {PUBLIC_PORT}"),
             &format!("peerfill itself uses {APP_PORT} to {PUBLIC_PORT}; choose another port"),
@@ -165,10 +166,17 @@ fn value_fits(schema: &mut Value) {
 /// Not a list of type map: a manifest that was applied to the atomic list could then no longer remove a group.
 fn groups(schema: &mut Value) {
     rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "give each group its own name");
+    for port in GROUP_PORTS {
+        rule(
+            schema,
+            &format!("self.all(a, !has(a.{port}) || self.exists_one(b, has(b.{port}) && a.{port} == b.{port}))"),
+            &format!("give each group its own {port}"),
+        );
+    }
     rule(
         schema,
-        "self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) && a.proxyPort == b.proxyPort))",
-        "give each group its own proxyPort",
+        "self.all(a, !has(a.memcachedPort) || self.all(b, !has(b.proxyPort) || a.memcachedPort != b.proxyPort))",
+        "a memcachedPort is also a proxyPort; change one of them",
     );
 }
 
@@ -232,16 +240,16 @@ fn client(schema: &mut Value) {
     );
 }
 
-fn proxy_ports_avoid_the_clients(schema: &mut Value) {
-    let differs = |port: &str| format!("(!has(self.client.{port}) || g.proxyPort != self.client.{port})");
+fn ports_avoid_the_clients(field: &str, schema: &mut Value) {
+    let differs = |port: &str| format!("(!has(self.client.{port}) || g.{field} != self.client.{port})");
     rule(
         schema,
         &format!(
-            "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.proxyPort) || {} && {})",
+            "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.{field}) || {} && {})",
             differs("port"),
             differs("adminPort"),
         ),
-        "a group's proxyPort is also client.port or client.adminPort; change one of them",
+        &format!("a group's {field} is also client.port or client.adminPort; change one of them"),
     );
 }
 

@@ -9,7 +9,7 @@ use crate::Process;
 impl Ring {
     /// The usual command line for `name`, whose file gets the latest list. Before any list, it is a ring of one.
     pub fn launch(&mut self, name: &str) -> Launch {
-        let Addresses { app, peer, admin, .. } = self.addresses(name);
+        let Addresses { app, peer, admin, memcached, .. } = self.addresses(name);
         let mut launch = Launch::new(name)
             .flag("--config", self.folder.path().join("settings.yaml"))
             .flag("--listen", app.to_string())
@@ -17,6 +17,9 @@ impl Ring {
             .flag("--admin-listen", admin.to_string());
         if self.with_disks.contains(name) {
             launch = launch.flag("--data-dir", self.data_dir(name));
+        }
+        if self.has_memcached_ports {
+            launch = launch.flag("--memcached-listen", memcached.to_string());
         }
         let launch = self.variables.iter().fold(launch, |launch, (name, value)| launch.variable(name, value));
         if self.members.is_empty() {

@@ -31,6 +31,7 @@ pub struct Ring {
     epoch: u64,
     members: Vec<String>,
     with_disks: BTreeSet<String>,
+    has_memcached_ports: bool,
     variables: Vec<(&'static str, String)>,
 }
 
@@ -47,6 +48,7 @@ impl Ring {
             epoch: 0,
             members: Vec::new(),
             with_disks: BTreeSet::new(),
+            has_memcached_ports: false,
             variables: Vec::new(),
         };
         ring.write("settings.yaml", settings);
@@ -64,8 +66,8 @@ impl Ring {
 
     pub fn addresses(&mut self, name: &str) -> Addresses {
         *self.addresses.entry(name.to_owned()).or_insert_with(|| {
-            let [app, peer, admin, proxy] = [(); 4].map(|()| self.ports.take());
-            Addresses { app, peer, admin, proxy, listed: peer }
+            let [app, peer, admin, proxy, memcached] = [(); 5].map(|()| self.ports.take());
+            Addresses { app, peer, admin, proxy, memcached, listed: peer }
         })
     }
 
@@ -89,6 +91,11 @@ impl Ring {
     /// Nodes that start from now on reach their bucket this way.
     pub fn use_bucket(&mut self, relay: &BucketRelay) {
         self.variables = relay.variables().into();
+    }
+
+    /// Nodes that start from now on serve the group `default` at their `memcached` address.
+    pub fn open_memcached_ports(&mut self) {
+        self.has_memcached_ports = true;
     }
 
     pub fn running(&self) -> Vec<String> {

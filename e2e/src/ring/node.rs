@@ -15,6 +15,7 @@ pub struct Addresses {
     pub admin: SocketAddr,
     /// For a node that is given `--proxy-listen`.
     pub proxy: SocketAddr,
+    pub memcached: SocketAddr,
     /// What the membership says: `peer`, unless a relay stands in front of it.
     pub listed: SocketAddr,
 }
@@ -25,6 +26,7 @@ pub struct Node {
     pub peer: Endpoint,
     pub admin: Endpoint,
     pub proxy: Endpoint,
+    pub memcached: SocketAddr,
     pub process: Process,
     pub(super) frozen: bool,
 }
@@ -33,7 +35,7 @@ impl Node {
     pub(super) fn new(process: Process, addresses: Addresses) -> Self {
         let [app, peer, admin, proxy] =
             [addresses.app, addresses.peer, addresses.admin, addresses.proxy].map(Endpoint::new);
-        Self { app, peer, admin, proxy, process, frozen: false }
+        Self { app, peer, admin, proxy, memcached: addresses.memcached, process, frozen: false }
     }
 
     /// Its `/cluster/nodes`.

@@ -45,6 +45,7 @@ fn member(mut container: Value) -> Value {
 
 fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
     let proxy = |name: &str| json!({"name": name, "origin": "http://a", "proxyPort": 7000});
+    let memcached = |name: &str| json!({"name": name, "memcachedPort": 7000});
     vec![
         (json!({"replicas": -1}), "spec.replicas"),
         (settings(json!({"memory": "64MB"})), "such as 256Mi"),
@@ -97,6 +98,10 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (group(json!({"proxyPort": 7000})), "no origin"),
         (group(json!({"origin": "http://a", "proxyPort": 6381})), "choose another port"),
         (json!({"cache": {"groups": [proxy("a")]}, "client": {"port": 7000}}), "also client.port"),
+        (settings(json!({"groups": [memcached("a"), memcached("b")]})), "its own memcachedPort"),
+        (settings(json!({"groups": [memcached("a"), proxy("b")]})), "also a proxyPort"),
+        (group(json!({"memcachedPort": 6380})), "choose another port"),
+        (json!({"cache": {"groups": [memcached("a")]}, "client": {"port": 7000}}), "memcachedPort is also client.port"),
         (header(json!({"name": "AUTHORIZATION", "value": "Bearer x"})), "put it in a Secret"),
         (header(json!({"name": "Cookie", "value": "a=b"})), "put it in a Secret"),
         (header(json!({"name": "X-Key"})), "either a value or a secret"),

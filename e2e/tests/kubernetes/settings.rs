@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::app::App;
 use crate::cache::{Cache, list_at, member};
 use crate::operator;
-use crate::tools::wait_for;
+use crate::tools::{try_run, wait_for};
 
 fn set_groups(cache: &Cache, groups: Value) {
     cache.patch("cachecluster/catalog", json!({"spec": {"cache": {"groups": groups}}}));
@@ -28,7 +28,8 @@ async fn a_new_group_origin_and_proxy_port_apply_with_no_restart_and_the_old_ori
 
     let second = Origin::start((cache.origin.address().ip(), 0).into()).await.unwrap();
     second.answer("key", Answer::value("from the second"));
-    set_groups(&cache, json!([{"name": "default", "origin": second.url(), "proxyPort": 7000}, {"name": "added"}]));
+    let added = json!({"name": "added", "memcachedPort": 11211});
+    set_groups(&cache, json!([{"name": "default", "origin": second.url(), "proxyPort": 7000}, added]));
     cache.ready().await;
     for member in &members {
         assert_eq!(member.get("/cache/key").await.text(), "from the second");
@@ -37,6 +38,10 @@ async fn a_new_group_origin_and_proxy_port_apply_with_no_restart_and_the_old_ori
     assert_eq!(second.total_loads(), 1);
     let through_the_proxy = format!("exec {} -c shell -- wget -qO- http://127.0.0.1:7000/key", member(0));
     assert_eq!(cache.kubectl(&through_the_proxy), "from the second");
+    let shell = format!("kubectl -n {} exec {} -c shell -- sh -c", cache.namespace, member(0));
+    // Some netcats stop reading when their input ends.
+    let get = try_run(&shell, &[r"{ printf 'get a\r\nquit\r\n'; sleep 2; } | nc 127.0.0.1 11211"], "").unwrap();
+    assert_eq!(get.lines().collect::<Vec<_>>(), ["VALUE a 0 1", "b", "END"]);
     assert_eq!(cache.of_members("status.initContainerStatuses[0].containerID"), containers);
     // Without this a kubelet takes a minute, and all of the above would hold just the same.
     assert_eq!(cache.of_members(r"metadata.annotations.peerfill\.dev/settings").len(), 3);

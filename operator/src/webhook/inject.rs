@@ -41,7 +41,7 @@ pub fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, 
     if present.is_none() {
         let (container, volumes) = client(spec, cluster, &options, join, image);
         check_for_clashes(spec, &options, &volumes)?;
-        check_proxy_ports(spec, &options, &cluster.groups())?;
+        check_group_ports(spec, &options, &cluster.groups())?;
         patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
         for (index, volume) in volumes.into_iter().enumerate() {
             patch.push(prepend("/spec/volumes", spec.volumes.is_some() || index > 0, volume));
@@ -88,13 +88,13 @@ fn check_for_clashes(pod: &PodSpec, options: &ClientOptions, volumes: &[Value]) 
     }
 }
 
-fn check_proxy_ports(pod: &PodSpec, options: &ClientOptions, groups: &[Group]) -> Result<(), String> {
-    for (group, port) in groups.iter().filter_map(|group| Some((&group.name, group.proxy_port?))) {
+fn check_group_ports(pod: &PodSpec, options: &ClientOptions, groups: &[Group]) -> Result<(), String> {
+    for (group, (field, port)) in groups.iter().flat_map(|group| group.ports().map(|port| (&group.name, port))) {
         if let Some(name) =
             user_of(pod, port).or([options.port, options.admin_port].contains(&port).then_some(CONTAINER))
         {
             return Err(format!(
-                "the container {name} uses the port {port}, which is the proxyPort of the group {group}; change one of them"
+                "the container {name} uses the port {port}, which is the {field} of the group {group}; change one of them"
             ));
         }
     }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use super::item::{Facts, head_with_flags};
 use super::{Decision, Lifetime, Scene};
 use crate::command::Reply;
 use crate::failure::{Failure, FailureKind};
-use crate::store::{Field, Record, RecordHead};
+use crate::store::{Field, Record};
 
 /// With room for a line's end around the longest number.
 const MOST_BYTES: usize = 32;
@@ -18,7 +19,7 @@ pub fn add(scene: &Scene<'_>, delta: i64, ttl: Option<Duration>) -> Result<Decis
             "{before} and {delta} add up to more than a signed 64 bits hold, so nothing was changed; delete the counter to start again"
         ))
     })?;
-    let mut head = RecordHead::new(scene.given.key());
+    let mut head = head_with_flags(scene.given.key(), scene.held.map_or(0, |held| Facts::of(held).flags))?;
     head.add(Field::ContentType, b"text/plain")?;
     head.add(Field::Tags, held.and_then(|held| held.field(Field::Tags)).unwrap_or_default())?;
     Ok(Decision::Put {

@@ -3,6 +3,7 @@
 //! These types cross the wire between neighbouring releases: add variants at the end, and change none.
 
 mod counter;
+pub mod item;
 mod limit;
 mod lock;
 
@@ -25,6 +26,7 @@ pub enum Edit {
     },
     Lock(LockEdit),
     Limit(Limit),
+    Item(item::ItemEdit),
 }
 
 pub struct Scene<'a> {
@@ -61,6 +63,7 @@ impl Edit {
             }
             Self::Lock(edit) => edit.decide(scene),
             Self::Limit(limit) => limit.decide(scene),
+            Self::Item(edit) => edit.decide(scene).unwrap_or_else(|it| Decision::Leave(Err(it))),
         }
     }
 

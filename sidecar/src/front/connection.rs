@@ -25,7 +25,7 @@ const LARGE_HEAD_BYTES: usize = 192 << 10;
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// For a head that never ends, or a reply that is never read.
-const STALLED: Duration = Duration::from_secs(30);
+pub const STALLED: Duration = Duration::from_secs(30);
 /// Longer than clients keep an idle connection, so that they close it first.
 const IDLE: Duration = Duration::from_secs(15 * 60);
 

@@ -23,7 +23,7 @@ use tokio_util::task::TaskTracker;
 use super::connection::{Activity, CONNECTION_BYTES, TLS_BYTES, Watched};
 use super::request::{MAX_HEAD_BYTES, check_head};
 use super::response::{self, HttpResponse, Refusal};
-use super::{Front, Port, admin, api, peer_port, proxy};
+use super::{Front, Port, admin, api, memcached, peer_port, proxy};
 use crate::failure::Failure;
 use crate::peer::{Role, Stream};
 use crate::store::{Purpose, Reservation};
@@ -34,6 +34,8 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.
 const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
+pub(super) const NO_ROOM: &str =
+    "this node has as many connections as its memory allows; reuse connections, or raise `memory`";
 
 /// Closes a port, and waits for its requests in progress.
 #[derive(Clone, Default)]
@@ -79,23 +81,32 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
         };
         crate::peer::tune(&stream);
         if let Some(memory) = front.node.budget.try_reserve(bytes, purpose) {
-            front.drain.requests.spawn(converse(stream, memory, front.clone()));
+            match front.port {
+                Port::Memcached { .. } => {
+                    front.drain.requests.spawn(memcached::converse(stream, memory, front.clone()))
+                }
+                _ => front.drain.requests.spawn(converse(stream, memory, front.clone())),
+            };
         } else if let Ok(turn) = being_refused.clone().try_acquire_owned()
             && front.tls.is_none()
         {
-            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream)).map(|_| drop(turn)));
+            let refusal = if matches!(front.port, Port::Memcached { .. }) { memcached::refusal } else { http_refusal };
+            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, refusal)).map(|_| drop(turn)));
         }
     }
 }
 
-async fn refuse(mut stream: TcpStream) -> std::io::Result<()> {
-    let body =
-        r#"{"error":"this node has as many connections as its memory allows; reuse connections, or raise `memory`"}"#;
+fn http_refusal(_request: &[u8]) -> Vec<u8> {
+    let body = format!(r#"{{"error":"{NO_ROOM}"}}"#);
     let head =
         "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
+    format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into()
+}
+
+async fn refuse(mut stream: TcpStream, refusal: fn(&[u8]) -> Vec<u8>) -> std::io::Result<()> {
     let mut unread = [0; 512];
-    if stream.read(&mut unread).await? > 0 {
-        stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+    if let length @ 1.. = stream.read(&mut unread).await? {
+        stream.write_all(&refusal(&unread[..length])).await?;
         while stream.read(&mut unread).await? > 0 {}
     }
     Ok(())
@@ -175,6 +186,7 @@ async fn handle(
         Port::App => api::handle(front, request).await,
         Port::Peer => peer_port::handle(front, role, request).await,
         Port::Admin => admin::handle(front, request.method(), request.uri().path()),
+        Port::Memcached { .. } => Err(Failure::panicked().into()),
     }
 }
 

@@ -7,6 +7,7 @@ mod api;
 mod body;
 mod connection;
 mod listener;
+pub mod memcached;
 mod peer_frames;
 mod peer_port;
 mod proxy;
@@ -29,6 +30,7 @@ pub enum Port {
     Peer,
     Admin,
     Proxy { group: String },
+    Memcached { group: String },
 }
 
 /// What every connection of one port shares.
@@ -40,11 +42,20 @@ pub struct Front {
     pub drain: Drain,
     pub access: Access,
     pub tls: Option<Arc<Tls>>,
+    pub delayed_flush: memcached::DelayedFlush,
 }
 
 impl Front {
     /// With no token, no TLS and no web origins.
     pub fn plain(port: Port, node: &Arc<Node>, drain: Drain) -> Self {
-        Self { port, node: node.clone(), must_be_listed: false, drain, access: Access::default(), tls: None }
+        Self {
+            port,
+            node: node.clone(),
+            must_be_listed: false,
+            drain,
+            access: Access::default(),
+            tls: None,
+            delayed_flush: Default::default(),
+        }
     }
 }

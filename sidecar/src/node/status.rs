@@ -77,6 +77,10 @@ impl Node {
         }
     }
 
+    pub fn uptime(&self) -> std::time::Duration {
+        self.clock.now().since(Default::default())
+    }
+
     pub fn owner_of(&self, key: &Key<'_>) -> Option<String> {
         self.view.load().ring.owner(self.slot_of(key)).map(str::to_owned)
     }

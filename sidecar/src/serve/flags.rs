@@ -47,6 +47,9 @@ pub struct Flags {
     /// A caching reverse proxy for a group's origin; repeat it, or use commas [default: off]
     #[arg(long, env = "PEERFILL_PROXY_LISTEN", value_name = "[GROUP=]ADDR", value_delimiter = ',', value_parser = group_and_address)]
     proxy_listen: Vec<(String, SocketAddr)>,
+    /// memcached's protocols for a group, with no authentication; repeat it, or use commas [default: off]
+    #[arg(long, env = "PEERFILL_MEMCACHED_LISTEN", value_name = "[GROUP=]ADDR", value_delimiter = ',', value_parser = group_and_address)]
+    memcached_listen: Vec<(String, SocketAddr)>,
     /// Where the secrets that the settings name are, each as NAME/KEY; watched for changes
     #[arg(long, env = "PEERFILL_SECRETS_DIR", value_name = "DIR")]
     secrets_dir: Option<PathBuf>,
@@ -93,6 +96,7 @@ pub struct Config {
     pub peer_listen: Option<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
     pub proxy_listen: Vec<(String, SocketAddr)>,
+    pub memcached_listen: Vec<(String, SocketAddr)>,
     pub secrets_dir: Option<PathBuf>,
     pub data_dir: Option<PathBuf>,
     /// As they were at the start.
@@ -171,6 +175,11 @@ impl Flags {
                 );
             }
         }
+        for (name, _) in &self.memcached_listen {
+            if name != DEFAULT_GROUP && !settings.groups.iter().any(|group| group.name == *name) {
+                bail!("--memcached-listen: there is no group {name:?}; declare it under `groups` in --config");
+            }
+        }
         let secrets = read_secrets(&settings, self.secrets_dir.as_deref());
 
         let tls = self.tls_dir.map(|folder| {
@@ -219,6 +228,7 @@ impl Flags {
             peer_listen: self.peer_listen,
             admin_listen: self.admin_listen,
             proxy_listen: self.proxy_listen,
+            memcached_listen: self.memcached_listen,
             secrets_dir: self.secrets_dir,
             data_dir: self.data_dir,
             secrets,

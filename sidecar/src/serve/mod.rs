@@ -1,9 +1,9 @@
 //! `peerfill serve`: puts a node together from real parts, and runs it until it is told to stop.
 
 mod flags;
+mod group_ports;
 mod join;
 mod process;
-mod proxies;
 mod reload;
 mod settings;
 mod tiers;
@@ -20,7 +20,7 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use self::proxies::ProxyPorts;
+use self::group_ports::GroupPorts;
 use crate::front::{self, Access, Drain, Front, Port};
 use crate::host::{Clock, TokioTasks};
 use crate::node::{Node, Parts};
@@ -110,6 +110,9 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let proxy_listeners = (config.proxy_listen.iter())
         .map(|(group, address)| Ok((group.clone(), listen("--proxy-listen", *address)?)))
         .collect::<anyhow::Result<Vec<_>>>()?;
+    let memcached_listeners = (config.memcached_listen.iter())
+        .map(|(group, address)| Ok((Port::Memcached { group: group.clone() }, listen("--memcached-listen", *address)?)))
+        .collect::<anyhow::Result<Vec<_>>>()?;
     let plain = |port| Front { must_be_listed: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
     let access = |token| Access { token, web_origins: config.web_origins.clone() };
     let app = Arc::new(Front { access: access(None), ..plain(Port::App) });
@@ -138,10 +141,10 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         .await;
         tokio::spawn(join::keep_asking(node.clone(), dialler, seed.clone()));
     }
-    // Before the node can be ready, so that an app which waited for that finds its proxy.
-    let mut proxies = ProxyPorts::new(&node, &app.drain);
-    proxies.follow_groups().await;
-    settings::follow(&node, &config, proxies);
+    // Before the node can be ready, so that an app which waited for that finds its group's ports.
+    let mut group_ports = GroupPorts::new(&node, &app.drain);
+    group_ports.follow_groups().await;
+    settings::follow(&node, &config, group_ports);
     node.start();
     if let Some(listener) = app_listener {
         tracing::info!(name = node.name, listen = %listener.local_addr()?, memory = %node.settings.memory(), "serving");
@@ -155,6 +158,12 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     }
     for (group, address) in config.proxy_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
         tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
+    }
+    for (port, listener) in memcached_listeners {
+        tokio::spawn(front::serve(listener, Arc::new(Front::plain(port, &node, app.drain.clone()))));
+    }
+    for (group, address) in config.memcached_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
+        tracing::warn!(group, %address, "the memcached port is open to the network, and no token guards it");
     }
     if let Some(listen) = config.listen.filter(|listen| !listen.ip().is_loopback()) {
         tracing::warn!(%listen, "the app API is open to the network with no token; --public-listen has one");

@@ -10,7 +10,7 @@ use tokio::sync::watch as channel;
 use tokio::time::timeout;
 
 use super::Config;
-use super::proxies::ProxyPorts;
+use super::group_ports::GroupPorts;
 use super::watch::watch;
 use crate::node::Node;
 use crate::origin::Secrets;
@@ -28,7 +28,7 @@ pub fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
     settings.groups.iter().flat_map(Group::secrets).map(|secret| (secret.clone(), read(secret))).collect()
 }
 
-pub fn follow(node: &Arc<Node>, config: &Config, proxies: ProxyPorts) {
+pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     let (offers, offered) = channel::channel((config.settings.clone(), None));
     if let Some(path) = config.settings_file.clone() {
         let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
@@ -44,7 +44,7 @@ pub fn follow(node: &Arc<Node>, config: &Config, proxies: ProxyPorts) {
         };
         tokio::spawn(watch([path], POLL, take, refuse));
         let taken = (config.settings.clone(), config.secrets.clone());
-        tokio::spawn(keep_taking(node.clone(), offered, config.secrets_dir.clone(), taken, proxies));
+        tokio::spawn(keep_taking(node.clone(), offered, config.secrets_dir.clone(), taken, ports));
     }
 }
 
@@ -57,7 +57,7 @@ async fn keep_taking(
     mut offered: channel::Receiver<Offer>,
     folder: Option<PathBuf>,
     mut tried: (Settings, Secrets),
-    mut proxies: ProxyPorts,
+    mut ports: GroupPorts,
 ) {
     let mut is_taken = true;
     while !matches!(timeout(POLL, offered.changed()).await, Ok(Err(_))) {
@@ -68,7 +68,7 @@ async fn keep_taking(
             is_taken = node.take_settings(&latest.0, &latest.1).inspect_err(|cause| refuse(cause)).is_ok();
             tried = latest;
         }
-        proxies.follow_groups().await;
+        ports.follow_groups().await;
         if let Some(digest) = digest.filter(|_| is_taken) {
             node.note_settings_file(digest);
         }

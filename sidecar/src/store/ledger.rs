@@ -74,7 +74,7 @@ impl Ledger {
         self.stored.load(Relaxed)
     }
 
-    pub(super) fn connections(&self) -> usize {
+    pub fn connections(&self) -> usize {
         self.connections.load(Relaxed)
     }
 

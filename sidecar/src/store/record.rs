@@ -31,6 +31,10 @@ pub enum Field {
     Selector = 8,
     /// Between nodes, in place of a far value: the stream that has it, and its length.
     Stream = 9,
+    /// memcached's flags (4), and then its marks (1) if it has any.
+    Flags = 10,
+    /// memcached's CAS (8), where that is not the entry's version.
+    Cas = 11,
 }
 
 /// All of a record but its value: `key length, fields' length, key, fields`, where a field is `number, length, bytes`

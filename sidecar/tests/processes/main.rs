@@ -19,6 +19,7 @@ mod limits;
 mod loads;
 mod locks;
 mod membership;
+mod memcached;
 mod memory;
 mod near;
 mod origins;

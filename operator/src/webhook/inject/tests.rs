@@ -157,3 +157,11 @@ fn the_client_alone_sees_the_origins_secrets_and_a_proxy_port_must_be_free() {
         assert!(injected(clashing, spec.clone()).unwrap_err().contains("proxyPort of the group default"));
     }
 }
+
+#[test]
+fn a_pod_that_still_has_its_own_memcached_is_refused() {
+    let spec = json!({"cache": {"groups": [{"name": "sessions", "memcachedPort": 11211}]}});
+    assert!(injected(plain(json!({})), spec.clone()).is_ok());
+    let app = json!({"containers": [{"name": "memcached", "ports": [{"containerPort": 11211}]}]});
+    assert!(injected(pod(json!({}), app), spec).unwrap_err().contains("memcachedPort of the group sessions"));
+}

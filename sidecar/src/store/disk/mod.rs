@@ -7,13 +7,13 @@ mod chronicle;
 mod clean;
 mod entries;
 mod flush;
-mod frame;
+pub mod frame;
 mod history;
 mod index;
 mod inquiry;
 mod log;
 mod open;
-mod scan;
+pub mod scan;
 mod value_file;
 mod volume;
 

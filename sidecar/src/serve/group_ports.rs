@@ -1,4 +1,4 @@
-//! The ports that groups ask for with `proxyPort`. They open and close as the settings change.
+//! The ports that groups ask for with `proxyPort` and `memcachedPort`. They open and close as the settings change.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -10,7 +10,7 @@ use crate::front::{self, Drain, Front, Port};
 use crate::node::Node;
 use crate::peer;
 
-pub struct ProxyPorts {
+pub struct GroupPorts {
     node: Arc<Node>,
     drain: Drain,
     open: BTreeMap<u16, Open>,
@@ -19,23 +19,25 @@ pub struct ProxyPorts {
 }
 
 struct Open {
-    group: String,
+    serves: Port,
     drain: Drain,
     accepting: JoinHandle<()>,
 }
 
-impl ProxyPorts {
+impl GroupPorts {
     pub fn new(node: &Arc<Node>, drain: &Drain) -> Self {
         Self { node: node.clone(), drain: drain.clone(), open: BTreeMap::new(), refused: BTreeSet::new() }
     }
 
     /// A port that is taken stops nothing else, and is tried again at the next call.
     pub async fn follow_groups(&mut self) {
-        let wanted: BTreeMap<_, _> = (self.node.groups().declared())
-            .filter_map(|(_, upstream)| Some((upstream.group.proxy_port?, upstream.group.name.clone())))
-            .collect();
+        let mut wanted = BTreeMap::new();
+        for group in self.node.groups().declared().map(|(_, upstream)| &upstream.group) {
+            wanted.extend(group.proxy_port.map(|port| (port, Port::Proxy { group: group.name.clone() })));
+            wanted.extend(group.memcached_port.map(|port| (port, Port::Memcached { group: group.name.clone() })));
+        }
         for (port, open) in std::mem::take(&mut self.open) {
-            if wanted.get(&port) == Some(&open.group) {
+            if wanted.get(&port) == Some(&open.serves) {
                 self.open.insert(port, open);
             } else {
                 open.drain.begin();
@@ -43,24 +45,25 @@ impl ProxyPorts {
             }
         }
         self.refused.retain(|port| wanted.contains_key(port));
-        for (port, group) in wanted {
+        for (port, serves) in wanted {
             if !self.open.contains_key(&port) {
-                self.try_opening(port, group);
+                self.try_opening(port, serves);
             }
         }
     }
 
-    fn try_opening(&mut self, port: u16, group: String) {
+    fn try_opening(&mut self, port: u16, serves: Port) {
         match peer::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))) {
             Ok(listener) => {
                 let drain = self.drain.child();
-                let front = Front::plain(Port::Proxy { group: group.clone() }, &self.node, drain.clone());
+                let front = Front::plain(serves.clone(), &self.node, drain.clone());
                 let accepting = tokio::spawn(front::serve(listener, Arc::new(front)));
-                self.open.insert(port, Open { group, drain, accepting });
+                self.open.insert(port, Open { serves, drain, accepting });
                 self.refused.remove(&port);
             }
             Err(error) if self.refused.insert(port) => {
-                tracing::error!(group, port, %error, "cannot listen on the proxyPort; stop what uses it, or give another");
+                let field = if matches!(serves, Port::Proxy { .. }) { "proxyPort" } else { "memcachedPort" };
+                tracing::error!(?serves, port, %error, "cannot listen on the {field}; stop what uses it, or give another");
             }
             Err(_) => {}
         }

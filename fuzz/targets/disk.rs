@@ -1,0 +1,8 @@
+#![no_main]
+
+#[path = "../../sidecar/tests/parsers/properties/disk.rs"]
+mod property;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    property::check(bytes);
+});

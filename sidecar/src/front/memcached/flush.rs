@@ -1,0 +1,40 @@
+//! `flush_all`, now or later.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+
+use crate::edit::item::Expiry;
+use crate::failure::Failure;
+use crate::metrics::memcached::{Ending, Verb};
+use crate::node::Node;
+
+/// A port has one at most: as in memcached, each `flush_all` calls off the one that is waiting.
+#[derive(Default)]
+pub struct DelayedFlush(Mutex<Option<AbortHandle>>);
+
+impl DelayedFlush {
+    pub(super) async fn replace(&self, node: &Arc<Node>, group: &str, delay: Expiry) -> Result<(), Failure> {
+        let Expiry::In(delay) = delay else {
+            self.0.lock().take().inspect(AbortHandle::abort);
+            return flush(node, group).await;
+        };
+        let (node, group) = (node.clone(), group.to_owned());
+        let waiting = tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            if let Err(failure) = flush(&node, &group).await {
+                tracing::error!(group, %failure, "a delayed flush_all failed");
+            }
+        });
+        self.0.lock().replace(waiting.abort_handle()).inspect(AbortHandle::abort);
+        Ok(())
+    }
+}
+
+async fn flush(node: &Arc<Node>, group: &str) -> Result<(), Failure> {
+    let id = node.groups().id(group)?;
+    let flushed = node.flush(id).await;
+    node.metrics.memcached.count(Verb::Flush, if flushed.is_ok() { Ending::Done } else { Ending::Error });
+    flushed
+}

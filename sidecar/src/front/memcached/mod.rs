@@ -1,0 +1,16 @@
+//! memcached's protocols, for one group.
+//!
+//! A [`session`] takes requests from the [`wire`] as the [`protocol`] parses them. It answers a hit at once, and puts
+//! the rest in its [`pipeline`], which [`run`]s them side by side and gives their [`replies`] in order.
+
+mod flush;
+mod pipeline;
+pub mod protocol;
+mod replies;
+mod run;
+mod session;
+mod stats;
+mod wire;
+
+pub use flush::DelayedFlush;
+pub(super) use session::{converse, refusal};

@@ -1,0 +1,132 @@
+//! From what the node replied to what the caller is told, and the count of that.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+
+use super::protocol::{Answer, Form};
+use super::run;
+use super::wire::Output;
+use crate::command::{Fetched, Found, Outcome, Reply, StreamName};
+use crate::edit::item::{Action, Facts, ItemEdit, ItemReply, Look};
+use crate::failure::{Failure, FailureKind};
+use crate::key::Key;
+use crate::metrics::memcached::{Ending, Verb};
+use crate::node::{Arriving, Node};
+
+pub struct Replies<'a> {
+    node: &'a Arc<Node>,
+    pub output: Output<'a>,
+    /// The first among the keys of a text `get`. It takes the place of `END`, so that it is not taken for a miss.
+    list_failure: Option<Failure>,
+}
+
+impl<'a> Replies<'a> {
+    pub fn new(node: &'a Arc<Node>, output: Output<'a>) -> Self {
+        Self { node, output, list_failure: None }
+    }
+
+    /// For a request that names no key.
+    pub async fn say(&mut self, form: &Form, answer: Answer<'_>) -> io::Result<()> {
+        if matches!(answer, Answer::Rejected(_)) {
+            self.node.metrics.memcached.count(Verb::Other, Ending::Error);
+            self.list_failure = None;
+        }
+        form.write(self.output.room().await?, &[], answer);
+        Ok(())
+    }
+
+    pub async fn end_list(&mut self, form: &Form) -> io::Result<()> {
+        let failure = self.list_failure.take();
+        self.say(form, failure.as_ref().map_or(Answer::Done, Answer::Failed)).await
+    }
+
+    pub async fn fail(&mut self, form: &Form, edit: &ItemEdit, failure: Failure) -> io::Result<()> {
+        self.node.metrics.memcached.count(verb(edit), Ending::Error);
+        if !form.is_in_a_list() {
+            return self.say(form, Answer::Failed(&failure)).await;
+        }
+        self.list_failure.get_or_insert(failure);
+        Ok(())
+    }
+
+    pub async fn give(&mut self, form: &Form, edit: &ItemEdit, key: &Key<'static>, outcome: Outcome) -> io::Result<()> {
+        let answer = match outcome {
+            Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, stream: None, .. })) => {
+                return self.give_stored(form, edit, &key.bytes, &found).await;
+            }
+            Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
+                return Box::pin(self.give_streamed(form, edit, key, &found, stream)).await;
+            }
+            Ok(Reply::Written { version }) => Answer::Item(Facts { cas: version, ..Facts::default() }),
+            Ok(Reply::Deleted) => Answer::Item(Facts::default()),
+            Ok(Reply::Item(ItemReply::Done(facts))) => Answer::Item(facts),
+            Ok(Reply::Absent | Reply::Item(ItemReply::Missing)) => Answer::Missing,
+            Ok(Reply::Item(ItemReply::Differs)) => Answer::Differs,
+            Ok(Reply::Item(ItemReply::NotStored)) => Answer::NotStored,
+            Ok(Reply::Item(ItemReply::NotANumber)) => Answer::NotANumber,
+            Ok(_) => return self.fail(form, edit, Failure::panicked()).await,
+            Err(failure) => return self.fail(form, edit, failure).await,
+        };
+        self.begin(form, edit, &key.bytes, answer).await.map(drop)
+    }
+
+    pub async fn give_stored(&mut self, form: &Form, edit: &ItemEdit, key: &[u8], found: &Found) -> io::Result<()> {
+        let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(Facts::of(found)) };
+        if self.begin(form, edit, key, answer).await? {
+            self.output.push(found.record.value()).await?;
+            self.output.push(form.after_value()).await?;
+        }
+        Ok(())
+    }
+
+    /// A failure on the way closes the connection short of the length, as nothing else can tell of it.
+    async fn give_streamed(
+        &mut self,
+        form: &Form,
+        edit: &ItemEdit,
+        key: &Key<'static>,
+        found: &Found,
+        stream: StreamName,
+    ) -> io::Result<()> {
+        let read = run::read_for(&Look { wants_value: true, ..Look::default() });
+        let arriving = Arriving::new(self.node, key, &read, &found.record, stream);
+        let Some(length) = arriving.length() else {
+            let cause = "the origin gives no length for it; read it over HTTP, or raise `maxValueSize`";
+            return self.fail(form, edit, FailureKind::TooLarge.because(cause)).await;
+        };
+        if self.begin(form, edit, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
+            let (mut pieces, mut left) = (arriving.pieces(0..length), length);
+            while left > 0 {
+                let piece = pieces.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
+                self.output.push(piece.value()).await?;
+                left = left.saturating_sub(piece.length());
+            }
+            self.output.push(form.after_value()).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether a value is to follow.
+    async fn begin(&mut self, form: &Form, edit: &ItemEdit, key: &[u8], answer: Answer<'_>) -> io::Result<bool> {
+        let ending = match answer {
+            Answer::Item(_) => Ending::Done,
+            Answer::Missing => Ending::Absent,
+            Answer::Differs | Answer::NotStored => Ending::Conflict,
+            _ => Ending::Error,
+        };
+        self.node.metrics.memcached.count(verb(edit), ending);
+        Ok(form.write(self.output.room().await?, key, answer))
+    }
+}
+
+fn verb(edit: &ItemEdit) -> Verb {
+    match edit.action {
+        Action::Look(Look { touch: Some(_), wants_value: false, .. }) => Verb::Touch,
+        Action::Look(_) => Verb::Get,
+        Action::Store { .. } | Action::Join { .. } => Verb::Store,
+        Action::Delete | Action::Invalidate { .. } => Verb::Delete,
+        Action::Count(_) => Verb::Count,
+    }
+}

@@ -1,0 +1,268 @@
+//! One connection, from its first byte to its close.
+//!
+//! It never waits on its socket while a command runs, so a slow caller holds up no write.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use super::pipeline::Pipeline;
+use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
+use super::replies::Replies;
+use super::wire::{Input, Output};
+use super::{run, stats};
+use crate::edit::item::{ItemEdit, head_with_flags};
+use crate::failure::{Failure, FailureKind};
+use crate::front::connection::STALLED;
+use crate::front::listener::NO_ROOM;
+use crate::front::{Front, Port};
+use crate::key::Key;
+use crate::node::Node;
+use crate::store::{Intake, Purpose, Record, Reservation, Room};
+
+/// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
+const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
+/// Closing with bytes unread resets the connection, and the caller may then lose the last answers.
+const LINGER: Duration = Duration::from_millis(100);
+const NARROW_AFTER: Duration = Duration::from_secs(1);
+
+struct Session<'a> {
+    front: &'a Front,
+    node: &'a Arc<Node>,
+    group: &'a str,
+    parser: Parser,
+    input: Input<'a>,
+    pipeline: Pipeline,
+    replies: Replies<'a>,
+    draining: Pin<Box<WaitForCancellationFutureOwned>>,
+    closes_at: Option<Instant>,
+}
+
+/// For a caller who is not let in, and has sent these bytes.
+pub fn refusal(start: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    Form::guessed_from(start).write(&mut out, &[], Answer::Failed(&FailureKind::Unavailable.because(NO_ROOM)));
+    out
+}
+
+pub async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc<Front>) {
+    let Port::Memcached { group } = &front.port else { return };
+    memory.touch(usize::MAX);
+    let (node, (reading, writing)) = (&front.node, stream.split());
+    let _open = node.metrics.memcached.open_connection();
+    let mut session = Session {
+        front: &front,
+        node,
+        group,
+        parser: Parser::default(),
+        input: Input::new(reading, &node.budget),
+        pipeline: Pipeline::default(),
+        replies: Replies::new(node, Output::new(writing, &node.budget)),
+        // A token of its own, so that connections do not contend for one lock at every read.
+        draining: Box::pin(front.drain.begun.child_token().cancelled_owned()),
+        closes_at: None,
+    };
+    if session.serve().await.is_ok() && session.replies.output.close().await.is_ok() {
+        let discard = async {
+            while session.input.fill().await.is_ok() {
+                session.input.take_up_to(u64::MAX);
+            }
+        };
+        let _ = timeout(LINGER, discard).await;
+    }
+}
+
+impl Session<'_> {
+    /// Returns when this side is to close the connection.
+    async fn serve(&mut self) -> io::Result<()> {
+        let node = self.node;
+        loop {
+            let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| node.unix_now())) else {
+                match self.await_request().await? {
+                    true => continue,
+                    false => return Ok(()),
+                }
+            };
+            let answer = match request {
+                Request::Item(key, order) => {
+                    let key = node.groups().named_key(self.group, key);
+                    let hit = key.as_ref().ok().filter(|_| self.pipeline.is_empty()).and_then(|key| {
+                        let found = run::hit(node, key, &order.edit)?;
+                        Some((key, found))
+                    });
+                    if let Some((key, found)) = hit {
+                        self.replies.give_stored(&form, &order.edit, &key.bytes, &found).await?;
+                    } else {
+                        let key = key.map(|key| key.to_static());
+                        self.take_order(form, key, order).await?;
+                    }
+                    continue;
+                }
+                Request::EndOfKeys => {
+                    if !self.pipeline.try_ending_list() {
+                        self.settle().await?;
+                        self.replies.end_list(&form).await?;
+                    }
+                    continue;
+                }
+                Request::Flush(delay) => {
+                    self.settle().await?;
+                    let flushed = Box::pin(self.front.delayed_flush.replace(node, self.group, delay)).await;
+                    self.replies.say(&form, flushed.as_ref().map_or_else(Answer::Failed, |()| Answer::Done)).await?;
+                    continue;
+                }
+                Request::Stats(topic) => {
+                    self.settle().await?;
+                    Box::pin(stats::tell(node, self.group, topic, &form, &mut self.replies)).await?;
+                    continue;
+                }
+                Request::Quit => {
+                    self.settle().await?;
+                    return match form {
+                        Form::Binary(_) => self.replies.say(&form, Answer::Done).await,
+                        _ => Ok(()),
+                    };
+                }
+                Request::Version => Answer::Version,
+                Request::Noop => Answer::Done,
+                Request::Rejected(rejection) => Answer::Rejected(rejection),
+            };
+            self.settle().await?;
+            self.replies.say(&form, answer).await?;
+            if matches!(answer, Answer::Rejected(Rejection::Fatal(_))) {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn settle(&mut self) -> io::Result<()> {
+        self.pipeline.settle(self.node, &mut self.replies).await
+    }
+
+    /// Answers all that has come, and reads more. Returns false when the port is closing.
+    ///
+    /// An idle connection stays, as memcached's clients fail a request on one that was closed.
+    async fn await_request(&mut self) -> io::Result<bool> {
+        if !self.parser.is_between_requests() {
+            return self.await_rest().await.map(|()| true);
+        }
+        self.settle().await?;
+        self.replies.output.flush().await?;
+        let is_idle = self.input.unread().is_empty();
+        while self.closes_at.is_none() {
+            let is_wide = self.input.is_wide() || self.replies.output.is_wide();
+            let patience = if is_idle { is_wide.then_some(NARROW_AFTER) } else { Some(STALLED) };
+            let filled = async {
+                match patience {
+                    Some(patience) => timeout(patience, self.input.fill()).await,
+                    None => Ok(self.input.fill().await),
+                }
+            };
+            tokio::select! {
+                biased;
+                () = &mut self.draining => self.closes_at = Some(Instant::now() + LAST_REQUESTS_TIME),
+                filled = filled => match filled {
+                    Err(_) if is_idle => _ = (self.input.narrow(), self.replies.output.narrow()),
+                    filled => return filled?.map(|()| true),
+                },
+            }
+        }
+        match self.closes_at.filter(|deadline| Instant::now() < *deadline) {
+            Some(deadline) => timeout_at(deadline, self.input.fill()).await.map_or(Ok(false), |it| it.map(|()| true)),
+            None => Ok(false),
+        }
+    }
+
+    /// The same, in the middle of a request.
+    async fn await_rest(&mut self) -> io::Result<()> {
+        self.settle().await?;
+        self.replies.output.flush().await?;
+        timeout(STALLED, self.input.fill()).await?
+    }
+
+    async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {
+        let (Order { edit, block }, node) = (order, self.node);
+        let key = match key {
+            Ok(key) => key,
+            Err(failure) => {
+                block.inspect(|block| self.parser.skip_block(block.length));
+                return self.refuse(&form, &edit, failure).await;
+            }
+        };
+        let record = match block {
+            None => None,
+            Some(block) => match self.receive(&key, block).await? {
+                Ok(record) => Some(record),
+                Err(failure) => {
+                    self.settle().await?;
+                    Box::pin(run::drop_older(node, &key, &edit, &failure)).await;
+                    return self.refuse(&form, &edit, failure).await;
+                }
+            },
+        };
+        self.pipeline.add(node, &mut self.replies, form, key, edit, record).await
+    }
+
+    async fn refuse(&mut self, form: &Form, edit: &ItemEdit, failure: Failure) -> io::Result<()> {
+        self.settle().await?;
+        self.replies.fail(form, edit, failure).await
+    }
+
+    async fn receive(&mut self, key: &Key<'_>, block: Block) -> io::Result<Result<Record, Failure>> {
+        let room = self.node.room_to_write(key, Some(block.length));
+        let record = match self.take_buffered(key, block, &room) {
+            Some(record) => Ok(record),
+            None => Box::pin(self.receive_in_pieces(key, block, room)).await?,
+        };
+        while record.is_ok() {
+            match self.input.take(|unread| self.parser.end_block(unread)) {
+                Some(true) => break,
+                Some(false) => {
+                    let cause = "bad data chunk; send as many bytes as announced, and then \\r\\n";
+                    return Ok(Err(FailureKind::BadInput.because(cause)));
+                }
+                None => self.await_rest().await?,
+            }
+        }
+        Ok(record)
+    }
+
+    fn take_buffered(&mut self, key: &Key<'_>, block: Block, room: &Room) -> Option<Record> {
+        let length = usize::try_from(block.length).ok().filter(|length| *length <= room.in_memory)?;
+        let (value, head) = (self.input.unread().get(..length)?, head_with_flags(&key.bytes, block.flags).ok()?);
+        let record = match Record::fits_inline(length) {
+            true => Record::inline(head, value),
+            false => self.node.budget.try_build(head, length, |bytes| bytes.extend_from_slice(value))?,
+        };
+        self.input.take_up_to(block.length);
+        Some(record)
+    }
+
+    async fn receive_in_pieces(
+        &mut self,
+        key: &Key<'_>,
+        block: Block,
+        room: Room,
+    ) -> io::Result<Result<Record, Failure>> {
+        self.settle().await?;
+        let (mut intake, mut left) =
+            (Intake::new(&self.node.budget, room, block.length, Purpose::Value).await, block.length);
+        while let (Ok(value), 1..) = (&mut intake, left) {
+            if self.input.unread().is_empty() {
+                self.await_rest().await?;
+            }
+            let piece = self.input.take_up_to(left);
+            left -= piece.len() as u64;
+            if let Err(failure) = value.append(piece).await {
+                intake = Err(failure);
+            }
+        }
+        let record = async { intake?.finish(head_with_flags(&key.bytes, block.flags)?).await }.await;
+        Ok(record.inspect_err(|_| self.parser.skip_block(left)))
+    }
+}

@@ -1,0 +1,174 @@
+//! A connection's two buffers. They are small, and widen while its caller is busy and memory is plentiful.
+
+use std::io;
+
+use bytes::Buf;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::time::timeout;
+
+use super::protocol::MAX_LINE_BYTES;
+use crate::front::connection::STALLED;
+use crate::store::{Budget, Purpose, Reservation};
+
+const NARROW_BYTES: usize = MAX_LINE_BYTES;
+const WIDE_BYTES: usize = 64 << 10;
+/// The most that an answer takes without its value.
+const ANSWER_BYTES: usize = 2 << 10;
+/// A longer value goes to the socket straight from the store.
+const COPIED_VALUE_BYTES: usize = 16 << 10;
+/// Buffers widen while connections take less than one part in this many, so that they keep no new caller out.
+const WIDENING_SHARE: usize = 4;
+
+struct Buffer {
+    bytes: Vec<u8>,
+    widened: Option<Reservation>,
+}
+
+impl Buffer {
+    fn new() -> Self {
+        Self { bytes: Vec::with_capacity(NARROW_BYTES), widened: None }
+    }
+
+    fn spare(&self) -> usize {
+        self.bytes.capacity() - self.bytes.len()
+    }
+
+    fn try_widening(&mut self, budget: &Budget) {
+        let ledger = budget.ledger();
+        if self.widened.is_none()
+            && ledger.connections() < ledger.capacity() / WIDENING_SHARE
+            && let Some(mut memory) = budget.try_reserve(WIDE_BYTES, Purpose::Connection)
+        {
+            memory.touch(usize::MAX);
+            self.bytes.reserve_exact(WIDE_BYTES - self.bytes.len());
+            self.widened = Some(memory);
+        }
+    }
+
+    /// It must be empty.
+    fn narrow(&mut self) {
+        if self.widened.is_some() {
+            *self = Self::new();
+        }
+    }
+}
+
+pub struct Input<'a> {
+    socket: ReadHalf<'a>,
+    budget: &'a Budget,
+    buffer: Buffer,
+    taken: usize,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(socket: ReadHalf<'a>, budget: &'a Budget) -> Self {
+        Self { socket, budget, buffer: Buffer::new(), taken: 0 }
+    }
+
+    pub fn unread(&self) -> &[u8] {
+        &self.buffer.bytes[self.taken..]
+    }
+
+    /// `read` shortens the unread bytes by those that it takes.
+    pub fn take<'b, T>(&'b mut self, read: impl FnOnce(&mut &'b [u8]) -> T) -> T {
+        let mut unread = &self.buffer.bytes[self.taken..];
+        let result = read(&mut unread);
+        self.taken = self.buffer.bytes.len() - unread.len();
+        result
+    }
+
+    pub fn take_up_to(&mut self, most: u64) -> &[u8] {
+        self.take(|unread| unread.split_off(..most.min(unread.len() as u64) as usize).unwrap_or_default())
+    }
+
+    /// Reads once more. Nothing is lost if it is dropped.
+    pub async fn fill(&mut self) -> io::Result<()> {
+        if self.buffer.spare() == 0 {
+            self.buffer.try_widening(self.budget);
+        }
+        self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
+        match self.socket.read_buf(&mut self.buffer.bytes).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.buffer.widened.is_some()
+    }
+
+    pub fn narrow(&mut self) {
+        if self.unread().is_empty() {
+            self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
+            self.buffer.narrow();
+        }
+    }
+}
+
+pub struct Output<'a> {
+    socket: WriteHalf<'a>,
+    budget: &'a Budget,
+    buffer: Buffer,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(socket: WriteHalf<'a>, budget: &'a Budget) -> Self {
+        Self { socket, budget, buffer: Buffer::new() }
+    }
+
+    fn has_room_for(&mut self, bytes: usize) -> bool {
+        if self.buffer.spare() < bytes {
+            self.buffer.try_widening(self.budget);
+        }
+        self.buffer.spare() >= bytes
+    }
+
+    /// Where one answer may be appended.
+    pub async fn room(&mut self) -> io::Result<&mut Vec<u8>> {
+        if !self.has_room_for(ANSWER_BYTES) {
+            self.flush().await?;
+        }
+        Ok(&mut self.buffer.bytes)
+    }
+
+    pub async fn push(&mut self, value: &[u8]) -> io::Result<()> {
+        if value.len() <= COPIED_VALUE_BYTES && self.has_room_for(value.len()) {
+            self.buffer.bytes.extend_from_slice(value);
+            return Ok(());
+        }
+        self.flush_with(value).await
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.flush_with(&[]).await
+    }
+
+    async fn flush_with(&mut self, value: &[u8]) -> io::Result<()> {
+        let mut unsent = Buf::chain(&self.buffer.bytes[..], value);
+        while unsent.has_remaining() {
+            // `send` costs less than `writev`, and only a socket that is full needs a timer.
+            match value.is_empty().then(|| self.socket.try_write(unsent.chunk())) {
+                Some(Ok(sent)) => unsent.advance(sent),
+                Some(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                _ => _ = timeout(STALLED, self.socket.write_buf(&mut unsent)).await??,
+            }
+        }
+        self.buffer.bytes.clear();
+        Ok(())
+    }
+
+    pub async fn close(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        self.socket.shutdown().await
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.buffer.widened.is_some()
+    }
+
+    /// It must have been flushed.
+    pub fn narrow(&mut self) {
+        self.buffer.narrow();
+    }
+}

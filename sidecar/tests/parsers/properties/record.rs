@@ -1,0 +1,17 @@
+use peerfill::command::Found;
+use peerfill::edit::item::Facts;
+use peerfill::store::{Field, Record, RecordHead};
+
+/// A head is refused, or keeps its value apart from it whatever its fields claim, and gives up one field alone.
+pub fn check(bytes: &[u8]) -> bool {
+    let Some(head) = RecordHead::from_wire(bytes.to_vec()) else { return false };
+    let record = Record::inline(head, b"value");
+    assert_eq!((record.head(), record.value()), (bytes, &b"value"[..]));
+
+    let untagged = record.with_head(record.head_without(Field::Tags));
+    assert_eq!((untagged.key(), untagged.value(), untagged.tags().count()), (record.key(), record.value(), 0));
+    assert_eq!((untagged.terms(), untagged.status()), (record.terms(), record.status()));
+    let facts = |record| Facts::of(&Found { record, version: 1, ttl: Some(Default::default()), loaded: false });
+    assert_eq!(facts(untagged), facts(record));
+    true
+}
