@@ -35,9 +35,10 @@ fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs n
 e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)
 
-bench: s3-server ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes
+bench: s3-server ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
 	$(BUILD_PROGRAMS)
-	"$(TARGET_DIR)/release/bench" $(ONLY)
+	go build -C e2e/groupcache -o "$(abspath $(TARGET_DIR))/release/groupcache"
+	"$(TARGET_DIR)/release/bench" --chart "$(TARGET_DIR)/benchmarks.svg" $(addprefix --trace ,$(TRACES)) $(ONLY)
 	$(if $(ONLY),,e2e/cluster/bench "$(TARGET_DIR)/release/bench")
 
 image: ## Build localhost/peerfill:dev as target/image.tar
@@ -53,7 +54,8 @@ lint: ## Check formatting, clippy, the scripts and the chart
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --all-features -- -D warnings
 	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
-	unformatted=$$(gofmt -d e2e/cluster/tools) && printf %s "$$unformatted" && test -z "$$unformatted"
+	unformatted=$$(gofmt -d e2e/cluster/tools e2e/groupcache) && printf %s "$$unformatted" && test -z "$$unformatted"
+	go vet -C e2e/groupcache ./...
 	helm lint --strict charts/peerfill
 	helm lint --strict charts/peerfill $(EVERY_OPTION)
 	for options in "" "$(EVERY_OPTION)"; do \

@@ -1,5 +1,6 @@
 //! What the tests, the demo and the benchmarks share. It sees peerfill only from outside, as a user does.
 
+mod authority;
 mod bucket;
 mod client;
 mod files;
@@ -12,8 +13,10 @@ mod process;
 mod relay;
 mod ring;
 mod traffic;
+mod usage;
 mod wait;
 
+pub use authority::Authority;
 pub use bucket::{Bucket, BucketRelay, Counts, Fault, Object, xml_texts};
 pub use client::{Arrival, Call, Endpoint, Reply, escape};
 pub use files::{FileFacts, bytes_in, files_in};
@@ -26,4 +29,5 @@ pub use process::{Process, peerfill_beside_this_program};
 pub use relay::Relay;
 pub use ring::{Addresses, Launch, Node, Ring};
 pub use traffic::{Dataset, Mix, Report, Traffic};
+pub use usage::Usage;
 pub use wait::{PATIENCE, eventually};

@@ -3,12 +3,11 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
-use crate::{Endpoint, eventually};
+use crate::{Endpoint, Usage, eventually};
 
 pub struct Process {
     child: Child,
@@ -74,25 +73,12 @@ impl Process {
         self.child.wait().expect("its status is already known")
     }
 
-    /// The most resident memory that it ever had, in bytes. Linux only.
+    pub fn usage(&self) -> Usage {
+        Usage::of(self.id())
+    }
+
     pub fn peak_memory(&self) -> Result<u64> {
-        let status = self.read_proc("status")?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM in its status")?;
-        Ok(line.trim_end_matches("kB").trim().parse::<u64>()? << 10)
-    }
-
-    /// User and system time, over all of its threads and the children that it has reaped. Linux only.
-    pub fn cpu_time(&self) -> Result<Duration> {
-        let stat = self.read_proc("stat")?;
-        // proc_pid_stat(5): utime, stime, cutime and cstime are the 12th to 15th fields after the name, which may hold spaces.
-        let fields = stat.rsplit_once(')').context("no name in its stat")?.1.split_whitespace();
-        let ticks = fields.skip(11).take(4).map(str::parse::<u32>).sum::<Result<u32, _>>()?;
-        Ok(Duration::from_secs(ticks.into()) / u32::try_from(rustix::param::clock_ticks_per_second())?)
-    }
-
-    fn read_proc(&self, file: &str) -> Result<String> {
-        let path = format!("/proc/{}/{file}", self.id());
-        fs::read_to_string(&path).with_context(|| format!("reading {path}; this measurement needs Linux"))
+        self.usage().peak_memory()
     }
 }
 

@@ -9,7 +9,7 @@ use peerfill_e2e::{Bucket, Ring, eventually};
 use tokio::time::{Instant, sleep_until};
 
 use crate::figures::print_target;
-use crate::tools::CONNECTIONS;
+use crate::load::CONNECTIONS;
 
 const MEMBERS: &[&str] = &["a", "b", "c"];
 const SECONDS: u32 = 15;

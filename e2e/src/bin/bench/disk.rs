@@ -8,9 +8,9 @@ use anyhow::{Result, ensure};
 use peerfill_e2e::{Ports, Process, Ring};
 
 use crate::figures::{Samples, print_target};
-use crate::load::{Load, Operation, Protocol};
-use crate::redis;
-use crate::tools::{CONNECTIONS, LoadGenerator};
+use crate::generator::{LoadGenerator, Turn};
+use crate::load::{CONNECTIONS, Load, Operation, Protocol};
+use crate::peers::redis;
 
 const KEYS: usize = 20_000;
 const TARGETED_SIZE: usize = 10 << 10;
@@ -38,11 +38,11 @@ impl Server<'_> {
         group: &str,
         period: Duration,
     ) -> Result<[f64; 2]> {
-        let before = self.process.cpu_time()?;
-        let load = Load { operation, group: group.to_owned(), ..self.load.clone() };
-        let (answered, seconds) = generator.run_own(&load, period).await?;
+        let before = self.process.usage().cpu_time()?;
+        let load = Load { operation, path: format!("/groups/{group}/cache/"), ..self.load.clone() };
+        let Turn { answered, seconds, .. } = generator.run(&load, &[], period).await?;
         self.wait_until_idle().await?;
-        Ok([answered / seconds, answered / (self.process.cpu_time()? - before).as_secs_f64()])
+        Ok([answered / seconds, answered / (self.process.usage().cpu_time()? - before).as_secs_f64()])
     }
 
     /// What a turn leaves to do in the background is charged to it, and does not slow the next.
@@ -51,9 +51,9 @@ impl Server<'_> {
             redis::wait_for_rewrite(self.load.address).await;
         }
         loop {
-            let before = self.process.cpu_time()?;
+            let before = self.process.usage().cpu_time()?;
             tokio::time::sleep(Duration::from_millis(200)).await;
-            if self.process.cpu_time()? - before <= Duration::from_millis(10) {
+            if self.process.usage().cpu_time()? - before <= Duration::from_millis(10) {
                 return Ok(rustix::fs::syncfs(File::open(std::env::temp_dir())?)?);
             }
         }
@@ -118,20 +118,13 @@ async fn compare(
     let address = ports.take();
     let redis = redis::start(folder.path(), address, appendfsync).await?;
 
-    let load = |protocol, address| Load {
-        protocol,
-        address,
-        group: String::new(),
-        operation: Operation::Fill,
-        keys: KEYS,
-        value_size,
-    };
+    let load = |protocol, address| Load::new(protocol, address, KEYS, value_size);
     let servers = [
         Server { process: &ring["a"].process, load: load(Protocol::Http, ring["a"].address()) },
         Server { process: &redis, load: load(Protocol::Resp, address) },
     ];
     for server in &servers {
-        generator.pin(server.process)?;
+        generator.pin(server.process.usage())?;
     }
     let mut rows: [[Rates; 2]; 3] = Default::default();
     for ((_, operation, group), rates) in ROWS.into_iter().zip(&mut rows) {

@@ -16,6 +16,11 @@ impl Samples {
         Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect())
     }
 
+    pub fn range(&self) -> (f64, f64) {
+        let sorted = self.sorted();
+        (sorted[0], sorted[sorted.len() - 1])
+    }
+
     pub fn median(&self) -> f64 {
         let sorted = self.sorted();
         sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
@@ -30,11 +35,14 @@ impl Samples {
 
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (sorted, places) = (self.sorted(), f.precision().unwrap_or(0));
-        let (median, lowest, highest) = (self.median(), sorted[0], sorted[sorted.len() - 1]);
+        let (median, (lowest, highest), places) = (self.median(), self.range(), f.precision().unwrap_or(0));
         let text = format!("{median:.places$} ({lowest:.places$} to {highest:.places$})");
         write!(f, "{text:<width$}", width = f.width().unwrap_or(0))
     }
+}
+
+pub fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
 }
 
 pub fn print_target(target: &str, measured: &str, met: bool) {

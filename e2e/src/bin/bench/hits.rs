@@ -1,110 +1,99 @@
-//! A 1 KiB hit per second of the server's own CPU time, so that a slow load generator does not hide a difference.
+//! A 1 KiB hit over HTTP: what it costs, and its p99 at a rate that the peer is comfortable with.
 
 use std::path::Path;
-use std::process::Command;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use peerfill_e2e::{Answer, Endpoint, Origin, Ports, Process, Ring};
+use bytes::Bytes;
+use peerfill_e2e::{Answer, Endpoint, Origin, Process, Ring};
 
+use crate::chart::Chart;
+use crate::contest::{Contender, Contest, print_rates};
 use crate::figures::{Samples, print_target};
-use crate::nginx;
-use crate::tools::{CONNECTIONS, LoadGenerator};
+use crate::load::{Load, Protocol};
+use crate::paced;
+use crate::peers::{bare, groupcache, nginx, varnish};
 
 pub const VALUE: &[u8] = &[b'v'; 1024];
-const TARGET: &str = "/cache/item";
-const TIMES_NGINX: f64 = 1.5;
 /// The same cost, within what rounds differ by.
 const NEAR_OF_OWNER: f64 = 0.95;
 
-struct Contender<'a> {
-    name: &'static str,
-    process: &'a Process,
-    endpoint: &'a Endpoint,
-    per_cpu_second: Samples,
-    per_second: Samples,
+/// It gives this value for every key, to be kept for a day.
+pub async fn origin_of(value: impl Into<Bytes>) -> Result<Origin> {
+    let origin = Origin::start(([127, 0, 0, 1], 0).into()).await?;
+    let answer = Answer::value(value).header("Content-Type", "text/plain").header("Cache-Control", "max-age=86400");
+    origin.answer_each(move |_| answer.clone());
+    Ok(origin)
 }
 
-impl<'a> Contender<'a> {
-    fn new(name: &'static str, process: &'a Process, endpoint: &'a Endpoint) -> Self {
-        Self { name, process, endpoint, per_cpu_second: Samples::default(), per_second: Samples::default() }
-    }
-
-    async fn warm_up(&self, generator: &LoadGenerator) -> Result<()> {
-        generator.pin(self.process)?;
-        let reply = self.endpoint.get(TARGET).send().await?;
-        ensure!(reply.status == 200 && reply.body == VALUE, "{} gave {reply:?}", self.name);
-        generator.run(self.endpoint.address(), TARGET, Duration::from_secs(1)).await?;
-        Ok(())
-    }
-
-    async fn measure(&mut self, generator: &LoadGenerator, period: Duration) -> Result<()> {
-        let before = self.process.cpu_time()?;
-        let hits = f64::from(generator.run(self.endpoint.address(), TARGET, period).await?);
-        self.per_cpu_second.push(hits / (self.process.cpu_time()? - before).as_secs_f64());
-        self.per_second.push(hits / period.as_secs_f64());
-        Ok(())
-    }
+async fn contender(name: &'static str, process: &Process, endpoint: &Endpoint) -> Result<Contender> {
+    let load = Load::new(Protocol::Http, endpoint.address(), 1, VALUE.len());
+    let reply = endpoint.get(&load.target(0)).send().await?;
+    ensure!(reply.status == 200 && reply.body == VALUE, "{name} gave {reply:?}");
+    Contender::new(name, load, [process])
 }
 
-pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
-    let (generator, folder, mut ports) = (LoadGenerator::find()?, tempfile::tempdir()?, Ports::claim());
-    let origin = Origin::start(ports.take()).await?;
-    let answer = Answer::value(VALUE).header("Content-Type", "text/plain").header("Cache-Control", "max-age=86400");
-    origin.answer("item", answer);
-
-    let mut ring = Ring::new(peerfill, "");
+pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
+    let (origin, mut ring) = (origin_of(VALUE).await?, Ring::new(peerfill, ""));
     ring.publish(&["owner"]);
     for name in ["owner", "client"] {
+        let proxy = ring.addresses(name).proxy.to_string();
         let launch = ring.launch(name).flag("--threads", "1").flag("--origin", origin.url());
-        ring.start_as(launch).await;
+        ring.start_as(launch.flag("--proxy-listen", proxy)).await;
     }
-    ring["client"].make_near(TARGET).await;
-
-    let (nginx_port, bare_port) = (Endpoint::new(ports.take()), Endpoint::new(ports.take()));
-    let mut command = nginx::command(folder.path(), nginx_port.address(), origin.address())?;
-    let mut nginx = Process::spawn(&mut command, &folder.path().join("nginx.log"))?;
-    nginx.wait_until_it_answers(&nginx_port, TARGET).await;
-
-    let mut command = Command::new(std::env::current_exe()?);
-    let mut bare =
-        Process::spawn(command.arg("bare").arg(bare_port.address().to_string()), &folder.path().join("bare.log"))?;
-    bare.wait_until_it_answers(&bare_port, TARGET).await;
+    ring.settle().await;
+    let (owner, client) = (&ring["owner"], &ring["client"]);
+    let target = Load::new(Protocol::Http, owner.address(), 1, VALUE.len()).target(0);
+    client.make_near(&target).await;
+    let (nginx, varnish) =
+        (nginx::start(origin.address(), &target).await?, varnish::start(origin.address(), &target).await?);
+    let (groupcache, bare) = (groupcache::member(&origin, 1).await?, bare::start().await?);
 
     let mut contenders = [
-        Contender::new("peerfill", &ring["owner"].process, &ring["owner"].app),
-        Contender::new("near copy", &ring["client"].process, &ring["client"].app),
-        Contender::new("nginx", &nginx, &nginx_port),
-        Contender::new("bare", &bare, &bare_port),
+        contender("app API", &owner.process, &owner.app).await?,
+        contender("proxy", &owner.process, &owner.proxy).await?,
+        contender("near copy", &client.process, &client.app).await?,
+        contender("nginx", &nginx.process, &nginx.endpoint).await?,
+        contender("Varnish", &varnish.process, &varnish.endpoint).await?,
+        contender("groupcache", &groupcache.process, &groupcache.endpoint).await?,
+        contender("bare server", &bare.process, &bare.endpoint).await?,
     ];
-    println!(
-        "A 1 KiB hit: one server thread, {CONNECTIONS} connections, {rounds} rounds of {period:?}, median (range)\n"
-    );
-    for contender in &contenders {
-        contender.warm_up(&generator).await?;
-    }
-    for round in 0..usize::from(rounds) {
-        // Each round starts with another server, so that none always follows the same one.
-        for turn in 0..contenders.len() {
-            contenders[(round + turn) % contenders.len()].measure(&generator, period).await?;
+    let loads = origin.total_loads();
+    contest.announce("A 1 KiB hit, on one CPU");
+    Contest { uses_wrk: true, ..contest.clone() }.hold(&mut contenders).await?;
+    print_rates(&contenders);
+    let [app, proxy, near, nginx, varnish, groupcache, bare] = &contenders;
+    for ours in [app, proxy] {
+        for (peer, times) in [(nginx, 1.5), (varnish, 3.0), (groupcache, 2.0), (bare, 0.85)] {
+            chart.judge(format!("hit, {} / {}", ours.name, peer.name), ours.over(peer), times);
         }
     }
-    let loads = origin.total_loads();
-    ensure!(loads == 2, "the two caches made {loads} loads, so not every request was a hit");
-    print(&contenders);
+    let ratio = near.over(app);
+    let is_level = ratio.median() >= NEAR_OF_OWNER;
+    print_target("a near hit as cheap as an owner's", &format!("{ratio:.2} times its rate"), is_level);
+    println!();
+
+    compare_tails(contest, app, [nginx, varnish, groupcache], chart).await?;
+    ensure!(origin.total_loads() == loads, "the origin was asked, so not every request was a hit");
     Ok(())
 }
 
-fn print(contenders: &[Contender<'_>; 4]) {
-    let [peerfill, near, nginx, _] = contenders;
-    println!("  {:<10}{:<28}{:<28}peerfill's ratio", "server", "hits a second", "hits a CPU-second");
-    for Contender { name, per_second, per_cpu_second, .. } in contenders {
-        println!("  {name:<10}{per_second:28}{per_cpu_second:28}{:.2}", peerfill.per_cpu_second.over(per_cpu_second));
+async fn compare_tails(contest: &Contest, ours: &Contender, peers: [&Contender; 3], chart: &mut Chart) -> Result<()> {
+    contest.announce("The p99 of a hit at half of each peer's top rate, open loop");
+    println!("  {:<12}{:<10}{:<28}peer's, µs", "peer", "a second", "peerfill's, µs");
+    let mut ratios = Vec::new();
+    for peer in peers {
+        let (rate, period, mut p99s) = (peer.per_second.median() / 2.0, contest.period, <[Samples; 2]>::default());
+        for next in contest.order(2) {
+            let load = [ours, peer][next].load.clone();
+            let latencies = contest.generator.on_own_cpu(move || paced::run(&load, rate, period)).await?;
+            p99s[next].push(latencies.quantile(0.99).as_secs_f64() * 1e6);
+        }
+        let [ours, theirs] = p99s;
+        println!("  {:<12}{rate:<10.0}{ours:28}{theirs}", peer.name);
+        ratios.push((format!("p99, {} / app API", peer.name), theirs.over(&ours)));
     }
-    let ratio = peerfill.per_cpu_second.over(&nginx.per_cpu_second).median();
     println!();
-    print_target(&format!("{TIMES_NGINX} times nginx"), &format!("{ratio:.2}"), ratio >= TIMES_NGINX);
-    let ratio = near.per_cpu_second.over(&peerfill.per_cpu_second).median();
-    print_target("a near hit as cheap as an owner's", &format!("{ratio:.2} times its rate"), ratio >= NEAR_OF_OWNER);
+    ratios.into_iter().for_each(|(label, ratio)| chart.judge(label, ratio, 1.0));
     println!();
+    Ok(())
 }

@@ -1,115 +1,187 @@
-//! One load generator for peerfill and Redis, so that neither has the better client.
+//! One load generator for every protocol, so that no server has the better client.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, ValueEnum};
-use futures_util::future::try_join_all;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngCore, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 
-use crate::tools::CONNECTIONS;
+pub const CONNECTIONS: usize = 64;
+const KEY_PREFIX: &str = "key-";
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
-#[value(rename_all = "verbatim")]
+#[derive(Clone, Copy, Debug)]
 pub enum Protocol {
     Http,
     Resp,
+    Memcached,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-#[value(rename_all = "verbatim")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operation {
-    /// Sets each key once, however long that takes.
-    Fill,
     Set,
     Get,
+    /// Sets each key once, however long that takes.
+    Fill,
+    /// Gets each key once, likewise.
+    Warm,
 }
 
-#[derive(Clone, Args)]
+#[derive(Clone)]
 pub struct Load {
     pub protocol: Protocol,
     pub address: SocketAddr,
-    /// peerfill's group. Redis has none.
-    pub group: String,
+    /// What comes before a key in HTTP.
+    pub path: String,
     pub operation: Operation,
     pub keys: usize,
+    pub key_size: usize,
     pub value_size: usize,
+    pub connections: usize,
+    /// Requests that a connection sends before it reads their replies.
+    pub depth: usize,
 }
 
 impl Load {
-    pub fn key(number: usize) -> String {
-        format!("key-{number:08}")
+    pub fn new(protocol: Protocol, address: SocketAddr, keys: usize, value_size: usize) -> Self {
+        let (path, operation) = ("/cache/".to_owned(), Operation::Get);
+        Self { protocol, address, path, operation, keys, key_size: 12, value_size, connections: CONNECTIONS, depth: 1 }
     }
 
-    pub fn arguments(&self) -> Vec<String> {
-        let Self { protocol, address, group, operation, keys, value_size } = self;
-        format!("{protocol:?} {address} {group} {operation:?} {keys} {value_size}").split(' ').map(Into::into).collect()
+    fn key(&self, number: usize) -> String {
+        format!("{KEY_PREFIX}{number:0digits$}", digits = self.key_size - KEY_PREFIX.len())
     }
 
-    /// How many requests were answered. A failure or a miss is an error.
-    pub async fn run(&self, period: Duration) -> Result<usize> {
-        let end = Instant::now() + period;
-        Ok(try_join_all((0..CONNECTIONS).map(|caller| self.call_until(caller, end))).await?.into_iter().sum())
+    pub fn target(&self, number: usize) -> String {
+        format!("{}{}", self.path, self.key(number))
     }
 
-    async fn call_until(&self, caller: usize, end: Instant) -> Result<usize> {
-        let mut stream = TcpStream::connect(self.address).await?;
-        stream.set_nodelay(true)?;
-        // Random, since Redis compresses what it rewrites.
-        let (mut random, mut value) = (SmallRng::from_rng(&mut rand::rng()), vec![0; self.value_size]);
-        random.fill_bytes(&mut value);
-        let (mut request, key_at) = self.request(&value)?;
-        let (mut reply, mut answered) = (Vec::with_capacity(self.value_size + 1024), 0);
-        loop {
-            let number = match self.operation {
-                Operation::Fill => Some(caller + answered * CONNECTIONS).filter(|number| *number < self.keys),
-                _ => (Instant::now() < end).then(|| random.random_range(0..self.keys)),
-            };
-            let Some(key) = number.map(Self::key) else { return Ok(answered) };
-            request[key_at..][..key.len()].copy_from_slice(key.as_bytes());
-            stream.write_all(&request).await?;
-            reply.clear();
-            while !self.is_whole(&reply)? {
-                ensure!(stream.read_buf(&mut reply).await? > 0, "{} closed the connection", self.address);
+    pub async fn once_for_each_key(&self, operation: Operation) -> Result<()> {
+        let load = Self { operation, connections: CONNECTIONS, ..self.clone() };
+        load.run(load.connect().await?, Duration::ZERO).await.map(drop)
+    }
+
+    pub async fn connect(&self) -> Result<Vec<Caller>> {
+        let mut callers = Vec::new();
+        for _ in 0..self.connections {
+            let mut caller = Caller::connect(self).await?;
+            // A reply shows that the server has done its part of opening the connection.
+            if self.operation == Operation::Get {
+                caller.call([0]).await?;
             }
-            answered += 1;
+            callers.push(caller);
         }
+        Ok(callers)
     }
 
-    /// With where its key is.
-    fn request(&self, value: &[u8]) -> Result<(Vec<u8>, usize)> {
-        let (key, group, size) = (Self::key(0), &self.group, value.len());
-        let (head, body, tail): (_, &[u8], &[u8]) = match (self.protocol, self.operation) {
-            (Protocol::Http, Operation::Get) => {
-                (format!("GET /groups/{group}/cache/{key} HTTP/1.1\r\nHost: x\r\n\r\n"), b"", b"")
-            }
-            (Protocol::Http, _) => (
-                format!("PUT /groups/{group}/cache/{key} HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n\r\n"),
-                value,
-                b"",
-            ),
-            (Protocol::Resp, Operation::Get) => (format!("*2\r\n$3\r\nGET\r\n${}\r\n{key}\r\n", key.len()), b"", b""),
-            (Protocol::Resp, _) => {
-                (format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${size}\r\n", key.len()), value, b"\r\n")
-            }
-        };
-        Ok(([head.as_bytes(), body, tail].concat(), head.find(&key).context("a request has its key")?))
+    /// How many requests were answered, and the callers, still connected. A failure or a miss is an error.
+    pub async fn run(&self, callers: Vec<Caller>, period: Duration) -> Result<(usize, Vec<Caller>)> {
+        let end = Instant::now() + period;
+        let turns: JoinSet<_> =
+            callers.into_iter().enumerate().map(|(at, caller)| caller.call_until(at, end)).collect();
+        let (counts, callers): (Vec<_>, _) = turns.join_all().await.into_iter().collect::<Result<_>>()?;
+        Ok((counts.into_iter().sum(), callers))
     }
 
-    fn is_whole(&self, reply: &[u8]) -> Result<bool> {
-        let (start, end_of_head, rest): (&[u8], &[u8], _) = match (self.protocol, self.operation) {
-            (Protocol::Http, Operation::Get) => (b"HTTP/1.1 200", b"\r\n\r\n", self.value_size),
-            (Protocol::Http, _) => (b"HTTP/1.1 204", b"\r\n\r\n", 0),
-            (Protocol::Resp, Operation::Get) => (b"$", b"\r\n", self.value_size + 2),
-            (Protocol::Resp, _) => (b"+OK", b"\r\n", 0),
+    fn is_get(&self) -> bool {
+        matches!(self.operation, Operation::Get | Operation::Warm)
+    }
+
+    /// For the first key, with where that key ends.
+    pub fn request(&self) -> Result<(Vec<u8>, usize)> {
+        let (key, path, size) = (self.key(0), &self.path, self.value_size);
+        let head = match (self.protocol, self.is_get()) {
+            (Protocol::Http, true) => format!("GET {path}{key} HTTP/1.1\r\nHost: x\r\n\r\n"),
+            (Protocol::Http, false) => format!("PUT {path}{key} HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n\r\n"),
+            (Protocol::Resp, true) => format!("*2\r\n$3\r\nGET\r\n${}\r\n{key}\r\n", key.len()),
+            (Protocol::Resp, false) => format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${size}\r\n", key.len()),
+            (Protocol::Memcached, true) => format!("get {key}\r\n"),
+            (Protocol::Memcached, false) => format!("set {key} 0 0 {size}\r\n"),
         };
-        let Some(head) = reply.windows(end_of_head.len()).position(|at| at == end_of_head) else { return Ok(false) };
-        ensure!(reply.starts_with(start) && !reply.starts_with(b"$-1"), "a request failed: {}", reply.escape_ascii());
-        Ok(reply.len() >= head + end_of_head.len() + rest)
+        // Random, since Redis compresses what it rewrites.
+        let mut value = vec![0; if self.is_get() { 0 } else { size }];
+        rand::rng().fill_bytes(&mut value);
+        let tail = if self.is_get() || matches!(self.protocol, Protocol::Http) { "" } else { "\r\n" };
+        let key_end = head.find(&key).context("a request has its key")? + key.len();
+        Ok(([head.as_bytes(), &value, tail.as_bytes()].concat(), key_end))
+    }
+
+    /// The length of the reply that these bytes begin with, once all of it is there.
+    pub fn whole_reply(&self, bytes: &[u8]) -> Result<Option<usize>> {
+        let (start, end_of_head, rest): (&[u8], &[u8], _) = match (self.protocol, self.is_get()) {
+            (Protocol::Http, true) => (b"HTTP/1.1 200", b"\r\n\r\n", self.value_size),
+            (Protocol::Http, false) => (b"HTTP/1.1 204", b"\r\n\r\n", 0),
+            (Protocol::Resp, true) => (b"$", b"\r\n", self.value_size + 2),
+            (Protocol::Resp, false) => (b"+OK", b"\r\n", 0),
+            (Protocol::Memcached, true) => (b"VALUE ", b"\r\n", self.value_size + "\r\nEND\r\n".len()),
+            (Protocol::Memcached, false) => (b"STORED", b"\r\n", 0),
+        };
+        let ends_head = |at: &[u8]| at[0] == b'\r' && at == end_of_head;
+        let Some(head) = bytes.windows(end_of_head.len()).position(ends_head) else { return Ok(None) };
+        let is_success = bytes.starts_with(start) && !bytes.starts_with(b"$-1");
+        ensure!(is_success, "a request to {} failed: {}", self.address, bytes[..bytes.len().min(400)].escape_ascii());
+        Ok(Some(head + end_of_head.len() + rest).filter(|length| *length <= bytes.len()))
+    }
+}
+
+/// One connection.
+pub struct Caller {
+    load: Load,
+    stream: TcpStream,
+    request: Vec<u8>,
+    key_end: usize,
+    buffer: Vec<u8>,
+}
+
+impl Caller {
+    pub async fn connect(load: &Load) -> Result<Self> {
+        let (stream, (request, key_end)) = (TcpStream::connect(load.address).await?, load.request()?);
+        stream.set_nodelay(true)?;
+        let buffer = Vec::with_capacity(load.depth * (load.value_size + 1024));
+        Ok(Self { load: load.clone(), stream, request, key_end, buffer })
+    }
+
+    /// Sends a request for each key, and then reads their replies. Gives how many there were.
+    pub async fn call(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<usize> {
+        self.buffer.clear();
+        for mut number in numbers {
+            for digit in self.request[..self.key_end].iter_mut().rev().take(self.load.key_size - KEY_PREFIX.len()) {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+            self.buffer.extend_from_slice(&self.request);
+        }
+        self.stream.write_all(&self.buffer).await?;
+        let (count, mut read) = (self.buffer.len() / self.request.len(), 0);
+        self.buffer.clear();
+        for _ in 0..count {
+            read += loop {
+                if let Some(length) = self.load.whole_reply(&self.buffer[read..])? {
+                    break length;
+                }
+                ensure!(self.stream.read_buf(&mut self.buffer).await? > 0, "{} hung up", self.load.address);
+            };
+        }
+        Ok(count)
+    }
+
+    async fn call_until(mut self, place: usize, end: Instant) -> Result<(usize, Self)> {
+        let Load { operation, keys, connections, depth, .. } = self.load;
+        let (mut random, mut own_keys) = (SmallRng::from_rng(&mut rand::rng()), (place..keys).step_by(connections));
+        let mut answered = 0;
+        loop {
+            answered += match operation {
+                Operation::Fill | Operation::Warm if own_keys.len() > 0 => {
+                    self.call(own_keys.by_ref().take(depth)).await?
+                }
+                Operation::Set | Operation::Get if Instant::now() < end => {
+                    self.call((0..depth).map(|_| random.random_range(0..keys))).await?
+                }
+                _ => return Ok((answered, self)),
+            };
+        }
     }
 }
 
@@ -119,17 +191,15 @@ mod tests {
 
     #[test]
     fn only_a_whole_hit_counts() {
-        let get = |protocol| {
-            let (address, group) = (([127, 0, 0, 1], 0).into(), String::new());
-            Load { protocol, address, group, operation: Operation::Get, keys: 1, value_size: 2 }
-        };
         for (protocol, hit, miss) in [
             (Protocol::Resp, "$2\r\nab\r\n", "$-1\r\n"),
             (Protocol::Http, "HTTP/1.1 200 OK\r\n\r\nab", "HTTP/1.1 404 Not Found\r\n\r\n{}"),
+            (Protocol::Memcached, "VALUE k 0 2\r\nab\r\nEND\r\n", "END\r\n"),
         ] {
-            assert!((0..hit.len()).all(|end| !get(protocol).is_whole(&hit.as_bytes()[..end]).unwrap()));
-            assert!(get(protocol).is_whole(hit.as_bytes()).unwrap());
-            assert!(get(protocol).is_whole(miss.as_bytes()).is_err());
+            let get = Load::new(protocol, ([127, 0, 0, 1], 0).into(), 1, 2);
+            assert!((0..hit.len()).all(|end| get.whole_reply(&hit.as_bytes()[..end]).unwrap().is_none()));
+            assert_eq!(get.whole_reply([hit, miss].concat().as_bytes()).unwrap(), Some(hit.len()));
+            assert!(get.whole_reply(miss.as_bytes()).is_err());
         }
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use futures_util::future::join_all;
 use peerfill_e2e::{Latencies, Ring};
 
-use crate::figures::print_target;
+use crate::figures::{mebibytes, print_target};
 use crate::hits::VALUE;
 
 const CLIENTS: usize = 200;
@@ -31,7 +31,7 @@ pub async fn run(peerfill: &Path, period: Duration) -> Result<()> {
     }
     tokio::time::sleep(period).await;
     let peaks = names.iter().map(|name| ring[name].process.peak_memory()).collect::<Result<Vec<_>>>()?;
-    let idle = peaks.into_iter().max().unwrap_or(0) as f64 / f64::from(1 << 20);
+    let idle = mebibytes(peaks.into_iter().max().unwrap_or(0));
 
     println!("A write to a 1 KiB key at its owner: one member and {CLIENTS} clients, {WRITES} writes a row\n");
     println!("  {:<20}time to write", "clients with a copy");

@@ -8,7 +8,7 @@ use peerfill_e2e::{Ports, Ring, eventually};
 
 use crate::figures::{Samples, print_target};
 use crate::load::{Load, Operation, Protocol};
-use crate::redis;
+use crate::peers::redis;
 
 const KEYS: usize = 1_000_000;
 const VALUE_SIZE: usize = 100;
@@ -23,13 +23,12 @@ pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     let address = ports.take();
     let mut redis = redis::start(folder.path(), address, "everysec").await?;
     for (protocol, address) in [(Protocol::Http, ring["a"].address()), (Protocol::Resp, address)] {
-        let (group, operation) = ("default".to_owned(), Operation::Fill);
-        Load { protocol, address, group, operation, keys: KEYS, value_size: VALUE_SIZE }.run(Duration::ZERO).await?;
+        Load::new(protocol, address, KEYS, VALUE_SIZE).once_for_each_key(Operation::Fill).await?;
     }
     redis::wait_for_rewrite(address).await;
 
     let [mut first_hit, mut first_write, mut redis_answers] = <[Samples; 3]>::default();
-    let last = format!("/cache/{}", Load::key(KEYS - 1));
+    let last = Load::new(Protocol::Http, ring["a"].address(), KEYS, VALUE_SIZE).target(KEYS - 1);
     for _ in 0..rounds {
         // Past the interval of both servers' syncs.
         tokio::time::sleep(Duration::from_secs(2)).await;

@@ -76,7 +76,7 @@ fn measure(kind: Kind, trial: Trial, folder: &Path) -> Result<()> {
         ensure!(process.is_running(), "{kind} failed {name}: {}", process.log());
         std::thread::sleep(Duration::from_millis(20));
     };
-    let (cpu, rate) = (process.cpu_time()?.as_secs_f64(), trial.writes() as f64 / seconds);
+    let (cpu, rate) = (process.usage().cpu_time()?.as_secs_f64(), trial.writes() as f64 / seconds);
     let [live, disk, resident] =
         [trial.live_bytes(), peak_disk, process.peak_memory()?].map(|bytes| bytes as f64 / MIB);
     println!("{name:<13}{kind:<6}{seconds:9.2}{cpu:13.2}{rate:17.0}{live:10.0}{disk:15.1}{resident:19.1}");

@@ -1,11 +1,23 @@
 //! The ceiling for an HTTP server on epoll: one read and one write a request, and no parsing.
 
 use std::net::SocketAddr;
+use std::process::Command;
 
 use anyhow::Result;
 use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+
+use super::Peer;
+
+pub async fn start() -> Result<Peer> {
+    let peer = Peer::spawn(|_, address| {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("bare").arg(address.to_string());
+        Ok(command)
+    });
+    Ok(peer?.once_it_answers("/").await)
+}
 
 pub async fn serve(address: SocketAddr, value: &[u8]) -> Result<()> {
     let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", value.len());

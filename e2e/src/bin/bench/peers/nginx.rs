@@ -6,10 +6,15 @@ use std::process::Command;
 
 use anyhow::Result;
 
+use super::Peer;
 use crate::tools;
 
+pub async fn start(origin: SocketAddr, target: &str) -> Result<Peer> {
+    Ok(Peer::spawn(|folder, listen| command(folder, listen, origin))?.once_it_answers(target).await)
+}
+
 /// With no master, the one process is the worker, so its CPU time is all of nginx's.
-pub fn command(folder: &Path, listen: SocketAddr, origin: SocketAddr) -> Result<Command> {
+fn command(folder: &Path, listen: SocketAddr, origin: SocketAddr) -> Result<Command> {
     let config = format!(
         "daemon off;
         master_process off;
