@@ -14,7 +14,7 @@ use crate::failure::Failure;
 use crate::store::{Field, Record, RecordHead};
 
 /// The app API gives these too, so each has a field of its own.
-const OWN_FIELDS: [(HeaderName, Field); 4] = [
+static OWN_FIELDS: [(HeaderName, Field); 4] = [
     (CONTENT_TYPE, Field::ContentType),
     (CONTENT_ENCODING, Field::ContentEncoding),
     (ETAG, Field::ETag),
@@ -51,12 +51,16 @@ fn encode<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) 
 
 fn decode(block: &[u8]) -> HeaderMap {
     let block = Bytes::copy_from_slice(block);
-    let header = |line: &[u8]| {
-        let colon = line.iter().position(|byte| *byte == b':')?;
-        let value = HeaderValue::from_maybe_shared(block.slice_ref(&line[colon + 1..]));
-        HeaderName::from_bytes(&line[..colon]).ok().zip(value.ok())
+    let header = |(name, value)| {
+        HeaderName::from_bytes(name).ok().zip(HeaderValue::from_maybe_shared(block.slice_ref(value)).ok())
     };
-    block.split(|byte| *byte == b'\n').filter_map(header).take(MAX_HEADERS).collect()
+    lines(&block).filter_map(header).collect()
+}
+
+fn lines(block: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let colon = |line: &[u8]| line.iter().position(|byte| *byte == b':').filter(|at| *at > 0);
+    let lines = block.split(|byte| *byte == b'\n');
+    lines.filter_map(move |line| colon(line).map(|at| (&line[..at], &line[at + 1..]))).take(MAX_HEADERS)
 }
 
 /// Adds those of [`OWN_FIELDS`], and the others that `is_kept` accepts.
@@ -67,9 +71,9 @@ pub fn add_headers(
 ) -> Result<(), Failure> {
     let mut others = Vec::new();
     for name in headers.keys() {
-        let (own, mut values) = (OWN_FIELDS.into_iter().find(|(own, _)| own == name), headers.get_all(name).iter());
+        let (own, mut values) = (OWN_FIELDS.iter().find(|(own, _)| own == name), headers.get_all(name).iter());
         if let Some((_, field)) = own
-            && head.add(field, headers[name].as_bytes()).is_ok()
+            && head.add(*field, headers[name].as_bytes()).is_ok()
         {
             values.next();
         }
@@ -80,11 +84,17 @@ pub fn add_headers(
 
 pub fn headers_of(record: &Record) -> HeaderMap {
     let own = |(name, field)| Some((name, HeaderValue::from_bytes(record.field(field)?).ok()?));
-    let mut headers: HeaderMap = OWN_FIELDS.into_iter().filter_map(own).collect();
+    let mut headers: HeaderMap = OWN_FIELDS.iter().cloned().filter_map(own).collect();
     for (name, value) in &decode(record.field(Field::Headers).unwrap_or_default()) {
         headers.append(name, value.clone());
     }
     headers
+}
+
+/// The same, unchecked, and with no allocation.
+pub fn raw_headers_of(record: &Record) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let own = OWN_FIELDS.iter().filter_map(|(name, field)| Some((name.as_ref(), record.field(*field)?)));
+    own.chain(lines(record.field(Field::Headers).unwrap_or_default()))
 }
 
 /// A proxied request's headers.

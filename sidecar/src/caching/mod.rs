@@ -11,6 +11,6 @@ mod verdict;
 
 pub use describe::{Described, Exchange, Keep, Sharing};
 pub use directives::{Directives, members, parse_date};
-pub use fields::{Headers, headers_of, remove_hop_by_hop};
+pub use fields::{Headers, headers_of, raw_headers_of, remove_hop_by_hop};
 pub use vary::Selector;
 pub use verdict::{Miss, Verdict, judge};

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::peer::Stream;
@@ -35,12 +36,28 @@ pub struct Activity {
     progress: AtomicU32,
     is_handling: AtomicBool,
     is_waiting_on_caller: AtomicBool,
+    /// From a request or a write until the next flush is over.
+    owes_bytes: AtomicBool,
+    is_closing: AtomicBool,
 }
 
 impl Activity {
     pub fn set_handling(&self, is_handling: bool) {
         self.is_handling.store(is_handling, Relaxed);
+        self.owes_bytes.store(true, Relaxed);
         self.advance();
+    }
+
+    pub fn has_sent_all(&self) -> bool {
+        !self.owes_bytes.load(Relaxed)
+    }
+
+    pub fn begin_closing(&self) {
+        self.is_closing.store(true, Relaxed);
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.is_closing.load(Relaxed)
     }
 
     /// Only the connection's own task calls this, so it needs no atomic addition.
@@ -71,6 +88,8 @@ impl Activity {
 
 pub struct Watched {
     pub stream: Stream,
+    /// Was read and put back, and comes before the stream.
+    unread: Bytes,
     activity: Arc<Activity>,
     budget: Budget,
     head_bytes: usize,
@@ -81,11 +100,24 @@ pub struct Watched {
 impl Watched {
     pub fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
         memory.touch(usize::MAX);
-        Self { stream, activity, budget, head_bytes: 0, _memory: memory, large_head: None }
+        Self { stream, unread: Bytes::new(), activity, budget, head_bytes: 0, _memory: memory, large_head: None }
+    }
+
+    pub fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    /// They begin with a request.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        self.head_bytes = 0;
+        if !bytes.is_empty() {
+            self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
+        }
     }
 
     fn wrote(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.head_bytes = 0;
+        self.activity.owes_bytes.store(true, Relaxed);
         match result {
             Poll::Ready(_) => self.activity.advance(),
             Poll::Pending => self.activity.is_waiting_on_caller.store(true, Relaxed),
@@ -106,7 +138,10 @@ impl AsyncRead for Watched {
             self.large_head = Some(room.ok_or(io::ErrorKind::OutOfMemory)?);
         }
         let before = buffer.filled().len();
-        if buffer.remaining() <= MAX_READ_BYTES {
+        if !self.unread.is_empty() {
+            let length = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread.split_to(length));
+        } else if buffer.remaining() <= MAX_READ_BYTES {
             ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
         } else {
             let mut part = ReadBuf::new(buffer.initialize_unfilled_to(MAX_READ_BYTES));
@@ -150,7 +185,9 @@ impl AsyncWrite for Watched {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+        self.activity.owes_bytes.store(false, Relaxed);
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -6,6 +6,7 @@ mod allowance;
 mod api;
 mod body;
 mod connection;
+mod conversation;
 mod listener;
 pub mod memcached;
 mod peer_frames;
@@ -14,6 +15,7 @@ mod proxy;
 mod range;
 mod request;
 mod response;
+mod shortcut;
 mod value;
 
 use std::sync::Arc;

@@ -7,7 +7,7 @@ use http::header::{
     ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
     IF_RANGE, LAST_MODIFIED, RANGE,
 };
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::body::{Body, Content};
 use super::range::{self, Wanted};
@@ -17,12 +17,38 @@ use crate::command::Found;
 use crate::failure::{Failure, FailureKind};
 use crate::store::Field;
 
-pub fn x_cache(found: &Found) -> HeaderValue {
-    HeaderValue::from_static(match found.loaded {
+/// Where a response's headers are put.
+pub trait Head {
+    /// Leaves out a value that no header may have.
+    fn put(&mut self, name: HeaderName, value: &[u8]);
+    fn put_static(&mut self, name: HeaderName, value: &'static str);
+    fn put_number(&mut self, name: HeaderName, number: u64);
+}
+
+impl Head for HeaderMap {
+    fn put(&mut self, name: HeaderName, value: &[u8]) {
+        set(self, name, value);
+    }
+
+    fn put_static(&mut self, name: HeaderName, value: &'static str) {
+        self.insert(name, HeaderValue::from_static(value));
+    }
+
+    fn put_number(&mut self, name: HeaderName, number: u64) {
+        self.insert(name, number.into());
+    }
+}
+
+fn freshness(found: &Found) -> &'static str {
+    match found.loaded {
         true => "MISS",
         false if found.is_given_stale() => "STALE",
         false => "HIT",
-    })
+    }
+}
+
+pub fn x_cache(found: &Found) -> HeaderValue {
+    HeaderValue::from_static(freshness(found))
 }
 
 pub fn seconds_rounded_up(time: Duration) -> u64 {
@@ -31,24 +57,28 @@ pub fn seconds_rounded_up(time: Duration) -> u64 {
 
 /// The app API's headers.
 pub fn describe(found: &Found) -> HeaderMap {
-    let (record, mut headers) = (&found.record, HeaderMap::with_capacity(6));
-    match record.field(Field::ContentType) {
-        Some(content_type) => set(&mut headers, CONTENT_TYPE, content_type),
-        None => drop(headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"))),
+    let mut headers = HeaderMap::with_capacity(6);
+    describe_in(&mut headers, found, freshness(found));
+    headers
+}
+
+pub fn describe_in(head: &mut impl Head, found: &Found, x_cache: &'static str) {
+    match found.record.field(Field::ContentType) {
+        Some(content_type) => head.put(CONTENT_TYPE, content_type),
+        None => head.put_static(CONTENT_TYPE, "application/octet-stream"),
     }
     for (name, field) in
         [(CONTENT_ENCODING, Field::ContentEncoding), (LAST_MODIFIED, Field::LastModified), (X_TAGS, Field::Tags)]
     {
-        if let Some(value) = record.field(field) {
-            set(&mut headers, name, value);
+        if let Some(value) = found.record.field(field) {
+            head.put(name, value);
         }
     }
-    headers.insert(X_CACHE, x_cache(found));
-    found.with_etag(|etag| set(&mut headers, ETAG, etag));
+    head.put_static(X_CACHE, x_cache);
+    found.with_etag(|etag| head.put(ETAG, etag));
     if let Some(left) = found.fresh_for() {
-        headers.insert(X_TTL, seconds_rounded_up(left).into());
+        head.put_number(X_TTL, seconds_rounded_up(left));
     }
-    headers
 }
 
 pub fn whole(method: &Method, asked: &HeaderMap, found: Found) -> Result<HttpResponse, Refusal> {

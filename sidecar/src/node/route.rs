@@ -11,6 +11,7 @@ use crate::edit::Edit;
 use crate::failure::FailureKind;
 use crate::host::Moment;
 use crate::key::Key;
+use crate::store::Record;
 
 /// A command follows its key through this many epochs before it is refused.
 const MAX_EPOCHS_FOLLOWED: usize = 32;
@@ -21,17 +22,25 @@ pub(super) struct Moved;
 impl Node {
     /// A fresh value, if this node has one as its owner or as a near copy. It does not wait.
     pub fn hit(&self, key: &Key<'_>, read: &Read) -> Option<Found> {
-        self.stored(key, read).inspect(|found| self.metrics.count_hit(key.group, found))
+        self.hit_if(key, read, |_| true)
+    }
+
+    /// An entry that is not wanted is not counted.
+    pub fn hit_if(&self, key: &Key<'_>, read: &Read, is_wanted: impl Fn(&Record) -> bool) -> Option<Found> {
+        self.stored_if(key, read, is_wanted).inspect(|found| self.metrics.count_hit(key.group, found))
     }
 
     pub(super) fn stored(&self, key: &Key<'_>, read: &Read) -> Option<Found> {
+        self.stored_if(key, read, |_| true)
+    }
+
+    fn stored_if(&self, key: &Key<'_>, read: &Read, is_wanted: impl Fn(&Record) -> bool) -> Option<Found> {
         let (slot, now) = (self.slot_of(key), self.clock.now());
         if self.view.load().claimed.contains(slot) {
-            return self
-                .judge(key, self.has_lease_at(now).then(|| self.tiers.memory.get(key, now))?, read, now)
-                .usable();
+            let entry = self.has_lease_at(now).then(|| self.tiers.memory.get(key, now))?;
+            return self.judge(key, entry.filter(|entry| is_wanted(&entry.record)), read, now).usable();
         }
-        let copy = Found::stored(self.loans.get(slot, key, now)?, now);
+        let copy = Found::stored(self.loans.get(slot, key, now).filter(|copy| is_wanted(&copy.record))?, now);
         self.judge_lent(copy, read, now).inspect(|_| _ = self.metrics.near_hits.inc())
     }
 

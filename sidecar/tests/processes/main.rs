@@ -29,6 +29,7 @@ mod routes;
 mod secrets;
 mod security;
 mod settings;
+mod shortcut;
 mod shutdown;
 mod staleness;
 mod steady_traffic;

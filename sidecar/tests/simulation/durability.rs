@@ -12,13 +12,13 @@ use tokio::time::sleep;
 
 use crate::history::Told;
 use crate::traffic::{key_at, told_whole};
-use crate::world::World;
+use crate::world::{Workload, World};
 
 const KEYS: usize = 40;
 
 fn world_with(seed: u64, settings: &str) -> Arc<World> {
     let settings = format!("{settings}\ngroups: [{{mode: partitioned}}]");
-    let world = World::with(Settings::parse(settings.as_bytes()).unwrap(), seed, None);
+    let world = World::with(Settings::parse(settings.as_bytes()).unwrap(), seed, Workload::Values, None);
     start(&world);
     world
 }

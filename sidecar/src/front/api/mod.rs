@@ -51,15 +51,19 @@ fn tag<'a>(encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     check_tag(&tag).map(|()| tag)
 }
 
+/// The key that a well-formed `/cache/{key}` names.
+pub fn key_of<'a>(node: &Node, uri: &'a Uri) -> Option<Key<'a>> {
+    let (group, path) = split_group(node, uri.path()).ok()?;
+    key(node, group, path.strip_prefix("/cache/")?, uri).ok()
+}
+
 /// Answers a GET that this node has the value for, with no future to allocate. All else goes to [`handle`].
 pub fn answer_hit(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
     let is_plain_get = request.method() == Method::GET && !request.headers().contains_key(X_LEASE);
     if front.port != Port::App || !is_plain_get || check_head(request).is_err() {
         return None;
     }
-    let (group, path) = split_group(&front.node, request.uri().path()).ok()?;
-    let key = key(&front.node, group, path.strip_prefix("/cache/")?, request.uri()).ok()?;
-    let found = front.node.hit(&key, &Read::plain(true))?;
+    let found = front.node.hit(&key_of(&front.node, request.uri())?, &Read::plain(true))?;
     Some(value::whole(request.method(), request.headers(), found).unwrap_or_else(response::refusal))
 }
 

@@ -11,19 +11,28 @@ use std::net::IpAddr;
 
 use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
-use http::{Method, Request, StatusCode};
+use http::{Method, Request, StatusCode, Uri};
 use hyper::body::{Body, Incoming};
 
+pub use self::reply::age;
 use self::status::Handling;
 use super::body::Content;
 use super::response::{HttpResponse, Refusal};
 use super::{Front, value};
 use crate::caching::Directives;
 use crate::command::{Command, Read, Reply};
-use crate::key::GroupId;
+use crate::key::{GroupId, Key};
+use crate::node::Node;
 
 /// A range that begins further into a reply that is not being stored is asked of the origin.
 const MOST_SKIPPED_BYTES: u64 = 1 << 20;
+
+/// `None` where the group has a limit, as a hit counts towards that too.
+pub fn unlimited_key<'a>(node: &Node, group: &str, uri: &'a Uri) -> Option<Key<'a>> {
+    let groups = node.groups();
+    let group = groups.id(group).ok().filter(|group| groups.get(*group).proxy_limit.is_none())?;
+    groups.key(group, uri.path_and_query()?.as_str().as_bytes()).ok()
+}
 
 pub async fn handle(
     front: &Front,

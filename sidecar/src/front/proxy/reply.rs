@@ -13,11 +13,16 @@ use crate::front::response::{HttpResponse, assemble};
 use crate::front::value;
 use crate::store::{Kind, Millis};
 
+/// In seconds, of a proxied reply.
+pub fn age(found: &Found, unix_now: Millis) -> Option<u64> {
+    let Kind::Proxied(reply) = found.record.kind()? else { return None };
+    Some(unix_now.duration().saturating_sub(reply.born_unix.duration()).as_secs())
+}
+
 /// A value that an app wrote under the target's name has the app API's headers.
 pub fn headers(found: &Found, unix_now: Millis) -> HeaderMap {
-    let Some(Kind::Proxied(reply)) = found.record.kind() else { return value::describe(found) };
+    let Some(age) = age(found, unix_now) else { return value::describe(found) };
     let mut headers = headers_of(&found.record);
-    let age = unix_now.duration().saturating_sub(reply.born_unix.duration()).as_secs();
     if !found.loaded || age > 0 {
         headers.insert(AGE, age.into());
     }

@@ -1,0 +1,185 @@
+//! The requests of one HTTP connection, each run so that whatever goes wrong in it fails that one alone.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::task::Poll;
+use std::time::Duration;
+
+use futures_util::future::{Either, poll_fn, ready};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::body::Body;
+use super::connection::{Activity, Watched};
+use super::request::{MAX_HEAD_BYTES, check_head};
+use super::response::{self, HttpResponse, Refusal};
+use super::shortcut::{Shortcut, is_plain};
+use super::{Front, Port, admin, api, peer_port, proxy};
+use crate::failure::Failure;
+use crate::peer::{Role, Stream};
+use crate::store::Reservation;
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// How long a connection that was accepted just before the port closed has to send its first request.
+const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
+
+async fn identify(stream: TcpStream, front: &Front) -> Option<(Stream, Role)> {
+    let Some(tls) = &front.tls else { return Some((Stream::Left(stream), Role::Member)) };
+    let identified = timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await.ok().and_then(Result::ok);
+    if identified.is_none() {
+        front.node.metrics.failed_handshakes.inc();
+    }
+    identified
+}
+
+#[derive(Clone, Copy)]
+struct Caller {
+    address: IpAddr,
+    role: Role,
+}
+
+#[derive(PartialEq)]
+enum Watch {
+    Closing,
+    Stalled,
+}
+
+pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
+    let Ok(address) = stream.peer_addr().map(|address| address.ip()) else { return };
+    let Some((stream, role)) = identify(stream, &front).await else { return };
+    let (caller, activity) = (Caller { address, role }, Arc::new(Activity::default()));
+    let mut stream = Watched::new(stream, activity.clone(), front.node.budget.clone(), memory);
+    let closing = async {
+        front.drain.begun.cancelled().await;
+        if !activity.has_had_a_request() {
+            sleep(FIRST_REQUEST_TIME).await;
+        }
+        activity.begin_closing();
+        Watch::Closing
+    };
+    // In a `FuturesUnordered`, the two watches are polled when they are woken, and not at every request.
+    let watches = [Either::Left(closing), Either::Right(activity.stalled().map(|()| Watch::Stalled))];
+    let (mut watches, mut shortcut) = (FuturesUnordered::from_iter(watches), Shortcut::of(&front));
+    loop {
+        if let Some(shortcut) = &mut shortcut {
+            let mut turn = pin!(shortcut.take_turn(&mut stream));
+            loop {
+                tokio::select! {
+                    biased;
+                    outcome = &mut turn => if outcome.is_ok() { break } else { return },
+                    Some(watch) = watches.next() => if watch == Watch::Stalled || activity.has_sent_all() { return },
+                }
+            }
+        }
+        let awaited = shortcut.as_ref().map(|shortcut| shortcut.awaited);
+        match Box::pin(through_hyper(stream, &front, caller, &activity, &mut watches, awaited)).await {
+            Some(given_back) => stream = given_back,
+            None => return,
+        }
+    }
+}
+
+/// Gives the connection back between two requests, once it has sent a whole value for `awaited` plain ones.
+async fn through_hyper(
+    stream: Watched,
+    front: &Arc<Front>,
+    caller: Caller,
+    activity: &Activity,
+    watches: &mut FuturesUnordered<impl Future<Output = Watch>>,
+    awaited: Option<u32>,
+) -> Option<Watched> {
+    let (plain_replies, may_end) = (&AtomicU32::new(0), &AtomicBool::new(false));
+    let service = service_fn(move |request: Request<Incoming>| {
+        activity.set_handling(true);
+        may_end.store(false, Relaxed);
+        let (web_origin, awaited) = (front.access.web_origin(&request), awaited.filter(|_| is_plain(&request)));
+        let finish = move |mut response: HttpResponse| {
+            if let (Some(awaited), StatusCode::OK, Body::Whole(_)) = (awaited, response.status(), response.body()) {
+                may_end.store(plain_replies.fetch_add(1, Relaxed) >= awaited - 1, Relaxed);
+            }
+            front.access.mark(web_origin, &mut response);
+            activity.set_handling(false);
+            Ok::<_, Infallible>(response)
+        };
+        match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
+            Ok(Some(response)) => Either::Left(ready(finish(response))),
+            Ok(None) => Either::Right(Box::pin(isolated(handle(front, caller, request)).map(finish))),
+            Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
+        }
+    });
+    // Twice the limit, so that a head somewhat over it gets an error that says so, and not hyper's bare 431.
+    let mut connection = http1::Builder::new()
+        .max_buf_size(2 * MAX_HEAD_BYTES)
+        .serve_connection(TokioIo::new(stream), service)
+        .with_upgrades();
+    loop {
+        let has_ended = poll_fn(|context| match connection.poll_unpin(context) {
+            Poll::Pending if may_end.load(Relaxed) && activity.has_sent_all() && !activity.is_closing() => {
+                Poll::Ready(false)
+            }
+            polled => polled.map(|_| true),
+        });
+        tokio::select! {
+            biased;
+            has_ended = has_ended => if has_ended { return None } else { break },
+            Some(watch) = watches.next() => match watch {
+                Watch::Closing => std::pin::Pin::new(&mut connection).graceful_shutdown(),
+                Watch::Stalled => return None,
+            },
+        }
+    }
+    let parts = connection.into_parts()?;
+    let mut stream = parts.io.into_inner();
+    stream.put_back(parts.read_buf);
+    Some(stream)
+}
+
+fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
+    match front.port {
+        // A preflight is the origin's to answer.
+        Port::Proxy { .. } => None,
+        _ => front.access.screen(request).or_else(|| api::answer_hit(front, request)),
+    }
+}
+
+async fn handle(
+    front: &Arc<Front>,
+    caller: Caller,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
+    check_head(&request)?;
+    match &front.port {
+        Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
+        Port::App => api::handle(front, request).await,
+        Port::Peer => peer_port::handle(front, caller.role, request).await,
+        Port::Admin => admin::handle(front, request.method(), request.uri().path()),
+        Port::Memcached { .. } => Err(Failure::panicked().into()),
+    }
+}
+
+async fn isolated(handler: impl Future<Output = Result<HttpResponse, Refusal>>) -> HttpResponse {
+    let outcome = AssertUnwindSafe(handler).catch_unwind().await;
+    outcome.unwrap_or_else(|_| Err(Failure::panicked().into())).unwrap_or_else(response::refusal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_in_a_handler_is_a_500() {
+        assert_eq!(isolated(async { panic!("a planted bug") }).await.status(), 500);
+    }
+}
