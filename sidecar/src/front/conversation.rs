@@ -154,11 +154,7 @@ fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResp
     }
 }
 
-async fn handle(
-    front: &Arc<Front>,
-    caller: Caller,
-    request: Request<Incoming>,
-) -> Result<HttpResponse, Refusal> {
+async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
     match &front.port {
         Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,

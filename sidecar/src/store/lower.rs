@@ -87,7 +87,7 @@ pub(super) fn group_in(tag_print: u64) -> Option<GroupPrint> {
 
 /// An entry as both tiers store it: `expiry (8), head, value`, where a far value is left out.
 #[derive(Clone)]
-pub(super) struct Body {
+pub struct Body {
     /// In Unix microseconds, and all ones for never.
     expires: u64,
     record: Record,

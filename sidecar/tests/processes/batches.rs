@@ -81,7 +81,7 @@ async fn owners_load_side_by_side_each_key_once_and_a_failure_is_no_miss() {
 
 #[tokio::test]
 async fn with_a_member_down_reads_go_on_and_its_writes_are_listed() {
-    let (mut ring, _) = ring_of(THREE, LOADING).await;
+    let (mut ring, _origin) = ring_of(THREE, LOADING).await;
     let ([lost], [kept]) = (ring["a"].keys_of("c").await, ring["a"].keys_of("b").await);
     ring.kill("c");
     let keys = [lost.clone(), kept.clone()];
@@ -112,7 +112,7 @@ async fn a_batch_takes_10_000_keys_and_a_bad_one_writes_nothing() {
     }
     assert_eq!(stored_keys(&ring["a"]).await, 0);
     set_all(&ring["a"], &keys[1..]).await.has_status(204);
-    assert_has_all(&get_all(&ring["b"], &keys).await, &keys[1..]);
+    assert_has_all(&get_all(&ring["b"], &keys[1..]).await, &keys[1..]);
 }
 
 #[tokio::test]

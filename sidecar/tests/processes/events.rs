@@ -50,12 +50,13 @@ impl Subscriber {
 
 #[tokio::test]
 async fn a_subscriber_hears_once_of_each_change_that_matches_at_any_member() {
-    let (mut ring, _) = ring_of(THREE, "copies: 2\ngroups: [{origin: 'ORIGIN'}, {name: other}]").await;
+    let (mut ring, _origin) = ring_of(THREE, "copies: 2\ngroups: [{origin: 'ORIGIN'}, {name: other}]").await;
     ring.start("client").await;
     ring.settle().await;
     ring["a"].put("/cache/key-earlier", "v").await.has_status(204);
     for (entry, owner) in [("client", "a"), ("a", "a"), ("a", "b")] {
-        let (mut events, [key]) = (Subscriber::to(&ring[entry], "/subscribe/key-*").await, ring["a"].keys_of(owner).await);
+        let (mut events, [key]) =
+            (Subscriber::to(&ring[entry], "/subscribe/key-*").await, ring["a"].keys_of(owner).await);
         let (writer, target) = (&ring["c"], path(&key));
         writer.put("/cache/unmatched", "v").await.has_status(204);
         writer.put(&format!("/groups/other{target}"), "v").await.has_status(204);

@@ -19,7 +19,11 @@ async fn a_flush_reaches_every_member_copy_near_copy_and_lease_and_spares_other_
     assert_eq!(stored_keys(&ring["a"]).await, 3000);
     ring["b"].post("/flush", "").await.has_status(204);
     ring["client"].get("/cache/k-1").await.has_status(404);
-    ring["a"].put("/cache/leased", "v").header("X-Lease-Token", lease.header("X-Lease-Token").unwrap()).await.has_error(409);
+    ring["a"]
+        .put("/cache/leased", "v")
+        .header("X-Lease-Token", lease.header("X-Lease-Token").unwrap())
+        .await
+        .has_error(409);
     ring["b"].get("/groups/other/cache/k").await.has_hit("v");
 
     ring.kill("a");

@@ -100,7 +100,8 @@ async fn hooks_hear_of_everything_in_order_and_one_that_panics_changes_nothing()
         assert_eq!(event.group, "default");
         notes.lock().extend((event.key == b"k").then_some(event.kind));
     });
-    let cache = builder.hook(|event| assert_ne!(event.kind, EventKind::Delete, "a planted panic")).start().await.unwrap();
+    let cache =
+        builder.hook(|event| assert_ne!(event.kind, EventKind::Delete, "a planted panic")).start().await.unwrap();
     let group = cache.group("default").unwrap();
     group.get("k").await.unwrap();
     group.get("k").await.unwrap();

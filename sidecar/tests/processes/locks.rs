@@ -20,7 +20,8 @@ fn try_lock(entry: &Endpoint, key: &str, ttl: &str) -> Call {
 #[track_caller]
 fn granted(reply: Reply) -> Held {
     let body = reply.has_status(200).json();
-    let held = Held { token: body["token"].as_str().unwrap().to_owned(), fence: body["fencing_token"].as_u64().unwrap() };
+    let held =
+        Held { token: body["token"].as_str().unwrap().to_owned(), fence: body["fencing_token"].as_u64().unwrap() };
     assert!(body["acquired"] == true && held.fence < 1 << 53, "{body}");
     held
 }

@@ -21,15 +21,20 @@ async fn every_node_draws_on_one_allowance_and_says_what_is_left() {
     for (algorithm, next_in) in ALGORITHMS.into_iter().zip([1200, 3600]) {
         for (name, remaining) in THREE.iter().zip([2, 1, 0]) {
             let reply = ask(&ring[name], "k", 3, "1h", algorithm).await.has_status(200);
-            let reply = reply.has_header("X-RateLimit-Limit", "3").has_header("X-RateLimit-Remaining", &remaining.to_string());
+            let reply =
+                reply.has_header("X-RateLimit-Limit", "3").has_header("X-RateLimit-Remaining", &remaining.to_string());
             let resets_at: u64 = reply.header("X-RateLimit-Reset").unwrap().parse().unwrap();
-            assert_eq!(reply.json(), json!({"allowed": true, "remaining": remaining, "limit": 3, "resets_at": resets_at}));
+            assert_eq!(
+                reply.json(),
+                json!({"allowed": true, "remaining": remaining, "limit": 3, "resets_at": resets_at})
+            );
             assert_eq!(reply.header("Retry-After"), None);
         }
         ring["a"].post("/flush", "").await.has_status(204);
         let denied = ask(&ring["a"], "k", 3, "1h", algorithm).await.has_status(429);
         let wait: u64 = denied.header("Retry-After").unwrap().parse().unwrap();
-        let whole_in = denied.json()["resets_at"].as_u64().unwrap() - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let whole_in =
+            denied.json()["resets_at"].as_u64().unwrap() - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
         assert!((next_in - 30..=next_in).contains(&wait) && (3570..=3601).contains(&whole_in), "{denied:?}");
         assert_eq!(denied.json()["allowed"], false);
 

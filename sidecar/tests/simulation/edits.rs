@@ -171,7 +171,9 @@ impl Edits {
         let unheard = if is_all_heard { crate::schedule::CALLERS } else { usize::MAX };
         for counts in &self.counts {
             let distinct = BTreeSet::from_iter(counts);
-            if distinct.len() < counts.len() || distinct.last().is_some_and(|last| **last as usize - counts.len() > unheard) {
+            if distinct.len() < counts.len()
+                || distinct.last().is_some_and(|last| **last as usize - counts.len() > unheard)
+            {
                 return Err(format!("increments do not add up: {counts:?}"));
             }
         }

@@ -69,8 +69,11 @@ fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
         Bug::FlushesMissOtherHolders => Workload::Batches,
         _ => Workload::Values,
     };
-    let is_caught =
-        |seed| schedule::run_with(workload, kind, lower, seed, Some(bug)).verdict.is_err_and(|violation| violation.contains(as_what));
+    let is_caught = |seed| {
+        schedule::run_with(workload, kind, lower, seed, Some(bug))
+            .verdict
+            .is_err_and(|violation| violation.contains(as_what))
+    };
     let seed = (0..SEEDS_TO_FIND_A_BUG).position(is_caught);
     println!("seed {} shows {bug:?}", seed.unwrap_or_else(|| panic!("no schedule shows {bug:?} as {as_what:?}")));
 }

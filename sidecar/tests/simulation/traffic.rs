@@ -118,7 +118,9 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     let key = key_at(node, name);
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
-        Asked::Purge(_) if world.workload == Workload::Batches => told(node.flush(key.group).await.map(|()| Reply::Deleted)),
+        Asked::Purge(_) if world.workload == Workload::Batches => {
+            told(node.flush(key.group).await.map(|()| Reply::Deleted))
+        }
         Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
         _ if world.workload == Workload::Batches => {
             let others = (0..3).map(|number| (key_at(node, &format!("written{number}")), Command::Get { load: false }));

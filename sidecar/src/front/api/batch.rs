@@ -65,6 +65,11 @@ async fn read<T: DeserializeOwned>(
     let strings = text.value().iter().filter(|byte| **byte == b'"').count() / 2;
     let bytes =
         2 * text.value().len() + strings.min(64 * MOST_KEYS) * BYTES_A_STRING + strings.min(MOST_KEYS) * BYTES_A_KEY;
+    if bytes > node.budget.ledger().capacity() / 2 {
+        return Err(
+            FailureKind::TooLarge.because("the batch has too many keys or tags for this node's `memory`; split it")
+        );
+    }
     let memory = node.budget.reserve(bytes, Purpose::Value).await?;
     Ok((body::parse(text.value(), example)?, memory))
 }

@@ -19,7 +19,7 @@ async fn an_address_has_one_allowance_at_every_proxy_whatever_it_claims_to_be() 
 
 #[tokio::test]
 async fn behind_a_listed_proxy_each_client_has_its_own_and_a_fault_lets_them_through() {
-    let (mut ring, _) = proxies_of(&["a", "b"], &limited("trustedProxies: [127.0.0.1]")).await;
+    let (mut ring, _origin) = proxies_of(&["a", "b"], &limited("trustedProxies: [127.0.0.1]")).await;
     let clients = (1..=20).map(|number| format!("198.51.100.1, 192.0.2.{number}"));
     for client in clients.clone() {
         for status in [200, 200, 429] {
