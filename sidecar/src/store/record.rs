@@ -265,8 +265,21 @@ impl Record {
     }
 
     pub fn key(&self) -> &[u8] {
-        let head = self.head();
-        head.get(LENGTHS_BYTES..LENGTHS_BYTES + length_at(head, 0)).unwrap_or_default()
+        Self::key_in(self.head())
+    }
+
+    /// Of bytes that begin with a head.
+    pub(super) fn key_in(bytes: &[u8]) -> &[u8] {
+        bytes.get(LENGTHS_BYTES..LENGTHS_BYTES + length_at(bytes, 0)).unwrap_or_default()
+    }
+
+    /// The head and then the value, if they share an allocation.
+    pub(super) fn as_one_piece(&self) -> Option<&[u8]> {
+        if let Layout::Inline(bytes) = &self.0 { Some(bytes) } else { None }
+    }
+
+    pub(super) fn from_one_piece(bytes: &[u8]) -> Self {
+        Self(Layout::Inline(bytes.into()))
     }
 
     fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {

@@ -1,24 +1,22 @@
-//! Doubly linked lists threaded through a shard's slab by index.
+//! Doubly linked lists threaded through a shard's rows by index.
 
-use super::shard::Item;
+use super::item::Row;
 
-pub const NIL: u32 = u32::MAX;
+const NIL: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
 pub struct Links {
-    pub older: u32,
-    pub newer: u32,
+    older: u32,
+    newer: u32,
 }
 
-/// Which of an item's two pairs of links a list uses.
-#[derive(Clone, Copy)]
-pub enum Thread {
-    Queue = 0,
-    Slot = 1,
+impl Links {
+    pub const NONE: Self = Self { older: NIL, newer: NIL };
 }
 
 #[derive(Clone, Copy)]
 pub struct List {
+    /// Past every row if it is empty.
     pub oldest: u32,
     newest: u32,
 }
@@ -26,31 +24,30 @@ pub struct List {
 impl List {
     pub const EMPTY: Self = Self { oldest: NIL, newest: NIL };
 
-    pub fn push(&mut self, items: &mut [Item], thread: Thread, index: u32) {
-        items[index as usize].links[thread as usize] = Links { older: self.newest, newer: NIL };
+    pub fn push(&mut self, rows: &mut [Row], index: u32) {
+        rows[index as usize].links = Links { older: self.newest, newer: NIL };
         match self.newest {
             NIL => self.oldest = index,
-            newest => items[newest as usize].links[thread as usize].newer = index,
+            newest => rows[newest as usize].links.newer = index,
         }
         self.newest = index;
     }
 
-    pub fn unlink(&mut self, items: &mut [Item], thread: Thread, index: u32) {
-        let Links { older, newer } = items[index as usize].links[thread as usize];
+    pub fn unlink(&mut self, rows: &mut [Row], index: u32) {
+        let Links { older, newer } = rows[index as usize].links;
         match older {
             NIL => self.oldest = newer,
-            older => items[older as usize].links[thread as usize].newer = newer,
+            older => rows[older as usize].links.newer = newer,
         }
         match newer {
             NIL => self.newest = older,
-            newer => items[newer as usize].links[thread as usize].older = older,
+            newer => rows[newer as usize].links.older = older,
         }
     }
 
     /// From the oldest to the newest.
-    pub fn iter(self, items: &[Item], thread: Thread) -> impl Iterator<Item = &Item> {
-        std::iter::successors(items.get(self.oldest as usize), move |item| {
-            items.get(item.links[thread as usize].newer as usize)
-        })
+    pub fn iter(self, rows: &[Row]) -> impl Iterator<Item = u32> {
+        let unless_nil = |index| Some(index).filter(|index| *index != NIL);
+        std::iter::successors(unless_nil(self.oldest), move |index| unless_nil(rows[*index as usize].links.newer))
     }
 }

@@ -1,10 +1,12 @@
 //! The memory tier. Entries are sharded by slot, but evicted in one order across all shards, so that a large value
 //! is judged by its age and not by the size of the shard that it fell in.
 
+mod item;
 mod list;
 mod policy;
 mod shard;
 mod shares;
+mod shelves;
 #[cfg(test)]
 mod tests;
 
@@ -15,8 +17,9 @@ use parking_lot::Mutex;
 use peerfill_crds::Eviction;
 use prometheus_client::metrics::counter::Counter;
 
+use self::item::Item;
 use self::policy::{Policy, Verdict};
-use self::shard::{Item, PINNED, Shard};
+use self::shard::{PINNED, Shard};
 use self::shares::Shares;
 use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Observer, TagSearch, Tier, Usage};
 use crate::host::Moment;
@@ -61,8 +64,8 @@ impl Guarded {
 
     fn publish(&self, shard: &Shard) {
         for queue in 0..2 {
-            let oldest = shard.items.get(shard.queues[queue].oldest as usize);
-            self.oldest_stamp[queue].store(oldest.map_or(0, |item| item.stamp), Relaxed);
+            let oldest = shard.rows.get(shard.queues[queue].oldest as usize);
+            self.oldest_stamp[queue].store(oldest.map_or(0, |row| row.stamp), Relaxed);
             self.queue_bytes[queue].store(shard.queue_bytes[queue], Relaxed);
         }
     }
@@ -145,10 +148,10 @@ impl MemoryTier {
         let Some(guarded) = oldest else { return bytes != [0, 0] };
         guarded.change(|shard| {
             let index = shard.queues[at].oldest;
-            let Some(item) = shard.items.get_mut(index as usize) else { return };
-            match self.policy.judge(queue, item.heat) {
+            let Some(row) = shard.rows.get_mut(index as usize) else { return };
+            match self.policy.judge(queue, row.heat) {
                 Verdict::Keep { queue, heat } => {
-                    item.heat = heat;
+                    row.heat = heat;
                     shard.requeue(index, queue, self.stamp());
                 }
                 Verdict::Evict { remember } => {
@@ -177,7 +180,7 @@ impl MemoryTier {
 
     fn footprint_of(&self, key: &Key<'_>) -> usize {
         let shard = self.shard_of(key).shard.lock();
-        shard.find(key).map_or(0, |index| shard.items[index as usize].footprint())
+        shard.find(key).map_or(0, |index| shard.footprint(index))
     }
 
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
@@ -234,10 +237,11 @@ impl Tier for MemoryTier {
         let guarded = self.shard_of(key);
         let mut shard = guarded.shard.lock();
         let index = shard.find(key)?;
-        let item = Some(&mut shard.items[index as usize]).filter(|item| now < item.entry.expires)?;
-        item.heat = Policy::after_read(item.heat);
-        let entry = item.entry.clone();
-        if self.policy.requeues_on_read() && item.queue != PINNED {
+        let row = Some(&mut shard.rows[index as usize]).filter(|row| now < row.expires)?;
+        row.heat = Policy::after_read(row.heat);
+        let row = *row;
+        let entry = shard.entry(&row);
+        if self.policy.requeues_on_read() && row.queue != PINNED {
             shard.requeue(index, 0, self.stamp());
             guarded.publish(&shard);
         }
@@ -246,7 +250,7 @@ impl Tier for MemoryTier {
 
     fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
         let shard = self.shard_of(key).shard.lock();
-        Some(&shard.items[shard.find(key)? as usize].entry).filter(|entry| now < entry.expires).cloned()
+        Some(&shard.rows[shard.find(key)? as usize]).filter(|row| now < row.expires).map(|row| shard.entry(row))
     }
 
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
@@ -291,27 +295,21 @@ impl Tier for MemoryTier {
 
     fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool) {
         let shard = self.shard_at(slot).shard.lock();
-        let mut items: Vec<_> =
-            shard.in_slot(slot).filter(|item| item.cursor() > after && now < item.entry.expires).collect();
-        items.sort_unstable_by_key(|item| item.cursor());
-        for item in items {
-            if !take(Listed { group: item.group, entry: item.entry.clone(), heat: item.heat, cursor: item.cursor() }) {
+        let rows = shard.in_slot(slot).map(|index| &shard.rows[index as usize]);
+        let mut rows: Vec<_> = rows.filter(|row| row.cursor() > after && now < row.expires).collect();
+        rows.sort_unstable_by_key(|row| row.cursor());
+        for row in rows {
+            if !take(Listed { group: row.group, entry: shard.entry(row), heat: row.heat, cursor: row.cursor() }) {
                 return;
             }
         }
     }
 
     fn tagged(&self, search: &TagSearch<'_>, part: usize) -> Option<Vec<Key<'static>>> {
-        let (shard, group) = (self.shards.get(part)?.shard.lock(), search.group);
-        let is_wanted = |item: &&Item| (search.is_wanted)(Slot::of(item.hash, self.slot_count), &item.entry);
-        Some(
-            shard
-                .tagged(group, search.tag)
-                .filter(is_wanted)
-                .take(search.most)
-                .map(|item| item.key().to_static())
-                .collect(),
-        )
+        let shard = self.shards.get(part)?.shard.lock();
+        let tagged = shard.tagged(search.group, search.tag);
+        let wanted = tagged.filter(|(row, entry)| (search.is_wanted)(Slot::of(row.hash, self.slot_count), entry));
+        Some(wanted.take(search.most).map(|(row, _)| shard.key(row).to_static()).collect())
     }
 
     fn set_share(&self, group: GroupId, percent: Option<u8>) {
@@ -324,7 +322,7 @@ impl Tier for MemoryTier {
 
     fn clear_slot(&self, slot: Slot) {
         self.shard_at(slot).change(|shard| {
-            while let Some(index) = shard.first_in_slot(slot) {
+            for index in shard.in_slot(slot).collect::<Vec<_>>() {
                 self.discard(shard, index);
             }
         });
@@ -335,7 +333,7 @@ impl Tier for MemoryTier {
         for (number, guarded) in self.shards.iter().enumerate() {
             let shard = guarded.shard.lock();
             if shard.queue_bytes != [0; 3] {
-                occupied.extend(self.slots_of_shard(number).filter(|slot| shard.first_in_slot(*slot).is_some()));
+                occupied.extend(self.slots_of_shard(number).filter(|slot| shard.in_slot(*slot).next().is_some()));
             }
         }
         occupied

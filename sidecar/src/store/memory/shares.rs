@@ -1,6 +1,6 @@
 //! Groups that may fill only a part of the memory.
 //!
-//! Such a group's own entries are found by a clock hand that goes round the shards' slabs, so that the queues, and
+//! Such a group's own entries are found by a clock hand that goes round the shards' rows, so that the queues, and
 //! every other group's entries, need nothing for it.
 
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
@@ -60,17 +60,17 @@ impl MemoryTier {
         let Some((_, number, place)) = hands.iter_mut().find(|(other, ..)| *other == group) else { return true };
         while !fits() && bytes <= limit && self.policy.evicts() {
             self.shards[*number].change(|shard| {
-                let end = shard.items.len().min(*place + SWEEP);
+                let end = shard.rows.len().min(*place + SWEEP);
                 while *place < end && !fits() {
-                    let item = &mut shard.items[*place];
-                    match item.group == group && !item.entry.record.is_missing() {
-                        true if item.heat.0 > 1 => item.heat = Heat(item.heat.0 - 1),
+                    let (is_occupied, row) = (shard.is_occupied(*place as u32), &mut shard.rows[*place]);
+                    match is_occupied && row.group == group {
+                        true if row.heat.0 > 1 => row.heat = Heat(row.heat.0 - 1),
                         true => _ = self.let_go(shard, *place as u32, &self.evictions),
                         false => {}
                     }
                     *place += 1;
                 }
-                if *place >= shard.items.len() {
+                if *place >= shard.rows.len() {
                     (*number, *place) = ((*number + 1) % SHARDS, 0);
                 }
             });

@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::*;
-use crate::store::{Record, RecordHead};
+use crate::store::{Field, Record, RecordHead};
 
 const SLOTS: usize = 64;
 const START: Moment = Moment(0);
@@ -18,7 +18,7 @@ fn key(number: u32) -> Key<'static> {
 
 fn entry(number: u32, size: usize, expires: Moment) -> Entry {
     Entry {
-        record: Record::inline(RecordHead::new(&key(number).bytes), &vec![0; size]),
+        record: Record::inline(RecordHead::new(&key(number).bytes), &vec![number as u8; size]),
         version: u64::from(number) + 1,
         expires,
     }
@@ -117,7 +117,7 @@ fn expired_entries_give_their_memory_back_unread() {
     assert!(tier.get(&key(0), Moment(1_000_000)).is_none());
     while tier.tidy(Moment(1_100_000)) {}
     assert_eq!((tier.ledger.held(), tier.expirations.get()), (0, 20_000));
-    assert!(tier.shards.iter().all(|guarded| guarded.shard.lock().items.len() <= 256));
+    assert!(tier.shards.iter().all(|guarded| guarded.shard.lock().rows.len() <= 256));
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn random_use_agrees_with_a_map_and_stays_within_capacity() {
                 10..18 => {
                     if let Some(found) = tier.get(&key(number), now) {
                         assert_eq!(Some(&(found.record.value().len(), found.expires)), written.get(&number));
-                        assert!(now < found.expires);
+                        assert!(now < found.expires && found.record.value().iter().all(|byte| *byte == number as u8));
                     }
                 }
                 18 => {
@@ -161,4 +161,35 @@ fn random_use_agrees_with_a_map_and_stays_within_capacity() {
         tier.occupied_slots().iter().for_each(|slot| tier.clear_slot(slot));
         assert_eq!((tier.ledger.held(), tier.ledger.stored()), (0, 0));
     }
+}
+
+#[test]
+fn the_survivors_of_a_shard_that_shrinks_keep_their_values_tags_and_times() {
+    let (tier, hour) = (tier_for(100_000, Eviction::S3Fifo), Moment(3_600_000_000));
+    let is_tagged = |number| number % 30 == 0;
+    let survivors = || (0..6000).step_by(10);
+    for number in 0..6000 {
+        let mut head = RecordHead::new(&key(number).bytes);
+        head.add(Field::Tags, if is_tagged(number) { b"tag" } else { b"" }).unwrap();
+        let record = Record::inline(head, &vec![number as u8; number as usize % 333]);
+        tier.put(&key(number), Entry { record, version: 1, expires: hour }, Admission::Wanted).unwrap();
+    }
+    tier.keep_until(&key(5990), Moment(1));
+    (0..6000).filter(|number| number % 10 != 0).for_each(|number| tier.remove(&key(number)));
+    tier.tidy(START);
+    assert_eq!(tier.shards.iter().map(|guarded| guarded.shard.lock().rows.len()).sum::<usize>(), 600);
+
+    let search = TagSearch { group: GroupId(0), tag: b"tag", is_wanted: &|_, _| true, most: usize::MAX };
+    let mut tagged: Vec<_> = (0..).map_while(|part| tier.tagged(&search, part)).flatten().map(|it| it.bytes).collect();
+    tagged.sort();
+    assert!(tagged.into_iter().eq(survivors().filter(|it| is_tagged(*it)).map(|it| key(it).bytes)));
+    tier.tidy(Moment(1_000_000));
+    assert!(present(&tier, 5990..6000).is_empty());
+    for number in survivors().take(500) {
+        let value = vec![number as u8; number as usize % 333];
+        assert_eq!(tier.get(&key(number), START).unwrap().record.value(), value);
+        tier.remove(&key(number));
+    }
+    tier.tidy(Moment(hour.0 + 1_000_000));
+    assert_eq!((tier.ledger.held(), tier.expirations.get()), (0, 100));
 }
