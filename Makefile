@@ -1,11 +1,12 @@
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # One command for the demo and the benchmarks: other packages would give other features, and a second build.
 BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
-SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try)
+SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
+PYTHON := e2e/python examples sidecar/tests
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo test s3-server simulate fuzz e2e bench image cluster cluster-down lint crd
+.PHONY: help demo test python-tools simulate fuzz e2e bench image cluster cluster-down lint crd reference
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -14,14 +15,14 @@ demo: ## Show the promises on a ring of three processes
 	$(BUILD_PROGRAMS)
 	"$(TARGET_DIR)/release/demo"
 
-test: s3-server ## Run every test that needs no Kubernetes
+test: python-tools ## Run every test that needs no Kubernetes
 	cargo test --workspace
 
-s3-server: target/s3/requirements.txt ## Install moto, the tests' S3 server, and pymemcache under target/s3
+python-tools: target/python/requirements.txt ## Install the tests' S3 server and other Python tools under target/python
 
-target/s3/requirements.txt: e2e/s3/requirements.txt
-	python3 -m venv --clear target/s3
-	target/s3/bin/pip install --quiet --disable-pip-version-check --requirement $<
+target/python/requirements.txt: e2e/python/requirements.txt
+	python3 -m venv --clear target/python
+	target/python/bin/pip install --quiet --disable-pip-version-check --requirement $<
 	cp $< $@
 
 simulate: ## Run 5,000 seeds of the simulation
@@ -35,7 +36,7 @@ fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs n
 e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)
 
-bench: s3-server ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
+bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
 	$(BUILD_PROGRAMS)
 	go build -C e2e/groupcache -o "$(abspath $(TARGET_DIR))/release/groupcache"
 	"$(TARGET_DIR)/release/bench" --chart "$(TARGET_DIR)/benchmarks.svg" $(addprefix --trace ,$(TRACES)) $(ONLY)
@@ -50,12 +51,21 @@ cluster: ## Leave a Kubernetes running, with the operator and a ring, to try thi
 cluster-down: ## Remove that Kubernetes
 	e2e/cluster/try down
 
-lint: ## Check formatting, clippy, the scripts and the chart
+lint: python-tools target/node/package.json ## Check the code in every language, the dependencies and the chart
 	cargo fmt --all --check
+	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets --all-features -- -D warnings
+	cargo deny --log-level error check bans licenses sources
 	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
-	unformatted=$$(gofmt -d e2e/cluster/tools e2e/groupcache) && printf %s "$$unformatted" && test -z "$$unformatted"
+	unformatted=$$(gofmt -d e2e/cluster/tools e2e/groupcache examples) && printf %s "$$unformatted" && test -z "$$unformatted"
 	go vet -C e2e/groupcache ./...
+	go vet examples/clients/client.go
+	target/python/bin/ruff check --no-cache --line-length 120 $(PYTHON)
+	target/python/bin/ruff format --no-cache --line-length 120 --check $(PYTHON)
+	target/python/bin/mypy --strict --cache-dir target/mypy e2e/python/s3_server.py examples/clients/client.py
+	cp examples/clients/client.mjs e2e/node/eslint.config.mjs target/node
+	cd target/node && npx eslint client.mjs && npx tsc --noEmit --strict --checkJs --allowJs --module nodenext --types node client.mjs
+	php -l sidecar/tests/processes/memcached/sessions.php
 	helm lint --strict charts/peerfill
 	helm lint --strict charts/peerfill $(EVERY_OPTION)
 	for options in "" "$(EVERY_OPTION)"; do \
@@ -63,5 +73,12 @@ lint: ## Check formatting, clippy, the scripts and the chart
 		printf '%s\n' "$$manifests" | kube-linter lint --fail-if-no-objects-found - || exit; \
 	done
 
+target/node/package.json: e2e/node/package.json
+	mkdir -p $(@D) && cp $< $@
+	npm install --prefix $(@D) --no-audit --no-fund --loglevel error || { rm $@ && false; }
+
 crd: ## Write the CacheCluster definition into the chart
 	definition=$$(cargo run --quiet -p peerfill-operator -- crd) && printf '%s\n' "$$definition" >charts/peerfill/templates/crd.yaml
+
+reference: ## Write docs/reference from the types
+	PEERFILL_WRITE_REFERENCE=1 cargo test --workspace reference::

@@ -15,18 +15,20 @@ concurrency:
 env:
   RUSTUP_TOOLCHAIN: "1.95"
 
-# The runner's image has Docker, kind, kubectl, Helm, Go and ShellCheck.
+# The runner's image has Docker, kind, kubectl, Helm, Go, Node, Chromium and ShellCheck.
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 45
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
-      - run: sudo apt-get update && sudo apt-get install -y libmemcached-tools php-cli php-memcached
+      - run: sudo apt-get update && sudo apt-get install -y libmemcached-tools php-cli php-memcached prometheus
       - run: make test
       - run: go install -C e2e/cluster/linter tool && go env GOPATH | sed 's|$|/bin|' >>"$GITHUB_PATH"
+      - run: cargo install --locked cargo-deny@0.19.0
       - run: make lint
+      - run: cargo deny check advisories
 
   e2e:
     runs-on: ubuntu-24.04
@@ -34,6 +36,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
+      - run: sudo apt-get update && sudo apt-get install -y prometheus
       - run: make e2e
         env:
           E2E_PROVIDER: kind

@@ -115,6 +115,13 @@ fn checked<D: Document>(document: D) -> Result<D, DocumentError> {
     Ok(document)
 }
 
+/// The known name that a wrong one is a slip for, if it looks like one.
+pub fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let distance = |name: &&str| strsim::damerau_levenshtein(&wrong.to_lowercase(), &name.to_lowercase());
+    let of_like_length = known.filter(|name| wrong.len() <= 2 * name.len() + 1);
+    of_like_length.min_by_key(distance).filter(|nearest| distance(nearest) <= 1 + nearest.len() / 4)
+}
+
 fn refuse_unknown_fields(value: &Value, schema: &Value, path: &str) -> Result<(), String> {
     match (value, schema["properties"].as_object()) {
         (Value::Array(items), _) => (items.iter().enumerate())
@@ -124,9 +131,7 @@ fn refuse_unknown_fields(value: &Value, schema: &Value, path: &str) -> Result<()
             if let Some(schema) = known.get(name) {
                 return refuse_unknown_fields(field, schema, &path);
             }
-            let distance =
-                |candidate: &&String| strsim::damerau_levenshtein(&name.to_lowercase(), &candidate.to_lowercase());
-            Err(match known.keys().min_by_key(distance).filter(|nearest| distance(nearest) <= 1 + nearest.len() / 4) {
+            Err(match nearest(name, known.keys().map(String::as_str)) {
                 Some(nearest) => format!("unknown field {path:?}; did you mean {nearest:?}?"),
                 None => format!(
                     "unknown field {path:?}; the fields here are {}",

@@ -3,6 +3,7 @@
 mod authority;
 mod bucket;
 mod client;
+mod documents;
 mod files;
 mod herd;
 mod latency;
@@ -19,6 +20,7 @@ mod wait;
 pub use authority::Authority;
 pub use bucket::{Bucket, BucketRelay, Counts, Fault, Object, xml_texts};
 pub use client::{Arrival, Call, Endpoint, Reply, escape};
+pub use documents::{assert_reference_is, shell_blocks};
 pub use files::{FileFacts, bytes_in, files_in};
 pub use herd::{allow_many_sockets, herd};
 pub use latency::Latencies;

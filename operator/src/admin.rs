@@ -4,12 +4,12 @@ use std::future::ready;
 use std::sync::Arc;
 
 use http::StatusCode;
+use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
 
 use crate::listener::{Answer, answer_once, listen};
 use crate::process::Shared;
 
 const PORT: u16 = 8080;
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub async fn serve(shared: Arc<Shared>) -> anyhow::Result<()> {
     let converse = |stream| {
@@ -24,7 +24,7 @@ fn answer(path: &str, shared: &Shared) -> Answer {
         // One thread runs everything, so an answer shows that nothing holds it. A restart would not mend an API server.
         "/health" => Ok(("text/plain", "ok".to_owned())),
         "/metrics" => match shared.metrics.render(shared.leadership.is_ours()) {
-            Ok(text) => Ok((OPEN_METRICS, text)),
+            Ok(text) => Ok((CONTENT_TYPE, text)),
             Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
         },
         _ => Err((StatusCode::NOT_FOUND, "the routes are /health and /metrics".to_owned())),

@@ -42,12 +42,17 @@ impl Metrics {
         let reconcile_seconds = Histogram::new(exponential_buckets(0.001, 4.0, 8));
         registry.register("reconcile_seconds", "How long passes took", reconcile_seconds.clone());
         let r = &mut registry;
+        let reconciles: Family<Labels<1>, Counter> = add(r, "reconciles", "Passes over a CacheCluster");
+        // A rate has no first rise to show unless the series was there at 0.
+        for result in ["ok", "conflict", "blocked", "error"] {
+            drop(reconciles.get_or_create(&[("result", result.to_owned())]));
+        }
         Self {
             conditions: add(r, "condition", "Whether a condition of a CacheCluster holds"),
             leader: add(r, "leader", "Whether this replica leads"),
             resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
             peak_bytes: add(r, "memory_peak_bytes", "The most that it has been"),
-            reconciles: add(r, "reconciles", "Passes over a CacheCluster"),
+            reconciles,
             api_requests: add(r, "api_requests", "Requests to the API server"),
             reviews: add(r, "reviews", "Answers of the webhooks"),
             lists_stored: add(r, "lists_stored", "Lists of members that this replica stored"),
@@ -94,7 +99,7 @@ impl Metrics {
             }
         }
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+        prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry).map(|()| text)
     }
 }
 

@@ -55,6 +55,8 @@ pub mod node;
 #[doc(hidden)]
 pub mod origin;
 #[doc(hidden)]
+pub mod overview;
+#[doc(hidden)]
 pub mod peer;
 #[doc(hidden)]
 pub mod ring;
@@ -62,3 +64,5 @@ pub mod ring;
 pub mod serve;
 #[doc(hidden)]
 pub mod store;
+#[doc(hidden)]
+pub mod trace;

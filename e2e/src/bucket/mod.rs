@@ -37,12 +37,12 @@ impl Bucket {
 
     pub async fn start() -> Result<Self> {
         let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let python = package.join("../target/s3/bin/python");
-        ensure!(python.is_file(), "the S3 server is not installed; run `make s3-server`");
+        let python = package.join("../target/python/bin/python");
+        ensure!(python.is_file(), "the S3 server is not installed; run `make python-tools`");
         let (mut ports, log) = (Ports::claim(), NamedTempFile::new()?);
         let endpoint = Endpoint::new(ports.take());
         let mut command = Command::new(python);
-        command.env_clear().arg(package.join("s3/server.py")).arg(endpoint.address().port().to_string());
+        command.env_clear().arg(package.join("python/s3_server.py")).arg(endpoint.address().port().to_string());
         let mut server = Process::spawn(command.env("AWS_EC2_METADATA_DISABLED", "true"), log.path())?;
         server.wait_until_it_answers(&endpoint, "/").await;
         let made = endpoint.put("/cache", "").header("Authorization", SIGNED).send().await?;

@@ -1,12 +1,9 @@
 //! The Helm release: what it may do, and what an upgrade and an uninstall leave alone.
 
-use std::net::SocketAddr;
-
-use peerfill_e2e::{Endpoint, sum_of_metric};
 use serde_json::json;
 
 use crate::cache::{Cache, member, named};
-use crate::operator::{self, Reinstall, leader, try_install};
+use crate::operator::{Reinstall, leader, try_install};
 use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
 
 /// Runs kubectl with the operator's rights.
@@ -78,7 +75,7 @@ async fn for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_un
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_operator_may_write_only_its_own_and_the_alerts_and_the_dashboard_name_metrics_that_exist() {
+async fn the_operator_may_write_only_its_own() {
     let cache = Cache::prepare().await;
     let bucket = json!({"url": "file:///bucket"});
     let settings = json!({"disk": {"size": "64Mi"}, "objectStore": bucket, "groups": [{"origin": cache.origin.url()}]});
@@ -114,19 +111,4 @@ async fn the_operator_may_write_only_its_own_and_the_alerts_and_the_dashboard_na
     let apply = format!("apply --server-side --force-conflicts --field-manager test -f {}", file.path().display());
     let error = as_operator(&cache.namespace, &apply).unwrap_err();
     assert!(error.contains("may only annotate"), "{error}");
-
-    let operators = operator::metrics().await;
-    assert_eq!(sum_of_metric(&operators, "peerfill_operator_leader", |_| true), Some(1.0));
-    let is_ready =
-        |labels: &str| labels.contains(&format!("{}/catalog", cache.namespace)) && labels.contains("\"Ready\"");
-    assert!(sum_of_metric(&operators, "peerfill_operator_condition", is_ready).unwrap() >= 1.0);
-    let admin = Endpoint::new(SocketAddr::new(cache.members()[0].address().ip(), 6382));
-    let pages = operators + &admin.get("/metrics").await.text();
-    let monitoring = run(
-        "helm template charts/peerfill --show-only templates/monitoring.yaml --set monitoring.alerts=true,monitoring.dashboard=true",
-    );
-    let words = monitoring.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
-    let names: Vec<_> = words.filter(|word| word.starts_with("peerfill_")).collect();
-    assert!(names.len() > 20);
-    assert_eq!(names.iter().find(|name| sum_of_metric(&pages, name, |_| true).is_none()), None);
 }

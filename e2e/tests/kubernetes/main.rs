@@ -16,6 +16,8 @@ mod faults;
 mod injection;
 mod ipv6;
 mod lifecycle;
+mod monitoring;
+mod newcomer;
 mod power;
 mod renewal;
 mod serving;

@@ -141,6 +141,8 @@ fn client(
 
     let mut container = node::container(CONTAINER, image, options.admin_port);
     container["args"] = json!(args);
+    // For `kubectl exec`.
+    container["env"].as_array_mut().into_iter().for_each(|env| env.push(node::url_variable(options.port)));
     container["volumeMounts"] = json!(mounts);
     container["resources"] = options.resources.clone();
     container["ports"] = json!([{"name": "peerfill-admin", "containerPort": options.admin_port}]);

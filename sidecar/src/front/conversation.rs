@@ -24,12 +24,14 @@ use tokio::time::{sleep, timeout};
 use super::body::Body;
 use super::connection::{Activity, Watched};
 use super::request::{MAX_HEAD_BYTES, check_head};
+use super::request_log::Line;
 use super::response::{self, HttpResponse, Refusal};
 use super::shortcut::{Shortcut, is_plain};
 use super::{Front, Port, admin, api, peer_port, proxy};
 use crate::failure::Failure;
 use crate::peer::{Role, Stream};
 use crate::store::Reservation;
+use crate::trace::Trace;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.
@@ -105,7 +107,9 @@ async fn through_hyper(
         activity.set_handling(true);
         may_end.store(false, Relaxed);
         let (web_origin, awaited) = (front.access.web_origin(&request), awaited.filter(|_| is_plain(&request)));
+        let logged = front.request_log.as_ref().map(|log| (log, Line::begin(caller.address, &request)));
         let finish = move |mut response: HttpResponse| {
+            logged.into_iter().for_each(|(log, line)| log.finish(*line, &response));
             if let (Some(awaited), StatusCode::OK, Body::Whole(_)) = (awaited, response.status(), response.body()) {
                 may_end.store(plain_replies.fetch_add(1, Relaxed) >= awaited - 1, Relaxed);
             }
@@ -158,9 +162,9 @@ async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) 
     check_head(&request)?;
     match &front.port {
         Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
-        Port::App => api::handle(front, request).await,
-        Port::Peer => peer_port::handle(front, caller.role, request).await,
-        Port::Admin => admin::handle(front, request.method(), request.uri().path()),
+        Port::App => Trace::during(Trace::of(request.headers()), api::handle(front, request)).await,
+        Port::Peer => Trace::during(Trace::of(request.headers()), peer_port::handle(front, caller.role, request)).await,
+        Port::Admin => admin::handle(front, request.method(), request.uri().path()).await,
         Port::Memcached { .. } => Err(Failure::panicked().into()),
     }
 }

@@ -14,6 +14,7 @@ mod peer_port;
 mod proxy;
 mod range;
 mod request;
+mod request_log;
 mod response;
 mod shortcut;
 mod value;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 
 pub use access::{Access, Token};
 pub use listener::{Drain, serve};
+pub use request_log::RequestLog;
 
 use crate::node::Node;
 use crate::peer::Tls;
@@ -44,11 +46,12 @@ pub struct Front {
     pub drain: Drain,
     pub access: Access,
     pub tls: Option<Arc<Tls>>,
+    pub request_log: Option<RequestLog>,
     pub delayed_flush: memcached::DelayedFlush,
 }
 
 impl Front {
-    /// With no token, no TLS and no web origins.
+    /// With no token, TLS, web origins or request log.
     pub fn plain(port: Port, node: &Arc<Node>, drain: Drain) -> Self {
         Self {
             port,
@@ -57,6 +60,7 @@ impl Front {
             drain,
             access: Access::default(),
             tls: None,
+            request_log: None,
             delayed_flush: Default::default(),
         }
     }

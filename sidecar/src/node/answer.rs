@@ -9,6 +9,7 @@ use crate::key::Key;
 use crate::peer::{Answer, Envelope, Request, Response, Role, TagName};
 use crate::ring::{Life, View};
 use crate::store::EVERY_KEY;
+use crate::trace::Trace;
 
 struct Caller<'a> {
     name: &'a str,
@@ -20,7 +21,7 @@ struct Caller<'a> {
 
 impl Node {
     pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, list, request, revision, life, stores } = envelope;
+        let Envelope { cluster, from, to, stamp, list, request, revision, life, stores, trace } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
@@ -42,13 +43,15 @@ impl Node {
         let mut response = match stamp.epoch.cmp(&ours.epoch) {
             std::cmp::Ordering::Greater => Response::NeedList,
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
-            _ => self
-                .respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request)
-                .await
-                .unwrap_or_else(|failure| {
-                    // The sender found no fault with the group or key, so the two have different settings for now.
-                    Response::Outcome(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name))))
-                }),
+            _ => Trace::during(
+                trace,
+                self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request),
+            )
+            .await
+            .unwrap_or_else(|failure| {
+                // The sender found no fault with the group or key, so the two have different settings for now.
+                Response::Outcome(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name))))
+            }),
         };
         if let Response::Outcome(Ok(Reply::Fetched(Fetched { stream: Some(stream), .. }))) = &response {
             self.streams.give_to(stream.id, &from);
@@ -115,6 +118,7 @@ impl Node {
                 self.take_horizons(&horizons);
                 Response::Done
             }
+            Request::Report => serde_json::to_string(&self.report()).map_or(Response::NotNow, Response::Report),
             Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
             _ if epoch != view.ring.list().epoch => Response::Moved,
             Request::StandIn { key, load } => {
@@ -164,7 +168,10 @@ impl Node {
 
     async fn answer_read(self: &Arc<Self>, key: &Key<'static>, read: &Read, session: Option<u64>) -> Response {
         match session.and_then(|session| self.try_lending(key, read, session)) {
-            Some(lent) => lent,
+            Some(lent) => {
+                self.metrics.count_answered_hit();
+                lent
+            }
             None => self.read(key, read).await.map_or(Response::Moved, Response::Outcome),
         }
     }

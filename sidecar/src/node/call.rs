@@ -9,6 +9,7 @@ use crate::failure::Failure;
 use crate::key::Key;
 use crate::peer::{Answer, CallError, Envelope, KeyName, REVISION, Request, Response};
 use crate::ring::{Health, Peer, View};
+use crate::trace::Trace;
 
 impl Node {
     pub(super) fn name_of(&self, key: &Key<'_>) -> KeyName {
@@ -78,6 +79,7 @@ impl Node {
                 revision: REVISION,
                 life: Some(view.life),
                 stores: is_claim.then(|| self.stores()),
+                trace: Trace::current(),
             };
             let answer = match self.network.call(peer, envelope).await {
                 // The connection may have been to a process that has since ended: a fresh one says so, or works.

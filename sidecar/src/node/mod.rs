@@ -22,6 +22,7 @@ mod load;
 mod locks;
 mod membership;
 mod near;
+mod overview;
 mod purge;
 mod read;
 mod revive;
@@ -57,6 +58,7 @@ use tokio::sync::{Notify, Semaphore};
 use self::gate::Gates;
 use self::horizons::LockHorizons;
 use self::load::{Refreshes, Streams};
+use self::overview::LastOverview;
 use self::stand_in::StandIns;
 use crate::events::EventLog;
 use crate::groups::Groups;
@@ -135,6 +137,7 @@ pub struct Node {
     horizons: Mutex<LockHorizons>,
     events: EventLog,
     listener: OnceLock<Listener>,
+    last_overview: LastOverview,
     pages: Semaphore,
     latest_version: AtomicU64,
     stopping: AtomicBool,
@@ -186,6 +189,7 @@ impl Node {
             horizons: Mutex::default(),
             events: EventLog::default(),
             listener: OnceLock::new(),
+            last_overview: LastOverview::default(),
             pages: Semaphore::new(PAGES_IN_FLIGHT),
             latest_version: AtomicU64::new(0),
             stopping: AtomicBool::new(false),

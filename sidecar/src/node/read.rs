@@ -57,7 +57,9 @@ impl Node {
     }
 
     pub(super) async fn read(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
-        self.find(key, read).await.map(|outcome| outcome.and_then(|reply| self.streamed(reply)))
+        let outcome = self.find(key, read).await?;
+        self.metrics.count_answered(&outcome);
+        Ok(outcome.and_then(|reply| self.streamed(reply)))
     }
 
     async fn find(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::future::join_all;
 use peerfill_crds::{Mode, NodeStatus, OriginTrouble};
+use tokio::runtime::Handle;
 
 use super::Node;
 use crate::key::{GroupId, Key};
@@ -104,6 +105,7 @@ impl Node {
     pub fn refresh_gauges(&self) {
         let (view, metrics, ledger) = (self.view(), &self.metrics, self.budget.ledger());
         metrics.epoch.set(view.ring.list().epoch);
+        metrics.tasks.set(Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks() as u64));
         metrics.members.set(view.ring.list().members.len() as u64);
         metrics
             .unreachable_members

@@ -160,8 +160,18 @@ mod tests {
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
         let (from, to) = ("a".into(), "b".into());
-        let envelope =
-            Envelope { cluster: None, from, to, stamp, list: None, request, revision: 1, life: None, stores: None };
+        let envelope = Envelope {
+            cluster: None,
+            from,
+            to,
+            stamp,
+            list: None,
+            request,
+            revision: 1,
+            life: None,
+            stores: None,
+            trace: None,
+        };
         let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
         sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
         drop(sender);
@@ -180,8 +190,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these bytes.
     #[tokio::test]
     async fn the_encoding_never_changes() {
-        let frame = b"\x03\0\0\0\0\0\0\0\x18\0\0\0\x01\0\0\0";
-        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01\0\0";
+        let frame = b"\x03\0\0\0\0\0\0\0\x19\0\0\0\x01\0\0\0";
+        let message = b"\0\x01a\x01b\x07\x09\0\x01\x01g\x01k\x01\x01\x05\0\0\0\x01\x06\x01\0\0\0";
         let record = b"\x09\0\0\0\x01\0\0\0\0\0\0\0\x01\0\x04\0k\x04\x01\0tv";
         assert_eq!(encoded_put(b"v").await, [&frame[..], message, record].concat());
     }
@@ -190,8 +200,8 @@ mod tests {
     async fn an_envelope_without_a_revision_is_at_zero() {
         let mut bytes = encoded_put(b"v").await;
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 1);
-        bytes[8] -= 3;
-        bytes.drain(16 + usize::from(bytes[8])..19 + usize::from(bytes[8]));
+        bytes[8] -= 4;
+        bytes.drain(16 + usize::from(bytes[8])..20 + usize::from(bytes[8]));
         assert_eq!(reader(&bytes).read::<Envelope>().await.unwrap().1.unwrap().revision, 0);
     }
 

@@ -15,6 +15,7 @@ use crate::near::Renewal;
 use crate::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
 use crate::store::disk::{Change, Chronicle};
 use crate::store::{Cursor, EVERY_KEY, Heat, Record, Usage};
+use crate::trace::Trace;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -34,6 +35,9 @@ pub struct Envelope {
     /// The sender's, with a claim. Missing before revision 2.
     #[serde(deserialize_with = "default_if_missing")]
     pub stores: Option<Stores>,
+    /// Of the caller's request, for a load that this one may start.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub trace: Option<Trace>,
 }
 
 /// Names a node's disk and its bucket. 0 is none.
@@ -212,6 +216,7 @@ pub enum Request {
     Horizons(Horizons),
     /// Give the next events that match, or after a while none.
     Events(Poll),
+    Report,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -270,6 +275,8 @@ pub enum Response {
     /// Of the first commands. One that has none, or `None`, is yet to be run.
     Outcomes(Vec<Option<Outcome>>),
     News(News),
+    /// In JSON, so that it can gain fields.
+    Report(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -371,6 +378,7 @@ impl Request {
                 | Self::Flush { .. }
                 | Self::Many { .. }
                 | Self::Events(_)
+                | Self::Report
         )
     }
 

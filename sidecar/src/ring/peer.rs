@@ -28,6 +28,17 @@ pub enum Health {
     Down,
 }
 
+impl Health {
+    /// As the API gives it.
+    pub fn as_word(self) -> &'static str {
+        match self {
+            Self::Unasked | Self::Up => "up",
+            Self::Silent => "silent",
+            Self::Down => "down",
+        }
+    }
+}
+
 /// What each side of a heartbeat says of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {

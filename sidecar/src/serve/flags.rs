@@ -1,6 +1,6 @@
 //! The flags of `peerfill serve`, and the files that they name.
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,12 +10,12 @@ use http::HeaderValue;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{DEFAULT_GROUP, Member, Membership, OriginTemplate, Settings, Size};
 
+use super::addresses::{address, group_and_address, host_and_port, web_origin};
+use super::config::{Config, Overrides};
 use super::settings::read_secrets;
 use super::watch::read_all;
 use crate::front::Token;
-use crate::origin::{HttpOrigin, Origin, Secrets};
 use crate::peer::{PeerPort, TLS_FILES, Tls};
-use crate::store::bucket::Objects;
 
 const MAX_THREADS: i64 = 1024;
 /// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.
@@ -41,7 +41,7 @@ pub struct Flags {
     /// The peer protocol [default: this member's address in the membership]
     #[arg(long, env = "PEERFILL_PEER_LISTEN", value_name = "ADDR", value_parser = address)]
     peer_listen: Option<SocketAddr>,
-    /// /health, /ready and /metrics alone [default: off]
+    /// The status page, /health, /ready and /metrics alone [default: off]
     #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", value_parser = address)]
     admin_listen: Option<SocketAddr>,
     /// A caching reverse proxy for a group's origin; repeat it, or use commas [default: off]
@@ -83,75 +83,9 @@ pub struct Flags {
     /// Keep /ready at 503 until the membership names this node
     #[arg(long, env = "PEERFILL_AWAIT_LISTING", value_parser = clap::builder::BoolishValueParser::new())]
     await_listing: bool,
-}
-
-pub struct Config {
-    pub name: String,
-    pub settings: Settings,
-    /// The membership to start with.
-    pub list: Membership,
-    pub members: Option<PathBuf>,
-    pub join: Option<String>,
-    pub listen: Option<SocketAddr>,
-    pub peer_listen: Option<SocketAddr>,
-    pub admin_listen: Option<SocketAddr>,
-    pub proxy_listen: Vec<(String, SocketAddr)>,
-    pub memcached_listen: Vec<(String, SocketAddr)>,
-    pub secrets_dir: Option<PathBuf>,
-    pub data_dir: Option<PathBuf>,
-    /// As they were at the start.
-    pub secrets: Secrets,
-    pub threads: usize,
-    pub await_listing: bool,
-    pub settings_file: Option<PathBuf>,
-    pub overrides: Overrides,
-    pub tls: Option<([PathBuf; 3], Arc<Tls>)>,
-    pub peers_may_leave_loopback: bool,
-    pub public_listen: Option<SocketAddr>,
-    pub token: Option<(PathBuf, Arc<Token>)>,
-    pub web_origins: Vec<HeaderValue>,
-    /// `None` when the process is the node's own.
-    pub host: Option<Host>,
-}
-
-/// What a program that has a node in it supplies.
-pub struct Host {
-    /// It is given the origin that the groups would otherwise load from.
-    pub origin: Box<dyn Fn(HttpOrigin) -> Arc<dyn Origin> + Send + Sync>,
-    pub objects: Option<Arc<dyn Objects>>,
-}
-
-/// The flags that beat the settings file.
-#[derive(Clone)]
-pub struct Overrides {
-    memory: Option<Size>,
-    origin: Option<OriginTemplate>,
-    has_disk: bool,
-}
-
-impl Overrides {
-    /// A flag may mend what the file alone would be refused for, so the rules are checked once both are in.
-    pub fn apply(&self, mut settings: Settings) -> Result<Settings, String> {
-        if self.has_disk {
-            settings.disk.get_or_insert_default();
-        }
-        settings.memory = self.memory.or(settings.memory);
-        if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
-            // A client reads its members' settings, and has less memory than they do.
-            settings.max_value_size = settings.max_value_size.map(|size| size.min(memory));
-        }
-        if self.origin.is_some() {
-            settings.default_group_mut().origin = self.origin.clone();
-        }
-        settings.check().map(|()| settings)
-    }
-}
-
-impl Config {
-    /// A ring of one, which needs no peer port.
-    pub fn is_alone(&self) -> bool {
-        self.members.is_none() && self.join.is_none()
-    }
+    /// Log each request to the app API and the proxies, with its key
+    #[arg(long, env = "PEERFILL_REQUEST_LOG", value_parser = clap::builder::BoolishValueParser::new())]
+    request_log: bool,
 }
 
 impl Flags {
@@ -234,6 +168,8 @@ impl Flags {
             secrets,
             threads,
             await_listing: self.await_listing,
+            request_log: self.request_log,
+            opens_group_ports: true,
             settings_file: self.config,
             overrides,
             tls,
@@ -246,45 +182,7 @@ impl Flags {
     }
 }
 
-fn read<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, document::DocumentError>) -> anyhow::Result<D> {
+/// The error names the file, as the `what` file.
+pub fn read<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, document::DocumentError>) -> anyhow::Result<D> {
     document::read(path).and_then(|bytes| parse(&bytes)).map_err(|error| anyhow!("the {what} file {path:?} {error}"))
-}
-
-/// `[10.0.0.1]:80` too, so that one `[$(POD_IP)]:80` in a manifest serves both IP families.
-fn without_ipv4_brackets(text: &str) -> String {
-    let bracketed = text.strip_prefix('[').and_then(|rest| rest.split_once(']'));
-    bracketed
-        .filter(|(ip, _)| ip.parse::<Ipv4Addr>().is_ok())
-        .map_or(text.to_owned(), |(ip, port)| format!("{ip}{port}"))
-}
-
-fn address(text: &str) -> Result<SocketAddr, String> {
-    let addresses = without_ipv4_brackets(text).to_socket_addrs();
-    let ipv4_first = addresses.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    ipv4_first.ok_or_else(|| {
-        "write an address of this machine and a port, such as 127.0.0.1:6380, 0.0.0.0:6380 or [::1]:6380".to_owned()
-    })
-}
-
-fn group_and_address(text: &str) -> Result<(String, SocketAddr), String> {
-    let (group, rest) = text.split_once('=').unwrap_or((DEFAULT_GROUP, text));
-    Ok((group.trim().to_owned(), address(rest.trim())?))
-}
-
-fn host_and_port(text: &str) -> Result<String, String> {
-    let seed = Member::new("seed", without_ipv4_brackets(text));
-    seed.port()
-        .map(|_| seed.address)
-        .ok_or_else(|| "write a member's peer port as HOST:PORT, such as cache.internal:7001".to_owned())
-}
-
-/// As a browser sends it in `Origin`.
-fn web_origin(text: &str) -> Result<HeaderValue, String> {
-    let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
-    let host = text.strip_prefix("https://").or(text.strip_prefix("http://"));
-    let is_origin = host.is_some_and(|host| host.parse::<http::uri::Authority>().is_ok() && !host.contains(['*', '@']));
-    let origin = HeaderValue::try_from(text).ok().filter(|_| is_origin);
-    origin.ok_or_else(|| {
-        "write a scheme and a host with no path and no wildcard, such as https://shop.example".to_owned()
-    })
 }

@@ -6,13 +6,15 @@ use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 
-use crate::front::{self, Drain, Front, Port};
+use crate::front::{self, Drain, Front, Port, RequestLog};
 use crate::node::Node;
 use crate::peer;
 
 pub struct GroupPorts {
     node: Arc<Node>,
     drain: Drain,
+    request_log: Option<RequestLog>,
+    opens_any: bool,
     open: BTreeMap<u16, Open>,
     /// Those that could not be opened, which is said once.
     refused: BTreeSet<u16>,
@@ -25,14 +27,21 @@ struct Open {
 }
 
 impl GroupPorts {
-    pub fn new(node: &Arc<Node>, drain: &Drain) -> Self {
-        Self { node: node.clone(), drain: drain.clone(), open: BTreeMap::new(), refused: BTreeSet::new() }
+    pub fn new(node: &Arc<Node>, drain: &Drain, request_log: Option<RequestLog>, opens_any: bool) -> Self {
+        Self {
+            node: node.clone(),
+            drain: drain.clone(),
+            request_log,
+            opens_any,
+            open: BTreeMap::new(),
+            refused: BTreeSet::new(),
+        }
     }
 
     /// A port that is taken stops nothing else, and is tried again at the next call.
     pub async fn follow_groups(&mut self) {
         let mut wanted = BTreeMap::new();
-        for group in self.node.groups().declared().map(|(_, upstream)| &upstream.group) {
+        for group in self.node.groups().declared().filter(|_| self.opens_any).map(|(_, upstream)| &upstream.group) {
             wanted.extend(group.proxy_port.map(|port| (port, Port::Proxy { group: group.name.clone() })));
             wanted.extend(group.memcached_port.map(|port| (port, Port::Memcached { group: group.name.clone() })));
         }
@@ -56,7 +65,10 @@ impl GroupPorts {
         match peer::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))) {
             Ok(listener) => {
                 let drain = self.drain.child();
-                let front = Front::plain(serves.clone(), &self.node, drain.clone());
+                let front = Front {
+                    request_log: self.request_log.clone(),
+                    ..Front::plain(serves.clone(), &self.node, drain.clone())
+                };
                 let accepting = tokio::spawn(front::serve(listener, Arc::new(front)));
                 self.open.insert(port, Open { serves, drain, accepting });
                 self.refused.remove(&port);

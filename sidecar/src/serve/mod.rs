@@ -1,5 +1,7 @@
 //! `peerfill serve`: puts a node together from real parts, and runs it until it is told to stop.
 
+mod addresses;
+mod config;
 mod flags;
 mod group_ports;
 mod join;
@@ -13,15 +15,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use addresses::address;
 use anyhow::{Context, anyhow};
-pub use flags::{Config, Flags, Host};
+pub use config::{Config, Host};
+pub use flags::{Flags, read};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::group_ports::GroupPorts;
-use crate::front::{self, Access, Drain, Front, Port};
+use crate::front::{self, Access, Drain, Front, Port, RequestLog};
 use crate::host::{Clock, TokioTasks};
 use crate::node::{Node, Parts};
 use crate::origin::HttpOrigin;
@@ -115,11 +119,14 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         .collect::<anyhow::Result<Vec<_>>>()?;
     let plain = |port| Front { must_be_listed: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
     let access = |token| Access { token, web_origins: config.web_origins.clone() };
-    let app = Arc::new(Front { access: access(None), ..plain(Port::App) });
+    let request_log =
+        config.request_log.then(|| RequestLog::start(node.metrics.dropped_log_lines.clone())).transpose()?;
+    let logged = |front| Front { request_log: request_log.clone(), ..front };
+    let app = Arc::new(Front { access: access(None), ..logged(plain(Port::App)) });
     let public = Front {
         access: access(config.token.clone().map(|(_, token)| token)),
         drain: app.drain.clone(),
-        ..plain(Port::App)
+        ..logged(plain(Port::App))
     };
     let peers = Arc::new(Front { tls: config.tls.clone().map(|(_, tls)| tls), ..plain(Port::Peer) });
     if let Some(address) = config.admin_listen {
@@ -142,7 +149,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         tokio::spawn(join::keep_asking(node.clone(), dialler, seed.clone()));
     }
     // Before the node can be ready, so that an app which waited for that finds its group's ports.
-    let mut group_ports = GroupPorts::new(&node, &app.drain);
+    let mut group_ports = GroupPorts::new(&node, &app.drain, request_log.clone(), config.opens_group_ports);
     group_ports.follow_groups().await;
     settings::follow(&node, &config, group_ports);
     node.start();
@@ -154,7 +161,10 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         tokio::spawn(front::serve(listener, Arc::new(public)));
     }
     for (group, listener) in proxy_listeners {
-        tokio::spawn(front::serve(listener, Arc::new(Front::plain(Port::Proxy { group }, &node, app.drain.clone()))));
+        tokio::spawn(front::serve(
+            listener,
+            Arc::new(logged(Front::plain(Port::Proxy { group }, &node, app.drain.clone()))),
+        ));
     }
     for (group, address) in config.proxy_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
         tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");

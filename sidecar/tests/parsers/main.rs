@@ -117,8 +117,18 @@ fn peer_messages() {
     let (runtime, mut samples) = (tokio::runtime::Builder::new_current_thread().build().unwrap(), Vec::new());
     for (request, response) in requests.into_iter().zip(responses) {
         let (from, to) = ("a".into(), "b".into());
-        let envelope =
-            Envelope { cluster: None, from, to, stamp, list: None, request, revision: 2, life: None, stores: None };
+        let envelope = Envelope {
+            cluster: None,
+            from,
+            to,
+            stamp,
+            list: None,
+            request,
+            revision: 2,
+            life: None,
+            stores: None,
+            trace: None,
+        };
         samples.push(runtime.block_on(peer::write(envelope)));
         samples.push(runtime.block_on(peer::write(Answer {
             stamp,

@@ -102,3 +102,16 @@ async fn increments_sum_exactly_through_a_rolling_restart() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_misspelt_field_of_a_body_names_itself_and_the_nearest() {
+    let (ring, _) = ring_of(&["a"], NO_ORIGIN).await;
+    for (route, body, cause) in [
+        ("/counters/k", r#"{"detla":1}"#, r#""detla"; did you mean "delta"?"#),
+        ("/locks/k", r#"{"retryCount":1}"#, r#""retryCount"; did you mean "retry_count"?"#),
+        ("/cache/_mset", r#"{"items":{"k":{"value":"","tag":[]}}}"#, r#""items.k.tag"; did you mean "tags"?"#),
+    ] {
+        let error = ring["a"].post(route, body).await.has_error(400).json()["error"].take();
+        assert!(error.as_str().unwrap().contains(cause), "{error}");
+    }
+}

@@ -15,7 +15,7 @@ async fn a_flag_beats_a_variable_which_beats_the_file() {
     let (mut ring, origin) = ring_of(&[], "groups: [{origin: 'ORIGIN/file'}]").await;
     let variable = |launch: Launch| launch.variable("PEERFILL_ORIGIN", format!("{}/variable", origin.url()));
     let launches = [
-        ring.launch("file").variable("PEERFILL_SERVICE_HOST", "unknown, so ignored"),
+        ring.launch("file"),
         variable(ring.launch("variable")),
         variable(ring.launch("flag")).flag("--origin", format!("{}/flag", origin.url())),
     ];
@@ -111,4 +111,19 @@ async fn a_port_that_is_taken_is_named() {
     let mut process = ring.spawn(&launch);
     assert!(!process.exit().await.success());
     assert!(process.log().contains(&taken));
+}
+
+#[tokio::test]
+async fn the_variables_of_a_service_named_peerfill_are_not_taken_for_settings() {
+    let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
+    let variables = [
+        ("PEERFILL_SERVICE_HOST", "192.0.2.1"),
+        ("PEERFILL_SERVICE_PORT", "6380"),
+        ("PEERFILL_PORT", "tcp://192.0.2.1:6380"),
+        ("PEERFILL_PORT_6380_TCP", "tcp://192.0.2.1:6380"),
+        ("PEERFILL_PORT_6380_TCP_ADDR", "192.0.2.1"),
+    ];
+    let launch = variables.into_iter().fold(ring.launch("a"), |launch, (name, value)| launch.variable(name, value));
+    ring.start_as(launch).await;
+    ring["a"].put("/cache/k", "v").await.has_status(204);
 }

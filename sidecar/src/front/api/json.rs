@@ -55,8 +55,18 @@ pub fn parse<T: DeserializeOwned>(body: &[u8], example: &str) -> Result<T, Failu
         _ => return Err(bad("it is not an object")),
     };
     let mut parser = serde_json::Deserializer::from_slice(text);
-    let parsed = serde_path_to_error::deserialize(&mut parser).map_err(|error| bad(&error.to_string()))?;
+    let parsed = serde_path_to_error::deserialize(&mut parser).map_err(|error| bad(&explain(&error)))?;
     parser.end().map(|()| parsed).map_err(|error| bad(&error.to_string()))
+}
+
+fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> String {
+    // serde gives the names only as text: "unknown field `a`, expected `b` or `c`".
+    let message = error.inner().to_string();
+    let names = message.strip_prefix("unknown field `").and_then(|names| names.rsplit_once("`, expected "));
+    match names.and_then(|(wrong, known)| document::nearest(wrong, known.split('`').skip(1).step_by(2))) {
+        Some(nearest) => format!("unknown field {:?}; did you mean {nearest:?}?", error.path().to_string()),
+        None => error.to_string(),
+    }
 }
 
 /// A list, or with pairs an object, of which no more than one past `MOST` is kept in memory.

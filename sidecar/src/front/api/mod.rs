@@ -24,7 +24,7 @@ use crate::node::Node;
 use crate::ring::Health;
 use crate::store::check_tag;
 
-const ROUTES: &str = "/cache/{key}, /cache/_mget, /cache/_mset, /counters/{key}, /locks/{key}, /ratelimit/{key}, /tags/{tag}, /flush, /subscribe/{glob}, /stats, /cluster/nodes and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
+const ROUTES: &str = "/cache/{key}, /cache/_mget, /cache/_mset, /counters/{key}, /locks/{key}, /ratelimit/{key}, /tags/{tag}, /flush, /subscribe/{glob}, /stats, /cluster/nodes, /cluster/status and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
 
 /// The group, and the rest of the path.
 fn split_group<'a>(node: &Node, path: &'a str) -> Result<(GroupId, &'a str), Failure> {
@@ -109,6 +109,10 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
             Ok(response::json(&json!({"owner": node.owner_of(&own_key(encoded)?).ok_or_else(none)?})))
         }
         ("cluster", Some("nodes")) => Refusal::unless_reading(method).map(|()| nodes(node)),
+        ("cluster", Some("status")) => {
+            Refusal::unless_reading(method)?;
+            Ok(response::json(&Box::pin(node.overview()).await))
+        }
         ("stats", None) => {
             Refusal::unless_reading(method)?;
             let totals = node.totals(group).await;
@@ -118,7 +122,7 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
             }
             Ok(response::json(&stats))
         }
-        ("health" | "ready" | "metrics", None) => admin::handle(front, method, path),
+        ("health" | "ready" | "metrics", None) => admin::probe(front, method, path),
         _ => Err(Refusal::no_route(ROUTES)),
     }
 }
@@ -153,11 +157,7 @@ pub async fn run(node: &Arc<Node>, key: &Key<'static>, request: Request<Incoming
 fn nodes(node: &Node) -> HttpResponse {
     let view = node.view();
     let (list, settled) = (view.ring.list(), node.is_settled(&view));
-    let status = |name| match view.health(name) {
-        Some(Health::Silent) => "silent",
-        Some(Health::Down) => "down",
-        _ => "up",
-    };
+    let status = |name| view.health(name).unwrap_or(Health::Up).as_word();
     let nodes: Vec<_> = list
         .members
         .iter()

@@ -36,6 +36,7 @@ pub struct Shortcut<'a> {
 impl<'a> Shortcut<'a> {
     pub fn of(front: &'a Front) -> Option<Self> {
         let proxied = match front.port {
+            _ if front.request_log.is_some() => return None,
             Port::App if front.access.token.is_none() && front.access.web_origins.is_empty() => None,
             Port::Proxy { .. } => Some(Default::default()),
             _ => return None,

@@ -161,6 +161,7 @@ fn request_for(flight: &Flight, exchange: &Exchange<'_>) -> Result<OriginRequest
         *request.uri_mut() = flight.upstream.url_for(exchange.key)?;
         let agent = HeaderValue::from_static(concat!("peerfill/", env!("CARGO_PKG_VERSION")));
         request.headers_mut().insert(USER_AGENT, agent);
+        flight.trace.iter().for_each(|trace| trace.add_to(request.headers_mut()));
     }
     request.headers_mut().extend(exchange.validators());
     Ok(request)

@@ -18,6 +18,7 @@ use crate::node::Node;
 use crate::origin::Upstream;
 use crate::ring::Slot;
 use crate::store::{Reader, Record, Spool};
+use crate::trace::Trace;
 
 /// A key's variants and its unshared replies each have a flight. Past this many, one is not listed, and not stored.
 const MAX_FLIGHTS_A_KEY: usize = 32;
@@ -30,6 +31,8 @@ pub struct Flight {
     round: u64,
     pub(super) upstream: Arc<Upstream>,
     pub(super) proxied: Option<Headers>,
+    /// The first caller's.
+    pub(super) trace: Option<Trace>,
     pub(super) miss: Miss,
     is_alone: bool,
     pub(super) spool: Arc<Spool>,
@@ -88,6 +91,7 @@ impl Node {
             round: self.view.load().round,
             upstream: self.groups().upstream(key.group).clone(),
             proxied: read.proxied.clone(),
+            trace: Trace::current(),
             is_alone: read.alone || miss.is_unshared,
             miss,
             spool: Spool::new(self.budget.clone()),

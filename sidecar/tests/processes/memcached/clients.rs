@@ -1,37 +1,14 @@
 //! Other people's clients, unchanged.
 
 use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
 use super::restarts::ring_with_a_client;
 use super::*;
+use crate::programs::{PYTHON_TOOLS, finish, in_project, run, start};
 
 const LIBMEMCACHED: &str = "install libmemcached-tools";
 const PHP: &str = "install php-cli and php-memcached";
-const PYMEMCACHE: &str = "run `make s3-server`";
-
-fn in_package(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
-
-fn start(command: &mut Command, remedy: &str) -> Child {
-    let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}; {remedy}", command.get_program()))
-}
-
-/// Closes its input, and gives what it printed.
-async fn finish(child: Child, remedy: &str) -> String {
-    let output = timeout(PATIENCE, tokio::task::spawn_blocking(|| child.wait_with_output())).await;
-    let output = output.expect("the client ends").unwrap().unwrap();
-    let [printed, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-    assert!(output.status.success(), "{printed}{errors}\nIf a part of the client is missing, {remedy}.");
-    printed
-}
-
-async fn run(command: &mut Command, remedy: &str) -> String {
-    finish(start(command, remedy), remedy).await
-}
 
 #[tokio::test]
 async fn memccapable_passes_all_54() {
@@ -66,9 +43,9 @@ async fn libmemcached_copies_reads_touches_and_removes_in_both_protocols() {
 #[tokio::test]
 async fn pymemcache_works_through_every_member() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let mut python = Command::new(in_package("../target/s3/bin/python"));
-    python.arg(in_package("tests/processes/memcached/with_pymemcache.py"));
-    run(python.args(THREE.iter().map(|name| ring[name].memcached.to_string())), PYMEMCACHE).await;
+    let mut python = Command::new(in_project("target/python/bin/python"));
+    python.arg(in_project("sidecar/tests/processes/memcached/with_pymemcache.py"));
+    run(python.args(THREE.iter().map(|name| ring[name].memcached.to_string())), PYTHON_TOOLS).await;
     ring["a"].get("/cache/last").await.has_hit("done");
 }
 
@@ -77,7 +54,7 @@ async fn php_keeps_its_sessions_and_their_locks_through_a_rolling_restart() {
     let mut ring = ring_with_a_client().await;
     let visitor = |binary: &str| {
         let mut php = Command::new("php");
-        php.arg(in_package("tests/processes/memcached/sessions.php"));
+        php.arg(in_project("sidecar/tests/processes/memcached/sessions.php"));
         start(php.args([&ring["client"].memcached.to_string(), binary]), PHP)
     };
     let mut visitors = ["1", "1", "0"].map(visitor);

@@ -35,3 +35,12 @@ async fn behind_a_listed_proxy_each_client_has_its_own_and_a_fault_lets_them_thr
     }
     assert_eq!(statuses, [200, 429].into());
 }
+
+#[tokio::test]
+async fn a_hit_counts_like_any_other_request() {
+    let (ring, origin) = proxies_of(&["a"], &limited("ttl: 1h")).await;
+    for status in [200, 200, 429, 429] {
+        peerfill_e2e::Endpoint::new(ring["a"].proxy.address()).get("/page").await.has_status(status);
+    }
+    assert_eq!(origin.total_loads(), 1);
+}

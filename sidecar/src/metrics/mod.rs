@@ -14,7 +14,7 @@ use prometheus_client::registry::{Metric, Registry};
 use http::StatusCode;
 
 use self::memcached::MemcachedMetrics;
-use crate::command::{Found, Outcome, Reply};
+use crate::command::{Fetched, Found, Outcome, Reply};
 use crate::edit::item::ItemReply;
 use crate::edit::{Allowance, LockReply};
 use crate::failure::{Failure, FailureKind};
@@ -37,6 +37,10 @@ pub struct Metrics {
     groups: ArcSwap<Vec<GroupCounters>>,
     locks: [Counter; 4],
     limits: [Counter; 3],
+    /// Hits, reads that shared another's load, and the rest. Each is counted once, at the node that had the answer.
+    pub answered_reads: [Counter; 3],
+    pub dropped_log_lines: Counter,
+    pub tasks: Level,
     pub subscribers: Level,
     pub lost_events: Counter,
     pub load_seconds: Histogram,
@@ -119,6 +123,8 @@ impl Metrics {
         let r = &mut registry;
         let load_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 16));
         r.register("origin_load_seconds", "How long loads from an origin took", load_seconds.clone());
+        let build: Family<[(&str, &str); 1], Level> = add(r, "build_info", "1, with this node's version");
+        build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
         r.register("evictions", "Entries evicted to make room", memory.evictions.clone());
         r.register("expirations", "Entries dropped at the end of their TTL", memory.expirations.clone());
         Self {
@@ -137,6 +143,14 @@ impl Metrics {
                 "Requests that were put to a rate limit",
                 ["allowed", "denied", "error"],
             ),
+            answered_reads: by_result(
+                r,
+                "answered_reads",
+                "Reads that this node answered, as the owner or from a near copy",
+                ["hit", "shared", "miss"],
+            ),
+            dropped_log_lines: add(r, "dropped_log_lines", "Lines of the request log that found its queue full"),
+            tasks: add(r, "tasks", "Tasks that are running or waiting"),
             subscribers: add(r, "subscribers", "Callers that are reading events from this node"),
             lost_events: add(r, "lost_events", "Events that a subscriber here was too slow for"),
             near_hits: add(r, "near_hits", "Hits that a near copy served"),
@@ -217,6 +231,25 @@ impl Metrics {
         let groups = self.groups.load();
         let [hit, _, _, absent, ..] = &groups[usize::from(group.0)].requests;
         if found.record.is_absence() { absent } else { hit }.inc();
+        self.count_answered_hit();
+    }
+
+    pub fn count_answered_hit(&self) {
+        self.answered_reads[0].inc();
+    }
+
+    pub fn count_answered(&self, outcome: &Outcome) {
+        let [hit, shared, miss] = &self.answered_reads;
+        let counter = match outcome {
+            Ok(Reply::Fetched(Fetched { collapsed: true, .. })) => shared,
+            Ok(reply) if reply.found().is_some_and(|found| !found.loaded) => hit,
+            _ => miss,
+        };
+        counter.inc();
+    }
+
+    pub fn total_loads(&self) -> u64 {
+        self.groups.load().iter().flat_map(|group| &group.loads).map(Counter::get).sum()
     }
 
     pub fn count_request(&self, group: GroupId, outcome: &Outcome) {
@@ -280,6 +313,6 @@ impl Metrics {
 
     pub fn encode(&self) -> Result<String, std::fmt::Error> {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+        prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry).map(|()| text)
     }
 }

@@ -1,0 +1,166 @@
+//! `dev`: a ring of real processes on loopback, whose members are started again when they end.
+
+use std::io::{self, Read};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use peerfill::overview::Overview;
+use peerfill::serve;
+use peerfill_crds::document::Document;
+use peerfill_crds::{Member, Membership, OriginTemplate, Settings};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::sleep;
+
+use super::client::{Client, reachable};
+use super::logs::LogFlags;
+use super::{Outcome, Unmet, output};
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+const SETTLES_WITHIN: Duration = Duration::from_secs(60);
+/// Long enough to see the others stand in for it.
+const RESTART_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// How many members
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=16))]
+    replicas: u8,
+    /// The origin of the group `default`, such as http://localhost:8080/products/{key}
+    #[arg(long, value_name = "URL")]
+    origin: Option<OriginTemplate>,
+    /// The settings; the first member opens their proxyPort and memcachedPort
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The first member's app API; the others get free ports
+    #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6380", value_parser = serve::address)]
+    listen: SocketAddr,
+    /// The status page
+    #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6382", value_parser = serve::address)]
+    admin_listen: SocketAddr,
+}
+
+#[derive(clap::Args)]
+pub struct MemberFlags {
+    #[command(flatten)]
+    flags: Box<serve::Flags>,
+    #[arg(long)]
+    opens_group_ports: bool,
+}
+
+pub fn be_member(MemberFlags { flags, opens_group_ports }: MemberFlags) -> Outcome {
+    // Its stdin is a pipe from `dev`, which closes however that ends.
+    std::thread::spawn(|| {
+        let _ = io::stdin().read(&mut [0]);
+        std::process::exit(0)
+    });
+    LogFlags::default().start("warn");
+    Ok(serve::run(serve::Config { opens_group_ports, ..flags.into_config().map_err(Unmet::BadInput)? })?)
+}
+
+struct Running {
+    name: String,
+    listen: SocketAddr,
+    command: Command,
+    child: Child,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}
+
+pub async fn run(flags: Flags) -> Outcome {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let settings = flags.config.as_deref().map(|path| serve::read(path, "settings", Settings::parse_unchecked));
+    let mut settings = settings.transpose().map_err(Unmet::BadInput)?.unwrap_or_default();
+    if flags.origin.is_some() {
+        settings.default_group_mut().origin = flags.origin.clone();
+    }
+    settings.check().map_err(|cause| Unmet::BadInput(anyhow::anyhow!("the settings are invalid: {cause}")))?;
+    let folder = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
+    let mut members = start(&flags, folder.path(), settings.disk.is_some())?;
+    tokio::select! {
+        biased;
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+        failed = keep_running(&flags, &mut members) => Ok(failed?),
+    }
+}
+
+fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> {
+    let claim = |flag, address| {
+        TcpListener::bind(address)
+            .with_context(|| format!("cannot listen on {address}; stop what uses it, or give {flag}"))
+    };
+    // All are held until all are chosen, so that no two are the same.
+    let mut claimed = vec![claim("--listen", flags.listen)?, claim("--admin-listen", flags.admin_listen)?];
+    let mut free_port = || {
+        claimed.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
+        claimed[claimed.len() - 1].local_addr()
+    };
+    let (mut list, mut app_ports) = (Membership { epoch: 1, ..Membership::default() }, Vec::new());
+    for number in 0..flags.replicas {
+        list.members.push(Member::new(format!("dev-{number}"), free_port()?.to_string()));
+        app_ports.push(if number == 0 { flags.listen } else { free_port()? });
+    }
+    drop(claimed);
+    let list_file = folder.join("members.json");
+    std::fs::write(&list_file, serde_json::to_vec(&list)?)?;
+
+    let run = |(Member { name, .. }, listen): (Member, SocketAddr)| {
+        let mut command = Command::new(std::env::current_exe()?);
+        let is_a_flag = |name: &str| name.starts_with("PEERFILL_") && name != "PEERFILL_LOG";
+        std::env::vars_os()
+            .filter(|(name, _)| name.to_str().is_some_and(is_a_flag))
+            .for_each(|(name, _)| _ = command.env_remove(name));
+        command.args(["dev-member", "--threads=1", "--name", &name, "--listen", &listen.to_string()]);
+        command.arg("--members").arg(&list_file).stdin(Stdio::piped());
+        command.args(flags.origin.iter().map(|origin| format!("--origin={origin}")));
+        flags.config.iter().for_each(|file| _ = command.arg("--config").arg(file));
+        if has_disks {
+            command.arg("--data-dir").arg(folder.join(&name));
+        }
+        if listen == flags.listen {
+            command.args(["--opens-group-ports", "--admin-listen", &flags.admin_listen.to_string()]);
+        }
+        Ok(Running { child: command.spawn().context("cannot start a member")?, name, listen, command })
+    };
+    list.members.into_iter().zip(app_ports).map(run).collect()
+}
+
+/// Returns only with an error.
+async fn keep_running(flags: &Flags, members: &mut [Running]) -> Result<()> {
+    let (first, began) = (Client::new(reachable(flags.listen).to_string(), SETTLES_WITHIN), Instant::now());
+    while !first.get_json("/cluster/status", b"").await.is_ok_and(|overview: Overview| overview.is_well()) {
+        for Running { name, child, .. } in members.iter_mut() {
+            if child.try_wait()?.is_some() {
+                bail!("{name} could not start, for the cause above");
+            }
+        }
+        if began.elapsed() > SETTLES_WITHIN {
+            bail!("the ring has not settled in {SETTLES_WITHIN:?}; run it again with PEERFILL_LOG=info");
+        }
+        sleep(LOOK_EVERY).await;
+    }
+    let row = |it: &Running| [it.name.clone(), format!("http://{}", reachable(it.listen)), it.child.id().to_string()];
+    output::table(["member", "app API", "process"], members.iter().map(row))?;
+    output::line("")?;
+    output::line(&format!(
+        "Ready. The status page is at http://{}/, and Ctrl-C stops.",
+        reachable(flags.admin_listen)
+    ))?;
+    loop {
+        sleep(LOOK_EVERY).await;
+        for Running { name, command, child, .. } in members.iter_mut() {
+            if let Some(status) = child.try_wait()? {
+                sleep(RESTART_AFTER).await;
+                *child = command.spawn().context("cannot start a member")?;
+                output::line(&format!("{name} ended ({status}), and runs again as the process {}.", child.id()))?;
+            }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! The verbs of the `peerfill` program. All but `serve`, `dev` and `check` are callers of a node's app API.
+
+mod check;
+mod client;
+mod dev;
+mod keys;
+mod logs;
+mod output;
+mod status;
+mod warm;
+mod watch;
+
+use std::ffi::OsString;
+use std::io;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use peerfill::serve;
+
+use self::client::{Call, Target};
+use self::logs::LogFlags;
+
+/// A cache that loads each key once, however many pods ask
+#[derive(Parser)]
+#[command(name = "peerfill", version)]
+#[command(after_help = "Exit status: 0 done, 1 failed, 2 bad flags or files, 3 no value for the key.")]
+pub enum Verb {
+    /// Run a node: a member if the membership lists it, and otherwise a client
+    Serve {
+        #[command(flatten)]
+        flags: Box<serve::Flags>,
+        #[command(flatten)]
+        logs: LogFlags,
+    },
+    /// Keep a ring running on this machine, until Ctrl-C
+    Dev(dev::Flags),
+    /// Show the ring's members, their hit ratio and their memory
+    Status(Target),
+    /// Print a key's value, which a miss loads
+    Get(KeyFlags),
+    /// Store a value
+    Put(keys::PutFlags),
+    /// Remove a key's value from every node
+    Delete(KeyFlags),
+    /// Print the member that owns a key
+    Owner(KeyFlags),
+    /// Print each change to the keys that match, until Ctrl-C
+    Watch(watch::Flags),
+    /// Load each key of a list
+    Warm(warm::Flags),
+    /// Say whether a settings or membership file is sound
+    Check(check::Flags),
+    /// Print a script that completes these verbs in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Be one of the members that `dev` runs
+    #[command(hide = true)]
+    DevMember(dev::MemberFlags),
+}
+
+#[derive(clap::Args)]
+pub struct KeyFlags {
+    /// As it is, with no percent-encoding
+    key: OsString,
+    #[command(flatten)]
+    call: Call,
+}
+
+/// Why a verb did not succeed. Each has its own exit status.
+pub enum Unmet {
+    Failed(anyhow::Error),
+    BadInput(anyhow::Error),
+    Absent,
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Unmet {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+type Outcome = Result<(), Unmet>;
+
+impl Verb {
+    pub fn run(self) -> ExitCode {
+        let (cause, status) = match self.carry_out() {
+            Ok(()) => return ExitCode::SUCCESS,
+            Err(Unmet::Failed(error)) if error.is::<output::Closed>() => return ExitCode::SUCCESS,
+            Err(Unmet::Failed(error)) => (format!("{error:#}"), 1),
+            Err(Unmet::BadInput(error)) => (format!("{error:#}"), 2),
+            Err(Unmet::Absent) => ("there is no value for this key".to_owned(), 3),
+        };
+        output::complain(&cause);
+        ExitCode::from(status)
+    }
+
+    fn carry_out(self) -> Outcome {
+        match self {
+            Self::Serve { flags, logs } => {
+                logs.start("info");
+                Ok(serve::run(flags.into_config().map_err(Unmet::BadInput)?)?)
+            }
+            Self::DevMember(flags) => dev::be_member(flags),
+            Self::Dev(flags) => on_one_thread(dev::run(flags)),
+            Self::Status(target) => on_one_thread(status::run(target)),
+            Self::Get(flags) => on_one_thread(keys::get(flags)),
+            Self::Put(flags) => on_one_thread(keys::put(flags)),
+            Self::Delete(flags) => on_one_thread(keys::delete(flags)),
+            Self::Owner(flags) => on_one_thread(keys::owner(flags)),
+            Self::Watch(flags) => on_one_thread(watch::run(flags)),
+            Self::Warm(flags) => on_one_thread(warm::run(flags)),
+            Self::Check(flags) => check::run(&flags),
+            Self::Completions { shell } => {
+                // The generator panics on a failed write.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "peerfill", &mut script);
+                Ok(output::bytes(&script)?)
+            }
+        }
+    }
+}
+
+fn on_one_thread(verb: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(verb);
+    // A thread may be waiting on stdin.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// The file, or stdin for `-`, and its length if that is known.
+fn open(path: &std::path::Path) -> Result<(Box<dyn io::Read + Send>, Option<u64>), Unmet> {
+    if path == "-" {
+        return Ok((Box::new(io::stdin()), None));
+    }
+    let unreadable = |error: io::Error| Unmet::BadInput(anyhow::anyhow!("{path:?} cannot be read: {error}"));
+    let file = std::fs::File::open(path).map_err(unreadable)?;
+    let facts = file.metadata().map_err(unreadable)?;
+    if facts.is_dir() {
+        return Err(unreadable(io::ErrorKind::IsADirectory.into()));
+    }
+    Ok((Box::new(file), facts.is_file().then_some(facts.len())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A Service named `peerfill` gives every pod `PEERFILL_PORT`, `PEERFILL_SERVICE_HOST` and the like, and one named
+    /// `peerfill-admin` gives `PEERFILL_ADMIN_PORT`.
+    #[test]
+    fn no_variable_has_a_name_that_kubernetes_gives_to_a_service() {
+        let command = Verb::command();
+        let variables: Vec<_> = command
+            .get_subcommands()
+            .flat_map(|verb| verb.get_arguments())
+            .filter_map(|it| it.get_env()?.to_str())
+            .collect();
+        assert!(variables.contains(&"PEERFILL_LISTEN"));
+        let is_a_services = |name: &&&str| name.split('_').any(|word| word == "PORT" || word == "SERVICE");
+        assert_eq!(variables.iter().find(is_a_services), None);
+    }
+}

@@ -1,0 +1,75 @@
+//! The status page: one document, with no script and nothing to fetch.
+
+use std::fmt;
+
+use http::HeaderValue;
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
+
+use crate::front::response::{self, HttpResponse};
+use crate::overview::{COLUMNS, Overview};
+
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+pub fn respond(overview: &Overview) -> HttpResponse {
+    let mut response = response::text("text/html; charset=utf-8", Page(overview).to_string());
+    response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+/// Whatever a person or a peer chose goes through this.
+struct Text<'a>(&'a str);
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|character| match character {
+            '<' | '>' | '&' | '"' | '\'' => write!(f, "&#{};", u32::from(character)),
+            plain => write!(f, "{plain}"),
+        })
+    }
+}
+
+struct Page<'a>(&'a Overview);
+
+impl fmt::Display for Page<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let overview @ Overview { own_name, cluster, epoch, nodes } = self.0;
+        let (title, own_name) = (Text(cluster.as_deref().unwrap_or("peerfill")), Text(own_name));
+        let (mood, verdict) = if overview.is_well() { ("well", "settled") } else { ("unwell", "not settled") };
+        writeln!(
+            f,
+            r#"<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="refresh" content="5">
+<link rel="icon" href="data:,">
+<title>{title}: {verdict}</title>
+<style>{style}</style>
+<h1>{title} <span class="{mood}">{verdict}</span></h1>
+<p class="aside">Epoch {epoch}, as {own_name} sees it.</p>
+<dl>"#,
+            style = include_str!("page.css")
+        )?;
+        for (name, figure) in overview.headlines() {
+            writeln!(f, "<div><dt>{name}</dt><dd>{figure}</dd></div>")?;
+        }
+        write!(f, "</dl>\n<h2>Nodes</h2>\n<div class=\"wide\"><table>\n<tr>")?;
+        COLUMNS.iter().try_for_each(|column| write!(f, "<th>{column}</th>"))?;
+        for row in nodes {
+            write!(f, "\n<tr class=\"{}\">", if row.state() == "settled" { "well" } else { "unwell" })?;
+            row.cells().iter().try_for_each(|cell| write!(f, "<td>{}</td>", Text(cell)))?;
+        }
+        writeln!(f, "\n</table></div>\n<h2>Moves</h2>")?;
+        match &overview.moves()[..] {
+            [] => writeln!(f, "<p>No keys are moving.</p>")?,
+            moves => moves.iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?,
+        }
+        writeln!(
+            f,
+            r#"<p class="aside">Counts are since each node started. A load is saved by a hit, or by a read that shares
+another's load. Hits on the near copies of clients that are not shown are left out.
+<a href="metrics">Metrics</a></p>"#
+        )
+    }
+}

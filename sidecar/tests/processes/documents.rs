@@ -1,0 +1,105 @@
+//! What the documents say is run: the README's commands, the examples, the OpenAPI document and every link.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use peerfill_e2e::{Endpoint, eventually, shell_blocks};
+
+use crate::programs::{Ongoing, PYTHON_TOOLS, in_project, run, url};
+use crate::support::*;
+
+fn read(path: impl AsRef<Path>) -> String {
+    std::fs::read_to_string(path).unwrap()
+}
+
+/// Those under "On Kubernetes" are run by `make e2e`.
+#[tokio::test]
+async fn the_readmes_quick_start_prints_what_it_says() {
+    let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
+    let (ports, readme) = (ring.addresses("dev"), read(in_project("README.md")));
+    let [setup, calls] = &shell_blocks(&readme, "Try it")[..] else { panic!("there are not two blocks") };
+    let programs = Path::new(env!("CARGO_BIN_EXE_peerfill")).parent().unwrap();
+    let shell = |line: &str| {
+        let line = line.replace("6380", "${APP}").replace("8080", "${ORIGIN}");
+        let mut bash = Command::new("bash");
+        bash.args(["-euc", &format!("exec {line}")]).current_dir(in_project("")).env("no_proxy", "*");
+        bash.env("PATH", format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()));
+        bash.env("APP", ports.app.port().to_string()).env("ORIGIN", ports.proxy.port().to_string());
+        bash.env("PEERFILL_LISTEN", ports.app.to_string()).env("PEERFILL_ADMIN_LISTEN", ports.admin.to_string());
+        bash.env_remove("PEERFILL_URL").env("TMPDIR", ring.write("empty", "").parent().unwrap());
+        bash
+    };
+    let [install, origin, dev] =
+        setup.lines().map(|line| line.split(" #").next().unwrap().trim_end()).collect::<Vec<_>>()[..]
+    else {
+        panic!("{setup}")
+    };
+    // The binary under test stands for the one that this would build.
+    assert_eq!(install, "cargo install --locked --path sidecar");
+    let (origin, dev) = (Ongoing::start(&mut shell(origin.trim_end_matches('&'))), Ongoing::start(&mut shell(dev)));
+    dev.line_with("Ready").await;
+    eventually("the origin listens", async || Endpoint::new(ports.proxy).open("").await.is_ok()).await;
+    for line in calls.lines() {
+        let printed = run(&mut shell(line), "install curl").await;
+        let said = line.split_once("# prints ").map_or("", |(_, said)| said.trim_matches('"'));
+        assert!(printed.contains(said), "{line}\n{printed}");
+    }
+    origin.line_with("GET /LICENSE").await;
+    assert_eq!(origin.lines().iter().filter(|line| line.contains("GET /LICENSE")).count(), 1);
+
+    for line in shell_blocks(&readme, "Working on it").iter().flat_map(|block| block.lines()) {
+        run(&mut shell(&line.replacen("make ", "make --dry-run ", 1)), "install make").await;
+    }
+}
+
+#[tokio::test]
+async fn the_example_in_each_language_writes_reads_and_deletes() {
+    let (ring, _) = heavy_ring_of(THREE, NO_ORIGIN).await;
+    for (runner, file) in
+        [("sh", "client.sh"), ("python3", "client.py"), ("node", "client.mjs"), ("go run", "client.go")]
+    {
+        let (mut words, remedy) = (runner.split(' '), format!("install {runner}"));
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).arg(file).current_dir(in_project("examples/clients"));
+        let printed = run(command.env("PEERFILL_URL", url(&ring["a"])).env("no_proxy", "*"), &remedy).await;
+        assert_eq!(printed, "hello\nno value\n", "{file}");
+    }
+}
+
+#[tokio::test]
+async fn schemathesis_finds_the_server_as_the_openapi_document_says() {
+    let (ring, _) = heavy_ring_of(THREE, NO_ORIGIN).await;
+    let (folder, mut schemathesis) = (tempfile::tempdir().unwrap(), Command::new(in_project("target/python/bin/st")));
+    schemathesis.arg("--config-file").arg(in_project("e2e/python/schemathesis.toml"));
+    schemathesis.arg("run").arg(in_project("docs/openapi.yaml")).args(["--url", &url(&ring["a"])]);
+    schemathesis.env("SCHEMATHESIS_HOOKS", in_project("e2e/python/schemathesis_hooks.py")).env("no_proxy", "*");
+    let report = run(schemathesis.env("PYTHONDONTWRITEBYTECODE", "1").current_dir(&folder), PYTHON_TOOLS).await;
+    assert!(report.contains("Tested: 20"), "{report}");
+}
+
+fn documents(folder: PathBuf) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    entries.filter(|path| path.extension().is_some_and(|it| it == "md")).collect()
+}
+
+fn anchor(heading: &str) -> String {
+    let plain = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    plain.replace(|it: char| !it.is_alphanumeric() && it != '-', "")
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    let mut links = 0;
+    for document in ["", "docs", "docs/reference"].map(in_project).into_iter().flat_map(documents) {
+        let text = read(&document);
+        for link in text.split("](").skip(1).filter_map(|rest| rest.split(')').next()).filter(|it| !it.contains("://"))
+        {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { document.clone() } else { document.with_file_name(file) };
+            let has_heading = || read(&target).lines().any(|line| line.starts_with('#') && anchor(line) == heading);
+            assert!(target.exists() && (heading.is_empty() || has_heading()), "{}: {link}", document.display());
+            links += 1;
+        }
+    }
+    assert!(links > 100);
+}

@@ -1,0 +1,61 @@
+//! `docs/reference`, which is written from the flags and from the definition that `make crd` makes of the types.
+
+use peerfill_e2e::assert_reference_is;
+use serde_json::Value;
+
+use crate::programs::{in_project, peerfill, run};
+
+#[tokio::test]
+async fn the_command_line_is_as_its_help_says() {
+    let help = async |verb: Option<&str>| run(peerfill().args(verb).arg("-h"), "build it").await;
+    let overview = help(None).await;
+    let mut text = format!("# Command line\n\n```text\n{overview}```\n");
+    let listed = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
+    for verb in listed.map_while(|line| line.split_whitespace().next()).filter(|verb| *verb != "help") {
+        text += &format!("\n## {verb}\n\n```text\n{}```\n", help(Some(verb)).await);
+    }
+    assert_reference_is("cli.md", &text.lines().map(|line| format!("{}\n", line.trim_end())).collect::<String>());
+}
+
+fn kind(field: &Value) -> String {
+    match (field["enum"].as_array(), field["type"].as_str()) {
+        (Some(words), _) => {
+            words.iter().filter_map(Value::as_str).map(|it| format!("`{it}`")).collect::<Vec<_>>().join(", ")
+        }
+        (_, Some("array")) => format!("list of {}s", kind(&field["items"])),
+        (_, Some(name)) => name.to_owned(),
+        _ => "string or number".to_owned(),
+    }
+}
+
+fn rows(prefix: &str, schema: &Value) -> String {
+    let row = |(name, field): (&String, &Value)| {
+        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&name.as_str().into()));
+        let (kind, required) = (kind(field), if is_required { ", required" } else { "" });
+        let meaning = field["description"].as_str().unwrap_or_default().replace('\n', " ").replace('|', "\\|");
+        let parts = match field.get("items") {
+            _ if name == "cache" || name == "conditions" => String::new(),
+            Some(item) => rows(&format!("{prefix}{name}[]."), item),
+            None => rows(&format!("{prefix}{name}."), field),
+        };
+        format!("| `{prefix}{name}` | {kind}{required} | {meaning} |\n{parts}")
+    };
+    schema["properties"].as_object().into_iter().flatten().map(row).collect()
+}
+
+#[test]
+fn the_fields_are_as_their_types_say() {
+    let definition = std::fs::read_to_string(in_project("charts/peerfill/templates/crd.yaml")).unwrap();
+    let definition: Value = serde_saphyr::from_str(&definition).unwrap();
+    let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    let table = |schema| format!("| field | type | meaning |\n|---|---|---|\n{}", rows("", schema));
+    let settings = table(&root["properties"]["spec"]["properties"]["cache"]);
+    assert_reference_is(
+        "settings.md",
+        &format!("# Settings\n\nThe config file, and `spec.cache` of a CacheCluster.\n\n{settings}"),
+    );
+    assert_reference_is(
+        "cachecluster.md",
+        &format!("# CacheCluster\n\n`spec.cache` is the [settings](settings.md).\n\n{}", table(root)),
+    );
+}
