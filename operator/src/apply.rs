@@ -43,11 +43,11 @@ pub struct Applier {
     versions: Versions,
     /// Each child as it was last read or written.
     known: HashMap<Key, Box<dyn Any + Send + Sync>>,
-    applied: HashMap<Key, Applied>,
+    applied: HashMap<Key, LastApply>,
 }
 
 #[derive(PartialEq)]
-struct Applied {
+struct LastApply {
     wanted: u64,
     outcome: u64,
 }
@@ -104,7 +104,7 @@ impl Applier {
     /// `found` is what [`Self::get`] gave.
     pub async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
         let key = key_of::<K>(wanted);
-        let record = |child: &K| Applied { wanted: hash(wanted), outcome: edition(child) };
+        let record = |child: &K| LastApply { wanted: hash(wanted), outcome: edition(child) };
         if let Some(untouched) = found.filter(|found| self.applied.get(&key) == Some(&record(found))) {
             return Ok(untouched);
         }

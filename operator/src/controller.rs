@@ -1,4 +1,4 @@
-//! The watches of one namespace or of all, and the loop that hands each changed `CacheCluster` to its [`Ring`].
+//! The watches of one namespace or of all, and the loop that hands each changed `CacheCluster` to its [`Reconciler`].
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
@@ -28,7 +28,7 @@ use crate::children::MANAGED_BY;
 use crate::cluster::{ClusterId, MEMBER_OF, Watched};
 use crate::pods::PodIndex;
 use crate::process::Shared;
-use crate::reconcile::Ring;
+use crate::reconcile::Reconciler;
 use crate::versions::Versions;
 
 /// How long the tasks of a deleted `CacheCluster` may outlive it.
@@ -50,10 +50,10 @@ struct Scope {
     /// Those whose pass came while another replica led.
     deferred: Mutex<HashSet<ClusterId>>,
     /// With the uid, since a `CacheCluster` that is made again is another ring.
-    rings: Mutex<HashMap<(ClusterId, Option<String>), SharedRing>>,
+    rings: Mutex<HashMap<(ClusterId, Option<String>), SharedReconciler>>,
 }
 
-type SharedRing = Arc<tokio::sync::Mutex<Ring>>;
+type SharedReconciler = Arc<tokio::sync::Mutex<Reconciler>>;
 
 /// Returns only when it cannot go on.
 pub async fn run(shared: Arc<Shared>, namespace: Option<String>) -> anyhow::Result<()> {
@@ -159,10 +159,12 @@ impl Scope {
         }
     }
 
-    fn ring(&self, cluster: &Watched) -> SharedRing {
+    fn ring(&self, cluster: &Watched) -> SharedReconciler {
         let start = || {
             let pods = self.pods.lock().subscribe(&cluster.id());
-            Arc::new(Ring::new(self.shared.clone(), cluster, pods, self.versions.clone(), self.due.clone()).into())
+            Arc::new(
+                Reconciler::new(self.shared.clone(), cluster, pods, self.versions.clone(), self.due.clone()).into(),
+            )
         };
         self.rings.lock().entry((cluster.id(), cluster.uid())).or_insert_with(start).clone()
     }

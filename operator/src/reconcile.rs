@@ -37,7 +37,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
 /// What the operator holds for one `CacheCluster` between passes.
-pub struct Ring {
+pub struct Reconciler {
     shared: Arc<Shared>,
     applier: Applier,
     certificates: RingCertificates,
@@ -51,7 +51,7 @@ pub struct Ring {
     retry_after: Duration,
 }
 
-impl Ring {
+impl Reconciler {
     pub fn new(
         shared: Arc<Shared>,
         cluster: &Watched,

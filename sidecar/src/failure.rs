@@ -38,6 +38,14 @@ impl FailureKind {
 }
 
 impl Failure {
+    pub fn bug(what: &str) -> Self {
+        FailureKind::Internal.because(format!("{what}, which is a bug in peerfill; please report it"))
+    }
+
+    pub fn unfitting_reply() -> Self {
+        Self::bug("the key's owner answered another question")
+    }
+
     pub fn panicked() -> Self {
         FailureKind::Internal
             .because("this request met a bug in peerfill; the node's log has the details, please report them")

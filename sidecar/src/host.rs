@@ -1,4 +1,5 @@
-//! Time and tasks. A node gets both from here alone, so that a simulation can pause the one and freeze the other.
+//! Time and tasks. A node's clock and timers are tokio's, which a simulation pauses, and its tasks start here, so that
+//! a simulation can freeze them.
 
 use std::ops::Add;
 use std::time::{Duration, SystemTime};
@@ -89,4 +90,8 @@ pub async fn wait_until(changed: &Notify, patience: Duration, is_so: impl Fn() -
         }
     };
     is_so() || timeout(patience, wait).await.is_ok()
+}
+
+pub fn seconds_rounded_up(time: Duration) -> u64 {
+    time.as_secs().saturating_add(u64::from(time.subsec_nanos() > 0))
 }

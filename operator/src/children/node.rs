@@ -10,6 +10,7 @@ use super::Image;
 /// Where the ConfigMap is mounted.
 pub const FILES: &str = "/etc/peerfill";
 pub const TLS_FILES: &str = "/etc/peerfill-tls";
+pub const TLS_VOLUME: &str = "peerfill-tls";
 const SECRET_FILES: &str = "/etc/peerfill-secrets";
 const SECRETS_VOLUME: &str = "peerfill-secrets";
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::disk::{Claim, PAGE_CACHE};
 use super::merge::merge;
-use super::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
+use super::node::{self, FILES, TLS_FILES, TLS_VOLUME, URL_VARIABLE, mount};
 use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
 use crate::cluster::{ClusterId, INJECT, MEMBER_OF};
 use crate::problem::Problem;
@@ -122,8 +122,8 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
     let mut mounts = vec![mount("peerfill", FILES)];
     if spec.mutual_tls {
         args.push(format!("--tls-dir={TLS_FILES}"));
-        volumes.push(json!({"name": "peerfill-tls", "secret": {"secretName": id.member_secret()}}));
-        mounts.push(mount("peerfill-tls", TLS_FILES));
+        volumes.push(json!({"name": TLS_VOLUME, "secret": {"secretName": id.member_secret()}}));
+        mounts.push(mount(TLS_VOLUME, TLS_FILES));
     } else {
         args.push("--insecure-peers".to_owned());
     }

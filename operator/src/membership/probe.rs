@@ -18,7 +18,7 @@ const AT_REST: Duration = Duration::from_millis(500);
 const IN_FLUX: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Findings {
+pub struct Probed {
     pub contact: Contact,
     /// The newest list that the pod was seen to hold. It may be newer than the operator's own.
     pub confirmed: Option<Arc<Membership>>,
@@ -33,18 +33,18 @@ pub struct Target {
 
 /// Probes until it is dropped.
 pub struct Probe {
-    findings: watch::Receiver<Findings>,
+    findings: watch::Receiver<Probed>,
     task: AbortHandle,
 }
 
 impl Probe {
     /// `changed` is notified whenever the findings change.
     pub fn start(target: Target, lists: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
-        let (sender, findings) = watch::channel(Findings::default());
+        let (sender, findings) = watch::channel(Probed::default());
         Self { findings, task: tokio::spawn(target.run(lists, sender, changed)).abort_handle() }
     }
 
-    pub fn findings(&self) -> Findings {
+    pub fn findings(&self) -> Probed {
         self.findings.borrow().clone()
     }
 }
@@ -56,14 +56,9 @@ impl Drop for Probe {
 }
 
 impl Target {
-    async fn run(
-        self,
-        mut lists: watch::Receiver<Arc<Membership>>,
-        out: watch::Sender<Findings>,
-        changed: Arc<Notify>,
-    ) {
+    async fn run(self, mut lists: watch::Receiver<Arc<Membership>>, out: watch::Sender<Probed>, changed: Arc<Notify>) {
         self.client.wait_until_set_up().await;
-        let mut findings = Findings::default();
+        let mut findings = Probed::default();
         let mut silence = Duration::ZERO;
         let mut last_failure = None;
         let mut complained_of = None;

@@ -13,7 +13,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
 use super::decide::next_list;
-use super::probe::{Findings, Probe, Target};
+use super::probe::{Probe, Probed, Target};
 use super::{Contact, ListStore, PeerClient, Report, Sighting};
 use crate::cluster::ClusterId;
 use crate::pods::{MemberPod, Pods};
@@ -191,7 +191,7 @@ impl Task {
     fn sightings(&self) -> Vec<Sighting> {
         let sighting = |pod: &MemberPod| {
             let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
-            let Findings { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
+            let Probed { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
             let node = pod.node.as_ref().and_then(|name| self.surroundings.shared.nodes.get(&ObjectRef::new(name)));
             let zone = node.and_then(|node| node.labels().get(ZONE_LABEL).cloned());
             Sighting { pod: pod.clone(), zone, contact, confirmed }

@@ -6,13 +6,12 @@ use peerfill_crds::Group;
 use serde_json::{Value, json};
 
 use super::ClientOptions;
-use crate::children::node::{self, FILES, TLS_FILES, URL_VARIABLE, mount};
+use crate::children::CONTAINER;
+use crate::children::node::{self, FILES, TLS_FILES, TLS_VOLUME, URL_VARIABLE, mount};
 use crate::children::{Image, SETTINGS_FILE};
 use crate::cluster::{INJECT, Watched};
 
-const CONTAINER: &str = "peerfill";
 const SETTINGS_VOLUME: &str = "peerfill-settings";
-const TLS_VOLUME: &str = "peerfill-tls";
 /// After a webhook's patch, Kubernetes mounts the pod's token in each container that has nothing at this path.
 const TOKEN_PATH: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// The image's own.

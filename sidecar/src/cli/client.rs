@@ -23,7 +23,6 @@ use tokio::time::timeout;
 
 use super::Unmet;
 
-const USUAL_ADDRESS: &str = "127.0.0.1:6380";
 const MOST_JSON_BYTES: usize = 8 << 20;
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
@@ -64,7 +63,7 @@ fn authority(text: &str) -> Result<Authority, String> {
 /// In a node's own container, that node.
 fn local_node() -> String {
     let listen = std::env::var("PEERFILL_LISTEN").ok().and_then(|text| serve::address(&text).ok());
-    listen.map_or(USUAL_ADDRESS.to_owned(), |address| reachable(address).to_string())
+    listen.map_or(serve::USUAL_APP_ADDRESS.to_owned(), |address| reachable(address).to_string())
 }
 
 pub fn reachable(listen: SocketAddr) -> SocketAddr {

@@ -35,7 +35,7 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The first member's app API; the others get free ports
-    #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6380", value_parser = serve::address)]
+    #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = serve::USUAL_APP_ADDRESS, value_parser = serve::address)]
     listen: SocketAddr,
     /// The status page
     #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6382", value_parser = serve::address)]

@@ -1,4 +1,4 @@
-//! The verbs of the `peerfill` program. All but `serve`, `dev` and `check` are callers of a node's app API.
+//! The verbs of the `peerfill` program. Most are callers of a node's app API.
 
 mod check;
 mod client;

@@ -3,8 +3,8 @@
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName};
 
-use super::value::seconds_rounded_up;
 use crate::edit::Allowance;
+use crate::host::seconds_rounded_up;
 use crate::node::Node;
 
 /// In Unix seconds.

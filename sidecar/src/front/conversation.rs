@@ -117,11 +117,13 @@ async fn through_hyper(
             activity.set_handling(false);
             Ok::<_, Infallible>(response)
         };
-        match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
-            Ok(Some(response)) => Either::Left(ready(finish(response))),
-            Ok(None) => Either::Right(Box::pin(isolated(handle(front, caller, request)).map(finish))),
-            Err(_) => Either::Left(ready(finish(response::refusal(Failure::panicked().into())))),
-        }
+        let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
+            Ok(Some(response)) => Either::Left(ready(response)),
+            Ok(None) => Either::Right(Box::pin(isolated(handle(front, caller, request)))),
+            Err(_) => Either::Left(ready(response::refusal(Failure::panicked().into()))),
+        };
+        // Not before hyper takes the response, or the connection could be given back with that unsent.
+        response.map(finish)
     });
     // Twice the limit, so that a head somewhat over it gets an error that says so, and not hyper's bare 431.
     let mut connection = http1::Builder::new()
@@ -165,7 +167,7 @@ async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) 
         Port::App => Trace::during(Trace::of(request.headers()), api::handle(front, request)).await,
         Port::Peer => Trace::during(Trace::of(request.headers()), peer_port::handle(front, caller.role, request)).await,
         Port::Admin => admin::handle(front, request.method(), request.uri().path()).await,
-        Port::Memcached { .. } => Err(Failure::panicked().into()),
+        Port::Memcached { .. } => Err(Failure::bug("a memcached port was given HTTP").into()),
     }
 }
 

@@ -1,4 +1,5 @@
-//! The ports. A front parses a request into a [`Command`](crate::command::Command), and formats the reply.
+//! The ports. A front parses a request, has the node carry it out, most often as a
+//! [`Command`](crate::command::Command), and formats the reply.
 
 mod access;
 mod admin;

@@ -1,7 +1,6 @@
 //! The response that gives a value, or the part of it that was asked for.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use http::header::{
     ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
@@ -15,6 +14,7 @@ use super::request::entity_tags;
 use super::response::{HttpResponse, Refusal, X_CACHE, X_TAGS, X_TTL, assemble, set};
 use crate::command::Found;
 use crate::failure::{Failure, FailureKind};
+use crate::host::seconds_rounded_up;
 use crate::store::Field;
 
 /// Where a response's headers are put.
@@ -49,10 +49,6 @@ fn freshness(found: &Found) -> &'static str {
 
 pub fn x_cache(found: &Found) -> HeaderValue {
     HeaderValue::from_static(freshness(found))
-}
-
-pub fn seconds_rounded_up(time: Duration) -> u64 {
-    time.as_secs().saturating_add(u64::from(time.subsec_nanos() > 0))
 }
 
 /// The app API's headers.

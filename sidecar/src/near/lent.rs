@@ -9,15 +9,15 @@ use crate::ring::{Slot, SlotSet};
 
 #[derive(Default)]
 pub struct Lent {
-    /// By key hash. Keys that share one are told apart by [`Record::key`].
-    records: BTreeMap<(Slot, u64), Record>,
+    /// By key hash. Keys that share one are told apart by [`Lending::key`].
+    records: BTreeMap<(Slot, u64), Lending>,
     /// Copies in all the records.
     copies: usize,
     /// Where the next search for room starts.
     hand: Option<Slot>,
 }
 
-struct Record {
+struct Lending {
     /// Another hash of the key. A second key with the same first hash is not lent.
     key: u32,
     /// Writes that wait for these copies to go. Meanwhile no more are lent, or a hot key's write would never come.
@@ -80,7 +80,7 @@ impl Lent {
 
     /// Notes a copy, unless a write is waiting.
     pub fn lend(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
-        let new = || Record { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
+        let new = || Lending { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
         let record = self.records.entry((place.slot, place.hash)).or_insert_with(new);
         if record.writers > 0 || record.key != place.key {
             return false;

@@ -15,6 +15,7 @@ use crate::key::Key;
 use crate::peer::{CallError, KeyName, MAX_RECORDS, Request, Response};
 use crate::ring::{Peer, View};
 use crate::store::{Purpose, Record};
+use crate::trace::Trace;
 
 /// Commands of one batch that run at once on a node.
 const AT_ONCE: usize = 64;
@@ -54,18 +55,19 @@ impl Node {
         owner: Option<String>,
         jobs: VecDeque<Job>,
     ) -> BoxStream<'static, (usize, Outcome)> {
-        let node = self.clone();
+        let (node, trace) = (self.clone(), Trace::current());
         let next_part = move |mut jobs: VecDeque<Job>| {
             let (view, owner, (done, finished)) = (view.clone(), owner.clone(), oneshot::channel());
             if !jobs.is_empty() {
-                node.spawn(|node| async move {
+                let run = |node: Arc<Self>| async move {
                     let memory = node.budget.reserve(Request::bytes_for_many(jobs.len()), Purpose::Value).await;
                     let outcomes = match &memory {
                         Ok(_) => node.run_part(&view, owner.and_then(|name| view.peers.get(&name)), &mut jobs).await,
                         Err(failure) => jobs.drain(..).map(|job| (job.place, Err(failure.clone()))).collect(),
                     };
                     let _ = done.send((stream::iter(outcomes).inspect(move |_| _ = &memory), jobs));
-                });
+                };
+                node.spawn(|node| Trace::during(trace.clone(), run(node)));
             }
             finished.map(Result::ok)
         };

@@ -36,7 +36,7 @@ impl Far for AtPeer {
 
 /// The last far value that a transfer fetched, by hash and version, in case it must ask for that again.
 #[derive(Default)]
-pub(super) struct Fetched(Option<((u64, u64), Record)>);
+pub(super) struct LastFarValue(Option<((u64, u64), Record)>);
 
 /// The stream that a peer's record names, and the length of its value.
 pub(super) fn stream_in(record: &Record) -> Option<(u64, u64)> {
@@ -139,7 +139,7 @@ impl Node {
         from: &Peer,
         key: &Key<'_>,
         found: &Found,
-        fetched: &mut Fetched,
+        fetched: &mut LastFarValue,
     ) -> Record {
         let (name, at_peer) = ((key.hash, found.version), self.far_at(&from.member, &found.record));
         if let Some((_, record)) = fetched.0.as_ref().filter(|(known, _)| *known == name) {

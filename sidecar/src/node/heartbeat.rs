@@ -21,6 +21,9 @@ impl Node {
                 () = self.until(has_new_address) => continue,
                 () = self.greet(&view, peer) => {}
             }
+            if peer.is_reachable() && self.view.load().peers.get(&name).is_none_or(|now| !now.is_reachable()) {
+                self.retell_horizons();
+            }
             // A peer that has just started is greeted at once, since its answer may be what renews the lease.
             let health = self.view.load().health(&name);
             let is_news = |now: &View| now.round != view.round || has_new_address(now) || now.health(&name) != health;

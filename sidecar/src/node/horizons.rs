@@ -17,10 +17,12 @@ use crate::edit::LONGEST_LOCK;
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::peer::{CallError, Horizons, Request, Response};
-use crate::ring::{Life, Peer, Slot, is_majority};
+use crate::ring::{Peer, Slot, View, is_majority};
 
 /// For clocks that differ in rate.
 const MARGIN: Duration = Duration::from_millis(100);
+/// One for each epoch that comes meanwhile.
+const MOST_ANNOUNCEMENTS: usize = 8;
 
 #[derive(Default)]
 pub struct LockHorizons {
@@ -72,24 +74,50 @@ impl Node {
         }
     }
 
-    /// `life` is this node's when it made the grant.
-    pub(super) async fn announce_horizon(self: &Arc<Self>, slot: Slot, life: Life) -> Result<(), Failure> {
-        let (view, left) = (self.view(), self.horizons.lock().left(slot, self.clock.now()));
+    /// `granted_in` is the view under which the grant was made.
+    pub(super) async fn announce_horizon(self: &Arc<Self>, slot: Slot, granted_in: &View) -> Result<(), Failure> {
+        for _ in 0..MOST_ANNOUNCEMENTS {
+            let view = self.view();
+            // A new owner may have had its claims answered before anybody noted this, so it must hear for itself.
+            let new_owner = view.ring.owner(slot).filter(|_| view.round != granted_in.round);
+            let is_known = self.announce_under(&view, slot, new_owner).await;
+            // An answer from a member that has a newer list has brought that list.
+            let now = self.view();
+            if !self.has_lease() || now.life != granted_in.life || now.round == view.round && !is_known {
+                break;
+            } else if now.round == view.round {
+                return Ok(());
+            }
+        }
+        Err(unconfirmed("no majority has noted the lock"))
+    }
+
+    async fn announce_under(self: &Arc<Self>, view: &View, slot: Slot, needed: Option<&str>) -> bool {
+        let left = self.horizons.lock().left(slot, self.clock.now());
         let horizon = Horizons { slots: vec![(slot, left)], latest_version: self.latest_version.load(SeqCst) };
         let members = || view.peers.values().filter(|peer| peer.listed);
-        let answers = join_all(members().map(|peer| self.call(&view, peer, Request::Horizons(horizon.clone())))).await;
-        let (mut noting, mut refusing) = (usize::from(view.listed), 0);
+        let answers = join_all(members().map(|peer| self.call(view, peer, Request::Horizons(horizon.clone())))).await;
+        let (mut noting, mut refusing, mut lacks_needed) = (usize::from(view.listed), 0, false);
         for (peer, answer) in members().zip(answers) {
             match answer {
                 Ok(Response::Done) => noting += 1,
                 // Its next process hears of it from its claim.
                 Err(CallError::Refused) => refusing += 1,
-                _ => self.note_uninformed(peer.name()),
+                _ => {
+                    lacks_needed |= needed == Some(peer.name());
+                    self.note_uninformed(peer.name());
+                }
             }
         }
-        let is_known = is_majority(noting, view.ring.list().members.len(), refusing);
-        let is_still_trusted = self.has_lease() && self.view.load().life == life;
-        (is_known && is_still_trusted).then_some(()).ok_or_else(|| unconfirmed("no majority has noted the lock"))
+        !lacks_needed && is_majority(noting, view.ring.list().members.len(), refusing)
+    }
+
+    /// A member that is lost takes with it the names of those that it had yet to tell.
+    pub(super) fn retell_horizons(&self) {
+        let (view, mut horizons) = (self.view.load(), self.horizons.lock());
+        if horizons.by_slot.values().any(|until| self.clock.now() < *until) && view.listed {
+            horizons.uninformed = view.peers.values().filter(|it| it.listed).map(|it| it.name().to_owned()).collect();
+        }
     }
 
     fn note_uninformed(&self, name: &str) {

@@ -12,21 +12,22 @@ mod events;
 mod far;
 mod forward;
 mod gate;
+mod get_or_set;
 mod give;
 mod heartbeat;
 mod horizons;
-mod lease;
 mod leave;
 mod legacy;
 mod load;
-mod locks;
 mod membership;
 mod near;
 mod overview;
+mod pinned;
 mod purge;
 mod read;
 mod revive;
 mod route;
+mod seek;
 mod settings;
 mod spread;
 mod stand_in;
@@ -35,6 +36,7 @@ mod subscribe;
 mod tenure;
 mod tiers;
 mod transfer;
+mod update;
 mod upload;
 mod write;
 
@@ -45,12 +47,12 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 pub use events::Listener;
-pub use lease::LONGEST_LEASE;
+pub use get_or_set::LONGEST_LEASE;
 pub use load::Arriving;
-pub use locks::Limited;
 pub use membership::ListError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
+pub use pinned::Limited;
 pub use status::Totals;
 pub use subscribe::Subscription;
 use tokio::sync::{Notify, Semaphore};
@@ -237,71 +239,6 @@ impl Node {
 
     pub fn view(&self) -> Arc<View> {
         self.view.load_full()
-    }
-
-    /// Waits for a view that `is_wanted` accepts.
-    pub async fn until(&self, is_wanted: impl Fn(&View) -> bool) {
-        loop {
-            let changed = self.changed.notified();
-            if is_wanted(&self.view.load()) {
-                return;
-            }
-            changed.await;
-        }
-    }
-
-    /// Hands the state machine an event, and carries out what follows from it.
-    fn update<T>(self: &Arc<Self>, event: impl FnOnce(&mut Ownership, Moment) -> T) -> T {
-        let mut ownership = self.ownership.lock();
-        let before = self.view();
-        let result = event(&mut ownership, self.clock.now());
-        let (must_reset, view) = (ownership.poll_reset(), ownership.poll_view().map(Arc::new));
-        if must_reset {
-            self.lease_until.store(0, SeqCst);
-        }
-        self.tell_bucket(&ownership, must_reset);
-        if let Some(view) = &view {
-            self.tiers.disk.iter().for_each(|disk| disk.note_list(view.ring.list()));
-            self.view.store(view.clone());
-        }
-        if must_reset {
-            self.drop_everything();
-        }
-        self.lease_until.store(ownership.lease_until().0, SeqCst);
-        view.iter().for_each(|view| self.mark_disk(view));
-        if let Some(gained) =
-            view.as_ref().map(|view| view.claimed.without(&before.claimed)).filter(|slots| !slots.is_empty())
-        {
-            self.sessions.offer(gained.iter().collect::<Vec<_>>());
-        }
-        self.note_taking_over(ownership.view());
-        self.tend_new_peers(ownership.view());
-        drop(ownership);
-        if view.is_some() {
-            self.changed.notify_waiters();
-        }
-        result
-    }
-
-    fn drop_everything(&self) {
-        self.sessions.close_all();
-        self.gates.each(|gate| gate.flights.retain(|_, _| false));
-        let slots = self.occupied_slots();
-        if !slots.is_empty() {
-            tracing::warn!("the ring may have gone on without this node, so it has set aside all that it held");
-            self.metrics.resets.inc();
-        }
-        slots.iter().for_each(|slot| self.set_aside(slot));
-    }
-
-    fn tend_new_peers(self: &Arc<Self>, view: &View) {
-        let Some(tended) = &mut *self.tended.lock() else { return };
-        let already = *tended;
-        for peer in view.peers.values().filter(|peer| peer.id > already) {
-            *tended = peer.id.max(*tended);
-            self.spawn(|node| node.keep_greeting(peer.name().to_owned(), peer.id));
-            self.spawn(|node| node.keep_doing_chores(peer.name().to_owned(), peer.id));
-        }
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) {

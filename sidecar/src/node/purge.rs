@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::Node;
-use super::lease::{self, LEASE_TAG};
+use super::get_or_set::{self, LEASE_TAG};
 use super::tenure::LONGEST_HOLD;
 use crate::events::EventKind;
 use crate::failure::{Failure, FailureKind};
@@ -144,10 +144,10 @@ impl Node {
         self.gates.void_arrivals();
         let is_unaware = |slot, entry: &Entry| {
             let is_lease = entry.record.kind() == Some(Kind::Lease);
-            slots.contains(slot) && is_lease && entry.version < before && !lease::doubts(&entry.record, tag)
+            slots.contains(slot) && is_lease && entry.version < before && !get_or_set::doubts(&entry.record, tag)
         };
         let doubting = |entry: Entry| {
-            Some(Entry { record: lease::doubting(&entry.record, tag).filter(|_| tag != EVERY_KEY)?, ..entry })
+            Some(Entry { record: get_or_set::doubting(&entry.record, tag).filter(|_| tag != EVERY_KEY)?, ..entry })
         };
         self.change_tagged(group, LEASE_TAG, &is_unaware, doubting).await;
     }

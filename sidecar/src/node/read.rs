@@ -2,42 +2,17 @@
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-
 use super::Node;
-use super::far::Fetched as FetchedValue;
 use super::load::{Ride, Rider};
 use super::route::Moved;
+use super::seek::{Seeking, Sought};
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
-use super::transfer::Arrival;
 use crate::caching::{Verdict, judge};
 use crate::command::{Cause, Fetched, Found, Outcome, Read, Reply};
 use crate::failure::FailureKind;
 use crate::host::Moment;
 use crate::key::Key;
-use crate::peer::{Request, Response};
-use crate::ring::View;
-use crate::store::{Admission, Below, Entry};
-
-/// What a slot's former holders had to say of a key.
-pub(super) enum Sought {
-    /// Their entry, or the end of a load that was running there.
-    Answered(Outcome),
-    Nothing,
-    /// One of them could not say.
-    Unknown,
-    /// Things changed meanwhile: look again.
-    Outdated,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Seeking {
-    /// A far value is read from where it is, and is left to come with its slot.
-    ToRead {
-        await_load: bool,
-    },
-    ToKeep,
-}
+use crate::store::{Below, Entry};
 
 impl Node {
     pub(super) fn judge(&self, key: &Key<'_>, entry: Option<Entry>, read: &Read, now: Moment) -> Verdict {
@@ -173,45 +148,5 @@ impl Node {
         let (cause, origin_status, stream) = (Cause::Stale, None, None);
         let fetched = |found| Fetched { found, cause, origin_status, collapsed: false, stored: false, stream };
         found.map(fetched).map(Reply::Fetched).ok_or(failure)
-    }
-
-    /// Asks those who held the key's slot before, and keeps what they give.
-    pub(super) async fn seek(self: &Arc<Self>, view: &View, key: &Key<'static>, seeking: Seeking) -> Sought {
-        let (ticket, await_load) = (self.ticket(view), seeking == Seeking::ToRead { await_load: true });
-        let ask = |source| async move {
-            (source, self.call(view, source, Request::Fetch { key: self.name_of(key), await_load }).await)
-        };
-        let (mut newest, mut otherwise): (Option<Found>, _) = (None, Sought::Nothing);
-        for (source, response) in join_all(view.sources(self.slot_of(key)).map(ask)).await {
-            match response {
-                Ok(Response::Nothing | Response::Outcome(Ok(Reply::Oversized)))
-                | Err(crate::peer::CallError::Refused) => {}
-                Ok(Response::Moved) => return Sought::Outdated,
-                Ok(Response::Outcome(Ok(Reply::Value(found)))) if !found.record.is_missing() => {
-                    let arrival = match seeking {
-                        Seeking::ToRead { .. } => self.receive(&ticket, source.name(), key, &found, Admission::Wanted),
-                        Seeking::ToKeep => {
-                            self.take(&ticket, source, key, &found, Admission::Wanted, &mut FetchedValue::default())
-                                .await
-                        }
-                    };
-                    let found = Found { record: self.far_at(&source.member, &found.record), ..found };
-                    match arrival {
-                        Arrival::NoRoom if seeking == Seeking::ToKeep => return Sought::Unknown,
-                        Arrival::Outdated => return Sought::Outdated,
-                        Arrival::Current | Arrival::NoRoom
-                            if newest.as_ref().is_none_or(|newest| newest.version < found.version) =>
-                        {
-                            newest = Some(found)
-                        }
-                        _ => {}
-                    }
-                }
-                // The end of a load that was running there, which is not to be repeated here.
-                Ok(Response::Outcome(outcome @ (Err(_) | Ok(Reply::Absent)))) => otherwise = Sought::Answered(outcome),
-                _ => otherwise = Sought::Unknown,
-            }
-        }
-        newest.map_or(otherwise, |found| Sought::Answered(Ok(Reply::Value(found))))
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Node;
-use super::lease::lease_record;
+use super::get_or_set::lease_record;
 use super::write::{Leasing, Write};
 use crate::caching::judge;
 use crate::command::{Command, Condition, Found, Outcome, Read, Reply};

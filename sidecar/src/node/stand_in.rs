@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::Node;
 use super::load::{Flight, Ride, Rider, Seat};
-use super::read::{Seeking, Sought};
+use super::seek::{Seeking, Sought};
 use crate::caching::{Miss, Verdict};
 use crate::command::{Outcome, Read, Reply};
 use crate::failure::Failure;

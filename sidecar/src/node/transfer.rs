@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Node;
 use super::chores::Unfinished;
-use super::far::{Fetched, stream_in};
+use super::far::{LastFarValue, stream_in};
 use super::gate::{Author, Gate};
 use super::give::MOST_SAME;
 use crate::command::{Found, Reply};
@@ -77,7 +77,7 @@ impl Node {
         key: &Key<'_>,
         found: &Found,
         admission: Admission,
-        fetched: &mut Fetched,
+        fetched: &mut LastFarValue,
     ) -> Arrival {
         let is_news = self.tiers.version(key, self.clock.now()) < Some(found.version);
         if !is_news || !self.tiers.has_lower() && found.record.field(Field::Stream).is_none() {
@@ -161,7 +161,7 @@ impl Node {
         source: &Peer,
         page: Page,
     ) -> Result<Progress, Unfinished> {
-        let (_turn, mut fetched, mut is_older) = (self.pages.acquire().await, Fetched::default(), false);
+        let (_turn, mut fetched, mut is_older) = (self.pages.acquire().await, LastFarValue::default(), false);
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
             let request = if is_older { Request::Pull(page.clone()) } else { self.request_for(page.clone()) };
@@ -187,7 +187,7 @@ impl Node {
         ticket: &Ticket,
         from: &Peer,
         batch: &Batch,
-        fetched: &mut Fetched,
+        fetched: &mut LastFarValue,
     ) -> bool {
         let (mut is_whole, mut bytes) = (true, 0);
         for moved in &batch.entries {
@@ -259,7 +259,7 @@ impl Node {
     }
 
     async fn fetch_copy(self: &Arc<Self>, view: &View, owner: &Peer, key: &Key<'static>) -> Response {
-        let (mut is_overtaken, mut fetched) = (false, Fetched::default());
+        let (mut is_overtaken, mut fetched) = (false, LastFarValue::default());
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
             let Some(response) = self.ask_for_copy(view, owner, key).await else { break };

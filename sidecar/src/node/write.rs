@@ -8,10 +8,11 @@ use peerfill_crds::Mode;
 
 use super::Node;
 use super::gate::Author;
-use super::lease::check_fill;
+use super::get_or_set::check_fill;
 use super::near::Recalling;
-use super::read::{Seeking, Sought};
 use super::route::Moved;
+use super::seek::{Seeking, Sought};
+use super::spread::unconfirmed;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use crate::command::{Condition, Found, Outcome, Read, Reply};
 use crate::edit::{Edit, LockReply};
@@ -135,14 +136,18 @@ impl Node {
         drop(recalls);
         self.offer_to_mirrors(key);
         self.gates.changed(slot).notify_waiters();
-        let (record, life) = (plan.value.as_ref().map(|(record, _)| record), view.life);
+        let record = plan.value.as_ref().map(|(record, _)| record);
         let owed = has_lower.then(|| self.tiers.owed(record, self.groups().policy(key.group), began));
         let mut confirmed = match is_shared {
-            true => self.spread(view, key, plan.version, record.is_some(), owed).await,
+            true => self.spread(view.clone(), key, plan.version, record.is_some(), owed).await,
             false => self.confirm_below(key, owed).await,
         };
         if confirmed.is_ok() && matches!(plan.reply, Reply::Lock(LockReply::Granted { .. })) {
-            confirmed = Box::pin(self.announce_horizon(slot, life)).await;
+            confirmed = Box::pin(self.announce_horizon(slot, &view)).await;
+        }
+        // A copy's holder had no room, but the edit is made here, and to make it again would count twice.
+        if write.edit.is_some() && confirmed.as_ref().is_err_and(|failure| failure.kind == FailureKind::Full) {
+            confirmed = Err(unconfirmed("a member that also holds the key is full"));
         }
         Ok(confirmed.map(|()| plan.reply))
     }
@@ -181,7 +186,9 @@ impl Node {
         }
         let mut held = None;
         if write.depends_on_the_value() {
-            let in_memory = self.tiers.memory.peek(key, now);
+            // An edit is a use, or a counter that is never read would be the first to be evicted or left behind.
+            let memory = &self.tiers.memory;
+            let in_memory = if write.edit.is_some() { memory.get(key, now) } else { memory.peek(key, now) };
             held = match in_memory.map_or_else(|| self.find_below(key, below, now), |it| Ok(Some(it))) {
                 Ok(held) => held.map(|entry| Found::stored(entry, now)),
                 Err(unread) => return Ok(Step::Read(unread)),

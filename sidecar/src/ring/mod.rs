@@ -6,7 +6,7 @@
 //! - An owner learns who those are from a *claim*: at each epoch it asks every member, and every *leaver* that still
 //!   has data, to take the epoch and say which slots it holds ([`Ownership`]).
 //! - It goes on without a node's answer only if that node refuses connections, or if a majority votes that the node's
-//!   lease has run out ([`witness`]). Such a node drops all it holds when it returns ([`lease`]).
+//!   lease has run out ([`witness`]). Such a node sets aside all it holds when it returns ([`lease`]).
 //!
 //! So a slot may be copied from anyone who has it, in any order, however many epochs pass meanwhile.
 

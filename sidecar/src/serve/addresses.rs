@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use http::HeaderValue;
 use peerfill_crds::{DEFAULT_GROUP, Member};
 
+pub const USUAL_APP_ADDRESS: &str = "127.0.0.1:6380";
+
 /// `[10.0.0.1]:80` too, so that one `[$(POD_IP)]:80` in a manifest serves both IP families.
 fn without_ipv4_brackets(text: &str) -> String {
     let bracketed = text.strip_prefix('[').and_then(|rest| rest.split_once(']'));

@@ -10,7 +10,7 @@ use http::HeaderValue;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{DEFAULT_GROUP, Member, Membership, OriginTemplate, Settings, Size};
 
-use super::addresses::{address, group_and_address, host_and_port, web_origin};
+use super::addresses::{USUAL_APP_ADDRESS, address, group_and_address, host_and_port, web_origin};
 use super::config::{Config, Overrides};
 use super::settings::read_secrets;
 use super::watch::read_all;
@@ -36,7 +36,7 @@ pub struct Flags {
     #[arg(long, env = "PEERFILL_JOIN", value_name = "HOST:PORT", value_parser = host_and_port)]
     join: Option<String>,
     /// The app API
-    #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6380", value_parser = address)]
+    #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = USUAL_APP_ADDRESS, value_parser = address)]
     listen: SocketAddr,
     /// The peer protocol [default: this member's address in the membership]
     #[arg(long, env = "PEERFILL_PEER_LISTEN", value_name = "ADDR", value_parser = address)]

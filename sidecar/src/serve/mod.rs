@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use addresses::address;
+pub use addresses::{USUAL_APP_ADDRESS, address};
 use anyhow::{Context, anyhow};
 pub use config::{Config, Host};
 pub use flags::{Flags, read};

@@ -70,7 +70,10 @@ impl Terms {
     }
 
     pub fn add_to(&self, head: &mut RecordHead) -> Result<(), Failure> {
-        head.add(Field::Terms, postcard::to_slice(self, &mut [0; 96]).map_err(|_| Failure::panicked())?)
+        head.add(
+            Field::Terms,
+            postcard::to_slice(self, &mut [0; 96]).map_err(|_| Failure::bug("an entry's terms are too long"))?,
+        )
     }
 
     /// An entry that says something of its key, and has no value.

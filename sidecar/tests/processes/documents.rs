@@ -41,11 +41,11 @@ async fn the_readmes_quick_start_prints_what_it_says() {
     eventually("the origin listens", async || Endpoint::new(ports.proxy).open("").await.is_ok()).await;
     for line in calls.lines() {
         let printed = run(&mut shell(line), "install curl").await;
-        let said = line.split_once("# prints ").map_or("", |(_, said)| said.trim_matches('"'));
+        let said = line.split_once("# prints ").map_or("", |(_, said)| said.split('"').nth(1).unwrap());
         assert!(printed.contains(said), "{line}\n{printed}");
     }
-    origin.line_with("GET /LICENSE").await;
-    assert_eq!(origin.lines().iter().filter(|line| line.contains("GET /LICENSE")).count(), 1);
+    origin.line_with("GET /rustfmt.toml").await;
+    assert_eq!(origin.lines().iter().filter(|line| line.contains("GET /rustfmt.toml")).count(), 1);
 
     for line in shell_blocks(&readme, "Working on it").iter().flat_map(|block| block.lines()) {
         run(&mut shell(&line.replacen("make ", "make --dry-run ", 1)), "install make").await;

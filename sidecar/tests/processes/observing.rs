@@ -60,7 +60,7 @@ async fn a_trace_reaches_the_origin_from_the_owner_and_from_one_hop_away() {
 
 #[tokio::test]
 async fn a_node_logs_no_request_until_it_is_asked_to_and_then_each_as_a_line_of_json() {
-    let (mut ring, _) = ring_of(&["a"], LOADING).await;
+    let (mut ring, _origin) = ring_of(&["a"], LOADING).await;
     let proxy = ring.addresses("logging").proxy.to_string();
     let launch = ring.launch("logging").switch("--request-log").flag("--log-format", "json");
     ring.start_as(launch.flag("--proxy-listen", proxy)).await;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use peerfill::command::Reply;
+use peerfill::failure::FailureKind;
 use peerfill::host::Moment;
 use peerfill::key::{GroupId, Key};
 use peerfill::peer::{Request, Response};
@@ -23,12 +25,17 @@ pub enum Bug {
     LocksAreNotAnnounced,
     TokensAreNotAnnounced,
     FlushesMissOtherHolders,
+    /// No bug of the node's: a holder that is short of memory answers so.
+    HoldersAreOverloaded,
 }
 
 impl Bug {
     pub fn spoil_answer(self, response: &mut Response) {
         match (self, response) {
             (Self::FillsOutrankRecalls, Response::Lent { recall_count, .. }) => *recall_count = u64::MAX,
+            (Self::HoldersAreOverloaded, Response::Outcome(outcome @ Ok(Reply::Value(_)))) => {
+                *outcome = Err(FailureKind::Unavailable.because("overloaded"));
+            }
             (Self::JournalsAreEmpty, Response::Journal(changes)) => changes.clear(),
             (Self::OrphansAreNotAwaited, Response::Ack(ack)) => ack.orphans_gone_in = Default::default(),
             _ => {}

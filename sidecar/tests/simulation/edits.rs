@@ -135,13 +135,13 @@ impl Edits {
 
     pub fn check(&self, kind: Kind) -> Result<(), String> {
         self.check_locks()?;
+        if matches!(kind, Kind::Planned | Kind::CrashesWithCopies) {
+            self.check_nothing_is_lost(kind == Kind::Planned)?;
+        }
         if kind == Kind::Planned
             && let Some(failure) = self.failures.first()
         {
             return Err(format!("an edit failed: {failure}"));
-        }
-        if matches!(kind, Kind::Planned | Kind::CrashesWithCopies) {
-            self.check_nothing_is_lost(kind == Kind::Planned)?;
         }
         Ok(())
     }

@@ -246,3 +246,17 @@ fn the_checker_catches_a_fencing_token_that_goes_by_a_slower_clock() {
 fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
     assert_caught(Bug::FlushesMissOtherHolders, Kind::Planned, "stale");
 }
+
+#[test]
+fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
+    let verdict = |seed| {
+        schedule::run_with(Workload::Edits, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict
+    };
+    // Seeds with one copy, where only a move fetches.
+    let violations: Vec<_> = (0..30).filter(|seed| seed % 3 < 2).filter_map(|seed| verdict(seed).err()).collect();
+    assert!(!violations.is_empty(), "no edit met a move");
+    assert!(
+        violations.iter().all(|it| it.starts_with("an edit failed") && it.contains("former owner")),
+        "{violations:?}"
+    );
+}

@@ -57,11 +57,11 @@ fn probe(address: SocketAddr, lists: &watch::Sender<Arc<Membership>>) -> Probe {
     Probe::start(target, lists.subscribe(), Arc::default())
 }
 
-async fn until(probe: &mut Probe, wanted: impl FnMut(&Findings) -> bool) -> Findings {
+async fn until(probe: &mut Probe, wanted: impl FnMut(&Probed) -> bool) -> Probed {
     timeout(Duration::from_secs(20), probe.findings.wait_for(wanted)).await.unwrap().unwrap().clone()
 }
 
-async fn first_findings(address: SocketAddr, list: Arc<Membership>) -> Findings {
+async fn first_findings(address: SocketAddr, list: Arc<Membership>) -> Probed {
     let lists = watch::Sender::new(list);
     until(&mut probe(address, &lists), |found| found.contact != Contact::Untried).await
 }

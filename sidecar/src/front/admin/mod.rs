@@ -28,7 +28,7 @@ pub fn probe(front: &Front, method: &Method, path: &str) -> Result<HttpResponse,
         },
         "/metrics" => {
             front.node.refresh_gauges();
-            let text = front.node.metrics.encode().map_err(|_| Failure::panicked())?;
+            let text = front.node.metrics.encode().map_err(|_| Failure::bug("the metrics could not be written"))?;
             Ok(response::text(prometheus_text::CONTENT_TYPE, text))
         }
         _ => return Err(Refusal::no_route("the status page at /, /health, /ready and /metrics")),

@@ -39,7 +39,7 @@ pub async fn count(node: &Arc<Node>, key: &Key<'static>, request: Request<Incomi
     let edit = Edit::Count { delta: delta.unwrap_or(1), ttl: ttl.map(|span| span.0) };
     match node.execute(key, Command::edit(&key.bytes, edit)).await? {
         Reply::Counted(value) => Ok(response::json(&json!({"value": value}))),
-        _ => Err(Failure::panicked().into()),
+        _ => Err(Failure::unfitting_reply().into()),
     }
 }
 

@@ -82,7 +82,9 @@ async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) 
             .into());
     }
     let mut secret = Secret::default();
-    SystemRandom::new().fill(&mut secret.0).map_err(|_| Failure::panicked())?;
+    SystemRandom::new().fill(&mut secret.0).map_err(|_| {
+        FailureKind::Internal.because("the system gave no random bytes for a token; check the kernel's log")
+    })?;
     let (mut doubt, last_try) = (Doubt { front, key, secret, may_be_held: false }, Instant::now() + LONGEST_LOCK);
     loop {
         let was_in_doubt = std::mem::replace(&mut doubt.may_be_held, true);

@@ -66,7 +66,7 @@ impl<'a> Replies<'a> {
             Ok(Reply::Item(ItemReply::Differs)) => Answer::Differs,
             Ok(Reply::Item(ItemReply::NotStored)) => Answer::NotStored,
             Ok(Reply::Item(ItemReply::NotANumber)) => Answer::NotANumber,
-            Ok(_) => return self.fail(form, edit, Failure::panicked()).await,
+            Ok(_) => return self.fail(form, edit, Failure::unfitting_reply()).await,
             Err(failure) => return self.fail(form, edit, failure).await,
         };
         self.begin(form, edit, &key.bytes, answer).await.map(drop)

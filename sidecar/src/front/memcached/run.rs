@@ -1,6 +1,5 @@
 //! The commands that a request becomes. A get and a set are the app API's own, and the rest are edits.
 
-use std::mem::discriminant;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,11 +33,12 @@ fn as_set(edit: &ItemEdit) -> Option<Expiry> {
     }
 }
 
-/// Requests of one kind may pass each other, as on several servers, and gets and sets are one kind. So a lock that
-/// `add` takes and `delete` gives up still covers what is sent between them.
+/// Gets and plain sets may pass each other, as on several servers, and so may counts. Nothing else does, so a lock that
+/// `add` takes and `delete` gives up covers what is sent between them.
 pub fn may_overlap(earlier: &ItemEdit, later: &ItemEdit) -> bool {
-    let kind = |edit| (as_read(edit).is_none() && as_set(edit).is_none()).then(|| discriminant(&edit.action));
-    kind(earlier) == kind(later)
+    let is_plain = |edit| as_read(edit).is_some() || as_set(edit).is_some();
+    is_plain(earlier) && is_plain(later)
+        || matches!((earlier.action, later.action), (Action::Count(_), Action::Count(_)))
 }
 
 fn would_change(edit: &ItemEdit, found: Option<&Found>) -> bool {
@@ -95,5 +95,22 @@ pub async fn after_read(node: &Arc<Node>, key: &Key<'static>, edit: ItemEdit, re
 pub async fn drop_older(node: &Arc<Node>, key: &Key<'static>, edit: &ItemEdit, failure: &Failure) {
     if as_set(edit).is_some() && failure.kind == FailureKind::TooLarge {
         let _ = node.execute(key, Command::Delete { condition: Condition::default() }).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_passes_the_add_or_the_delete_of_a_lock() {
+        let store = |when| Action::Store { when, expiry: Expiry::Never, takes_older: false };
+        let [add, delete, set, replace] =
+            [store(Presence::Absent), Action::Delete, store(Presence::Any), store(Presence::Present)]
+                .map(|action| ItemEdit { action, cas: None });
+        assert!(may_overlap(&set, &set));
+        assert!(
+            [add, delete, set, replace].iter().all(|other| !may_overlap(&add, other) && !may_overlap(other, &delete))
+        );
     }
 }

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::command::{Cause, Fetched, Found};
 use crate::front::response::X_CACHE;
-use crate::front::value::seconds_rounded_up;
+use crate::host::seconds_rounded_up;
 
 /// How a request was handled.
 #[derive(Default)]

@@ -56,7 +56,7 @@ impl Replies {
         }
         self.put_number(AGE, proxy::age(found, unix_now).unwrap_or(0));
         let mut digits = itoa::Buffer::new();
-        let ttl = found.fresh_for().map(|left| digits.format(value::seconds_rounded_up(left)).as_bytes());
+        let ttl = found.fresh_for().map(|left| digits.format(crate::host::seconds_rounded_up(left)).as_bytes());
         match ttl {
             Some(ttl) => self.add_line(b"cache-status", &[b"peerfill; hit; ttl=", ttl]),
             None => self.add_line(b"cache-status", &[b"peerfill; hit"]),

@@ -15,6 +15,7 @@ use crate::command::{Found, Read};
 use crate::failure::Failure;
 use crate::key::Key;
 use crate::node::Node;
+use crate::node::get_or_set::MAX_DOUBTS;
 use crate::origin::Upstream;
 use crate::ring::Slot;
 use crate::store::{Reader, Record, Spool};
@@ -22,7 +23,6 @@ use crate::trace::Trace;
 
 /// A key's variants and its unshared replies each have a flight. Past this many, one is not listed, and not stored.
 const MAX_FLIGHTS_A_KEY: usize = 32;
-const MAX_DOUBTS: usize = 256;
 
 pub struct Flight {
     pub slot: Slot,
@@ -157,7 +157,7 @@ impl Flight {
         if !doubts.contains(&hash) {
             doubts.push(hash);
         }
-        doubts.len() < MAX_DOUBTS
+        doubts.len() <= MAX_DOUBTS
     }
 
     /// Whether one of the first `count` purges was of a tag that the record has.

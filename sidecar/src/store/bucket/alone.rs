@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::catalog::Name;
 use super::objects::Parts;
-use super::ranges::Unread;
+use super::ranges::ReadFailure;
 use super::{Bucket, unavailable};
 use crate::failure::Failure;
 use crate::store::{Blocks, Far, FarSink, Purpose, Record, RecordHead, Reservation};
@@ -35,21 +35,21 @@ impl AloneValue {
     }
 
     /// Reads its beginning, and no more than that of one that takes several requests.
-    pub(super) async fn check(&self) -> Result<(), Unread> {
-        let bucket = self.bucket.upgrade().ok_or(Unread::Lost)?;
+    pub(super) async fn check(&self) -> Result<(), ReadFailure> {
+        let bucket = self.bucket.upgrade().ok_or(ReadFailure::Lost)?;
         let length = if self.length <= bucket.limits.span { self.length } else { 1 };
         let span = self.fetch(&bucket, 0..length).await?;
         *self.last.lock() = (length == self.length).then_some((0, span));
         Ok(())
     }
 
-    async fn fetch(&self, bucket: &Bucket, wanted: Range<u64>) -> Result<Record, Unread> {
+    async fn fetch(&self, bucket: &Bucket, wanted: Range<u64>) -> Result<Record, ReadFailure> {
         let (name, covering) = (Name::Alone { hash: self.hash, id: self.id }, Blocks::covering(&wanted, self.length));
         bucket.blocks.read(bucket, name, covering, |bytes| Blocks::open(self.id, &wanted, bytes)).await
     }
 
-    async fn read(&self, offset: u64, most: usize) -> Result<Record, Unread> {
-        let bucket = self.bucket.upgrade().ok_or(Unread::Lost)?;
+    async fn read(&self, offset: u64, most: usize) -> Result<Record, ReadFailure> {
+        let bucket = self.bucket.upgrade().ok_or(ReadFailure::Lost)?;
         let start = offset / bucket.limits.span * bucket.limits.span;
         let last = self.last.lock().take().filter(|(held, _)| *held == start);
         let span = match last {
@@ -58,7 +58,7 @@ impl AloneValue {
         };
         let from = (offset - start) as usize;
         let part =
-            Some(from..span.value().len().min(from + most)).filter(|part| !part.is_empty()).ok_or(Unread::Lost)?;
+            Some(from..span.value().len().min(from + most)).filter(|part| !part.is_empty()).ok_or(ReadFailure::Lost)?;
         *self.last.lock() = (part.end < span.value().len()).then(|| (start, span.clone()));
         Ok(span.part(RecordHead::new(&[]), part))
     }
@@ -72,7 +72,7 @@ impl Far for AloneValue {
     fn read_at(&self, offset: u64, most: usize) -> BoxFuture<'_, Result<Record, Failure>> {
         Box::pin(async move {
             let piece = self.read(offset, most).await;
-            if let (Err(Unread::Lost), Some(bucket)) = (&piece, self.bucket.upgrade()) {
+            if let (Err(ReadFailure::Lost), Some(bucket)) = (&piece, self.bucket.upgrade()) {
                 bucket.give_up_on(self.hash);
             }
             Ok(piece?)

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::alone::{AloneSink, AloneValue};
 use super::catalog::{self, Listing, Name};
-use super::ranges::Unread;
+use super::ranges::ReadFailure;
 use super::state::{State, Upload};
 use super::{Bucket, pack, unavailable};
 use crate::failure::{Failure, FailureKind};
@@ -46,7 +46,7 @@ impl Bucket {
         }
     }
 
-    pub(super) async fn listing(&self, hash: u64) -> Result<Option<Listing>, Unread> {
+    pub(super) async fn listing(&self, hash: u64) -> Result<Option<Listing>, ReadFailure> {
         let part = {
             let catalog = &self.state.lock().catalog;
             match (catalog.recent.get(&hash), catalog.part_for(hash)) {
@@ -57,11 +57,11 @@ impl Bucket {
         let head = self.index.read(self, Name::Part(part.id), part.head(), |bytes| is_sealed(bytes)).await?;
         let Some(block) = part.block_with(hash, head.value()) else { return Ok(None) };
         let block = self.index.read(self, Name::Part(part.id), block, |bytes| is_sealed(bytes)).await?;
-        let listings: Vec<Listing> = catalog::decode(block.value()).ok().flatten().ok_or(Unread::Lost)?;
+        let listings: Vec<Listing> = catalog::decode(block.value()).ok().flatten().ok_or(ReadFailure::Lost)?;
         let state = self.state.lock();
         // A new index has forgotten the purges that this one needs.
         if state.catalog.part_for(hash).is_none_or(|now| now.id != part.id) {
-            return Err(Unread::Lost);
+            return Err(ReadFailure::Lost);
         }
         Ok(listings.into_iter().find(|it| it.hash == hash && !it.has_any(|tag| state.catalog.purged.contains(tag))))
     }
@@ -70,7 +70,7 @@ impl Bucket {
         matches!(self.listing(hash).await, Ok(Some(listing)) if !listing.is_over(self.clock.unix_micros(self.clock.now())))
     }
 
-    async fn find(self: &Arc<Self>, key: &Key<'_>) -> Result<Option<Entry>, Unread> {
+    async fn find(self: &Arc<Self>, key: &Key<'_>) -> Result<Option<Entry>, ReadFailure> {
         let now = self.clock.unix_micros(self.clock.now());
         let owed_purges: Vec<_> = {
             let state = self.state.lock();
@@ -90,27 +90,27 @@ impl Bucket {
         }
     }
 
-    async fn read(self: &Arc<Self>, listing: &Listing) -> Result<Option<Entry>, Unread> {
+    async fn read(self: &Arc<Self>, listing: &Listing) -> Result<Option<Entry>, ReadFailure> {
         let frame = u64::from(listing.offset)..u64::from(listing.offset) + u64::from(listing.length);
         let block = frame.start / BLOCK * BLOCK..frame.start / BLOCK * BLOCK + BLOCK;
         let range = if frame.end <= block.end { block } else { frame.clone() };
         let bytes = self.blocks.read(self, Name::Pack(listing.pack), range.clone(), |_| true).await?;
         let frame = bytes.value().get((frame.start - range.start) as usize..(frame.end - range.start) as usize);
-        let frame = frame.filter(|frame| pack::is_sound(listing, frame)).ok_or(Unread::Lost)?;
+        let frame = frame.filter(|frame| pack::is_sound(listing, frame)).ok_or(ReadFailure::Lost)?;
         let alone = listing.alone.map(|name| AloneValue::new(self, listing.hash, name));
         if let Some(alone) = &alone {
             // Once its reply has begun, a value that is gone could no longer be a miss.
             alone.check().await?;
         }
-        let memory = self.budget.reserve(frame.len(), Purpose::PeersValue).await.map_err(Unread::Failed)?;
+        let memory = self.budget.reserve(frame.len(), Purpose::PeersValue).await.map_err(ReadFailure::Failed)?;
         let body = Body::read(frame.to_vec(), pack::SUM_BYTES, Some(memory), alone.map(|alone| alone as Arc<dyn Far>));
-        let mut entry = body.ok_or(Unread::Lost)?.into_entry(listing.version, &self.clock);
+        let mut entry = body.ok_or(ReadFailure::Lost)?.into_entry(listing.version, &self.clock);
         // A request picks among variants by reading them.
         if let Some(entry) =
             entry.as_mut().filter(|it| it.record.far().is_some() && it.record.kind() == Some(Kind::Variants))
         {
             let room = Room::in_memory(usize::MAX, "");
-            entry.record = Intake::copy(&self.budget, &entry.record, room).await.map_err(Unread::Failed)?;
+            entry.record = Intake::copy(&self.budget, &entry.record, room).await.map_err(ReadFailure::Failed)?;
         }
         Ok(entry)
     }
@@ -136,10 +136,10 @@ impl Bucket {
                     self.metrics.hits.inc_by(entry.is_some().into());
                     return Ok(Sighting { entry, stamp });
                 }
-                Err(Unread::Failed(failure)) => return Err(failure),
-                Err(Unread::Lost) if has_caught_up => self.metrics.errors.inc(),
+                Err(ReadFailure::Failed(failure)) => return Err(failure),
+                Err(ReadFailure::Lost) if has_caught_up => self.metrics.errors.inc(),
                 // Another member may have moved it.
-                Err(Unread::Lost) => {
+                Err(ReadFailure::Lost) => {
                     self.state.lock().must_catch_up = true;
                     self.to_commit.notify_one();
                     continue;

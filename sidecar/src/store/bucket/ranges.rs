@@ -25,15 +25,15 @@ impl Weighter<Span, Record> for ByFootprint {
 pub struct RangeCache(Cache<Span, Record, ByFootprint, RandomState>);
 
 /// Why a range cannot be had.
-pub enum Unread {
+pub enum ReadFailure {
     /// Its object is gone or damaged.
     Lost,
     Failed(Failure),
 }
 
-impl From<Unread> for Failure {
-    fn from(unread: Unread) -> Self {
-        if let Unread::Failed(failure) = unread { failure } else { unavailable() }
+impl From<ReadFailure> for Failure {
+    fn from(unread: ReadFailure) -> Self {
+        if let ReadFailure::Failed(failure) = unread { failure } else { unavailable() }
     }
 }
 
@@ -58,15 +58,18 @@ impl RangeCache {
         name: Name,
         range: Range<u64>,
         prepare: impl FnOnce(&mut Vec<u8>) -> bool,
-    ) -> Result<Record, Unread> {
+    ) -> Result<Record, ReadFailure> {
         let fetch = async {
-            let length = range.end.checked_sub(range.start).filter(|length| *length > 0).ok_or(Unread::Lost)?;
+            let length = range.end.checked_sub(range.start).filter(|length| *length > 0).ok_or(ReadFailure::Lost)?;
             // The reply's pieces are joined, so for a moment it is there twice.
-            let memory = bucket.budget.reserve(2 * length as usize, Purpose::Value).await.map_err(Unread::Failed)?;
-            let bytes = bucket.fetch(name, Some(range.clone())).await.map_err(Unread::Failed)?;
-            let mut bytes = Vec::from(bytes.ok_or(Unread::Lost)?);
+            let memory =
+                bucket.budget.reserve(2 * length as usize, Purpose::Value).await.map_err(ReadFailure::Failed)?;
+            let bytes = bucket.fetch(name, Some(range.clone())).await.map_err(ReadFailure::Failed)?;
+            let mut bytes = Vec::from(bytes.ok_or(ReadFailure::Lost)?);
             let is_sound = prepare(&mut bytes);
-            is_sound.then(|| Record::reserved_or_inline(RecordHead::new(&[]), bytes, Some(memory))).ok_or(Unread::Lost)
+            is_sound
+                .then(|| Record::reserved_or_inline(RecordHead::new(&[]), bytes, Some(memory)))
+                .ok_or(ReadFailure::Lost)
         };
         self.0.get_or_insert_async(&(name, range.clone()), fetch).await
     }

@@ -219,7 +219,9 @@ impl MemoryTier {
                     return false;
                 }
             }
+            // The entry that it replaces may itself be evicted, and then leaves no room to count on.
             self.evict_for(needed.saturating_sub(replaced))
+                && (replaced == 0 || self.evict_for(needed.saturating_sub(self.footprint_of(key))))
         }
     }
 

@@ -10,7 +10,7 @@ use super::text::{self, BAD_CAS, BAD_DELTA, BAD_FLAGS, BAD_LENGTH};
 use super::words::{Clock, Words, expiry, number, push_number};
 use super::{Answer, Block, Order, Rejection, Request};
 use crate::edit::item::{Action, Count, Expiry, Facts, ItemEdit, Look, Presence, decimal};
-use crate::front::value::seconds_rounded_up;
+use crate::host::seconds_rounded_up;
 
 const MAX_OPAQUE_BYTES: usize = 32;
 /// Those that the answer repeats. `h` and `l` are taken and left out, as no key's reads are recorded.

@@ -8,7 +8,7 @@ use ring::digest::{Context, SHA256};
 use super::Node;
 use crate::command::{Command, Reply};
 use crate::edit::{Allowance, Edit, LockAction, LockEdit, LockReply, Secret};
-use crate::failure::{Failure, FailureKind};
+use crate::failure::Failure;
 use crate::key::{GroupId, Key};
 
 /// The high half of the hash of a slot's locks.
@@ -52,7 +52,7 @@ impl Node {
         let hash = LOCKS_HASH | self.slot_of(key).index() as u64;
         let outcome = self.edit_pinned(GroupId::LOCKS, hash, &[], edit).await.and_then(|reply| match reply {
             Reply::Lock(reply) => Ok(reply),
-            _ => Err(unfitting()),
+            _ => Err(Failure::unfitting_reply()),
         });
         self.metrics.count_lock(&outcome);
         outcome
@@ -71,13 +71,9 @@ impl Node {
         let outcome = self.edit_pinned(GroupId::LIMITS, hash, &name, Edit::Limit(rate.into())).await;
         let outcome = outcome.and_then(|reply| match reply {
             Reply::Allowance(allowance) => Ok(allowance),
-            _ => Err(unfitting()),
+            _ => Err(Failure::unfitting_reply()),
         });
         self.metrics.count_limit(&outcome);
         outcome
     }
-}
-
-fn unfitting() -> Failure {
-    FailureKind::Internal.because("the key's owner answered another question; please report this")
 }

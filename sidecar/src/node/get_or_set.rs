@@ -17,7 +17,8 @@ pub const LONGEST_LEASE: Duration = Duration::from_secs(3600);
 const WAIT: Duration = Duration::from_secs(1);
 /// Every lease has this tag, which no header can carry, so that a purge finds them.
 pub const LEASE_TAG: &[u8] = b"\n";
-const MAX_DOUBTS: usize = 256;
+/// The purged tags that a lease or a load keeps track of.
+pub const MAX_DOUBTS: usize = 256;
 
 /// A lease's value is the hashes of the tags that were purged while it was held.
 pub fn lease_record(key: &[u8], doubts: &[u8]) -> Result<Record, Failure> {

@@ -1,0 +1,39 @@
+//! `/cluster` and `/stats`.
+
+use std::sync::Arc;
+
+use serde_json::json;
+
+use crate::failure::FailureKind;
+use crate::front::response::{self, HttpResponse, Refusal};
+use crate::key::{GroupId, Key};
+use crate::node::Node;
+use crate::ring::Health;
+
+pub fn owner(node: &Node, key: &Key<'_>) -> Result<HttpResponse, Refusal> {
+    let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");
+    Ok(response::json(&json!({"owner": node.owner_of(key).ok_or_else(none)?})))
+}
+
+pub async fn stats(node: &Arc<Node>, group: GroupId) -> HttpResponse {
+    let totals = node.totals(group).await;
+    let mut stats = json!({"keys": totals.usage.keys, "bytes": totals.usage.bytes});
+    if totals.unreachable > 0 {
+        stats["unreachable_members"] = totals.unreachable.into();
+    }
+    response::json(&stats)
+}
+
+pub fn nodes(node: &Node) -> HttpResponse {
+    let view = node.view();
+    let (list, settled) = (view.ring.list(), node.is_settled(&view));
+    let status = |name| view.health(name).unwrap_or(Health::Up).as_word();
+    let nodes: Vec<_> = list
+        .members
+        .iter()
+        .map(|member| json!({"name": member.name, "addr": member.address, "status": status(&member.name)}))
+        .collect();
+    response::json(
+        &json!({"self": node.name, "epoch": list.epoch, "settled": settled, "node_count": nodes.len(), "nodes": nodes}),
+    )
+}
