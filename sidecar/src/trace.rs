@@ -46,7 +46,8 @@ impl Trace {
         self.parent.split('-').nth(1).unwrap_or_default()
     }
 
-    /// Makes it [`Trace::current`] for the work, but not for tasks that the work starts.
+    /// Makes it [`Trace::current`] for the work, but not for tasks that the work starts. Pin a large future first, or it
+    /// is copied.
     pub fn during<F: Future>(trace: Option<Self>, work: F) -> impl Future<Output = F::Output> {
         match trace.filter(Self::is_sound) {
             Some(trace) => Either::Left(CURRENT.scope(trace, work)),

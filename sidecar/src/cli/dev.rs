@@ -16,7 +16,7 @@ use tokio::time::sleep;
 
 use super::client::{Client, reachable};
 use super::logs::LogFlags;
-use super::{Outcome, Unmet, output};
+use super::{Outcome, Unmet, configure, output};
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const SETTLES_WITHIN: Duration = Duration::from_secs(60);
@@ -57,7 +57,7 @@ pub fn be_member(MemberFlags { flags, opens_group_ports }: MemberFlags) -> Outco
         std::process::exit(0)
     });
     LogFlags::default().start("warn");
-    Ok(serve::run(serve::Config { opens_group_ports, ..flags.into_config().map_err(Unmet::BadInput)? })?)
+    Ok(serve::run(serve::Config { opens_group_ports, ..configure(*flags)? })?)
 }
 
 struct Running {

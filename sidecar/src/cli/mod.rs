@@ -19,6 +19,7 @@ use peerfill::serve;
 
 use self::client::{Call, Target};
 use self::logs::LogFlags;
+use crate::allocator::release_freed_pages;
 
 /// A cache that loads each key once, however many pods ask
 #[derive(Parser)]
@@ -97,7 +98,7 @@ impl Verb {
         match self {
             Self::Serve { flags, logs } => {
                 logs.start("info");
-                Ok(serve::run(flags.into_config().map_err(Unmet::BadInput)?)?)
+                Ok(serve::run(configure(*flags)?)?)
             }
             Self::DevMember(flags) => dev::be_member(flags),
             Self::Dev(flags) => on_one_thread(dev::run(flags)),
@@ -117,6 +118,10 @@ impl Verb {
             }
         }
     }
+}
+
+fn configure(flags: serve::Flags) -> Result<serve::Config, Unmet> {
+    Ok(serve::Config { release_freed_pages, ..flags.into_config().map_err(Unmet::BadInput)? })
 }
 
 fn on_one_thread(verb: impl Future<Output = Outcome>) -> Outcome {

@@ -119,7 +119,7 @@ async fn through_hyper(
         };
         let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
             Ok(Some(response)) => Either::Left(ready(response)),
-            Ok(None) => Either::Right(Box::pin(isolated(handle(front, caller, request)))),
+            Ok(None) => Either::Right(isolated(Box::pin(handle(front, caller, request)))),
             Err(_) => Either::Left(ready(response::refusal(Failure::panicked().into()))),
         };
         // Not before hyper takes the response, or the connection could be given back with that unsent.
@@ -164,16 +164,18 @@ async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) 
     check_head(&request)?;
     match &front.port {
         Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
-        Port::App => Trace::during(Trace::of(request.headers()), api::handle(front, request)).await,
-        Port::Peer => Trace::during(Trace::of(request.headers()), peer_port::handle(front, caller.role, request)).await,
+        Port::App => Trace::during(Trace::of(request.headers()), pin!(api::handle(front, request))).await,
+        Port::Peer => {
+            Trace::during(Trace::of(request.headers()), pin!(peer_port::handle(front, caller.role, request))).await
+        }
         Port::Admin => admin::handle(front, request.method(), request.uri().path()).await,
         Port::Memcached { .. } => Err(Failure::bug("a memcached port was given HTTP").into()),
     }
 }
 
-async fn isolated(handler: impl Future<Output = Result<HttpResponse, Refusal>>) -> HttpResponse {
-    let outcome = AssertUnwindSafe(handler).catch_unwind().await;
-    outcome.unwrap_or_else(|_| Err(Failure::panicked().into())).unwrap_or_else(response::refusal)
+fn isolated(handler: impl Future<Output = Result<HttpResponse, Refusal>>) -> impl Future<Output = HttpResponse> {
+    let outcome = AssertUnwindSafe(handler).catch_unwind();
+    outcome.map(|it| it.unwrap_or_else(|_| Err(Failure::panicked().into())).unwrap_or_else(response::refusal))
 }
 
 #[cfg(test)]

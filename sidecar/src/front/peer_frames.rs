@@ -1,6 +1,7 @@
 //! Serving another node's calls on an upgraded connection.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -65,7 +66,7 @@ async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope
 }
 
 async fn answer(node: Arc<Node>, envelope: Envelope, role: Role, _room: Option<Reservation>) -> Answer {
-    let answer = AssertUnwindSafe(node.answer(envelope, role)).catch_unwind().await;
+    let answer = AssertUnwindSafe(pin!(node.answer(envelope, role))).catch_unwind().await;
     answer.unwrap_or_else(|_| node.plain_answer(Response::Outcome(Err(Failure::panicked()))))
 }
 

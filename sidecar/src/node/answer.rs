@@ -1,5 +1,6 @@
 //! Answering peers. A peer's request is served here or turned back with this node's epoch, and never sent on.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::Node;
@@ -45,7 +46,7 @@ impl Node {
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
             _ => Trace::during(
                 trace,
-                self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request),
+                pin!(self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request)),
             )
             .await
             .unwrap_or_else(|failure| {

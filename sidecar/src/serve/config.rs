@@ -41,6 +41,8 @@ pub struct Config {
     pub public_listen: Option<SocketAddr>,
     pub token: Option<(PathBuf, Arc<Token>)>,
     pub web_origins: Vec<HeaderValue>,
+    /// Has the allocator give back what it keeps for reuse.
+    pub release_freed_pages: fn(),
     /// `None` when the process is the node's own.
     pub host: Option<Host>,
 }

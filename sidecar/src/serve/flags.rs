@@ -177,6 +177,7 @@ impl Flags {
             public_listen: self.public_listen,
             token,
             web_origins: self.cors_origin,
+            release_freed_pages: || {},
             host: None,
         })
     }

@@ -8,9 +8,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::store::ResidentProbe;
 
 /// Reads `/proc`. Where there is none, memory is bounded by its count alone.
-pub fn resident_probe() -> ResidentProbe {
+pub fn resident_probe(release_freed_pages: fn()) -> ResidentProbe {
     let statm = File::open("/proc/self/statm").ok();
     Box::new(move || {
+        release_freed_pages();
         let mut text = [0; 128];
         let length = statm.as_ref()?.read_at(&mut text, 0).ok()?;
         let pages: usize = str::from_utf8(&text[..length]).ok()?.split(' ').nth(1)?.parse().ok()?;

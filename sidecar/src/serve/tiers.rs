@@ -26,7 +26,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
     let ledger = if config.host.is_some() {
         Ledger::exact(limit)
     } else {
-        Ledger::for_process(limit, process::resident_probe())
+        Ledger::for_process(limit, process::resident_probe(config.release_freed_pages))
     };
     // With a disk, it is the disk that refuses, and what memory evicts is still there.
     let eviction = settings.eviction.filter(|eviction| *eviction != Eviction::None || config.data_dir.is_none());

@@ -92,10 +92,12 @@ impl Load {
 
     /// For the first key, with where that key ends.
     pub fn request(&self) -> Result<(Vec<u8>, usize)> {
-        let (key, path, size) = (self.key(0), &self.path, self.value_size);
+        let (key, path, size, host) = (self.key(0), &self.path, self.value_size, self.address);
         let head = match (self.protocol, self.is_get()) {
-            (Protocol::Http, true) => format!("GET {path}{key} HTTP/1.1\r\nHost: x\r\n\r\n"),
-            (Protocol::Http, false) => format!("PUT {path}{key} HTTP/1.1\r\nHost: x\r\nContent-Length: {size}\r\n\r\n"),
+            (Protocol::Http, true) => format!("GET {path}{key} HTTP/1.1\r\nHost: {host}\r\n\r\n"),
+            (Protocol::Http, false) => {
+                format!("PUT {path}{key} HTTP/1.1\r\nHost: {host}\r\nContent-Length: {size}\r\n\r\n")
+            }
             (Protocol::Resp, true) => format!("*2\r\n$3\r\nGET\r\n${}\r\n{key}\r\n", key.len()),
             (Protocol::Resp, false) => format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${size}\r\n", key.len()),
             (Protocol::Memcached, true) => format!("get {key}\r\n"),

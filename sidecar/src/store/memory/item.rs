@@ -44,7 +44,9 @@ impl Item {
     }
 }
 
+/// Packed, since padding would add a tenth.
 #[derive(Clone, Copy)]
+#[repr(Rust, packed(2))]
 pub struct Row {
     pub version: u64,
     pub expires: Moment,
@@ -57,7 +59,7 @@ pub struct Row {
     pub place: Place,
 }
 
-const _: () = assert!(size_of::<Row>() == 48);
+const _: () = assert!(size_of::<Row>() == 46);
 
 impl Row {
     pub fn cursor(&self) -> Cursor {

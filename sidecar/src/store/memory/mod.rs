@@ -7,6 +7,7 @@ mod policy;
 mod shard;
 mod shares;
 mod shelves;
+mod table;
 #[cfg(test)]
 mod tests;
 
@@ -239,7 +240,7 @@ impl Tier for MemoryTier {
         let guarded = self.shard_of(key);
         let mut shard = guarded.shard.lock();
         let index = shard.find(key)?;
-        let row = Some(&mut shard.rows[index as usize]).filter(|row| now < row.expires)?;
+        let row = Some(&mut shard.rows[index as usize]).filter(|row| now < { row.expires })?;
         row.heat = Policy::after_read(row.heat);
         let row = *row;
         let entry = shard.entry(&row);
@@ -252,7 +253,7 @@ impl Tier for MemoryTier {
 
     fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry> {
         let shard = self.shard_of(key).shard.lock();
-        Some(&shard.rows[shard.find(key)? as usize]).filter(|row| now < row.expires).map(|row| shard.entry(row))
+        Some(&shard.rows[shard.find(key)? as usize]).filter(|row| now < { row.expires }).map(|row| shard.entry(row))
     }
 
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
@@ -266,8 +267,10 @@ impl Tier for MemoryTier {
             return Err(Full);
         }
         self.shard_of(key).change(|shard| {
-            if let Some(index) = shard.find(key) {
-                item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0));
+            match shard.find(key) {
+                Some(index) => item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0)),
+                None if shard.len() >= table::MOST_ROWS => return Err(Full),
+                None => {}
             }
             item.queue = match admission {
                 Admission::Pinned { .. } => PINNED,
@@ -278,8 +281,8 @@ impl Tier for MemoryTier {
             self.ledger.enter(footprint, item.entry.record.reserved());
             self.shares.bytes_of(item.group).fetch_add(footprint, Relaxed);
             shard.insert(item);
-        });
-        Ok(())
+            Ok(())
+        })
     }
 
     fn keep_until(&self, key: &Key<'_>, until: Moment) {
@@ -297,8 +300,8 @@ impl Tier for MemoryTier {
 
     fn walk(&self, slot: Slot, after: Cursor, now: Moment, take: &mut dyn FnMut(Listed) -> bool) {
         let shard = self.shard_at(slot).shard.lock();
-        let rows = shard.in_slot(slot).map(|index| &shard.rows[index as usize]);
-        let mut rows: Vec<_> = rows.filter(|row| row.cursor() > after && now < row.expires).collect();
+        let rows = shard.table.in_slot(slot).map(|index| &shard.rows[index as usize]);
+        let mut rows: Vec<_> = rows.filter(|row| row.cursor() > after && now < { row.expires }).collect();
         rows.sort_unstable_by_key(|row| row.cursor());
         for row in rows {
             if !take(Listed { group: row.group, entry: shard.entry(row), heat: row.heat, cursor: row.cursor() }) {
@@ -324,7 +327,7 @@ impl Tier for MemoryTier {
 
     fn clear_slot(&self, slot: Slot) {
         self.shard_at(slot).change(|shard| {
-            for index in shard.in_slot(slot).collect::<Vec<_>>() {
+            for index in shard.table.in_slot(slot).collect::<Vec<_>>() {
                 self.discard(shard, index);
             }
         });
@@ -335,7 +338,7 @@ impl Tier for MemoryTier {
         for (number, guarded) in self.shards.iter().enumerate() {
             let shard = guarded.shard.lock();
             if shard.queue_bytes != [0; 3] {
-                occupied.extend(self.slots_of_shard(number).filter(|slot| shard.in_slot(*slot).next().is_some()));
+                occupied.extend(self.slots_of_shard(number).filter(|slot| shard.table.has_any_in(*slot)));
             }
         }
         occupied

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::SHARDS;
 use super::item::{Item, Row, footprint};
 use super::list::List;
 use super::shelves::Shelves;
+use super::table::{Table, number_of, spread};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
 use crate::ring::Slot;
@@ -31,15 +31,12 @@ pub struct Shard {
     pub rows: Vec<Row>,
     vacant: Vec<u32>,
     shelves: Shelves,
-    /// A table for each slot, so that one index serves both a lookup and a walk. Empty until the first insertion.
-    by_slot: Vec<HashTable<u32>>,
-    /// Callers can compute key hashes, but not where they fall in those tables.
+    pub table: Table,
     table_seed: u64,
     by_expiry: BTreeSet<(u32, u32)>,
     /// The steps of those that go before they expire.
     leaving_early: BTreeMap<u32, u32>,
     by_tag: BTreeSet<(u32, u32)>,
-    slot_count: usize,
     /// The policy's two, and [`PINNED`].
     pub queues: [List; 3],
     pub queue_bytes: [usize; 3],
@@ -50,23 +47,17 @@ pub struct Shard {
     ghosts: Vec<u32>,
 }
 
-fn spread(hash: u64, seed: u64) -> u64 {
-    let product = u128::from(hash ^ seed) * 0x9E37_79B9_7F4A_7C15;
-    (product >> 64) as u64 ^ product as u64
-}
-
 impl Shard {
     pub fn new(slot_count: usize, table_seed: u64) -> Self {
         Self {
             rows: Vec::new(),
             vacant: Vec::new(),
             shelves: Shelves::default(),
-            by_slot: Vec::new(),
+            table: Table::new(slot_count, table_seed),
             table_seed,
             by_expiry: BTreeSet::new(),
             leaving_early: BTreeMap::new(),
             by_tag: BTreeSet::new(),
-            slot_count,
             queues: [List::EMPTY; 3],
             queue_bytes: [0; 3],
             counted: vec![true; slot_count.div_ceil(SHARDS)],
@@ -75,21 +66,17 @@ impl Shard {
         }
     }
 
-    fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.rows.len() - self.vacant.len()
     }
 
-    fn table_of(&self, hash: u64) -> usize {
-        Slot::of(hash, self.slot_count).index() / SHARDS
-    }
-
     fn find_by(&self, hash: u64, is_wanted: impl Fn(&Row) -> bool) -> Option<u32> {
-        let is_it = |index: &u32| Some(&self.rows[*index as usize]).is_some_and(|it| it.hash == hash && is_wanted(it));
-        self.by_slot.get(self.table_of(hash))?.find(spread(hash, self.table_seed), is_it).copied()
+        self.table
+            .find(hash, |index| Some(&self.rows[index as usize]).is_some_and(|it| it.hash == hash && is_wanted(it)))
     }
 
     pub fn find(&self, key: &Key<'_>) -> Option<u32> {
-        self.find_by(key.hash, |row| row.group == key.group && self.shelves.key(row.place) == &*key.bytes)
+        self.find_by(key.hash, |row| key.group == { row.group } && self.shelves.key(row.place) == &*key.bytes)
     }
 
     pub fn is_hot(&self, hash: u64) -> bool {
@@ -117,7 +104,7 @@ impl Shard {
     pub fn insert(&mut self, item: Item) {
         let index = self.vacant.pop().unwrap_or(self.rows.len() as u32);
         self.queue_bytes[usize::from(item.queue)] += item.footprint();
-        if self.counted[self.table_of(item.hash)] {
+        if self.counted[self.table.slot_number(item.hash)] {
             count(&mut self.usage, item.group, &item.entry.record, true);
         }
         for tag in item.entry.record.tags() {
@@ -135,9 +122,7 @@ impl Shard {
             Some(vacancy) => *vacancy = row,
             None => self.rows.push(row),
         }
-        self.by_slot.resize_with(self.counted.len(), HashTable::new);
-        let (table, rows, seed) = (self.table_of(row.hash), &self.rows, self.table_seed);
-        self.by_slot[table].insert_unique(spread(row.hash, seed), index, |it| spread(rows[*it as usize].hash, seed));
+        self.table.insert(&self.rows, index);
         self.queues[usize::from(row.queue)].push(&mut self.rows, index);
     }
 
@@ -145,17 +130,15 @@ impl Shard {
         let row = self.rows[index as usize];
         let (record, moved) = self.shelves.take(row.place);
         moved.inspect(|moved| self.rows[*moved as usize].place.position = row.place.position);
-        let (item, table) = (row.into_item(record), self.table_of(row.hash));
+        let (item, slot) = (row.into_item(record), self.table.slot_number(row.hash));
         self.queue_bytes[usize::from(item.queue)] -= item.footprint();
-        if self.counted[table] {
+        if self.counted[slot] {
             count(&mut self.usage, item.group, &item.entry.record, false);
         }
-        if let Ok(found) = self.by_slot[table].find_entry(spread(row.hash, self.table_seed), |other| *other == index) {
-            found.remove();
-        }
+        self.table.remove(row.hash, index);
         if let Some(step) = self.leaving_early.remove(&index) {
             self.by_expiry.remove(&(step, index));
-        } else if row.expires != Moment::NEVER {
+        } else if item.entry.expires != Moment::NEVER {
             self.by_expiry.remove(&(expiry_step(row.expires), index));
         }
         for tag in item.entry.record.tags() {
@@ -183,11 +166,6 @@ impl Shard {
         self.queues[to].push(&mut self.rows, index);
     }
 
-    /// In no order.
-    pub fn in_slot(&self, slot: Slot) -> impl Iterator<Item = u32> {
-        self.by_slot.get(slot.index() / SHARDS).into_iter().flatten().copied()
-    }
-
     fn tag_hash(&self, group: GroupId, tag: &[u8]) -> u32 {
         xxh3_64_with_seed(tag, self.table_seed ^ u64::from(group.0)) as u32
     }
@@ -195,7 +173,7 @@ impl Shard {
     pub fn tagged(&self, group: GroupId, tag: &[u8]) -> impl Iterator<Item = (&Row, Entry)> {
         let hash = self.tag_hash(group, tag);
         let rows = self.by_tag.range((hash, 0)..=(hash, u32::MAX)).map(|(_, index)| &self.rows[*index as usize]);
-        let entries = rows.filter(move |row| row.group == group).map(|row| (row, self.entry(row)));
+        let entries = rows.filter(move |row| group == { row.group }).map(|row| (row, self.entry(row)));
         entries.filter(move |(_, entry)| entry.record.has_tag(tag))
     }
 
@@ -205,9 +183,8 @@ impl Shard {
     }
 
     pub fn count_slot(&mut self, slot: Slot, wanted: bool) {
-        let table = slot.index() / SHARDS;
-        if std::mem::replace(&mut self.counted[table], wanted) != wanted {
-            for row in self.by_slot.get(table).into_iter().flatten().map(|index| &self.rows[*index as usize]) {
+        if std::mem::replace(&mut self.counted[number_of(slot)], wanted) != wanted {
+            for row in self.table.in_slot(slot).map(|index| &self.rows[index as usize]) {
                 count(&mut self.usage, row.group, &self.shelves.get(row.place), wanted);
             }
         }
@@ -244,7 +221,8 @@ impl Shard {
         }
         let dense = Vec::with_capacity(self.len());
         let (sparse, queues) = (std::mem::replace(&mut self.rows, dense), self.queues);
-        (self.vacant, self.by_slot, self.ghosts, self.queues) = (Vec::new(), Vec::new(), Vec::new(), [List::EMPTY; 3]);
+        (self.vacant, self.ghosts, self.queues) = (Vec::new(), Vec::new(), [List::EMPTY; 3]);
+        self.table.clear();
         let mut renumbered = vec![0; sparse.len()];
         for (new, old) in (0..).zip(queues.into_iter().flat_map(|queue| queue.iter(&sparse))) {
             renumbered[old as usize] = new;

@@ -6,13 +6,18 @@
 
 use crate::store::Record;
 
-const PAGE_BYTES: usize = 4096;
+/// A shelf's first pages are small, as most shelves hold little. Later ones are large, as the allocator keeps 136 bytes
+/// of books on each.
+const FIRST_PAGES: usize = 32;
+const FIRST_PAGE_BYTES: usize = 4 << 10;
+const LATER_PAGE_BYTES: usize = 32 << 10;
 const STEP_BYTES: usize = 16;
 const LARGEST_CELL_BYTES: usize = 256;
 /// A cell begins with the index of its row, which has to hear when the cell moves.
 const OWNER_BYTES: usize = 4;
 
 #[derive(Clone, Copy)]
+#[repr(Rust, packed)]
 pub struct Place {
     pub position: u32,
     /// Of a small record, and otherwise 0.
@@ -48,9 +53,13 @@ fn shelf_for(length: usize) -> usize {
 
 /// The page, and the cell's bytes in it.
 fn locate(position: usize, length: usize) -> (usize, std::ops::Range<usize>) {
-    let (size, a_page) = (cell_bytes(length), PAGE_BYTES / cell_bytes(length));
+    let size = cell_bytes(length);
+    let (pages_before, position, a_page) = match position.checked_sub(FIRST_PAGE_BYTES / size * FIRST_PAGES) {
+        Some(later) => (FIRST_PAGES, later, LATER_PAGE_BYTES / size),
+        None => (0, position, FIRST_PAGE_BYTES / size),
+    };
     let start = position % a_page * size;
-    (position / a_page, start..start + size)
+    (pages_before + position / a_page, start..start + size)
 }
 
 impl Shelves {
@@ -70,7 +79,7 @@ impl Shelves {
         let shelf = &mut self.small[number];
         let (page, cell) = locate(shelf.count, bytes.len());
         if page == shelf.pages.len() {
-            shelf.pages.push(vec![0; PAGE_BYTES].into());
+            shelf.pages.push(vec![0; if page < FIRST_PAGES { FIRST_PAGE_BYTES } else { LATER_PAGE_BYTES }].into());
         }
         let cell = &mut shelf.pages[page][cell];
         cell[..OWNER_BYTES].copy_from_slice(&owner.to_ne_bytes());
@@ -147,5 +156,25 @@ impl Shelves {
                 old.extend(record.relocate().inspect(|_| bytes += record.footprint()));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::RecordHead;
+
+    #[test]
+    fn a_record_outlasts_the_moves_that_fill_holes_in_pages_of_both_sizes() {
+        let record = |number: u32| Record::inline(RecordHead::new(&number.to_be_bytes()), &[number as u8; 90]);
+        let mut shelves = Shelves::default();
+        let mut places: Vec<_> = (0..5000).map(|number| shelves.add(record(number), number)).collect();
+        assert!(shelves.small.last().unwrap().pages.len() > FIRST_PAGES + 1);
+        for number in (0..5000).map(|step| step * 1237 % 5000) {
+            let (taken, moved) = shelves.take(places[number]);
+            assert_eq!(taken.as_one_piece(), record(number as u32).as_one_piece());
+            moved.inspect(|moved| places[*moved as usize] = places[number]);
+        }
+        assert!(shelves.small.iter().all(|shelf| shelf.pages.is_empty()));
     }
 }
