@@ -49,6 +49,9 @@ fn read<D: Document>(path: &Path, what: &str) -> Result<D, Unmet> {
 }
 
 fn describe_settings(mut settings: Settings) -> String {
+    if settings == Settings::default() {
+        return "The file sets nothing, so every default applies.".to_owned();
+    }
     settings.default_group_mut();
     let names: Vec<_> = settings.groups.iter().map(|group| group.name.as_str()).collect();
     format!("The settings are sound. Memory: {}. Groups: {}.", settings.memory(), names.join(", "))

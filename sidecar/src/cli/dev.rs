@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use peerfill::overview::Overview;
 use peerfill::serve;
 use peerfill_crds::document::Document;
@@ -80,7 +80,7 @@ pub async fn run(flags: Flags) -> Outcome {
     if flags.origin.is_some() {
         settings.default_group_mut().origin = flags.origin.clone();
     }
-    settings.check().map_err(|cause| Unmet::BadInput(anyhow::anyhow!("the settings are invalid: {cause}")))?;
+    settings.check().map_err(|cause| Unmet::BadInput(anyhow!("the settings are invalid: {cause}")))?;
     let folder = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
     let mut members = start(&flags, folder.path(), settings.disk.is_some())?;
     tokio::select! {
@@ -94,7 +94,7 @@ pub async fn run(flags: Flags) -> Outcome {
 fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> {
     let claim = |flag, address| {
         TcpListener::bind(address)
-            .with_context(|| format!("cannot listen on {address}; stop what uses it, or give {flag}"))
+            .map_err(|error| anyhow!("cannot listen on {address}: {error}; stop what uses it, or give {flag}"))
     };
     // All are held until all are chosen, so that no two are the same.
     let mut claimed = vec![claim("--listen", flags.listen)?, claim("--admin-listen", flags.admin_listen)?];

@@ -102,7 +102,7 @@ fn progress_bar(length: Option<u64>) -> Result<ProgressBar> {
     Ok(length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(ProgressStyle::with_template(template)?))
 }
 
-/// Blank lines are passed over. It stops when `take` says false.
+/// Blank lines, and spaces around a key, are passed over. It stops when `take` says false.
 fn read_keys(input: Box<dyn Read + Send>, bar: &ProgressBar, mut take: impl FnMut(Vec<u8>) -> bool) -> Result<()> {
     let mut input: Box<dyn BufRead> = Box::new(BufReader::new(input));
     if matches!(input.fill_buf()?, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [_, 0, ..] | [0, ..]) {
@@ -116,13 +116,14 @@ fn read_keys(input: Box<dyn Read + Send>, bar: &ProgressBar, mut take: impl FnMu
     for number in 1_u64.. {
         let mut line = Vec::new();
         let length = input.by_ref().take(2 * MAX_KEY_BYTES as u64).read_until(b'\n', &mut line)?;
-        let key = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
-        let key = key.strip_suffix(b"\n").unwrap_or(key);
-        let key = key.strip_suffix(b"\r").unwrap_or(key);
-        ensure!(key.len() <= MAX_KEY_BYTES, "line {number} is over 1,024 bytes; give one key a line");
+        let key = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
+        ensure!(
+            key.len() <= MAX_KEY_BYTES && length < 2 * MAX_KEY_BYTES,
+            "line {number} is over 1,024 bytes; give one key a line"
+        );
         ensure!(!key.contains(&b'\r'), "line {number} has a carriage return within it; end lines with LF or CRLF");
         bar.inc(length as u64);
-        if length == 0 || !key.trim_ascii().is_empty() && !take(key.to_vec()) {
+        if length == 0 || !key.is_empty() && !take(key.to_vec()) {
             break;
         }
     }

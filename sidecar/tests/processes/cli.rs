@@ -114,7 +114,7 @@ async fn warm_loads_each_key_of_a_list_once_however_that_was_saved() {
     let file = ring.write("keys", &clean);
     let summary = printed(&ring["a"], &["warm", file.to_str().unwrap()]).await;
     assert_eq!(summary, "200 loaded, 0 already there, 1 with no value, 0 failed\n");
-    let marked = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let marked = format!("\u{feff}{}", clean.replace('\n', " \r\n"));
     for list in [marked.clone().into_bytes(), marked.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
         let output = with_input(&mut at(&ring["b"], &["warm", "-", "--json"]), &list).await;
         let tally: Value = serde_json::from_slice(&output.stdout).unwrap();

@@ -115,3 +115,17 @@ async fn hooks_hear_of_everything_in_order_and_one_that_panics_changes_nothing()
     use EventKind::*;
     assert_eq!(*heard.lock(), [Set, Miss, Hit, Delete, Set, Expire, Set, Evict]);
 }
+
+#[tokio::test]
+async fn a_node_in_process_takes_the_flags_of_a_sidecar() {
+    let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
+    let (admin, folder) = (ring.addresses("a").admin, ring.data_dir("a"));
+    let cache = Cache::builder().admin_listen(admin).data_dir(&folder).secrets_dir(&folder).start().await.unwrap();
+    Endpoint::new(admin).get("/health").await.has_status(200);
+    assert!(folder.join("format").is_file());
+    let spaced = cache.group("default").unwrap().set("k", Value::new("v").tag("a b")).await;
+    assert!(spaced.unwrap_err().to_string().contains("space"));
+    cache.stop().await;
+    let refusal = Cache::builder().tls_dir(&folder).start().await.err().unwrap().to_string();
+    assert!(refusal.contains("--tls-dir") && refusal.contains("ca.crt"), "{refusal}");
+}

@@ -44,9 +44,9 @@ impl Item {
     }
 }
 
-/// Packed, since padding would add a tenth.
+/// Packed, since padding would add three bytes to every entry.
 #[derive(Clone, Copy)]
-#[repr(Rust, packed(2))]
+#[repr(Rust, packed)]
 pub struct Row {
     pub version: u64,
     pub expires: Moment,
@@ -59,7 +59,7 @@ pub struct Row {
     pub place: Place,
 }
 
-const _: () = assert!(size_of::<Row>() == 46);
+const _: () = assert!(size_of::<Row>() == 45);
 
 impl Row {
     pub fn cursor(&self) -> Cursor {

@@ -63,7 +63,7 @@ impl MemoryTier {
                 let end = shard.rows.len().min(*place + SWEEP);
                 while *place < end && !fits() {
                     let (is_occupied, row) = (shard.is_occupied(*place as u32), &mut shard.rows[*place]);
-                    match is_occupied && row.group == group {
+                    match is_occupied && group == { row.group } {
                         true if row.heat.0 > 1 => row.heat = Heat(row.heat.0 - 1),
                         true => _ = self.let_go(shard, *place as u32, &self.evictions),
                         false => {}
