@@ -1,8 +1,11 @@
 //! Calls to peers: whichever side is behind catches up, and a call ends when its peer falls silent.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
-use peerfill_crds::Member;
+use peerfill_crds::{MAX_MEMBERS, Member};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Node;
 use crate::failure::Failure;
@@ -10,6 +13,39 @@ use crate::key::Key;
 use crate::peer::{Answer, CallError, Envelope, KeyName, REVISION, Request, Response};
 use crate::ring::{Health, Peer, View};
 use crate::trace::Trace;
+
+/// Counts of the calls that await an answer, by peer. Peers that share a count only cost each other a heartbeat.
+pub struct OpenCalls(Box<[AtomicU32]>);
+
+struct OpenCall<'a>(&'a AtomicU32);
+
+impl Default for OpenCalls {
+    fn default() -> Self {
+        Self((0..MAX_MEMBERS).map(|_| 0.into()).collect())
+    }
+}
+
+impl OpenCalls {
+    fn count_of(&self, peer: &str) -> &AtomicU32 {
+        &self.0[xxh3_64(peer.as_bytes()) as usize % self.0.len()]
+    }
+
+    fn open(&self, peer: &str) -> OpenCall<'_> {
+        let count = self.count_of(peer);
+        count.fetch_add(1, Relaxed);
+        OpenCall(count)
+    }
+
+    pub fn has_any(&self, peer: &str) -> bool {
+        self.count_of(peer).load(Relaxed) > 0
+    }
+}
+
+impl Drop for OpenCall<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
 
 impl Node {
     pub(super) fn name_of(&self, key: &Key<'_>) -> KeyName {
@@ -39,6 +75,8 @@ impl Node {
         if self.view.load().health(&peer.name) == Some(Health::Silent) {
             return Err(CallError::Unsent);
         }
+        // A renewal has a time limit of its own.
+        let _open = (!matches!(request, Request::Renew { .. })).then(|| self.open_calls.open(&peer.name));
         let falls_silent = async {
             self.until(|view| view.health(&peer.name).is_none_or(|health| health == Health::Silent)).await;
             // A leaver that has handed over gets no more heartbeats, but may still have an answer on its way.

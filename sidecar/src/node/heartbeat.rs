@@ -9,11 +9,19 @@ use super::Node;
 use crate::peer::{Answer, CallError, Request, Response};
 use crate::ring::{Ack, HEARTBEAT, Health, Hello, Peer, View};
 
+/// At each beat, in turn, however large the ring.
+const GREETED_BY_AN_IDLE_CLIENT: usize = 8;
+
 impl Node {
     pub(super) async fn keep_greeting(self: Arc<Self>, name: String, id: u64) {
-        loop {
+        let mut greeted_in = None;
+        for turn in id.. {
             let view = self.view();
             let Some(peer) = view.peers.get(&name).filter(|peer| peer.id == id) else { break };
+            if greeted_in.replace(view.round) == Some(view.round) && self.may_skip_greeting(&view, peer, turn) {
+                let _ = timeout(HEARTBEAT, self.until(|now| now.round != view.round)).await;
+                continue;
+            }
             let has_new_address =
                 |now: &View| now.peers.get(&name).is_none_or(|now| !Arc::ptr_eq(&now.member, &peer.member));
             tokio::select! {
@@ -34,8 +42,20 @@ impl Node {
         }
     }
 
+    /// A client needs heartbeats only to hear of new lists, and to end a call to a member that has fallen silent.
+    fn may_skip_greeting(&self, view: &View, peer: &Peer, turn: u64) -> bool {
+        let period = view.peers.len().div_ceil(GREETED_BY_AN_IDLE_CLIENT) as u64;
+        let is_usual = peer.listed && peer.health == Health::Up && !peer.stopping;
+        !turn.is_multiple_of(period)
+            && !view.listed
+            && is_usual
+            && !self.open_calls.has_any(peer.name())
+            && !self.holds_anything()
+    }
+
     pub(super) async fn greet(self: &Arc<Self>, view: &View, peer: &Peer) {
         let (name, sent, patience) = (peer.name(), self.clock.now(), self.settings.peer_timeout());
+        self.metrics.heartbeats.inc();
         let (address, was) = (peer.member.address.as_str(), peer.health);
         match timeout(patience, self.exchange(view, &peer.member, Request::Hello(self.hello(view)))).await {
             Ok(Ok(Answer { stamp, response: Response::Ack(ack), .. }))

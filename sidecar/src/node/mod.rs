@@ -57,6 +57,7 @@ pub use status::Totals;
 pub use subscribe::Subscription;
 use tokio::sync::{Notify, Semaphore};
 
+use self::call::OpenCalls;
 use self::gate::Gates;
 use self::horizons::LockHorizons;
 use self::load::{Refreshes, Streams};
@@ -120,6 +121,7 @@ pub struct Node {
     /// The highest peer id that has its tasks. `None` until the node is started.
     tended: Mutex<Option<u64>>,
 
+    open_calls: OpenCalls,
     gates: Gates,
     /// The life in which each peer last claimed its slots here.
     claimants: Mutex<BTreeMap<String, Life>>,
@@ -176,6 +178,7 @@ impl Node {
             changed: Notify::new(),
             listing: Mutex::new(address),
             tended: Mutex::new(None),
+            open_calls: OpenCalls::default(),
             gates: Gates::new(),
             claimants: Mutex::default(),
             peers_apart: Mutex::default(),

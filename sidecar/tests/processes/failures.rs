@@ -216,3 +216,20 @@ async fn a_client_with_no_member_left_is_ready_and_still_reads() {
     ring["client"].get("/cache/k").await.has_value(Origin::usual_value("k"));
     ring["client"].put("/cache/k", "v").await.has_error(503);
 }
+
+#[tokio::test]
+async fn an_idle_client_of_a_large_ring_greets_its_members_in_turn_and_still_finds_one_silent() {
+    let names: Vec<_> = (0..17).map(|number| format!("m{number}")).collect();
+    let (mut ring, _origin) = heavy_ring_of(&names.iter().map(String::as_str).collect::<Vec<_>>(), LOADING).await;
+    ring.start("client").await;
+    ring.settle().await;
+    let sent = async || [ring["m0"].metric("heartbeats_total").await, ring["client"].metric("heartbeats_total").await];
+    let before = sent().await;
+    eventually("a member has greeted each other nine times", async || sent().await[0] >= before[0] + 9 * 16).await;
+    let after = sent().await;
+    assert!(after[1] - before[1] < (after[0] - before[0]) / 2, "{before:?} {after:?}");
+
+    let [key] = ring["client"].keys_of("m1").await;
+    ring.freeze("m1");
+    ring["client"].get(&path(&key)).await.has_miss(Origin::usual_value(&key));
+}
