@@ -88,7 +88,13 @@ impl Node {
         let (mut loads, now) = (self.stand_ins.0.lock(), self.clock.now());
         // An owner that is merely out of reach may be taking writes, so an old load falls under the partition bound.
         let is_usable = |load: &&StandInLoad| now < load.kept_until && (owner_is_down || now < load.began + LEASE);
-        if let Some(seat) = loads.get(key).filter(is_usable).and_then(|load| self.board(&load.flight, key, read, &miss))
+        // A client keeps none, though the task that forgets one may have yet to run.
+        let is_shared = |load: &&StandInLoad| view.listed || !load.flight.has_come_whole();
+        if let Some(seat) = loads
+            .get(key)
+            .filter(is_usable)
+            .filter(is_shared)
+            .and_then(|load| self.board(&load.flight, key, read, &miss))
         {
             return Some(seat);
         }

@@ -37,6 +37,7 @@ const FIRST_JOIN: Duration = Duration::from_secs(2);
 
 pub fn run(config: Config) -> anyhow::Result<()> {
     process::raise_descriptor_limit();
+    process::shed_startup_code();
     let runtime = runtime(&config)?;
     let outcome = runtime.block_on(serve(config));
     runtime.shutdown_background();

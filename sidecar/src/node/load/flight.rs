@@ -171,6 +171,10 @@ impl Flight {
         self.stage.lock().may_land()
     }
 
+    pub fn has_come_whole(&self) -> bool {
+        matches!(*self.stage.lock(), Stage::Answered(_, Body::Whole { .. }))
+    }
+
     pub fn is_proxied(&self) -> bool {
         self.proxied.is_some()
     }
