@@ -126,6 +126,17 @@ spec:
                           minimum: 1.0
                           nullable: true
                           type: integer
+                        memcachedPort:
+                          description: >-
+                            A port on loopback where every node serves the group's keys in memcached's
+                            protocols, such as 11211.
+                          maximum: 65535.0
+                          minimum: 1024.0
+                          nullable: true
+                          type: integer
+                          x-kubernetes-validations:
+                          - message: peerfill itself uses 6380 to 6383; choose another port
+                            rule: self < 6380 || self > 6383
                         memoryShare:
                           description: >-
                             The most of a node's cache that the group may fill, in percent. Past it, the
@@ -260,6 +271,35 @@ spec:
                               rule: "!has(self.value) || !(self.name.lowerAscii() in [\"authorization\", \"proxy-authorization\", \"cookie\"])"
                           maxItems: 16
                           type: array
+                        proxyLimit:
+                          description: "How many requests the group's proxy takes from one client address, across the cluster. Default: no limit."
+                          nullable: true
+                          properties:
+                            algorithm:
+                              description: >-
+                                token_bucket (the default), which refills evenly, or sliding_window, which
+                                never has more than `limit` in a window.
+                              enum:
+                              - token_bucket
+                              - sliding_window
+                              - null
+                              nullable: true
+                              type: string
+                            limit:
+                              description: From 1 to a billion.
+                              maximum: 1000000000.0
+                              minimum: 1.0
+                              type: integer
+                            window:
+                              description: From 1ms to 366 days.
+                              minimum: 0
+                              pattern: >-
+                                ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                              x-kubernetes-int-or-string: true
+                          required:
+                          - limit
+                          - window
+                          type: object
                         proxyPort:
                           description: >-
                             A port on loopback where every node serves a caching reverse proxy for the
@@ -343,6 +383,15 @@ spec:
                           x-kubernetes-validations:
                           - message: with 0 every load would fail; leave it out for the default
                             rule: "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])"
+                        trustedProxies:
+                          description: "The addresses and ranges whose X-Forwarded-For and X-Real-IP `proxyLimit` believes, up to 64. Default: none."
+                          items:
+                            maxLength: 49
+                            pattern: >-
+                              ^(?P<an_address_or_a_range_such_as_10_0_0_0_slash_8>[0-9a-fA-F]*[.:][0-9a-fA-F.:]+(/[0-9]{1,3})?)$
+                            type: string
+                          maxItems: 64
+                          type: array
                         ttl:
                           description: >-
                             How long a value lives when neither origin nor writer says. 0 is for ever.
@@ -375,6 +424,14 @@ spec:
                       rule: >-
                         self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) &&
                         a.proxyPort == b.proxyPort))
+                    - message: give each group its own memcachedPort
+                      rule: >-
+                        self.all(a, !has(a.memcachedPort) || self.exists_one(b, has(b.memcachedPort) &&
+                        a.memcachedPort == b.memcachedPort))
+                    - message: a memcachedPort is also a proxyPort; change one of them
+                      rule: >-
+                        self.all(a, !has(a.memcachedPort) || self.all(b, !has(b.proxyPort) ||
+                        a.memcachedPort != b.proxyPort))
                   maxValueSize:
                     description: |-
                       The largest value that is stored. Default 64Mi. It is never more than half of `disk.size`, or with neither a disk
@@ -732,6 +789,10 @@ spec:
             x-kubernetes-validations:
             - message: a group's proxyPort is also client.port or client.adminPort; change one of them
               rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.proxyPort) || (!has(self.client.port) || g.proxyPort != self.client.port) && (!has(self.client.adminPort) || g.proxyPort != self.client.adminPort))"
+            - message: >-
+                a group's memcachedPort is also client.port or client.adminPort; change one of
+                them
+              rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.memcachedPort) || (!has(self.client.port) || g.memcachedPort != self.client.port) && (!has(self.client.adminPort) || g.memcachedPort != self.client.adminPort))"
           status:
             description: The ring as the operator last saw it.
             nullable: true

@@ -19,10 +19,11 @@ pub use addresses::{USUAL_APP_ADDRESS, address};
 use anyhow::{Context, anyhow};
 pub use config::{Config, Host};
 pub use flags::{Flags, read};
+use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use self::group_ports::GroupPorts;
 use crate::front::{self, Access, Drain, Front, Port, RequestLog};
@@ -34,10 +35,11 @@ use crate::ring::Geometry;
 
 /// How long a starting node looks for a newer list through `--join`, before it acts on the one that it has.
 const FIRST_JOIN: Duration = Duration::from_secs(2);
+/// By then the watched files have had their first reading.
+const STARTED_AFTER: Duration = Duration::from_millis(500);
 
 pub fn run(config: Config) -> anyhow::Result<()> {
     process::raise_descriptor_limit();
-    process::shed_startup_code();
     let runtime = runtime(&config)?;
     let outcome = runtime.block_on(serve(config));
     runtime.shutdown_background();
@@ -93,6 +95,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     let running = start(config).await?;
+    tokio::spawn(sleep(STARTED_AFTER).map(|()| process::shed_startup_code()));
     told_to_stop().await;
     tracing::info!("told to stop; a second signal ends it at once");
     tokio::select! { () = running.stop() => {}, () = told_to_stop() => {} }
@@ -196,7 +199,7 @@ impl Running {
             self.peers.finish().await;
             node.close_disk().await;
             // The last answers to peers are queued, and not yet written.
-            tokio::time::sleep(Duration::from_millis(10)).await;
+            sleep(Duration::from_millis(10)).await;
         };
         if timeout_at(deadline, stop).await.is_err() {
             tracing::warn!("the grace period ended with requests in progress");
