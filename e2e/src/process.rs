@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Once;
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
 use crate::{Endpoint, Usage, eventually};
@@ -95,4 +97,15 @@ pub fn peerfill_beside_this_program() -> Result<PathBuf> {
     let path = std::env::current_exe()?.with_file_name("peerfill");
     ensure!(path.is_file(), "{} is missing; build it with `cargo build -p peerfill`, in this profile", path.display());
     Ok(path)
+}
+
+/// Has the program read from the disk again, as an installed one is. A linker leaves it cached in large folios, which
+/// Linux maps whole, and that makes up to 4 MiB more of it resident, by chance.
+pub fn read_afresh_once(program: &Path) {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let file = File::open(program).expect("the program is built");
+        file.sync_all().expect("the program can be synced");
+        fadvise(&file, 0, None, Advice::DontNeed).expect("its cached pages can be dropped");
+    });
 }

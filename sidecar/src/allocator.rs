@@ -2,21 +2,26 @@
 
 use std::ptr::null_mut;
 
+use parking_lot::Mutex;
+
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
-/// Freed pages go back wholly, threads share one arena, and a large value gets no page of padding. With the defaults,
+/// Freed pages go back when they are asked for, threads share one arena, and a large value gets no page of padding. With the defaults,
 /// evicting frees nothing that the kernel can see: at `memory: 64Mi`, 10 MiB of 20 KiB values stayed, against 50 MiB.
 // Sound: jemalloc declares this symbol weakly as `const char *`, for a program to define, and the text ends in a zero.
 #[allow(unsafe_code)]
 #[unsafe(export_name = "_rjem_malloc_conf")]
-static OPTIONS: &[u8; 95] =
-    b"narenas:1,dirty_decay_ms:1000,muzzy_decay_ms:0,tcache_max:8192,thp:never,cache_oblivious:false\0";
+static OPTIONS: &[u8; 93] =
+    b"narenas:1,dirty_decay_ms:-1,muzzy_decay_ms:0,tcache_max:8192,thp:never,cache_oblivious:false\0";
 
 /// The node calls this before each measurement of its memory. Giving every page back as it is freed, which needs no
 /// call, made a hit one hop away cost 1.4 times as much.
 #[allow(unsafe_code)]
 pub fn release_freed_pages() {
+    // jemalloc does nothing while another thread purges, and the pages left would be taken for overhead.
+    static PURGING: Mutex<()> = Mutex::new(());
+    let _alone = PURGING.lock();
     // Sound: the name is a C string, and this command reads and writes through none of the pointers. 4096 is all arenas.
     unsafe { tikv_jemalloc_sys::mallctl(c"arena.4096.purge".as_ptr(), null_mut(), null_mut(), null_mut(), 0) };
 }

@@ -17,6 +17,7 @@ use tempfile::TempDir;
 pub use launch::Launch;
 pub use node::{Addresses, Node};
 
+use crate::process::read_afresh_once;
 use crate::{BucketRelay, Endpoint, Ports, Relay, allow_many_sockets};
 
 const LOG_LINES_SHOWN: usize = 60;
@@ -39,6 +40,7 @@ impl Ring {
     /// A ring with no process yet. `settings` is the text of its config file.
     pub fn new(binary: impl AsRef<Path>, settings: &str) -> Self {
         allow_many_sockets();
+        read_afresh_once(binary.as_ref());
         let ring = Self {
             nodes: BTreeMap::new(),
             ports: Ports::claim(),
