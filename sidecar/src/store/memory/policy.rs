@@ -77,6 +77,8 @@ impl Policy {
     pub fn judge(&self, queue: u8, heat: Heat) -> Verdict {
         let read_since_last_pass = heat.0 > 1;
         match self.eviction {
+            // A burst of reads just after a load says little of later use.
+            Eviction::S3Fifo if read_since_last_pass && queue == SMALL => Verdict::Keep { queue: MAIN, heat: Heat(1) },
             Eviction::S3Fifo if read_since_last_pass => {
                 Verdict::Keep { queue: MAIN, heat: Heat(heat.0.min(HOTTEST) - 1) }
             }

@@ -88,6 +88,18 @@ fn s3fifo_protects_a_key_that_returns_soon_after_its_eviction() {
 }
 
 #[test]
+fn s3fifo_gives_an_entry_no_credit_in_its_main_queue_for_reads_before_that() {
+    let tier = tier_for(100, Eviction::S3Fifo);
+    fill(&tier, 0..1);
+    assert_eq!([(); 3].map(|()| read(&tier, 0..1)), [1; 3]);
+    for number in 1..150 {
+        fill(&tier, number..number + 1);
+        read(&tier, number..number + 1);
+    }
+    assert!(present(&tier, 0..1).is_empty());
+}
+
+#[test]
 fn a_moved_entry_displaces_others_only_if_it_was_read() {
     for eviction in POLICIES {
         let tier = tier_for(10, eviction);
