@@ -236,6 +236,8 @@ impl Node {
             Some(peer) if view.ring.owner(slot) == Some(owner) => self.fetch_copy(view, peer, key).await,
             // The new value is to come with its slot, unless the slot has moved because its owner died.
             Some(peer) if self.ask_for_copy(view, peer, key).await.is_none() => Response::NotNow,
+            // It was forgotten because it died, so what is held here may be the only copy.
+            None if self.tiers.version(key, self.clock.now()).is_some() => Response::NotNow,
             _ => Response::Moved,
         };
         let response = if is_outlived() { Response::NotNow } else { response };

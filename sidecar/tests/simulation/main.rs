@@ -260,3 +260,8 @@ fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
         "{violations:?}"
     );
 }
+
+#[test]
+fn a_late_word_from_an_owner_that_has_died_does_not_cost_the_last_copy() {
+    assert_eq!(schedule::run_with(Workload::Edits, Kind::CrashesWithCopies, Lower::None, 70, None).verdict, Ok(()));
+}
