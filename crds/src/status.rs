@@ -19,7 +19,7 @@ pub struct NodeStatus {
     pub settled: bool,
     /// The node was told to stop, and waits for a list that leaves it out.
     pub stopping: bool,
-    /// The [`settings_digest`] of the settings file that the node last took. An older release gives none.
+    /// The [`settings_digest`] of the settings file that the node last took. None if it has no such file.
     pub settings: Option<String>,
     /// The groups whose loads keep failing here.
     pub origin_trouble: Vec<OriginTrouble>,

@@ -171,7 +171,8 @@ impl Reconciler {
             hold_disk_size(&mut spec, config_map.as_ref());
         }
         let fresh = Template::fresh(cluster, &spec, &self.shared.release.image)?;
-        let kept = self.template_to_keep(cluster, &spec, stateful_set.as_ref()).await?;
+        let running = stateful_set.as_ref().filter(|_| !self.shared.release.upgrades_unasked);
+        let kept = running.and_then(|set| Template::kept(cluster, &spec, set));
         let upgrade =
             kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.shared.release.image.name.clone());
         let wanted = children::build(
@@ -220,23 +221,6 @@ impl Reconciler {
             set.metadata.deletion_timestamp = Some(Time(Timestamp::now()));
         }
         Ok(set)
-    }
-
-    /// The template that the members run, unless something calls for a restart.
-    async fn template_to_keep(
-        &self,
-        cluster: &Watched,
-        spec: &CacheClusterSpec,
-        set: Option<&StatefulSet>,
-    ) -> Result<Option<Template>, Problem> {
-        let Some(set) = set.filter(|_| !self.shared.release.upgrades_unasked) else { return Ok(None) };
-        let Some(guess) = Template::unrecorded(cluster, spec, set).filter(|_| spec.cache.disk.is_none()) else {
-            return Ok(Template::kept(cluster, spec, set));
-        };
-        // Only the API server knows which defaults it would add, and so whether the two are the same.
-        let tried: StatefulSet =
-            self.applier.rehearse(&children::stateful_set(cluster, spec.replicas, None, &guess)).await?;
-        Ok((tried.spec.map(|it| it.template).as_ref() == set.spec.as_ref().map(|it| &it.template)).then_some(guess))
     }
 }
 

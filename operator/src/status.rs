@@ -72,7 +72,7 @@ pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheCluster
     let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && report.lists(seen));
     let reason = trouble.as_ref().or(unready.as_ref()).map_or("Settled", |(reason, _)| reason).to_owned();
     CacheClusterStatus {
-        image: stateful_set.and_then(image_of).map(|image| image.name).unwrap_or_default(),
+        image: stateful_set.and_then(image_of).unwrap_or_default(),
         reason,
         epoch: report.list.epoch.try_into().unwrap_or(i64::MAX),
         replicas: report.pods.len() as i32,

@@ -5,16 +5,10 @@ kind: Deployment
 metadata: {{- include "peerfill.metadata" . | nindent 2 }}
 spec:
   replicas: {{ $replicas }}
-  {{- $running := lookup "apps/v1" "Deployment" .Release.Namespace (include "peerfill.name" .) }}
-  {{- if and $running (not (contains "PEERFILL_LEASE" (toJson $running.spec))) }}
-  # The operator that runs now heeds no Lease, and the two would undo each other's writes.
-  strategy: {type: Recreate}
-  {{- else }}
   # The webhooks stay up throughout.
   strategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
-  {{- end }}
   selector:
     matchLabels: {{- include "peerfill.selector" . | nindent 6 }}
   template:

@@ -11,19 +11,18 @@ use peerfill_crds::{CacheClusterSpec, ClientSpec, StorageSpec, settings_digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{CONTAINER, Image, node, pod, settings_file};
+use super::{CONTAINER, Image, node, pod};
 use crate::cluster::{RESTART, Watched};
 use crate::problem::Problem;
 
 /// On the StatefulSet.
 const RECORD: &str = "peerfill.dev/template";
 
-/// Which settings a member takes up only by restarting. Their digest is an annotation of its pod.
+/// The record's version. It names the rule by which `made_from` was computed, and a record with another is not kept.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 enum ReadOnce {
+    /// Of the settings, only those that a member reads at its start count.
     SomeSettings,
-    /// In the release whose operator kept no record.
-    AllSettings,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,44 +35,29 @@ pub struct Template {
 
 impl Template {
     pub fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
-        Self::new(cluster, spec, image, ReadOnce::SomeSettings)
+        let mut annotations = json!({"peerfill.dev/read-at-start": digest(&json!(spec.cache.read_at_start()))});
+        if let Some(request) = cluster.annotations().get(RESTART) {
+            annotations[RESTART] = json!(request);
+        }
+        let pod = pod::template(&cluster.id(), spec, annotations, image)?;
+        Ok(Self { read_once: ReadOnce::SomeSettings, made_from: made_from(cluster, spec), pod })
     }
 
     /// The template that `set` records, unless the `CacheCluster` has since changed in a way that needs a restart.
     pub fn kept(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
         let recorded: Self = serde_json::from_str(set.annotations().get(RECORD)?).ok()?;
-        (recorded.made_from == made_from(cluster, spec, recorded.read_once)).then_some(recorded)
-    }
-
-    /// For a `set` with no record: what its operator would have made of this spec. That may not be what it did make.
-    pub fn unrecorded(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
-        let image = image_of(set).filter(|_| !set.annotations().contains_key(RECORD))?;
-        Self::new(cluster, spec, &image, ReadOnce::AllSettings).ok()
+        (recorded.made_from == made_from(cluster, spec)).then_some(recorded)
     }
 
     pub fn record(&self) -> BTreeMap<String, String> {
         [(RECORD.to_owned(), json!(self).to_string())].into()
     }
-
-    fn new(cluster: &Watched, spec: &CacheClusterSpec, image: &Image, read_once: ReadOnce) -> Result<Self, Problem> {
-        let mut annotations = match read_once {
-            ReadOnce::SomeSettings => json!({"peerfill.dev/read-at-start": digest(&json!(spec.cache.read_at_start()))}),
-            ReadOnce::AllSettings => {
-                json!({"peerfill.dev/settings-hash": settings_digest(settings_file(spec)?.as_bytes())})
-            }
-        };
-        if let Some(request) = cluster.annotations().get(RESTART) {
-            annotations[RESTART] = json!(request);
-        }
-        let pod = pod::template(&cluster.id(), spec, annotations, image)?;
-        Ok(Self { read_once, made_from: made_from(cluster, spec, read_once), pod })
-    }
 }
 
 /// All of the `CacheCluster` that a template depends on. A new field of the spec counts by itself, and must serialize to
 /// nothing while it is unset, or its release would restart every ring.
-fn made_from(cluster: &Watched, spec: &CacheClusterSpec, read_once: ReadOnce) -> String {
-    let cache = if read_once == ReadOnce::AllSettings { spec.cache.clone() } else { spec.cache.read_at_start() };
+fn made_from(cluster: &Watched, spec: &CacheClusterSpec) -> String {
+    let cache = spec.cache.read_at_start();
     let (replicas, client, network_policy) = (0, ClientSpec::default(), false);
     let of_class = |class: &str| StorageSpec { storage_class_name: Some(class.to_owned()), ..StorageSpec::default() };
     let storage = spec.storage_class().map(of_class);
@@ -86,9 +70,7 @@ fn digest(value: &Value) -> String {
 }
 
 /// The image of the member's own container.
-pub fn image_of(set: &StatefulSet) -> Option<Image> {
+pub fn image_of(set: &StatefulSet) -> Option<String> {
     let pod = set.spec.as_ref()?.template.spec.as_ref()?;
-    let member = pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?;
-    let group = pod.security_context.as_ref().and_then(|context| context.fs_group?.try_into().ok());
-    Some(Image { name: member.image.clone()?, pull_policy: member.image_pull_policy.clone()?, group })
+    pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?.image.clone()
 }

@@ -113,34 +113,7 @@ fn what_a_template_is_made_from_has_the_same_digest_in_every_release() {
     let record: Value =
         serde_json::from_str(set["metadata"]["annotations"]["peerfill.dev/template"].as_str().unwrap()).unwrap();
     assert_eq!(record["madeFrom"], "1c5b4fd7cbbf1277");
-}
-
-/// If this fails, an upgrade from the chart 0.1.0 would restart every ring. Keep the change out of `Template::unrecorded`.
-#[test]
-fn the_template_of_the_release_that_kept_no_record_can_still_be_made() {
-    let spec =
-        json!({"service": {"tokenSecret": {"name": "mine"}}, "cache": {"groups": [{"origin": "http://a", "ttl": 60}]}});
-    let cluster = catalog(spec.clone());
-    let mut set: StatefulSet = serde_json::from_value(try_children(spec).unwrap().stateful_set).unwrap();
-    set.metadata.annotations = None;
-    let pod = Template::unrecorded(&cluster, &cluster.spec().unwrap(), &set).unwrap().pod;
-    assert_eq!(peerfill_crds::settings_digest(pod.to_string().as_bytes()), "79409c1ea13f5eca");
-}
-
-#[test]
-fn members_whose_operator_kept_no_record_keep_their_image_and_restart_for_any_setting() {
-    let with_ttl = |ttl: &str| catalog(json!({"cache": {"groups": [{"ttl": ttl}]}}));
-    let (cluster, edited) = (with_ttl("1m"), with_ttl("2m"));
-    let spec = cluster.spec().unwrap();
-    let set_of = |template| serde_json::from_value::<StatefulSet>(stateful_set(&cluster, 3, None, &template)).unwrap();
-    let mut old = set_of(Template::fresh(&cluster, &spec, &image("peerfill:0")).unwrap());
-    assert_eq!(Template::unrecorded(&cluster, &spec, &old), None);
-    old.metadata.annotations = None;
-
-    let adopted = set_of(Template::unrecorded(&cluster, &spec, &old).unwrap());
-    assert_eq!(template::image_of(&adopted).unwrap().name, "peerfill:0");
-    assert!(Template::kept(&cluster, &spec, &adopted).is_some());
-    assert_eq!(Template::kept(&edited, &edited.spec().unwrap(), &adopted), None);
+    assert_eq!(record["readOnce"], "SomeSettings");
 }
 
 #[test]

@@ -60,7 +60,7 @@ impl Sighting {
         matches!(self.contact, Contact::Refusing { overdue: true } | Contact::Silent { overdue: true })
     }
 
-    /// It runs other settings than those with this digest. A member that names none takes new ones by a restart.
+    /// It runs other settings than those with this digest.
     pub fn lacks_settings(&self, digest: &str) -> bool {
         self.status().and_then(|status| status.settings.as_ref()).is_some_and(|held| held != digest)
     }

@@ -126,8 +126,8 @@ pub enum Reply {
     /// It may be the origin's word that there is no value.
     Value(Found),
     Absent,
-    /// Between nodes of which one cannot pass a stream on: the caller's own node is to ask the origin.
-    Oversized,
+    /// No node sends it. It keeps the numbers of the variants after it.
+    Unused,
     Written {
         version: u64,
     },

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::Node;
-use crate::command::{Awaits, Command, Fetched, Read, Reply};
+use crate::command::{Command, Fetched, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::peer::{Answer, Envelope, Request, Response, Role, TagName};
@@ -16,13 +16,12 @@ struct Caller<'a> {
     name: &'a str,
     role: Role,
     epoch: u64,
-    revision: u8,
     life: Option<Life>,
 }
 
 impl Node {
     pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, list, request, revision, life, stores, trace } = envelope;
+        let Envelope { cluster, from, to, stamp, list, request, revision: _, life, stores, trace } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
@@ -36,7 +35,7 @@ impl Node {
             }
             (_, None) => {}
         }
-        let (view, is_fetch) = (self.view(), matches!(request, Request::Fetch { .. }));
+        let view = self.view();
         let (ours, is_claim) = (view.ring.stamp(), matches!(request, Request::Claim));
         if is_claim && stamp == ours {
             self.note_stores(&view, &from, stores);
@@ -46,7 +45,7 @@ impl Node {
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
             _ => Trace::during(
                 trace,
-                pin!(self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, revision, life }, request)),
+                pin!(self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, life }, request)),
             )
             .await
             .unwrap_or_else(|failure| {
@@ -57,8 +56,7 @@ impl Node {
         if let Response::Outcome(Ok(Reply::Fetched(Fetched { stream: Some(stream), .. }))) = &response {
             self.streams.give_to(stream.id, &from);
         }
-        self.name_far_values(&mut response, &from, revision);
-        let response = if revision == 0 { self.for_revision_zero(&from, is_fetch, response) } else { response };
+        self.name_far_values(&mut response, &from);
         // A heartbeat's answer describes this node under the view that it was made from.
         let view = if matches!(response, Response::Ack(_)) { view } else { self.view() };
         let list =
@@ -72,16 +70,14 @@ impl Node {
     }
 
     async fn respond(self: &Arc<Self>, view: &View, caller: Caller<'_>, request: Request) -> Result<Response, Failure> {
-        let Caller { name: from, role, epoch, revision, life } = caller;
-        let plain =
-            |load| Read { awaits: if revision == 0 { Awaits::Whole } else { Awaits::Head }, ..Read::plain(load) };
+        let Caller { name: from, role, epoch, life } = caller;
         Ok(match request {
             Request::Hello(hello) => self.answer_hello(view, (role == Role::Member).then_some(from), &hello, epoch),
             Request::Run { key, command: Command::Get { load }, .. } => {
-                self.answer_read(&self.key_named(key)?, &plain(load), None).await
+                self.answer_read(&self.key_named(key)?, &Read::plain(load), None).await
             }
             Request::Borrow { key, load, session } => {
-                self.answer_read(&self.key_named(key)?, &plain(load), Some(session)).await
+                self.answer_read(&self.key_named(key)?, &Read::plain(load), Some(session)).await
             }
             Request::Read { key, read, session } => self.answer_read(&self.key_named(key)?, &read, session).await,
             Request::Piece { stream, offset, most } => self.answer_piece(Some(from), stream, offset, most).await,
@@ -123,7 +119,7 @@ impl Node {
             Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
             _ if epoch != view.ring.list().epoch => Response::Moved,
             Request::StandIn { key, load } => {
-                Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &plain(load))).await)
+                Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &Read::plain(load))).await)
             }
             Request::ReadInstead { key, read } => {
                 Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &read)).await)

@@ -8,6 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
 
 use super::Node;
+use super::forward::received;
 use super::give::BATCH_BYTES;
 use crate::command::{Command, Fetched, Outcome, Reply};
 use crate::failure::FailureKind;
@@ -132,10 +133,8 @@ impl Node {
         };
         outcomes.truncate(jobs.len());
         for (job, outcome) in jobs.iter().zip(&mut outcomes) {
-            if let Some(read) = job.command.as_read()
-                && let Some(answered) = outcome.take()
-            {
-                *outcome = Some(self.received(owner, &job.key, &read, answered).await);
+            if job.command.as_read().is_some() {
+                *outcome = outcome.take().map(|answered| received(owner, answered));
             }
             outcome.iter().for_each(|outcome| self.metrics.count_request(job.key.group, outcome));
         }

@@ -15,9 +15,6 @@ use crate::peer::Response;
 use crate::ring::Peer;
 use crate::store::{Far, Field, Intake, Purpose, Record, Room};
 
-/// The first that knows [`Field::Stream`].
-const FAR_REVISION: u8 = 2;
-
 /// A value that a peer keeps for this node, until this is dropped.
 pub(super) struct AtPeer {
     pub handle: Handle,
@@ -89,11 +86,10 @@ impl Node {
     }
 
     /// What cannot be named is left out, which costs a miss.
-    pub(super) fn name_far_values(&self, response: &mut Response, caller: &str, revision: u8) {
+    pub(super) fn name_far_values(&self, response: &mut Response, caller: &str) {
         let name = |found: &mut Found| {
             if found.record.far().is_some() {
-                let source = Some(Source::Whole(found.record.clone())).filter(|_| revision >= FAR_REVISION)?;
-                let id = self.try_open_stream(source, None).ok()?.id;
+                let id = self.try_open_stream(Source::Whole(found.record.clone()), None).ok()?.id;
                 self.streams.give_to(id, caller);
                 found.record = naming_stream(&found.record, id).ok()?;
             }

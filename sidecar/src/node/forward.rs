@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::Node;
 use super::route::Moved;
 use super::tenure::LONGEST_HOLD;
-use crate::command::{Awaits, Command, Outcome, Read, Reply};
+use crate::command::{Command, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::Key;
@@ -29,22 +29,19 @@ impl Node {
         key: &Key<'static>,
         read: &Read,
     ) -> Result<Outcome, Moved> {
-        let (mut loan, mut sent) = (self.loan_for(view, owner, key), read.clone());
+        let mut loan = self.loan_for(view, owner, key);
         loop {
             let asked = self.clock.now();
-            let request = Request::read(self.name_of(key), &sent, loan.as_ref().map(|loan| loan.session));
+            let request = Request::read(self.name_of(key), read, loan.as_ref().map(|loan| loan.session));
             match self.call(view, owner, request).await {
-                Ok(Response::Outcome(outcome)) => return Ok(self.received(owner, key, read, outcome).await),
+                Ok(Response::Outcome(outcome)) => return Ok(received(owner, outcome)),
                 Ok(Response::Lent { recall_count, found }) if loan.is_some() => {
                     loan.take().inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
                     // The two nodes' clocks may differ on how old it is.
                     if let Some(found) = self.judge_lent(found, read, asked) {
-                        return Ok(self.received(owner, key, read, Ok(Reply::Value(found))).await);
+                        return Ok(received(owner, Ok(Reply::Value(found))));
                     }
                 }
-                // An owner at revision 0 gives whole values, and to the app API alone.
-                Ok(Response::Unsupported) if sent.awaits != Awaits::Head => sent.awaits = Awaits::Head,
-                Ok(Response::Unsupported) => return Ok(Box::pin(self.load_unstored(key, read)).await),
                 _ if self.view.load().round != view.round => return Err(Moved),
                 Err(CallError::Refused)
                     if owner.life().is_none() && self.clock.now() < view.round_began + READ_AWAITS_JOINER =>
@@ -57,31 +54,12 @@ impl Node {
         // The walk ends at this node, which is not among its own peers.
         for peer in view.ring.preference(self.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
             match self.call(view, peer, Request::read_instead(self.name_of(key), read)).await {
-                Ok(Response::Outcome(outcome)) => return Ok(self.received(peer, key, read, outcome).await),
+                Ok(Response::Outcome(outcome)) => return Ok(received(peer, outcome)),
                 Ok(Response::Moved) => return Err(Moved),
                 _ => {}
             }
         }
         Ok(Box::pin(self.stand_in(key, read)).await)
-    }
-
-    pub(super) async fn received(
-        self: &Arc<Self>,
-        from: &Peer,
-        key: &Key<'static>,
-        read: &Read,
-        outcome: Outcome,
-    ) -> Outcome {
-        match outcome? {
-            Reply::Oversized => Box::pin(self.load_unstored(key, &Read { alone: true, ..read.clone() })).await,
-            reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
-                .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
-            Reply::Fetched(mut fetched) => {
-                fetched.stream.iter_mut().for_each(|stream| stream.sender = Some(from.member.clone()));
-                Ok(Reply::Fetched(fetched))
-            }
-            reply => Ok(reply),
-        }
     }
 
     /// A write that is lost on its way is never sent again. It may also sit in a buffer through a freeze or a
@@ -157,6 +135,19 @@ impl Node {
         let is_known = self.until(|now| is_heard(now) || now.health(owner.name()) == Some(Health::Silent));
         let _ = timeout((view.round_began + LONGEST_HOLD).since(self.clock.now()), is_known).await;
         if is_heard(&self.view.load()) { Err(Moved) } else { Ok(unreachable(owner)) }
+    }
+}
+
+/// A peer's answer to a read, as this node's caller needs it.
+pub(super) fn received(from: &Peer, outcome: Outcome) -> Outcome {
+    match outcome? {
+        reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
+            .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
+        Reply::Fetched(mut fetched) => {
+            fetched.stream.iter_mut().for_each(|stream| stream.sender = Some(from.member.clone()));
+            Ok(Reply::Fetched(fetched))
+        }
+        reply => Ok(reply),
     }
 }
 

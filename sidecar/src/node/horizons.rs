@@ -131,7 +131,7 @@ impl Node {
             let member = peer.member.clone();
             self.spawn(|node| async move {
                 let answer = node.call_sender(&member, Request::Horizons(node.all_horizons())).await;
-                if !matches!(answer, Some(Response::Done | Response::Unsupported)) {
+                if !matches!(answer, Some(Response::Done)) {
                     node.note_uninformed(&member.name);
                 }
             });

@@ -17,7 +17,6 @@ mod give;
 mod heartbeat;
 mod horizons;
 mod leave;
-mod legacy;
 mod load;
 mod membership;
 mod near;

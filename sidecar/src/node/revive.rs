@@ -69,7 +69,7 @@ impl Node {
         let Some(own) = disk.chronicle().filter(|_| !wanted.is_empty()) else { return };
         let ask = async |peer: &Peer| match self.call(view, peer, Request::Chronicle).await {
             Ok(Response::Chronicle(chronicle)) => Some((peer.name().to_owned(), Some(*chronicle))),
-            Ok(Response::Nothing | Response::Unsupported) => Some((peer.name().to_owned(), None)),
+            Ok(Response::Nothing) => Some((peer.name().to_owned(), None)),
             _ => None,
         };
         let others: BTreeMap<_, _> = join_all(view.peers.values().map(ask)).await.into_iter().flatten().collect();

@@ -43,8 +43,7 @@ impl Node {
         let (mut newest, mut otherwise): (Option<Found>, _) = (None, Sought::Nothing);
         for (source, response) in join_all(view.sources(self.slot_of(key)).map(ask)).await {
             match response {
-                Ok(Response::Nothing | Response::Outcome(Ok(Reply::Oversized)))
-                | Err(crate::peer::CallError::Refused) => {}
+                Ok(Response::Nothing) | Err(crate::peer::CallError::Refused) => {}
                 Ok(Response::Moved) => return Sought::Outdated,
                 Ok(Response::Outcome(Ok(Reply::Value(found)))) if !found.record.is_missing() => {
                     let arrival = match seeking {

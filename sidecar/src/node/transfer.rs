@@ -161,14 +161,12 @@ impl Node {
         source: &Peer,
         page: Page,
     ) -> Result<Progress, Unfinished> {
-        let (_turn, mut fetched, mut is_older) = (self.pages.acquire().await, LastFarValue::default(), false);
+        let (_turn, mut fetched) = (self.pages.acquire().await, LastFarValue::default());
         for _ in 0..ATTEMPTS {
             let ticket = self.ticket(view);
-            let request = if is_older { Request::Pull(page.clone()) } else { self.request_for(page.clone()) };
-            let (batch, same) = match self.call(view, source, request).await {
+            let (batch, same) = match self.call(view, source, self.request_for(page.clone())).await {
                 Ok(Response::Batch(batch)) => (batch, Vec::new()),
                 Ok(Response::Changes { batch, same }) => (batch, same),
-                Ok(Response::Unsupported) if !std::mem::replace(&mut is_older, true) => continue,
                 _ => break,
             };
             if self.receive_same(&ticket, source.name(), &same)

@@ -2,11 +2,15 @@
 //!
 //! The encoding is postcard, which goes by position. Members of neighbouring releases share a ring, so change no
 //! field and no variant here: add a variant at the end, and expect [`Response::Unsupported`] from an older node.
+//! `tests/released/peer.rs` holds the bytes.
+//!
+//! A reader passes over what follows the last field of an [`Envelope`] or an [`Answer`]. So a field may be added at the
+//! end of those two, if it is read as its default where the message ends before it.
 
 use std::time::Duration;
 
 use peerfill_crds::Member;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
 use crate::command::{Command, Found, Outcome, Read};
@@ -26,17 +30,13 @@ pub struct Envelope {
     /// The sender's membership as JSON, after a [`Response::NeedList`].
     pub list: Option<String>,
     pub request: Request,
-    /// Which answers the sender understands. At 0 the field is missing, and a reader at 0 passes over it.
-    #[serde(deserialize_with = "default_if_missing")]
+    /// Which answers the sender understands.
     pub revision: u8,
-    /// The sender's, when it made the request. Missing at revision 0.
-    #[serde(deserialize_with = "default_if_missing")]
+    /// The sender's, when it made the request.
     pub life: Option<Life>,
-    /// The sender's, with a claim. Missing before revision 2.
-    #[serde(deserialize_with = "default_if_missing")]
+    /// The sender's, with a claim.
     pub stores: Option<Stores>,
     /// Of the caller's request, for a load that this one may start.
-    #[serde(deserialize_with = "default_if_missing")]
     pub trace: Option<Trace>,
 }
 
@@ -50,21 +50,15 @@ pub struct Stores {
 /// Rises when an answer may hold what an older node would misread.
 pub const REVISION: u8 = 2;
 
-fn default_if_missing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
-    Ok(T::deserialize(from).unwrap_or_default())
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Answer {
     pub stamp: Stamp,
     /// The answering node's membership as JSON, when the asking one is behind.
     pub list: Option<String>,
     pub response: Response,
-    /// The answering node's, to a claim. Missing before revision 2.
-    #[serde(deserialize_with = "default_if_missing")]
+    /// The answering node's, to a claim.
     pub stores: Option<Stores>,
-    /// To a claim. Missing from a release that has no locks.
-    #[serde(deserialize_with = "default_if_missing")]
+    /// To a claim.
     pub briefing: Option<Box<Briefing>>,
 }
 
@@ -200,7 +194,7 @@ pub enum Request {
         slots: SlotSet,
         after: Option<Change>,
     },
-    /// As `Purge` and `Scrub`, for every key. An older release would take their tag for an ordinary one.
+    /// As `Purge` and `Scrub`, for every key.
     Flush {
         group: String,
     },
@@ -413,7 +407,7 @@ impl Request {
         if tag.tag == EVERY_KEY { Self::ScrubGroup { group: tag.group, before } } else { Self::Scrub { tag, before } }
     }
 
-    /// In the forms that every release knows, where it fits them.
+    /// In the shortest form that fits it.
     pub fn read(key: KeyName, read: &Read, session: Option<u64>) -> Self {
         match session {
             _ if !read.is_plain() => Self::Read { key, read: read.clone(), session },
