@@ -12,15 +12,15 @@ use crate::host::Moment;
 use crate::key::{GroupId, Key};
 use crate::peer::Stores;
 use crate::ring::{Ownership, Slot, SlotSet, View};
-use crate::store::bucket::{AloneValue, Standing};
+use crate::store::bucket::{AloneValue, Standing, UploadRoom};
 use crate::store::{
     Admission, Below, Cursor, Entry, Heat, Intake, LowerTier, Occasion, Record, Room, Unread, Usage, Written,
 };
 
 /// Large values that are copied up from the bucket at once. Others are only read from there.
 const MOST_FILLING: usize = 4;
-/// How long a load's callers wait for the lower tiers to have room for it.
-const LOAD_WAITS: Duration = Duration::from_millis(250);
+/// The longest that a load's callers wait for lower tiers that are slower than the origin.
+const LOAD_WAITS: Duration = Duration::from_secs(5);
 /// Slots counted between two turns for other tasks.
 const COUNT_AT_ONCE: usize = 64;
 
@@ -141,7 +141,7 @@ impl Node {
     async fn fill_from_bucket(&self, key: &Key<'_>, entry: Entry) -> Option<()> {
         let (bucket, room) = (self.tiers.bucket.as_ref()?, self.room_for(key));
         let record = Intake::copy(&self.budget, &entry.record, room).await.ok()?;
-        self.make_room_on_disk(key, &record).await;
+        self.make_room_on_disk(&record).await;
         // The key may have been written while that was made.
         let sighting = bucket.get(key).await.ok()?;
         let (slot, _gate, now) = (self.slot_of(key), self.gates.lock(self.slot_of(key)), self.clock.now());
@@ -164,16 +164,24 @@ impl Node {
         self.tiers.memory.peek(key, self.clock.now()).or(on_disk)
     }
 
-    pub(super) async fn make_room_on_disk(&self, key: &Key<'_>, record: &Record) {
+    pub(super) async fn make_room_on_disk(&self, record: &Record) {
         if let Some(disk) = &self.tiers.disk {
-            let _ = disk.admit(key, record.value().len()).await;
+            disk.make_room(record.value().len()).await;
         }
     }
 
-    pub(super) async fn make_room_for_load(&self, key: &Key<'_>, record: &Record) {
-        if self.tiers.has_lower() {
-            let _ = timeout(LOAD_WAITS, self.tiers.admit(key, Some(record))).await;
+    /// `time_left` is that of the load, which must not fail for this wait.
+    pub(super) async fn make_room_for_load(
+        &self,
+        key: &Key<'_>,
+        record: &Record,
+        time_left: Duration,
+    ) -> Option<UploadRoom> {
+        if !self.tiers.has_lower() {
+            return None;
         }
+        let groups = self.groups.load_full();
+        timeout(LOAD_WAITS.min(time_left / 2), self.tiers.admit_load(record, groups.policy(key.group))).await.ok()?
     }
 
     /// A copy that does not last is only a copy the fewer.

@@ -84,7 +84,7 @@ impl Node {
             return self.receive(ticket, from.name(), key, found, admission);
         }
         let record = self.fetch_once(from, key, found, fetched).await;
-        self.make_room_on_disk(key, &record).await;
+        self.make_room_on_disk(&record).await;
         self.receive(ticket, from.name(), key, &Found { record, ..*found }, admission)
     }
 

@@ -21,6 +21,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::Key;
 use crate::ring::{Health, Peer, View};
+use crate::store::bucket::UploadRoom;
 use crate::store::disk::Change;
 use crate::store::{Admission, Below, Entry, Heat, Kind, Occasion, Record, Unread, Written};
 
@@ -81,10 +82,12 @@ impl Node {
             return Ok(Err(self.budget.no_room()));
         }
         let has_lower = self.tiers.has_lower() && !key.group.is_pinned();
-        if (has_lower || write.record().is_some_and(|record| record.far().is_some()))
-            && let Err(failure) = Box::pin(self.prepare(key, &mut write.value)).await
-        {
-            return Ok(Err(failure));
+        let mut room = None;
+        if has_lower || write.record().is_some_and(|record| record.far().is_some()) {
+            match Box::pin(self.prepare(key, &mut write.value)).await {
+                Ok(reserved) => room = reserved,
+                Err(failure) => return Ok(Err(failure)),
+            }
         }
         let (write, value, began) = (&write, write.value.as_ref(), self.clock.now());
         let (slot, mut deadline) = (self.slot_of(key), began + LONGEST_HOLD);
@@ -133,7 +136,7 @@ impl Node {
                 },
             }
         };
-        drop(recalls);
+        drop((recalls, room));
         self.offer_to_mirrors(key);
         self.gates.changed(slot).notify_waiters();
         let record = plan.value.as_ref().map(|(record, _)| record);
@@ -160,11 +163,16 @@ impl Node {
     }
 
     /// Puts a large value where it is to stay, and waits for the tiers to have room.
-    async fn prepare(&self, key: &Key<'_>, value: &mut Option<(Record, Option<Duration>)>) -> Result<(), Failure> {
+    async fn prepare(
+        &self,
+        key: &Key<'_>,
+        value: &mut Option<(Record, Option<Duration>)>,
+    ) -> Result<Option<UploadRoom>, Failure> {
         if let Some((record, _)) = value {
             *record = self.fit(key, record).await?;
         }
-        self.tiers.admit(key, value.as_ref().map(|(record, _)| record)).await
+        let groups = self.groups.load_full();
+        self.tiers.admit_write(key, value.as_ref().map(|(record, _)| record), groups.policy(key.group)).await
     }
 
     /// The part of a write that is done under the key's gate.

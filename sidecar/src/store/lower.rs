@@ -21,9 +21,6 @@ pub trait LowerTier: Send + Sync {
     /// Whether [`LowerTier::get`] would still say the same.
     fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool;
 
-    /// Waits a while for room for a write of this size. After an error, the write must not be made.
-    fn admit<'a>(&'a self, key: &'a Key<'_>, bytes: usize) -> BoxFuture<'a, Result<(), Failure>>;
-
     /// Replaces the key's entry. After an error, the old one stays.
     fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure>;
 

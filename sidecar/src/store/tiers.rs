@@ -5,8 +5,9 @@
 use std::sync::Arc;
 
 use peerfill_crds::{Group, Settings, TierName};
+use tokio::time::timeout;
 
-use super::bucket::{AloneValue, Bucket};
+use super::bucket::{AloneValue, Bucket, UploadRoom};
 use super::disk::{Disk, ValueFile};
 use super::{Admission, Budget, Entry, GroupPrint, LowerTier, Occasion, Record, Room, Sighting, Stay, Tier, Written};
 use crate::failure::{Failure, FailureKind};
@@ -244,11 +245,33 @@ impl Tiers {
         self.disk.iter().for_each(|disk| disk.remove(key));
     }
 
-    pub async fn admit(&self, key: &Key<'_>, record: Option<&Record>) -> Result<(), Failure> {
-        for (_, tier) in self.lower() {
-            tier.admit(key, record.map_or(0, |record| record.head().len() + record.value().len())).await?;
+    /// Waits a while for room for a write, which is a removal if it has no record. After an error, it must not be made.
+    pub async fn admit_write(
+        &self,
+        key: &Key<'_>,
+        record: Option<&Record>,
+        policy: Policy<'_>,
+    ) -> Result<Option<UploadRoom>, Failure> {
+        if let Some(disk) = &self.disk {
+            disk.make_room(record.map_or(0, bytes_on_disk)).await;
         }
-        Ok(())
+        let Some(bucket) = &self.bucket else { return Ok(None) };
+        bucket.admit(key).await?;
+        let Some(record) = record else { return Ok(None) };
+        Ok(timeout(bucket.timeout(), self.reserve_upload(record, policy)).await.ok().flatten())
+    }
+
+    /// Waits for room for a loaded value for as long as the tiers make progress, so the caller must bound it.
+    pub async fn admit_load(&self, record: &Record, policy: Policy<'_>) -> Option<UploadRoom> {
+        if let Some(disk) = self.disk_for(policy) {
+            disk.make_room_for_load(bytes_on_disk(record)).await;
+        }
+        self.reserve_upload(record, policy).await
+    }
+
+    async fn reserve_upload(&self, record: &Record, policy: Policy<'_>) -> Option<UploadRoom> {
+        let is_for_the_bucket = policy.uses(TierName::ObjectStore) && !record.is_marker();
+        self.bucket.as_ref().filter(|_| is_for_the_bucket)?.reserve(record).await
     }
 
     /// What [`Tiers::confirm`] is to wait for.
@@ -304,4 +327,8 @@ impl Tiers {
             (None, Some(_)) => record.far_as::<AloneValue>().is_some() && policy.uses(TierName::ObjectStore),
         }
     }
+}
+
+fn bytes_on_disk(record: &Record) -> usize {
+    record.head().len() + record.value().len()
 }

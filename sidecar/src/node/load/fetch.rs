@@ -48,10 +48,13 @@ impl Node {
         let (head, record) = fetched?;
         // A slow body ages the origin's freshness. Under a second is within the precision that it was given in.
         let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
-        if let Some(record) = record.as_ref().filter(|_| head.described.keep == Keep::Entry) {
-            self.make_room_for_load(key, record).await;
-        }
+        let time_left = flight.upstream.group.load_timeout().saturating_sub(self.clock.now().since(began));
+        let room = match record.as_ref().filter(|_| head.described.keep == Keep::Entry) {
+            Some(record) => self.make_room_for_load(key, record, time_left).await,
+            None => None,
+        };
         let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
+        drop(room);
         self.recall_replaced(key, flight, &head).await;
         if stored {
             self.offer_to_mirrors(key);

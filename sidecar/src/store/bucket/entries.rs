@@ -232,8 +232,19 @@ impl Bucket {
         state.failing_since.is_some_and(|since| self.clock.now() > since + self.patience())
     }
 
-    fn has_room(&self, state: &State, bytes: usize) -> bool {
-        state.uploads.is_empty() || state.upload_bytes + bytes <= self.limits.uploads
+    /// Waits a while until the removal of what the key has could be recorded. After an error, it must not be written.
+    pub async fn admit(&self, key: &Key<'_>) -> Result<(), Failure> {
+        let cannot_remove = |state: &State| {
+            (state.failing_since.is_some() || state.drops.len() >= self.limits.recent)
+                && self.lists(state, key.hash) != Some(false)
+        };
+        self.wait(self.settings.timeout(), |state| !cannot_remove(state) || self.is_down(state)).await;
+        let state = self.state.lock();
+        if state.deposed.contains(self.slot_of(key.hash)) || cannot_remove(&state) {
+            Err(unavailable())
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether it is yet to read the log for slots that it has gained, and expects to.
@@ -269,21 +280,6 @@ impl LowerTier for Arc<Bucket> {
         self.state.lock().stamp(key.hash) == sighting.stamp
     }
 
-    fn admit<'a>(&'a self, key: &'a Key<'_>, bytes: usize) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(async move {
-            let is_stuck = |state: &State| state.failing_since.is_some() || state.drops.len() >= self.limits.recent;
-            let may_go_on = |state: &State| match is_stuck(state) {
-                true => self.is_down(state) || self.lists(state, key.hash) == Some(false),
-                false => bytes == 0 || self.has_room(state, bytes + self.limits.uploads / 8),
-            };
-            self.wait(self.settings.timeout(), may_go_on).await;
-            let state = self.state.lock();
-            let is_hopeless = state.deposed.contains(self.slot_of(key.hash))
-                || is_stuck(&state) && self.lists(&state, key.hash) != Some(false);
-            if is_hopeless { Err(unavailable()) } else { Ok(()) }
-        })
-    }
-
     fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
         let (state, record, now) = (&mut *self.state.lock(), &entry.record, self.clock.now());
         if !state.will_read(self.slot_of(key.hash)) {
@@ -313,7 +309,9 @@ impl LowerTier for Arc<Bucket> {
             needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
             only_if_absent: is_moved,
         };
-        if !self.has_room(state, upload.bytes()) {
+        // A load or a write has reserved its room, unless it waited in vain.
+        let fits = if is_moved { Bucket::has_unreserved_room } else { Bucket::has_room };
+        if !fits(self, state, upload.bytes()) {
             self.metrics.skipped.inc();
             return Err(unavailable());
         }

@@ -12,6 +12,7 @@ mod objects;
 mod pack;
 mod part;
 mod ranges;
+mod room;
 mod state;
 mod upload;
 
@@ -25,6 +26,7 @@ use bytes::Bytes;
 pub use objects::{LazyObjects, Objects, Parts};
 use parking_lot::Mutex;
 use peerfill_crds::{ObjectStoreSettings, Size};
+pub use room::UploadRoom;
 pub use state::Standing;
 use tokio::sync::Notify;
 use tokio::time::timeout;
@@ -68,6 +70,8 @@ pub struct Bucket {
     state: Mutex<State>,
     blocks: RangeCache,
     index: RangeCache,
+    /// Held by the caller who is next to get room for an upload.
+    room_turns: tokio::sync::Mutex<()>,
     to_pack: Notify,
     to_commit: Notify,
     changed: Notify,
@@ -100,6 +104,7 @@ impl Bucket {
             index: RangeCache::new(index / 4 * 3),
             ids: 0.into(),
             state: Mutex::default(),
+            room_turns: Default::default(),
             to_pack: Notify::new(),
             to_commit: Notify::new(),
             changed: Notify::new(),
@@ -167,7 +172,7 @@ impl Bucket {
     pub fn shed(&self) {
         let (ledger, now, state) = (self.budget.ledger(), self.clock.now(), &mut *self.state.lock());
         let is_short = ledger.held().saturating_sub(ledger.stored()) > ledger.capacity() / 2;
-        if is_short && state.upload_bytes > self.limits.uploads / 2 {
+        if is_short && state.is_stuck() && state.upload_bytes > self.limits.uploads / 2 {
             let (before, hurried) = (state.uploads.len(), state.hurried);
             state.forget_uploads(|upload| upload.ticket > hurried && now > upload.queued + upload::GATHER);
             self.metrics.skipped.inc_by((before - state.uploads.len()) as u64);
@@ -178,7 +183,12 @@ impl Bucket {
         self.metrics.pending.set(self.state.lock().uploads.len() as u64);
     }
 
-    /// How long a write waits for the bucket.
+    /// How long a read waits for the bucket, and a write for room in it.
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout()
+    }
+
+    /// How long a write waits for the bucket to record it.
     fn patience(&self) -> Duration {
         Duration::from_secs(5).max(2 * self.settings.timeout())
     }

@@ -6,7 +6,7 @@ use super::alone::AloneValue;
 use super::catalog::{Catalog, Listing, Name, RootName};
 use crate::host::Moment;
 use crate::ring::{Slot, SlotSet};
-use crate::store::Entry;
+use crate::store::{Entry, Record};
 
 const STAMPS: usize = 1024;
 /// Past this many, the sweep finds them.
@@ -39,9 +39,13 @@ pub struct Upload {
 }
 
 impl Upload {
-    /// A far value is not in memory.
     pub fn bytes(&self) -> usize {
-        self.entry.record.footprint() + BYTES_AN_UPLOAD
+        Self::bytes_of(&self.entry.record)
+    }
+
+    /// A far value is not in memory.
+    pub fn bytes_of(record: &Record) -> usize {
+        record.footprint() + BYTES_AN_UPLOAD
     }
 }
 
@@ -81,6 +85,13 @@ pub struct State {
     pub upload_bytes: usize,
     /// Uploads up to this ticket do not wait for company.
     pub hurried: u64,
+    /// Nor do those up to this one, since a caller waits for their room.
+    pub in_the_way: u64,
+    /// Room that has been given to entries which are yet to be put.
+    pub reserved_bytes: usize,
+    pub finished_uploads: u64,
+    /// A caller waited for room for `objectStore.timeout`, and no upload has finished since that wait began.
+    pub is_stalled: bool,
     /// What is in a commit that may yet land.
     pub in_doubt: BTreeSet<u64>,
     /// Packs that the log is yet to hear of, even if all their entries have gone meanwhile.
@@ -120,13 +131,23 @@ impl State {
         self.drops_since.get_or_insert(now);
     }
 
-    pub fn finish_upload(&mut self, hash: u64) -> Option<Upload> {
+    /// Whether waiting for uploads is in vain.
+    pub fn is_stuck(&self) -> bool {
+        self.is_stalled || self.failing_since.is_some()
+    }
+
+    pub fn finish_upload(&mut self, hash: u64) {
+        self.take_upload(hash);
+        (self.finished_uploads, self.is_stalled) = (self.finished_uploads + 1, false);
+    }
+
+    fn take_upload(&mut self, hash: u64) -> Option<Upload> {
         self.uploads.remove(&hash).inspect(|upload| self.upload_bytes -= upload.bytes())
     }
 
     pub fn forget_upload(&mut self, hash: u64) {
         // An object that came with its record may be listed already.
-        let upload = self.finish_upload(hash).filter(|upload| upload.entry.record.far_as::<AloneValue>().is_none());
+        let upload = self.take_upload(hash).filter(|upload| upload.entry.record.far_as::<AloneValue>().is_none());
         if let Some((id, _)) = upload.and_then(|upload| upload.listing.alone)
             && !self.in_doubt.contains(&hash)
             && self.unlisted.len() < MOST_UNLISTED

@@ -37,7 +37,7 @@ impl Bucket {
         let waiting = in_turn.filter(|upload| !upload.needs_object && self.may_send(&state, upload));
         let (mut bytes, mut is_due) = (0, false);
         let fits = |upload: &&Upload| {
-            is_due |= upload.ticket <= state.hurried || now >= upload.queued + GATHER;
+            is_due |= upload.ticket <= state.hurried.max(state.in_the_way) || now >= upload.queued + GATHER;
             let is_first = bytes == 0;
             bytes += upload.bytes();
             is_first || bytes <= self.limits.pack

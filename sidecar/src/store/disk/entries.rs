@@ -20,6 +20,9 @@ use crate::store::{Entry, Far, FarSink, Kind, LowerTier, Purpose, Sighting, Stay
 /// How long a write waits for a disk that it could do without.
 const BRIEFLY: Duration = Duration::from_millis(250);
 
+/// A load stops waiting for room on a device that has written nothing for this long.
+const STALLED_AFTER: Duration = Duration::from_millis(250);
+
 impl Disk {
     /// Whether a write that the disk cannot take is refused, and not just left to memory.
     pub fn is_strict(&self) -> bool {
@@ -169,6 +172,21 @@ impl Disk {
         self.wait_for(patience, is_over).await
     }
 
+    /// Waits a while for room for a write, or for an entry from a peer.
+    pub async fn make_room(&self, bytes: usize) {
+        self.wait_for_room(bytes as u64, if self.is_strict() { super::PATIENCE } else { super::PATIENCE / 5 }).await;
+    }
+
+    /// Waits for as long as the device keeps writing, so the caller must bound it. One that hangs costs a load little.
+    pub async fn make_room_for_load(&self, bytes: usize) {
+        loop {
+            let written = self.state.lock().log.written;
+            if self.wait_for_room(bytes as u64, STALLED_AFTER).await || self.state.lock().log.written == written {
+                return;
+            }
+        }
+    }
+
     pub(super) async fn take_room_for_file(&self, bytes: u64) -> Result<(), Failure> {
         if !self.evicts && self.is_over_its_share(&self.state.lock(), bytes) {
             return Err(full());
@@ -233,14 +251,6 @@ impl LowerTier for Arc<Disk> {
 
     fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool {
         self.version(key.hash) == Some(sighting.stamp)
-    }
-
-    fn admit<'a>(&'a self, _: &'a Key<'_>, bytes: usize) -> BoxFuture<'a, Result<(), Failure>> {
-        Box::pin(async move {
-            self.wait_for_room(bytes as u64, if self.is_strict() { super::PATIENCE } else { super::PATIENCE / 5 })
-                .await;
-            Ok(())
-        })
     }
 
     fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {

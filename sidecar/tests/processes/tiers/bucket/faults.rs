@@ -39,16 +39,20 @@ async fn reads_go_to_the_origin_whatever_the_bucket_does_and_hits_return_with_it
 async fn a_ring_starts_and_serves_without_its_bucket_and_finds_it_later() {
     let (mut ring, origin, mut s3) = bucket_ring_of(&["a"], &impatient(LOADING)).await;
     let book = Book::write(&ring["a"], 100, 500).await;
+    ring["a"].put("/cache/doomed", "v").await.has_status(204);
     stop_all(&mut ring).await;
     s3.relay.cause(Fault::Refuse).await;
     ring.form(&["x", "y"]).await;
     warm(&ring.entries(&["x"]), &origin, 100, 500).await;
-    ring["x"].delete("/cache/might-be-in-the-bucket").await.has_error(503);
+    let refusal = ring["x"].delete("/cache/doomed").await.has_error(503).text();
 
     s3.relay.mend().await;
     let all_are_found = async || count_present(&ring["x"], (0..100).map(Book::key)).await == 100;
     eventually("the bucket answers", all_are_found).await;
     book.assert_whole(&ring["y"]).await;
+    if !refusal.contains("may or may not") {
+        ring["y"].get("/cache/doomed").await.has_hit("v");
+    }
 }
 
 #[tokio::test]

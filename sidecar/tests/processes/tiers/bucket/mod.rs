@@ -27,7 +27,7 @@ pub async fn bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Orig
     with_bucket(ring_of(&[], &naming_the_bucket(settings)).await, members).await
 }
 
-async fn heavy_bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
+pub async fn heavy_bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
     with_bucket(heavy_ring_of(&[], &naming_the_bucket(settings)).await, members).await
 }
 

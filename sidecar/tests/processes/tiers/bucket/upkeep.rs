@@ -49,10 +49,10 @@ async fn reads_are_ranged_and_their_blocks_and_index_are_cached() {
     let requests = s3.relay.counts().requests - first.requests;
     assert!(requests < 10, "50 reads of one value took {requests} requests");
 
-    // Time for any copying in the background to show. A large value's first and last spans take 2 MiB each.
+    // Time for any copying in the background to show.
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     let read = (s3.relay.counts().bytes_read - before.bytes_read) as usize;
-    assert!(read < 5 * MIB, "a start and two short reads fetched {read} bytes of 30 MiB");
+    assert!(read < 4 * MIB, "a start and two short reads fetched {read} bytes of 30 MiB");
 }
 
 #[tokio::test]

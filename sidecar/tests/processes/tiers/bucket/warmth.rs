@@ -102,10 +102,26 @@ async fn values_larger_than_memory_need_no_disk() {
 }
 
 #[tokio::test]
-async fn data_of_three_times_memory_is_kept_within_memory() {
-    // Writes wait for the bucket to keep up, for as long as its timeout. Loads do not, and may go unstored.
-    let settings = in_the_bucket("timeout: 30s") + PARTITIONED + TIGHT;
-    let (mut ring, _, _s3) = heavy_bucket_ring_of(&["a"], &settings).await;
+async fn loads_of_three_times_memory_all_reach_the_bucket_within_memory() {
+    for delay in [None, Some(Duration::from_millis(100))] {
+        let (mut ring, origin, mut s3) = heavy_bucket_ring_of(&["a"], &format!("{LOADING}{TIGHT}")).await;
+        if let Some(delay) = delay {
+            s3.relay.cause(Fault::Delay(delay)).await;
+        }
+        let dataset = warm(&ring.entries(&["a"]), &origin, 1000, 100 << 10).await;
+        uploaded(&ring).await;
+        assert_eq!(ring["a"].metric("bucket_skipped_uploads_total").await, 0, "with a delay of {delay:?}");
+        assert_within_tight_memory(&ring["a"]);
+        s3.relay.mend().await;
+        replace_ring(&mut ring, &["x"]).await;
+        assert_still_warm(&ring.entries(&["x"]), &origin, &dataset).await;
+        assert_within_tight_memory(&ring["x"]);
+    }
+}
+
+#[tokio::test]
+async fn writes_of_three_times_memory_all_reach_the_bucket_within_memory() {
+    let (mut ring, _, _s3) = heavy_bucket_ring_of(&["a"], &format!("{PARTITIONED}{TIGHT}")).await;
     let book = Book::write(&ring["a"], 1000, 100 << 10).await;
     uploaded(&ring).await;
     assert_within_tight_memory(&ring["a"]);

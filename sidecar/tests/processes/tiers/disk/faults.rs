@@ -42,7 +42,7 @@ fn remove(file: &Path) {
 }
 
 /// Small, so that a few megabytes seal several segments, and with nothing served from memory.
-const DISK_ONLY: &str = "disk: {size: 16Mi, sync: always}\ngroups: [{mode: partitioned, tiers: [{name: disk}]}]";
+const DISK_ONLY: &str = "disk: {size: 16Mi}\ngroups: [{mode: partitioned, tiers: [{name: disk}]}]";
 
 #[tokio::test]
 async fn damage_under_a_running_node_is_a_miss() {
@@ -131,7 +131,7 @@ async fn node_whose_disk_can_fail(settings: &str) -> (TestRing, Origin) {
 
 #[tokio::test]
 async fn a_full_disk_fails_no_read_and_is_used_again_once_it_has_room() {
-    let (mut ring, origin) = node_whose_disk_can_fail(&format!("{LOADING}disk: {{sync: always}}")).await;
+    let (mut ring, origin) = node_whose_disk_can_fail(LOADING).await;
     ring["a"].process.fail_file_writes(true);
     let dataset = warm(&ring.entries(&["a"]), &origin, 200, 10 << 10).await;
     assert_clean(&dataset.read_all(&ring.entries(&["a"])).await);

@@ -12,10 +12,9 @@ use peerfill_e2e::Origin;
 use super::book::{Book, value_of};
 use super::*;
 
-/// As [`ring_of`], and each member has a disk. Unless `settings` describe it, a kill loses nothing, however slow it is.
+/// As [`ring_of`], and each member has a disk.
 pub async fn disk_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
-    let disk = if settings.contains("disk: {") { "" } else { "disk: {sync: always}\n" };
-    with_disks(ring_of(&[], &format!("{disk}{settings}")).await, members).await
+    with_disks(ring_of(&[], settings).await, members).await
 }
 
 async fn heavy_disk_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {

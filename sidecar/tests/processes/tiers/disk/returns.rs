@@ -191,7 +191,6 @@ async fn a_member_that_starts_on_its_old_list_gives_nothing_older() {
 async fn a_run_without_the_disk_voids_what_is_on_it() {
     let (mut ring, mut book) = three_with_a_book(PARTITIONED).await;
     ring.kill("c");
-    ring.write("settings.yaml", PARTITIONED);
     let diskless = ring.launch("c").without("--data-dir");
     ring.start_as(diskless).await;
     ring.settle().await;
