@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::Node;
 use crate::peer::{Answer, CallError, Request, Response};
-use crate::ring::{Ack, HEARTBEAT, Health, Hello, Peer, View};
+use crate::ring::{Ack, HEARTBEAT, Health, Hello, Life, Peer, View};
 
 /// At each beat, in turn, however large the ring.
 const GREETED_BY_AN_IDLE_CLIENT: usize = 8;
@@ -92,6 +92,15 @@ impl Node {
                     _ => tracing::warn!(peer = name, address, "a peer does not answer"),
                 }
             }
+        }
+    }
+
+    /// Which of its processes answers for the peer now. The last heartbeat may be older than that one.
+    pub(super) async fn ask_life(self: &Arc<Self>, view: &View, peer: &Peer) -> Option<Life> {
+        let greeting = self.exchange(view, &peer.member, Request::Hello(self.hello(view)));
+        match timeout(self.settings.peer_timeout(), greeting).await {
+            Ok(Ok(Answer { response: Response::Ack(ack), .. })) => Some(ack.hello.life),
+            _ => None,
         }
     }
 

@@ -238,7 +238,14 @@ impl Node {
             None if self.tiers.version(key, self.clock.now()).is_some() => Response::NotNow,
             _ => Response::Moved,
         };
-        let response = if is_outlived() { Response::NotNow } else { response };
+        // The owner's next process also says that the slot has moved, until it has claimed it. It has no value to bring.
+        let is_from_a_later_life = match view.peers.get(owner).filter(|_| matches!(response, Response::Moved)) {
+            Some(peer) if self.tiers.version(key, self.clock.now()).is_some() => {
+                self.ask_life(view, peer).await != life
+            }
+            _ => false,
+        };
+        let response = if is_from_a_later_life || is_outlived() { Response::NotNow } else { response };
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
         if !matches!(response, Response::NotNow) {
             let _gate = self.gates.lock(slot);
