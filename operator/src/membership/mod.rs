@@ -14,6 +14,7 @@ use peerfill_crds::{Membership, NodeStatus};
 use crate::pods::MemberPod;
 use crate::problem::Problem;
 
+pub use decide::next_list;
 pub use peer::PeerClient;
 pub use publisher::{Publisher, Surroundings, ZONE_LABEL};
 pub use store::ListStore;

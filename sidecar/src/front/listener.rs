@@ -43,6 +43,10 @@ impl Drain {
         self.begun.cancel();
     }
 
+    pub fn has_begun(&self) -> bool {
+        self.begun.is_cancelled()
+    }
+
     pub async fn finish(&self) {
         self.begin();
         self.requests.close();

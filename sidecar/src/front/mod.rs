@@ -24,6 +24,7 @@ use std::sync::Arc;
 
 pub use access::{Access, Token};
 pub use listener::{Drain, serve};
+pub use peer_frames::admit_call;
 pub use request_log::RequestLog;
 
 use crate::node::Node;

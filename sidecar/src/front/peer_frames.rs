@@ -9,11 +9,11 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::sync::mpsc;
 
-use super::Front;
 use super::connection::Watched;
+use super::{Drain, Front};
 use crate::failure::{Failure, FailureKind};
 use crate::node::Node;
-use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Response, Role};
+use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Request, Response, Role};
 use crate::store::{Purpose, Reservation};
 
 const BUFFER_BYTES: usize = 8 << 10;
@@ -42,17 +42,9 @@ pub async fn serve(front: Arc<Front>, role: Role, upgrade: OnUpgrade) {
 async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope>, answers: &mpsc::Sender<Outgoing>) {
     let node = &front.node;
     let Some(envelope) = envelope else { return send(answers, id, node.plain_answer(Response::Unsupported)).await };
-    // Borrowers always have a call open, so a port that took new ones would never be drained.
-    if front.drain.begun.is_cancelled() {
-        return send(answers, id, node.plain_answer(Response::Stranger)).await;
-    }
-    // Room is needed before the call starts, as one that has started must not be given up.
-    let room = match envelope.request.lane() {
-        Lane::Control => None,
-        _ => match node.budget.try_reserve(WAITING_CALL_BYTES + envelope.request.header_bytes(), Purpose::Load) {
-            Some(room) => Some(room),
-            None => return send(answers, id, node.plain_answer(Response::Outcome(Err(overloaded())))).await,
-        },
+    let room = match admit_call(node, &front.drain, &envelope.request) {
+        Ok(room) => room,
+        Err(refusal) => return send(answers, id, node.plain_answer(*refusal)).await,
     };
     // Most calls are answered at once, and need no task.
     let mut answering = Box::pin(answer(node.clone(), envelope, role, room));
@@ -63,6 +55,20 @@ async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope
             front.drain.requests.spawn(async move { send(&answers, id, answering.await).await });
         }
     }
+}
+
+/// Gives the memory that the call is to hold while it runs, or the answer that turns it away.
+pub fn admit_call(node: &Node, drain: &Drain, request: &Request) -> Result<Option<Reservation>, Box<Response>> {
+    // Borrowers always have a call open, so a port that took new ones would never be drained.
+    if drain.has_begun() {
+        return Err(Box::new(Response::Stranger));
+    }
+    if request.lane() == Lane::Control {
+        return Ok(None);
+    }
+    // Room is needed before the call starts, as one that has started must not be given up.
+    let room = node.budget.try_reserve(WAITING_CALL_BYTES + request.header_bytes(), Purpose::Load);
+    room.map(Some).ok_or_else(|| Box::new(Response::Outcome(Err(overloaded()))))
 }
 
 async fn answer(node: Arc<Node>, envelope: Envelope, role: Role, _room: Option<Reservation>) -> Answer {

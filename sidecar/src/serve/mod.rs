@@ -106,7 +106,7 @@ pub struct Running {
     pub node: Arc<Node>,
     /// Of every port that apps use.
     pub apps: Drain,
-    peers: Drain,
+    pub peers: Drain,
 }
 
 pub async fn start(config: Config) -> anyhow::Result<Running> {

@@ -38,6 +38,9 @@ impl Bug {
             }
             (Self::JournalsAreEmpty, Response::Journal(changes)) => changes.clear(),
             (Self::OrphansAreNotAwaited, Response::Ack(ack)) => ack.orphans_gone_in = Default::default(),
+            (Self::OrphansAreNotAwaited, Response::Holdings { orphans_gone_in, .. }) => {
+                *orphans_gone_in = Default::default()
+            }
             _ => {}
         }
     }

@@ -8,9 +8,9 @@ use peerfill::command::{Command, Condition};
 use peerfill::store::{Record, RecordHead};
 use peerfill_crds::document::Document;
 use peerfill_crds::{Member, Membership, Settings};
+use peerfill_e2e::history::Told;
 use tokio::time::sleep;
 
-use crate::history::Told;
 use crate::traffic::{key_at, told_whole};
 use crate::world::{Workload, World};
 

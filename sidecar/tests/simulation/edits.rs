@@ -50,9 +50,9 @@ async fn call<T: Send + 'static, F>(world: &Arc<World>, ask: impl FnOnce(Arc<Nod
 where
     F: Future<Output = Result<T, Failure>> + Send + 'static,
 {
-    let process = world.pick(world.processes().into_iter().filter(|process| !process.requests.is_closed()))?;
+    let process = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))?;
     let ((done, outcome), asking, world) = (oneshot::channel(), ask(process.node.clone()), world.clone());
-    process.scheduler.spawn(Box::pin(process.requests.track_future(async move {
+    process.scheduler.spawn(Box::pin(process.apps.track(async move {
         let _ = done.send(asking.await.map_err(|failure| world.edits.lock().failures.push(failure)).ok());
     })));
     tokio::time::timeout(Duration::from_secs(4), outcome).await.ok()?.ok()?

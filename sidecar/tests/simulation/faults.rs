@@ -1,11 +1,8 @@
 //! The faults that a schedule injects, and their repair.
 
-use std::collections::BTreeSet;
-use std::time::Duration;
-
-use crate::schedule::{CLIENT, Kind, Schedule};
-
-const STILL_CUT: Duration = Duration::from_secs(1 << 40);
+use crate::operator::Patience;
+use crate::schedule::{Kind, NAMES, Schedule};
+use crate::world::CLIENT;
 
 impl Schedule {
     pub async fn fault_or_repair(&mut self) {
@@ -35,17 +32,13 @@ impl Schedule {
                 self.operator_may_notice().await;
             }
             (11, _) => self.heal(),
-            (12, _) => {
-                world.note("congestion");
-                world.change(|machines| machines.congestion = 0.02);
-                world.history.lock().partitions.push(world.now()..STILL_CUT);
-            }
+            (12, _) => world.congest(),
             _ => {}
         }
     }
 
     fn fault_below(&self) {
-        let (world, name) = (&self.world, self.world.pick(self.listed()).unwrap());
+        let (world, name) = (&self.world, self.world.pick(self.operator.listed()).unwrap());
         let chance = [0.0, 0.0, 0.02, 0.3, 1.0][world.number(0..5) as usize];
         match world.number(0..4) {
             0 => world.bucket.lock().failure = chance,
@@ -61,49 +54,50 @@ impl Schedule {
 
     /// After each, all are back and settled.
     pub async fn go_and_return(&mut self) -> Result<(), String> {
-        let (world, everyone) = (self.world.clone(), self.listed());
+        let (world, everyone) = (self.world.clone(), self.operator.listed());
         let name = world.pick(everyone.clone()).unwrap();
-        let others = everyone.iter().filter(|other| **other != name).cloned().collect::<BTreeSet<_>>();
-        match world.number(0..if others.len() < 2 { 2 } else { 5 }) {
+        match world.number(0..if everyone.len() < 3 { 2 } else { 5 }) {
             0 => world.end(&name, world.chance(0.5)),
             1 => everyone.iter().for_each(|name| world.end(name, world.chance(0.5))),
             way => {
                 match way {
                     2 => world.end(&name, world.chance(0.5)),
                     3 => world.process(&name).unwrap().scheduler.freeze(),
-                    _ => {}
+                    _ => _ = self.operator.wanted.remove(&name),
                 }
-                assert!(self.publish(others));
+                assert!(self.operator.look(Patience::IsOver));
                 if way == 4 {
                     self.stop(&name);
                 }
                 world.pause(500..6000).await;
                 world.process(&name).inspect(|process| process.scheduler.thaw());
-                while self.is_stopping(&name) {
+                while world.is_stopping(&name) {
                     world.pause(50..100).await;
                 }
                 if world.process(&name).is_none() {
-                    world.start(&name, self.list().clone());
+                    self.operator.start(&name);
                 }
-                assert!(self.publish(everyone));
+                self.operator.wanted = everyone;
+                assert!(self.operator.look(Patience::Lasts));
             }
         }
         world.pause(0..3000).await;
         self.restart_the_listed();
-        self.settle().await
+        self.operator.settle().await
     }
 
     async fn operator_may_notice(&mut self) {
         if self.world.chance(0.7) {
             self.world.pause(0..4500).await;
-            self.publish(self.listed().into_iter().filter(|name| self.answers(name)).collect());
+            self.operator.look(Patience::IsOver);
             self.world.pause(0..3000).await;
         }
     }
 
     fn list_those_who_answer(&mut self) -> bool {
         let running = self.world.processes().into_iter().map(|process| process.node.name.clone());
-        self.publish(running.filter(|name| name != CLIENT && self.answers(name) && !self.is_stopping(name)).collect())
+        self.operator.wanted.extend(running.filter(|name| name != CLIENT && !self.world.is_stopping(name)));
+        self.operator.look(Patience::IsOver)
     }
 
     fn thaw_all(&self) {
@@ -114,62 +108,39 @@ impl Schedule {
 
     /// A node whose list has only the dead on it cannot learn of a newer one from them: the operator tells it.
     fn tell_the_orphaned(&self) {
-        for process in self.world.processes().into_iter().filter(|process| self.answers(&process.node.name)) {
-            let (view, listed) = (process.node.view(), self.listed());
-            let could_tell_it =
-                |name: &String| *name != process.node.name && listed.contains(name) && self.answers(name);
+        for process in
+            self.world.processes().into_iter().filter(|process| self.world.answers_operator(&process.node.name))
+        {
+            let (view, listed) = (process.node.view(), self.operator.listed());
+            let could_tell_it = |name: &String| {
+                *name != process.node.name && listed.contains(name) && self.world.answers_operator(name)
+            };
             if !view.ring.list().members.iter().any(|member| could_tell_it(&member.name)) {
-                process.node.offer(self.list().clone()).unwrap();
+                process.node.offer(self.operator.list().clone()).unwrap();
             }
         }
     }
 
     fn restart_the_listed(&self) {
-        for name in self.listed().into_iter().filter(|name| self.world.process(name).is_none()) {
-            self.world.start(&name, self.list().clone());
+        for name in self.operator.listed().into_iter().filter(|name| self.world.process(name).is_none()) {
+            self.operator.start(&name);
         }
     }
 
     /// Cuts some machines off from the rest and from the operator, or else a single link.
-    fn partition(&mut self) {
+    fn partition(&self) {
         self.heal();
-        let world = self.world.clone();
-        let everyone: BTreeSet<_> = self
-            .lists
-            .iter()
-            .flat_map(|list| &list.members)
-            .map(|member| member.name.clone())
-            .chain([CLIENT.into()])
-            .collect();
-        let (one_side, other_side): (Vec<_>, Vec<_>) = match world.chance(0.25) {
-            true => (
-                world.pick(&everyone).cloned().into_iter().collect(),
-                world.pick(&everyone).cloned().into_iter().collect(),
-            ),
-            false => {
-                self.cut_off = everyone.into_iter().filter(|_| world.chance(0.35)).collect();
-                let rest = crate::schedule::NAMES
-                    .into_iter()
-                    .chain([CLIENT])
-                    .map(str::to_owned)
-                    .filter(|name| !self.cut_off.contains(name));
-                (self.cut_off.iter().cloned().collect(), rest.collect())
-            }
-        };
-        world.note(format_args!("{one_side:?} are cut off from {other_side:?}"));
-        let pairs = one_side.iter().flat_map(|one| {
-            other_side.iter().flat_map(move |other| [(one.clone(), other.clone()), (other.clone(), one.clone())])
-        });
-        world.change(|machines| machines.cut = pairs.collect());
-        world.history.lock().partitions.push(world.now()..STILL_CUT);
+        let world = &self.world;
+        let is_in_use = |name: &&str| world.process(name).is_some() || self.operator.list().member(name).is_some();
+        let everyone: Vec<_> = NAMES.into_iter().chain([CLIENT]).filter(is_in_use).collect();
+        match world.chance(0.25) {
+            true => world.cut_links(&[*world.pick(&everyone).unwrap()], &[*world.pick(&everyone).unwrap()]),
+            false => world.cut_off(&everyone.into_iter().filter(|_| world.chance(0.35)).collect::<Vec<_>>()),
+        }
     }
 
-    fn heal(&mut self) {
-        let world = &self.world;
-        world.note("the network heals");
-        self.cut_off.clear();
-        world.change(|machines| (machines.cut, machines.congestion) = Default::default());
-        world.history.lock().partitions.iter_mut().for_each(|cut| cut.end = cut.end.min(world.now()));
+    fn heal(&self) {
+        self.world.heal();
         self.tell_the_orphaned();
     }
 
@@ -180,9 +151,14 @@ impl Schedule {
             self.heal();
             self.thaw_all();
             self.world.change(|machines| machines.breakage = 0.0);
+            // A member that was told to stop while the operator could not drop it is dropped now, or ends.
+            while self.operator.listed().iter().any(|name| self.world.is_stopping(name)) {
+                self.operator.look(Patience::Lasts);
+                self.world.pause(50..100).await;
+            }
             self.restart_the_listed();
             // Sometimes the last list stands, and the members must find each other again by themselves.
-            let last = self.list().clone();
+            let last = self.operator.list().clone();
             if self.world.chance(0.5) && self.list_those_who_answer() {
                 return;
             }
@@ -193,10 +169,10 @@ impl Schedule {
 
     /// One member of a settled ring dies, and is restarted or dropped.
     pub async fn crash_one(&mut self) -> Result<(), String> {
-        self.settle().await?;
+        self.operator.settle().await?;
         // Writes that began before the last epoch have ended.
         self.world.pause(500..1000).await;
-        let (world, mut names) = (self.world.clone(), self.listed());
+        let (world, names) = (self.world.clone(), self.operator.listed());
         let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
         world.end(&victim, world.chance(0.5));
         // Often it is back before its borrowers' leases are over.
@@ -204,9 +180,8 @@ impl Schedule {
         if world.chance(0.5) {
             self.restart_the_listed();
         } else {
-            names.remove(&victim);
-            self.publish(names);
+            assert!(self.operator.look(Patience::IsOver));
         }
-        self.settle().await
+        self.operator.settle().await
     }
 }

@@ -7,19 +7,26 @@ mod checker;
 mod durability;
 mod edits;
 mod faults;
-mod history;
-mod linearizable;
+mod holds;
+mod locks;
+mod machines;
 mod network;
 mod objects;
+mod operator;
 mod panics;
 mod process;
+mod races;
 mod schedule;
+mod script;
+mod shortage;
+mod timing;
 mod traffic;
 mod volume;
 mod world;
 
 use bugs::Bug;
 use schedule::{Kind, Report};
+use shortage::Shortages;
 use world::{Lower, Workload};
 
 const QUICK_SEEDS: u64 = 50;
@@ -38,14 +45,19 @@ fn assert_holds_with(kind: Kind, lower: Lower) {
     assert_holds_for(Workload::Values, kind, lower);
 }
 
-fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) {
+fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) -> Shortages {
     let replayed = number_in("PEERFILL_SIM_SEED");
-    let quick = if lower == Lower::None && workload != Workload::Batches { QUICK_SEEDS } else { QUICK_SEEDS / 4 };
+    let quick = if lower == Lower::None && matches!(workload, Workload::Values | Workload::Edits) {
+        QUICK_SEEDS
+    } else {
+        QUICK_SEEDS / 4
+    };
     let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
-    let (mut operations, mut failed) = (0, Vec::new());
+    let (mut operations, mut all_shortages, mut failed) = (0, Shortages::default(), Vec::new());
     for seed in seeds.clone() {
-        let Report { verdict, trace, operations: count } = schedule::run_with(workload, kind, lower, seed, None);
+        let Report { verdict, trace, operations: count, shortages } = schedule::run(workload, kind, lower, seed, None);
         operations += count;
+        all_shortages += shortages;
         if replayed.is_some() {
             println!("{trace}");
         }
@@ -56,6 +68,7 @@ fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) {
     }
     println!("{workload:?} under {kind:?} with {lower:?}: {} schedules, {operations} operations", seeds.count());
     assert!(failed.is_empty(), "seeds {failed:?} fail; replay one with PEERFILL_SIM_SEED={}", failed[0]);
+    all_shortages
 }
 
 fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
@@ -70,7 +83,7 @@ fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
         _ => Workload::Values,
     };
     let is_caught = |seed| {
-        schedule::run_with(workload, kind, lower, seed, Some(bug))
+        schedule::run(workload, kind, lower, seed, Some(bug))
             .verdict
             .is_err_and(|violation| violation.contains(as_what))
     };
@@ -158,26 +171,23 @@ fn with_every_tier_batches_and_flushes_bring_no_older_value_back() {
     assert_holds_for(Workload::Batches, Kind::Partitions, Lower::Both);
 }
 
-/// Each has a race too rare for the quick seeds. A change to the traffic or the faults gives them other schedules.
 #[test]
-fn schedules_with_rare_races_hold() {
-    for (kind, seed, race) in [
-        (Kind::Planned, 328, "the one successor has just restarted"),
-        (Kind::Planned, 1096, "a stream begins after its sender is forgotten"),
-        (Kind::Planned, 1179, "a lease is filled in the middle of a purge"),
-        (Kind::Crashes, 1979, "a write comes from before its owner's crash"),
-        (Kind::Partitions, 245, "a write comes from before its owner's reset"),
-        (Kind::Partitions, 4544, "such a write has a higher version than the next"),
-        (Kind::CrashesWithCopies, 519, "a dead owner's write comes after the list that drops it"),
-    ] {
-        assert_eq!(schedule::run(kind, Lower::None, seed, None).verdict, Ok(()), "{race}");
+fn nodes_that_are_short_of_memory_refuse_and_evict_but_give_nothing_stale() {
+    let mut met = Shortages::default();
+    for (kind, lower) in [(Kind::Planned, Lower::None), (Kind::Partitions, Lower::None), (Kind::Crashes, Lower::Disk)] {
+        met += assert_holds_for(Workload::ShortOfMemory, kind, lower);
     }
+    println!("{met:?}");
+    assert!(
+        met.evictions > 0 && met.refused_calls > 0 && met.skipped_values > 0,
+        "memory was not short enough: {met:?}"
+    );
 }
 
 #[test]
 fn a_seed_replays_exactly() {
     for lower in [Lower::None, Lower::Both] {
-        let trace = |seed| schedule::run(Kind::Partitions, lower, seed, None).trace;
+        let trace = |seed| schedule::run(Workload::Values, Kind::Partitions, lower, seed, None).trace;
         assert!(trace(3) == trace(3) && trace(3) != trace(4));
     }
 }
@@ -250,7 +260,7 @@ fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
 #[test]
 fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
     let verdict = |seed| {
-        schedule::run_with(Workload::Edits, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict
+        schedule::run(Workload::Edits, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict
     };
     // Seeds with one copy, where only a move fetches.
     let violations: Vec<_> = (0..30).filter(|seed| seed % 3 < 2).filter_map(|seed| verdict(seed).err()).collect();
@@ -259,9 +269,4 @@ fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
         violations.iter().all(|it| it.starts_with("an edit failed") && it.contains("former owner")),
         "{violations:?}"
     );
-}
-
-#[test]
-fn a_late_word_from_an_owner_that_has_died_does_not_cost_the_last_copy() {
-    assert_eq!(schedule::run_with(Workload::Edits, Kind::CrashesWithCopies, Lower::None, 70, None).verdict, Ok(()));
 }

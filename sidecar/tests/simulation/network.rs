@@ -1,22 +1,64 @@
 //! The simulated network. It is harsher than TCP: calls overtake each other, and arrive long after their sender gave up.
+//!
+//! Every message travels as the bytes of a real frame, and is let in by the rule of the real peer port.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use peerfill::front::admit_call;
 use peerfill::host::Tasks;
-use peerfill::peer::{Answer, CallError, Envelope, Network, Role};
+use peerfill::peer::{
+    Answer, CallError, CarriesRecords, Envelope, FrameReader, FrameWriter, Network, Outgoing, Response, Role,
+};
+use peerfill::store::Budget;
 use peerfill_crds::Member;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use crate::bugs::Bug;
+use crate::holds::{Call, Leg};
 use crate::process::Process;
-use crate::world::World;
+use crate::world::{CLIENT, World};
+
+/// Small, so that most values span several reads.
+const BUFFER_BYTES: usize = 1024;
 
 #[derive(Clone)]
 pub struct Wire {
     pub world: Arc<World>,
     pub from: String,
+    /// This node's, which the values in its answers take.
+    pub budget: Budget,
+}
+
+async fn encode(message: impl Serialize + CarriesRecords) -> Vec<u8> {
+    let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
+    frames.send(Outgoing::new(1, message).unwrap()).await.unwrap();
+    drop(frames);
+    writer.run(&mut bytes, 0).await.unwrap();
+    bytes
+}
+
+async fn decode<M: DeserializeOwned + CarriesRecords>(world: &World, frame: &[u8], budget: &Budget) -> M {
+    let (_, message) = FrameReader::new(frame, BUFFER_BYTES, budget.clone()).read::<M>().await.unwrap();
+    let mut message = message.expect("a node understands its own release");
+    world.shortages.lock().skipped_values += message.records().iter().filter(|it| it.is_missing()).count() as u64;
+    message
+}
+
+/// What the peer port does with a frame.
+async fn answer(world: &World, process: &Process, frame: &[u8], role: Role) -> Answer {
+    let node = &process.node;
+    let envelope: Envelope = decode(world, frame, &node.budget).await;
+    match admit_call(node, &process.peers, &envelope.request) {
+        Ok(_room) => process.peers.track(node.answer(envelope, role)).await,
+        Err(refusal) => {
+            world.shortages.lock().refused_calls += u64::from(matches!(*refusal, Response::Outcome(_)));
+            node.plain_answer(*refusal)
+        }
+    }
 }
 
 impl Wire {
@@ -45,22 +87,28 @@ impl Wire {
         }
     }
 
-    async fn deliver(self, to: String, process: Arc<Process>, envelope: Envelope) -> Result<Answer, CallError> {
-        self.travel(&to).await;
-        let asked = self.world.traces_calls.then(|| format!("{:?}", envelope.request));
-        let ((sender, answer), node) = (oneshot::channel(), process.node.clone());
-        let role = if self.from == crate::schedule::CLIENT { Role::Client } else { Role::Member };
-        process.scheduler.spawn(Box::pin(async move { drop(sender.send(node.answer(envelope, role).await)) }));
-        let answer = answer.await.map_err(|_| CallError::Lost);
-        if let Some(asked) = asked {
-            self.world.note(format_args!(
-                "  {} asks {to} {asked}: {:?}",
-                self.from,
-                answer.as_ref().map(|answer| &answer.response)
-            ));
-        }
-        self.travel(&to).await;
-        answer
+    /// Gives the answer's frame.
+    async fn deliver(self, process: Arc<Process>, envelope: Envelope) -> Result<Vec<u8>, CallError> {
+        let (world, to) = (&self.world, &process.node.name);
+        let call = Call { from: &self.from, to, request: &envelope.request };
+        let (request_hold, answer_hold) =
+            (world.holds.catch(&call, Leg::Request), world.holds.catch(&call, Leg::Answer));
+        let asked = world.traces_calls.then(|| format!("{} asks {to} {:?}", self.from, envelope.request));
+        let frame = encode(envelope).await;
+        self.travel(to).await;
+        let on_its_way = request_hold.pass().await?;
+        let role = if self.from == CLIENT { Role::Client } else { Role::Member };
+        let ((sender, answered), world, receiver) = (oneshot::channel(), world.clone(), process.clone());
+        process.scheduler.spawn(Box::pin(async move {
+            let answer = answer(&world, &receiver, &frame, role).await;
+            asked.inspect(|asked| world.note(format_args!("  {asked}: {:?}", answer.response)));
+            drop(sender.send(encode(answer).await));
+        }));
+        let frame = answered.await.map_err(|_| CallError::Lost);
+        drop(on_its_way);
+        self.travel(to).await;
+        answer_hold.pass().await?;
+        frame
     }
 
     async fn call_once(&self, to: &str, envelope: Envelope) -> Result<Answer, CallError> {
@@ -82,12 +130,13 @@ impl Wire {
             return Err(CallError::Lost);
         }
         // A task of the world's, which outlives the caller.
-        let delivery = tokio::spawn(self.clone().deliver(to.to_owned(), process, envelope));
+        let delivery = tokio::spawn(self.clone().deliver(process, envelope));
         if breaks {
             world.pause(0..20).await;
             return Err(CallError::Lost);
         }
-        delivery.await.expect("a delivery panicked")
+        let frame = delivery.await.expect("a delivery panicked")?;
+        Ok(decode(world, &frame, &self.budget).await)
     }
 }
 
@@ -115,7 +164,7 @@ impl Network for Wire {
     }
 
     fn is_listening(&self) -> bool {
-        self.from != crate::schedule::CLIENT
+        self.from != CLIENT
     }
 
     fn own_ip(&self) -> Option<IpAddr> {

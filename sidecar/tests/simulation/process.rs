@@ -5,6 +5,7 @@ use std::task::{Poll, Waker};
 
 use futures_util::future::{BoxFuture, poll_fn};
 use parking_lot::Mutex;
+use peerfill::front::Drain;
 use peerfill::host::{Clock, Tasks};
 use peerfill::metrics::Metrics;
 use peerfill::node::{Node, Parts};
@@ -15,13 +16,12 @@ use peerfill::store::{Budget, Ledger, MemoryTier, Tier, Tiers};
 use peerfill_crds::{Eviction, Membership};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use crate::bugs::{Bug, SurvivesResets};
 use crate::network::Wire;
 use crate::objects::SharedBucket;
-use crate::schedule::CLIENT;
-use crate::world::World;
+use crate::shortage;
+use crate::world::{CLIENT, Workload, World};
 
 /// Few slots, so that keys share them and rings build quickly.
 const GEOMETRY: Geometry = Geometry { slots: 32, points_per_member: 16 };
@@ -31,8 +31,9 @@ pub struct Process {
     pub tiers: Tiers,
     pub clock: Clock,
     pub scheduler: Arc<Scheduler>,
-    /// Callers' requests, which a graceful stop waits for.
-    pub requests: TaskTracker,
+    /// The requests of callers and those of peers, which a graceful stop waits for.
+    pub apps: Drain,
+    pub peers: Drain,
     pub told_to_stop: CancellationToken,
 }
 
@@ -82,7 +83,8 @@ impl Scheduler {
 
 impl Process {
     pub fn start(world: &Arc<World>, name: &str, list: Membership) -> Self {
-        let ledger = Ledger::exact(1 << 30);
+        let ledger =
+            Ledger::exact(if world.workload == Workload::ShortOfMemory { shortage::CAPACITY } else { 1 << 30 });
         let (memory, near_tier) =
             MemoryTier::new(ledger.clone(), Eviction::S3Fifo, GEOMETRY.slots, 0).with_near_tier(0);
         let (scheduler, made) = (Arc::new(Scheduler::default()), Arc::new(OnceLock::<Weak<Node>>::new()));
@@ -109,7 +111,7 @@ impl Process {
             geometry: GEOMETRY,
             clock,
             tasks: scheduler.clone(),
-            network: Arc::new(Wire { world: world.clone(), from: name.to_owned() }),
+            network: Arc::new(Wire { world: world.clone(), from: name.to_owned(), budget: tiers.budget.clone() }),
             origin: world.clone(),
             tiers: tiers.clone(),
             metrics,
@@ -120,7 +122,8 @@ impl Process {
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
         scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
-        Self { node, tiers, clock, scheduler, requests: TaskTracker::new(), told_to_stop: CancellationToken::new() }
+        let (apps, peers, told_to_stop) = Default::default();
+        Self { node, tiers, clock, scheduler, apps, peers, told_to_stop }
     }
 }
 

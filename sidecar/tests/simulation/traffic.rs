@@ -11,9 +11,9 @@ use peerfill::host::Tasks;
 use peerfill::key::Key;
 use peerfill::node::{Arriving, Node};
 use peerfill::store::{Field, Record, RecordHead};
+use peerfill_e2e::history::{Asked, Told, is_loaded};
 use tokio::sync::oneshot;
 
-use crate::history::{Asked, Told};
 use crate::process::Process;
 use crate::world::{LOADED_GROUP, Workload, World};
 
@@ -25,10 +25,6 @@ const LEASE: Duration = Duration::from_secs(4);
 
 pub fn keys() -> impl Iterator<Item = String> {
     (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
-}
-
-pub fn is_loaded(key: &str) -> bool {
-    key.starts_with("loaded")
 }
 
 /// A loaded key that callers compute themselves, under a lease.
@@ -44,7 +40,7 @@ pub fn key_at(node: &Node, key: &str) -> Key<'static> {
 pub async fn call_forever(world: Arc<World>) {
     loop {
         world.pause(if world.chance(0.5) { 0..5 } else { 5..120 }).await;
-        let Some(process) = world.pick(world.processes().into_iter().filter(|process| !process.requests.is_closed()))
+        let Some(process) = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))
         else {
             continue;
         };
@@ -56,23 +52,14 @@ pub async fn call_forever(world: Arc<World>) {
             (true, 3) => Asked::Purge(fresh),
             (false, 0..4) => Asked::Put(fresh),
             (false, 4..6) => Asked::Delete,
-            (false, 6..8) => Asked::Swap { expected: last_read(&world, &key).map(|(value, _)| value), value: fresh },
+            (false, 6..8) => {
+                Asked::Swap { expected: world.history.lock().last_read(&key).map(|(value, _)| value), value: fresh }
+            }
             _ => Asked::Get,
         };
         // A caller does not wait long for a frozen node, though its request stays there.
         let _ = tokio::time::timeout(Duration::from_millis(300), perform(&world, &process, key, asked)).await;
     }
-}
-
-/// The value and version that the key's last read gave.
-fn last_read(world: &World, key: &str) -> Option<(u64, u64)> {
-    let history = world.history.lock();
-    let read = history
-        .by_key
-        .get(key)?
-        .iter()
-        .rfind(|operation| matches!(operation.told, Told::Value { .. } | Told::Absent))?;
-    if let Told::Value { value, version, .. } = read.told { Some((value, version)) } else { None }
 }
 
 fn command(world: &World, key: &str, asked: Asked) -> Command {
@@ -88,7 +75,7 @@ fn command(world: &World, key: &str, asked: Asked) -> Command {
             put(value, Condition { if_none_match: Some(EntityTags::Any), if_match: None })
         }
         Asked::Swap { value, .. } => {
-            let etag = version_etag(last_read(world, key).unwrap().1).to_vec();
+            let etag = version_etag(world.history.lock().last_read(key).unwrap().1).to_vec();
             put(value, Condition { if_match: Some(EntityTags::OneOf(vec![etag])), if_none_match: None })
         }
         Asked::Delete => Command::Delete { condition: Condition::default() },
@@ -168,7 +155,7 @@ pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: 
     let place = world.history.lock().begin(&key, asked, world.now());
     world.note(format_args!("{key} #{place} at {}: {asked:?}", node.name));
     let (done, finished) = oneshot::channel();
-    process.scheduler.spawn(Box::pin(process.requests.track_future(async move {
+    process.scheduler.spawn(Box::pin(process.apps.track(async move {
         let told = ask(&world, &node, &key, asked, command).await;
         world.note(format_args!("{key} #{place} is told {told:?}"));
         world.history.lock().end(&key, place, told, world.now());

@@ -1,6 +1,6 @@
-//! Everything outside the nodes: the seed's randomness, the machines, the links between them and the origin's data.
+//! Everything outside the nodes: the seed's randomness, the settings and the origin's data.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,8 +14,9 @@ use parking_lot::Mutex;
 use peerfill::failure::Failure;
 use peerfill::origin::{Opened, Origin, OriginRequest, Upstream};
 use peerfill_crds::{
-    DiskSettings, DiskSync, Group, GroupTier, Membership, Mode, ObjectStoreSettings, Settings, Size, Span, TierName,
+    DiskSettings, DiskSync, Group, GroupTier, Mode, ObjectStoreSettings, Settings, Size, Span, TierName,
 };
+use peerfill_e2e::history::History;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::sync::Notify;
@@ -23,14 +24,17 @@ use tokio::time::{Instant, sleep};
 
 use crate::bugs::Bug;
 use crate::edits::Edits;
-use crate::history::History;
+use crate::holds::Holds;
+use crate::machines::Machines;
 use crate::objects::Shelf;
-use crate::process::Process;
+use crate::shortage::Shortages;
 use crate::volume::Platter;
 
 /// The group that has an origin. Keys of `default` are only ever written.
 pub const LOADED_GROUP: &str = "loaded";
 pub const PANICKING_KEY: &str = "loaded-and-panics";
+/// The node that is never listed.
+pub const CLIENT: &str = "client";
 
 pub struct World {
     pub settings: Settings,
@@ -41,12 +45,16 @@ pub struct World {
     pub traces_calls: bool,
     pub history: Mutex<History>,
     pub machines: Mutex<Machines>,
+    pub holds: Holds,
+    pub shortages: Mutex<Shortages>,
     pub disks: Mutex<BTreeMap<String, Platter>>,
     pub bucket: Mutex<Shelf>,
     /// Woken when a link or a machine changes.
     pub changed: Notify,
     /// The origin's value of each key, a number that only rises, and how often each was loaded.
     pub rows: Mutex<BTreeMap<Vec<u8>, Row>>,
+    /// Before each half of a body. `None` leaves it to the seed.
+    pub body_pause: Mutex<Option<Duration>>,
     random: Mutex<StdRng>,
     began: Instant,
     trace: Mutex<String>,
@@ -61,6 +69,8 @@ pub enum Workload {
     Batches,
     /// Locks, counters and limits.
     Edits,
+    /// As `Values`, on nodes that have little memory.
+    ShortOfMemory,
 }
 
 /// The tiers below memory.
@@ -105,18 +115,6 @@ pub struct Row {
     pub loads: u64,
 }
 
-#[derive(Default)]
-pub struct Machines {
-    pub running: BTreeMap<String, Arc<Process>>,
-    /// Machines without power. They do not even refuse connections.
-    pub dark: BTreeSet<String>,
-    /// Pairs, each way round, whose packets are dropped.
-    pub cut: BTreeSet<(String, String)>,
-    /// The chance that a call's connection breaks, and that a packet is held for up to seconds.
-    pub breakage: f64,
-    pub congestion: f64,
-}
-
 impl World {
     pub fn new(seed: u64, copies: u8, lower: Lower, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
         let mode = Some([Mode::Near, Mode::Partitioned, Mode::Near, Mode::Replicated][seed as usize % 4]);
@@ -136,6 +134,9 @@ impl World {
             traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),
+            holds: Holds::default(),
+            shortages: Mutex::default(),
+            body_pause: Mutex::default(),
             disks: Mutex::default(),
             bucket: Mutex::default(),
             changed: Notify::new(),
@@ -194,9 +195,13 @@ impl World {
         value
     }
 
-    /// The number, and with lower tiers, padding that makes a few values far.
+    pub fn loads_of(&self, key: &str) -> u64 {
+        self.rows.lock().get(key.as_bytes()).map_or(0, |row| row.loads)
+    }
+
+    /// The number, and where size matters, padding that makes a few values far or hard to find room for.
     pub fn value(&self, number: u64) -> Vec<u8> {
-        let length = if self.settings.has_lower_tier() {
+        let length = if self.settings.has_lower_tier() || self.workload == Workload::ShortOfMemory {
             [8, 8, 8, 8, 8, 896, 896, 5000, 5000, 20_000, 70_000][number as usize % 11]
         } else {
             8
@@ -207,42 +212,14 @@ impl World {
     pub fn disk_of(&self, name: &str) -> Platter {
         self.disks.lock().entry(name.to_owned()).or_insert_with(|| Platter::new(self.number(0..u64::MAX))).clone()
     }
+}
 
-    pub fn process(&self, name: &str) -> Option<Arc<Process>> {
-        self.machines.lock().running.get(name).cloned()
-    }
-
-    pub fn processes(&self) -> Vec<Arc<Process>> {
-        self.machines.lock().running.values().cloned().collect()
-    }
-
-    pub fn change<T>(&self, change: impl FnOnce(&mut Machines) -> T) -> T {
-        let result = change(&mut self.machines.lock());
-        self.changed.notify_waiters();
-        result
-    }
-
-    pub fn start(self: &Arc<Self>, name: &str, list: Membership) {
-        self.note(format_args!("{name} starts at epoch {}", list.epoch));
-        let process = Arc::new(Process::start(self, name, list));
-        self.change(|machines| {
-            machines.dark.remove(name);
-            assert!(machines.running.insert(name.to_owned(), process).is_none(), "{name} is started twice");
-        });
-    }
-
-    pub fn end(&self, name: &str, loses_power: bool) {
-        self.note(format_args!("{name} {}", if loses_power { "loses power" } else { "ends" }));
-        let process = self.change(|machines| {
-            machines.dark.extend(loses_power.then(|| name.to_owned()));
-            machines.running.remove(name)
-        });
-        process.iter().for_each(|process| crate::edits::note_end(self, process));
-        process.inspect(|process| process.scheduler.end());
-        // In the other modes a power cut may undo a write, which no rule here allows for.
-        if loses_power && self.settings.disk.as_ref().is_some_and(|disk| disk.sync() == DiskSync::Always) {
-            self.disk_of(name).0.lock().cut_power();
-        }
+/// Returns once the condition holds, and panics if it does not within 30 virtual seconds.
+pub async fn until(what: &str, is_so: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !is_so() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        sleep(Duration::from_millis(1)).await;
     }
 }
 
@@ -255,6 +232,7 @@ impl Origin for World {
             let length = value.len() as u64;
             assert!(key != PANICKING_KEY, "a planted panic");
             let pause = Duration::from_millis(if self.chance(0.3) { self.number(0..400) } else { 0 });
+            let pause = self.body_pause.lock().unwrap_or(pause);
             let body = stream::iter([value.slice(..1), value.slice(1..)]).then(move |half| async move {
                 sleep(pause).await;
                 Ok(half)

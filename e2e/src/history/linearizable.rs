@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::history::{Asked, Operation, Told};
+use super::{Asked, Operation, Told};
 
 /// The register's value after the operation, if it could have been told what it was.
 fn step(operation: &Operation, value: Option<u64>) -> Option<Option<u64>> {
@@ -38,7 +38,7 @@ pub fn is_linearizable(operations: &[Operation]) -> bool {
 
 #[test]
 fn a_read_may_see_a_running_write_but_not_go_back_on_it() {
-    let at = |order| crate::history::When { order, time: Default::default() };
+    let at = |order| super::When { order, time: Default::default() };
     let operation = |asked, told, began, ended| Operation { asked, told, began: at(began), ended: at(ended) };
     let (put, one) = (operation(Asked::Put(1), Told::Done, 1, 9), Told::Value { value: 1, version: 0, loaded: false });
     let reads = |first, second| [put.clone(), operation(Asked::Get, first, 2, 3), operation(Asked::Get, second, 4, 5)];

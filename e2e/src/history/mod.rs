@@ -1,7 +1,12 @@
-//! What callers asked and were told, and when the world was at fault.
+//! What callers asked and were told, and the promises as rules over that. The simulation and real processes share it.
+
+mod linearizable;
+mod rules;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+pub use rules::{Expected, Keeps};
 
 #[derive(Default)]
 pub struct History {
@@ -63,6 +68,11 @@ pub enum Told {
     Unknown,
 }
 
+/// Whether the key has an origin. The others are only ever written.
+pub fn is_loaded(key: &str) -> bool {
+    key.starts_with("loaded")
+}
+
 impl Asked {
     pub fn written(self) -> Option<u64> {
         match self {
@@ -78,6 +88,13 @@ impl History {
         When { order: self.events, time }
     }
 
+    /// The value and version that the key's last read gave.
+    pub fn last_read(&self, key: &str) -> Option<(u64, u64)> {
+        let is_a_read = |operation: &&Operation| matches!(operation.told, Told::Value { .. } | Told::Absent);
+        let read = self.by_key.get(key)?.iter().rfind(is_a_read)?;
+        if let Told::Value { value, version, .. } = read.told { Some((value, version)) } else { None }
+    }
+
     /// Gives the operation's place among its key's.
     pub fn begin(&mut self, key: &str, asked: Asked, time: Duration) -> usize {
         let began = self.stamp(time);
@@ -88,7 +105,7 @@ impl History {
 
     pub fn end(&mut self, key: &str, place: usize, told: Told, time: Duration) {
         let ended = self.stamp(time);
-        let operation = &mut self.by_key.get_mut(key).unwrap()[place];
+        let operation = &mut self.by_key.get_mut(key).expect("the operation has begun")[place];
         (operation.told, operation.ended) = (told, ended);
     }
 }
