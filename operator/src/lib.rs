@@ -25,6 +25,8 @@ mod pods;
 mod problem;
 mod process;
 mod reconcile;
+#[cfg(test)]
+mod released;
 mod smoke;
 mod status;
 mod versions;
@@ -35,6 +37,14 @@ pub use definition::definition_yaml;
 pub use options::Options;
 pub use process::run;
 pub use smoke::smoke_test;
+
+/// The rule for who is in a ring, which the node's simulation runs too. It is not a stable interface.
+#[doc(hidden)]
+pub mod lists {
+    pub use crate::cluster::ClusterId;
+    pub use crate::membership::{Contact, Sighting, next_list};
+    pub use crate::pods::MemberPod;
+}
 
 /// The operator's name as a field manager, in labels and in the files that it writes.
 const OPERATOR: &str = "peerfill-operator";

@@ -36,3 +36,14 @@ async fn main() -> anyhow::Result<()> {
         Command::SmokeTest { url } => peerfill_operator::smoke_test(&url).await,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+    use peerfill_e2e::released::{assert_kept, flag_facts};
+
+    #[test]
+    fn the_last_releases_flags_are_kept() {
+        assert_kept("operator-flags.txt", flag_facts(&super::Arguments::command()));
+    }
+}

@@ -58,11 +58,11 @@ impl Ring {
         self.node_mut(name).process.signal(Signal::TERM);
     }
 
-    /// Waits for a node that was told to stop to exit with 0.
-    pub async fn expect_clean_exit(&mut self, name: &str) {
+    /// Waits for a node that was told to stop to exit with 0, and gives its log.
+    pub async fn expect_clean_exit(&mut self, name: &str) -> String {
         let status = self.node_mut(name).process.exit().await;
         assert!(status.success(), "{name} ended with {status}");
-        self.nodes.remove(name);
+        self.nodes.remove(name).map(|node| node.process.log()).unwrap_or_default()
     }
 
     pub fn kill(&mut self, name: &str) {

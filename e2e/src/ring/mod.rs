@@ -33,7 +33,7 @@ pub struct Ring {
     members: Vec<String>,
     with_disks: BTreeSet<String>,
     has_memcached_ports: bool,
-    variables: Vec<(&'static str, String)>,
+    variables: BTreeMap<&'static str, String>,
 }
 
 impl Ring {
@@ -51,7 +51,7 @@ impl Ring {
             members: Vec::new(),
             with_disks: BTreeSet::new(),
             has_memcached_ports: false,
-            variables: Vec::new(),
+            variables: BTreeMap::new(),
         };
         ring.write("settings.yaml", settings);
         ring
@@ -92,7 +92,17 @@ impl Ring {
 
     /// Nodes that start from now on reach their bucket this way.
     pub fn use_bucket(&mut self, relay: &BucketRelay) {
-        self.variables = relay.variables().into();
+        self.variables.extend(relay.variables());
+    }
+
+    /// Nodes that start from now on have this in their environment.
+    pub fn set_variable(&mut self, name: &'static str, value: &str) {
+        self.variables.insert(name, value.to_owned());
+    }
+
+    /// Nodes that start from now on run this program, such as another release's.
+    pub fn use_program(&mut self, binary: &Path) {
+        binary.clone_into(&mut self.binary);
     }
 
     /// Nodes that start from now on serve the group `default` at their `memcached` address.

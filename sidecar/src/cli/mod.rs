@@ -148,7 +148,14 @@ fn open(path: &std::path::Path) -> Result<(Box<dyn io::Read + Send>, Option<u64>
 
 #[cfg(test)]
 mod tests {
+    use peerfill_e2e::released::{assert_kept, flag_facts};
+
     use super::*;
+
+    #[test]
+    fn the_last_releases_verbs_and_flags_are_kept() {
+        assert_kept("flags.txt", flag_facts(&Verb::command()));
+    }
 
     /// A Service named `peerfill` gives every pod `PEERFILL_PORT`, `PEERFILL_SERVICE_HOST` and the like, and one named
     /// `peerfill-admin` gives `PEERFILL_ADMIN_PORT`.

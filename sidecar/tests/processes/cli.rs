@@ -7,7 +7,7 @@ use std::process::{Command, Output};
 use peerfill_e2e::{Answer, Endpoint, Origin};
 use serde_json::{Value, json};
 
-use crate::programs::{Ongoing, outcome, peerfill, run, start, url};
+use crate::programs::{Ongoing, outcome, peerfill, program, run, start, url};
 use crate::support::*;
 
 fn at(node: &Endpoint, arguments: &[&str]) -> Command {
@@ -155,8 +155,5 @@ async fn bash_completes_a_verb_and_a_flag() {
         complete() { COMP_WORDS=("$@") COMP_CWORD=$(($# - 1)); _peerfill peerfill "${*: -1}" "${*: -2:1}"; echo "${COMPREPLY[@]}"; }
         complete peerfill wat; complete peerfill warm --conc"#;
     let mut bash = Command::new("bash");
-    assert_eq!(
-        run(bash.args(["-c", script, env!("CARGO_BIN_EXE_peerfill")]), "install bash").await,
-        "watch\n--concurrency\n"
-    );
+    assert_eq!(run(bash.args(["-c", script]).arg(program()), "install bash").await, "watch\n--concurrency\n");
 }

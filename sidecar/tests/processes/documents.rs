@@ -5,7 +5,7 @@ use std::process::Command;
 
 use peerfill_e2e::{Endpoint, eventually, shell_blocks};
 
-use crate::programs::{Ongoing, PYTHON_TOOLS, in_project, run, url};
+use crate::programs::{Ongoing, PYTHON_TOOLS, in_project, program, run, url};
 use crate::support::*;
 
 fn read(path: impl AsRef<Path>) -> String {
@@ -18,7 +18,7 @@ async fn the_readmes_quick_start_prints_what_it_says() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
     let (ports, readme) = (ring.addresses("dev"), read(in_project("README.md")));
     let [setup, calls] = &shell_blocks(&readme, "Try it")[..] else { panic!("there are not two blocks") };
-    let programs = Path::new(env!("CARGO_BIN_EXE_peerfill")).parent().unwrap();
+    let programs = program().parent().unwrap().to_owned();
     let shell = |line: &str| {
         let line = line.replace("6380", "${APP}").replace("8080", "${ORIGIN}");
         let mut bash = Command::new("bash");

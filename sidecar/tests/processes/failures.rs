@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use peerfill_e2e::{Answer, Endpoint, Origin, Ring, eventually, herd};
-use tokio::time::sleep;
+use peerfill_e2e::{Answer, Endpoint, Origin, PATIENCE, Ring, eventually, herd};
+use tokio::time::{sleep, timeout};
 
 use crate::support::*;
 
@@ -66,17 +66,19 @@ async fn with_an_owner_frozen_a_herd_makes_one_load_and_writes_get_503() {
 #[tokio::test]
 async fn reads_stop_paying_the_time_out_of_a_frozen_owner() {
     let (mut ring, _origin) = ring_of(THREE, &format!("{LOADING}peerTimeout: 2s")).await;
-    let [first, later @ ..] = ring["a"].keys_of::<21>("c").await;
+    let [first, later @ ..] = ring["a"].keys_of::<201>("c").await;
     ring.freeze("c");
     let frozen = Instant::now();
     ring["a"].get(&path(&first)).await.has_value(Origin::usual_value(&first));
     assert!(frozen.elapsed() > Duration::from_millis(1500), "it gave up before peerTimeout: {:?}", frozen.elapsed());
 
-    let noticed = Instant::now();
-    for key in later {
-        ring["a"].get(&path(&key)).await.has_value(Origin::usual_value(&key));
-    }
-    assert!(noticed.elapsed() < 2 * Duration::from_secs(2), "20 reads took {:?}", noticed.elapsed());
+    // With a time-out for each, so many would count as hung.
+    let read_the_rest = async {
+        for key in later {
+            ring["a"].get(&path(&key)).await.has_value(Origin::usual_value(&key));
+        }
+    };
+    timeout(PATIENCE, read_the_rest).await.expect("later reads go round the owner");
 }
 
 #[tokio::test]

@@ -43,4 +43,6 @@ mod steady_traffic;
 mod streams;
 mod support;
 mod tags;
+mod threads;
 mod tiers;
+mod upgrade;

@@ -16,9 +16,14 @@ pub fn in_project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
-/// The program under test, with none of the caller's variables.
+/// The program under test. `PEERFILL_TEST_PROGRAM` names another build of it, such as the one in the image.
+pub fn program() -> PathBuf {
+    std::env::var_os("PEERFILL_TEST_PROGRAM").map_or_else(|| env!("CARGO_BIN_EXE_peerfill").into(), PathBuf::from)
+}
+
+/// That program, with none of the caller's variables.
 pub fn peerfill() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_peerfill"));
+    let mut command = Command::new(program());
     command.env_clear();
     command
 }

@@ -1,4 +1,4 @@
-//! SIGTERM.
+//! SIGTERM. The simulation checks how long each way of stopping takes.
 
 use std::time::{Duration, Instant};
 
@@ -6,22 +6,22 @@ use peerfill_e2e::{Answer, Gate, Ring, eventually};
 
 use crate::support::*;
 
-/// With the default grace, a member waits this long for a list that leaves it out.
-const WAIT_FOR_A_LIST: Duration = Duration::from_secs(10);
+const NO_LIST_CAME: &str = "no list without this member came";
+const GRACE_ENDED: &str = "the grace period ended";
 
 async fn terminate_and_wait_until_stopping(ring: &mut Ring, name: &str) {
     ring.terminate(name);
     eventually("it is stopping", async || ring[name].peer.get("/_status").await.json()["stopping"] == true).await;
 }
 
-/// Stops `names` together, publishes no list, and gives how long the last one took to exit.
-async fn time_to_stop(ring: &mut Ring, names: &[&str]) -> Duration {
-    let started = Instant::now();
+/// Stops `names` together, publishes no list, and gives the waits that ran out at any of them.
+async fn stop(ring: &mut Ring, names: &[&str]) -> Vec<&'static str> {
     names.iter().for_each(|name| ring.terminate(name));
+    let mut logs = String::new();
     for name in names {
-        ring.expect_clean_exit(name).await;
+        logs += &ring.expect_clean_exit(name).await;
     }
-    started.elapsed()
+    [NO_LIST_CAME, GRACE_ENDED].into_iter().filter(|line| logs.contains(line)).collect()
 }
 
 #[tokio::test]
@@ -41,7 +41,7 @@ async fn the_list_may_come_before_the_signal() {
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
     let dataset = warm(&ring.entries(THREE), &origin, 300, 100).await;
     ring.publish(&["a"]);
-    time_to_stop(&mut ring, &["b", "c"]).await;
+    assert_eq!(stop(&mut ring, &["b", "c"]).await, [""; 0]);
     assert_still_warm(&ring.entries(&["a"]), &origin, &dataset).await;
 }
 
@@ -49,8 +49,9 @@ async fn the_list_may_come_before_the_signal() {
 async fn with_no_new_list_a_member_exits_cold_and_is_usable_when_it_returns() {
     let (mut ring, origin) = ring_of(THREE, &format!("{LOADING}shutdownGrace: 4s")).await;
     let dataset = warm(&ring.entries(THREE), &origin, 100, 100).await;
-    let took = time_to_stop(&mut ring, &["c"]).await;
-    assert!((2..4).contains(&took.as_secs()), "it waits half of its grace, but took {took:?}");
+    let began = Instant::now();
+    assert_eq!(stop(&mut ring, &["c"]).await, [NO_LIST_CAME]);
+    assert!(began.elapsed() >= Duration::from_secs(2), "it waits half of its grace");
     assert_clean(&dataset.read_all(&ring.entries(&["a", "b"])).await);
 
     ring.start("c").await;
@@ -65,11 +66,11 @@ async fn a_node_with_nobody_to_hand_over_to_does_not_wait() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     ring.start("client").await;
     flood(&ring["client"], "k", 0..30, 10).await;
-    assert!(time_to_stop(&mut ring, &["client"]).await < WAIT_FOR_A_LIST / 2, "a client");
-    assert!(time_to_stop(&mut ring, THREE).await < WAIT_FOR_A_LIST / 2, "a whole ring");
+    assert_eq!(stop(&mut ring, &["client"]).await, [""; 0], "a client");
+    assert_eq!(stop(&mut ring, THREE).await, [""; 0], "a whole ring");
 
     ring.start("a").await;
-    assert!(time_to_stop(&mut ring, &["a"]).await < WAIT_FOR_A_LIST / 2, "the only member that is up");
+    assert_eq!(stop(&mut ring, &["a"]).await, [""; 0], "the only member that is up");
 }
 
 #[tokio::test]
@@ -97,6 +98,5 @@ async fn neither_a_stuck_request_nor_a_frozen_heir_outlasts_the_grace_period() {
 
     ring.freeze("b");
     ring.publish(&["b", "c"]);
-    let took = time_to_stop(&mut ring, &["a"]).await;
-    assert!(took < Duration::from_secs(4), "{took:?}");
+    assert!(stop(&mut ring, &["a"]).await.contains(&GRACE_ENDED));
 }

@@ -8,6 +8,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinHandle;
 
+use crate::programs::program;
+
 pub const NO_ORIGIN: &str = "";
 /// In any settings, `ORIGIN` stands for the test's own origin.
 pub const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
@@ -49,7 +51,7 @@ pub async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origi
 async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
     let _seats = MACHINE.acquire_many(seats).await.unwrap();
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
-    let mut ring = Ring::new(env!("CARGO_BIN_EXE_peerfill"), &settings.replace("ORIGIN", &origin.url()));
+    let mut ring = Ring::new(program(), &settings.replace("ORIGIN", &origin.url()));
     if !members.is_empty() {
         ring.form(members).await;
     }

@@ -1,7 +1,7 @@
 //! The tiers below memory.
 
-mod book;
-mod bucket;
+pub mod book;
+pub mod bucket;
 mod conditions;
 mod disk;
 mod edits;
