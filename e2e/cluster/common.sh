@@ -3,6 +3,8 @@ HERE=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 ROOT=$(realpath "$HERE/../..")
 IMAGE=localhost/peerfill:dev
 ARCHIVE=$ROOT/target/image.tar
+LAST_IMAGE=localhost/peerfill:last-release
+LAST_ARCHIVE=$ROOT/target/last-release.tar
 
 die() {
   echo "${0##*/}: $*" >&2
@@ -66,11 +68,15 @@ YAML
   done
 }
 
-# Runs a cargo build whose programs need no libc beside them, and prints their paths.
+# Runs a cargo build, and prints the paths of its programs.
+programs() { # programs CARGO-ARGUMENT...
+  cargo "$@" --manifest-path "$ROOT/Cargo.toml" --locked --message-format json-render-diagnostics |
+    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
+}
+
+# The same, for programs that need no libc beside them.
 static_programs() { # static_programs CARGO-ARGUMENT...
   [[ $(uname) == Linux ]] || die "this builds Linux programs, and needs Linux; elsewhere, build the Dockerfile"
   # The explicit target keeps the flag away from procedural macros, which cannot be static.
-  RUSTFLAGS="-C target-feature=+crt-static" cargo "$@" --manifest-path "$ROOT/Cargo.toml" --release --locked \
-    --target "$(rustc --print host-tuple)" --message-format json-render-diagnostics |
-    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
+  RUSTFLAGS="-C target-feature=+crt-static" programs "$@" --target "$(rustc --print host-tuple)"
 }

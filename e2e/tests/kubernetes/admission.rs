@@ -135,7 +135,7 @@ fn refused_by_the_webhook() -> Vec<(Value, &'static str)> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_operator_down() {
+async fn alone_a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_operator_down() {
     let cache = Cache::prepare().await;
     let secret = json!({"name": "Authorization", "secret": {"name": "a.b", "key": ".key_1"}});
     let groups = json!([{}, {"name": "a", "tiers": []}, {"name": "b", "tiers": [{"name": "disk", "ttl": "1h"}]}]);
@@ -166,7 +166,7 @@ async fn a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_operator_do
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn bad_specs_that_got_in_are_reported_and_harm_neither_their_ring_nor_another() {
+async fn alone_bad_specs_that_got_in_are_reported_and_harm_neither_their_ring_nor_another() {
     let cache = Cache::start(json!({})).await;
     let (pods, files) = (cache.of_members("metadata.uid"), cache.get("configmap/catalog-peerfill")["data"].take());
     let edit = |spec: Value| cache.patch("cachecluster/catalog", json!({"spec": spec}));

@@ -2,8 +2,9 @@
 
 use serde_json::json;
 
+use crate::app::App;
 use crate::cache::{Cache, member, named};
-use crate::operator::{Reinstall, leader, try_install};
+use crate::operator::{Reinstall, install_last_release, leader, start_operator, try_install};
 use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
 
 /// Runs kubectl with the operator's rights.
@@ -13,23 +14,26 @@ fn as_operator(namespace: &str, arguments: &str) -> Result<String, String> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_upgrade_updates_the_definition_and_restarts_no_member_until_asked() {
-    let cache = Cache::start(json!({})).await;
-    let (next, client, pods) = (setting("E2E_NEXT_IMAGE"), cache.client().await, cache.of_members("metadata.uid"));
+async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_and_nor_does_a_rollback() {
+    let (last, next, _reinstall) = (setting("E2E_LAST_IMAGE"), setting("E2E_IMAGE"), Reinstall);
+    start_operator().await;
+    install_last_release();
+    let cache = Cache::start(json!({"copies": 2, "disk": {"size": "64Mi"}})).await;
+    let ([old_app], client) = (App::deploy(&cache).await, cache.client().await);
+    let pods = cache.of_members("metadata.uid");
     // As if an earlier chart had lacked this column.
     let removal = json!([{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns/0"}]).to_string();
     try_run("kubectl patch crd/cacheclusters.peerfill.dev --field-manager helm --type json -p", &[&removal], "")
         .unwrap();
-    let _reinstall = Reinstall;
     cache
         .serves_through(&client, async || {
-            try_install(&next, "--force-conflicts").unwrap();
+            try_install(&next, "--reuse-values --force-conflicts").unwrap();
             let advice = cache.until("UpgradePending", "True").await;
             assert!(advice.contains(&next) && advice.contains("peerfill.dev/restart"), "{advice}");
             cache.patch("cachecluster/catalog", json!({"spec": {"replicas": 4, "cache": {"refreshPool": 4}}}));
             cache.ready().await;
             assert_eq!(cache.of_members("metadata.uid")[..3], pods);
-            assert_eq!(cache.of_members("spec.containers[0].image"), vec![setting("E2E_IMAGE"); 4]);
+            assert_eq!(cache.of_members("spec.containers[0].image"), vec![last.clone(); 4]);
 
             let epoch = cache.epoch();
             cache.kubectl("annotate cachecluster/catalog peerfill.dev/restart=1");
@@ -40,10 +44,18 @@ async fn an_upgrade_updates_the_definition_and_restarts_no_member_until_asked() 
     assert_eq!(cache.of_members("spec.containers[0].image"), vec![next.clone(); 4]);
     let table = cache.kubectl("get cacheclusters -o wide");
     assert!(table.contains("REPLICAS") && table.contains(&next), "{table}");
+    assert_eq!(client.put("/cache/note", "from the new client").await.status, 204);
+    assert_eq!(old_app.localhost.get("/cache/note").await.text(), "from the new client");
+    old_app.assert_never_restarted(&cache);
+
+    let pods = cache.of_members("metadata.uid");
+    run(&format!("helm rollback peerfill --namespace {OPERATOR_NAMESPACE} --force-conflicts --wait --timeout 3m"));
+    assert!(cache.until("UpgradePending", "True").await.contains(&last));
+    assert_eq!(cache.of_members("metadata.uid"), pods);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
+async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
     let [cache, second, unlisted] = [Cache::prepare().await, Cache::prepare().await, Cache::prepare().await];
     let image = setting("E2E_IMAGE");
     assert!(try_install(&image, "--set watchNamespace=shop").unwrap_err().contains("watchNamespace"));

@@ -45,7 +45,7 @@ fn grow_volumes(cache: &Cache, size: &str) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_larger_disk_waits_for_its_claims_and_then_rolls_warm_as_does_a_smaller_one() {
+async fn alone_a_larger_disk_waits_for_its_claims_and_then_rolls_warm_as_does_a_smaller_one() {
     let cache = Cache::prepare().await;
     let allow_expansion = |allowed: bool| cache.patch("storageclass/small", json!({"allowVolumeExpansion": allowed}));
     let running_size = || {

@@ -46,7 +46,7 @@ async fn a_deployment_with_only_the_label_reads_through_localhost_and_a_job_comp
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousand_times_while_the_members_restart() {
+async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousand_times_while_the_members_restart() {
     const ROUNDS: u64 = 10_000;
     /// Enough to have all owners among them.
     const KEYS: usize = 8;
@@ -146,7 +146,7 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_unknown_cluster_and_a_port_clash_are_refused_and_an_unlabelled_pod_needs_no_webhook() {
+async fn alone_an_unknown_cluster_and_a_port_clash_are_refused_and_an_unlabelled_pod_needs_no_webhook() {
     let cache = Cache::prepare().await;
     let admit = |pod: &Value| {
         let create = format!("kubectl -n {} create --dry-run=server -o json -f -", cache.namespace);

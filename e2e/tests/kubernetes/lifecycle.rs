@@ -34,7 +34,7 @@ async fn deleting_the_cluster_removes_its_children_and_one_made_again_is_ahead_o
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_cluster_and_a_namespace_are_deleted_with_the_operator_up_and_down() {
+async fn alone_a_cluster_and_a_namespace_are_deleted_with_the_operator_up_and_down() {
     let small = json!({"replicas": 1, "cache": {"shutdownGrace": "1s"}});
     let caches = [Cache::prepare().await, Cache::prepare().await];
     for cache in &caches {
@@ -120,7 +120,7 @@ async fn an_object_that_has_a_childs_name_is_left_alone_and_reported() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn deleted_and_edited_children_are_restored_and_the_list_with_them() {
+async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them() {
     let cache = Cache::start(json!({})).await;
     let list = cache.stored_list().unwrap();
     let restored = || (children(&cache) == 4 && cache.stored_list()? == list).then_some(());
@@ -178,7 +178,7 @@ async fn a_ring_that_is_stopped_whole_keeps_its_list_and_starts_again() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
+async fn alone_a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing() {
     // By the API server's own count, which includes writes that change nothing. The operator changes objects only by these verbs.
     let writes = || -> f64 {
         let metrics = run("kubectl get --raw /metrics");

@@ -1,5 +1,8 @@
-//! Scenarios on a real Kubernetes, driven through kubectl and Helm. `make e2e` runs them, one at a time, from a place
-//! that can reach pods and that pods can reach.
+//! Scenarios on a real Kubernetes, driven through kubectl and Helm. `make e2e` runs them from a place that can reach
+//! pods and that pods can reach.
+//!
+//! Most share the cluster, each in its own namespace. Begin a scenario's name with `alone_` if it disturbs the operator or
+//! a node, counts what the whole cluster does, or fills the CPUs.
 
 mod app;
 mod cache;

@@ -9,7 +9,7 @@ use crate::operator::Reinstall;
 use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
+async fn alone_the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
     let (cache, folder, image) = (Cache::prepare().await, tempfile::tempdir().unwrap(), setting("E2E_IMAGE"));
     let ((repository, tag), _reinstall) = (image.rsplit_once(':').unwrap(), Reinstall);
     run(&format!("helm package charts/peerfill --destination {}", folder.path().display()));

@@ -6,8 +6,9 @@ use std::sync::Once;
 use peerfill_e2e::Endpoint;
 use serde_json::Value;
 
-use crate::tools::{OPERATOR_NAMESPACE, make_namespace, run, setting, try_run, wait_for};
+use crate::tools::{OPERATOR_NAMESPACE, assert_alone, make_namespace, run, setting, try_run, wait_for};
 
+const CHART: &str = "charts/peerfill";
 const REPLICAS: &str = "app.kubernetes.io/name=peerfill-operator";
 
 pub fn kubectl(arguments: &str) -> String {
@@ -16,17 +17,29 @@ pub fn kubectl(arguments: &str) -> String {
 
 /// Installs the chart or upgrades it, with this image and these further flags for Helm.
 pub fn try_install(image: &str, flags: &str) -> Result<String, String> {
+    assert_alone();
+    try_install_from(CHART, image, flags)
+}
+
+/// Replaces the release with a first install of the last release's chart and image.
+pub fn install_last_release() {
+    assert_alone();
+    run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
+    try_install_from(&setting("E2E_LAST_CHART"), &setting("E2E_LAST_IMAGE"), "").unwrap();
+}
+
+fn try_install_from(chart: &str, image: &str, flags: &str) -> Result<String, String> {
     let (repository, tag) = image.rsplit_once(':').expect("an image is REPOSITORY:TAG");
     let helm = format!(
-        "helm upgrade --install peerfill charts/peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
+        "helm upgrade --install peerfill {chart} --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m \
          --set image.repository={repository} --set image.tag={tag} {flags}"
     );
     try_run(&helm, &[], "")
 }
 
-pub fn install_chart() {
+fn install_chart() {
     make_namespace(OPERATOR_NAMESPACE);
-    try_install(&setting("E2E_IMAGE"), "").unwrap();
+    try_install_from(CHART, &setting("E2E_IMAGE"), "").unwrap();
 }
 
 /// Puts the usual release back when it is dropped.
@@ -48,6 +61,7 @@ pub async fn start_operator() {
 }
 
 pub async fn stop_operator() {
+    assert_alone();
     kubectl("scale deployment/peerfill-operator --replicas 0");
     wait_for("the operator has gone", || replicas().is_empty().then_some(())).await;
 }

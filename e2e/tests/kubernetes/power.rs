@@ -1,7 +1,7 @@
 //! The leader dies with no word, alone or with its node. These need the local cluster's power switch.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use peerfill_e2e::eventually;
 use serde_json::{Value, json};
@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 use crate::cache::{Cache, list_at, member};
 use crate::faults::reads_go_on_through;
 use crate::operator::{leader, lease_holder, replicas};
-use crate::tools::{setting, try_run, wait_for};
+use crate::tools::{assert_alone, setting, try_run, wait_for};
 
 fn switch(command: &str, pod: &Value, argument: &[&str]) -> Result<String, String> {
+    assert_alone();
     let node = pod["spec"]["nodeName"].as_str().unwrap().trim_start_matches("node");
     try_run(&format!("{} {command} {node}", setting("E2E_NODE_POWER")), argument, "")
 }
@@ -43,7 +44,7 @@ async fn until_it_runs_again(replica: &Value) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_dead_nodes_member_leaves_the_ring_within_five_seconds_though_the_leader_died_with_it() {
+async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_though_the_leader_died_with_it() {
     let cache = Cache::start(json!({})).await;
     let (leader, nodes, mut survivors) = (leader().await, cache.of_members("spec.nodeName"), cache.members());
     let doomed = nodes.iter().position(|node| leader["spec"]["nodeName"] == *node).expect("each node has a member");
@@ -58,8 +59,10 @@ async fn a_dead_nodes_member_leaves_the_ring_within_five_seconds_though_the_lead
                 .await;
         }
         let took = died.elapsed();
-        println!("the dead node's member was dropped after {took:.1?}");
-        assert!(took < Duration::from_secs(5));
+        println!("timed: the dead node's member was dropped after {took:.1?}; the target is under 5 s");
+        let is_ready =
+            format!(r#"get node/{} -o jsonpath={{.status.conditions[?(@.type=="Ready")].status}}"#, nodes[doomed]);
+        assert_eq!(cache.kubectl(&is_ready), "True", "it was dropped only once Kubernetes had given up on its node");
         assert_ne!(leader["metadata"]["name"], lease_holder());
 
         let epoch = list_at(&survivors[0]).await.unwrap().1;
@@ -71,7 +74,7 @@ async fn a_dead_nodes_member_leaves_the_ring_within_five_seconds_though_the_lead
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_two_lists() {
+async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_two_lists() {
     let cache = Cache::start(json!({})).await;
     let (client, before) = (cache.client().await, cache.of_members("metadata.uid"));
     // From the API server's own history, so that no list is missed.

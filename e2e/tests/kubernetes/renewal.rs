@@ -8,9 +8,9 @@ use serde_json::{Value, json};
 
 use crate::app::{App, container, labelled_pod};
 use crate::cache::{Cache, member};
-use crate::operator::install_chart;
+use crate::operator::try_install;
 use crate::secrets::{Certificate, PeerPort, bring_forward, keyring, secret_file};
-use crate::tools::{OPERATOR_NAMESPACE, run, try_run, wait_for};
+use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run, wait_for};
 
 const YEAR: u64 = 365 * 24 * 3600;
 
@@ -73,7 +73,7 @@ async fn a_rings_authority_and_certificates_are_replaced_under_traffic() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_webhook_replaces_its_own_authority_with_no_restart_and_keeps_it_through_an_upgrade() {
+async fn alone_the_webhook_replaces_its_own_authority_with_no_restart_and_keeps_it_through_an_upgrade() {
     const WEBHOOK: &str = "peerfill-webhook";
     let cache = Cache::prepare().await;
     let mut manifest = cache.manifest(json!({}));
@@ -115,7 +115,7 @@ async fn the_webhook_replaces_its_own_authority_with_no_restart_and_keeps_it_thr
     let last = bundle();
     assert_ne!(last, first);
 
-    install_chart();
+    try_install(&setting("E2E_IMAGE"), "").unwrap();
     assert_eq!(bundle(), last);
     injects();
     let removal = json!([{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]).to_string();

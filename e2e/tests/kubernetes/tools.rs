@@ -15,6 +15,13 @@ pub fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run these tests with `make e2e`"))
 }
 
+/// For a step that would disturb any other scenario.
+#[track_caller]
+pub fn assert_alone() {
+    let is_alone = std::env::args().any(|argument| argument == "--test-threads=1");
+    assert!(is_alone, "this scenario cannot share the cluster; begin its name with `alone_`");
+}
+
 /// `line` is split at spaces. Gives the output, or the error output.
 pub fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<String, String> {
     // So that a bare `cargo test` cannot act on whichever cluster a person last used.

@@ -58,7 +58,7 @@ impl WarmRing {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_rollout_restart_and_a_change_of_settings_are_warm() {
+async fn alone_a_rollout_restart_and_a_change_of_settings_are_warm() {
     let ring = WarmRing::start().await;
     ring.stays_warm_while_all_restart("a rollout restart", |cache| {
         cache.kubectl("rollout restart statefulset/catalog-peerfill");
@@ -71,7 +71,7 @@ async fn a_rollout_restart_and_a_change_of_settings_are_warm() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn scaling_from_three_to_five_to_two_is_warm() {
+async fn alone_scaling_from_three_to_five_to_two_is_warm() {
     let ring = WarmRing::start().await;
     for replicas in [5, 2] {
         ring.stays_warm_through(&format!("scaling to {replicas}"), |cache| {
@@ -83,13 +83,13 @@ async fn scaling_from_three_to_five_to_two_is_warm() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn deleting_a_pod_is_warm() {
+async fn alone_deleting_a_pod_is_warm() {
     let ring = WarmRing::start().await;
     ring.stays_warm_through("deleting a pod", |cache| drop(cache.kubectl(&format!("delete pod {}", member(1))))).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn draining_a_node_is_warm_even_when_the_leader_runs_there() {
+async fn alone_draining_a_node_is_warm_even_when_the_leader_runs_there() {
     struct Uncordon<'a>(&'a str);
     impl Drop for Uncordon<'_> {
         fn drop(&mut self) {
