@@ -1,12 +1,20 @@
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # One command for the demo and the benchmarks: other packages would give other features, and a second build.
 BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
-SCRIPTS := .ci/run $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
+# Unit tests need no speed, and the node builds four times as fast without it. They share the dependencies all the same.
+# Always with --workspace: fewer packages would give the dependencies other features, and a second build.
+TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-e2e,--config profile.dev.package.$(package).opt-level=0)
+SLOW_UNOPTIMISED := the_checker_catches durability:: an_edit_is_refused a_seed_replays
+TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs))))
+INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
+SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
+# They print their times beside the targets.
+TIMED_SCENARIOS := after_scaling_to_five a_silent_member_is_dropped a_dead_nodes_member
 PYTHON := e2e/python examples sidecar/tests
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo test python-tools simulate fuzz e2e bench image cluster cluster-down lint crd reference
+.PHONY: help demo quick test test-programs tools python-tools simulate soak fuzz e2e bench image cluster cluster-down lint crd reference pin
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -15,8 +23,23 @@ demo: ## Show the promises on a ring of three processes
 	$(BUILD_PROGRAMS)
 	"$(TARGET_DIR)/release/demo"
 
-test: python-tools ## Run every test that needs no Kubernetes
-	cargo test --workspace
+quick: ## Run the unit tests and a few simulated seeds; needs nothing but Rust
+	PEERFILL_SIM_SEEDS=1 $(TEST_UNOPTIMISED) --lib --bins --test released --test simulation -- --quiet $(SLOW_UNOPTIMISED:%=--skip %)
+
+# The process tests mostly wait, so more of them run at once than there are cores.
+test: tools test-programs ## Run every test that needs no Kubernetes, after installing what they need
+	$(TEST_UNOPTIMISED) --lib --bins --no-fail-fast
+	cargo test --workspace --no-fail-fast $(INTEGRATION_TESTS) -- --test-threads 8
+	cargo test --workspace --doc
+
+test-programs: ## Build those tests, and the last release
+	$(TEST_UNOPTIMISED) --lib --bins --no-run
+	cargo test --workspace $(INTEGRATION_TESTS) --no-run
+	e2e/released/build
+
+tools: ## Install the Debian packages and the Python tools that the tests need
+	e2e/install-tools
+	@$(MAKE) --no-print-directory python-tools
 
 python-tools: target/python/requirements.txt ## Install the tests' S3 server and other Python tools under target/python
 
@@ -27,6 +50,9 @@ target/python/requirements.txt: e2e/python/requirements.txt
 
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
+
+soak: tools ## Kill a node under writes 200 times in each sync mode, where make test does so 20 times
+	PEERFILL_KILLS=200 cargo test --workspace --test processes disk::crashes::
 
 fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs nightly Rust and cargo-fuzz
 	for target in $(or $(ONLY),$(basename $(notdir $(wildcard fuzz/targets/*.rs)))); do \
@@ -41,6 +67,7 @@ bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kub
 	go build -C e2e/groupcache -o "$(abspath $(TARGET_DIR))/release/groupcache"
 	"$(TARGET_DIR)/release/bench" --chart "$(TARGET_DIR)/benchmarks.svg" $(addprefix --trace ,$(TRACES)) $(ONLY)
 	$(if $(ONLY),,e2e/cluster/bench "$(TARGET_DIR)/release/bench")
+	$(if $(ONLY),,E2E_AT_ONCE=1 e2e/cluster/run-tests $(TIMED_SCENARIOS))
 
 image: ## Build localhost/peerfill:dev as target/image.tar
 	e2e/cluster/image
@@ -51,10 +78,10 @@ cluster: ## Leave a Kubernetes running, with the operator and a ring, to try thi
 cluster-down: ## Remove that Kubernetes
 	e2e/cluster/try down
 
-lint: python-tools target/node/package.json ## Check the code in every language, the dependencies and the chart
+lint: python-tools target/node/package.json target/go/kube-linter ## Check the code in every language, the dependencies and the chart
 	cargo fmt --all --check
 	rustfmt --check --edition 2024 fuzz/targets/*.rs
-	cargo clippy --workspace --all-targets --all-features -- -D warnings
+	cargo clippy --workspace --all-targets --test kubernetes -- -D warnings
 	cargo deny --log-level error check bans licenses sources
 	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
 	unformatted=$$(gofmt -d e2e/cluster/tools e2e/groupcache examples) && printf %s "$$unformatted" && test -z "$$unformatted"
@@ -70,15 +97,22 @@ lint: python-tools target/node/package.json ## Check the code in every language,
 	helm lint --strict charts/peerfill $(EVERY_OPTION)
 	for options in "" "$(EVERY_OPTION)"; do \
 		manifests=$$(helm template peerfill charts/peerfill $$options) && \
-		printf '%s\n' "$$manifests" | kube-linter lint --fail-if-no-objects-found - || exit; \
+		printf '%s\n' "$$manifests" | target/go/kube-linter lint --fail-if-no-objects-found - || exit; \
 	done
 
 target/node/package.json: e2e/node/package.json
 	mkdir -p $(@D) && cp $< $@
 	npm install --prefix $(@D) --no-audit --no-fund --loglevel error || { rm $@ && false; }
 
+# Unoptimised, since it takes far longer to build than to run.
+target/go/kube-linter: e2e/cluster/linter/go.mod
+	CGO_ENABLED=0 GOBIN="$(abspath $(@D))" go install -C $(<D) -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' tool
+
 crd: ## Write the CacheCluster definition into the chart
 	definition=$$(cargo run --quiet -p peerfill-operator -- crd) && printf '%s\n' "$$definition" >charts/peerfill/templates/crd.yaml
 
 reference: ## Write docs/reference from the types
-	PEERFILL_WRITE_REFERENCE=1 cargo test --workspace reference::
+	PEERFILL_WRITE_REFERENCE=1 cargo test --workspace --test processes reference::
+
+pin: ## Add today's messages, flags, fields and metrics to e2e/released, for a release
+	PEERFILL_PIN=1 $(TEST_UNOPTIMISED) --lib --bins --test released

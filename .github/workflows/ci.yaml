@@ -22,10 +22,11 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the tests build the last release
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
-      - run: sudo apt-get update && sudo apt-get install -y libmemcached-tools php-cli php-memcached prometheus
+      - run: sudo env "PATH=$PATH" e2e/install-tools
       - run: make test
-      - run: go install -C e2e/cluster/linter tool && go env GOPATH | sed 's|$|/bin|' >>"$GITHUB_PATH"
       - run: cargo install --locked cargo-deny@0.19.0
       - run: make lint
       - run: cargo deny check advisories
@@ -35,6 +36,8 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the tests build the last release
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
       - run: sudo apt-get update && sudo apt-get install -y prometheus
       - run: make e2e

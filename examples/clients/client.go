@@ -2,7 +2,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,13 +12,17 @@ import (
 	"strings"
 )
 
-var (
-	cache     = cmp.Or(os.Getenv("PEERFILL_URL"), "http://127.0.0.1:6380")
-	errAbsent = errors.New("no value")
-)
+var errAbsent = errors.New("no value")
+
+func cache() string {
+	if address := os.Getenv("PEERFILL_URL"); address != "" {
+		return address
+	}
+	return "http://127.0.0.1:6380"
+}
 
 func call(method, key, value string) ([]byte, error) {
-	request, err := http.NewRequest(method, cache+"/cache/"+url.PathEscape(key), strings.NewReader(value))
+	request, err := http.NewRequest(method, cache()+"/cache/"+url.PathEscape(key), strings.NewReader(value))
 	if err != nil {
 		return nil, err
 	}
