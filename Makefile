@@ -51,8 +51,8 @@ target/python/requirements.txt: e2e/python/requirements.txt
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
 
-soak: tools ## Kill a node under writes 200 times in each sync mode, where make test does so 20 times
-	PEERFILL_KILLS=200 cargo test --workspace --test processes disk::crashes::
+soak: tools ## Run the tests of kills and of steady traffic at full size: 200 kills, and 100,000 keys
+	PEERFILL_SOAK=1 cargo test --workspace --test processes -- disk::crashes:: steady_traffic::
 
 fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs nightly Rust and cargo-fuzz
 	for target in $(or $(ONLY),$(basename $(notdir $(wildcard fuzz/targets/*.rs)))); do \

@@ -95,13 +95,12 @@ impl Node {
         }
     }
 
-    /// Which of its processes answers for the peer now. The last heartbeat may be older than that one.
-    pub(super) async fn ask_life(self: &Arc<Self>, view: &View, peer: &Peer) -> Option<Life> {
+    /// Whether the peer answers now, and is still in this life. The last heartbeat may be older than a restart.
+    pub(super) async fn still_runs(self: &Arc<Self>, view: &View, name: &str, life: Option<Life>) -> bool {
+        let Some(peer) = view.peers.get(name) else { return false };
         let greeting = self.exchange(view, &peer.member, Request::Hello(self.hello(view)));
-        match timeout(self.settings.peer_timeout(), greeting).await {
-            Ok(Ok(Answer { response: Response::Ack(ack), .. })) => Some(ack.hello.life),
-            _ => None,
-        }
+        let answer = timeout(self.settings.peer_timeout(), greeting).await;
+        matches!(answer, Ok(Ok(Answer { response: Response::Ack(ack), .. })) if Some(ack.hello.life) == life)
     }
 
     fn hello(&self, view: &View) -> Hello {

@@ -232,20 +232,13 @@ impl Node {
         let response = match view.peers.get(owner) {
             _ if !keep => Response::Done,
             Some(peer) if view.ring.owner(slot) == Some(owner) => self.fetch_copy(view, peer, key).await,
-            // The new value is to come with its slot, unless the slot has moved because its owner died.
-            Some(peer) if self.ask_for_copy(view, peer, key).await.is_none() => Response::NotNow,
-            // It was forgotten because it died, so what is held here may be the only copy.
-            None if self.tiers.version(key, self.clock.now()).is_some() => Response::NotNow,
             _ => Response::Moved,
         };
-        // The owner's next process also says that the slot has moved, until it has claimed it. It has no value to bring.
-        let is_from_a_later_life = match view.peers.get(owner).filter(|_| matches!(response, Response::Moved)) {
-            Some(peer) if self.tiers.version(key, self.clock.now()).is_some() => {
-                self.ask_life(view, peer).await != life
-            }
-            _ => false,
-        };
-        let response = if is_from_a_later_life || is_outlived() { Response::NotNow } else { response };
+        // The new value is to come with its slot, unless its writer has died. What is held here may then be the only copy.
+        let may_be_the_last_copy = matches!(response, Response::Moved)
+            && self.tiers.version(key, self.clock.now()).is_some()
+            && !self.still_runs(view, owner, life).await;
+        let response = if may_be_the_last_copy || is_outlived() { Response::NotNow } else { response };
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
         if !matches!(response, Response::NotNow) {
             let _gate = self.gates.lock(slot);

@@ -4,9 +4,13 @@ use peerfill_e2e::{Dataset, Mix, Origin, Ring, Traffic};
 
 use crate::support::*;
 
-const KEYS: usize = 100_000;
 /// Between changes, so that traffic meets every state of the ring.
 const READS_BETWEEN: u64 = 300;
+
+/// The same scenarios on Kubernetes always have 100,000.
+fn key_count() -> usize {
+    usually_or_in_a_soak(20_000, 100_000)
+}
 
 /// Kills `c` under traffic, leaves it listed for a while, drops it, and reads every key.
 async fn lose_c(ring: &mut Ring, dataset: &Dataset) {
@@ -34,7 +38,7 @@ fn reloaded_keys(origin: &Origin, dataset: &Dataset) -> Vec<String> {
 async fn a_rolling_restart_and_scaling_from_3_to_5_to_2_cost_no_failure_no_load_and_no_stale_read() {
     let (mut ring, origin) = heavy_ring_of(THREE, LOADING).await;
     ring.start("client").await;
-    let dataset = warm(&ring.entries(THREE), &origin, KEYS, 100).await;
+    let dataset = warm(&ring.entries(THREE), &origin, key_count(), 100).await;
     let traffic = Traffic::start(&dataset, &ring.entries(&["client"]), Mix::default());
 
     for restarted in THREE {
@@ -58,11 +62,11 @@ async fn a_rolling_restart_and_scaling_from_3_to_5_to_2_cost_no_failure_no_load_
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_killed_member_fails_no_read_and_only_its_share_reloads() {
     let (mut ring, origin) = heavy_ring_of(THREE, LOADING).await;
-    let dataset = warm(&ring.entries(THREE), &origin, KEYS, 100).await;
+    let dataset = warm(&ring.entries(THREE), &origin, key_count(), 100).await;
     lose_c(&mut ring, &dataset).await;
 
     let reloaded = reloaded_keys(&origin, &dataset);
-    assert!((KEYS / 4..KEYS * 2 / 5).contains(&reloaded.len()), "{} keys reloaded", reloaded.len());
+    assert!((key_count() / 4..key_count() * 2 / 5).contains(&reloaded.len()), "{} keys reloaded", reloaded.len());
     // Names alone decide ownership, so this is the ring as it was.
     ring.admit(&["c"]).await;
     for key in reloaded {
@@ -73,7 +77,7 @@ async fn a_killed_member_fails_no_read_and_only_its_share_reloads() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn with_two_copies_a_killed_member_costs_no_load() {
     let (mut ring, origin) = heavy_ring_of(THREE, &format!("{LOADING}copies: 2")).await;
-    let dataset = warm(&ring.entries(THREE), &origin, KEYS, 100).await;
+    let dataset = warm(&ring.entries(THREE), &origin, key_count(), 100).await;
     ring.settle().await;
     lose_c(&mut ring, &dataset).await;
     assert_eq!(reloaded_keys(&origin, &dataset), [""; 0]);

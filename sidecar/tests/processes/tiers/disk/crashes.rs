@@ -1,4 +1,4 @@
-//! kill -9 under writes, in each sync mode. `PEERFILL_KILLS=N` sets the number of kills in each.
+//! kill -9 under writes, in each sync mode.
 
 use std::time::Duration;
 
@@ -12,7 +12,6 @@ use super::*;
 
 const WRITERS: usize = 8;
 const KEYS_EACH: usize = 12;
-const USUAL_KILLS: usize = 20;
 
 /// One key's history. `None` is no value.
 struct Key {
@@ -68,8 +67,7 @@ async fn keep_writing(entry: &Endpoint, keys: &mut [Key], seed: u64) {
 
 /// The disk is small, so that kills also fall while segments are sealed and reclaimed.
 async fn kill_under_writes(sync: &str) {
-    let rounds =
-        std::env::var("PEERFILL_KILLS").map_or(USUAL_KILLS, |it| it.parse().expect("PEERFILL_KILLS is a number"));
+    let rounds = usually_or_in_a_soak(20, 200);
     let (mut ring, _) = heavy_disk_ring_of(&["a"], &format!("{PARTITIONED}disk: {{size: 32Mi, sync: {sync}}}")).await;
     let key = |number| Key { number, versions: 0, acknowledged: None, unanswered: None };
     let (mut keys, mut random) = ((0..WRITERS * KEYS_EACH).map(key).collect::<Vec<_>>(), SmallRng::seed_from_u64(1));
