@@ -51,8 +51,9 @@ target/python/requirements.txt: e2e/python/requirements.txt
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
 
-soak: tools ## Run the tests of kills and of steady traffic at full size: 200 kills, and 100,000 keys
+soak: tools ## Run the tests of kills and of steady traffic at full size: 200 kills, and 100,000 keys; needs what make e2e does
 	PEERFILL_SOAK=1 cargo test --workspace --test processes -- disk::crashes:: steady_traffic::
+	PEERFILL_SOAK=1 e2e/cluster/run-tests warmth:: faults::alone_
 
 fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs nightly Rust and cargo-fuzz
 	for target in $(or $(ONLY),$(basename $(notdir $(wildcard fuzz/targets/*.rs)))); do \

@@ -10,8 +10,13 @@ fn in_folder(name: &str) -> PathBuf {
 
 /// The folder with its programs. The first call builds them, which takes minutes.
 pub fn programs() -> PathBuf {
-    let output =
-        Command::new(in_folder("build")).stderr(Stdio::inherit()).output().expect("e2e/released/build can be run");
+    let mut build = Command::new(in_folder("build"));
+    // Cargo sets these for a test. Some build scripts watch them, and would run again.
+    let is_cargos = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_cargos)) {
+        build.env_remove(name);
+    }
+    let output = build.stderr(Stdio::inherit()).output().expect("e2e/released/build can be run");
     assert!(output.status.success(), "the last release cannot be built; run e2e/released/build to see why");
     String::from_utf8_lossy(&output.stdout).trim_end().into()
 }

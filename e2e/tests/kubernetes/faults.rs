@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::cache::{Cache, list_at, member};
 use crate::operator::{start_operator, stop_operator};
 use crate::tools::wait_for;
-use crate::warmth::KEYS;
+use crate::warmth::key_count;
 
 const FEW_KEYS: usize = 10_000;
 
@@ -48,7 +48,7 @@ pub async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: im
 async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
     let cache = Cache::start_for_faults(json!({"copies": copies})).await;
     let client = cache.client().await;
-    let dataset = cache.warm(&client, KEYS).await;
+    let dataset = cache.warm(&client, key_count()).await;
     reads_go_on_through(&dataset, &client, async || {
         cache.signal(&member(1), "KILL");
         wait_for("the member has restarted", || (cache.kubectl(&restarts_of(1)) == "1").then_some(())).await;
@@ -58,18 +58,18 @@ async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
     .await;
 
     let mut reloads = Vec::new();
-    for key in (0..KEYS).map(Dataset::key).filter(|key| cache.origin.loads(key) > 1) {
+    for key in (0..key_count()).map(Dataset::key).filter(|key| cache.origin.loads(key) > 1) {
         let owner = owner(&client, &key).await;
         reloads.push((key, owner));
     }
-    println!("copies: {copies}; {} of {KEYS} keys were loaded again", reloads.len());
+    println!("copies: {copies}; {} of {} keys were loaded again", reloads.len(), key_count());
     reloads
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_a_killed_member_fails_no_read_and_only_its_share_reloads() {
     let reloads = reloads_after_a_kill(1).await;
-    assert!(reloads.len() > KEYS / 5, "a third of the keys died with the member");
+    assert!(reloads.len() > key_count() / 5, "a third of the keys died with the member");
     assert_eq!(reloads.iter().find(|(_, owner)| *owner != member(1)), None);
 }
 

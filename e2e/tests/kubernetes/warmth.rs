@@ -3,14 +3,18 @@
 use std::slice;
 use std::time::Instant;
 
-use peerfill_e2e::{Dataset, Endpoint, Mix, Traffic};
+use peerfill_e2e::{Dataset, Endpoint, Mix, Traffic, usually_or_in_a_soak};
 use serde_json::json;
 
 use crate::cache::{Cache, member};
 use crate::operator::leader;
 use crate::tools::try_run;
 
-pub const KEYS: usize = 100_000;
+const MANY_KEYS: usize = 100_000;
+
+pub fn key_count() -> usize {
+    usually_or_in_a_soak(20_000, MANY_KEYS)
+}
 
 struct WarmRing {
     cache: Cache,
@@ -19,10 +23,10 @@ struct WarmRing {
 }
 
 impl WarmRing {
-    async fn start() -> Self {
+    async fn start(keys: usize) -> Self {
         let cache = Cache::start(json!({})).await;
         let client = cache.client().await;
-        Self { dataset: cache.warm(&client, KEYS).await, cache, client }
+        Self { dataset: cache.warm(&client, keys).await, cache, client }
     }
 
     /// Runs `change` under traffic until the ring is Ready again, then reads every key.
@@ -38,7 +42,7 @@ impl WarmRing {
         let during = traffic.stop().await;
         let afterwards = dataset.read_all(slice::from_ref(client)).await;
 
-        let loads = cache.origin.total_loads() - KEYS as u64;
+        let loads = cache.origin.total_loads() - dataset.key_count() as u64;
         let (p99, slowest) = (during.latencies.quantile(0.99), during.latencies.quantile(1.0));
         let (reads, writes) = (during.reads, during.writes);
         println!(
@@ -59,7 +63,7 @@ impl WarmRing {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_a_rollout_restart_and_a_change_of_settings_are_warm() {
-    let ring = WarmRing::start().await;
+    let ring = WarmRing::start(MANY_KEYS).await;
     ring.stays_warm_while_all_restart("a rollout restart", |cache| {
         cache.kubectl("rollout restart statefulset/catalog-peerfill");
     })
@@ -72,7 +76,7 @@ async fn alone_a_rollout_restart_and_a_change_of_settings_are_warm() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_scaling_from_three_to_five_to_two_is_warm() {
-    let ring = WarmRing::start().await;
+    let ring = WarmRing::start(key_count()).await;
     for replicas in [5, 2] {
         ring.stays_warm_through(&format!("scaling to {replicas}"), |cache| {
             cache.kubectl(&format!("scale cachecluster/catalog --replicas {replicas}"));
@@ -84,7 +88,7 @@ async fn alone_scaling_from_three_to_five_to_two_is_warm() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_deleting_a_pod_is_warm() {
-    let ring = WarmRing::start().await;
+    let ring = WarmRing::start(key_count()).await;
     ring.stays_warm_through("deleting a pod", |cache| drop(cache.kubectl(&format!("delete pod {}", member(1))))).await;
 }
 
@@ -97,7 +101,7 @@ async fn alone_draining_a_node_is_warm_even_when_the_leader_runs_there() {
         }
     }
 
-    let ring = WarmRing::start().await;
+    let ring = WarmRing::start(key_count()).await;
     let node = leader().await["spec"]["nodeName"].as_str().unwrap().to_owned();
     assert!(ring.cache.of_members("spec.nodeName").contains(&node), "this test needs a member on each node");
     let _uncordon = Uncordon(&node);

@@ -1,13 +1,12 @@
 //! Planned changes and crashes under steady reads and writes.
 
-use peerfill_e2e::{Dataset, Mix, Origin, Ring, Traffic};
+use peerfill_e2e::{Dataset, Mix, Origin, Ring, Traffic, usually_or_in_a_soak};
 
 use crate::support::*;
 
 /// Between changes, so that traffic meets every state of the ring.
 const READS_BETWEEN: u64 = 300;
 
-/// The same scenarios on Kubernetes always have 100,000.
 fn key_count() -> usize {
     usually_or_in_a_soak(20_000, 100_000)
 }

@@ -58,11 +58,6 @@ async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing,
     (TestRing { ring, _seats }, origin)
 }
 
-/// The second under `make soak`, and otherwise the first.
-pub fn usually_or_in_a_soak(usual: usize, long: usize) -> usize {
-    if std::env::var_os("PEERFILL_SOAK").is_some() { long } else { usual }
-}
-
 /// No stretch of it is like another, so that a byte out of place shows.
 pub fn pattern(length: usize) -> Bytes {
     let mut bytes: Vec<u8> = (0..length.div_ceil(4) as u32).flat_map(u32::to_le_bytes).collect();

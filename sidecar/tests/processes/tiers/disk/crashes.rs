@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use peerfill_e2e::eventually;
+use peerfill_e2e::{eventually, usually_or_in_a_soak};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use tokio::time::sleep;
