@@ -19,6 +19,7 @@ mod races;
 mod schedule;
 mod script;
 mod shortage;
+mod slow_tiers;
 mod timing;
 mod traffic;
 mod volume;

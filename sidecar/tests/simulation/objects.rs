@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -19,6 +20,8 @@ pub struct Shelf {
     pub objects: BTreeMap<String, (Bytes, i64)>,
     /// The chance that a request fails, before or after it has taken effect.
     pub failure: f64,
+    /// Added to each request.
+    pub delay: Duration,
     pub requests: u64,
 }
 
@@ -31,9 +34,12 @@ impl SharedBucket {
         act: impl FnOnce(&mut Shelf) -> T + Send + 'static,
     ) -> BoxFuture<'static, Result<T, String>> {
         let world = self.0.clone();
-        let failure = world.bucket.lock().failure;
+        let Shelf { failure, delay, .. } = *world.bucket.lock();
         let request = async move {
             world.bucket.lock().requests += 1;
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
             world.pause(if world.chance(failure) { 100..8000 } else { 1..30 }).await;
             let outcome = (!world.chance(failure)).then(|| act(&mut world.bucket.lock()));
             world.pause(1..30).await;

@@ -23,6 +23,8 @@ pub struct Surface {
     folders: Vec<BTreeMap<String, usize>>,
     /// The chance that a change fails.
     pub failure: f64,
+    /// Added to each job.
+    pub delay: Duration,
     pub capacity: usize,
     /// The machine stops in the middle of whatever it is doing, after this many more changes.
     pub changes_left: u64,
@@ -93,6 +95,7 @@ impl Platter {
             files: Vec::new(),
             folders: vec![BTreeMap::new()],
             failure: 0.0,
+            delay: Duration::ZERO,
             capacity: usize::MAX,
             changes_left: u64::MAX,
             most_used: 0,
@@ -138,8 +141,9 @@ impl Volume for Platter {
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
         let millis = self.0.lock().random.random_range(0..3);
+        let delay = self.0.lock().delay + Duration::from_millis(millis);
         Box::pin(async move {
-            tokio::time::sleep(Duration::from_millis(millis)).await;
+            tokio::time::sleep(delay).await;
             job();
         })
     }

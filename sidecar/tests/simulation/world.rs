@@ -33,6 +33,7 @@ use crate::volume::Platter;
 /// The group that has an origin. Keys of `default` are only ever written.
 pub const LOADED_GROUP: &str = "loaded";
 pub const PANICKING_KEY: &str = "loaded-and-panics";
+pub const SLOWEST_LOAD: Duration = Duration::from_millis(1500);
 /// The node that is never listed.
 pub const CLIENT: &str = "client";
 
@@ -191,7 +192,7 @@ impl World {
             row.value
         };
         self.note(format_args!("the origin gives {value} for {key}"));
-        self.pause(if self.chance(0.2) { 100..1500 } else { 0..20 }).await;
+        self.pause(if self.chance(0.2) { 100..SLOWEST_LOAD.as_millis() as u64 } else { 0..20 }).await;
         value
     }
 

@@ -46,13 +46,13 @@ impl Node {
         self.metrics.count_load(key.group, answered.map_err(|failure| failure.kind));
         self.metrics.load_seconds.observe(self.clock.now().since(began).as_secs_f64());
         let (head, record) = fetched?;
-        // A slow body ages the origin's freshness. Under a second is within the precision that it was given in.
-        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
         let time_left = flight.upstream.group.load_timeout().saturating_sub(self.clock.now().since(began));
         let room = match record.as_ref().filter(|_| head.described.keep == Keep::Entry) {
             Some(record) => self.make_room_for_load(key, record, time_left).await,
             None => None,
         };
+        // A slow body or tier ages the origin's freshness. Under a second is within the precision that it was given in.
+        let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
         let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
         drop(room);
         self.recall_replaced(key, flight, &head).await;

@@ -54,7 +54,9 @@ impl Disk {
             let outcome = match keep {
                 _ if has_unwanted_files => self.unlink_files().await,
                 Some(keep) => self.clean_oldest(keep, &*memory).await,
-                None => timeout(LOOK_AGAIN, self.crowded.notified()).await.ok().or(Some(())),
+                // To tell a caller that nothing has changed would only have it ask again, in a busy loop.
+                None if timeout(LOOK_AGAIN, self.crowded.notified()).await.is_ok() => continue,
+                None => Some(()),
             };
             self.changed.notify_waiters();
             if outcome.is_none() {
