@@ -2,8 +2,8 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # One command for the demo and the benchmarks: other packages would give other features, and a second build.
 BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
 # Unit tests need no speed, and the node builds four times as fast without it. They share the dependencies all the same.
-# Always with --workspace: fewer packages would give the dependencies other features, and a second build.
 TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-e2e,--config profile.dev.package.$(package).opt-level=0)
+# Parts of the names of the simulation's tests that `make quick` leaves to `make test`.
 SLOW_UNOPTIMISED := the_checker_catches durability:: an_edit_is_refused a_seed_replays
 TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs))))
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
@@ -115,5 +115,5 @@ crd: ## Write the CacheCluster definition into the chart
 reference: ## Write docs/reference from the types
 	PEERFILL_WRITE_REFERENCE=1 cargo test --workspace --test processes reference::
 
-pin: ## Add today's messages, flags, fields and metrics to e2e/released, for a release
+pin: ## Add today's messages, flags, fields and metrics to those that must be kept, in e2e/released
 	PEERFILL_PIN=1 $(TEST_UNOPTIMISED) --lib --bins --test released

@@ -62,7 +62,7 @@ where
     }
 }
 
-/// A release pins all its messages. Between releases, a new one needs no sample yet.
+/// For `make pin`, which must leave no message out.
 fn assert_each_variant_has_a_sample<E: DeserializeOwned + Debug>(sampled: impl Iterator<Item = E>) {
     let first_word = |sample: E| format!("{sample:?}").split(['(', ' ']).next().unwrap().to_owned();
     let sampled: Vec<_> = sampled.map(first_word).collect();
