@@ -70,18 +70,28 @@ impl App {
         })
     }
 
-    pub async fn near_hits(&self) -> u64 {
-        let metrics = self.admin.get("/metrics").await.text();
-        let count = metrics.lines().find_map(|line| line.strip_prefix("peerfill_near_hits_total "));
-        count.expect("the client counts its near hits").parse().unwrap()
+    /// One of the client's counters, named without `peerfill_` and `_total`.
+    pub async fn count(&self, name: &str) -> u64 {
+        let (metrics, prefix) = (self.admin.get("/metrics").await.text(), format!("peerfill_{name}_total "));
+        let count = metrics.lines().find_map(|line| line.strip_prefix(&prefix));
+        count.unwrap_or_else(|| panic!("the client does not count {name}")).parse().unwrap()
+    }
+
+    /// Callers that each have a connection already. The relay may hold up new connections that come at once.
+    pub async fn connected_callers(&self, count: usize) -> Vec<Endpoint> {
+        let callers: Vec<_> = (0..count).map(|_| Endpoint::new(self.localhost.address())).collect();
+        for caller in &callers {
+            assert_eq!(caller.get("/health").await.status, 200);
+        }
+        callers
     }
 
     /// Reads `target` until a near copy serves it.
     pub async fn make_hot(&self, target: &str) {
-        let before = self.near_hits().await;
+        let before = self.count("near_hits").await;
         eventually("a near copy serves the key", async || {
             assert_eq!(self.localhost.get(target).await.status, 200);
-            self.near_hits().await > before
+            self.count("near_hits").await > before
         })
         .await;
     }

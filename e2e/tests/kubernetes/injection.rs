@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use futures_util::future::join_all;
-use peerfill_e2e::{Answer, Origin, herd};
+use peerfill_e2e::{Answer, Gate, Origin, eventually, herd};
 use serde_json::{Value, json};
 
 use crate::app::{App, container, labelled_pod};
@@ -88,7 +88,7 @@ async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousa
         restarter.join().unwrap()
     });
 
-    let (rounds, near_hits) = (rounds.into_inner(), reader.near_hits().await);
+    let (rounds, near_hits) = (rounds.into_inner(), reader.count("near_hits").await);
     println!("{rounds} rounds in {:.0?}, {restarts} rolling restarts, {near_hits} near hits", started.elapsed());
     assert!(rounds >= ROUNDS && near_hits >= rounds / 2, "most writes have a near copy to recall");
     assert_eq!(cache.origin.total_loads(), 0);
@@ -110,8 +110,13 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
     manifest["spec"]["replicas"] = json!(0);
     cache.apply(&manifest).unwrap();
     let [app] = App::deploy(&cache).await;
-    cache.origin.answer("slow", Answer::value("value").after(Duration::from_secs(1)));
-    let replies = herd(std::slice::from_ref(&app.localhost), &["slow".to_owned()], 4).await.unwrap();
+    let (gate, callers) = (Gate::default(), app.connected_callers(4).await);
+    cache.origin.answer("slow", Answer::value("value").behind(&gate));
+    let (replies, ()) = tokio::join!(herd(&callers, &["slow"], 4), async {
+        eventually("every caller has reached the client", async || app.count("stand_in_reads").await == 4).await;
+        gate.open();
+    });
+    let replies = replies.unwrap();
     assert!(replies.len() == 4 && replies.iter().all(|(_, reply)| reply.text() == "value"), "{replies:?}");
     assert_eq!(cache.origin.loads("slow"), 1);
 

@@ -192,7 +192,8 @@ async fn a_restarted_owners_copy_is_taken_though_a_failed_write_of_its_had_a_hig
     let key = ring.key_of("a", "written");
     ring.write("a", &key, 1).await;
     // Two writes fail, since c hears of neither. The first leaves b with no copy, and b is still fetching the second.
-    ring.hold(|call| call.to == "c" && matches!(call.request, Request::Changed { .. })).lose();
+    let to_c = ring.hold(|call| call.to == "c" && matches!(call.request, Request::Changed { .. } | Request::Copy(_)));
+    to_c.lose();
     ring.send("a", &key, Command::Delete { condition: Condition::default() }).await.unwrap().unwrap_err();
     let fetch = ring.hold(|call| call.from == "b" && matches!(call.request, Request::Fetch { .. }));
     drop(ring.send("a", &key, put(&key, 2)));
@@ -201,6 +202,7 @@ async fn a_restarted_owners_copy_is_taken_though_a_failed_write_of_its_had_a_hig
     assert!(!ring.has_entry("b", &key) && ring.has_entry("c", &key));
 
     ring.world.end("a", false);
+    to_c.close();
     ring.operator.start("a");
     ring.settle().await;
     fetch.deliver().await;
