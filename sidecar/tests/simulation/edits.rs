@@ -123,9 +123,13 @@ pub fn note_end(world: &World, ended: &Process) {
         members.iter().filter(|member| is_informed(&member.name)).count() * 2 <= members.len()
     };
     if !has_handed_over && processes.iter().map(|it| &**it).chain([ended]).any(lacks_a_majority) {
-        world.note("locks may be forgotten");
-        world.edits.lock().wipes.push(world.now());
+        note_wipe(world);
     }
+}
+
+pub fn note_wipe(world: &World) {
+    world.note("locks may be forgotten");
+    world.edits.lock().wipes.push(world.now());
 }
 
 impl Edits {

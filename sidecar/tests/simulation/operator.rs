@@ -50,6 +50,10 @@ impl Operator {
 
     /// A process starts with the list that is in its pod's ConfigMap.
     pub fn start(&self, name: &str) {
+        // No node may have held this list when its last member was lost, and so none could show that loss.
+        if self.list.member(name).is_some() && self.listed().iter().all(|member| self.world.process(member).is_none()) {
+            crate::edits::note_wipe(&self.world);
+        }
         self.world.start(name, self.list.clone());
     }
 
