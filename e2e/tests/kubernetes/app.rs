@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use peerfill_e2e::{Endpoint, eventually};
+use peerfill_e2e::{Endpoint, eventually, sum_of_metric};
 use serde_json::{Value, json};
 
 use crate::cache::{Cache, restricted};
@@ -72,9 +72,9 @@ impl App {
 
     /// One of the client's counters, named without `peerfill_` and `_total`.
     pub async fn count(&self, name: &str) -> u64 {
-        let (metrics, prefix) = (self.admin.get("/metrics").await.text(), format!("peerfill_{name}_total "));
-        let count = metrics.lines().find_map(|line| line.strip_prefix(&prefix));
-        count.unwrap_or_else(|| panic!("the client does not count {name}")).parse().unwrap()
+        let page = self.admin.get("/metrics").await.text();
+        let count = sum_of_metric(&page, &format!("peerfill_{name}_total"), |_| true);
+        count.unwrap_or_else(|| panic!("the client does not count {name}")) as u64
     }
 
     /// Callers that each have a connection already. The relay may hold up new connections that come at once.

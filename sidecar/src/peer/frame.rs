@@ -44,6 +44,14 @@ impl Outgoing {
         bytes[8..12].copy_from_slice(&length.to_le_bytes());
         Ok(Self { bytes, records })
     }
+
+    /// What a [`FrameWriter`] puts on a connection for it, for the tests and the simulation.
+    pub async fn into_bytes(self) -> io::Result<Vec<u8>> {
+        let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
+        frames.send(self).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
+        drop(frames);
+        writer.run(&mut bytes, 64).await.map(|()| bytes)
+    }
 }
 
 pub struct FrameWriter(mpsc::Receiver<Outgoing>);
@@ -172,11 +180,7 @@ mod tests {
             stores: None,
             trace: None,
         };
-        let ((sender, writer), mut bytes) = (FrameWriter::new(), Vec::new());
-        sender.send(Outgoing::new(3, envelope).unwrap()).await.unwrap();
-        drop(sender);
-        writer.run(&mut bytes, 64).await.unwrap();
-        bytes
+        Outgoing::new(3, envelope).unwrap().into_bytes().await.unwrap()
     }
 
     fn reader(bytes: &[u8]) -> FrameReader<&[u8]> {

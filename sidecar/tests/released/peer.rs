@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use peerfill::peer::{CarriesRecords, FrameReader, FrameWriter, Outgoing, PEER_PATH, PROTOCOL, Request, Response};
+use peerfill::peer::{CarriesRecords, FrameReader, Outgoing, PEER_PATH, PROTOCOL, Request, Response};
 use peerfill::store::{Budget, Ledger, MemoryTier};
 use peerfill_e2e::released::{assert_kept, is_being_pinned, pinned};
 use serde::Serialize;
@@ -16,11 +16,7 @@ const CALL_ID: u64 = 3;
 const HEAD_BYTES: usize = 16;
 
 async fn frame_of(message: impl Serialize + CarriesRecords) -> Vec<u8> {
-    let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
-    frames.send(Outgoing::new(CALL_ID, message).unwrap()).await.unwrap();
-    drop(frames);
-    writer.run(&mut bytes, 64).await.unwrap();
-    bytes
+    Outgoing::new(CALL_ID, message).unwrap().into_bytes().await.unwrap()
 }
 
 async fn message_in<M: DeserializeOwned + CarriesRecords>(frame: &[u8]) -> Option<M> {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use peerfill::command::{Command, Condition};
 use peerfill::store::{Record, RecordHead};
+use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
-use peerfill_crds::{Member, Membership, Settings};
 use peerfill_e2e::history::Told;
 use tokio::time::sleep;
 
@@ -19,12 +19,8 @@ const KEYS: usize = 40;
 fn world_with(seed: u64, settings: &str) -> Arc<World> {
     let settings = format!("{settings}\ngroups: [{{mode: partitioned}}]");
     let world = World::with(Settings::parse(settings.as_bytes()).unwrap(), seed, Workload::Values, None);
-    start(&world);
+    world.start_alone();
     world
-}
-
-fn start(world: &Arc<World>) {
-    world.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
 }
 
 async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> Command) -> Told {
@@ -105,7 +101,7 @@ async fn faults_in_power_cuts(sync: &str, may_lose: Duration, rounds: usize) -> 
         world.end("a", false);
         disk.0.lock().cut_power();
         disk.0.lock().changes_left = u64::MAX;
-        start(&world);
+        world.start_alone();
         faults += audit(&world, &mut keys, world.now().saturating_sub(may_lose)).await.iter().sum::<usize>();
     }
     assert!(disk.0.lock().most_used <= 8 << 20);
@@ -151,7 +147,7 @@ async fn damage_anywhere_costs_hits_and_brings_no_older_value_back() {
             let at = bytes.len() - 1 - world.number(0..reach as u64) as usize;
             bytes[at] ^= world.number(1..256) as u8;
         }
-        start(&world);
+        world.start_alone();
         let [older, lost] = audit(&world, &mut keys, world.now()).await;
         assert_eq!(older, 0);
         losses += lost;
@@ -174,7 +170,7 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
             world.end("a", false);
             disk.0.lock().capacity = usize::MAX;
             disk.0.lock().failure = 0.0;
-            start(&world);
+            world.start_alone();
             assert_eq!(audit(&world, &mut keys, world.now()).await[0], 0, "round {round}");
         }
         disk.0.lock().failure = 1.0;
@@ -186,7 +182,7 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
             assert!(writes.last().unwrap().1.is_some());
         }
         world.end("a", false);
-        start(&world);
+        world.start_alone();
         assert_eq!(audit(&world, &mut keys, world.now()).await, [0, 0]);
     }
 }
@@ -216,7 +212,7 @@ async fn a_bucket_keeps_many_keys_through_new_indexes_and_gives_back_what_is_dea
     assert_eq!(world.bucket.lock().requests, requests, "an idle ring makes requests");
 
     world.end("a", true);
-    start(&world);
+    world.start_alone();
     for key in 0..MANY {
         assert_eq!(read(&world, key).await, (key % 10 == 0).then_some(key as u64));
     }

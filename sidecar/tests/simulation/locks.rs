@@ -77,8 +77,7 @@ async fn a_grant_fails_if_the_ring_went_on_without_its_owner_before_anybody_hear
     let frozen = ring.world.process("a").unwrap();
     frozen.scheduler.freeze();
     ring.drop_the_silent();
-    let has_gone_on = |name| ring.view(name).round_is_over && !ring.view(name).peers.contains_key("a");
-    until("the ring has gone on without a", || has_gone_on("b") && has_gone_on("c")).await;
+    ring.go_on_without("a").await;
     fencing_token(acquire(&ring, "b", &key, 2).await);
 
     // Every member notes the first grant now, which would have been enough under the old list.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use peerfill::host::Tasks;
 use peerfill::ring::Peer;
 use peerfill::serve::Running;
-use peerfill_crds::{DiskSync, Membership};
+use peerfill_crds::{DiskSync, Member, Membership};
 use tokio::time::sleep;
 
 use crate::process::Process;
@@ -53,6 +53,11 @@ impl World {
             machines.dark.remove(name);
             assert!(machines.running.insert(name.to_owned(), process).is_none(), "{name} is started twice");
         });
+    }
+
+    /// Starts `a` as a ring of one.
+    pub fn start_alone(self: &Arc<Self>) {
+        self.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
     }
 
     pub fn end(&self, name: &str, loses_power: bool) {

@@ -8,9 +8,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use peerfill::front::admit_call;
 use peerfill::host::Tasks;
-use peerfill::peer::{
-    Answer, CallError, CarriesRecords, Envelope, FrameReader, FrameWriter, Network, Outgoing, Response, Role,
-};
+use peerfill::peer::{Answer, CallError, CarriesRecords, Envelope, FrameReader, Network, Outgoing, Response, Role};
 use peerfill::store::Budget;
 use peerfill_crds::Member;
 use serde::Serialize;
@@ -34,11 +32,7 @@ pub struct Wire {
 }
 
 async fn encode(message: impl Serialize + CarriesRecords) -> Vec<u8> {
-    let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
-    frames.send(Outgoing::new(1, message).unwrap()).await.unwrap();
-    drop(frames);
-    writer.run(&mut bytes, 0).await.unwrap();
-    bytes
+    Outgoing::new(1, message).unwrap().into_bytes().await.unwrap()
 }
 
 async fn decode<M: DeserializeOwned + CarriesRecords>(world: &World, frame: &[u8], budget: &Budget) -> M {

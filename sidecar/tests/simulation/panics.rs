@@ -2,7 +2,6 @@
 
 use peerfill::command::Command;
 use peerfill::failure::FailureKind;
-use peerfill_crds::{Member, Membership};
 
 use crate::traffic::key_at;
 use crate::world::{Lower, PANICKING_KEY, Workload, World};
@@ -10,7 +9,7 @@ use crate::world::{Lower, PANICKING_KEY, Workload, World};
 #[tokio::test(start_paused = true)]
 async fn a_panic_in_a_load_fails_its_waiters_and_nothing_else() {
     let world = World::new(0, 1, Lower::None, Workload::Values, None);
-    world.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
+    world.start_alone();
     let node = world.process("a").unwrap().node.clone();
     let get = async |key| node.execute(&key_at(&node, key), Command::Get { load: true }).await;
     for loads in 1..=2 {

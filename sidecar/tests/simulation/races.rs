@@ -145,8 +145,7 @@ async fn a_write_from_before_its_owners_reset_costs_no_copy() {
     let ring = &mut write.ring;
     ring.world.cut_off(&["a"]);
     ring.drop_the_silent();
-    let has_gone_on = |name| ring.view(name).round_is_over && !ring.view(name).peers.contains_key("a");
-    until("the ring has gone on without a", || has_gone_on("b") && has_gone_on("c")).await;
+    ring.go_on_without("a").await;
     ring.world.heal();
     assert!(ring.operator.look(Patience::Lasts));
     ring.settle().await;

@@ -117,6 +117,13 @@ impl Script {
         assert!(self.operator.look(Patience::IsOver), "the operator has no new list");
     }
 
+    /// Waits until the other members have ended their round, and have forgotten this one.
+    pub async fn go_on_without(&self, name: &str) {
+        let has_gone_on = |view: Arc<View>| view.round_is_over && !view.peers.contains_key(name);
+        let all_have = || self.operator.listed().iter().all(|member| has_gone_on(self.view(member)));
+        until(&format!("the ring has gone on without {name}"), all_have).await;
+    }
+
     /// A member crashes, and the ring goes on without it.
     pub async fn lose(&mut self, name: &str) {
         self.world.end(name, false);

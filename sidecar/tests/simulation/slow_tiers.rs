@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use peerfill::command::{Command, Read};
+use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
-use peerfill_crds::{Member, Membership, Settings};
 use tokio::time::{Instant, sleep};
 
 use crate::process::Process;
@@ -27,7 +27,7 @@ async fn node_with(tier: &str) -> (Arc<World>, Arc<Process>) {
     let settings = format!("{{memory: 32Mi, {tier}, groups: [{{name: loaded, origin: 'http://origin'}}]}}");
     let world = World::with(Settings::parse(settings.as_bytes()).unwrap(), 0, Workload::Values, None);
     *world.body_pause.lock() = Some(Duration::ZERO);
-    world.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
+    world.start_alone();
     world.settle_on(1).await.unwrap();
     let process = world.process("a").unwrap();
     (world, process)

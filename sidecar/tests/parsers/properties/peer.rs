@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use peerfill::peer::{Answer, CarriesRecords, Envelope, FrameReader, FrameWriter, Outgoing};
+use peerfill::peer::{Answer, CarriesRecords, Envelope, FrameReader, Outgoing};
 use peerfill::store::{Budget, Ledger, MemoryTier};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -36,9 +36,5 @@ async fn check_as<M: Serialize + DeserializeOwned + CarriesRecords>(bytes: &[u8]
 }
 
 pub async fn write(message: impl Serialize + CarriesRecords) -> Vec<u8> {
-    let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
-    frames.send(Outgoing::new(1, message).unwrap()).await.unwrap();
-    drop(frames);
-    writer.run(&mut bytes, 64).await.unwrap();
-    bytes
+    Outgoing::new(1, message).unwrap().into_bytes().await.unwrap()
 }
