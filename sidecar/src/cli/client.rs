@@ -170,15 +170,7 @@ impl Client {
             return Ok(response);
         }
         let status = response.status().as_u16();
-        bail!("{} ({status})", self.cause(response).await?)
-    }
-
-    async fn cause(&self, refusal: Response<Incoming>) -> Result<String> {
-        #[derive(serde::Deserialize)]
-        struct Refusal {
-            error: String,
-        }
-        Ok(self.parse::<Refusal>(refusal.into_body()).await?.error)
+        bail!("{} ({status})", self.parse::<Refusal>(response.into_body()).await?.error)
     }
 
     /// `None` if the key has none. Another port's 404 is an error.
@@ -186,9 +178,17 @@ impl Client {
         if response.status() != http::StatusCode::NOT_FOUND {
             return self.accepted(response).await.map(Some);
         }
-        match self.cause(response).await? {
-            cause if cause.starts_with("there is no such route") => bail!("{cause}; give --url the app API's port"),
-            _ => Ok(None),
+        let Refusal { code, error } = self.parse(response.into_body()).await?;
+        match code.as_deref() {
+            // A node of the first release sends no code.
+            Some("not_found") | None => Ok(None),
+            Some(_) => bail!("{error}; give --url the app API's port"),
         }
     }
+}
+
+#[derive(serde::Deserialize)]
+struct Refusal {
+    code: Option<String>,
+    error: String,
 }

@@ -11,6 +11,7 @@ use http::header::{
 use http::{HeaderValue, Method, Request, StatusCode};
 use subtle::ConstantTimeEq;
 
+use super::code::Code;
 use super::response::{self, HttpResponse, Refusal};
 
 const EXPOSED: &str = "ETag, X-TTL, X-Cache, X-Tags, X-Lease-Token, Content-Range, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset";
@@ -69,7 +70,7 @@ impl Access {
         }
         self.token.as_ref().filter(|token| !token.admits(request.headers().get(AUTHORIZATION)))?;
         let mut response = response::refusal(Refusal::new(
-            StatusCode::UNAUTHORIZED,
+            Code::Unauthorized,
             "this port needs its token; send `Authorization: Bearer TOKEN`",
         ));
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
@@ -107,5 +108,5 @@ impl Access {
 
 fn unlisted_origin() -> HttpResponse {
     let cause = "pages of this origin may not call the cache; list it with --cors-origin";
-    response::refusal(Refusal::new(StatusCode::FORBIDDEN, cause))
+    response::refusal(Refusal::new(Code::Forbidden, cause))
 }

@@ -11,8 +11,10 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::code::Code;
 use super::connection::{CONNECTION_BYTES, TLS_BYTES};
 use super::conversation::converse;
+use super::response::Refusal;
 use super::{Front, Port, memcached};
 use crate::store::Purpose;
 
@@ -86,10 +88,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
 }
 
 fn http_refusal(_request: &[u8]) -> Vec<u8> {
-    let body = format!(r#"{{"error":"{NO_ROOM}"}}"#);
-    let head =
-        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
-    format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into()
+    Refusal::new(Code::Unavailable, NO_ROOM).into_last_reply()
 }
 
 async fn refuse(mut stream: TcpStream, refusal: fn(&[u8]) -> Vec<u8>) -> std::io::Result<()> {

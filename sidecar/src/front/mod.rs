@@ -6,6 +6,7 @@ mod admin;
 mod allowance;
 mod api;
 mod body;
+mod code;
 mod connection;
 mod conversation;
 mod listener;

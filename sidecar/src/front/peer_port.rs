@@ -9,6 +9,7 @@ use peerfill_crds::document::{self, Document};
 use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH};
 use percent_encoding::percent_decode;
 
+use super::code::Code;
 use super::request::{decode, read_body};
 use super::response::{self, HttpResponse, Refusal};
 use super::{Front, api, peer_frames};
@@ -28,10 +29,9 @@ pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) 
         (PEER_PATH, _) => upgrade(front, role, request),
         (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&node.status())),
         (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.list())),
-        (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => Err(Refusal::new(
-            StatusCode::FORBIDDEN,
-            "a client's certificate cannot supply a membership; use a member's",
-        )),
+        (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => {
+            Err(Refusal::new(Code::Forbidden, "a client's certificate cannot supply a membership; use a member's"))
+        }
         (MEMBERSHIP_PATH, &Method::PUT) => take_membership(node, request.into_body()).await,
         (MEMBERSHIP_PATH, _) => Err(Refusal::wrong_method("GET, PUT")),
         _ => Err(Refusal::no_route("/_cache?key=, /_membership and /_status; apps use the --listen port")),
@@ -63,8 +63,8 @@ async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpRes
     let body = read_body(&node.budget, RecordHead::new(&[]), &mut body, room).await?;
     let offered = Membership::parse_sent(body.value())
         .map_err(|error| BadInput.because(format!("the membership {error}")).into());
-    let taken = offered
-        .and_then(|list| node.offer(list).map_err(|error| Refusal::new(StatusCode::CONFLICT, error.to_string())));
+    let taken =
+        offered.and_then(|list| node.offer(list).map_err(|error| Refusal::new(Code::Conflict, error.to_string())));
     taken.inspect_err(|_| _ = node.metrics.membership_errors.inc())?;
     Ok(response::json(&node.status()))
 }
@@ -73,15 +73,12 @@ fn upgrade(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result
     let header = |name| request.headers().get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
     if request.headers().get(UPGRADE).is_none_or(|protocol| protocol != PROTOCOL) {
         return Err(Refusal::new(
-            StatusCode::UPGRADE_REQUIRED,
+            Code::UpgradeRequired,
             format!("this route is for nodes that speak {PROTOCOL}; use /_cache"),
         ));
     }
     if !front.node.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
-        return Err(Refusal::new(
-            StatusCode::MISDIRECTED_REQUEST,
-            "this node has another name or cluster; correct the membership",
-        ));
+        return Err(Refusal::new(Code::Misdirected, "this node has another name or cluster; correct the membership"));
     }
     tokio::spawn(peer_frames::serve(front.clone(), role, hyper::upgrade::on(request)));
     let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);

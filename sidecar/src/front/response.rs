@@ -5,10 +5,12 @@ use futures_util::{Stream, StreamExt};
 use http::header::{ALLOW, CONTENT_RANGE, CONTENT_TYPE, ETAG, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use serde::Serialize;
+use serde_json::{Map, Value, json};
 
 use super::body::{Body, Chunk};
+use super::code::Code;
 use crate::command::version_etag;
-use crate::failure::{Failure, FailureKind};
+use crate::failure::Failure;
 
 pub const X_TTL: HeaderName = HeaderName::from_static("x-ttl");
 pub const X_TAGS: HeaderName = HeaderName::from_static("x-tags");
@@ -20,19 +22,19 @@ pub type HttpResponse = Response<Body>;
 
 /// A [`Failure`], or a fault that only HTTP has.
 pub struct Refusal {
-    status: StatusCode,
+    code: Code,
     message: String,
     header: Option<(HeaderName, HeaderValue)>,
 }
 
 impl Refusal {
-    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        let header = (status == StatusCode::SERVICE_UNAVAILABLE).then(|| (RETRY_AFTER, HeaderValue::from_static("1")));
-        Self { status, message: message.into(), header }
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        let is_passing = code.status() == StatusCode::SERVICE_UNAVAILABLE;
+        Self { code, message: message.into(), header: is_passing.then(|| (RETRY_AFTER, HeaderValue::from_static("1"))) }
     }
 
     pub fn wrong_method(allowed: &'static str) -> Self {
-        Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take that method; use {allowed}"))
+        Self::new(Code::MethodNotAllowed, format!("this route does not take that method; use {allowed}"))
             .with(ALLOW, allowed)
     }
 
@@ -45,54 +47,52 @@ impl Refusal {
     }
 
     pub fn no_route(routes: &str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, format!("there is no such route; this port has {routes}"))
+        Self::new(Code::NoRoute, format!("there is no such route; this port has {routes}"))
     }
 
     pub fn absent() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "there is no value for this key")
+        Self::new(Code::NotFound, "there is no value for this key")
     }
 
     pub fn leased(token: u64) -> Self {
         let message = "there is no value for this key; compute it, and PUT it with this X-Lease-Token";
-        Self::new(StatusCode::NOT_FOUND, message).with(X_LEASE_TOKEN, format!("{token:016x}"))
+        Self::new(Code::Leased, message).with(X_LEASE_TOKEN, format!("{token:016x}"))
     }
 
     pub fn beyond(length: u64) -> Self {
         let message = format!("the range lies beyond the value's {length} bytes; ask for one within them");
-        Self::new(StatusCode::RANGE_NOT_SATISFIABLE, message).with(CONTENT_RANGE, format!("bytes */{length}"))
+        Self::new(Code::RangeNotSatisfiable, message).with(CONTENT_RANGE, format!("bytes */{length}"))
     }
 
     pub fn with(self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
         Self { header: value.try_into().ok().map(|value| (name, value)), ..self }
     }
+
+    /// The bytes of a reply that ends its connection, for a caller that hyper does not serve.
+    pub fn into_last_reply(self) -> Vec<u8> {
+        let body = json!({"code": self.code, "error": self.message}).to_string();
+        let (status, length) = (self.code.status(), body.len());
+        let header = self.header.and_then(|(name, value)| Some(format!("{name}: {}\r\n", value.to_str().ok()?)));
+        let head = format!("HTTP/1.1 {status}\r\ncontent-type: application/json\r\n{}", header.unwrap_or_default());
+        format!("{head}connection: close\r\ncontent-length: {length}\r\n\r\n{body}").into()
+    }
 }
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        let status = match failure.kind {
-            FailureKind::BadInput => StatusCode::BAD_REQUEST,
-            FailureKind::KeyTooLong => StatusCode::URI_TOO_LONG,
-            FailureKind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            FailureKind::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
-            FailureKind::OriginFailed => StatusCode::BAD_GATEWAY,
-            FailureKind::OriginTimedOut => StatusCode::GATEWAY_TIMEOUT,
-            FailureKind::Unavailable | FailureKind::OutcomeUnknown => StatusCode::SERVICE_UNAVAILABLE,
-            FailureKind::Full => StatusCode::INSUFFICIENT_STORAGE,
-            FailureKind::LeaseLost | FailureKind::Conflict => StatusCode::CONFLICT,
-            FailureKind::Internal => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self::new(status, failure.message)
+        Self::new(failure.kind.into(), failure.message)
     }
 }
 
 pub fn refusal(refusal: Refusal) -> HttpResponse {
-    refusal_with(refusal, serde_json::Map::new())
+    refusal_with(refusal, Map::new())
 }
 
-/// With more fields beside the cause.
-pub fn refusal_with(refusal: Refusal, mut fields: serde_json::Map<String, serde_json::Value>) -> HttpResponse {
+/// With more fields beside the code and the cause.
+pub fn refusal_with(refusal: Refusal, mut fields: Map<String, Value>) -> HttpResponse {
+    fields.insert("code".to_owned(), json!(refusal.code));
     fields.insert("error".to_owned(), refusal.message.into());
-    let mut response = with_status(refusal.status, json(&fields));
+    let mut response = with_status(refusal.code.status(), json(&fields));
     response.headers_mut().extend(refusal.header);
     response
 }

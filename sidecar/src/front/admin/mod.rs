@@ -2,11 +2,12 @@
 
 mod page;
 
-use http::{Method, StatusCode};
+use http::Method;
 use prometheus_client::encoding::prometheus_text;
 use serde_json::json;
 
 use super::Front;
+use super::code::Code;
 use super::response::{self, HttpResponse, Refusal};
 use crate::failure::Failure;
 
@@ -24,7 +25,7 @@ pub fn probe(front: &Front, method: &Method, path: &str) -> Result<HttpResponse,
         "/health" => Ok(response::json(&json!({"status": "ok"}))),
         "/ready" => match front.node.readiness(front.must_be_listed) {
             Ok(()) => Ok(response::json(&json!({"status": "ready"}))),
-            Err(cause) => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause)),
+            Err(cause) => Err(Refusal::new(Code::Unavailable, cause)),
         },
         "/metrics" => {
             front.node.refresh_gauges();

@@ -18,6 +18,7 @@ use serde_json::{Map, Value, json};
 use super::json::{self as body, Few};
 use crate::command::{Command, Condition, Outcome, Read};
 use crate::failure::{Failure, FailureKind};
+use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::{GroupId, Key};
 use crate::node::Node;
@@ -74,20 +75,40 @@ async fn read<T: DeserializeOwned>(
     Ok((body::parse(text.value(), example)?, memory))
 }
 
+/// The keys of a batch that failed.
+#[derive(Default)]
+struct Failures(BTreeMap<String, Failure>);
+
+impl Failures {
+    /// `errors`, and `codes` if there are any.
+    fn to_fields(&self) -> Map<String, Value> {
+        let by_key = |part: fn(&Failure) -> Value| self.0.iter().map(|(key, it)| (key.clone(), part(it))).collect();
+        let mut fields = Map::from_iter([("errors".to_owned(), Value::Object(by_key(|it| json!(it.message))))]);
+        if !self.0.is_empty() {
+            fields.insert("codes".to_owned(), Value::Object(by_key(|it| json!(Code::from(it.kind)))));
+        }
+        fields
+    }
+
+    fn changed_nothing(&self) -> bool {
+        !self.0.values().any(|failure| matches!(failure.kind, FailureKind::OutcomeUnknown | FailureKind::Internal))
+    }
+}
+
 fn at(key: &str) -> impl Fn(Failure) -> Failure {
     move |failure| failure.kind.because(format!("for {:?}, {failure}", &key[..key.floor_char_boundary(64)]))
 }
 
 pub async fn get(node: &Arc<Node>, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let (Keys { keys }, memory) = read(node, request, r#"{"keys":["a","b"]}"#).await?;
-    let (mut names, mut commands, mut errors) = (Vec::new(), Vec::new(), Map::new());
+    let (mut names, mut commands, mut failures) = (Vec::new(), Vec::new(), Failures::default());
     for name in BTreeSet::from_iter(keys.or_too_many(TOO_MANY)?) {
         match node.groups().key(group, name.as_bytes().to_vec()) {
             Ok(key) => {
                 commands.push((key, Command::Read(Read::whole())));
                 names.push(name);
             }
-            Err(failure) => _ = errors.insert(name, failure.message.into()),
+            Err(failure) => _ = failures.0.insert(name, failure),
         }
     }
     let (outcomes, text) = (node.execute_many(commands), br#"{"values":{"#.to_vec());
@@ -96,7 +117,7 @@ pub async fn get(node: &Arc<Node>, group: GroupId, request: Request<Incoming>) -
         group,
         names,
         outcomes,
-        errors,
+        failures,
         text,
         value: None,
         has_one: false,
@@ -116,7 +137,7 @@ struct Values {
     group: GroupId,
     names: Vec<String>,
     outcomes: BoxStream<'static, (usize, Outcome)>,
-    errors: Map<String, Value>,
+    failures: Failures,
     text: Vec<u8>,
     /// The one that is being written, and how much of it has been.
     value: Option<(Record, usize)>,
@@ -138,7 +159,9 @@ impl Values {
             } else if let Some((place, outcome)) = self.outcomes.next().await {
                 self.begin(place, outcome).await;
             } else {
-                self.text.extend_from_slice(format!(r#"}},"errors":{}}}"#, json!(self.errors)).as_bytes());
+                // The last fields go on from `values`, so they lose their opening brace.
+                let rest = Value::Object(self.failures.to_fields()).to_string();
+                self.text.extend_from_slice(format!("}},{}", &rest[1..]).as_bytes());
                 return false;
             }
         }
@@ -158,7 +181,7 @@ impl Values {
                 self.value = Some((found.record, 0));
             }
             Ok(None) => {}
-            Err(failure) => _ = self.errors.insert(name, failure.message.into()),
+            Err(failure) => _ = self.failures.0.insert(name, failure),
         }
     }
 }
@@ -176,20 +199,22 @@ pub async fn set(node: &Arc<Node>, group: GroupId, request: Request<Incoming>) -
         commands.push((key, command));
         names.push(name);
     }
-    let (mut outcomes, mut errors) = (node.execute_many(commands), Map::new());
+    let (mut outcomes, mut failures) = (node.execute_many(commands), Failures::default());
     while let Some((place, outcome)) = outcomes.next().await {
-        errors.extend(outcome.err().map(|failure| (std::mem::take(&mut names[place]), failure.message.into())));
+        failures.0.extend(outcome.err().map(|failure| (std::mem::take(&mut names[place]), failure)));
     }
-    if errors.is_empty() {
+    let (failed, all) = (failures.0.len(), names.len());
+    if failed == 0 {
         return Ok(response::empty(StatusCode::NO_CONTENT));
     }
-    let cause = format!(
-        "{} of the {} keys failed, and the rest were written; send those under `errors` again",
-        errors.len(),
-        names.len()
-    );
-    let refusal = Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause);
-    Ok(response::refusal_with(refusal, Map::from_iter([("errors".to_owned(), errors.into())])))
+    let refusal = if failed == all && failures.changed_nothing() {
+        Refusal::new(Code::Unavailable, "every key failed, and nothing was written; `errors` says why")
+    } else {
+        let cause =
+            format!("{failed} of the {all} keys failed, and the rest were written; send those under `errors` again");
+        Refusal::new(Code::OutcomeUnknown, cause)
+    };
+    Ok(response::refusal_with(refusal, failures.to_fields()))
 }
 
 async fn put(node: &Node, key: &Key<'_>, item: Item) -> Result<Command, Failure> {

@@ -7,13 +7,14 @@ use hyper::body::Incoming;
 use peerfill_crds::Span;
 use ring::rand::{SecureRandom, SystemRandom};
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
 use super::json::read_fields;
 use crate::edit::{LONGEST_LOCK, LockAction, LockReply, Secret};
 use crate::failure::{Failure, FailureKind};
 use crate::front::Front;
+use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::Key;
 
@@ -53,7 +54,10 @@ pub async fn handle(front: &Front, key: &Key<'static>, request: Request<Incoming
     }
     let cause =
         "this token does not hold the lock, which has lapsed or was released; stop the work, and acquire it again";
-    Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({field: false, "error": cause}))))
+    Ok(response::refusal_with(
+        Refusal::new(Code::LockNotHeld, cause),
+        Map::from_iter([(field.to_owned(), false.into())]),
+    ))
 }
 
 fn checked(ttl: Option<Span>) -> Result<Duration, Failure> {
@@ -95,12 +99,12 @@ async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) 
             return Ok(response::json(&json!({"acquired": true, "token": token, "fencing_token": fencing_token})));
         }
         if retries == 0 || Instant::now() > last_try {
-            outcome?;
+            outcome.map_err(|failure| doubt.added_to(failure))?;
             return Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({"acquired": false}))));
         }
         retries -= 1;
         let stopping = || FailureKind::Unavailable.because("this node is stopping; ask another for the lock");
-        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(stopping)?;
+        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(|| doubt.added_to(stopping()))?;
     }
 }
 
@@ -110,6 +114,17 @@ struct Doubt<'a> {
     key: &'a Key<'static>,
     secret: Secret,
     may_be_held: bool,
+}
+
+impl Doubt<'_> {
+    /// A try that changed nothing does not undo an earlier one that may have taken the lock.
+    fn added_to(&self, failure: Failure) -> Failure {
+        match failure.kind {
+            FailureKind::Unavailable if self.may_be_held => FailureKind::OutcomeUnknown
+                .because(format!("an earlier try may have taken the lock, which is being released; then {failure}")),
+            _ => failure,
+        }
+    }
 }
 
 impl Drop for Doubt<'_> {

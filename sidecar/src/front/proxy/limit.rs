@@ -3,11 +3,12 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use peerfill_crds::Subnet;
 use tokio::time::timeout;
 
 use crate::front::allowance;
+use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::GroupId;
 use crate::node::{Limited, Node};
@@ -23,7 +24,7 @@ pub async fn screen(node: &Arc<Node>, group: GroupId, peer: IpAddr, headers: &He
     let asking = Box::pin(timeout(node.settings.peer_timeout(), node.limit(&key, Limited::ProxyCaller, rate)));
     let allowance = asking.await.ok()?.ok().filter(|allowance| allowance.retry_in.is_some())?;
     let cause = "this address has sent more requests than the limit allows; wait as long as Retry-After says";
-    let mut response = response::refusal(Refusal::new(StatusCode::TOO_MANY_REQUESTS, cause));
+    let mut response = response::refusal(Refusal::new(Code::RateLimited, cause));
     allowance::describe(response.headers_mut(), rate.limit, &allowance, allowance::resets_at(node, &allowance));
     Some(response)
 }

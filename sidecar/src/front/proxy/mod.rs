@@ -17,6 +17,7 @@ use hyper::body::{Body, Incoming};
 pub use self::reply::age;
 use self::status::Handling;
 use super::body::Content;
+use super::code::Code;
 use super::response::{HttpResponse, Refusal};
 use super::{Front, value};
 use crate::caching::Directives;
@@ -65,7 +66,7 @@ pub async fn handle(
     }
     if !may_ask {
         let message = "no stored reply answers this request; send it without only-if-cached";
-        return Err(Refusal::new(StatusCode::GATEWAY_TIMEOUT, message));
+        return Err(Refusal::new(Code::NotCached, message));
     }
     Box::pin(pass::to_origin(front, group, head, body)).await
 }

@@ -2,9 +2,10 @@
 
 use http::header::{EXPECT, HOST, VIA};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method};
 
 use crate::caching::{members, remove_hop_by_hop};
+use crate::front::code::Code;
 use crate::front::response::Refusal;
 
 const THIS_HOP: &str = "1.1 peerfill";
@@ -39,15 +40,15 @@ pub fn admit(head: &mut Parts) -> Result<bool, Refusal> {
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
         let message =
             "this is a reverse proxy for one origin, without CONNECT or TRACE; use its address as the origin's";
-        return Err(Refusal::new(StatusCode::NOT_IMPLEMENTED, message));
+        return Err(Refusal::new(Code::NotImplemented, message));
     }
     if !target(head).starts_with('/') {
-        return Err(Refusal::new(StatusCode::BAD_REQUEST, "the request's target is not a path; start it with /"));
+        return Err(Refusal::new(Code::BadInput, "the request's target is not a path; start it with /"));
     }
     let hops = members(&head.headers, VIA).filter(|hop| *hop == THIS_HOP.as_bytes()).count();
     if hops >= MOST_HOPS {
-        let message = "the request has come round in a loop; point the group's `origin` at the server, not at a proxy";
-        return Err(Refusal::new(StatusCode::LOOP_DETECTED, message));
+        let message = "the request has passed 8 peerfill proxies, as in a loop; point the group's `origin` at the server, not at a proxy";
+        return Err(Refusal::new(Code::LoopDetected, message));
     }
     remove_hop_by_hop(&mut head.headers);
     head.headers.remove(EXPECT);
