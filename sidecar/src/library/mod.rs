@@ -125,7 +125,7 @@ impl Group {
                 let read = |node: Arc<Node>| async move {
                     node.whole_value(&key, node.execute(&key, Command::Read(Read::whole())).await?).await
                 };
-                self.run(read).await?
+                self.run(read, stopped).await?
             }
         };
         let found = found.filter(|found| !found.record.is_absence());
@@ -146,36 +146,64 @@ impl Group {
             let (record, condition) = (intake.finish(head).await?, Condition::default());
             node.execute(&key, Command::Put { record, ttl: value.ttl, condition }).await.map(drop)
         };
-        self.run(write).await
+        self.change(write).await
     }
 
     /// Returns once no node gives the value, whether or not there was one.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
         let (key, delete) = (self.key(key.as_ref())?.to_static(), Command::Delete { condition: Condition::default() });
-        self.run(|node| async move { node.execute(&key, delete).await.map(drop) }).await
+        self.change(|node| async move { node.execute(&key, delete).await.map(drop) }).await
     }
 
     /// Returns once no node gives a value with this tag.
     pub async fn purge(&self, tag: &str) -> Result<(), Error> {
         check_tag(tag.as_bytes())?;
         let (group, tag) = (self.id, tag.to_owned());
-        self.run(|node| async move { node.purge(group, tag.as_bytes()).await }).await
+        self.change(|node| async move { node.purge(group, tag.as_bytes()).await }).await
     }
 
     fn key<'a>(&self, bytes: &'a [u8]) -> Result<Key<'a>, Failure> {
         self.shared.node.groups().key(self.id, bytes)
     }
 
+    async fn change<F>(&self, call: impl FnOnce(Arc<Node>) -> F) -> Result<(), Error>
+    where
+        F: Future<Output = Result<(), Failure>> + Send + 'static,
+    {
+        let (began, mut has_begun) = oneshot::channel();
+        let noted = |node| {
+            let change = call(node);
+            async move {
+                let _ = began.send(());
+                change.await
+            }
+        };
+        let cut_short = move || match has_begun.try_recv() {
+            Ok(()) => FailureKind::OutcomeUnknown
+                .because("the cache was stopped during the call, so the change may or may not have been made"),
+            Err(_) => stopped(),
+        };
+        self.run(noted, cut_short).await
+    }
+
     /// On the node's threads, so that what it starts ends with the node, and a busy caller delays no heartbeat.
-    async fn run<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Node>) -> F) -> Result<T, Error>
+    async fn run<T: Send + 'static, F>(
+        &self,
+        call: impl FnOnce(Arc<Node>) -> F,
+        cut_short: impl FnOnce() -> Failure,
+    ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Failure>> + Send + 'static,
     {
         let Shared { node, runtime, calls, .. } = &*self.shared;
         let outcome = runtime.spawn(calls.track(call(node.clone()))).await.map_err(|error| match error.is_panic() {
             true => Failure::panicked(),
-            false => FailureKind::Unavailable.because("the cache has been stopped; start another"),
+            false => cut_short(),
         });
         Ok(outcome??)
     }
+}
+
+fn stopped() -> Failure {
+    FailureKind::Unavailable.because("the cache has been stopped; start another")
 }

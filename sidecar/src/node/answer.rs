@@ -116,6 +116,7 @@ impl Node {
                 Response::Done
             }
             Request::Report => serde_json::to_string(&self.report()).map_or(Response::NotNow, Response::Report),
+            Request::HasRoom { key, length } => self.answer_has_room(key, length),
             Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
             _ if epoch != view.ring.list().epoch => Response::Moved,
             Request::StandIn { key, load } => {

@@ -25,6 +25,7 @@ mod pinned;
 mod purge;
 mod read;
 mod revive;
+mod room;
 mod route;
 mod seek;
 mod settings;

@@ -52,10 +52,12 @@ impl Node {
                 break;
             }
         }
-        let cause = stuck.map_or("this node knows of no member yet".to_owned(), |member| {
-            format!("the member {member:?} could not confirm the purge, so some of the keys may be left")
-        });
-        Err(FailureKind::Unavailable.because(format!("{cause}; send it again")))
+        Err(match stuck {
+            Some(member) => FailureKind::OutcomeUnknown.because(format!(
+                "the member {member:?} could not confirm the purge, so some of the keys may be left; send it again"
+            )),
+            None => FailureKind::Unavailable.because("this node knows of no member yet; send it again"),
+        })
     }
 
     pub(super) async fn answer_purge(self: &Arc<Self>, asked: &View, name: &TagName) -> Result<Response, Failure> {

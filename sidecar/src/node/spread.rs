@@ -74,7 +74,9 @@ impl Node {
             Err(CallError::Refused) if !keep => Ok(()),
             // A leaver is forgotten once it holds nothing, and may then be gone before it answers.
             Err(_) if self.has_left_empty(view, holder) => Ok(()),
-            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => Err(failure),
+            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => {
+                Err(unconfirmed(&format!("{:?}, which also holds the key, is full", holder.name())))
+            }
             _ => Err(unconfirmed(&format!("{:?}, which also holds the key, did not confirm it", holder.name()))),
         }
     }

@@ -73,6 +73,8 @@ enum Step<'a> {
     Seek,
     /// Or a lower tier.
     Read(Unread),
+    /// The other holders may have no room for a value of this length.
+    CheckRoom(u64),
     Recall(Recalling<'a>),
 }
 
@@ -91,7 +93,7 @@ impl Node {
         }
         let (write, value, began) = (&write, write.value.as_ref(), self.clock.now());
         let (slot, mut deadline) = (self.slot_of(key), began + LONGEST_HOLD);
-        let (mut sought_in, mut below) = (None, Below::default());
+        let (mut sought_in, mut below, mut has_checked_room) = (None, Below::default(), false);
         // Kept until the write is made, so that the key is not lent again meanwhile.
         let mut recalls = Vec::new();
         let (view, plan, is_shared) = loop {
@@ -117,7 +119,7 @@ impl Node {
             if write.depends_on_the_value() {
                 self.await_revival(&view, key, deadline).await;
             }
-            match self.try_write(&view, key, write, may_be_elsewhere, &below)? {
+            match self.try_write(&view, key, write, may_be_elsewhere, has_checked_room, &below)? {
                 Step::Made { plan, is_shared } => break (view, plan, is_shared),
                 Step::Refused(outcome) => return Ok(outcome),
                 Step::LookAgain => {}
@@ -129,6 +131,10 @@ impl Node {
                     Box::pin(self.tiers.read_below(key, unread, &mut below)).await;
                     deadline = self.clock.now() + LONGEST_HOLD;
                 }
+                Step::CheckRoom(length) => match Box::pin(self.check_room_at_holders(&view, key, length)).await {
+                    Ok(()) => has_checked_room = true,
+                    Err(failure) => return Ok(Err(failure)),
+                },
                 Step::Seek => match Box::pin(self.seek(&view, key, Seeking::ToKeep)).await {
                     Sought::Outdated if self.clock.now() < deadline => {}
                     Sought::Outdated | Sought::Unknown => return Ok(Err(unreachable_holder("its former owner"))),
@@ -148,11 +154,11 @@ impl Node {
         if confirmed.is_ok() && matches!(plan.reply, Reply::Lock(LockReply::Granted { .. })) {
             confirmed = Box::pin(self.announce_horizon(slot, &view)).await;
         }
-        // A copy's holder had no room, but the edit is made here, and to make it again would count twice.
-        if write.edit.is_some() && confirmed.as_ref().is_err_and(|failure| failure.kind == FailureKind::Full) {
-            confirmed = Err(unconfirmed("a member that also holds the key is full"));
-        }
-        Ok(confirmed.map(|()| plan.reply))
+        // The write is made here, so no error from now on may say that nothing was changed.
+        Ok(confirmed.map(|()| plan.reply).map_err(|failure| match failure.kind {
+            FailureKind::OutcomeUnknown | FailureKind::Internal => failure,
+            _ => unconfirmed(&failure.message),
+        }))
     }
 
     pub(super) async fn confirm_below(&self, key: &Key<'_>, owed: Option<[Written; 2]>) -> Result<(), Failure> {
@@ -182,6 +188,7 @@ impl Node {
         key: &Key<'static>,
         write: &Write<'_>,
         may_be_elsewhere: bool,
+        has_checked_room: bool,
         below: &Below,
     ) -> Result<Step<'_>, Moved> {
         let slot = self.slot_of(key);
@@ -218,6 +225,12 @@ impl Node {
             ControlFlow::Continue(plan) => plan,
             ControlFlow::Break(outcome) => return Ok(Step::Refused(outcome)),
         };
+        if let Some((record, _)) = &plan.value
+            && !has_checked_room
+            && self.may_lack_room_elsewhere(view, key)
+        {
+            return Ok(Step::CheckRoom(record.length()));
+        }
         // Near copies go before the value changes, so that no reader sees the new one and then the old.
         if let Some(recalling) = self.recall_key(&mut gate, key, now) {
             return Ok(Step::Recall(recalling));
@@ -284,11 +297,19 @@ impl Node {
             return Ok(());
         };
         // A lease is hot so that it is not evicted, which its value is not to inherit.
-        if matches!(leasing, Leasing::Fill(_)) {
-            self.tiers.memory.remove(key);
+        let memory = &self.tiers.memory;
+        let lease = matches!(leasing, Leasing::Fill(_)).then(|| memory.peek(key, self.clock.now())).flatten();
+        if lease.is_some() {
+            memory.remove(key);
         }
-        let admission = if leasing == Leasing::Take { Admission::Moved(Heat::HOTTEST) } else { Admission::Wanted };
-        self.put(key, &Entry { record, version: plan.version, expires }, admission, Occasion::Write)
+        let as_lease = Admission::Moved(Heat::HOTTEST);
+        let admission = if leasing == Leasing::Take { as_lease } else { Admission::Wanted };
+        let outcome = self.put(key, &Entry { record, version: plan.version, expires }, admission, Occasion::Write);
+        // A refused write changes nothing, so its caller still has the lease.
+        if let Some(lease) = lease.filter(|_| outcome.is_err()) {
+            let _ = memory.put(key, lease, as_lease);
+        }
+        outcome
     }
 }
 

@@ -211,6 +211,11 @@ pub enum Request {
     /// Give the next events that match, or after a while none.
     Events(Poll),
     Report,
+    /// Say whether a copy of this key with a value of this length would fit.
+    HasRoom {
+        key: KeyName,
+        length: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -76,6 +76,9 @@ pub trait Tier: Send + Sync {
 
     fn evicts(&self) -> bool;
 
+    /// Whether the group could take this many more bytes without eviction, and others that are on their way too.
+    fn has_room_to_spare(&self, group: GroupId, bytes: usize) -> bool;
+
     /// Evicts until the ledger is within its capacity. Returns false if nothing more could go before that.
     fn shed(&self) -> bool;
 

@@ -59,10 +59,13 @@ impl RecordHead {
             return Ok(());
         }
         let is_list = matches!(field, Field::Tags | Field::Headers);
-        if !is_list && value.len() > MAX_FIELD_BYTES || self.0.len() + 3 + value.len() > Self::MAX_BYTES {
+        if !is_list && value.len() > MAX_FIELD_BYTES {
             return Err(
                 FailureKind::TooLarge.because("a header that is kept with the value is over 1,024 bytes; shorten it")
             );
+        }
+        if self.0.len() + 3 + value.len() > Self::MAX_BYTES {
+            return Err(FailureKind::TooLarge.because("a value's key, headers and tags are over 64 KiB; give fewer"));
         }
         self.push(field as u8, value);
         Ok(())

@@ -261,6 +261,18 @@ impl Tiers {
         Ok(timeout(bucket.timeout(), self.reserve_upload(record, policy)).await.ok().flatten())
     }
 
+    /// Fails if [`Tiers::put`] is likely to refuse a value of this length for lack of room.
+    pub fn check_room(&self, key: &Key<'_>, length: u64, policy: Policy<'_>, now: Moment) -> Result<(), Failure> {
+        if let Some(disk) = self.disk_for(policy) {
+            return disk.check_room(key, length);
+        }
+        let held = self.memory.peek(key, now).map(|entry| entry.record.length());
+        let growth = usize::try_from(length.saturating_sub(held.unwrap_or(0))).unwrap_or(usize::MAX);
+        let is_kept_here = !self.memory.evicts() && policy.uses(TierName::Memory);
+        let fits = !is_kept_here || held >= Some(length) || self.memory.has_room_to_spare(key.group, growth);
+        fits.then_some(()).ok_or_else(|| self.budget.no_room())
+    }
+
     /// Waits for room for a loaded value for as long as the tiers make progress, so the caller must bound it.
     pub async fn admit_load(&self, record: &Record, policy: Policy<'_>) -> Option<UploadRoom> {
         if let Some(disk) = self.disk_for(policy) {

@@ -181,6 +181,7 @@ fn requests() -> Vec<(&'static str, Request)> {
         ("horizons", Request::Horizons(horizons())),
         ("events", Request::Events(poll)),
         ("report", Request::Report),
+        ("has room", Request::HasRoom { key: key(), length: 300 }),
     ]
 }
 

@@ -124,6 +124,10 @@ impl Tier for SurvivesResets {
         self.tier.evicts()
     }
 
+    fn has_room_to_spare(&self, group: GroupId, bytes: usize) -> bool {
+        self.tier.has_room_to_spare(group, bytes)
+    }
+
     fn shed(&self) -> bool {
         self.tier.shed()
     }

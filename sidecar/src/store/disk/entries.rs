@@ -23,6 +23,9 @@ const BRIEFLY: Duration = Duration::from_millis(250);
 /// A load stops waiting for room on a device that has written nothing for this long.
 const STALLED_AFTER: Duration = Duration::from_millis(250);
 
+/// Room to spare is one part in this many, for writes that come together.
+const SPARE_SHARE: u64 = 256;
+
 impl Disk {
     /// Whether a write that the disk cannot take is refused, and not just left to memory.
     pub fn is_strict(&self) -> bool {
@@ -187,6 +190,18 @@ impl Disk {
         }
     }
 
+    fn is_full(&self, state: &State, more: u64) -> bool {
+        !self.evicts && (self.is_over_its_share(state, more) || state.index.memory() >= self.limits.index)
+    }
+
+    /// Fails if a value of this length would be refused as too much, or would leave no room to spare.
+    pub fn check_room(&self, key: &Key<'_>, length: u64) -> Result<(), Failure> {
+        let bytes = length.saturating_add(key.bytes.len() as u64).min(self.settings.size().0);
+        let grows = length > self.longest_near_value() as u64 || self.bytes_of(key.hash).is_none_or(|old| old < bytes);
+        let state = self.state.lock();
+        if grows && self.is_full(&state, bytes + state.capacity / SPARE_SHARE) { Err(full()) } else { Ok(()) }
+    }
+
     pub(super) async fn take_room_for_file(&self, bytes: u64) -> Result<(), Failure> {
         if !self.evicts && self.is_over_its_share(&self.state.lock(), bytes) {
             return Err(full());
@@ -272,10 +287,7 @@ impl LowerTier for Arc<Disk> {
         self.change(|state| {
             let (bytes, old) = (body.length() as u64, state.index.get(key.hash).map(|old| u64::from(old.place.length)));
             let grows = old.is_none_or(|old| old < bytes);
-            if !self.evicts
-                && grows
-                && (self.is_over_its_share(state, bytes) || state.index.memory() >= self.limits.index)
-            {
+            if grows && self.is_full(state, bytes) {
                 return Err(full());
             }
             if state.log.is_failing || !self.has_room(state, bytes, 0) {

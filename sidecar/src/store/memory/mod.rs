@@ -32,6 +32,8 @@ const SHARDS: usize = 16;
 const EXPIRE_AT_ONCE: usize = 512;
 /// Near copies may take any memory that is free, and displace owned entries up to this part of it.
 const NEAR_SHARE: usize = 16;
+/// Room to spare is one part in this many. It covers writes that come together, and changes in the measured capacity.
+const SPARE_SHARE: usize = 128;
 
 pub struct MemoryTier {
     shards: [Guarded; SHARDS],
@@ -184,6 +186,11 @@ impl MemoryTier {
         shard.find(key).map_or(0, |index| shard.footprint(index))
     }
 
+    /// Nothing can be evicted for connections and arriving values, so an eighth is left to them.
+    fn most_without_eviction(&self) -> usize {
+        self.ledger.capacity() / 8 * 7
+    }
+
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
         if let Admission::Pinned { one_part_in } = admission {
             let (growth, held) =
@@ -210,8 +217,7 @@ impl MemoryTier {
         if item.footprint() <= replaced {
             true
         } else if !self.policy.evicts() {
-            // Nothing can be evicted for connections and arriving values, so an eighth is left to them.
-            self.bytes() + item.footprint() - replaced <= self.ledger.capacity() / 8 * 7
+            self.bytes() + item.footprint() - replaced <= self.most_without_eviction()
                 && self.evict_for(needed.saturating_sub(replaced))
         } else {
             // It may take the room of near copies, which cost no load.
@@ -358,6 +364,11 @@ impl Tier for MemoryTier {
 
     fn evicts(&self) -> bool {
         self.policy.evicts()
+    }
+
+    fn has_room_to_spare(&self, group: GroupId, bytes: usize) -> bool {
+        let bytes = bytes.saturating_add(self.ledger.capacity() / SPARE_SHARE);
+        self.bytes().saturating_add(bytes) <= self.most_without_eviction() && self.is_within_share(group, bytes)
     }
 
     fn shed(&self) -> bool {

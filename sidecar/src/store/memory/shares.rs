@@ -52,10 +52,18 @@ impl Shares {
 }
 
 impl MemoryTier {
+    fn share_of(&self, group: GroupId) -> usize {
+        self.ledger.capacity() / 100 * usize::from(self.shares.percent[usize::from(group.0)].load(Relaxed))
+    }
+
+    pub(super) fn is_within_share(&self, group: GroupId, more: usize) -> bool {
+        !self.shares.is_limited(group)
+            || self.shares.bytes_of(group).load(Relaxed).saturating_add(more) <= self.share_of(group)
+    }
+
     /// Evicts the group's own entries until `bytes` more are within its share, and says whether they are.
     pub(super) fn fit_in_share(&self, group: GroupId, bytes: usize) -> bool {
-        let limit = self.ledger.capacity() / 100 * usize::from(self.shares.percent[usize::from(group.0)].load(Relaxed));
-        let fits = || self.shares.bytes_of(group).load(Relaxed) + bytes <= limit;
+        let (limit, fits) = (self.share_of(group), || self.is_within_share(group, bytes));
         let mut hands = self.shares.hands.lock();
         let Some((_, number, place)) = hands.iter_mut().find(|(other, ..)| *other == group) else { return true };
         while !fits() && bytes <= limit && self.policy.evicts() {
