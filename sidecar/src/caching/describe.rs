@@ -13,6 +13,7 @@ use super::fields::add_headers;
 use super::freshness::{Freshness, Rules, is_absence};
 use super::{Miss, Selector, headers_of, remove_hop_by_hop};
 use crate::failure::{Failure, FailureKind};
+use crate::metrics::losses::Unstored;
 use crate::store::{Field, Kind, Proxied, Record, RecordHead, Terms, join_tags};
 
 /// A stale value with a validator is kept for as long as it was fresh, and at least this long, to be revalidated.
@@ -40,6 +41,8 @@ pub struct Described {
     pub ttl: Option<Duration>,
     pub sharing: Sharing,
     pub keep: Keep,
+    /// The limit that keeps it from being stored, if one does.
+    pub past_limit: Option<Unstored>,
 }
 
 /// What the callers get that waited for another's request.
@@ -141,14 +144,19 @@ impl Exchange<'_> {
             Some(_) if ttl == Some(Duration::ZERO) => (Sharing::All, Keep::Nothing),
             Some(_) => (Sharing::All, Keep::Entry),
         };
-        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep })
+        let past_limit = (!is_storable).then_some(Unstored::Tags);
+        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep, past_limit })
     }
 
     fn describe_proxied(&self, rules: &Rules<'_>, request: &HeaderMap, delay: Duration) -> Result<Described, Failure> {
         let (mut head, status) = (RecordHead::new(self.key), rules.status);
         let selector = Selector::names_in(rules.headers).map(|names| Selector::new(&names, request));
-        let is_storable = add_tags(&mut head, rules.headers)
-            && selector.is_some_and(|selector| selector.is_none_or(|it| head.add(Field::Selector, &it.0).is_ok()));
+        let past_limit = match &selector {
+            _ if !add_tags(&mut head, rules.headers) => Some(Unstored::Tags),
+            Some(Some(selector)) => head.add(Field::Selector, &selector.0).err().map(|_| Unstored::Vary),
+            _ => None,
+        };
+        let is_storable = past_limit.is_none() && selector.is_some();
         let freshness_for = |request| rules.for_proxy(request, delay).filter(|_| is_storable);
         let (freshness, anonymous) = (freshness_for(request), HeaderMap::new());
         // Those who waited through the delay would gain nothing by asking again.
@@ -186,7 +194,7 @@ impl Exchange<'_> {
             false if is_for_a_cookie => Sharing::NothingForACookie,
             false => Sharing::Nothing,
         };
-        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep })
+        Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep, past_limit })
     }
 
     fn terms(&self, kind: Kind, freshness: Option<Freshness>, can_revalidate: bool) -> (Terms, Option<Duration>) {

@@ -16,6 +16,7 @@ use super::connection::{CONNECTION_BYTES, TLS_BYTES};
 use super::conversation::converse;
 use super::response::Refusal;
 use super::{Front, Port, memcached};
+use crate::metrics::losses::Dropped;
 use crate::store::Purpose;
 
 /// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
@@ -78,7 +79,10 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
                 }
                 _ => front.drain.requests.spawn(converse(stream, memory, front.clone())),
             };
-        } else if let Ok(turn) = being_refused.clone().try_acquire_owned()
+            continue;
+        }
+        front.node.metrics.losses.count_connection(Dropped::NoRoom);
+        if let Ok(turn) = being_refused.clone().try_acquire_owned()
             && front.tls.is_none()
         {
             let refusal = if matches!(front.port, Port::Memcached { .. }) { memcached::refusal } else { http_refusal };

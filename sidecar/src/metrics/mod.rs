@@ -1,5 +1,6 @@
 //! What `/metrics` shows. Labels take only declared group names and fixed words, so their number is bounded.
 
+pub mod losses;
 pub mod memcached;
 
 use std::sync::atomic::AtomicU64;
@@ -13,6 +14,7 @@ use prometheus_client::registry::{Metric, Registry};
 
 use http::StatusCode;
 
+use self::losses::Losses;
 use self::memcached::MemcachedMetrics;
 use crate::command::{Fetched, Found, Outcome, Reply};
 use crate::edit::item::ItemReply;
@@ -64,6 +66,7 @@ pub struct Metrics {
     pub members: Level,
     pub unreachable_members: Level,
     pub settled: Level,
+    pub problems: Level,
     pub has_majority: Level,
     pub owned_slots: Level,
     pub arriving_slots: Level,
@@ -73,6 +76,7 @@ pub struct Metrics {
     pub disk: DiskMetrics,
     pub bucket: BucketMetrics,
     pub memcached: MemcachedMetrics,
+    pub losses: Losses,
     pub evictions: Counter,
 }
 
@@ -108,8 +112,23 @@ fn by_result<const N: usize>(
     help: &str,
     results: [&'static str; N],
 ) -> [Counter; N] {
+    by_label(registry, name, help, "result", results)
+}
+
+fn by_label<const N: usize>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+    label: &'static str,
+    values: [&'static str; N],
+) -> [Counter; N] {
     let family: Family<[(&str, &str); 1], Counter> = add(registry, name, help);
-    results.map(|result| family.get_or_create(&[("result", result)]).clone())
+    values.map(|value| family.get_or_create(&[(label, value)]).clone())
+}
+
+/// Counts a fault that may repeat without end. The log takes the first, second, fourth and so on.
+pub fn count_and_may_log(counter: &Counter) -> bool {
+    (counter.inc() + 1).is_power_of_two()
 }
 
 #[derive(Default)]
@@ -175,6 +194,7 @@ impl Metrics {
             members: add(r, "members", "Members in this node's membership"),
             unreachable_members: add(r, "unreachable_members", "Members that are silent or down"),
             settled: add(r, "settled", "1 when nothing is in transit, short of copies or held back"),
+            problems: add(r, "problems", "Parts of its settings that this node cannot follow"),
             has_majority: add(r, "has_majority", "1 while this node may give stored values"),
             owned_slots: add(r, "owned_slots", "Slots that this node owns"),
             arriving_slots: add(r, "arriving_slots", "Owned slots that have not wholly arrived"),
@@ -206,6 +226,7 @@ impl Metrics {
                 pending: add(r, "bucket_pending_entries", "Entries that wait to be in the object store"),
             },
             memcached: MemcachedMetrics::new(r),
+            losses: Losses::new(r),
             evictions: memory.evictions.clone(),
             registry,
         }

@@ -11,6 +11,7 @@ use super::load::{Arriving, Handle, Source};
 use crate::command::{Cause, Found, Outcome, Read, Reply, StreamName};
 use crate::failure::Failure;
 use crate::key::Key;
+use crate::metrics::losses::LeftBehind;
 use crate::peer::Response;
 use crate::ring::Peer;
 use crate::store::{Far, Field, Intake, Purpose, Record, Room};
@@ -99,7 +100,8 @@ impl Node {
         match response {
             Response::Outcome(Ok(Reply::Value(found))) => name(found).unwrap_or_else(|| is_left_out = true),
             Response::Batch(batch) | Response::Changes { batch, .. } => {
-                batch.entries.retain_mut(|moved| name(&mut moved.found).is_some());
+                let left_out = batch.entries.extract_if(.., |moved| name(&mut moved.found).is_none());
+                left_out.for_each(|_| self.metrics.losses.count_entry(LeftBehind::NoRoom));
             }
             _ => {}
         }

@@ -6,6 +6,7 @@ use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
 
 use super::Node;
+use crate::metrics::count_and_may_log;
 use crate::ring::{Ring, Stamp};
 
 #[derive(Debug, thiserror::Error)]
@@ -56,7 +57,7 @@ impl Node {
         let list = Membership::parse_sent(json.as_bytes()).map_err(|error| format!("it {error}"));
         if let Err(cause) = list.and_then(|list| self.offer(list).map_err(|error| error.to_string())) {
             // Every heartbeat brings it again, so the log takes fewer and fewer of them.
-            if (self.metrics.membership_errors.inc() + 1).is_power_of_two() {
+            if count_and_may_log(&self.metrics.membership_errors) {
                 tracing::error!(epoch = stamp.epoch, cause, "refused a peer's membership");
             }
         }

@@ -10,6 +10,7 @@ use super::Node;
 use crate::failure::Failure;
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
+use crate::metrics::losses::LeftBehind;
 use crate::peer::Stores;
 use crate::ring::{Ownership, Slot, SlotSet, View};
 use crate::store::bucket::{AloneValue, Standing, UploadRoom};
@@ -238,10 +239,14 @@ impl Node {
         held
     }
 
+    /// For a transfer. It goes on without an entry that cannot be read, or a disk that hangs would stop it for good.
     pub(super) async fn entry_of(&self, held: Held) -> Option<Entry> {
         match held.entry {
             Some(entry) => Some(entry),
-            None => self.tiers.disk.as_ref()?.entry_at(held.cursor.hash).await.ok()??.1,
+            None => {
+                let read = self.tiers.disk.as_ref()?.entry_at(held.cursor.hash).await;
+                read.inspect_err(|_| self.metrics.losses.count_entry(LeftBehind::Unreadable)).ok()??.1
+            }
         }
     }
 

@@ -11,6 +11,7 @@ use super::give::MOST_SAME;
 use crate::command::{Found, Reply};
 use crate::host::Moment;
 use crate::key::Key;
+use crate::metrics::losses::LeftBehind;
 use crate::peer::{Batch, Page, Progress, Request, Response};
 use crate::ring::{Life, Peer, Slot, View};
 use crate::store::{Admission, Entry, Field, Occasion};
@@ -189,12 +190,18 @@ impl Node {
     ) -> bool {
         let (mut is_whole, mut bytes) = (true, 0);
         for moved in &batch.entries {
-            // A group that this node's settings no longer have, or a value too large for it, stays behind.
             let record = &moved.found.record;
+            if record.is_missing() {
+                self.metrics.losses.count_entry(LeftBehind::NoRoom);
+            }
+            // A group that this node's settings no longer have stays behind, as does a value that could not be received.
             let Ok(key) = self.groups().named_key(&moved.group, record.key()) else {
                 continue;
             };
             let arrival = self.take(ticket, from, &key, &moved.found, Admission::Moved(moved.heat), fetched).await;
+            if arrival == Arrival::NoRoom {
+                self.metrics.losses.count_entry(LeftBehind::NoRoom);
+            }
             is_whole &= arrival != Arrival::Outdated;
             bytes += stream_in(record).map_or(record.length(), |(_, length)| length);
         }

@@ -91,10 +91,10 @@ impl HttpOrigin {
         if let Some(mut idle) = self.pool.take_idle(&server, if may_repeat { MAX_IDLE_TIME } else { SURELY_OPEN }) {
             match until_silent(silence, &has_moved, idle.send(request())).await? {
                 Ok(response) => return Ok((response, idle)),
-                Err(error) if error.is_parse() => return Err(failed("sent a reply that cannot be read", &error)),
+                Err(error) if error.is_parse() => return Err(no_reply(&error)),
                 // The origin closed it for being idle just as the request left. RFC 9112 section 9.3.1 allows a retry.
                 Err(_) if may_repeat => {}
-                Err(error) => return Err(failed("gave no reply", &error)),
+                Err(error) => return Err(no_reply(&error)),
             }
         }
         let memory = self.reserve(CONNECTION_BYTES + if server.is_https() { TLS_BYTES } else { 0 }).await?;
@@ -102,7 +102,7 @@ impl HttpOrigin {
             let mut connection = self.pool.connect(&url, credentials.ca.as_ref(), memory).await?;
             Ok::<_, AnyError>((connection.send(request()).await?, connection))
         };
-        until_silent(silence, &has_moved, afresh).await?.map_err(|error| failed("gave no reply", &*error))
+        until_silent(silence, &has_moved, afresh).await?.map_err(|error| no_reply(&*error))
     }
 
     async fn reserve(&self, bytes: usize) -> Result<Reservation, Failure> {
@@ -148,6 +148,16 @@ async fn until_silent<F: Future>(silence: Duration, has_moved: &AtomicBool, repl
 fn timed_out(silence: Duration) -> Failure {
     FailureKind::OriginTimedOut
         .because(format!("the origin was silent for {silence:?}; check it, or raise the group's `timeout`"))
+}
+
+fn no_reply(error: &(dyn Error + 'static)) -> Failure {
+    match error.downcast_ref::<hyper::Error>() {
+        Some(error) if error.is_parse_too_large() => FailureKind::OriginFailed.because(
+            "the head of the origin's reply is over 64 KiB or 100 headers; have it send fewer or shorter ones",
+        ),
+        Some(error) if error.is_parse() => failed("sent a reply that cannot be read", error),
+        _ => failed("gave no reply", error),
+    }
 }
 
 fn failed(what: &str, error: &(dyn Error + 'static)) -> Failure {

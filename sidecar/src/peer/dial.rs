@@ -22,6 +22,7 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::{CallError, Stream, Tls};
+use crate::metrics::count_and_may_log;
 
 pub const PEER_PATH: &str = "/_peer";
 /// The number changes only if frames do, and then a release speaks its neighbour's too.
@@ -60,7 +61,7 @@ impl Dialler {
 
     /// Every heartbeat tries again, so the log takes fewer and fewer of them.
     fn report(&self, address: SocketAddr, error: &io::Error) {
-        if (self.failed_handshakes.inc() + 1).is_power_of_two() {
+        if count_and_may_log(&self.failed_handshakes) {
             tracing::warn!(%address, %error, "TLS with a peer failed; check that both have --tls-dir with the same CA");
         }
     }

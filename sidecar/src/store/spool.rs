@@ -66,6 +66,11 @@ impl Spool {
         Arc::new(Self { budget, state: Mutex::default(), grew: Notify::new(), was_read: Notify::new() })
     }
 
+    /// How much of the value has come.
+    pub fn filled(&self) -> u64 {
+        self.state.lock().filled
+    }
+
     /// `None` once the value's beginning has gone.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
@@ -216,7 +221,7 @@ impl Filler {
     }
 
     pub fn filled(&self) -> u64 {
-        self.spool.state.lock().filled
+        self.spool.filled()
     }
 
     /// Gives up, for good, if the value can be neither kept nor read.

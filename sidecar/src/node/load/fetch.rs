@@ -53,7 +53,8 @@ impl Node {
         };
         // A slow body or tier ages the origin's freshness. Under a second is within the precision that it was given in.
         let ttl = head.described.ttl.map(|ttl| ttl.saturating_sub(Duration::from_secs(head.came.elapsed().as_secs())));
-        let stored = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
+        let landed = self.land(key, flight, &head.described, record.clone().map(|record| (record, ttl)));
+        let stored = landed.inspect_err(|reason| self.count_unstored(key, flight, &head, *reason)).is_ok();
         drop(room);
         self.recall_replaced(key, flight, &head).await;
         if stored {
@@ -91,7 +92,7 @@ impl Node {
         let described = &head.described;
         // From here on the key's callers are not to wait for each other, however long this body takes.
         if described.is_for_one() {
-            self.land(key, flight, described, None);
+            let _ = self.land(key, flight, described, None);
         }
         let record = match exchange.confirmed_by(opened.status) {
             Some(stale) => Some(stale.with_head(described.record.to_head())),

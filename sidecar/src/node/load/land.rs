@@ -10,6 +10,7 @@ use crate::caching::{Described, Keep, variants};
 use crate::command::{Cause, Found};
 use crate::events::EventKind;
 use crate::key::Key;
+use crate::metrics::losses::Unstored;
 use crate::near::{Lent, TagFilter};
 use crate::node::Node;
 use crate::store::{Admission, Entry, Kind, Occasion, Record, Terms};
@@ -18,7 +19,7 @@ use crate::store::{Admission, Entry, Kind, Occasion, Record, Terms};
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
 
 impl Node {
-    /// Takes the flight off the table, and says whether its value was stored. Both happen under the gate, so a reader
+    /// Takes the flight off the table, and stores its value or says why not. Both happen under the gate, so a reader
     /// finds one or the other, never neither.
     pub(super) fn land(
         &self,
@@ -26,20 +27,21 @@ impl Node {
         flight: &Flight,
         described: &Described,
         value: Option<(Record, Option<Duration>)>,
-    ) -> bool {
+    ) -> Result<(), Unstored> {
         let (mut gate, now) = (self.gates.lock(flight.slot), self.clock.now());
         if !gate.flights.remove(key, |listed| listed.version == flight.version)
             || described.keep == Keep::Former
             || flight.was_purged(&described.record, usize::MAX)
         {
-            return false;
+            return Err(Unstored::Superseded);
         }
-        let value = value.filter(|(_, ttl)| described.keep == Keep::Entry && *ttl != Some(Duration::ZERO));
+        let has_expired = value.as_ref().is_some_and(|(_, ttl)| *ttl == Some(Duration::ZERO));
+        let value = value.filter(|_| described.keep == Keep::Entry && !has_expired);
         let value = value.map(|(record, ttl)| Found { record, version: flight.version, ttl, loaded: false });
         let held = self.tiers.memory.peek(key, now).map(|entry| Found::stored(entry, now));
         let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
         if is_lease && value.as_ref().is_none_or(|value| value.record.is_marker()) {
-            return false;
+            return Err(Unstored::Superseded);
         }
         let others = (held.as_ref().zip(flight.proxied.as_ref()))
             .map(|(held, request)| variants::others(held, request, flight.upstream.source))
@@ -48,7 +50,7 @@ impl Node {
             Some(held) if held > flight.version => {
                 // Only the slot's owner may give a version that outranks what came meanwhile.
                 if others.is_empty() || !self.view.load().claimed.contains(flight.slot) {
-                    return false;
+                    return Err(Unstored::Superseded);
                 }
                 self.next_version()
             }
@@ -73,7 +75,19 @@ impl Node {
             self.note_event(key, EventKind::Set);
         }
         self.gates.changed(flight.slot).notify_waiters();
-        is_put && has_value
+        (is_put && has_value).then_some(()).ok_or(if has_expired { Unstored::Uncacheable } else { Unstored::NoRoom })
+    }
+
+    /// `reason` is what [`Node::land`] gave, which knows nothing of the reply's own faults.
+    pub(super) fn count_unstored(&self, key: &Key<'_>, flight: &Flight, head: &Head, reason: Unstored) {
+        let is_too_large = head.length.unwrap_or_else(|| flight.spool.filled()) > self.limits(key.group).most;
+        let reason = match head.described.past_limit {
+            Some(limit) => limit,
+            None if head.described.keep != Keep::Entry => Unstored::Uncacheable,
+            None if is_too_large => Unstored::TooLarge,
+            None => reason,
+        };
+        self.metrics.losses.count_load(&flight.upstream.group.name, reason);
     }
 
     /// A caller can have a reply reloaded while it is fresh, and so while other nodes still give copies of it.

@@ -39,7 +39,7 @@ use super::Budget;
 use super::ledger::spare;
 use crate::failure::{Failure, FailureKind};
 use crate::host::{Clock, Tasks, wait_until};
-use crate::metrics::BucketMetrics;
+use crate::metrics::{BucketMetrics, count_and_may_log};
 
 /// How long a commit stays after a root has taken its place.
 const LOG_LINGERS: Duration = Duration::from_secs(60);
@@ -204,8 +204,7 @@ impl Bucket {
     /// Reads go round the bucket until the log has been read again.
     fn fail(&self, cause: &str) -> Failure {
         self.state.lock().failing_since.get_or_insert(self.clock.now());
-        // A failing bucket fails often, so the log takes fewer and fewer of them.
-        if (self.metrics.errors.inc() + 1).is_power_of_two() {
+        if count_and_may_log(&self.metrics.errors) {
             tracing::error!(cause, "the object store cannot be used, which costs hits and may hold up writes");
         }
         self.to_commit.notify_one();

@@ -39,7 +39,7 @@ use super::ledger::spare;
 use super::{Budget, Tier};
 use crate::failure::{Failure, FailureKind};
 use crate::host::{Clock, Tasks, wait_until};
-use crate::metrics::DiskMetrics;
+use crate::metrics::{DiskMetrics, count_and_may_log};
 
 /// The longest that anything waits for the device.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -235,8 +235,7 @@ impl Disk {
     }
 
     fn report(&self, error: &io::Error) {
-        // A failing disk fails often, so the log takes fewer and fewer of them.
-        if (self.metrics.errors.inc() + 1).is_power_of_two() {
+        if count_and_may_log(&self.metrics.errors) {
             tracing::error!(%error, "the disk has failed, which costs hits; check its volume");
         }
     }
