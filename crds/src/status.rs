@@ -23,6 +23,8 @@ pub struct NodeStatus {
     pub settings: Option<String>,
     /// The groups whose loads keep failing here.
     pub origin_trouble: Vec<OriginTrouble>,
+    /// The parts of its settings that the node cannot follow, each as a sentence with the way out.
+    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

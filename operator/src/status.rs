@@ -132,7 +132,12 @@ fn trouble(findings: &Findings) -> Option<Cause> {
     (problem.or(report.problem.as_ref()).map(|problem| (problem.reason(), problem.to_string())))
         .or_else(|| report.pods.iter().find_map(pod_trouble))
         .or_else(|| obstacle.map(|obstacle| ("PodStuck", obstacle.to_owned())))
+        .or_else(|| report.pods.iter().find_map(settings_trouble))
         .or_else(|| origin_trouble(findings))
+}
+
+fn settings_trouble(seen: &Sighting) -> Option<Cause> {
+    Some(("SettingsNotFollowed", format!("at {}, {}", seen.pod.name, seen.status()?.problems.first()?)))
 }
 
 fn origin_trouble(findings: &Findings) -> Option<Cause> {

@@ -63,6 +63,14 @@ fn a_failing_origin_degrades_a_ring_that_stays_ready_unless_the_pod_is_about_to_
     assert_eq!(summary(Some(&set), &report, None), "Progressing:Updating");
 }
 
+#[test]
+fn a_port_that_a_member_cannot_open_degrades_a_ring_that_stays_ready() {
+    let (set, mut report) = sound_ring();
+    let Contact::Answering(status) = &mut report.pods[1].contact else { panic!("a sound pod answers") };
+    status.problems.push("the node cannot listen on the proxyPort 8081".into());
+    assert_eq!(summary(Some(&set), &report, None), "Ready:Settled Degraded:SettingsNotFollowed");
+}
+
 /// The conditions that are true, each with its reason.
 fn summary(set: Option<&StatefulSet>, report: &Report, problem: Option<&Problem>) -> String {
     let conditions = status(&catalog(json!({})), set, report, problem, at(0)).conditions;

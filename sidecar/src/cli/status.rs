@@ -13,11 +13,13 @@ pub async fn run(target: Target) -> Outcome {
         return Ok(output::json(&answer)?);
     }
     let overview = Overview::deserialize(answer)?;
-    let (cluster, verdict) =
-        (overview.cluster.as_deref().unwrap_or("The ring"), if overview.is_well() { "settled" } else { "not settled" });
+    let (cluster, verdict) = (overview.cluster.as_deref().unwrap_or("The ring"), overview.verdict());
     output::line(&format!("{cluster} is {verdict} at epoch {}, as {} sees it.", overview.epoch, overview.own_name))?;
     output::line(&overview.headlines().map(|(name, figure)| format!("{name}: {figure}")).join("   "))?;
     output::line("")?;
     output::table(COLUMNS, overview.nodes.iter().map(Row::cells))?;
-    Ok(overview.moves().iter().try_for_each(|sentence| output::line(&format!("{sentence}.")))?)
+    Ok([overview.problems(), overview.moves()]
+        .concat()
+        .iter()
+        .try_for_each(|sentence| output::line(&format!("{sentence}.")))?)
 }

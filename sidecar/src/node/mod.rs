@@ -22,6 +22,7 @@ mod membership;
 mod near;
 mod overview;
 mod pinned;
+mod problems;
 mod purge;
 mod read;
 mod revive;
@@ -53,6 +54,7 @@ pub use membership::ListError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
 pub use pinned::Limited;
+pub use problems::Subject;
 pub use status::Totals;
 pub use subscribe::Subscription;
 use tokio::sync::{Notify, Semaphore};
@@ -62,6 +64,7 @@ use self::gate::Gates;
 use self::horizons::LockHorizons;
 use self::load::{Refreshes, Streams};
 use self::overview::LastOverview;
+use self::problems::Problems;
 use self::stand_in::StandIns;
 use crate::events::EventLog;
 use crate::groups::Groups;
@@ -101,6 +104,7 @@ pub struct Node {
     pub settings: Settings,
     groups: ArcSwap<Groups>,
     settings_digest: Mutex<Option<String>>,
+    pub problems: Problems,
     pub metrics: Metrics,
     pub budget: Budget,
     geometry: Geometry,
@@ -203,6 +207,7 @@ impl Node {
             settings,
             groups: ArcSwap::default(),
             settings_digest: Mutex::default(),
+            problems: Problems::default(),
             metrics,
             budget: tiers.budget.clone(),
             geometry,

@@ -82,6 +82,7 @@ impl Node {
                 .map(|_| metrics.bucket.pending.get()),
             arriving_slots: metrics.arriving_slots.get(),
             received_bytes: metrics.received_bytes.get(),
+            problems: self.problems.all(),
         }
     }
 }

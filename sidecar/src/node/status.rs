@@ -36,6 +36,7 @@ impl Node {
             stopping,
             settings: self.settings_digest.lock().clone(),
             origin_trouble: self.groups().declared().filter_map(trouble).collect(),
+            problems: self.problems.all(),
         }
     }
 
@@ -111,6 +112,7 @@ impl Node {
             .unreachable_members
             .set(view.peers.values().filter(|peer| peer.listed && !peer.is_reachable()).count() as u64);
         metrics.settled.set(self.is_settled(&view).into());
+        metrics.problems.set(self.problems.all().len() as u64);
         metrics.has_majority.set(self.has_lease().into());
         metrics.borrowers.set(self.sessions.count() as u64);
         metrics.owned_slots.set(view.owned.count() as u64);

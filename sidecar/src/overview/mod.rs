@@ -52,6 +52,8 @@ pub struct Report {
     pub bucket_pending: Option<u64>,
     pub arriving_slots: u64,
     pub received_bytes: u64,
+    /// The parts of its settings that it cannot follow.
+    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

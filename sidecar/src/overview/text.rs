@@ -17,6 +17,20 @@ impl Overview {
         !self.nodes.is_empty() && self.nodes.iter().all(|row| row.state() == "settled")
     }
 
+    pub fn verdict(&self) -> &'static str {
+        match self.is_well() {
+            true => "settled",
+            false if self.problems().is_empty() => "not settled",
+            false => "degraded",
+        }
+    }
+
+    /// A sentence for each part of its settings that a node cannot follow.
+    pub fn problems(&self) -> Vec<String> {
+        let reports = self.nodes.iter().filter_map(|row| Some((&row.name, row.report.as_ref()?)));
+        reports.flat_map(|(name, report)| report.problems.iter().map(move |it| format!("At {name}, {it}"))).collect()
+    }
+
     /// Each with its name.
     pub fn headlines(&self) -> [(&'static str, String); 4] {
         let (hits, members) = (self.total(|it| it.hits), || self.nodes.iter().filter(|row| row.role == "member"));
@@ -55,6 +69,7 @@ impl Row {
         match &self.report {
             None => &self.status,
             Some(report) if !report.has_majority && self.role == "member" => "no majority",
+            Some(report) if !report.problems.is_empty() => "degraded",
             Some(report) if report.settled => "settled",
             Some(_) => "settling",
         }

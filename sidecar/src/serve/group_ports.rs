@@ -1,13 +1,13 @@
 //! The ports that groups ask for with `proxyPort` and `memcachedPort`. They open and close as the settings change.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 
 use crate::front::{self, Drain, Front, Port, RequestLog};
-use crate::node::Node;
+use crate::node::{Node, Subject};
 use crate::peer;
 
 pub struct GroupPorts {
@@ -16,8 +16,6 @@ pub struct GroupPorts {
     request_log: Option<RequestLog>,
     opens_any: bool,
     open: BTreeMap<u16, Open>,
-    /// Those that could not be opened, which is said once.
-    refused: BTreeSet<u16>,
 }
 
 struct Open {
@@ -28,14 +26,7 @@ struct Open {
 
 impl GroupPorts {
     pub fn new(node: &Arc<Node>, drain: &Drain, request_log: Option<RequestLog>, opens_any: bool) -> Self {
-        Self {
-            node: node.clone(),
-            drain: drain.clone(),
-            request_log,
-            opens_any,
-            open: BTreeMap::new(),
-            refused: BTreeSet::new(),
-        }
+        Self { node: node.clone(), drain: drain.clone(), request_log, opens_any, open: BTreeMap::new() }
     }
 
     /// A port that is taken stops nothing else, and is tried again at the next call.
@@ -53,7 +44,7 @@ impl GroupPorts {
                 let _ = open.accepting.await;
             }
         }
-        self.refused.retain(|port| wanted.contains_key(port));
+        self.node.problems.clear(|subject| matches!(subject, Subject::Port(port) if !wanted.contains_key(&port)));
         for (port, serves) in wanted {
             if !self.open.contains_key(&port) {
                 self.try_opening(port, serves);
@@ -71,13 +62,16 @@ impl GroupPorts {
                 };
                 let accepting = tokio::spawn(front::serve(listener, Arc::new(front)));
                 self.open.insert(port, Open { serves, drain, accepting });
-                self.refused.remove(&port);
+                self.node.problems.clear(|subject| subject == Subject::Port(port));
             }
-            Err(error) if self.refused.insert(port) => {
+            Err(error) => {
                 let field = if matches!(serves, Port::Proxy { .. }) { "proxyPort" } else { "memcachedPort" };
-                tracing::error!(?serves, port, %error, "cannot listen on the {field}; stop what uses it, or give another");
+                let problem =
+                    format!("cannot listen on the {field} {port}: {error}; stop what uses it, or give another");
+                if self.node.problems.note(Subject::Port(port), format!("the node {problem}")) {
+                    tracing::error!(?serves, "{problem}");
+                }
             }
-            Err(_) => {}
         }
     }
 }

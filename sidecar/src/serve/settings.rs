@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::Config;
 use super::group_ports::GroupPorts;
 use super::watch::watch;
-use crate::node::Node;
+use crate::node::{Node, Subject};
 use crate::origin::Secrets;
 
 const POLL: Duration = Duration::from_secs(1);
@@ -32,6 +32,7 @@ pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     let (offers, offered) = channel::channel((config.settings.clone(), None));
     if let Some(path) = config.settings_file.clone() {
         let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
+        let (taker, reporter) = (node.clone(), node.clone());
         let take = move |[bytes]: &[Vec<u8>; 1]| {
             let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
             if settings.read_at_start() != at_start {
@@ -39,10 +40,16 @@ pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
                     "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"
                 );
             }
+            taker.problems.clear(|subject| subject == Subject::SettingsFile);
             offers.send_replace((settings, Some(settings_digest(bytes))));
             Ok(())
         };
-        tokio::spawn(watch([path], POLL, take, refuse));
+        let report = move |cause: &str| {
+            refuse(cause);
+            let problem = "the settings file is refused, and the last good one stays; the node's log says why";
+            reporter.problems.note(Subject::SettingsFile, problem);
+        };
+        tokio::spawn(watch([path], POLL, take, report));
         let taken = (config.settings.clone(), config.secrets.clone());
         tokio::spawn(keep_taking(node.clone(), offered, config.secrets_dir.clone(), taken, ports));
     }
@@ -65,7 +72,13 @@ async fn keep_taking(
         let with_secrets = move || (settings.clone(), read_secrets(&settings, folder.as_deref()));
         let Ok(latest) = tokio::task::spawn_blocking(with_secrets).await else { return };
         if latest != tried {
-            is_taken = node.take_settings(&latest.0, &latest.1).inspect_err(|cause| refuse(cause)).is_ok();
+            let outcome = node.take_settings(&latest.0, &latest.1);
+            node.problems.clear(|subject| subject == Subject::Groups);
+            if let Err(cause) = outcome {
+                refuse(cause);
+                node.problems.note(Subject::Groups, cause);
+            }
+            is_taken = outcome.is_ok();
             tried = latest;
         }
         ports.follow_groups().await;

@@ -35,7 +35,7 @@ impl fmt::Display for Page<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let overview @ Overview { own_name, cluster, epoch, nodes } = self.0;
         let (title, own_name) = (Text(cluster.as_deref().unwrap_or("peerfill")), Text(own_name));
-        let (mood, verdict) = if overview.is_well() { ("well", "settled") } else { ("unwell", "not settled") };
+        let (mood, verdict) = (if overview.is_well() { "well" } else { "unwell" }, overview.verdict());
         writeln!(
             f,
             r#"<!doctype html>
@@ -60,7 +60,9 @@ impl fmt::Display for Page<'_> {
             write!(f, "\n<tr class=\"{}\">", if row.state() == "settled" { "well" } else { "unwell" })?;
             row.cells().iter().try_for_each(|cell| write!(f, "<td>{}</td>", Text(cell)))?;
         }
-        writeln!(f, "\n</table></div>\n<h2>Moves</h2>")?;
+        writeln!(f, "\n</table></div>")?;
+        overview.problems().iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?;
+        writeln!(f, "<h2>Moves</h2>")?;
         match &overview.moves()[..] {
             [] => writeln!(f, "<p>No keys are moving.</p>")?,
             moves => moves.iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?,

@@ -33,7 +33,10 @@ pub fn nodes(node: &Node) -> HttpResponse {
         .iter()
         .map(|member| json!({"name": member.name, "addr": member.address, "status": status(&member.name)}))
         .collect();
-    response::json(
-        &json!({"self": node.name, "epoch": list.epoch, "settled": settled, "node_count": nodes.len(), "nodes": nodes}),
-    )
+    let mut answer =
+        json!({"self": node.name, "epoch": list.epoch, "settled": settled, "node_count": nodes.len(), "nodes": nodes});
+    if let problems @ [_, ..] = &node.problems.all()[..] {
+        answer["problems"] = json!(problems);
+    }
+    response::json(&answer)
 }
