@@ -60,6 +60,13 @@ impl Groups {
         id.is_pinned() || self.ids.get(&self.get(id).name) == Some(&id)
     }
 
+    /// For a request that began before the settings changed.
+    pub fn check_declared(&self, id: GroupId) -> Result<(), Failure> {
+        let removed =
+            || format!("the group {:?} has just left the settings, so nothing was written", self.get(id).name);
+        self.is_declared(id).then_some(()).ok_or_else(|| FailureKind::Unavailable.because(removed()))
+    }
+
     pub fn declared(&self) -> impl Iterator<Item = (GroupId, &Upstream)> {
         self.ids.values().map(|id| (*id, &**self.upstream(*id)))
     }

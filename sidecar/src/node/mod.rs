@@ -25,6 +25,7 @@ mod pinned;
 mod problems;
 mod purge;
 mod read;
+mod removal;
 mod revive;
 mod room;
 mod route;

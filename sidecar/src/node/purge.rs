@@ -154,7 +154,7 @@ impl Node {
         self.change_tagged(group, LEASE_TAG, &is_unaware, doubting).await;
     }
 
-    async fn drop_tagged(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
+    pub(super) async fn drop_tagged(&self, group: GroupId, tag: &[u8], slots: &SlotSet, before: u64) {
         // From the lowest tier up. A pass over the gates lets an entry that was on its way up arrive before its turn.
         if self.tiers.has_lower() {
             self.gates.each(|_| {});

@@ -42,7 +42,7 @@ impl Node {
 
     pub(super) async fn keep_reviving(self: Arc<Self>) {
         let Some(disk) = self.tiers.disk.clone() else { return };
-        self.clone().drop_undeclared().await;
+        self.drop_other_groups_from_disk().await;
         loop {
             self.until(|view| view.round_is_over && self.has_lease()).await;
             let view = self.view();

@@ -110,7 +110,9 @@ impl Node {
         admission: Admission,
         occasion: Occasion,
     ) -> Result<(), Failure> {
-        self.tiers.put(key, entry, admission, occasion, self.groups().policy(key.group), self.clock.now())
+        let groups = self.groups();
+        groups.check_declared(key.group)?;
+        self.tiers.put(key, entry, admission, occasion, groups.policy(key.group), self.clock.now())
     }
 
     /// For the key's owner, under its gate.
@@ -207,17 +209,6 @@ impl Node {
     pub(super) fn set_aside(&self, slot: Slot) {
         self.tiers.memory.clear_slot(slot);
         self.tiers.disk.iter().for_each(|disk| disk.put_to_sleep(slot));
-    }
-
-    /// A group that is declared again must not find its old entries, which heard of no write meanwhile.
-    pub(super) async fn drop_undeclared(self: Arc<Self>) {
-        let groups = self.groups.load_full();
-        let is_on_disk = |id| groups.get(id).tier(TierName::Disk).is_some();
-        let wanted: Vec<_> =
-            groups.declared().filter(|(id, _)| is_on_disk(*id)).map(|(id, _)| groups.policy(id).print).collect();
-        if let Some(disk) = &self.tiers.disk {
-            disk.drop_where(&Slot::all(self.geometry.slots).collect(), |item| !wanted.contains(&item.group)).await;
-        }
     }
 
     /// The slot's entries past `after`, in the order of their cursors.

@@ -29,6 +29,7 @@ pub fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
 }
 
 pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
+    tokio::spawn(node.clone().keep_noting_groups());
     let (offers, offered) = channel::channel((config.settings.clone(), None));
     if let Some(path) = config.settings_file.clone() {
         let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
@@ -72,7 +73,7 @@ async fn keep_taking(
         let with_secrets = move || (settings.clone(), read_secrets(&settings, folder.as_deref()));
         let Ok(latest) = tokio::task::spawn_blocking(with_secrets).await else { return };
         if latest != tried {
-            let outcome = node.take_settings(&latest.0, &latest.1);
+            let outcome = node.change_settings(&latest.0, &latest.1).await;
             node.problems.clear(|subject| subject == Subject::Groups);
             if let Err(cause) = outcome {
                 refuse(cause);

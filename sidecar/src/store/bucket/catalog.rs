@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::ring::SlotSet;
-use crate::store::lower::group_in;
+use crate::store::lower::{GroupPrint, group_in};
 
 pub const FORMAT: u8 = 1;
 /// The tag of a listing that does not name its group. It could be of any, so every flush purges it.
@@ -177,10 +177,13 @@ pub enum Name {
     Part(u64),
     Pack(u64),
     Alone { hash: u64, id: u64 },
+    Group(GroupPrint),
 }
 
 impl Name {
     pub const LOG: &str = "log";
+    pub const GROUPS: &str = "groups";
+    /// Those whose objects only a commit or a root keeps alive.
     pub const OTHER_FOLDERS: [&str; 4] = ["roots", "index", "packs", "values"];
 
     /// `None` for an object that is not the tier's.
@@ -191,6 +194,7 @@ impl Name {
             ("roots", id) => Self::Root(hex(id)?),
             ("index", id) => Self::Part(hex(id)?),
             ("packs", id) => Self::Pack(hex(id)?),
+            (Self::GROUPS, print) => Self::Group(hex(print)?.try_into().ok()?),
             (_, ids) => {
                 ids.split_once('-').and_then(|(hash, id)| Some(Self::Alone { hash: hex(hash)?, id: hex(id)? }))?
             }
@@ -207,6 +211,7 @@ impl std::fmt::Display for Name {
             Self::Part(id) => write!(f, "index/{id:016x}"),
             Self::Pack(id) => write!(f, "packs/{id:016x}"),
             Self::Alone { hash, id } => write!(f, "values/{hash:016x}-{id:016x}"),
+            Self::Group(print) => write!(f, "groups/{print:08x}"),
         }
     }
 }

@@ -217,7 +217,7 @@ impl Bucket {
             Name::Alone { hash, id } => {
                 self.listing(hash).await.is_ok_and(|it| it.and_then(|it| it.alone).is_none_or(|it| it.0 != id))
             }
-            Name::Commit(_) => false,
+            Name::Commit(_) | Name::Group(_) => false,
         };
         for folder in Name::OTHER_FOLDERS {
             self.delete_listed(folder, is_orphan).await?;

@@ -8,6 +8,7 @@ mod catalog;
 mod collect;
 mod commit;
 mod entries;
+mod groups;
 mod objects;
 mod pack;
 mod part;

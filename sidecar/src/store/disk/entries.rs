@@ -53,6 +53,10 @@ impl Disk {
         Some(u64::from(index.get(hash)?.bytes) + index.file_of(hash).map_or(0, |file| file.length()))
     }
 
+    pub fn count_where(&self, is_wanted: impl Fn(&Item) -> bool) -> usize {
+        self.state.lock().index.all().filter(|item| is_wanted(item)).count()
+    }
+
     pub fn latest_version(&self) -> u64 {
         self.state.lock().index.all().map(|item| item.version).max().unwrap_or(0)
     }
