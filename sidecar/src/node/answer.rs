@@ -120,11 +120,9 @@ impl Node {
             Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
             _ if epoch != view.ring.list().epoch => Response::Moved,
             Request::StandIn { key, load } => {
-                Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &Read::plain(load))).await)
+                Box::pin(self.answer_stand_in(&self.key_named(key)?, &Read::plain(load))).await
             }
-            Request::ReadInstead { key, read } => {
-                Response::Outcome(Box::pin(self.stand_in(&self.key_named(key)?, &read)).await)
-            }
+            Request::ReadInstead { key, read } => Box::pin(self.answer_stand_in(&self.key_named(key)?, &read)).await,
             Request::Purge(name) => Box::pin(self.answer_purge(view, &name)).await?,
             Request::Flush { group } => {
                 Box::pin(self.answer_purge(view, &TagName { group, tag: EVERY_KEY.to_vec() })).await?
@@ -170,7 +168,13 @@ impl Node {
                 self.metrics.count_answered_hit();
                 lent
             }
-            None => self.read(key, read).await.map_or(Response::Moved, Response::Outcome),
+            None => {
+                self.read(key, read).await.map_or(Response::Moved, |it| Response::Outcome(self.streamed_if_large(it)))
+            }
         }
+    }
+
+    async fn answer_stand_in(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Response {
+        Response::Outcome(self.streamed_if_large(self.stand_in(key, read).await))
     }
 }

@@ -149,7 +149,10 @@ impl Node {
     ) -> Response {
         let run = |(name, command): (KeyName, Command)| async move {
             match self.key_named(name) {
-                Ok(key) => self.run_here(&key, &command, apply_by).await.ok(),
+                Ok(key) => {
+                    let outcome = self.run_here(&key, &command, apply_by).await.ok()?;
+                    Some(if command.as_read().is_some() { self.streamed_if_large(outcome) } else { outcome })
+                }
                 Err(failure) => Some(Err(FailureKind::Unavailable.because(format!("at {:?}, {failure}", self.name)))),
             }
         };

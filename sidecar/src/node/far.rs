@@ -14,7 +14,10 @@ use crate::key::Key;
 use crate::metrics::losses::LeftBehind;
 use crate::peer::Response;
 use crate::ring::Peer;
-use crate::store::{Far, Field, Intake, Purpose, Record, Room};
+use crate::store::{Far, Field, Intake, Purpose, Record, RecordHead, Room};
+
+/// A quarter of the least `memory`, which any node can receive in one message.
+pub(super) const LONGEST_SENT_WHOLE: usize = 8 << 20;
 
 /// A value that a peer keeps for this node, until this is dropped.
 pub(super) struct AtPeer {
@@ -42,21 +45,32 @@ pub(super) fn stream_in(record: &Record) -> Option<(u64, u64)> {
     Some((u64::from_le_bytes(*id), u64::from_le_bytes(length.try_into().ok()?)))
 }
 
+pub(super) fn with_stream(mut head: RecordHead, id: u64, length: u64) -> Result<RecordHead, Failure> {
+    head.add(Field::Stream, &[id.to_le_bytes(), length.to_le_bytes()].concat()).map(|()| head)
+}
+
 pub(super) fn naming_stream(record: &Record, id: u64) -> Result<Record, Failure> {
-    let mut head = record.to_head();
-    head.add(Field::Stream, &[id.to_le_bytes(), record.length().to_le_bytes()].concat())?;
-    Ok(Record::inline(head, &[]))
+    Ok(Record::inline(with_stream(record.to_head(), id, record.length())?, &[]))
 }
 
 impl Node {
     /// A caller reads a far value as it does one that is still arriving.
     pub(super) fn streamed(&self, reply: Reply) -> Outcome {
+        self.streamed_if(reply, |record| record.far().is_some())
+    }
+
+    /// So does a peer read a large one, as it may have less memory than this node.
+    pub(super) fn streamed_if_large(&self, outcome: Outcome) -> Outcome {
+        self.streamed_if(outcome?, |record| record.value().len() > LONGEST_SENT_WHOLE)
+    }
+
+    fn streamed_if(&self, reply: Reply, is_wanted: fn(&Record) -> bool) -> Outcome {
         let mut fetched = match reply {
-            Reply::Value(found) if found.record.far().is_some() => {
+            Reply::Value(found) if is_wanted(&found.record) => {
                 let (cause, origin_status, stream) = (Cause::Cold, None, None);
                 crate::command::Fetched { found, cause, origin_status, collapsed: false, stored: true, stream }
             }
-            Reply::Fetched(fetched) if fetched.found.record.far().is_some() => fetched,
+            Reply::Fetched(fetched) if is_wanted(&fetched.found.record) => fetched,
             reply => return Ok(reply),
         };
         let described = Record::inline(fetched.found.record.to_head(), &[]);
@@ -76,8 +90,9 @@ impl Node {
         let Some(arriving) = arriving.filter(|_| !found.record.is_absence()) else {
             return Ok(Some(found).filter(|found| !found.record.is_absence()));
         };
-        let advice = "stream it with GET /cache/{key}, or raise `memory`, of which a value may take a quarter";
-        let room = Room::in_memory((self.settings.memory().0 / 4) as usize, advice);
+        let advice = "stream it with GET /cache/{key}, or raise `memory`, of which a value may take about a third";
+        let most = (self.budget.ledger().capacity() / 2).max((self.settings.memory().0 / 4) as usize);
+        let room = Room::in_memory(most, advice);
         let mut value = Intake::new(&self.budget, room, arriving.length().unwrap_or(0), Purpose::Value).await?;
         let mut pieces = arriving.pieces(0..u64::MAX);
         while let Some(piece) = pieces.try_next().await? {

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use peerfill_crds::Member;
 
 use super::Node;
-use super::far::{AtPeer, naming_stream, stream_in};
+use super::far::{AtPeer, LONGEST_SENT_WHOLE, naming_stream, stream_in, with_stream};
 use super::load::{Handle, Source};
 use crate::command::StreamName;
 use crate::failure::{Failure, FailureKind};
@@ -30,8 +30,7 @@ fn broken() -> Failure {
 }
 
 impl Uploader {
-    async fn send(&mut self, is_last: bool) -> Result<(), Failure> {
-        let head = RecordHead::new(&[]);
+    async fn send(&mut self, head: RecordHead, is_last: bool) -> Result<(), Failure> {
         let bytes = match self.piece.take() {
             Some(piece) => piece.finish(head),
             None => Record::inline(head, &[]),
@@ -55,6 +54,11 @@ impl Uploader {
 }
 
 impl FarSink for Uploader {
+    /// In an empty first piece, whose head names a stream of that length. The first release passes over the head.
+    fn announce(&mut self, length: u64) -> BoxFuture<'_, Result<(), Failure>> {
+        Box::pin(async move { self.send(with_stream(RecordHead::new(&[]), 0, length)?, false).await })
+    }
+
     fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             self.length += bytes.len() as u64;
@@ -67,7 +71,7 @@ impl FarSink for Uploader {
                 piece.append(taken).await?;
                 bytes = rest;
                 if piece.bytes().len() == PIECE_BYTES {
-                    self.send(false).await?;
+                    self.send(RecordHead::new(&[]), false).await?;
                 }
             }
             Ok(())
@@ -76,7 +80,7 @@ impl FarSink for Uploader {
 
     fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>> {
         Box::pin(async move {
-            self.send(true).await?;
+            self.send(RecordHead::new(&[]), true).await?;
             Ok(Arc::new(AtPeer { handle: self.handle.ok_or_else(broken)?, length: self.length }) as _)
         })
     }
@@ -88,14 +92,20 @@ impl Node {
         Box::new(Uploader { node, owner, key, piece: None, handle: None, length: 0 })
     }
 
-    /// Where a caller's value goes. `length` is what it announced.
+    /// Where a caller's value goes. `length` is what it announced. The key's owner says how large it may be, since a
+    /// client may have less memory than its members, and no disk.
     pub fn room_to_write(self: &Arc<Self>, key: &Key<'_>, length: Option<u64>) -> Room {
-        let (limits, view) = (self.limits(key.group), self.view.load());
-        if length.unwrap_or(limits.most) <= limits.in_memory as u64 {
+        let (limits, view, most) = (self.limits(key.group), self.view.load(), self.settings.max_value_size().0);
+        if length.unwrap_or(most) <= limits.in_memory as u64 {
             return limits;
         }
         match view.ring.owner(self.slot_of(key)).and_then(|owner| view.peers.get(owner)) {
-            Some(owner) => Room { sink: Some(self.uploader(&owner.member, key)), ..limits },
+            Some(owner) => Room {
+                in_memory: limits.in_memory.min(LONGEST_SENT_WHOLE),
+                most,
+                sink: Some(self.uploader(&owner.member, key)),
+                advice: "store less, or raise `maxValueSize`",
+            },
             None => self.room_for(key),
         }
     }
@@ -130,7 +140,8 @@ impl Node {
         let id = match stream {
             Some(id) => id,
             None => {
-                let intake = Intake::new(&self.budget, self.room_for(key), 0, Purpose::Value).await?;
+                let announced = stream_in(bytes).map_or(0, |(_, length)| length);
+                let intake = Intake::new(&self.budget, self.room_for(key), announced, Purpose::Value).await?;
                 let id = self.try_open_stream(Source::Upload(Arc::new(Some(intake).into())), None)?.id;
                 self.streams.give_to(id, from);
                 id

@@ -69,14 +69,15 @@ impl Overrides {
             settings.disk.get_or_insert_default();
         }
         settings.memory = self.memory.or(settings.memory);
-        if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
-            // A client reads its members' settings, and has less memory than they do.
-            settings.max_value_size = settings.max_value_size.map(|size| size.min(memory));
-        }
         if self.origin.is_some() {
             settings.default_group_mut().origin = self.origin.clone();
         }
-        settings.check().map(|()| settings)
+        let mut checked = settings.clone();
+        if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
+            // A client reads its members' settings, and has less memory than they do.
+            checked.max_value_size = settings.max_value_size.map(|size| size.min(memory));
+        }
+        checked.check().map(|()| settings)
     }
 }
 

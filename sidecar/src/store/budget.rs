@@ -133,6 +133,13 @@ fn busy() -> Failure {
         .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
 }
 
+/// A buffer and the one that replaces it are both counted for a moment. So the step to the limit is taken from a third
+/// of it at most, or the two together would be more than values may take.
+pub(super) fn next_capacity(capacity: usize, needed: usize, limit: usize) -> usize {
+    let grown = needed.max(capacity / 2 * 3);
+    if grown > limit / 3 { limit.max(needed) } else { grown }
+}
+
 /// A value on its way in, counted from its first byte.
 pub struct ValueBuffer {
     budget: Budget,
@@ -168,7 +175,7 @@ impl ValueBuffer {
     pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {
         let needed = self.bytes.len() + chunk.len();
         if needed > self.bytes.capacity() {
-            self.grow_to(needed.max(self.limit.min(self.bytes.len() / 2 * 3))).await?;
+            self.grow_to(next_capacity(self.bytes.len(), needed, self.limit)).await?;
         }
         self.bytes.extend_from_slice(chunk);
         self.touch(chunk.len());

@@ -21,6 +21,11 @@ pub trait Far: Any + Send + Sync {
 
 /// Where a far value is made. One that is dropped unfinished leaves nothing that could be read.
 pub trait FarSink: Send + Sync {
+    /// Comes before the first bytes of a value whose length is known, which may then be refused early.
+    fn announce(&mut self, _length: u64) -> BoxFuture<'_, Result<(), Failure>> {
+        Box::pin(async { Ok(()) })
+    }
+
     fn append<'a>(&'a mut self, bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>>;
 
     /// Whether it can be read before its end.
@@ -53,6 +58,7 @@ impl Record {
 
     pub async fn copy_to(&self, mut sink: Box<dyn FarSink>) -> Result<Arc<dyn Far>, Failure> {
         let mut offset = 0;
+        sink.announce(self.length()).await?;
         while let Some(piece) = self.piece(offset, PIECE_BYTES).await? {
             sink.append(piece.value()).await?;
             offset += piece.length();

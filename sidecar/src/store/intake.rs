@@ -41,11 +41,11 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub async fn new(budget: &Budget, room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
+    pub async fn new(budget: &Budget, mut room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
         room.check(expected)?;
-        let buffer = match expected <= room.in_memory as u64 {
-            true => Some(budget.buffer(expected as usize, room.in_memory, purpose).await?),
-            false => None,
+        let buffer = match &mut room.sink {
+            Some(sink) if expected > room.in_memory as u64 => sink.announce(expected).await.map(|()| None)?,
+            _ => Some(budget.buffer(expected as usize, room.in_memory, purpose).await?),
         };
         Ok(Self { room, buffer, filled: 0 })
     }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::budget::READ_BUFFER_BYTES;
+use super::budget::{READ_BUFFER_BYTES, next_capacity};
 use super::{Blocks, Budget, Far, Purpose, Record, RecordHead, Reservation, Room};
 use crate::failure::Failure;
 
@@ -245,7 +245,7 @@ impl Filler {
         if !self.is_whole() || needed <= capacity {
             return Ok(());
         }
-        let grown = needed.max(self.room.in_memory.min(capacity / 2 * 3));
+        let grown = if capacity == 0 { needed } else { next_capacity(capacity, needed, self.room.in_memory) };
         if needed <= self.room.in_memory && Record::fits_inline(grown) {
             self.resize(grown, None);
         } else if needed <= self.room.in_memory

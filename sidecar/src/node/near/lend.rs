@@ -13,6 +13,7 @@ use crate::host::Moment;
 use crate::key::Key;
 use crate::near::{LOAN_MARGIN, Lent, Place, Recall, Recalled, Session, TagFilter};
 use crate::node::Node;
+use crate::node::far::LONGEST_SENT_WHOLE;
 use crate::node::gate::{GATES, Gate};
 use crate::node::give::{BATCH_BYTES, BATCH_ENTRIES};
 use crate::peer::{MovedEntry, Response};
@@ -129,7 +130,8 @@ impl Node {
         let recall_count = session.recall_count()?;
         // A read would warm the entry, and one that warms between the two passes of a move is in neither.
         let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tiers.memory.get(key, now))??;
-        self.judge(key, Some(entry.clone()), read, now).usable()?;
+        let is_small = entry.record.value().len() <= LONGEST_SENT_WHOLE;
+        self.judge(key, Some(entry.clone()), read, now).usable().filter(|_| is_small)?;
         self.lend(&mut gate, &session, key, &entry, now)
             .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
     }
