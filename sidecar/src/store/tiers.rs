@@ -297,10 +297,12 @@ impl Tiers {
     }
 
     pub async fn confirm(&self, key: &Key<'_>, owed: [Written; 2]) -> Result<(), Failure> {
+        // Each is asked even if another has failed, as a tier may keep something until its write has ended.
+        let mut outcome = Ok(());
         for (number, tier) in self.lower() {
-            tier.confirm(key, owed[number]).await?;
+            outcome = outcome.and(tier.confirm(key, owed[number]).await);
         }
-        Ok(())
+        outcome
     }
 
     /// How large a value of the group may be on this node. The sink is left to [`Tiers::room_for`].

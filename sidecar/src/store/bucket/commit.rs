@@ -137,6 +137,7 @@ impl Bucket {
     fn draft(&self) -> Option<(u64, Commit, u64)> {
         let state = &mut *self.state.lock();
         state.new_root.take_if(|(_, base)| *base != state.root);
+        state.give_up_lost_slots(self.writer, self.slot_count);
         self.has_news(state).then_some(())?;
         let root = match state.new_root {
             _ if state.owes_reset => RootName { id: 0, through: state.head },

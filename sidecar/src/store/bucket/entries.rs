@@ -11,7 +11,7 @@ use super::ranges::ReadFailure;
 use super::state::{State, Upload};
 use super::{Bucket, pack, unavailable};
 use crate::failure::{Failure, FailureKind};
-use crate::host::wait_until;
+use crate::host::{Moment, wait_until};
 use crate::key::Key;
 use crate::ring::Slot;
 use crate::store::lower::{Body, group_in};
@@ -201,6 +201,20 @@ impl Bucket {
         (state.recorded >= ticket && state.life == life).then_some(()).ok_or_else(unrecorded)
     }
 
+    async fn confirm_upload(&self, hash: u64, write_began: Moment) -> Result<(), Failure> {
+        let ticket = self.state.lock().uploads.get(&hash).map(|upload| upload.ticket);
+        let is_gone = |state: &State| state.uploads.get(&hash).is_none_or(|upload| Some(upload.ticket) != ticket);
+        self.wait(self.patience(), is_gone).await;
+        let state = &mut *self.state.lock();
+        if let Some(late) = state.uploads.get_mut(&hash).filter(|upload| Some(upload.ticket) == ticket) {
+            // Once this write has ended, another member may take the slot and write the key.
+            late.is_awaited = false;
+            state.give_up_lost_slots(self.writer, self.slot_count);
+            return Err(unrecorded());
+        }
+        if state.last_given_up >= Some(write_began) { Err(unrecorded()) } else { Ok(()) }
+    }
+
     async fn confirm_removal(&self, hash: u64) -> Result<(), Failure> {
         let slot = self.slot_of(hash);
         let is_needless = || {
@@ -308,6 +322,7 @@ impl LowerTier for Arc<Bucket> {
             is_packed: false,
             needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
             only_if_absent: is_moved,
+            is_awaited: stay.is_sole && stay.occasion == Occasion::Write,
         };
         // A load or a write has reserved its room, unless it waited in vain.
         let fits = if is_moved { Bucket::has_unreserved_room } else { Bucket::has_room };
@@ -333,12 +348,8 @@ impl LowerTier for Arc<Bucket> {
 
     fn confirm<'a>(&'a self, key: &'a Key<'_>, written: Written) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            let ticket =
-                self.state.lock().uploads.get(&key.hash).map(|upload| upload.ticket).filter(|_| written.is_kept);
-            let is_sent =
-                |state: &State| state.uploads.get(&key.hash).is_none_or(|upload| Some(upload.ticket) != ticket);
-            if !self.wait(self.patience(), is_sent).await {
-                return Err(unrecorded());
+            if written.is_kept {
+                self.confirm_upload(key.hash, written.began).await?;
             }
             self.confirm_removal(key.hash).await
         })

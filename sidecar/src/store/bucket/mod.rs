@@ -135,7 +135,7 @@ impl Bucket {
     /// Comes before the node acts on it.
     pub fn stand(&self, standing: Standing) {
         let mut state = self.state.lock();
-        state.stand(standing, self.slot_count);
+        state.stand(standing, self.writer, self.slot_count);
         if !state.standing.claimed.without(&state.fenced).is_empty() {
             self.to_commit.notify_one();
         }

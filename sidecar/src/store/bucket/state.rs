@@ -36,6 +36,8 @@ pub struct Upload {
     /// It is too large to pack, and its own object is yet to be made.
     pub needs_object: bool,
     pub only_if_absent: bool,
+    /// A write waits for it, as no other tier has its value. Until that write ends, no other member takes its slot.
+    pub is_awaited: bool,
 }
 
 impl Upload {
@@ -92,6 +94,8 @@ pub struct State {
     pub finished_uploads: u64,
     /// A caller waited for room for `objectStore.timeout`, and no upload has finished since that wait began.
     pub is_stalled: bool,
+    /// When the last awaited upload that was given up had been queued.
+    pub last_given_up: Option<Moment>,
     /// What is in a commit that may yet land.
     pub in_doubt: BTreeSet<u64>,
     /// Packs that the log is yet to hear of, even if all their entries have gone meanwhile.
@@ -161,6 +165,27 @@ impl State {
         unwanted.collect::<Vec<_>>().into_iter().for_each(|hash| self.forget_upload(hash));
     }
 
+    /// As [`State::forget_uploads`], where no later change replaces them, so the writes that wait for them must fail.
+    pub fn give_up_uploads(&mut self, is_unwanted: impl Fn(&Upload) -> bool) {
+        let awaited = self.uploads.values().filter(|upload| upload.is_awaited && is_unwanted(upload));
+        self.last_given_up = self.last_given_up.max(awaited.map(|upload| upload.queued).max());
+        self.forget_uploads(is_unwanted);
+    }
+
+    /// An awaited upload outlasts its slot's claim, until the log names another owner.
+    pub fn give_up_lost_slots(&mut self, writer: u64, slot_count: usize) {
+        let (claimed, in_log) = (self.standing.claimed.clone(), self.catalog.owners.get(&writer).cloned());
+        self.give_up_uploads(|upload| {
+            let slot = Slot::of(upload.listing.hash, slot_count);
+            !(claimed.contains(slot) || upload.is_awaited && in_log.as_ref().is_some_and(|own| own.contains(slot)))
+        });
+    }
+
+    pub fn may_send(&self, slot: Slot) -> bool {
+        // An upload whose slot is not claimed is one that `give_up_lost_slots` has spared.
+        self.may_read(slot) || !self.standing.claimed.contains(slot) && !self.owes_reset
+    }
+
     pub fn may_read(&self, slot: Slot) -> bool {
         self.fenced.contains(slot) && !self.owes_reset && !self.standing.is_apart
     }
@@ -169,25 +194,27 @@ impl State {
         self.standing.claimed.contains(slot) && !self.deposed.contains(slot) && !self.standing.is_apart
     }
 
-    pub fn stand(&mut self, standing: Standing, slot_count: usize) {
+    pub fn stand(&mut self, standing: Standing, writer: u64, slot_count: usize) {
         if standing.round != self.standing.round {
             self.deposed = SlotSet::default();
         }
-        if standing.is_apart || !self.standing.claimed.without(&standing.claimed).is_empty() {
-            (self.fenced, self.fencing) =
-                (self.fenced.intersection(&standing.claimed), self.fencing.intersection(&standing.claimed));
-            self.forget_uploads(|upload| {
-                standing.is_apart || !standing.claimed.contains(Slot::of(upload.listing.hash, slot_count))
-            });
+        let has_lost_slots = !self.standing.claimed.without(&standing.claimed).is_empty();
+        self.standing = standing;
+        if self.standing.is_apart {
+            self.give_up_uploads(|_| true);
+        }
+        if self.standing.is_apart || has_lost_slots {
+            let claimed = &self.standing.claimed;
+            (self.fenced, self.fencing) = (self.fenced.intersection(claimed), self.fencing.intersection(claimed));
+            self.give_up_lost_slots(writer, slot_count);
             self.touch_all();
         }
-        self.standing = standing;
     }
 
     /// Another node may have written to these slots, so what is owed to them is older than it seems.
     pub fn disown(&mut self, is_lost: impl Fn(u64) -> bool) {
         self.drops.retain(|hash, _| !is_lost(*hash));
-        self.forget_uploads(|upload| is_lost(upload.listing.hash));
+        self.give_up_uploads(|upload| is_lost(upload.listing.hash));
         self.life += 1;
         self.touch_all();
     }

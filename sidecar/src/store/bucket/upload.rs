@@ -26,7 +26,7 @@ impl Bucket {
         state.failing_since.is_none()
             && !upload.is_packed
             && state.sent_packs.len() < PACKS_AHEAD
-            && state.may_read(Slot::of(upload.listing.hash, self.slot_count))
+            && state.may_send(Slot::of(upload.listing.hash, self.slot_count))
             && state.catalog.weight() < 3 * self.limits.recent
     }
 
@@ -104,7 +104,7 @@ impl Bucket {
         state.sent_packs.insert(id, length);
         for (_, upload) in wanted {
             if let Some(now) = state.uploads.get_mut(&upload.listing.hash).filter(|now| now.ticket == upload.ticket) {
-                *now = Upload { is_packed: true, ..upload };
+                *now = Upload { is_packed: true, is_awaited: now.is_awaited, ..upload };
             }
         }
         self.to_commit.notify_one();
@@ -145,7 +145,7 @@ impl Bucket {
         let is_current = self.with_upload(upload, |state| match state.uploads.get_mut(&hash) {
             Some(now) if alone.is_some() => (now.listing.alone, now.needs_object) = (alone, false),
             // It is tried again only if the fault was the bucket's.
-            _ if state.failing_since.is_none() => state.forget_upload(hash),
+            _ if state.failing_since.is_none() => state.give_up_uploads(|it| it.listing.hash == hash),
             _ => {}
         });
         self.to_pack.notify_one();
