@@ -5,6 +5,9 @@ use peerfill_crds::Size;
 use super::{Budget, FarSink, PIECE_BYTES, Purpose, Record, RecordHead, ValueBuffer};
 use crate::failure::{Failure, FailureKind};
 
+/// A value of unknown length goes to its sink once it takes one part in this many of the capacity.
+const UNKNOWN_LENGTH_SHARE: usize = 5;
+
 /// How large a value may be, and where it then goes.
 pub struct Room {
     pub in_memory: usize,
@@ -43,6 +46,10 @@ pub struct Intake {
 impl Intake {
     pub async fn new(budget: &Budget, mut room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
         room.check(expected)?;
+        // A value of unknown length that outgrows its buffer still holds that while it moves to the sink's own.
+        if expected == 0 && room.sink.is_some() {
+            room.in_memory = room.in_memory.min(budget.ledger().capacity() / UNKNOWN_LENGTH_SHARE);
+        }
         let buffer = match &mut room.sink {
             Some(sink) if expected > room.in_memory as u64 => sink.announce(expected).await.map(|()| None)?,
             _ => Some(budget.buffer(expected as usize, room.in_memory, purpose).await?),
