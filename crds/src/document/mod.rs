@@ -1,5 +1,8 @@
 //! Reading a YAML or JSON document as people save it, with errors that name the field.
 
+mod conform;
+mod yaml;
+
 use std::io::Read;
 use std::path::Path;
 
@@ -38,12 +41,19 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
 
     /// As [`Document::parse`], but leaves [`Document::check`] to the caller.
     fn parse_unchecked(bytes: &[u8]) -> Result<Self, DocumentError> {
-        let value = to_value(bytes)?;
+        if bytes.len() > MAX_BYTES {
+            return Err(DocumentError::TooLarge);
+        }
+        let text = to_text(bytes).ok_or(DocumentError::NotText)?;
+        let mut value = yaml::parse(&text)?.unwrap_or(Value::Object(Default::default()));
+        if !value.is_object() {
+            return Err(DocumentError::Invalid("expected fields, each written as `name: value`".to_owned()));
+        }
         if value.get(WRITTEN_BY).is_none() {
             let schema =
                 schemars::generate::SchemaSettings::default().with(|settings| settings.inline_subschemas = true);
             let schema = schema.into_generator().into_root_schema_for::<Self>();
-            refuse_unknown_fields(&value, schema.as_value(), "").map_err(DocumentError::Invalid)?;
+            conform::conform(&mut value, schema.as_value(), "", &text).map_err(DocumentError::Invalid)?;
         }
         from_value(value)
     }
@@ -90,20 +100,9 @@ pub fn to_text(bytes: &[u8]) -> Option<String> {
     (!text.contains('\0')).then(|| text.trim_start_matches('\u{feff}').to_owned())
 }
 
-fn to_value(bytes: &[u8]) -> Result<Value, DocumentError> {
-    if bytes.len() > MAX_BYTES {
-        return Err(DocumentError::TooLarge);
-    }
-    let text = to_text(bytes).ok_or(DocumentError::NotText)?;
-    // Strict booleans, so that a member may be named `n` or `y`.
-    let options = serde_saphyr::options! { strict_booleans: true, with_snippet: false };
-    match serde_saphyr::from_str_with_options(&text, options)
-        .map_err(|error| DocumentError::Syntax(error.to_string()))?
-    {
-        Value::Null => Ok(Value::Object(Default::default())),
-        fields @ Value::Object(_) => Ok(fields),
-        _ => Err(DocumentError::Invalid("expected fields, each written as `name: value`".to_owned())),
-    }
+/// Whether the file has nothing but spaces, comments and separators.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    to_text(bytes).is_some_and(|text| matches!(yaml::parse(&text), Ok(None)))
 }
 
 fn from_value<D: Document>(value: Value) -> Result<D, DocumentError> {
@@ -122,31 +121,10 @@ pub fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<
     of_like_length.min_by_key(distance).filter(|nearest| distance(nearest) <= 1 + nearest.len() / 4)
 }
 
-fn refuse_unknown_fields(value: &Value, schema: &Value, path: &str) -> Result<(), String> {
-    match (value, schema["properties"].as_object()) {
-        (Value::Array(items), _) => (items.iter().enumerate())
-            .try_for_each(|(index, item)| refuse_unknown_fields(item, &schema["items"], &format!("{path}[{index}]"))),
-        (Value::Object(fields), Some(known)) => fields.iter().try_for_each(|(name, field)| {
-            let path = if path.is_empty() { name.clone() } else { format!("{path}.{name}") };
-            if let Some(schema) = known.get(name) {
-                return refuse_unknown_fields(field, schema, &path);
-            }
-            Err(match nearest(name, known.keys().map(String::as_str)) {
-                Some(nearest) => format!("unknown field {path:?}; did you mean {nearest:?}?"),
-                None => format!(
-                    "unknown field {path:?}; the fields here are {}",
-                    known.keys().cloned().collect::<Vec<_>>().join(", ")
-                ),
-            })
-        }),
-        _ => Ok(()),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Settings;
+    use crate::{Membership, Settings};
 
     const CLEAN: &str = "memory: 64Mi\ngroups:\n  - name: a\n    ttl: 30\n";
 
@@ -180,8 +158,55 @@ mod tests {
     }
 
     #[test]
-    fn a_repeated_field_a_binary_file_and_a_huge_one_are_refused() {
-        assert!(matches!(Settings::parse(b"copies: 1\ncopies: 2"), Err(DocumentError::Syntax(_))));
+    fn what_templates_write_is_taken_as_it_was_meant() {
+        for (written, meant) in [
+            ("groups: [{ttl: 2.592e+06, timeout: '2.592e+06'}]", "groups: [{ttl: 720h, timeout: 720h}]"),
+            ("memory: 6.7108864e+07\nrefreshPool: 4.0", "memory: 64Mi\nrefreshPool: 4"),
+            ("copies: \"2\"\ngroups: [{memcachedPort: '11211'}]", "copies: 2\ngroups: [{memcachedPort: 11211}]"),
+            ("groups:\n  - name: a\n    originHeaders:\n    tiers: {}\n    ttl: ''", "groups: [{name: a}]"),
+            ("groups:\ncopies:\nmemory: ''\ndisk:", ""),
+            ("disk: {size: 1.073741824e+09, sync: }", "disk: {size: 1Gi}"),
+            ("---\n# made by a template\n---\ncopies: 2\n---\n", "copies: 2"),
+            ("copies: 2\n...\n", "copies: 2"),
+            (
+                "groups: [{name: 404, origin: 'http://o', originHeaders: [{name: A, value: true}, {name: B, value: 007}]}]",
+                "groups: [{name: '404', origin: 'http://o', originHeaders: [{name: A, value: 'true'}, {name: B, value: '007'}]}]",
+            ),
+        ] {
+            let parse = |text: &str| Settings::parse(text.as_bytes()).unwrap_or_else(|error| panic!("{text} {error}"));
+            assert_eq!(parse(written), parse(meant), "{written}");
+        }
+        let list = Membership::parse(b"epoch: 1.7e+09\nmembers: [{name: 1, address: 'h:1', zone: }]\n---").unwrap();
+        assert_eq!((list.epoch, &*list.members[0].name), (1_700_000_000, "1"));
+    }
+
+    #[test]
+    fn what_could_be_meant_in_two_ways_is_refused_in_the_users_terms() {
+        let header = |value| format!("groups: [{{origin: 'http://o', originHeaders: [{{name: A, value: {value}}}]}}]");
+        for (written, cause) in [
+            ("copies: 1\ncopies: 2", r#""copies" is given twice, the second time on line 2; keep one"#),
+            ("copies: 1\n---\nmemory: 64Mi", "several documents"),
+            ("copies: 2.5", "copies"),
+            ("copies: two", "copies"),
+            ("orgin:", "unknown field"),
+            (&header("1.10"), "value"),
+            (&header("0x10"), "value"),
+            (&format!("groups: {}{}", "[".repeat(70), "]".repeat(70)), "64 levels"),
+        ] {
+            let error = Settings::parse(written.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains(cause), "{written}: {error}");
+        }
+    }
+
+    #[test]
+    fn many_groups_may_share_one_anchor() {
+        let others: String = (0..200).map(|number| format!("  - {{name: g{number}, ttl: *ttl}}\n")).collect();
+        let settings = Settings::parse(format!("groups:\n  - {{ttl: &ttl 5m}}\n{others}").as_bytes()).unwrap();
+        assert_eq!(settings.groups.len(), 201);
+    }
+
+    #[test]
+    fn a_binary_file_and_a_huge_one_are_refused() {
         assert!(matches!(Settings::parse(b"\x80\x81"), Err(DocumentError::NotText)));
         assert!(matches!(Settings::parse(&vec![b' '; MAX_BYTES + 1]), Err(DocumentError::TooLarge)));
     }
