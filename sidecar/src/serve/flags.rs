@@ -14,6 +14,7 @@ use super::addresses::{USUAL_APP_ADDRESS, address, group_and_address, host_and_p
 use super::config::{Config, Overrides};
 use super::settings::read_secrets;
 use super::watch::read_all;
+use super::writing::await_rewrite;
 use crate::front::Token;
 use crate::peer::{PeerPort, TLS_FILES, Tls};
 
@@ -185,5 +186,6 @@ impl Flags {
 
 /// The error names the file, as the `what` file.
 pub fn read<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, document::DocumentError>) -> anyhow::Result<D> {
+    await_rewrite(path);
     document::read(path).and_then(|bytes| parse(&bytes)).map_err(|error| anyhow!("the {what} file {path:?} {error}"))
 }

@@ -10,6 +10,7 @@ mod reload;
 mod settings;
 mod tiers;
 mod watch;
+mod writing;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -22,7 +22,7 @@ pub fn follow_files(node: &Arc<Node>, config: &Config) {
         tokio::spawn(watch(
             paths,
             POLL,
-            move |files| tls.renew(files),
+            move |files| tls.renew(&files.contents),
             |cause| tracing::error!(cause, "the new certificates are refused"),
         ));
     }
@@ -30,7 +30,7 @@ pub fn follow_files(node: &Arc<Node>, config: &Config) {
         tokio::spawn(watch(
             [path],
             POLL,
-            move |[file]| token.renew(file),
+            move |file| token.renew(&file.contents[0]),
             |cause| tracing::error!(cause, "the new token is refused"),
         ));
     }
@@ -42,7 +42,7 @@ async fn follow_membership(node: Arc<Node>, path: PathBuf) {
         let epoch = node.view().ring.list().epoch;
         tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good list stays");
     };
-    watch([path.clone()], MEMBERSHIP_POLL, |[bytes]| offer(&node, bytes), report).await;
+    watch([path.clone()], MEMBERSHIP_POLL, |file| offer(&node, &file.contents[0]), report).await;
 }
 
 fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {

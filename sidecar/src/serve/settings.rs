@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::Config;
 use super::group_ports::GroupPorts;
-use super::watch::watch;
+use super::watch::{Reading, watch};
 use crate::node::{Node, Subject};
 use crate::origin::Secrets;
 
@@ -34,8 +34,13 @@ pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     if let Some(path) = config.settings_file.clone() {
         let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
         let (taker, reporter) = (node.clone(), node.clone());
-        let take = move |[bytes]: &[Vec<u8>; 1]| {
+        let take = move |file: &Reading<1>| {
+            let [bytes] = &file.contents;
             let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
+            // A command that failed leaves the file so after `>`, and to take it would drop every group.
+            if file.was_written_in_place() && document::is_blank(bytes) && settings != offers.borrow().0 {
+                return Err("it has been emptied; write the settings again, or `{}` for the defaults".to_owned());
+            }
             if settings.read_at_start() != at_start {
                 tracing::info!(
                     "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"

@@ -4,9 +4,39 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use peerfill_crds::document;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep};
 
-/// How long new contents must stand. The first lines of a file that is being written may be a valid document too.
+use super::writing::{self, LastWrite};
+
+/// How long any new contents must stand, as a file that has just been made looks like one that was renamed.
 const STEADY: Duration = Duration::from_millis(20);
+
+/// What the files held at one moment.
+#[derive(PartialEq)]
+pub struct Reading<const N: usize> {
+    pub contents: [Vec<u8>; N],
+    writes: [Option<LastWrite>; N],
+}
+
+impl<const N: usize> Reading<N> {
+    fn of(paths: &[PathBuf; N]) -> Result<Self, String> {
+        // In this order, so that a write between the two is seen as one.
+        Ok(Self { contents: read_all(paths)?, writes: paths.each_ref().map(|path| LastWrite::of(path)) })
+    }
+
+    pub fn was_written_in_place(&self) -> bool {
+        self.writes.iter().flatten().any(|write| write.is_in_place)
+    }
+
+    async fn may_be_partial(&self, paths: &[PathBuf; N], unchanged_for: Duration) -> bool {
+        let files = paths.clone().into_iter().zip(self.writes);
+        let is_unfinished = move |(path, write): (PathBuf, Option<LastWrite>)| {
+            write.is_some_and(|write| write.may_go_on(&path, unchanged_for))
+        };
+        spawn_blocking(move || files.into_iter().any(is_unfinished)).await.unwrap_or(true)
+    }
+}
 
 pub fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], String> {
     let mut contents = [const { Vec::new() }; N];
@@ -16,34 +46,55 @@ pub fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], St
     Ok(contents)
 }
 
-/// Gives `take` the files' contents whenever they change, and `report` each fault once.
+/// The files' next contents that are whole and are not `known`, or `None` if they hold what is known.
+async fn read_whole<const N: usize>(
+    paths: &[PathBuf; N],
+    known: Option<&[Vec<u8>; N]>,
+) -> Result<Option<Reading<N>>, String> {
+    let (mut last, mut since, mut is_whole) = (None, Instant::now(), false);
+    loop {
+        let to_read = paths.clone();
+        let reading = spawn_blocking(move || Reading::of(&to_read)).await.map_err(|error| error.to_string())??;
+        if known == Some(&reading.contents) {
+            return Ok(None);
+        } else if last.as_ref() != Some(&reading) {
+            since = Instant::now();
+        } else if is_whole {
+            return Ok(Some(reading));
+        }
+        // One more reading follows, as a writer may have added to the file just before it closed it.
+        is_whole = !reading.may_be_partial(paths, since.elapsed()).await;
+        last = Some(reading);
+        sleep(if is_whole { STEADY } else { writing::LOOK_AGAIN }).await;
+    }
+}
+
+/// Gives `take` the files whenever they have changed and are whole, and `report` each fault once.
 pub async fn watch<const N: usize>(
     paths: [PathBuf; N],
     every: Duration,
-    mut take: impl FnMut(&[Vec<u8>; N]) -> Result<(), String>,
+    mut take: impl FnMut(&Reading<N>) -> Result<(), String>,
     report: impl Fn(&str),
 ) {
-    let (mut taken, mut seen, mut last_fault, mut is_reported) = (None, None, None, false);
+    let (mut latest, mut is_taken, mut last_fault, mut is_reported) = (None::<Reading<N>>, false, None, false);
     loop {
-        let to_read = paths.clone();
-        let Ok(contents) = tokio::task::spawn_blocking(move || read_all(&to_read)).await else { return };
-        let fault = match contents {
-            Ok(contents) if taken.as_ref() == Some(&contents) => None,
-            Ok(contents) if seen.as_ref() != Some(&contents) => {
-                seen = Some(contents);
-                tokio::time::sleep(STEADY).await;
-                continue;
+        let fault = match read_whole(&paths, latest.as_ref().map(|reading| &reading.contents)).await {
+            Ok(None) if is_taken => None,
+            // What was refused is offered again, as its cause may lie outside the file.
+            Ok(changed) => {
+                latest = changed.or(latest);
+                latest.as_ref().and_then(|reading| take(reading).err())
             }
-            Ok(contents) => take(&contents).map(|()| taken = Some(contents)).err(),
             Err(cause) => Some(cause),
         };
-        // A fault must last two polls, or it was a file in the middle of being written.
+        is_taken = fault.is_none();
+        // A fault must last two polls, or it was a file in the middle of being replaced.
         is_reported &= fault == last_fault;
         if let Some(cause) = fault.as_ref().filter(|_| fault == last_fault && !is_reported) {
             is_reported = true;
             report(cause);
         }
         last_fault = fault;
-        tokio::time::sleep(every).await;
+        sleep(every).await;
     }
 }
