@@ -69,6 +69,15 @@ impl Content {
     }
 }
 
+impl Body {
+    /// A streamed body keeps what `guard` makes until it is dropped.
+    pub fn holding<G: Send + 'static>(self, guard: impl FnOnce() -> G) -> Self {
+        let Self::Streamed { chunks, length } = self else { return self };
+        let guard = guard();
+        Self::Streamed { chunks: chunks.inspect(move |_| _ = &guard).boxed(), length }
+    }
+}
+
 impl Buf for Chunk {
     fn remaining(&self) -> usize {
         match self {

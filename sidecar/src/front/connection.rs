@@ -8,8 +8,10 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::departure::{Awaited, Departure};
 use crate::peer::Stream;
 use crate::store::{Budget, Purpose, Reservation};
 
@@ -35,13 +37,50 @@ pub struct Activity {
     /// Rises with each request and each write.
     progress: AtomicU32,
     is_handling: AtomicBool,
+    may_grant: AtomicBool,
+    /// A reply has begun, and more of its body is to come.
+    is_streaming: AtomicBool,
     is_waiting_on_caller: AtomicBool,
     /// From a request or a write until the next flush is over.
     owes_bytes: AtomicBool,
     is_closing: AtomicBool,
 }
 
+/// Marks its connection as streaming until it is dropped.
+pub struct Streaming(Arc<Activity>);
+
+impl Drop for Streaming {
+    fn drop(&mut self) {
+        self.0.is_streaming.store(false, Relaxed);
+    }
+}
+
+/// Why a connection has gone without progress for too long.
+#[derive(Debug, PartialEq)]
+pub enum Silence {
+    Idle,
+    Stalled,
+}
+
 impl Activity {
+    pub fn begin_streaming(self: &Arc<Self>) -> Streaming {
+        self.is_streaming.store(true, Relaxed);
+        Streaming(self.clone())
+    }
+
+    /// Whether the request that is being handled may give its caller a lock or a lease.
+    pub fn set_may_grant(&self, may_grant: bool) {
+        self.may_grant.store(may_grant, Relaxed);
+    }
+
+    fn awaited(&self) -> Option<Awaited> {
+        match self.is_handling.load(Relaxed) {
+            true if self.may_grant.load(Relaxed) => Some(Awaited::Grant),
+            true => Some(Awaited::Reply),
+            false => self.is_streaming.load(Relaxed).then_some(Awaited::RestOfReply),
+        }
+    }
+
     pub fn set_handling(&self, is_handling: bool) {
         self.is_handling.store(is_handling, Relaxed);
         self.owes_bytes.store(true, Relaxed);
@@ -71,7 +110,7 @@ impl Activity {
     }
 
     /// Returns when the connection is to be closed. One slow timer does this, so that a request sets none.
-    pub async fn stalled(&self) {
+    pub async fn silence(&self) -> Silence {
         let (mut seen, mut still, mut waiting) = (0, Duration::ZERO, Duration::ZERO);
         while still < IDLE && waiting < STALLED {
             tokio::time::sleep(LOOK_EVERY).await;
@@ -83,6 +122,7 @@ impl Activity {
                 waiting += if self.is_waiting_on_caller.load(Relaxed) { LOOK_EVERY } else { Duration::ZERO };
             }
         }
+        if waiting < STALLED { Silence::Idle } else { Silence::Stalled }
     }
 }
 
@@ -95,12 +135,25 @@ pub struct Watched {
     head_bytes: usize,
     _memory: Reservation,
     large_head: Option<Reservation>,
+    departure: Departure,
+    /// The status of hyper's own reply to a head that it could not parse, which was held back.
+    pub bad_head: Option<StatusCode>,
 }
 
 impl Watched {
     pub fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
         memory.touch(usize::MAX);
-        Self { stream, unread: Bytes::new(), activity, budget, head_bytes: 0, _memory: memory, large_head: None }
+        Self {
+            stream,
+            unread: Bytes::new(),
+            activity,
+            budget,
+            head_bytes: 0,
+            _memory: memory,
+            large_head: None,
+            departure: Departure::default(),
+            bad_head: None,
+        }
     }
 
     pub fn activity(&self) -> &Activity {
@@ -113,6 +166,18 @@ impl Watched {
         if !bytes.is_empty() {
             self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
         }
+    }
+
+    /// How many bytes at the start of a write are not to be sent, if any.
+    fn withhold(&mut self, bytes: &[u8]) -> Option<usize> {
+        if self.departure.note_write() {
+            return Some(1);
+        }
+        // The shortcut's replies are all 200s, and any other reply follows a request.
+        let is_unasked = self.activity.has_sent_all() && self.activity.awaited().is_none();
+        let status = bytes.get(9..12).filter(|status| is_unasked && status[0] == b'4')?;
+        self.bad_head = Some(StatusCode::from_bytes(status).ok()?);
+        Some(bytes.len())
     }
 
     fn wrote(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -159,7 +224,10 @@ impl AsyncRead for Watched {
 
 impl AsyncWrite for Watched {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write(context, bytes);
+        let result = match self.withhold(bytes) {
+            Some(count) => Poll::Ready(Ok(count)),
+            None => Pin::new(&mut self.stream).poll_write(context, bytes),
+        };
         self.wrote(result)
     }
 
@@ -176,7 +244,10 @@ impl AsyncWrite for Watched {
             joined[head.len()..length].copy_from_slice(body);
             return self.poll_write(context, &joined[..length]);
         }
-        let result = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let result = match slices.first().and_then(|first| self.withhold(first)) {
+            Some(count) => Poll::Ready(Ok(count)),
+            None => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
+        };
         self.wrote(result)
     }
 
@@ -187,11 +258,16 @@ impl AsyncWrite for Watched {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         self.activity.owes_bytes.store(false, Relaxed);
-        Poll::Ready(Ok(()))
+        // hyper flushes whenever it waits, and reads nothing while it answers a caller that may half-close.
+        let Self { stream, departure, activity, .. } = &mut *self;
+        Poll::Ready(match (stream, activity.awaited()) {
+            (Stream::Left(socket), Some(awaited)) => departure.check(socket, awaited, context),
+            _ => Ok(()),
+        })
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        if self.bad_head.is_some() { Poll::Ready(Ok(())) } else { Pin::new(&mut self.stream).poll_shutdown(context) }
     }
 }
 
@@ -204,12 +280,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_stalled_caller_is_cut_off_long_before_an_idle_one_and_a_slow_load_never() {
         let (activity, began) = (Activity::default(), Instant::now());
-        activity.stalled().await;
-        assert_eq!(began.elapsed(), IDLE);
+        assert_eq!((activity.silence().await, began.elapsed()), (Silence::Idle, IDLE));
         activity.is_waiting_on_caller.store(true, Relaxed);
-        activity.stalled().await;
-        assert_eq!(began.elapsed(), IDLE + STALLED);
+        assert_eq!((activity.silence().await, began.elapsed()), (Silence::Stalled, IDLE + STALLED));
         activity.set_handling(true);
-        assert!(timeout(IDLE * 2, activity.stalled()).await.is_err());
+        assert!(timeout(IDLE * 2, activity.silence()).await.is_err());
     }
 }

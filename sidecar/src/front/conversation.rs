@@ -13,8 +13,8 @@ use std::time::Duration;
 use futures_util::future::{Either, poll_fn, ready};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use http::{Request, StatusCode};
-use hyper::body::Incoming;
+use http::{Request, StatusCode, Version};
+use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -22,13 +22,14 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::body::Body;
-use super::connection::{Activity, Watched};
-use super::request::{MAX_HEAD_BYTES, check_head};
+use super::connection::{Activity, Silence, Watched};
+use super::request::{MAX_HEAD_BYTES, check_coding, check_head};
 use super::request_log::Line;
 use super::response::{self, HttpResponse, Refusal};
 use super::shortcut::{Shortcut, is_plain};
-use super::{Front, Port, admin, api, peer_port, proxy};
+use super::{Front, Port, admin, api, ending, peer_port, proxy};
 use crate::failure::Failure;
+use crate::metrics::losses::Dropped;
 use crate::peer::{Role, Stream};
 use crate::store::Reservation;
 use crate::trace::Trace;
@@ -71,8 +72,14 @@ pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>)
         activity.begin_closing();
         Watch::Closing
     };
+    let silence = async {
+        if activity.silence().await == Silence::Stalled {
+            front.node.metrics.losses.count_connection(Dropped::Stalled);
+        }
+        Watch::Stalled
+    };
     // In a `FuturesUnordered`, the two watches are polled when they are woken, and not at every request.
-    let watches = [Either::Left(closing), Either::Right(activity.stalled().map(|()| Watch::Stalled))];
+    let watches = [Either::Left(closing), Either::Right(silence)];
     let (mut watches, mut shortcut) = (FuturesUnordered::from_iter(watches), Shortcut::of(&front));
     loop {
         if let Some(shortcut) = &mut shortcut {
@@ -98,13 +105,18 @@ async fn through_hyper(
     stream: Watched,
     front: &Arc<Front>,
     caller: Caller,
-    activity: &Activity,
+    activity: &Arc<Activity>,
     watches: &mut FuturesUnordered<impl Future<Output = Watch>>,
     awaited: Option<u32>,
 ) -> Option<Watched> {
     let (plain_replies, may_end) = (&AtomicU32::new(0), &AtomicBool::new(false));
+    // Both are of the last request.
+    let (had_body, was_http_1_0) = (&AtomicBool::new(false), &AtomicBool::new(false));
     let service = service_fn(move |request: Request<Incoming>| {
         activity.set_handling(true);
+        activity.set_may_grant(api::may_grant(&request));
+        had_body.store(!request.body().is_end_stream(), Relaxed);
+        was_http_1_0.store(request.version() < Version::HTTP_11, Relaxed);
         may_end.store(false, Relaxed);
         let (web_origin, awaited) = (front.access.web_origin(&request), awaited.filter(|_| is_plain(&request)));
         let logged = front.request_log.as_ref().map(|log| (log, Line::begin(caller.address, &request)));
@@ -115,7 +127,7 @@ async fn through_hyper(
             }
             front.access.mark(web_origin, &mut response);
             activity.set_handling(false);
-            Ok::<_, Infallible>(response)
+            Ok::<_, Infallible>(response.map(|body| body.holding(|| activity.begin_streaming())))
         };
         let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
             Ok(Some(response)) => Either::Left(ready(response)),
@@ -125,31 +137,45 @@ async fn through_hyper(
         // Not before hyper takes the response, or the connection could be given back with that unsent.
         response.map(finish)
     });
-    // Twice the limit, so that a head somewhat over it gets an error that says so, and not hyper's bare 431.
     let mut connection = http1::Builder::new()
         .max_buf_size(2 * MAX_HEAD_BYTES)
+        .half_close(front.tls.is_none())
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
-    loop {
-        let has_ended = poll_fn(|context| match connection.poll_unpin(context) {
+    // `None` while the connection goes on, and then whether it ended with no reply cut short.
+    let ended_well = loop {
+        let ended = poll_fn(|context| match connection.poll_unpin(context) {
             Poll::Pending if may_end.load(Relaxed) && activity.has_sent_all() && !activity.is_closing() => {
-                Poll::Ready(false)
+                Poll::Ready(None)
             }
-            polled => polled.map(|_| true),
+            polled => polled.map(|outcome| Some(outcome.is_ok())),
         });
         tokio::select! {
             biased;
-            has_ended = has_ended => if has_ended { return None } else { break },
+            ended_well = ended => break ended_well,
             Some(watch) = watches.next() => match watch {
                 Watch::Closing => std::pin::Pin::new(&mut connection).graceful_shutdown(),
-                Watch::Stalled => return None,
+                Watch::Stalled => break Some(false),
             },
         }
-    }
+    };
     let parts = connection.into_parts()?;
-    let mut stream = parts.io.into_inner();
-    stream.put_back(parts.read_buf);
-    Some(stream)
+    let mut watched = parts.io.into_inner();
+    match (ended_well, watched.bad_head) {
+        (None, _) => {
+            watched.put_back(parts.read_buf);
+            return Some(watched);
+        }
+        (_, Some(status)) => ending::refuse_head(&mut watched.stream, status).await.ok()?,
+        (Some(true), _) if had_body.load(Relaxed) => {}
+        (Some(false), _) if was_http_1_0.load(Relaxed) => {
+            ending::reset_when_dropped(&watched.stream);
+            return None;
+        }
+        _ => return None,
+    }
+    front.drain.begun.run_until_cancelled(ending::linger(&mut watched.stream)).await;
+    None
 }
 
 fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
@@ -162,6 +188,7 @@ fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResp
 
 async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
+    check_coding(request.headers())?;
     match &front.port {
         Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
         Port::App => Trace::during(Trace::of(request.headers()), pin!(api::handle(front, request))).await,

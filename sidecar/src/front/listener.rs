@@ -72,6 +72,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
             }
         };
         crate::peer::tune(&stream);
+        crate::peer::show_progress(&stream);
         if let Some(memory) = front.node.budget.try_reserve(bytes, purpose) {
             match front.port {
                 Port::Memcached { .. } => {

@@ -9,6 +9,8 @@ mod body;
 mod code;
 mod connection;
 mod conversation;
+mod departure;
+mod ending;
 mod listener;
 pub mod memcached;
 mod peer_frames;

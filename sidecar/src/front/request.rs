@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, RANGE};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, RANGE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Request, Version};
 use http_body_util::BodyExt;
@@ -13,7 +13,9 @@ use peerfill_crds::Span;
 use percent_encoding::percent_decode;
 use tokio::time::timeout;
 
-use super::response::{X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
+use super::code::Code;
+use super::response::{Refusal, X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
+use crate::caching::members;
 use crate::command::{Awaits, Command, Condition, EntityTags};
 use crate::failure::Failure;
 use crate::failure::FailureKind::{BadInput, LeaseLost, TooLarge};
@@ -33,6 +35,14 @@ pub fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
         return Err(TooLarge.because("the request's head is over 64 KiB; send fewer or shorter headers"));
     }
     Ok(())
+}
+
+/// hyper undoes `chunked` alone, and would pass a body on that is still in another coding: RFC 9112 section 6.1.
+pub fn check_coding(headers: &HeaderMap) -> Result<(), Refusal> {
+    if members(headers, TRANSFER_ENCODING).all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+        return Ok(());
+    }
+    Err(Refusal::new(Code::NotImplemented, "`chunked` is the only Transfer-Encoding; name others in Content-Encoding"))
 }
 
 /// Decodes once. A stray `%` is refused, as it would give one key two spellings and hide a missing encoding.

@@ -38,6 +38,16 @@ const SECOND_OPINION: Duration = Duration::from_millis(200);
 /// Heartbeats watch one connection to a peer. The kernel ends any other that has gone dead for this long.
 const DEAD_CONNECTION: Duration = Duration::from_secs(30);
 
+/// Left alone, the kernel takes megabytes for a slow reader and then wakes the writer only when a third has gone. That
+/// would look like silence for a minute or more.
+const MOST_UNSENT_BYTES: u32 = 128 << 10;
+
+/// Has a write that waits for this connection's reader wake whenever that has read a little.
+pub fn show_progress(stream: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
+}
+
 /// Sets what every connection of a node needs. None of it is worth failing for.
 pub fn tune(stream: &TcpStream) {
     let socket = SockRef::from(stream);

@@ -11,7 +11,7 @@ mod tls;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, tune};
+pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, show_progress, tune};
 pub use frame::{FrameReader, FrameWriter, MAX_RECORDS, Outgoing};
 use futures_util::future::BoxFuture;
 pub use message::{

@@ -31,6 +31,8 @@ pub async fn subscribe(front: &Front, group: GroupId, glob: &[u8]) -> Result<Htt
     let mut response =
         response::streamed("text/event-stream", body.take_until(front.drain.begun.clone().cancelled_owned()));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    // Or nginx holds the events back until its buffer is full.
+    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     Ok(response)
 }
 

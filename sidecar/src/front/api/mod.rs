@@ -15,7 +15,7 @@ use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 
 use super::request::decode;
-use super::response::{self, HttpResponse, Refusal};
+use super::response::{self, HttpResponse, Refusal, X_LEASE};
 use super::{Front, admin};
 use crate::failure::{Failure, FailureKind};
 use crate::key::{GroupId, Key};
@@ -47,6 +47,12 @@ fn key<'a>(node: &Node, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<K
 fn tag<'a>(encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     let tag = decode_last("tag", encoded, uri)?;
     check_tag(&tag).map(|()| tag)
+}
+
+/// Whether its reply may give the caller a lock or a lease.
+pub fn may_grant<B>(request: &Request<B>) -> bool {
+    request.headers().contains_key(X_LEASE)
+        || request.method() == Method::POST && request.uri().path().contains("/locks/")
 }
 
 pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
