@@ -8,14 +8,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
-use http::header::HOST;
-use http::{HeaderValue, Request, Response, Uri};
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Request, Response, Uri};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::{Body, Incoming};
 use tokio::time::timeout;
 
 use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server};
 use super::{Opened, Origin, OriginRequest, Upstream};
+use crate::caching::members;
 use crate::failure::{Failure, FailureKind};
 use crate::store::{Budget, Purpose, Reservation};
 
@@ -25,6 +26,7 @@ const TLS_BYTES: usize = 32 << 10;
 /// A request that cannot be sent twice takes a connection only this soon after its last use, before any origin
 /// closes it for being idle.
 const SURELY_OPEN: Duration = Duration::from_millis(500);
+const COMPRESSIONS: [&str; 5] = ["compress", "deflate", "gzip", "x-compress", "x-gzip"];
 
 pub struct HttpOrigin {
     pool: Arc<Pool>,
@@ -123,6 +125,7 @@ impl Origin for HttpOrigin {
         Box::pin(async move {
             let (response, connection) = self.send(upstream, request).await?;
             let (head, body) = response.into_parts();
+            check_coding(&head.headers)?;
             let (length, is_empty) = (body.size_hint().exact(), body.is_end_stream());
             let connection = Some(connection);
             let mut reading = Reading { body, connection, pool: self.pool.clone(), silence: upstream.group.timeout() };
@@ -131,6 +134,17 @@ impl Origin for HttpOrigin {
             Ok(Opened { status: head.status, headers: head.headers, length, body })
         })
     }
+}
+
+/// No request here has `TE`, so none of these may come: RFC 9112 section 7.4. Its bytes would pass for the value.
+fn check_coding(headers: &HeaderMap) -> Result<(), Failure> {
+    let is_compression =
+        |coding: &[u8]| COMPRESSIONS.iter().any(|compression| coding.eq_ignore_ascii_case(compression.as_bytes()));
+    if members(headers, TRANSFER_ENCODING).any(is_compression) {
+        let cause = "the origin compressed its reply with Transfer-Encoding; have it use Content-Encoding";
+        return Err(FailureKind::OriginFailed.because(cause));
+    }
+    Ok(())
 }
 
 /// An upload that is still moving is no silence.

@@ -1,6 +1,7 @@
 //! Requests to an origin.
 
 mod credentials;
+mod early_reply;
 mod http;
 mod pool;
 mod upstream;

@@ -12,13 +12,15 @@ use http::{Request, Response, Uri};
 use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tower_service::Service;
 
 use super::credentials::{Authority, trusting};
+use super::early_reply::ReadsOn;
+use crate::peer::show_progress;
 use crate::store::Reservation;
 
 const MAX_IDLE: usize = 64;
@@ -96,10 +98,22 @@ impl Pool {
         let (mut tcp, server) = (HttpConnector::new(), Server::of(url, ca));
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
-        let sender = match server.is_https() {
-            true => handshake(self.with_tls(tcp, ca)?.call(url.clone()).await?).await?,
-            false => handshake(tcp.call(url.clone()).await?).await?,
+        let stream = match server.is_https() {
+            true => self.with_tls(tcp, ca)?.call(url.clone()).await?,
+            false => MaybeHttpsStream::Http(tcp.call(url.clone()).await?),
         };
+        show_progress(match &stream {
+            MaybeHttpsStream::Http(plain) => plain.inner(),
+            MaybeHttpsStream::Https(tls) => tls.inner().get_ref().0.inner().inner(),
+        });
+        let (sender, connection) = Builder::new()
+            .max_buf_size(MAX_BUFFER_BYTES)
+            // RFC 9112 sections 5.1 and 5.2 have a proxy mend both, and hyper gives them on mended.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .handshake(ReadsOn(stream))
+            .await?;
+        tokio::spawn(connection);
         Ok(Connection { server, sender, _memory: memory })
     }
 
@@ -110,13 +124,4 @@ impl Pool {
         let config = rustls::ClientConfig::clone(config);
         Ok(HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1().wrap_connector(tcp))
     }
-}
-
-async fn handshake<S>(stream: S) -> hyper::Result<SendRequest<Upload>>
-where
-    S: hyper::rt::Read + hyper::rt::Write + Unpin + Send + 'static,
-{
-    let (sender, connection) = Builder::new().max_buf_size(MAX_BUFFER_BYTES).handshake(stream).await?;
-    tokio::spawn(connection);
-    Ok(sender)
 }
