@@ -150,7 +150,7 @@ impl Exchange<'_> {
 
     fn describe_proxied(&self, rules: &Rules<'_>, request: &HeaderMap, delay: Duration) -> Result<Described, Failure> {
         let (mut head, status) = (RecordHead::new(self.key), rules.status);
-        let selector = Selector::names_in(rules.headers).map(|names| Selector::new(&names, request));
+        let selector = Selector::names_in(rules.headers, request).map(|names| Selector::new(&names, request));
         let past_limit = match &selector {
             _ if !add_tags(&mut head, rules.headers) => Some(Unstored::Tags),
             Some(Some(selector)) => head.add(Field::Selector, &selector.0).err().map(|_| Unstored::Vary),

@@ -9,8 +9,9 @@
 use std::time::Duration;
 
 use http::HeaderMap;
+use http::header::ORIGIN;
 
-use super::Selector;
+use super::{Selector, raw_headers_of};
 use crate::command::Found;
 use crate::store::{Budget, Field, Kind, Millis, Record, RecordHead, Terms, join_tags};
 
@@ -49,7 +50,13 @@ impl Packed {
 }
 
 pub fn answers(described: &Record, request: &HeaderMap) -> bool {
-    described.field(Field::Selector).is_none_or(|selector| Selector::selects(selector, request))
+    let selector = described.field(Field::Selector);
+    let suits_its_origin = || {
+        Selector::has_origin(Selector::names(selector.unwrap_or_default()))
+            || raw_headers_of(described).any(|(name, value)| name == b"access-control-allow-origin" && value == b"*")
+    };
+    selector.is_none_or(|selector| Selector::selects(selector, request))
+        && (!request.contains_key(ORIGIN) || suits_its_origin())
 }
 
 /// The variant for this request, or else the names that the newest one varies by.
@@ -58,7 +65,10 @@ pub fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
     if entry.record.kind() != Some(Kind::Variants) {
         return if answers(&entry.record, request) { Ok(entry) } else { Err(names(&entry.record)) };
     }
-    let selected = unpack(&entry).find(|packed| answers(&packed.described, request));
+    // An origin may leave `Vary` out of its default reply, so the newest with one goes first: RFC 9111 section 4.1.
+    let selected = unpack(&entry)
+        .filter(|packed| answers(&packed.described, request))
+        .min_by_key(|packed| packed.described.field(Field::Selector).is_none());
     selected
         .map(|packed| packed.found_in(&entry))
         .ok_or_else(|| unpack(&entry).next().map(|newest| names(&newest.described)).unwrap_or_default())

@@ -1,7 +1,7 @@
 //! Which requests a reply with `Vary` may answer.
 
 use http::HeaderMap;
-use http::header::VARY;
+use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ORIGIN, VARY};
 use ring::digest::{Context, SHA256};
 
 use super::members;
@@ -15,9 +15,14 @@ pub struct Selector(pub Vec<u8>);
 
 impl Selector {
     /// The names in a reply's `Vary`. `None` when it has `*`, or what is no name, and so answers no other request.
-    pub fn names_in(reply: &HeaderMap) -> Option<Vec<u8>> {
+    ///
+    /// Servers such as S3 send their CORS headers, and `Vary: Origin`, only to some of the requests that have `Origin`.
+    /// So a reply to such a request varies by it, unless it is for every web origin.
+    pub fn names_in(reply: &HeaderMap, request: &HeaderMap) -> Option<Vec<u8>> {
         let name = |member: &[u8]| http::HeaderName::from_bytes(member).ok().filter(|name| name != "*");
-        let names = members(reply, VARY).map(name).collect::<Option<Vec<_>>>()?;
+        let mut names = members(reply, VARY).map(name).collect::<Option<Vec<_>>>()?;
+        let is_for_every_origin = reply.get(ACCESS_CONTROL_ALLOW_ORIGIN).is_some_and(|allowed| allowed == "*");
+        names.extend((request.contains_key(ORIGIN) && !is_for_every_origin).then_some(ORIGIN));
         let names: std::collections::BTreeSet<_> = names.iter().map(http::HeaderName::as_str).collect();
         Some(Vec::from_iter(names).join(",").into_bytes())
     }
@@ -29,6 +34,10 @@ impl Selector {
 
     pub fn names(selector: &[u8]) -> &[u8] {
         selector.get(DIGEST_BYTES..).unwrap_or_default()
+    }
+
+    pub fn has_origin(names: &[u8]) -> bool {
+        names.split(|byte| *byte == b',').any(|name| name == b"origin")
     }
 
     pub fn selects(selector: &[u8], request: &HeaderMap) -> bool {
@@ -68,7 +77,7 @@ mod tests {
 
     #[test]
     fn only_spellings_of_the_same_values_match() {
-        let names = Selector::names_in(&map(&[("vary", "B, Accept-Language"), ("vary", "a,,b")])).unwrap();
+        let names = Selector::names_in(&map(&[("vary", "B, Accept-Language"), ("vary", "a,,b")]), &map(&[])).unwrap();
         let language = ("accept-language", "en,de");
         let Selector(selector) = Selector::new(&names, &map(&[("a", "1, 2"), language])).unwrap();
         for (request, is_selected) in [
@@ -86,7 +95,7 @@ mod tests {
     #[test]
     fn a_star_or_a_malformed_name_answers_nobody_else() {
         for vary in ["*", "a, *", ", *", "a b"] {
-            assert_eq!(Selector::names_in(&map(&[("vary", vary)])), None, "{vary}");
+            assert_eq!(Selector::names_in(&map(&[("vary", vary)]), &map(&[])), None, "{vary}");
         }
     }
 }

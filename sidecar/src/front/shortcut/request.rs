@@ -7,7 +7,7 @@ use hyper::body::Body;
 
 const MOST_HEADERS: usize = 32;
 /// Each gives the request a body, or changes its reply or its connection.
-const TELLING: [&str; 14] = [
+const TELLING: [&str; 15] = [
     "authorization",
     "cache-control",
     "connection",
@@ -17,6 +17,7 @@ const TELLING: [&str; 14] = [
     "if-modified-since",
     "if-none-match",
     "if-unmodified-since",
+    "origin",
     "range",
     "transfer-encoding",
     "upgrade",
