@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::caching::{Described, Headers, Miss, Selector, Sharing, variants};
+use crate::caching::{Described, Headers, Keep, Miss, Selector, Sharing, variants};
 use crate::command::{Found, Read};
 use crate::failure::Failure;
 use crate::key::Key;
@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::node::get_or_set::MAX_DOUBTS;
 use crate::origin::Upstream;
 use crate::ring::Slot;
-use crate::store::{Reader, Record, Spool};
+use crate::store::{Field, Reader, Record, Spool};
 use crate::trace::Trace;
 
 /// A key's variants and its unshared replies each have a flight. Past this many, one is not listed, and not stored.
@@ -131,6 +131,12 @@ impl Node {
 }
 
 impl Head {
+    /// Such a reply is of use as it comes, so nobody is to wait for its length.
+    pub fn may_never_end(&self) -> bool {
+        let media_type = self.described.record.field(Field::ContentType).unwrap_or_default();
+        self.described.keep != Keep::Entry || media_type.to_ascii_lowercase().starts_with(b"text/event-stream")
+    }
+
     pub fn answers(&self, read: &Read) -> bool {
         read.proxied.as_ref().is_none_or(|request| variants::answers(&self.described.record, request))
     }

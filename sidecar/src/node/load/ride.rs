@@ -43,7 +43,7 @@ impl Rider {
     fn can_begin(&self, head: &Head, body: &Body) -> bool {
         match (body, self.read.awaits) {
             (Body::Held, _) | (Body::Streaming, Awaits::Whole) => false,
-            (Body::Streaming, Awaits::Length) => head.length.is_some(),
+            (Body::Streaming, Awaits::Length) => head.length.is_some() || head.may_never_end(),
             _ => true,
         }
     }
