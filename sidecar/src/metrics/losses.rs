@@ -30,18 +30,20 @@ pub enum LeftBehind {
 pub enum Dropped {
     NoRoom,
     Stalled,
+    /// A memcached caller sent more than is read ahead, and read none of its answers.
+    Backlog,
 }
 
 pub struct Losses {
     loads: [Counter; 6],
     entries: [Counter; 2],
-    connections: [Counter; 2],
+    connections: [Counter; 3],
 }
 
 impl Losses {
     pub(super) fn new(registry: &mut Registry) -> Self {
         let of_loads = ["uncacheable", "superseded", "tags", "vary", "too_large", "no_room"];
-        let (of_entries, of_connections) = (["unreadable", "no_room"], ["no_room", "stalled"]);
+        let (of_entries, of_connections) = (["unreadable", "no_room"], ["no_room", "stalled", "backlog"]);
         Self {
             loads: by_label(registry, "unstored_loads", "Loads whose reply was not stored", "reason", of_loads),
             entries: by_label(
@@ -90,6 +92,9 @@ impl Losses {
         let cause = match reason {
             Dropped::NoRoom => "this node's memory has no room for it; reuse connections, or raise `memory`",
             Dropped::Stalled => "its caller neither sent nor read anything for 30 s, within a request or a reply",
+            Dropped::Backlog => {
+                "its caller sent over a quarter of `memory` before it read an answer; send smaller batches, or raise that"
+            }
         };
         if count_and_may_log(&self.connections[reason as usize]) {
             tracing::warn!(cause, "a connection was dropped");

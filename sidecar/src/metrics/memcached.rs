@@ -33,6 +33,28 @@ pub struct MemcachedMetrics {
     requests: [[Counter; ENDINGS.len()]; VERBS.len()],
     pub connections: Counter,
     pub open_connections: Level,
+    pub stats: ForStats,
+}
+
+/// What only `stats` gives.
+#[derive(Default)]
+pub struct ForStats {
+    pub bytes_read: Counter,
+    pub bytes_written: Counter,
+    pub cas: ByEnding,
+    pub incr: ByEnding,
+    pub decr: ByEnding,
+}
+
+#[derive(Default)]
+pub struct ByEnding([Counter; ENDINGS.len()]);
+
+impl std::ops::Index<Ending> for ByEnding {
+    type Output = Counter;
+
+    fn index(&self, ending: Ending) -> &Counter {
+        &self.0[ending as usize]
+    }
 }
 
 pub struct OpenConnection<'a>(&'a Level);
@@ -52,6 +74,7 @@ impl MemcachedMetrics {
             requests: VERBS.map(|verb| ENDINGS.map(|ending| counter(verb, ending))),
             connections: add(registry, "memcached_connections", "Connections that the memcached ports let in"),
             open_connections: add(registry, "memcached_open_connections", "Those that are open now"),
+            stats: ForStats::default(),
         }
     }
 

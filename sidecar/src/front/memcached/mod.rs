@@ -3,6 +3,7 @@
 //! A [`session`] takes requests from the [`wire`] as the [`protocol`] parses them. It answers a hit at once, and puts
 //! the rest in its [`pipeline`], which [`run`]s them side by side and gives their [`replies`] in order.
 
+mod backlog;
 mod flush;
 mod pipeline;
 pub mod protocol;

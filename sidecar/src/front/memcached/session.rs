@@ -7,10 +7,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
+use super::backlog::Backlog;
 use super::pipeline::Pipeline;
 use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
@@ -22,6 +24,7 @@ use crate::front::connection::STALLED;
 use crate::front::listener::NO_ROOM;
 use crate::front::{Front, Port};
 use crate::key::Key;
+use crate::metrics::losses::Dropped;
 use crate::node::Node;
 use crate::store::{Intake, Purpose, Record, Reservation, Room};
 
@@ -55,19 +58,24 @@ pub async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc
     memory.touch(usize::MAX);
     let (node, (reading, writing)) = (&front.node, stream.split());
     let _open = node.metrics.memcached.open_connection();
+    let backlog = Mutex::new(Backlog::new((node.settings.memory().0 / 4) as usize));
     let mut session = Session {
         front: &front,
         node,
         group,
         parser: Parser::default(),
-        input: Input::new(reading, &node.budget),
+        input: Input::new(reading, node, &backlog),
         pipeline: Pipeline::default(),
-        replies: Replies::new(node, Output::new(writing, &node.budget)),
+        replies: Replies::new(node, Output::new(writing, node, &backlog)),
         // A token of its own, so that connections do not contend for one lock at every read.
         draining: Box::pin(front.drain.begun.child_token().cancelled_owned()),
         closes_at: None,
     };
-    if session.serve().await.is_ok() && session.replies.output.close().await.is_ok() {
+    let served = session.serve().await;
+    if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+        node.metrics.losses.count_connection(Dropped::Stalled);
+    }
+    if served.is_ok() && session.replies.output.close().await.is_ok() {
         let discard = async {
             while session.input.fill().await.is_ok() {
                 session.input.take_up_to(u64::MAX);

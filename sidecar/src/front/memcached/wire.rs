@@ -1,14 +1,19 @@
 //! A connection's two buffers. They are small, and widen while its caller is busy and memory is plentiful.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::Buf;
+use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
+use super::backlog::{Ahead, Backlog};
 use super::protocol::MAX_LINE_BYTES;
 use crate::front::connection::STALLED;
+use crate::metrics::losses::Dropped;
+use crate::node::Node;
 use crate::store::{Budget, Purpose, Reservation};
 
 const NARROW_BYTES: usize = MAX_LINE_BYTES;
@@ -19,6 +24,8 @@ const ANSWER_BYTES: usize = 2 << 10;
 const COPIED_VALUE_BYTES: usize = 16 << 10;
 /// Buffers widen while connections take less than one part in this many, so that they keep no new caller out.
 const WIDENING_SHARE: usize = 4;
+/// A caller that takes no answer for this long is taken to be sending still.
+const READ_AHEAD_AFTER: Duration = Duration::from_millis(100);
 
 struct Buffer {
     bytes: Vec<u8>,
@@ -56,14 +63,15 @@ impl Buffer {
 
 pub struct Input<'a> {
     socket: ReadHalf<'a>,
-    budget: &'a Budget,
+    node: &'a Node,
+    backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
     taken: usize,
 }
 
 impl<'a> Input<'a> {
-    pub fn new(socket: ReadHalf<'a>, budget: &'a Budget) -> Self {
-        Self { socket, budget, buffer: Buffer::new(), taken: 0 }
+    pub fn new(socket: ReadHalf<'a>, node: &'a Node, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, node, backlog, buffer: Buffer::new(), taken: 0 }
     }
 
     pub fn unread(&self) -> &[u8] {
@@ -85,13 +93,13 @@ impl<'a> Input<'a> {
     /// Reads once more. Nothing is lost if it is dropped.
     pub async fn fill(&mut self) -> io::Result<()> {
         if self.buffer.spare() == 0 {
-            self.buffer.try_widening(self.budget);
+            self.buffer.try_widening(&self.node.budget);
         }
         self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
-        match self.socket.read_buf(&mut self.buffer.bytes).await? {
-            0 => Err(io::ErrorKind::UnexpectedEof.into()),
-            _ => Ok(()),
-        }
+        let read_ahead = self.backlog.lock().move_to(&mut self.buffer.bytes);
+        let length = if read_ahead > 0 { read_ahead } else { self.socket.read_buf(&mut self.buffer.bytes).await? };
+        self.node.metrics.memcached.stats.bytes_read.inc_by(length as u64);
+        if length == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
 
     pub fn is_wide(&self) -> bool {
@@ -108,18 +116,19 @@ impl<'a> Input<'a> {
 
 pub struct Output<'a> {
     socket: WriteHalf<'a>,
-    budget: &'a Budget,
+    node: &'a Node,
+    backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
 }
 
 impl<'a> Output<'a> {
-    pub fn new(socket: WriteHalf<'a>, budget: &'a Budget) -> Self {
-        Self { socket, budget, buffer: Buffer::new() }
+    pub fn new(socket: WriteHalf<'a>, node: &'a Node, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, node, backlog, buffer: Buffer::new() }
     }
 
     fn has_room_for(&mut self, bytes: usize) -> bool {
         if self.buffer.spare() < bytes {
-            self.buffer.try_widening(self.budget);
+            self.buffer.try_widening(&self.node.budget);
         }
         self.buffer.spare() >= bytes
     }
@@ -146,16 +155,40 @@ impl<'a> Output<'a> {
 
     async fn flush_with(&mut self, value: &[u8]) -> io::Result<()> {
         let mut unsent = Buf::chain(&self.buffer.bytes[..], value);
+        self.node.metrics.memcached.stats.bytes_written.inc_by(unsent.remaining() as u64);
         while unsent.has_remaining() {
             // `send` costs less than `writev`, and only a socket that is full needs a timer.
             match value.is_empty().then(|| self.socket.try_write(unsent.chunk())) {
                 Some(Ok(sent)) => unsent.advance(sent),
                 Some(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                _ => _ = timeout(STALLED, self.socket.write_buf(&mut unsent)).await??,
+                _ => match timeout(READ_AHEAD_AFTER, self.socket.write_buf(&mut unsent)).await {
+                    Ok(sent) => _ = sent?,
+                    Err(_) => Box::pin(self.read_until_writable()).await?,
+                },
             }
         }
         self.buffer.bytes.clear();
         Ok(())
+    }
+
+    async fn read_until_writable(&self) -> io::Result<()> {
+        let (socket, mut last) = (self.socket.as_ref(), Ahead::NothingYet);
+        loop {
+            let may_read = matches!(last, Ahead::Read | Ahead::NothingYet);
+            tokio::select! {
+                biased;
+                writable = socket.writable() => return writable,
+                readable = socket.readable(), if may_read => {
+                    readable?;
+                    last = self.backlog.lock().read_from(socket, &self.node.budget)?;
+                }
+                () = tokio::time::sleep(STALLED) => {
+                    let reason = if last == Ahead::NoRoom { Dropped::Backlog } else { Dropped::Stalled };
+                    self.node.metrics.losses.count_connection(reason);
+                    return Err(io::ErrorKind::ConnectionAborted.into());
+                }
+            }
+        }
     }
 
     pub async fn close(&mut self) -> io::Result<()> {
