@@ -27,7 +27,7 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    fn share_of(self, capacity: usize) -> usize {
+    pub fn share_of(self, capacity: usize) -> usize {
         match self {
             Self::Connection | Self::Value => capacity / 10 * 6,
             Self::Load => capacity / 10 * 8,

@@ -116,7 +116,14 @@ impl<'a> Replies<'a> {
             Answer::Differs | Answer::NotStored => Ending::Conflict,
             _ => Ending::Error,
         };
-        self.node.metrics.memcached.count(verb(edit), ending);
+        let counts = &self.node.metrics.memcached;
+        counts.count(verb(edit), ending);
+        match edit.action {
+            Action::Store { .. } if edit.cas.is_some() => _ = counts.stats.cas[ending].inc(),
+            Action::Count(count) if count.is_down => _ = counts.stats.decr[ending].inc(),
+            Action::Count(_) => _ = counts.stats.incr[ending].inc(),
+            _ => {}
+        }
         Ok(form.write(self.output.room().await?, key, answer))
     }
 }
