@@ -30,12 +30,15 @@ pub(super) const NO_ROOM: &str =
 pub struct Drain {
     pub(super) begun: CancellationToken,
     pub(super) requests: TaskTracker,
+    /// Peers' upgraded connections, which stay open until their calls have been answered.
+    pub(super) links: TaskTracker,
+    pub(super) links_end: CancellationToken,
 }
 
 impl Drain {
     /// For a port that closes with this one, or sooner.
     pub fn child(&self) -> Self {
-        Self { begun: self.begun.child_token(), requests: self.requests.clone() }
+        Self { begun: self.begun.child_token(), ..self.clone() }
     }
 
     pub fn track<F: Future>(&self, request: F) -> impl Future<Output = F::Output> + use<F> {
@@ -54,6 +57,13 @@ impl Drain {
         self.begin();
         self.requests.close();
         self.requests.wait().await;
+    }
+
+    /// After [`Drain::finish`]. Returns once the last answers to peers have been written.
+    pub async fn end_links(&self) {
+        self.links_end.cancel();
+        self.links.close();
+        self.links.wait().await;
     }
 }
 

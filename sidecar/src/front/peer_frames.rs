@@ -3,40 +3,66 @@
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use super::connection::Watched;
 use super::{Drain, Front};
 use crate::failure::{Failure, FailureKind};
 use crate::node::Node;
-use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Request, Response, Role};
+use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Request, Response, Role, Stream};
 use crate::store::{Purpose, Reservation};
 
 const BUFFER_BYTES: usize = 8 << 10;
 /// A call that has to wait: its task, and a small value in it.
 const WAITING_CALL_BYTES: usize = 6 << 10;
+/// How long a node that is stopping waits for a peer to take its last answers.
+const LAST_ANSWERS_TIME: Duration = Duration::from_secs(5);
 
 pub async fn serve(front: Arc<Front>, role: Role, upgrade: OnUpgrade) {
     // The dialling node sends nothing before it has the 101, so hyper's buffer holds nothing of ours.
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Watched>>()) else { return };
     let mut watched = parts.io.into_inner();
     drop(parts.read_buf);
-    let ((reading, writing), (answers, writer)) = (tokio::io::split(&mut watched.stream), FrameWriter::new());
-    let mut reader = FrameReader::new(reading, BUFFER_BYTES, front.node.budget.clone());
-    let read_calls = async {
-        while let Ok((id, envelope)) = reader.read().await {
-            take_call(&front, role, id, envelope, &answers).await;
+    if answer_calls(&front, role, &mut watched.stream).await.is_some() {
+        // To close with a call unread would reset the connection, and lose the answers that are still on their way.
+        let _ = timeout(front.node.settings.peer_timeout(), async {
+            watched.stream.shutdown().await?;
+            tokio::io::copy(&mut watched.stream, &mut tokio::io::sink()).await
+        })
+        .await;
+    }
+}
+
+/// `Some` once the port has closed and every answer is written, and `None` if the connection failed first.
+async fn answer_calls(front: &Front, role: Role, stream: &mut Stream) -> Option<()> {
+    let ((reading, writing), (answers, writer)) = (tokio::io::split(stream), FrameWriter::new());
+    let read_calls = async move {
+        let mut reader = FrameReader::new(reading, BUFFER_BYTES, front.node.budget.clone());
+        // A token of its own, so that connections do not contend for one lock at every call.
+        let mut ending = pin!(front.drain.links_end.child_token().cancelled_owned());
+        loop {
+            let (id, envelope) = tokio::select! {
+                biased;
+                () = &mut ending => return Some(()),
+                frame = reader.read() => frame.ok()?,
+            };
+            take_call(front, role, id, envelope, &answers).await;
         }
     };
+    let mut write_answers = pin!(writer.run(writing, BUFFER_BYTES));
     tokio::select! {
         biased;
-        () = read_calls => {}
-        _ = writer.run(writing, BUFFER_BYTES) => {}
+        ended = read_calls => ended?,
+        _ = &mut write_answers => return None,
     }
+    timeout(LAST_ANSWERS_TIME, write_answers).await.ok()?.ok()
 }
 
 async fn take_call(front: &Front, role: Role, id: u64, envelope: Option<Envelope>, answers: &mpsc::Sender<Outgoing>) {

@@ -80,7 +80,7 @@ fn upgrade(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result
     if !front.node.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
         return Err(Refusal::new(Code::Misdirected, "this node has another name or cluster; correct the membership"));
     }
-    tokio::spawn(peer_frames::serve(front.clone(), role, hyper::upgrade::on(request)));
+    front.drain.links.spawn(peer_frames::serve(front.clone(), role, hyper::upgrade::on(request)));
     let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);
     response
         .headers_mut()

@@ -198,9 +198,7 @@ impl Running {
             node.flush_bucket().await;
             // Last, since peers take a closed port to mean that this node serves nothing any more.
             self.peers.finish().await;
-            node.close_disk().await;
-            // The last answers to peers are queued, and not yet written.
-            sleep(Duration::from_millis(10)).await;
+            tokio::join!(biased; node.close_disk(), self.peers.end_links());
         };
         if timeout_at(deadline, stop).await.is_err() {
             tracing::warn!("the grace period ended with requests in progress");
