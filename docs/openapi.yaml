@@ -41,6 +41,7 @@ paths:
                 properties:
                   values: {type: object, additionalProperties: {$ref: "#/components/schemas/Base64"}}
                   errors: {$ref: "#/components/schemas/Causes"}
+                  codes: {$ref: "#/components/schemas/Codes"}
         "400": {$ref: "#/components/responses/BadInput"}
         "413": {$ref: "#/components/responses/PastLimit"}
         "503": {$ref: "#/components/responses/NotNow"}
@@ -351,6 +352,7 @@ paths:
                   self: {type: string}
                   epoch: {type: integer}
                   settled: {type: boolean}
+                  problems: {$ref: "#/components/schemas/Problems"}
                   node_count: {type: integer}
                   nodes:
                     type: array
@@ -452,12 +454,16 @@ components:
     Tag: {type: string, minLength: 1, maxLength: 256, description: With no comma, examples: [catalog]}
     Health: {enum: [up, silent, down]}
     Causes: {type: object, description: By key, additionalProperties: {type: string}}
+    Codes: {type: object, description: By key, additionalProperties: {type: string}}
+    Problems: {type: array, description: Parts of its settings that the node cannot follow, items: {type: string}}
     Error:
       type: object
-      required: [error]
+      required: [code, error]
       properties:
+        code: {type: string, description: "For programs; api.md lists them", examples: [unavailable, outcome_unknown]}
         error: {type: string, description: "The cause, and the way out"}
         errors: {$ref: "#/components/schemas/Causes"}
+        codes: {$ref: "#/components/schemas/Codes"}
     Fill:
       type: [object, "null"]
       description: In bytes
@@ -483,6 +489,7 @@ components:
         bucket_pending: {type: [integer, "null"]}
         arriving_slots: {type: integer}
         received_bytes: {type: integer}
+        problems: {$ref: "#/components/schemas/Problems"}
   responses:
     Value:
       description: The value, or the part that was asked for
