@@ -2,7 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use peerfill::command::Command;
+use peerfill::peer::{Envelope, KeyName, Outgoing, PEER_PATH, PROTOCOL, REVISION, Request};
+use peerfill::ring::Stamp;
 use peerfill_e2e::{Answer, Gate, Ring, eventually};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
@@ -99,4 +103,38 @@ async fn neither_a_stuck_request_nor_a_frozen_heir_outlasts_the_grace_period() {
     ring.freeze("b");
     ring.publish(&["b", "c"]);
     assert!(stop(&mut ring, &["a"]).await.contains(&GRACE_ENDED));
+}
+
+#[tokio::test]
+async fn an_answer_that_a_peer_has_yet_to_read_is_written_before_the_exit() {
+    let (mut ring, _) = ring_of(&["a"], NO_ORIGIN).await;
+    let value = pattern(7 << 20);
+    ring["a"].put("/cache/k", value.clone()).await.has_status(204);
+    let upgrade =
+        format!("GET {PEER_PATH} HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: {PROTOCOL}\r\npeerfill-name: a\r\n\r\n");
+    let mut link = ring["a"].peer.open(upgrade).await.unwrap();
+    read_until(&mut link, "\r\n\r\n").await;
+    let key = KeyName { group: "default".into(), key: b"k".into() };
+    let call = Envelope {
+        cluster: None,
+        from: "client".into(),
+        to: "a".into(),
+        stamp: Stamp { epoch: 0, fingerprint: 0 },
+        list: None,
+        request: Request::Run { key, command: Command::Get { load: false }, apply_by: None },
+        revision: REVISION,
+        life: None,
+        stores: None,
+        trace: None,
+    };
+    link.write_all(&Outgoing::new(1, call).unwrap().into_bytes().await.unwrap()).await.unwrap();
+    link.peek(&mut [0]).await.unwrap();
+
+    ring.terminate("a");
+    eventually("the peer port has closed", async || ring["a"].peer.open("").await.is_err()).await;
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    let mut answer = Vec::new();
+    link.read_to_end(&mut answer).await.unwrap();
+    assert!(answer.ends_with(&value), "{} bytes", answer.len());
+    ring.expect_clean_exit("a").await;
 }

@@ -3,10 +3,12 @@
 use std::ops::{Deref, DerefMut, Range};
 
 use bytes::Bytes;
-use peerfill_e2e::{Call, Dataset, Endpoint, Node, Origin, Reply, Report, Ring, eventually};
+use peerfill_e2e::{Call, Dataset, Endpoint, Node, Origin, PATIENCE, Reply, Report, Ring, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
 use crate::programs::program;
 
@@ -48,6 +50,11 @@ pub async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origi
     seated_ring(SEATS, members, settings).await
 }
 
+/// As [`ring_of`], for a long test of one node that is nearly idle. It keeps no heavy test waiting.
+pub async fn idle_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+    seated_ring(0, members, settings).await
+}
+
 async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
     let _seats = MACHINE.acquire_many(seats).await.unwrap();
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
@@ -78,6 +85,27 @@ pub fn path(key: &str) -> String {
 pub async fn near_and_far(ring: &Ring) -> [String; 2] {
     let ([near], [far]) = (ring["a"].keys_of("a").await, ring["a"].keys_of("b").await);
     [near, far]
+}
+
+/// All that comes until the other side closes.
+pub async fn rest_of(mut stream: TcpStream) -> String {
+    let mut bytes = Vec::new();
+    timeout(PATIENCE, stream.read_to_end(&mut bytes)).await.expect("the connection closes").unwrap();
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// Reads until what has come contains `wanted`.
+pub async fn read_until(stream: &mut TcpStream, wanted: &str) -> String {
+    let mut bytes = Vec::new();
+    while !String::from_utf8_lossy(&bytes).contains(wanted) {
+        let read = timeout(PATIENCE, stream.read_buf(&mut bytes)).await;
+        assert!(
+            matches!(read, Ok(Ok(1..))),
+            "{read:?} before {wanted:?}, after {:.300}",
+            String::from_utf8_lossy(&bytes)
+        );
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
 }
 
 /// A GET that goes on in the background, once its load has reached the origin.
@@ -185,8 +213,9 @@ pub trait Expect: Sized {
     fn has_status(self, status: u16) -> Self;
     fn has_header(self, name: &str, value: &str) -> Self;
     fn has_value(self, value: impl AsRef<[u8]>) -> Self;
-    /// The contract's error: this status, and a cause in JSON.
+    /// An error with this status, and in JSON a cause and a code that the manual has for that status.
     fn has_error(self, status: u16) -> Self;
+    fn has_code(self, code: &str) -> Self;
     /// `X-TTL` is `seconds`, less what a slow test may have used up.
     fn has_ttl_near(self, seconds: u64) -> Self;
 
@@ -230,8 +259,17 @@ impl Expect for Reply {
     fn has_error(self, status: u16) -> Self {
         let reply = self.has_status(status);
         assert!(reply.json()["error"].as_str().is_some_and(|cause| !cause.is_empty()), "{reply:?}");
+        let row = format!("| `{}` | {status} |", reply.json()["code"].as_str().unwrap_or_default());
+        assert!(include_str!("../../../docs/api.md").contains(&row), "docs/api.md lacks the code of {reply:?}");
         assert!(status != 503 || reply.header("Retry-After").is_some(), "{reply:?}");
         reply
+    }
+
+    #[track_caller]
+    fn has_code(self, code: &str) -> Self {
+        assert_eq!(self.json()["code"], code, "{self:?}");
+        let status = self.status;
+        self.has_error(status)
     }
 
     #[track_caller]

@@ -55,5 +55,5 @@ async fn a_purge_that_misses_a_member_says_so_and_a_bad_tag_is_refused() {
     }
     ring["a"].get("/tags/t").await.has_error(405);
     ring.freeze("c");
-    assert!(ring["a"].delete("/tags/t").await.has_error(503).text().contains("could not confirm"));
+    assert!(ring["a"].delete("/tags/t").await.has_code("outcome_unknown").text().contains("could not confirm"));
 }

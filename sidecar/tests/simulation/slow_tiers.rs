@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use peerfill::command::{Command, Read};
+use peerfill::peer::{Envelope, Page, Pass, REVISION, Request, Role};
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
 use tokio::time::{Instant, sleep};
@@ -24,7 +25,11 @@ const SLOW: Duration = Duration::from_millis(100);
 const HUNG: Duration = Duration::from_secs(3600);
 
 async fn node_with(tier: &str) -> (Arc<World>, Arc<Process>) {
-    let settings = format!("{{memory: 32Mi, {tier}, groups: [{{name: loaded, origin: 'http://origin'}}]}}");
+    node_with_group(tier, "").await
+}
+
+async fn node_with_group(tier: &str, fields: &str) -> (Arc<World>, Arc<Process>) {
+    let settings = format!("{{memory: 32Mi, {tier}, groups: [{{name: loaded, origin: 'http://origin', {fields}}}]}}");
     let world = World::with(Settings::parse(settings.as_bytes()).unwrap(), 0, Workload::Values, None);
     *world.body_pause.lock() = Some(Duration::ZERO);
     world.start_alone();
@@ -81,5 +86,29 @@ async fn a_slow_disk_gets_every_load_and_one_that_hangs_costs_each_little() {
     world.disk_of("a").0.lock().delay = HUNG;
     assert!(wait_for_loads(&world, &process, LOADS..2 * LOADS).await <= Duration::from_millis(500));
     assert!(on_disk() < 2 * LOADS, "the queue was never full");
+    world.end("a", false);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_give() {
+    let (world, process) = node_with_group(DISK, "tiers: [{name: disk}]").await;
+    world.disk_of("a").0.lock().delay = HUNG;
+    wait_for_loads(&world, &process, 0..1).await;
+    let view = process.node.view();
+    let pull = Envelope {
+        cluster: None,
+        from: "a".into(),
+        to: "a".into(),
+        stamp: view.ring.stamp(),
+        list: None,
+        request: Request::Pull(Page { slots: view.owned.iter().collect(), after: Default::default(), pass: Pass::All }),
+        revision: REVISION,
+        life: None,
+        stores: None,
+        trace: None,
+    };
+    process.node.answer(pull, Role::Member).await;
+    let metrics = process.node.metrics.encode().unwrap();
+    assert!(metrics.contains("handoff_lost_entries_total{reason=\"unreadable\"} 1\n"), "{metrics}");
     world.end("a", false);
 }

@@ -131,3 +131,22 @@ async fn stats_and_metrics_count_what_was_asked() {
     drop(caller);
     eventually("none is open", async || ring["a"].metric("memcached_open_connections").await == 0).await;
 }
+
+/// The names are those without which Prometheus's memcached_exporter says that a server is down, or collectd's
+/// memcached plugin leaves a graph empty.
+#[tokio::test]
+async fn stats_has_what_monitoring_tools_read() {
+    let (ring, _) = memcached_ring_of(THREE, "memory: 64Mi\ncopies: 2").await;
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    caller.ask("set n 0 0 1|5|incr n 1|incr n 1|decr n 1|decr none 1|cas n 0 0 1 1|x|cas none 0 0 1 1|x|").await;
+    let stats = caller.ask("stats|stats settings|").await;
+    let stat = |name: &str| {
+        let value = stats.split('|').find_map(|line| line.strip_prefix(&format!("STAT {name} "))?.parse::<f64>().ok());
+        value.unwrap_or_else(|| panic!("no number for {name} in {stats}"))
+    };
+    let counts = ["incr_hits", "incr_misses", "decr_hits", "decr_misses", "cas_hits", "cas_misses", "cas_badval"];
+    assert_eq!(counts.map(stat), [2.0, 0.0, 1.0, 1.0, 0.0, 1.0, 1.0]);
+    assert_eq!(["limit_maxbytes", "maxbytes"].map(stat), [f64::from(96 << 20); 2]);
+    assert!(["bytes_read", "bytes_written", "total_items", "maxconns"].map(stat).iter().all(|number| *number > 0.0));
+    assert!(stat("rusage_user") + stat("rusage_system") > 0.0 && stat("listen_disabled_num") == 0.0);
+}

@@ -64,3 +64,14 @@ async fn a_get_of_more_than_the_nodes_memory_comes_in_rounds() {
     assert!(answer.ends_with(b"\r\nEND\r\n") && answer.len() > 128 * size, "{} bytes", answer.len());
     assert!(ring["client"].process.peak_memory().unwrap() < 48 << 20);
 }
+
+#[tokio::test]
+async fn a_caller_that_sends_all_before_it_reads_is_answered() {
+    let (ring, _) = memcached_ring_of(&["a"], NO_ORIGIN).await;
+    let (key, value) = ("k".repeat(200), "v".repeat(200));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    assert_eq!(caller.set(&key, value.as_bytes()).await, "STORED|");
+    let request = format!("get{}|quit|", format!(" {key}").repeat(100_000));
+    timeout(PATIENCE, caller.send(&request)).await.expect("the node goes on reading");
+    assert!(caller.until_closed().await == format!("{}END|", format!("VALUE {key} 0 200|{value}|").repeat(100_000)));
+}

@@ -2,6 +2,7 @@
 
 mod caching;
 mod limit;
+mod origins;
 mod passing;
 mod ports;
 mod privacy;

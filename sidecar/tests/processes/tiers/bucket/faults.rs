@@ -112,3 +112,17 @@ async fn writes_that_wait_for_the_bucket_do_not_starve_its_uploads() {
     assert!(statuses.contains(&204) && statuses.iter().all(|status| [204, 503].contains(status)), "{statuses:?}");
     assert_within_tight_memory(&ring["a"]);
 }
+
+#[tokio::test]
+async fn a_write_that_only_the_bucket_keeps_is_finished_when_its_slot_moves_during_the_upload() {
+    let settings = in_the_bucket("timeout: 20s") + "groups: [{mode: partitioned, tiers: [{name: objectStore}]}]";
+    let (mut ring, _, mut s3) = bucket_ring_of(&["a", "b"], &settings).await;
+    let [key] = ring["a"].keys_of("a").await;
+    s3.relay.cause(Fault::Hold).await;
+    let write = in_background(ring["a"].put(&path(&key), "v"));
+    eventually("the upload has begun", async || s3.relay.counts().held_writes > 0).await;
+    ring.push(&["b"]).await;
+    s3.relay.mend().await;
+    write.await.unwrap().has_status(204);
+    ring["b"].get(&path(&key)).await.has_hit("v");
+}

@@ -3,6 +3,7 @@
 mod faults;
 mod folder;
 mod freshness;
+mod removal;
 mod server;
 mod upkeep;
 mod warmth;

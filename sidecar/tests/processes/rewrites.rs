@@ -1,0 +1,87 @@
+//! A file that is written in place, and is caught halfway.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::time::Duration;
+
+use peerfill_e2e::eventually;
+use tokio::time::sleep;
+
+use crate::support::*;
+
+const GROUPS: &str = "groups:\n  - name: first\n  - name: second\n";
+/// Longer than a file must stand unchanged, and than the poll of the settings.
+const LONG_PAUSE: Duration = Duration::from_secs(5);
+
+async fn ring_with_values() -> TestRing {
+    let (ring, _) = ring_of(&["a"], GROUPS).await;
+    for group in ["first", "second"] {
+        ring["a"].put(&format!("/groups/{group}/cache/k"), group).await.has_status(204);
+    }
+    ring
+}
+
+async fn assert_values_are_kept(ring: &TestRing) {
+    for group in ["first", "second"] {
+        ring["a"].get(&format!("/groups/{group}/cache/k")).await.has_hit(group);
+    }
+}
+
+#[tokio::test]
+async fn a_slow_program_that_writes_the_settings_costs_no_value() {
+    let ring = ring_with_values().await;
+    let mut file = File::create(ring.write("settings.yaml", GROUPS)).unwrap();
+    for part in ["groups:\n  - name: first\n", "  - name: second\n  - name: third\n"] {
+        sleep(LONG_PAUSE).await;
+        assert_values_are_kept(&ring).await;
+        file.write_all(part.as_bytes()).unwrap();
+    }
+    drop(file);
+    eventually("the whole file is taken", async || ring["a"].get("/groups/third/stats").await.status == 200).await;
+    assert_values_are_kept(&ring).await;
+}
+
+#[tokio::test]
+async fn settings_that_a_failed_program_left_empty_are_refused() {
+    let ring = ring_with_values().await;
+    let file = ring.write("settings.yaml", GROUPS);
+    sleep(Duration::from_millis(200)).await;
+    fs::write(file, "# made by a template\n").unwrap();
+    eventually("it is refused", async || ring["a"].process.log().contains("it has been emptied")).await;
+    assert_values_are_kept(&ring).await;
+}
+
+#[tokio::test]
+async fn a_membership_that_is_written_line_by_line_is_taken_whole() {
+    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let (before, list) = (ring["a"].peer.get("/_membership").await.text(), ring.next_list(THREE));
+    let file = ring.give("a", before);
+    sleep(Duration::from_millis(200)).await;
+    fs::write(&file, format!("epoch: {}\nmembers:\n", ring.epoch())).unwrap();
+    for member in list["members"].as_array().unwrap() {
+        sleep(Duration::from_millis(500)).await;
+        assert_eq!(ring["a"].view().await["node_count"], 3);
+        writeln!(File::options().append(true).open(&file).unwrap(), "  - {member}").unwrap();
+    }
+    ring.settle().await;
+    assert_eq!(ring["a"].view().await["node_count"], 3);
+}
+
+#[tokio::test]
+async fn a_node_that_starts_during_a_rewrite_waits_for_it_and_keeps_its_disk() {
+    let (mut ring, _) = ring_of(&[], GROUPS).await;
+    ring.give_disks(&["a"]);
+    ring.form(&["a"]).await;
+    ring["a"].put("/groups/second/cache/k", "v").await.has_status(204);
+    ring.kill("a");
+    let settings = ring.write("settings.yaml", GROUPS);
+    sleep(Duration::from_millis(200)).await;
+    let mut file = File::create(settings).unwrap();
+    let finish = async move {
+        sleep(Duration::from_secs(1)).await;
+        file.write_all(GROUPS.as_bytes()).unwrap();
+    };
+    tokio::join!(ring.start("a"), finish);
+    ring.settle().await;
+    ring["a"].get("/groups/second/cache/k").await.has_hit("v");
+}
