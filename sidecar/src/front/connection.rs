@@ -52,6 +52,8 @@ pub struct Streaming(Arc<Activity>);
 impl Drop for Streaming {
     fn drop(&mut self) {
         self.0.is_streaming.store(false, Relaxed);
+        // hyper drops a body before it writes the last piece.
+        self.0.owes_bytes.store(true, Relaxed);
     }
 }
 
@@ -175,7 +177,8 @@ impl Watched {
         }
         // The shortcut's replies are all 200s, and any other reply follows a request.
         let is_unasked = self.activity.has_sent_all() && self.activity.awaited().is_none();
-        let status = bytes.get(9..12).filter(|status| is_unasked && status[0] == b'4')?;
+        let status =
+            bytes.get(9..12).filter(|status| is_unasked && bytes.starts_with(b"HTTP/") && status[0] == b'4')?;
         self.bad_head = Some(StatusCode::from_bytes(status).ok()?);
         Some(bytes.len())
     }

@@ -165,3 +165,13 @@ async fn a_stream_that_is_not_to_be_stored_ends_when_its_caller_leaves() {
     }
     ring["a"].get(&path(&other)).await.has_status(200);
 }
+
+#[tokio::test]
+async fn a_last_piece_that_looks_like_an_error_reply_is_given_as_it_is() {
+    let (ring, origin) = ring_of(&["a"], LOADING).await;
+    let (value, gate) = (Bytes::from("HTTP/1.1 400 Bad Request\r\n\r\n".repeat(2)), Gate::default());
+    origin.answer("k", with_length(&value).pausing_at(&gate));
+    let arrival = read_half(&ring["a"], "k", &value).await;
+    gate.open();
+    arrival.finish().await.unwrap().has_miss(&value);
+}
