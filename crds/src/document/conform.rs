@@ -18,7 +18,8 @@ pub fn conform(value: &mut Value, schema: &Value, path: &str, text: &str) -> Res
                 let path = if path.is_empty() { name.clone() } else { format!("{path}.{name}") };
                 conform(field, known.get(name).ok_or_else(|| unknown(name, &path, known))?, &path, text)?;
             }
-            fields.retain(|_, field| !field.is_null());
+            // Any other field takes null itself or must refuse it: a group whose name is left empty is not `default`.
+            fields.retain(|name, field| !(field.is_null() && has_type(&known[name], "array")));
             Ok(())
         }
         _ => {
@@ -31,18 +32,16 @@ pub fn conform(value: &mut Value, schema: &Value, path: &str, text: &str) -> Res
 }
 
 fn meant(value: &Value, schema: &Value, text: &str) -> Option<Value> {
-    let has_type =
-        |name: &str| schema["type"] == name || schema["type"].as_array().is_some_and(|it| it.contains(&name.into()));
-    let takes_a_number = has_type("integer") || schema["x-kubernetes-int-or-string"] == true;
+    let takes_a_number = has_type(schema, "integer") || schema["x-kubernetes-int-or-string"] == true;
     match value {
-        Value::Object(fields) if fields.is_empty() && has_type("array") => Some(Value::Array(Vec::new())),
+        Value::Object(fields) if fields.is_empty() && has_type(schema, "array") => Some(Value::Array(Vec::new())),
         Value::String(written) if takes_a_number && written.trim().is_empty() => Some(Value::Null),
         Value::String(written) if takes_a_number => {
             let written = written.trim();
             written.parse::<u64>().map(Value::from).ok().or_else(|| whole(written.parse().ok()?))
         }
         Value::Number(number) if takes_a_number && number.is_f64() => whole(number.as_f64()?),
-        Value::Number(_) | Value::Bool(_) if has_type("string") && !value.is_f64() => {
+        Value::Number(_) | Value::Bool(_) if has_type(schema, "string") && !value.is_f64() => {
             // YAML reads `0x10` as 16, and a header must not be sent with another value than was written.
             let spelling = value.to_string();
             let mut words = text.split(|letter: char| letter.is_whitespace() || ",:[]{}".contains(letter));
@@ -50,6 +49,10 @@ fn meant(value: &Value, schema: &Value, text: &str) -> Option<Value> {
         }
         _ => None,
     }
+}
+
+fn has_type(schema: &Value, name: &str) -> bool {
+    schema["type"] == name || schema["type"].as_array().is_some_and(|types| types.contains(&name.into()))
 }
 
 fn whole(number: f64) -> Option<Value> {

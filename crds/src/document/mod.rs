@@ -189,6 +189,7 @@ mod tests {
             ("copies: 2.5", "copies"),
             ("copies: two", "copies"),
             ("orgin:", "unknown field"),
+            ("groups:\n  - name:\n    ttl: 5m", "groups[0].name"),
             (&header("1.10"), "value"),
             (&header("0x10"), "value"),
             (&format!("groups: {}{}", "[".repeat(70), "]".repeat(70)), "64 levels"),
