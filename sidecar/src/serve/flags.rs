@@ -14,7 +14,7 @@ use super::addresses::{USUAL_APP_ADDRESS, address, group_and_address, host_and_p
 use super::config::{Config, Overrides};
 use super::settings::read_secrets;
 use super::watch::read_all;
-use super::writing::await_rewrite;
+use super::writing::{LastWrite, await_rewrite};
 use crate::front::Token;
 use crate::peer::{PeerPort, TLS_FILES, Tls};
 
@@ -93,6 +93,11 @@ impl Flags {
     pub fn into_config(self) -> anyhow::Result<Config> {
         let written =
             self.config.as_deref().map(|path| read(path, "settings", Settings::parse_unchecked)).transpose()?;
+        if let Some(path) = self.config.as_deref().filter(|path| self.data_dir.is_some() && was_emptied(path)) {
+            bail!(
+                "the settings file {path:?} has been emptied, which would drop every group from the disk; write the settings again, or `{{}}` for the defaults"
+            );
+        }
         self.with_settings(written.unwrap_or_default())
     }
 
@@ -182,6 +187,11 @@ impl Flags {
             host: None,
         })
     }
+}
+
+fn was_emptied(path: &Path) -> bool {
+    LastWrite::of(path).is_some_and(|write| write.is_rewrite && write.is_in_place)
+        && document::read(path).is_ok_and(|bytes| document::is_blank(&bytes))
 }
 
 /// The error names the file, as the `what` file.

@@ -13,7 +13,6 @@ use super::writing::{self, LastWrite};
 const STEADY: Duration = Duration::from_millis(20);
 
 /// What the files held at one moment.
-#[derive(PartialEq)]
 pub struct Reading<const N: usize> {
     pub contents: [Vec<u8>; N],
     writes: [Option<LastWrite>; N],
@@ -52,21 +51,23 @@ async fn read_whole<const N: usize>(
     known: Option<&[Vec<u8>; N]>,
 ) -> Result<Option<Reading<N>>, String> {
     let (mut last, mut since, mut is_whole) = (None, Instant::now(), false);
-    loop {
+    let deadline = since + writing::LONGEST_PAUSE + Duration::from_secs(5);
+    while Instant::now() < deadline {
         let to_read = paths.clone();
         let reading = spawn_blocking(move || Reading::of(&to_read)).await.map_err(|error| error.to_string())??;
         if known == Some(&reading.contents) {
             return Ok(None);
-        } else if last.as_ref() != Some(&reading) {
+        } else if last.as_ref() != Some(&reading.contents) {
             since = Instant::now();
         } else if is_whole {
             return Ok(Some(reading));
         }
         // One more reading follows, as a writer may have added to the file just before it closed it.
         is_whole = !reading.may_be_partial(paths, since.elapsed()).await;
-        last = Some(reading);
+        last = Some(reading.contents);
         sleep(if is_whole { STEADY } else { writing::LOOK_AGAIN }).await;
     }
+    Err("it is written again before it has stood for 3 s; write another file and rename that".to_owned())
 }
 
 /// Gives `take` the files whenever they have changed and are whole, and `report` each fault once.

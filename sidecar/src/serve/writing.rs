@@ -11,18 +11,20 @@ use std::time::{Duration, Instant, SystemTime};
 /// Longer than a script pauses between two lines that it appends.
 const QUIET: Duration = Duration::from_secs(3);
 /// A program that keeps the file open for longer than this has finished with it.
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+pub const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A file that was written this long after it was made is not a draft that is about to be renamed.
 const DRAFT_TIME: Duration = Duration::from_millis(100);
 pub const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 /// How a file got its present contents.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub struct LastWrite {
     at: SystemTime,
     pub is_in_place: bool,
     /// The file is older than that write.
-    is_rewrite: bool,
+    pub is_rewrite: bool,
+    /// A file that was made and written within one tick of the clock shows no sign of either way.
+    was_surely_renamed: bool,
     is_empty: bool,
 }
 
@@ -33,22 +35,23 @@ impl LastWrite {
         let at = file.modified().ok()?;
         let is_rewrite = file.created().map_or(true, |made| at > made + DRAFT_TIME);
         // A rename sets the times of the file's status and of its folder. Kubernetes renames a link beside the file.
-        let was_renamed = (file.ctime(), file.ctime_nsec()) != (file.mtime(), file.mtime_nsec());
+        let status_changed = (file.ctime(), file.ctime_nsec()) != (file.mtime(), file.mtime_nsec());
         let folder_of = |path: std::path::PathBuf| path.parent()?.metadata().ok()?.modified().ok();
         let folder = [std::path::absolute(path), path.canonicalize()].into_iter().flatten().filter_map(folder_of).max();
-        let is_in_place = !was_renamed && (is_rewrite || folder < Some(at));
-        Some(Self { at, is_in_place, is_rewrite, is_empty: file.len() == 0 })
+        let is_in_place = folder < Some(at) || is_rewrite && !status_changed;
+        let was_surely_renamed = status_changed && !is_in_place;
+        Some(Self { at, is_in_place, is_rewrite, was_surely_renamed, is_empty: file.len() == 0 })
     }
 
     /// `unchanged_for` is how long the file is known to have been as it is. This may block.
     pub fn may_go_on(&self, path: &Path, unchanged_for: Duration) -> bool {
         // A file that `>` has just made looks like an empty one that was renamed.
-        (self.is_in_place || self.is_empty)
-            && (unchanged_for < QUIET || unchanged_for < LONGEST_PAUSE && is_open_for_writing(path))
+        (self.is_in_place || self.is_empty) && unchanged_for < QUIET
+            || !self.was_surely_renamed && unchanged_for < LONGEST_PAUSE && is_open_for_writing(path)
     }
 }
 
-/// For a node that is starting. A new file is not waited for, as scripts write one and then start the node.
+/// For a node that is starting. A new file is not waited for, as scripts write one and then start the node. This blocks.
 pub fn await_rewrite(path: &Path) {
     let began = Instant::now();
     while let Some(write) = LastWrite::of(path).filter(|write| write.is_rewrite && write.is_in_place)
@@ -72,6 +75,7 @@ fn is_open_for_writing(path: &Path) -> bool {
 #[cfg(test)]
 mod tests {
     use std::io::Write;
+    use std::os::unix::fs::PermissionsExt;
 
     use super::*;
 
@@ -92,5 +96,20 @@ mod tests {
         let _reader = fs::File::open(&path).unwrap();
         drop(file);
         assert_eq!([Duration::ZERO, QUIET].map(may_go_on), [true, false]);
+    }
+
+    #[test]
+    fn a_new_file_is_waited_for_while_it_is_open_and_a_change_of_mode_is_no_rename() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        let mut file = fs::File::create(&path).unwrap();
+        file.write_all(b"first line").unwrap();
+        assert!(LastWrite::of(&path).unwrap().may_go_on(&path, QUIET));
+
+        std::thread::sleep(DRAFT_TIME);
+        file.set_len(0).unwrap();
+        std::thread::sleep(DRAFT_TIME);
+        file.set_permissions(fs::Permissions::from_mode(0o600)).unwrap();
+        assert!(LastWrite::of(&path).unwrap().is_in_place);
     }
 }

@@ -68,7 +68,19 @@ async fn a_membership_that_is_written_line_by_line_is_taken_whole() {
 }
 
 #[tokio::test]
-async fn a_node_that_starts_during_a_rewrite_waits_for_it_and_keeps_its_disk() {
+async fn a_file_that_is_written_again_every_second_is_taken() {
+    let (ring, _) = ring_of(&["a"], "{}").await;
+    let file = ring.write("settings.yaml", "{}");
+    eventually("the groups are there", async || {
+        sleep(Duration::from_secs(1)).await;
+        fs::write(&file, GROUPS).unwrap();
+        ring["a"].get("/groups/second/stats").await.status == 200
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_node_that_starts_after_a_failed_rewrite_or_during_one_keeps_its_disk() {
     let (mut ring, _) = ring_of(&[], GROUPS).await;
     ring.give_disks(&["a"]);
     ring.form(&["a"]).await;
@@ -76,6 +88,11 @@ async fn a_node_that_starts_during_a_rewrite_waits_for_it_and_keeps_its_disk() {
     ring.kill("a");
     let settings = ring.write("settings.yaml", GROUPS);
     sleep(Duration::from_millis(200)).await;
+    fs::write(&settings, "").unwrap();
+    let launch = ring.launch("a");
+    let mut refused = ring.spawn(&launch);
+    assert!(refused.exit().await.code() == Some(2) && refused.log().contains("has been emptied"));
+
     let mut file = File::create(settings).unwrap();
     let finish = async move {
         sleep(Duration::from_secs(1)).await;
