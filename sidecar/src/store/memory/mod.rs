@@ -367,8 +367,9 @@ impl Tier for MemoryTier {
     }
 
     fn has_room_to_spare(&self, group: GroupId, bytes: usize) -> bool {
-        let bytes = bytes.saturating_add(self.ledger.capacity() / SPARE_SHARE);
-        self.bytes().saturating_add(bytes) <= self.most_without_eviction() && self.is_within_share(group, bytes)
+        let with_spare_of = |room: usize| bytes.saturating_add(room / SPARE_SHARE);
+        self.bytes().saturating_add(with_spare_of(self.ledger.capacity())) <= self.most_without_eviction()
+            && self.is_within_share(group, with_spare_of(self.share_of(group)))
     }
 
     fn shed(&self) -> bool {

@@ -52,7 +52,7 @@ impl Shares {
 }
 
 impl MemoryTier {
-    fn share_of(&self, group: GroupId) -> usize {
+    pub(super) fn share_of(&self, group: GroupId) -> usize {
         self.ledger.capacity() / 100 * usize::from(self.shares.percent[usize::from(group.0)].load(Relaxed))
     }
 
