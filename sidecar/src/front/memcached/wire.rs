@@ -7,7 +7,7 @@ use bytes::Buf;
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::backlog::{Ahead, Backlog};
 use super::protocol::MAX_LINE_BYTES;
@@ -173,6 +173,7 @@ impl<'a> Output<'a> {
 
     async fn read_until_writable(&self) -> io::Result<()> {
         let (socket, mut last) = (self.socket.as_ref(), Ahead::NothingYet);
+        let mut last_read = Instant::now();
         loop {
             let may_read = matches!(last, Ahead::Read | Ahead::NothingYet);
             tokio::select! {
@@ -181,11 +182,18 @@ impl<'a> Output<'a> {
                 readable = socket.readable(), if may_read => {
                     readable?;
                     last = self.backlog.lock().read_from(socket, &self.node.budget)?;
+                    if last == Ahead::Read {
+                        last_read = Instant::now();
+                    }
                 }
-                () = tokio::time::sleep(STALLED) => {
+                () = sleep_until(last_read + STALLED) => {
                     let reason = if last == Ahead::NoRoom { Dropped::Backlog } else { Dropped::Stalled };
                     self.node.metrics.losses.count_connection(reason);
                     return Err(io::ErrorKind::ConnectionAborted.into());
+                }
+                // Other requests may have given memory back.
+                () = sleep(READ_AHEAD_AFTER), if last == Ahead::NoRoom && last_read.elapsed() < STALLED / 2 => {
+                    last = Ahead::NothingYet;
                 }
             }
         }
