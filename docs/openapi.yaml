@@ -489,6 +489,7 @@ components:
         bucket_pending: {type: [integer, "null"]}
         arriving_slots: {type: integer}
         received_bytes: {type: integer}
+        groups: {type: [array, "null"], items: {type: string}}
         problems: {$ref: "#/components/schemas/Problems"}
   responses:
     Value:

@@ -15,6 +15,11 @@ use crate::store::{GroupPrint, Policy};
 /// By id. No declared group can have such a name.
 const PINNED: [&str; 2] = ["/locks", "/limits"];
 
+/// How stored data names the group.
+pub fn print_of(name: &str) -> GroupPrint {
+    xxh3_64(name.as_bytes()) as GroupPrint
+}
+
 #[derive(Clone)]
 pub struct Groups {
     /// By id, each with the seed of its keys' hashes.

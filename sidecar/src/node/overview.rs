@@ -83,6 +83,7 @@ impl Node {
             arriving_slots: metrics.arriving_slots.get(),
             received_bytes: metrics.received_bytes.get(),
             problems: self.problems.all(),
+            groups: Some(self.groups().declared().map(|(_, upstream)| upstream.group.name.clone()).collect()),
         }
     }
 }

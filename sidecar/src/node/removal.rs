@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use super::Node;
 use crate::failure::Failure;
+use crate::groups::print_of;
 use crate::key::GroupId;
 use crate::ring::{Slot, SlotSet};
 use crate::store::bucket::Bucket;
@@ -17,6 +18,7 @@ use crate::store::disk::Change;
 use crate::store::{EVERY_KEY, GroupPrint, tag_print};
 
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 impl Node {
     fn every_slot(&self) -> SlotSet {
@@ -63,36 +65,51 @@ impl Node {
     /// Notes the groups in the bucket. At the start it drops those that were removed while the ring was stopped.
     pub async fn keep_noting_groups(self: Arc<Self>) {
         let Some(bucket) = &self.tiers.bucket else { return };
-        let mut noted = None;
+        let (mut noted, mut undeclared) = (BTreeSet::new(), None);
         loop {
             self.until(|view| view.listed && view.round_is_over && self.has_lease()).await;
-            // The bucket logs and counts its own failures.
-            let _ = self.note_groups(bucket, &mut noted).await;
-            sleep(LOOK_AGAIN).await;
+            // `default` cannot be removed.
+            let declared = self.prints_of(|id| id != self.groups().default_id());
+            if undeclared.is_none()
+                && let Ok(found) = bucket.noted_groups().await
+            {
+                (undeclared, noted) = (Some(&found - &declared), found);
+            }
+            // The bucket logs and counts its own failures, and what failed is tried again.
+            if let Some(undeclared) = &mut undeclared {
+                noted.retain(|print| declared.contains(print));
+                for print in &declared - &noted {
+                    noted.extend(bucket.note_group(print).await.ok().map(|()| print));
+                }
+                let _ = self.drop_from_bucket(bucket, undeclared).await;
+            }
+            // A member may stay out of reach for long, and each try asks them all.
+            let is_waiting = undeclared.as_ref().is_some_and(|groups| !groups.is_empty());
+            sleep(if is_waiting { (self.uptime() / 20).clamp(LOOK_AGAIN, LONGEST_WAIT) } else { LOOK_AGAIN }).await;
         }
     }
 
-    async fn note_groups(&self, bucket: &Bucket, noted: &mut Option<BTreeSet<GroupPrint>>) -> Result<(), Failure> {
-        // `default` cannot be removed.
-        let declared = || self.prints_of(|id| id != self.groups().default_id());
-        let noted = match noted {
-            Some(noted) => noted,
-            None => {
-                let (at_start, found) = (declared(), bucket.noted_groups().await?);
-                for print in found.difference(&at_start) {
-                    bucket.purge(tag_print(*print, EVERY_KEY))?;
-                    bucket.record().await?;
-                    bucket.forget_group(*print).await?;
-                    tracing::warn!("the object store has a group that the settings lack, so its values are dropped");
-                }
-                noted.insert(&found & &at_start)
-            }
-        };
-        let declared = declared();
-        noted.retain(|print| declared.contains(print));
-        for print in &declared - noted {
-            bucket.note_group(print).await?;
-            noted.insert(print);
+    /// Takes each group off the set once it is dropped, or turns out to be in use. This member's settings may be behind
+    /// the others', so it drops only what every member says that it lacks.
+    async fn drop_from_bucket(
+        self: &Arc<Self>,
+        bucket: &Bucket,
+        groups: &mut BTreeSet<GroupPrint>,
+    ) -> Result<(), Failure> {
+        if groups.is_empty() {
+            return Ok(());
+        }
+        let overview = self.overview().await;
+        let in_use: Vec<_> = overview.nodes.iter().map(|row| row.report.as_ref()?.groups.as_ref()).collect();
+        for name in in_use.iter().flatten().copied().flatten() {
+            groups.remove(&print_of(name));
+        }
+        while let Some(print) = groups.first().copied().filter(|_| !in_use.contains(&None)) {
+            bucket.purge(tag_print(print, EVERY_KEY))?;
+            bucket.record().await?;
+            bucket.forget_group(print).await?;
+            groups.remove(&print);
+            tracing::warn!("the object store has a group that the settings lack, so its values are dropped");
         }
         Ok(())
     }

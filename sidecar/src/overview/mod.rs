@@ -54,6 +54,8 @@ pub struct Report {
     pub received_bytes: u64,
     /// The parts of its settings that it cannot follow.
     pub problems: Vec<String>,
+    /// The names of its groups. `None` from the first release.
+    pub groups: Option<Vec<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -44,6 +44,21 @@ async fn a_group_that_is_declared_again_starts_empty_whether_or_not_the_ring_ran
 }
 
 #[tokio::test]
+async fn a_member_that_starts_with_older_settings_leaves_the_others_group_in_the_bucket() {
+    let (mut ring, _, s3) = bucket_ring_of(&["a"], &settings(true)).await;
+    ring["a"].put(KEY, pattern(MIB)).await.has_status(204);
+    uploaded(&ring).await;
+    let launch = ring.launch("b").flag("--config", ring.write("older.yaml", &settings(false)));
+    ring.start_as(launch).await;
+    ring.change_to(&["a", "b"]).await;
+    // Time for it to look at the bucket's groups.
+    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+    assert!(s3.bucket.objects().await.iter().filter(|object| object.name.starts_with("groups/")).count() == 2);
+    replace_ring(&mut ring, &["x"]).await;
+    ring["x"].get(KEY).await.has_hit(pattern(MIB));
+}
+
+#[tokio::test]
 async fn a_removed_group_gives_its_memory_back_and_a_load_that_was_running_stores_nothing() {
     let with_origin = settings(true).replace("name: removed", "name: removed, origin: 'ORIGIN'");
     let (mut ring, origin, _s3) = bucket_ring_of(&[], &format!("{with_origin}\ndisk: {{}}")).await;
