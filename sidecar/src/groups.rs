@@ -15,9 +15,14 @@ use crate::store::{GroupPrint, Policy};
 /// By id. No declared group can have such a name.
 const PINNED: [&str; 2] = ["/locks", "/limits"];
 
-/// How stored data names the group.
+/// For the hashes of the group's keys.
+fn seed_of(name: &str) -> u64 {
+    xxh3_64(name.as_bytes())
+}
+
+/// How stored data names the group: by the low half of its seed.
 pub fn print_of(name: &str) -> GroupPrint {
-    xxh3_64(name.as_bytes()) as GroupPrint
+    seed_of(name) as GroupPrint
 }
 
 #[derive(Clone)]
@@ -34,7 +39,7 @@ impl Default for Groups {
         let pinned = |name: &str| {
             let tiers = vec![GroupTier { name: TierName::Memory, ttl: None }];
             let group = Group { mode: Some(Mode::Partitioned), tiers, ..Group::named(name) };
-            (Arc::new(Upstream::new(group, &Secrets::default())), xxh3_64(name.as_bytes()))
+            (Arc::new(Upstream::new(group, &Secrets::default())), seed_of(name))
         };
         Self { groups: PINNED.map(pinned).into(), ids: BTreeMap::new(), default: GroupId::default() }
     }
@@ -48,7 +53,7 @@ impl Groups {
         for group in settings.groups {
             let id = self.ids.get(&group.name).copied().unwrap_or(GroupId(changed.groups.len() as u16));
             changed.ids.insert(group.name.clone(), id);
-            let seed = xxh3_64(group.name.as_bytes());
+            let seed = seed_of(&group.name);
             match changed.groups.get_mut(usize::from(id.0)) {
                 Some((known, _)) => *known = Arc::new(known.changed_to(group, secrets)),
                 None => changed.groups.push((Arc::new(Upstream::new(group, secrets)), seed)),

@@ -66,9 +66,12 @@ pub fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
         return if answers(&entry.record, request) { Ok(entry) } else { Err(names(&entry.record)) };
     }
     // An origin may leave `Vary` out of its default reply, so the newest with one goes first: RFC 9111 section 4.1.
-    let selected = unpack(&entry)
-        .filter(|packed| answers(&packed.described, request))
-        .min_by_key(|packed| packed.described.field(Field::Selector).is_none());
+    let varies = |packed: &Packed| packed.described.field(Field::Selector).is_some();
+    let mut answering = unpack(&entry).filter(|packed| answers(&packed.described, request));
+    let selected = match answering.next() {
+        Some(newest) if !varies(&newest) => answering.find(varies).or(Some(newest)),
+        newest => newest,
+    };
     selected
         .map(|packed| packed.found_in(&entry))
         .ok_or_else(|| unpack(&entry).next().map(|newest| names(&newest.described)).unwrap_or_default())

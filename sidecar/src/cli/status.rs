@@ -18,8 +18,8 @@ pub async fn run(target: Target) -> Outcome {
     output::line(&overview.headlines().map(|(name, figure)| format!("{name}: {figure}")).join("   "))?;
     output::line("")?;
     output::table(COLUMNS, overview.nodes.iter().map(Row::cells))?;
-    Ok([overview.problems(), overview.moves()]
-        .concat()
-        .iter()
-        .try_for_each(|sentence| output::line(&format!("{sentence}.")))?)
+    for sentence in overview.problems().into_iter().chain(overview.moves()) {
+        output::line(&format!("{sentence}."))?;
+    }
+    Ok(())
 }

@@ -59,6 +59,15 @@ enum Watch {
     Stalled,
 }
 
+/// Why hyper has finished with a connection.
+enum End {
+    /// The connection goes on without it.
+    GivenBack,
+    Closed,
+    /// A reply may have been cut short.
+    Broken,
+}
+
 pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
     let Ok(address) = stream.peer_addr().map(|address| address.ip()) else { return };
     let Some((stream, role)) = identify(stream, &front).await else { return };
@@ -137,38 +146,38 @@ async fn through_hyper(
         // Not before hyper takes the response, or the connection could be given back with that unsent.
         response.map(finish)
     });
+    // Twice the limit, so that `check_head` decides on a head that is near it.
     let mut connection = http1::Builder::new()
         .max_buf_size(2 * MAX_HEAD_BYTES)
         .half_close(front.tls.is_none())
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
-    // `None` while the connection goes on, and then whether it ended with no reply cut short.
-    let ended_well = loop {
+    let end = loop {
         let ended = poll_fn(|context| match connection.poll_unpin(context) {
             Poll::Pending if may_end.load(Relaxed) && activity.has_sent_all() && !activity.is_closing() => {
-                Poll::Ready(None)
+                Poll::Ready(End::GivenBack)
             }
-            polled => polled.map(|outcome| Some(outcome.is_ok())),
+            polled => polled.map(|outcome| if outcome.is_ok() { End::Closed } else { End::Broken }),
         });
         tokio::select! {
             biased;
-            ended_well = ended => break ended_well,
+            end = ended => break end,
             Some(watch) = watches.next() => match watch {
                 Watch::Closing => std::pin::Pin::new(&mut connection).graceful_shutdown(),
-                Watch::Stalled => break Some(false),
+                Watch::Stalled => break End::Broken,
             },
         }
     };
     let parts = connection.into_parts()?;
     let mut watched = parts.io.into_inner();
-    match (ended_well, watched.bad_head) {
-        (None, _) => {
+    match (end, watched.bad_head) {
+        (End::GivenBack, _) => {
             watched.put_back(parts.read_buf);
             return Some(watched);
         }
         (_, Some(status)) => ending::refuse_head(&mut watched.stream, status).await.ok()?,
-        (Some(true), _) if had_body.load(Relaxed) => {}
-        (Some(false), _) if was_http_1_0.load(Relaxed) => {
+        (End::Closed, _) if had_body.load(Relaxed) => {}
+        (End::Broken, _) if was_http_1_0.load(Relaxed) => {
             ending::reset_when_dropped(&watched.stream);
             return None;
         }

@@ -190,8 +190,7 @@ impl Flags {
 }
 
 fn was_emptied(path: &Path) -> bool {
-    LastWrite::of(path).is_some_and(|write| write.is_rewrite && write.is_in_place)
-        && document::read(path).is_ok_and(|bytes| document::is_blank(&bytes))
+    LastWrite::over_older(path).is_some() && document::read(path).is_ok_and(|bytes| document::is_blank(&bytes))
 }
 
 /// The error names the file, as the `what` file.

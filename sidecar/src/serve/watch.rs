@@ -19,9 +19,17 @@ pub struct Reading<const N: usize> {
 }
 
 impl<const N: usize> Reading<N> {
-    fn of(paths: &[PathBuf; N]) -> Result<Self, String> {
-        // In this order, so that a write between the two is seen as one.
-        Ok(Self { contents: read_all(paths)?, writes: paths.each_ref().map(|path| LastWrite::of(path)) })
+    /// `None` if the files hold what is `known`, as they do at nearly every poll.
+    async fn of(paths: &[PathBuf; N], known: Option<&[Vec<u8>; N]>) -> Result<Option<Self>, String> {
+        let to_read = paths.clone();
+        let contents = spawn_blocking(move || read_all(&to_read)).await.map_err(|error| error.to_string())??;
+        if known == Some(&contents) {
+            return Ok(None);
+        }
+        // After the contents, so that a write between the two is seen as one.
+        let paths = paths.clone();
+        let writes = spawn_blocking(move || paths.map(|path| LastWrite::of(&path))).await;
+        Ok(Some(Self { contents, writes: writes.map_err(|error| error.to_string())? }))
     }
 
     pub fn was_written_in_place(&self) -> bool {
@@ -53,11 +61,8 @@ async fn read_whole<const N: usize>(
     let (mut last, mut since, mut is_whole) = (None, Instant::now(), false);
     let deadline = since + writing::LONGEST_PAUSE + Duration::from_secs(5);
     while Instant::now() < deadline {
-        let to_read = paths.clone();
-        let reading = spawn_blocking(move || Reading::of(&to_read)).await.map_err(|error| error.to_string())??;
-        if known == Some(&reading.contents) {
-            return Ok(None);
-        } else if last.as_ref() != Some(&reading.contents) {
+        let Some(reading) = Reading::of(paths, known).await? else { return Ok(None) };
+        if last.as_ref() != Some(&reading.contents) {
             since = Instant::now();
         } else if is_whole {
             return Ok(Some(reading));
@@ -77,10 +82,10 @@ pub async fn watch<const N: usize>(
     mut take: impl FnMut(&Reading<N>) -> Result<(), String>,
     report: impl Fn(&str),
 ) {
-    let (mut latest, mut is_taken, mut last_fault, mut is_reported) = (None::<Reading<N>>, false, None, false);
+    let (mut latest, mut last_fault, mut is_reported) = (None::<Reading<N>>, None::<String>, false);
     loop {
         let fault = match read_whole(&paths, latest.as_ref().map(|reading| &reading.contents)).await {
-            Ok(None) if is_taken => None,
+            Ok(None) if last_fault.is_none() => None,
             // What was refused is offered again, as its cause may lie outside the file.
             Ok(changed) => {
                 latest = changed.or(latest);
@@ -88,7 +93,6 @@ pub async fn watch<const N: usize>(
             }
             Err(cause) => Some(cause),
         };
-        is_taken = fault.is_none();
         // A fault must last two polls, or it was a file in the middle of being replaced.
         is_reported &= fault == last_fault;
         if let Some(cause) = fault.as_ref().filter(|_| fault == last_fault && !is_reported) {

@@ -22,7 +22,7 @@ pub struct LastWrite {
     at: SystemTime,
     pub is_in_place: bool,
     /// The file is older than that write.
-    pub is_rewrite: bool,
+    is_rewrite: bool,
     /// A file that was made and written within one tick of the clock shows no sign of either way.
     was_surely_renamed: bool,
     is_empty: bool,
@@ -43,6 +43,11 @@ impl LastWrite {
         Some(Self { at, is_in_place, is_rewrite, was_surely_renamed, is_empty: file.len() == 0 })
     }
 
+    /// `None` unless the file's last write went over older contents, in place.
+    pub fn over_older(path: &Path) -> Option<Self> {
+        Self::of(path).filter(|write| write.is_rewrite && write.is_in_place)
+    }
+
     /// `unchanged_for` is how long the file is known to have been as it is. This may block.
     pub fn may_go_on(&self, path: &Path, unchanged_for: Duration) -> bool {
         // A file that `>` has just made looks like an empty one that was renamed.
@@ -54,7 +59,7 @@ impl LastWrite {
 /// For a node that is starting. A new file is not waited for, as scripts write one and then start the node. This blocks.
 pub fn await_rewrite(path: &Path) {
     let began = Instant::now();
-    while let Some(write) = LastWrite::of(path).filter(|write| write.is_rewrite && write.is_in_place)
+    while let Some(write) = LastWrite::over_older(path)
         && write.may_go_on(path, write.at.elapsed().unwrap_or(began.elapsed()))
         && began.elapsed() < LONGEST_PAUSE
     {

@@ -130,8 +130,10 @@ impl Node {
         let recall_count = session.recall_count()?;
         // A read would warm the entry, and one that warms between the two passes of a move is in neither.
         let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tiers.memory.get(key, now))??;
-        let is_small = entry.record.value().len() <= LONGEST_SENT_WHOLE;
-        self.judge(key, Some(entry.clone()), read, now).usable().filter(|_| is_small)?;
+        if entry.record.value().len() > LONGEST_SENT_WHOLE {
+            return None;
+        }
+        self.judge(key, Some(entry.clone()), read, now).usable()?;
         self.lend(&mut gate, &session, key, &entry, now)
             .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
     }

@@ -1,4 +1,4 @@
-//! The groups that may have entries in the bucket. Each has an empty object that names it, so that a ring which starts
+//! The groups that may have entries in the bucket. Each has a small object that names it, so that a ring which starts
 //! without a group can find that out and drop its entries, without reading the whole index.
 
 use std::collections::BTreeSet;

@@ -90,9 +90,7 @@ impl Caller {
         number.unwrap_or_else(|| panic!("{key} gave {answer}"))
     }
 
-    async fn until_closed(mut self) -> String {
-        let mut rest = Vec::new();
-        timeout(PATIENCE, self.0.read_to_end(&mut rest)).await.unwrap().unwrap();
-        String::from_utf8_lossy(&rest).replace("\r\n", "|")
+    async fn until_closed(self) -> String {
+        rest_of(self.0).await.replace("\r\n", "|")
     }
 }
