@@ -179,11 +179,15 @@ impl Client {
             return self.accepted(response).await.map(Some);
         }
         let Refusal { code, error } = self.parse(response.into_body()).await?;
-        match code.as_deref() {
-            // A node of the first release sends no code.
-            Some("not_found") | None => Ok(None),
-            Some(_) => bail!("{error}; give --url the app API's port"),
+        let is_absent = match code {
+            Some(code) => code == "not_found",
+            // A node of the first release sends no code, and its words can no longer change.
+            None => !error.starts_with("there is no such route"),
+        };
+        if !is_absent {
+            bail!("{error}; give --url the app API's port");
         }
+        Ok(None)
     }
 }
 

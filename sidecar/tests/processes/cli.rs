@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Output};
 
-use peerfill_e2e::{Answer, Endpoint, Origin};
+use peerfill_e2e::{Answer, Endpoint, Origin, released};
 use serde_json::{Value, json};
 
 use crate::programs::{Ongoing, outcome, peerfill, program, run, start, url};
@@ -74,6 +74,16 @@ async fn a_failure_says_its_cause_and_is_not_taken_for_a_miss() {
     }
     ring.freeze("a");
     assert_failed(&with_input(&mut at(&ring["a"], &["put", "k", "v", "--timeout", "200ms"]), b"").await, 1, "silent");
+}
+
+#[tokio::test]
+async fn at_a_node_of_the_last_release_a_wrong_port_is_not_taken_for_a_miss() {
+    let last_release = released::programs().join("peerfill");
+    let (mut ring, _origin) = ring_of(&[], NO_ORIGIN).await;
+    ring.use_program(&last_release);
+    ring.form(&["a"]).await;
+    assert_failed(&with_input(&mut at(&ring["a"].app, &["get", "k"]), b"").await, 3, "no value");
+    assert_failed(&with_input(&mut at(&ring["a"].admin, &["get", "k"]), b"").await, 1, "app API");
 }
 
 #[tokio::test]
