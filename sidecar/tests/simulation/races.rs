@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use peerfill::command::{Command, Condition, Reply};
+use peerfill::command::{Command, Condition, EntityTags, Reply};
+use peerfill::failure::FailureKind;
 use peerfill::peer::Request;
 use peerfill::ring::Health;
-use peerfill::store::{Field, Record, RecordHead};
+use peerfill::store::{Field, LowerTier, Record, RecordHead};
 use peerfill_e2e::history::Told;
+use tokio::time::sleep;
 
 use crate::holds::{Hold, Leg};
 use crate::operator::Patience;
@@ -81,6 +83,39 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
     scrubs.release();
     purge.await.unwrap().unwrap();
     assert_eq!(ring.read("c", &name).await, None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_read_it_again() {
+    let settings = "{objectStore: {url: 's3://bucket'}, groups: [{mode: partitioned, tiers: [{name: objectStore}]}]}";
+    let mut ring = Script::ring_with(THREE, settings).await;
+    let key = ring.key_of("c", "written");
+    ring.write("c", &key, 1).await;
+    ring.lose("c").await;
+
+    // A new owner must commit to the bucket before it may read there, and the requests wait for that.
+    ring.world.bucket.lock().delay = Duration::from_millis(200);
+    ring.add("c").await;
+    until("c has claimed its slots", || ring.view("c").round_is_over).await;
+    let Command::Put { record, .. } = put(&key, 2) else { unreachable!() };
+    let condition = Condition { if_none_match: Some(EntityTags::Any), ..Condition::default() };
+    let (add, read) = (Command::Put { record, ttl: None, condition }, Command::Get { load: false });
+    let (add, read) = (ring.send("c", &key, add), ring.send("c", &key, read));
+    sleep(Duration::from_millis(10)).await;
+    let bucket = ring.world.process("c").unwrap().tiers.bucket.clone().unwrap();
+    assert!(bucket.is_catching_up());
+
+    let claims = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Claim));
+    ring.operator.wanted.remove("c");
+    assert!(ring.operator.look(Patience::Lasts));
+    until("c has the list without itself", || !ring.view("c").listed).await;
+    assert!(bucket.may_hold(&key_at(&ring.node("c"), &key)), "it cannot know that a key of a lost slot is absent");
+    ring.operator.wanted.insert("c".to_owned());
+    assert!(ring.operator.look(Patience::Lasts));
+    sleep(Duration::from_secs(1)).await;
+    claims.release();
+    assert_eq!(add.await.unwrap().unwrap_err().kind, FailureKind::PreconditionFailed);
+    assert!(read.await.unwrap().unwrap().found().is_some(), "the bucket's value was missed");
 }
 
 /// A key of `a` has the value 1 in two copies. Then `a` takes a write of 2, and its message to the replica is held.

@@ -31,7 +31,11 @@ impl Script {
     /// A settled ring with no near copies, so that no restart holds writes back.
     pub async fn ring(members: &[&str], copies: u8) -> Self {
         let groups = "[{mode: partitioned}, {name: loaded, mode: partitioned, origin: 'http://origin'}]";
-        let settings = Settings::parse(format!("{{copies: {copies}, groups: {groups}}}").as_bytes()).unwrap();
+        Self::ring_with(members, &format!("{{copies: {copies}, groups: {groups}}}")).await
+    }
+
+    pub async fn ring_with(members: &[&str], settings: &str) -> Self {
+        let settings = Settings::parse(settings.as_bytes()).unwrap();
         let world = World::with(settings, crate::number_in("PEERFILL_SIM_SEED").unwrap_or(0), Workload::Values, None);
         let script = Self { operator: Operator::found_ring(&world, members, true), world };
         script.settle().await;

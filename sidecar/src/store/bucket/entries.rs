@@ -22,6 +22,8 @@ use crate::store::{
 
 /// A small entry is read with its neighbours, which were stored at the same time.
 const BLOCK: u64 = 64 << 10;
+/// No key has this stamp, so a request that is given it reads again.
+const NEVER_CURRENT: u64 = u64::MAX;
 
 fn is_sealed(bytes: &[u8]) -> bool {
     matches!(catalog::unseal(bytes), Ok(Some(_)))
@@ -126,6 +128,10 @@ impl Bucket {
             .await;
             let stamp = {
                 let state = self.state.lock();
+                // The bucket has not failed. The slot has moved, and may be back when the request goes on.
+                if !is_local(&state) && !state.standing.claimed.contains(slot) {
+                    return Ok(Sighting { entry: None, stamp: NEVER_CURRENT });
+                }
                 let may_go_on = is_local(&state) || state.may_read(slot) && state.failing_since.is_none();
                 may_go_on.then(|| state.stamp(key.hash)).ok_or_else(unavailable)?
             };
@@ -276,9 +282,11 @@ impl Bucket {
 
 impl LowerTier for Arc<Bucket> {
     fn may_hold(&self, key: &Key<'_>) -> bool {
-        let state = self.state.lock();
-        state.uploads.contains_key(&key.hash)
-            || state.will_read(self.slot_of(key.hash))
+        let (state, slot) = (self.state.lock(), self.slot_of(key.hash));
+        // The bucket hears that a slot has moved a moment before the request that asks here does.
+        !state.standing.claimed.contains(slot)
+            || state.uploads.contains_key(&key.hash)
+            || state.will_read(slot)
                 && !state.drops.contains_key(&key.hash)
                 && self.lists(&state, key.hash) != Some(false)
     }
