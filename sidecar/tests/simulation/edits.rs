@@ -9,7 +9,7 @@ use peerfill::edit::{Edit, LockAction, LockReply, Secret};
 use peerfill::failure::Failure;
 use peerfill::host::Tasks;
 use peerfill::node::{Limited, Node};
-use peerfill_crds::{Algorithm, RateLimit, Span};
+use peerfill_crds::{Algorithm, Membership, RateLimit, Span};
 use tokio::sync::oneshot;
 
 use crate::process::Process;
@@ -113,16 +113,29 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
     Some(())
 }
 
+/// A member that has yet to take over its slots may have heard of no lock.
+fn is_informed(world: &World, name: &str) -> bool {
+    world.process(name).is_some_and(|process| process.node.readiness(true).is_ok())
+}
+
 /// A lock is known to a majority of the members that were running, so it is at risk once no majority is left.
 pub fn note_end(world: &World, ended: &Process) {
     let (processes, own) = (world.processes(), ended.node.view());
     let has_handed_over = ended.told_to_stop.is_cancelled() && !own.listed && ended.node.status().settled;
-    let is_informed = |name: &str| world.process(name).is_some_and(|process| process.node.readiness(true).is_ok());
     let lacks_a_majority = |process: &Process| {
         let members = process.node.view().ring.list().members.clone();
-        members.iter().filter(|member| is_informed(&member.name)).count() * 2 <= members.len()
+        members.iter().filter(|member| is_informed(world, &member.name)).count() * 2 <= members.len()
     };
     if !has_handed_over && processes.iter().map(|it| &**it).chain([ended]).any(lacks_a_majority) {
+        note_wipe(world);
+    }
+}
+
+/// A member that a list drops for its silence is lost too, with what it alone has heard.
+pub fn note_list(world: &World, list: &Membership, before: &Membership) {
+    let is_left = |name: &str| list.member(name).is_some() || world.answers_operator(name);
+    let (left, lost): (Vec<_>, Vec<_>) = before.members.iter().map(|it| &*it.name).partition(|name| is_left(name));
+    if lost.into_iter().any(|name| is_informed(world, name)) && !left.into_iter().any(|name| is_informed(world, name)) {
         note_wipe(world);
     }
 }

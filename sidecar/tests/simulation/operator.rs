@@ -73,8 +73,9 @@ impl Operator {
         let Some(list) = next_list(&id, &self.list, &pods, self.world.wall_clock_of("operator") / 1000) else {
             return false;
         };
-        self.list = list;
+        let before = std::mem::replace(&mut self.list, list);
         self.world.note(format_args!("epoch {} lists {:?}", self.list.epoch, self.listed()));
+        crate::edits::note_list(&self.world, &self.list, &before);
         self.push();
         true
     }
