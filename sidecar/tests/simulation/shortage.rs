@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use peerfill::store::Purpose;
+use peerfill_crds::{DiskSettings, DiskSync, Size};
 
 use crate::world::World;
 
@@ -25,6 +26,14 @@ impl std::ops::AddAssign for Shortages {
         self.evictions += other.evictions;
         self.refused_calls += other.refused_calls;
         self.skipped_values += other.skipped_values;
+    }
+}
+
+/// A value file's buffers need more than `CAPACITY` gives. A disk that must take each write would thus refuse the
+/// largest value for ever, unless it is large enough to keep that in its log.
+pub fn fit_disk(disk: &mut DiskSettings) {
+    if disk.sync() == DiskSync::Always {
+        disk.size = Some(Size(8 << 20));
     }
 }
 

@@ -123,6 +123,9 @@ impl World {
         let loaded = Group { mode, origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
         let mut settings = Settings { copies: Some(copies), groups: vec![written, loaded], ..Settings::default() };
         lower.add_to(&mut settings, seed);
+        if workload == Workload::ShortOfMemory {
+            settings.disk.iter_mut().for_each(crate::shortage::fit_disk);
+        }
         Self::with(settings, seed, workload, bug)
     }
 
