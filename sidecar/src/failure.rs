@@ -26,7 +26,7 @@ pub enum FailureKind {
     Full,
     Internal,
     /// The lease that a write was to fill is over.
-    LeaseLost,
+    FillLeaseLost,
     /// The key's value cannot take this edit.
     Conflict,
 }

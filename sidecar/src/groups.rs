@@ -13,7 +13,7 @@ use crate::origin::{Secrets, Upstream};
 use crate::store::{GroupPrint, Policy};
 
 /// By id. No declared group can have such a name.
-const PINNED: [&str; 2] = ["/locks", "/limits"];
+const NON_EVICTABLE: [&str; 2] = ["/locks", "/limits"];
 
 /// For the hashes of the group's keys.
 fn seed_of(name: &str) -> u64 {
@@ -41,7 +41,7 @@ impl Default for Groups {
             let group = Group { mode: Some(Mode::Partitioned), tiers, ..Group::named(name) };
             (Arc::new(Upstream::new(group, &Secrets::default())), seed_of(name))
         };
-        Self { groups: PINNED.map(pinned).into(), ids: BTreeMap::new(), default: GroupId::default() }
+        Self { groups: NON_EVICTABLE.map(pinned).into(), ids: BTreeMap::new(), default: GroupId::default() }
     }
 }
 
@@ -67,7 +67,7 @@ impl Groups {
     }
 
     pub fn is_declared(&self, id: GroupId) -> bool {
-        id.is_pinned() || self.ids.get(&self.get(id).name) == Some(&id)
+        id.is_non_evictable() || self.ids.get(&self.get(id).name) == Some(&id)
     }
 
     /// For a request that began before the settings changed.
@@ -87,7 +87,9 @@ impl Groups {
 
     /// A key as a peer names it. One of a pinned group begins with its hash, which puts it in its caller's key's slot.
     pub fn named_key<'a>(&self, group: &str, bytes: impl Into<Cow<'a, [u8]>>) -> Result<Key<'a>, Failure> {
-        let Some(id) = PINNED.iter().position(|name| *name == group) else { return self.key(self.id(group)?, bytes) };
+        let Some(id) = NON_EVICTABLE.iter().position(|name| *name == group) else {
+            return self.key(self.id(group)?, bytes);
+        };
         let key = self.key(GroupId(id as u16), bytes)?;
         Ok(Key { hash: key.bytes.first_chunk().map_or(key.hash, |hash| u64::from_le_bytes(*hash)), ..key })
     }

@@ -13,7 +13,7 @@ impl GroupId {
     pub const LOCKS: Self = Self(0);
     pub const LIMITS: Self = Self(1);
 
-    pub fn is_pinned(self) -> bool {
+    pub fn is_non_evictable(self) -> bool {
         self <= Self::LIMITS
     }
 }

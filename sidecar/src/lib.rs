@@ -31,8 +31,6 @@ pub mod caching;
 #[doc(hidden)]
 pub mod command;
 #[doc(hidden)]
-pub mod edit;
-#[doc(hidden)]
 pub mod events;
 #[doc(hidden)]
 pub mod failure;
@@ -60,6 +58,8 @@ pub mod overview;
 pub mod peer;
 #[doc(hidden)]
 pub mod ring;
+#[doc(hidden)]
+pub mod rmw;
 #[doc(hidden)]
 pub mod serve;
 #[doc(hidden)]

@@ -14,7 +14,7 @@ use super::freshness::{Freshness, Rules, is_absence};
 use super::{Miss, Selector, headers_of, remove_hop_by_hop};
 use crate::failure::{Failure, FailureKind};
 use crate::metrics::losses::Unstored;
-use crate::store::{Field, Kind, Proxied, Record, RecordHead, Terms, join_tags};
+use crate::store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, join_tags};
 
 /// A stale value with a validator is kept for as long as it was fresh, and at least this long, to be revalidated.
 const KEPT_FOR_REVALIDATION: Duration = Duration::from_secs(600);
@@ -127,8 +127,8 @@ impl Exchange<'_> {
         let is_storable = add_tags(&mut head, rules.headers);
         let freshness = rules.for_load();
         let can_revalidate = is_value && has_validator(rules.headers);
-        let (terms, ttl) = self.terms(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
-        let (mut terms, ttl) = (terms, if is_storable { ttl } else { Some(Duration::ZERO) });
+        let (meta, ttl) = self.meta(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
+        let (mut meta, ttl) = (meta, if is_storable { ttl } else { Some(Duration::ZERO) });
         if is_value {
             // A 304 need not say again how long the value is fresh.
             let is_kept =
@@ -136,9 +136,9 @@ impl Exchange<'_> {
             add_headers(&mut head, rules.headers, is_kept).map_err(|_| too_many_headers())?;
         }
         if !is_storable {
-            terms.kept_stale = Default::default();
+            meta.kept_stale = Default::default();
         }
-        terms.add_to(&mut head)?;
+        meta.add_to(&mut head)?;
         let (sharing, keep) = match freshness {
             None => (Sharing::Nothing, Keep::Unshared),
             Some(_) if ttl == Some(Duration::ZERO) => (Sharing::All, Keep::Nothing),
@@ -173,8 +173,8 @@ impl Exchange<'_> {
             must_revalidate: freshness.is_none_or(|it| it.must_revalidate),
             is_unshared: !is_shared,
         };
-        let (terms, ttl) = self.terms(Kind::Proxied(reply), freshness, has_validator(rules.headers));
-        add_headers(&mut head, rules.headers, |_| true).and(terms.add_to(&mut head)).map_err(|_| too_many_headers())?;
+        let (meta, ttl) = self.meta(Kind::Proxied(reply), freshness, has_validator(rules.headers));
+        add_headers(&mut head, rules.headers, |_| true).and(meta.add_to(&mut head)).map_err(|_| too_many_headers())?;
 
         // One caller's cookie or bad request, or the origin's bad moment, says nothing of the URL's other replies.
         let is_error = status.as_u16() >= 400 && !is_absence(status);
@@ -188,7 +188,7 @@ impl Exchange<'_> {
             true => Sharing::All,
             false if status.is_server_error() => {
                 let mut bare = RecordHead::new(self.key);
-                add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(terms.add_to(&mut bare))?;
+                add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(meta.add_to(&mut bare))?;
                 Sharing::Only(Record::inline(bare, &[]))
             }
             false if is_for_a_cookie => Sharing::NothingForACookie,
@@ -197,22 +197,22 @@ impl Exchange<'_> {
         Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep, past_limit })
     }
 
-    fn terms(&self, kind: Kind, freshness: Option<Freshness>, can_revalidate: bool) -> (Terms, Option<Duration>) {
-        let terms = Terms::of(kind, self.source);
+    fn meta(&self, kind: Kind, freshness: Option<Freshness>, can_revalidate: bool) -> (CacheMeta, Option<Duration>) {
+        let meta = CacheMeta::of(kind, self.source);
         let Some(Freshness { lifetime, age, while_revalidating, if_error, .. }) = freshness else {
-            return (terms, Some(Duration::ZERO));
+            return (meta, Some(Duration::ZERO));
         };
-        let Some(lifetime) = lifetime else { return (terms, None) };
+        let Some(lifetime) = lifetime else { return (meta, None) };
         let jitter =
             lifetime.saturating_sub(age).mul_f64(self.luck * f64::from(self.group.ttl_jitter.unwrap_or(0)) / 100.0);
         let to_revalidate = if can_revalidate { lifetime.max(KEPT_FOR_REVALIDATION) } else { Duration::ZERO };
-        let terms = Terms {
+        let meta = CacheMeta {
             kept_stale: while_revalidating.max(if_error).max(to_revalidate).into(),
             while_revalidating: while_revalidating.into(),
             if_error: if_error.into(),
-            ..terms
+            ..meta
         };
-        (terms, Some((lifetime + terms.kept_stale.duration()).saturating_sub(age + jitter)))
+        (meta, Some((lifetime + meta.kept_stale.duration()).saturating_sub(age + jitter)))
     }
 }
 

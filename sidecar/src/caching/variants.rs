@@ -13,7 +13,7 @@ use http::header::ORIGIN;
 
 use super::{Selector, raw_headers_of};
 use crate::command::Found;
-use crate::store::{Budget, Field, Kind, Millis, Record, RecordHead, Terms, join_tags};
+use crate::store::{Budget, CacheMeta, Field, Kind, Millis, Record, RecordHead, join_tags};
 
 pub const MAX_VARIANTS: usize = 16;
 const PREFIX_BYTES: usize = 24;
@@ -79,7 +79,7 @@ pub fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
 
 /// The entry's variants that are for other requests, and so outlast a new reply to this one.
 pub fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
-    match entry.record.terms().filter(|terms| terms.source == source).map(|terms| terms.kind) {
+    match entry.record.meta().filter(|meta| meta.source == source).map(|meta| meta.kind) {
         Some(Kind::Variants) => unpack(entry)
             .filter(|packed| !answers(&packed.described, request))
             .map(|packed| packed.found_in(entry))
@@ -94,7 +94,7 @@ pub fn join(variants: Vec<Found>, most_bytes: usize, budget: &Budget) -> Option<
     let first = variants.first()?.clone();
     // A far one cannot be packed with others.
     let variants =
-        variants.into_iter().filter(|variant| first.record.far().is_none() && variant.record.far().is_none());
+        variants.into_iter().filter(|variant| first.record.streamed().is_none() && variant.record.streamed().is_none());
     let (mut kept, mut bytes, mut tags) = (Vec::new(), 0, Vec::new());
     for variant in variants.take(MAX_VARIANTS) {
         let size = PREFIX_BYTES + variant.record.head().len() + variant.record.value().len();
@@ -107,7 +107,7 @@ pub fn join(variants: Vec<Found>, most_bytes: usize, budget: &Budget) -> Option<
     }
     let pack = || {
         let mut head = RecordHead::new(first.record.key());
-        Terms::of(Kind::Variants, first.record.terms()?.source).add_to(&mut head).ok()?;
+        CacheMeta::of(Kind::Variants, first.record.meta()?.source).add_to(&mut head).ok()?;
         head.add(Field::Tags, &tags).ok()?;
         let ttl = kept.iter().filter_map(|variant| variant.ttl).max()?;
         let record = budget.try_build(head, bytes, |value| {
@@ -140,7 +140,7 @@ mod tests {
     fn variant(number: usize) -> Found {
         let mut head = RecordHead::new(b"/");
         let proxied = Proxied { status: 200, born_unix: Millis(0), must_revalidate: false, is_unshared: false };
-        Terms::of(Kind::Proxied(proxied), 7).add_to(&mut head).unwrap();
+        CacheMeta::of(Kind::Proxied(proxied), 7).add_to(&mut head).unwrap();
         head.add(Field::Selector, &Selector::new(b"x", &asking(number)).unwrap().0).unwrap();
         head.add(Field::Tags, format!("all,t{number}").as_bytes()).unwrap();
         let (record, ttl) = (Record::inline(head, &[number as u8; 1000]), Duration::from_secs(number as u64));

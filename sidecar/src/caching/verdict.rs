@@ -6,7 +6,7 @@ use http::HeaderMap;
 
 use super::{Directives, Selector, variants};
 use crate::command::{Cause, Found};
-use crate::store::{Field, Kind, Millis, Terms};
+use crate::store::{CacheMeta, Field, Kind, Millis};
 
 pub enum Verdict {
     Usable(Found),
@@ -39,12 +39,12 @@ impl Miss {
 pub fn judge(entry: Option<Found>, proxied: Option<&HeaderMap>, source: Option<u32>, unix_now: Millis) -> Verdict {
     let cold = || Verdict::Miss(Miss::default());
     let Some(entry) = entry else { return cold() };
-    let Some(terms) = entry.record.terms() else { return Verdict::Usable(entry) };
-    match terms.kind {
-        _ if source.is_some_and(|source| source != terms.source) => cold(),
+    let Some(meta) = entry.record.meta() else { return Verdict::Usable(entry) };
+    match meta.kind {
+        _ if source.is_some_and(|source| source != meta.source) => cold(),
         Kind::Unshared => Verdict::Miss(Miss { is_unshared: true, ..Miss::default() }),
         // The proxy asks another URL for the same key.
-        Kind::Loaded | Kind::Absent if proxied.is_none() => by_time(entry, terms),
+        Kind::Loaded | Kind::Absent if proxied.is_none() => by_time(entry, meta),
         Kind::Proxied(_) | Kind::Variants => match variants::select(entry, proxied.unwrap_or(&HeaderMap::new())) {
             Ok(variant) => judge_reply(variant, proxied, unix_now).unwrap_or_else(cold),
             Err(varies_by) => Verdict::Miss(Miss { cause: Cause::Variant, varies_by, ..Miss::default() }),
@@ -53,19 +53,19 @@ pub fn judge(entry: Option<Found>, proxied: Option<&HeaderMap>, source: Option<u
     }
 }
 
-fn by_time(found: Found, terms: Terms) -> Verdict {
-    match found.stale_for_under(&terms) {
+fn by_time(found: Found, meta: CacheMeta) -> Verdict {
+    match found.stale_for_under(&meta) {
         None => Verdict::Usable(found),
-        Some(stale_for) if stale_for < terms.while_revalidating.duration() => Verdict::Stale(found),
-        Some(_) => Verdict::Miss(to_revalidate(found, terms, Cause::Stale)),
+        Some(stale_for) if stale_for < meta.while_revalidating.duration() => Verdict::Stale(found),
+        Some(_) => Verdict::Miss(to_revalidate(found, meta, Cause::Stale)),
     }
 }
 
-fn to_revalidate(found: Found, terms: Terms, cause: Cause) -> Miss {
+fn to_revalidate(found: Found, meta: CacheMeta, cause: Cause) -> Miss {
     Miss {
         cause,
-        is_fallback: found.stale_for_under(&terms).is_some_and(|stale_for| stale_for < terms.if_error.duration()),
-        is_unshared: matches!(terms.kind, Kind::Proxied(reply) if reply.is_unshared),
+        is_fallback: found.stale_for_under(&meta).is_some_and(|stale_for| stale_for < meta.if_error.duration()),
+        is_unshared: matches!(meta.kind, Kind::Proxied(reply) if reply.is_unshared),
         varies_by: Selector::names(found.record.field(Field::Selector).unwrap_or_default()).to_vec(),
         stale: Some(found),
     }
@@ -73,8 +73,8 @@ fn to_revalidate(found: Found, terms: Terms, cause: Cause) -> Miss {
 
 /// Heeds the request's own `Cache-Control`, by RFC 9111 section 5.2.1.
 fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> Option<Verdict> {
-    let terms = found.record.terms()?;
-    let Kind::Proxied(reply) = terms.kind else { return None };
+    let meta = found.record.meta()?;
+    let Kind::Proxied(reply) = meta.kind else { return None };
     let Some(request) = proxied else {
         let is_known = matches!(reply.status, 200 | 203 | 204 | 404 | 410);
         return (is_known && found.stale_for().is_none()).then_some(Verdict::Usable(found));
@@ -86,10 +86,10 @@ fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> O
         || wishes.seconds("min-fresh").is_some_and(|least| found.fresh_for().is_some_and(|left| left < least));
     if is_too_old {
         let cause = if found.stale_for().is_some() { Cause::Stale } else { Cause::Request };
-        return Some(Verdict::Miss(to_revalidate(found, terms, cause)));
+        return Some(Verdict::Miss(to_revalidate(found, meta, cause)));
     }
     let tolerated = wishes.seconds_or("max-stale", Duration::MAX).filter(|_| !reply.must_revalidate);
-    Some(match by_time(found.clone(), terms) {
+    Some(match by_time(found.clone(), meta) {
         Verdict::Miss(_) if tolerated.is_some() && found.stale_for() <= tolerated => Verdict::Usable(found),
         verdict => verdict,
     })
@@ -98,8 +98,8 @@ fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> O
 impl Verdict {
     /// What a refresh starts from.
     pub fn refresh_of(stale: Found) -> Miss {
-        let terms = stale.record.terms().unwrap_or_default();
-        Miss { is_fallback: true, ..to_revalidate(stale, terms, Cause::Stale) }
+        let meta = stale.record.meta().unwrap_or_default();
+        Miss { is_fallback: true, ..to_revalidate(stale, meta, Cause::Stale) }
     }
 
     pub fn usable(self) -> Option<Found> {

@@ -25,7 +25,7 @@ pub struct Flags {
 
 pub fn run(Flags { file, members, json }: &Flags) -> Outcome {
     let settings = file.iter().map(|path| read(path, "settings").map(describe_settings));
-    let lists = members.iter().map(|path| read(path, "membership").map(|list| describe_list(&list)));
+    let lists = members.iter().map(|path| read(path, "membership").map(|membership| describe_list(&membership)));
     let checked: Result<Vec<_>, _> = settings.chain(lists).collect();
     match (&checked, json) {
         (Ok(findings), false) => findings.iter().try_for_each(|finding| output::line(finding))?,
@@ -57,6 +57,6 @@ fn describe_settings(mut settings: Settings) -> String {
     format!("The settings are sound. Memory: {}. Groups: {}.", settings.memory(), names.join(", "))
 }
 
-fn describe_list(list: &Membership) -> String {
-    format!("The membership is sound. Epoch: {}. Members: {}.", list.epoch, list.members.len())
+fn describe_list(membership: &Membership) -> String {
+    format!("The membership is sound. Epoch: {}. Members: {}.", membership.epoch, membership.members.len())
 }

@@ -102,14 +102,14 @@ fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> 
         claimed.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
         claimed[claimed.len() - 1].local_addr()
     };
-    let (mut list, mut app_ports) = (Membership { epoch: 1, ..Membership::default() }, Vec::new());
+    let (mut membership, mut app_ports) = (Membership { epoch: 1, ..Membership::default() }, Vec::new());
     for number in 0..flags.replicas {
-        list.members.push(Member::new(format!("dev-{number}"), free_port()?.to_string()));
+        membership.members.push(Member::new(format!("dev-{number}"), free_port()?.to_string()));
         app_ports.push(if number == 0 { flags.listen } else { free_port()? });
     }
     drop(claimed);
-    let list_file = folder.join("members.json");
-    std::fs::write(&list_file, serde_json::to_vec(&list)?)?;
+    let membership_file = folder.join("members.json");
+    std::fs::write(&membership_file, serde_json::to_vec(&membership)?)?;
 
     let run = |(Member { name, .. }, listen): (Member, SocketAddr)| {
         let mut command = Command::new(std::env::current_exe()?);
@@ -118,7 +118,7 @@ fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> 
             .filter(|(name, _)| name.to_str().is_some_and(is_a_flag))
             .for_each(|(name, _)| _ = command.env_remove(name));
         command.args(["dev-member", "--threads=1", "--name", &name, "--listen", &listen.to_string()]);
-        command.arg("--members").arg(&list_file).stdin(Stdio::piped());
+        command.arg("--members").arg(&membership_file).stdin(Stdio::piped());
         command.args(flags.origin.iter().map(|origin| format!("--origin={origin}")));
         flags.config.iter().for_each(|file| _ = command.arg("--config").arg(file));
         if has_disks {
@@ -129,7 +129,7 @@ fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> 
         }
         Ok(Running { child: command.spawn().context("cannot start a member")?, name, listen, command })
     };
-    list.members.into_iter().zip(app_ports).map(run).collect()
+    membership.members.into_iter().zip(app_ports).map(run).collect()
 }
 
 /// Returns only with an error.

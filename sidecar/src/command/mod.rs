@@ -12,14 +12,14 @@ use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
-use crate::edit::item::ItemReply;
-use crate::edit::{Allowance, Edit, LockReply};
 use crate::failure::Failure;
 use crate::host::Moment;
-use crate::store::{Entry, Field, Record, RecordHead, Terms};
+use crate::rmw::item::ItemReply;
+use crate::rmw::{Allowance, LockReply, Rmw};
+use crate::store::{CacheMeta, Entry, Field, Record, RecordHead};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Command {
+pub enum KeyCommand {
     /// A [`Read`] that asks nothing special.
     Get {
         /// Whether a miss goes to the origin.
@@ -37,7 +37,7 @@ pub enum Command {
     },
     Read(Read),
     /// Takes the right to compute a missing value.
-    Lease {
+    FillLease {
         ttl: Duration,
     },
     /// A `Put` that is made only while its lease lasts.
@@ -49,22 +49,22 @@ pub enum Command {
         token: u64,
     },
     /// A write that depends on what the key has. The record has the key, and whatever the edit is to add.
-    Edit {
+    Rmw {
         #[serde(skip)]
         record: Record,
-        edit: Edit,
+        rmw: Rmw,
     },
 }
 
-impl Command {
+impl KeyCommand {
     /// An edit that brings no value.
-    pub fn edit(key: &[u8], edit: Edit) -> Self {
-        Self::Edit { record: Record::inline(RecordHead::new(key), &[]), edit }
+    pub fn rmw(key: &[u8], rmw: Rmw) -> Self {
+        Self::Rmw { record: Record::inline(RecordHead::new(key), &[]), rmw }
     }
 
     pub fn record(&self) -> Option<&Record> {
         match self {
-            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Edit { record, .. } => Some(record),
+            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Rmw { record, .. } => Some(record),
             _ => None,
         }
     }
@@ -72,7 +72,7 @@ impl Command {
     /// The value that it writes.
     pub fn record_mut(&mut self) -> Option<&mut Record> {
         match self {
-            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Edit { record, .. } => Some(record),
+            Self::Put { record, .. } | Self::Fill { record, .. } | Self::Rmw { record, .. } => Some(record),
             _ => None,
         }
     }
@@ -160,7 +160,7 @@ pub struct Fetched {
 
 impl Fetched {
     /// It was stored, and comes as a stream only because of its size.
-    pub fn is_far_hit(&self) -> bool {
+    pub fn is_streamed_hit(&self) -> bool {
         !self.found.loaded && self.cause == Cause::Cold
     }
 }
@@ -223,19 +223,19 @@ impl Found {
     }
 
     pub fn fresh_for(&self) -> Option<Duration> {
-        Some(self.ttl?.saturating_sub(self.record.terms().unwrap_or_default().kept_stale.duration()))
+        Some(self.ttl?.saturating_sub(self.record.meta().unwrap_or_default().kept_stale.duration()))
     }
 
     /// `None` while it is fresh.
     pub fn stale_for(&self) -> Option<Duration> {
-        self.stale_for_under(&self.record.terms()?)
+        self.stale_for_under(&self.record.meta()?)
     }
 
-    pub fn stale_for_under(&self, terms: &Terms) -> Option<Duration> {
-        terms.kept_stale.duration().checked_sub(self.ttl?)
+    pub fn stale_for_under(&self, meta: &CacheMeta) -> Option<Duration> {
+        meta.kept_stale.duration().checked_sub(self.ttl?)
     }
 
-    pub fn is_given_stale(&self) -> bool {
+    pub fn is_served_stale(&self) -> bool {
         !self.loaded && self.stale_for().is_some()
     }
 

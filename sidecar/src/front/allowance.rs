@@ -3,9 +3,9 @@
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName};
 
-use crate::edit::Allowance;
 use crate::host::seconds_rounded_up;
 use crate::node::Node;
+use crate::rmw::Allowance;
 
 /// In Unix seconds.
 pub fn resets_at(node: &Node, allowance: &Allowance) -> u64 {

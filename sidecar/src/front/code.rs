@@ -17,7 +17,7 @@ pub enum Code {
     NoRoute,
     MethodNotAllowed,
     Conflict,
-    LeaseLost,
+    FillLeaseLost,
     LockNotHeld,
     PreconditionFailed,
     TooLarge,
@@ -46,7 +46,7 @@ impl Code {
             Self::Forbidden => StatusCode::FORBIDDEN,
             Self::NotFound | Self::Leased | Self::NoRoute => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
-            Self::Conflict | Self::LeaseLost | Self::LockNotHeld => StatusCode::CONFLICT,
+            Self::Conflict | Self::FillLeaseLost | Self::LockNotHeld => StatusCode::CONFLICT,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::KeyTooLong => StatusCode::URI_TOO_LONG,
@@ -79,7 +79,7 @@ impl From<FailureKind> for Code {
             FailureKind::OutcomeUnknown => Self::OutcomeUnknown,
             FailureKind::Full => Self::Full,
             FailureKind::Internal => Self::Internal,
-            FailureKind::LeaseLost => Self::LeaseLost,
+            FailureKind::FillLeaseLost => Self::FillLeaseLost,
             FailureKind::Conflict => Self::Conflict,
         }
     }

@@ -1,5 +1,5 @@
 //! The ports. A front parses a request, has the node carry it out, most often as a
-//! [`Command`](crate::command::Command), and formats the reply.
+//! [`KeyCommand`](crate::command::Command), and formats the reply.
 
 mod access;
 mod admin;
@@ -47,7 +47,7 @@ pub struct Front {
     pub port: Port,
     pub node: Arc<Node>,
     /// Whether `/ready` waits for a list that names this node.
-    pub must_be_listed: bool,
+    pub must_be_in_ring: bool,
     pub drain: Drain,
     pub access: Access,
     pub tls: Option<Arc<Tls>>,
@@ -61,7 +61,7 @@ impl Front {
         Self {
             port,
             node: node.clone(),
-            must_be_listed: false,
+            must_be_in_ring: false,
             drain,
             access: Access::default(),
             tls: None,

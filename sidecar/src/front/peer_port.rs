@@ -28,7 +28,7 @@ pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) 
         }
         (PEER_PATH, _) => upgrade(front, role, request),
         (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&node.status())),
-        (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.list())),
+        (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.membership())),
         (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => {
             Err(Refusal::new(Code::Forbidden, "a client's certificate cannot supply a membership; use a member's"))
         }
@@ -63,8 +63,8 @@ async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpRes
     let body = read_body(&node.budget, RecordHead::new(&[]), &mut body, room).await?;
     let offered = Membership::parse_sent(body.value())
         .map_err(|error| BadInput.because(format!("the membership {error}")).into());
-    let taken =
-        offered.and_then(|list| node.offer(list).map_err(|error| Refusal::new(Code::Conflict, error.to_string())));
+    let taken = offered
+        .and_then(|membership| node.offer(membership).map_err(|error| Refusal::new(Code::Conflict, error.to_string())));
     taken.inspect_err(|_| _ = node.metrics.membership_errors.inc())?;
     Ok(response::json(&node.status()))
 }

@@ -16,12 +16,12 @@ use tokio::time::timeout;
 use super::code::Code;
 use super::response::{Refusal, X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
 use crate::caching::members;
-use crate::command::{Awaits, Command, Condition, EntityTags};
+use crate::command::{Awaits, Condition, EntityTags, KeyCommand};
 use crate::failure::Failure;
-use crate::failure::FailureKind::{BadInput, LeaseLost, TooLarge};
+use crate::failure::FailureKind::{BadInput, FillLeaseLost, TooLarge};
 use crate::key::Key;
-use crate::node::{LONGEST_LEASE, Node};
-use crate::store::{Budget, Field, Intake, Purpose, Record, RecordHead, Room, join_tags};
+use crate::node::{LONGEST_FILL_LEASE, Node};
+use crate::store::{Budget, Field, IncomingValue, Purpose, Record, RecordHead, Room, join_tags};
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 const BODY_SILENCE: Duration = Duration::from_secs(30);
@@ -65,7 +65,7 @@ pub fn awaits(head: &Parts) -> Awaits {
 
 pub fn lease(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
     match duration(headers, X_LEASE, "X-Lease")? {
-        Some(ttl) if ttl.is_zero() || ttl > LONGEST_LEASE => {
+        Some(ttl) if ttl.is_zero() || ttl > LONGEST_FILL_LEASE => {
             Err(BadInput.because("X-Lease is how long computing the value may take; give more than 0 and at most 1h"))
         }
         ttl => Ok(ttl),
@@ -76,13 +76,18 @@ fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     let parse = |token: &http::HeaderValue| {
         let number = token.to_str().ok().and_then(|text| u64::from_str_radix(text, 16).ok());
         number.ok_or_else(|| {
-            LeaseLost.because("X-Lease-Token names no lease, so nothing was written; send it as the GET gave it")
+            FillLeaseLost.because("X-Lease-Token names no lease, so nothing was written; send it as the GET gave it")
         })
     };
     headers.get(X_LEASE_TOKEN).map(parse).transpose()
 }
 
-pub async fn put(node: &Arc<Node>, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<Command, Failure> {
+pub async fn put(
+    node: &Arc<Node>,
+    key: &Key<'_>,
+    headers: &HeaderMap,
+    mut body: Incoming,
+) -> Result<KeyCommand, Failure> {
     let put = read_put(node, key, headers, &mut body).await;
     if put.is_err() {
         discard(headers, &mut body).await;
@@ -101,7 +106,7 @@ async fn read_put(
     key: &Key<'_>,
     headers: &HeaderMap,
     body: &mut Incoming,
-) -> Result<Command, Failure> {
+) -> Result<KeyCommand, Failure> {
     if headers.contains_key(CONTENT_RANGE) {
         return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
     }
@@ -117,13 +122,13 @@ async fn read_put(
     let room = node.room_to_write(key, body.size_hint().exact());
     let record = read_body(&node.budget, head, body, room).await?;
     Ok(match token {
-        Some(token) => Command::Fill { record, ttl, condition, token },
-        None => Command::Put { record, ttl, condition },
+        Some(token) => KeyCommand::Fill { record, ttl, condition, token },
+        None => KeyCommand::Put { record, ttl, condition },
     })
 }
 
 pub async fn read_body(budget: &Budget, head: RecordHead, body: &mut Incoming, room: Room) -> Result<Record, Failure> {
-    let mut value = Intake::new(budget, room, body.size_hint().lower(), Purpose::Value).await?;
+    let mut value = IncomingValue::new(budget, room, body.size_hint().lower(), Purpose::Value).await?;
     let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
     while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
         let frame = frame.map_err(|_| {

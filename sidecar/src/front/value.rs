@@ -42,7 +42,7 @@ impl Head for HeaderMap {
 fn freshness(found: &Found) -> &'static str {
     match found.loaded {
         true => "MISS",
-        false if found.is_given_stale() => "STALE",
+        false if found.is_served_stale() => "STALE",
         false => "HIT",
     }
 }

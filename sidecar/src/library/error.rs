@@ -49,7 +49,7 @@ impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         use FailureKind as F;
         let kind = match failure.kind {
-            F::BadInput | F::KeyTooLong | F::TooLarge | F::PreconditionFailed | F::LeaseLost | F::Conflict => {
+            F::BadInput | F::KeyTooLong | F::TooLarge | F::PreconditionFailed | F::FillLeaseLost | F::Conflict => {
                 ErrorKind::BadInput
             }
             F::OriginFailed | F::OriginTimedOut => ErrorKind::Load,

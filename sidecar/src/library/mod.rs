@@ -19,12 +19,12 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::hooks::Hooks;
-use crate::command::{Command, Condition, Found, Read};
+use crate::command::{Condition, Found, KeyCommand, Read};
 use crate::failure::{Failure, FailureKind};
 use crate::front::Drain;
 use crate::key::{GroupId, Key};
 use crate::node::Node;
-use crate::store::{Field, Intake, Purpose, Record, RecordHead, check_tag, join_tags};
+use crate::store::{Field, IncomingValue, Purpose, Record, RecordHead, check_tag, join_tags};
 
 /// A running node, on threads of its own. Dropping it stops it in the background.
 pub struct Cache {
@@ -123,7 +123,7 @@ impl Group {
             None => {
                 let key = key.to_static();
                 let read = |node: Arc<Node>| async move {
-                    node.whole_value(&key, node.execute(&key, Command::Read(Read::whole())).await?).await
+                    node.whole_value(&key, node.execute(&key, KeyCommand::Read(Read::whole())).await?).await
                 };
                 self.run(read, stopped).await?
             }
@@ -141,17 +141,18 @@ impl Group {
             let (mut head, length) = (RecordHead::new(&key.bytes), value.bytes.len() as u64);
             head.add(Field::Tags, &value.joined_tags()?)?;
             let room = node.room_to_write(&key, Some(length));
-            let mut intake = Intake::new(&node.budget, room, length, Purpose::Value).await?;
-            intake.append(&value.bytes).await?;
-            let (record, condition) = (intake.finish(head).await?, Condition::default());
-            node.execute(&key, Command::Put { record, ttl: value.ttl, condition }).await.map(drop)
+            let mut incoming = IncomingValue::new(&node.budget, room, length, Purpose::Value).await?;
+            incoming.append(&value.bytes).await?;
+            let (record, condition) = (incoming.finish(head).await?, Condition::default());
+            node.execute(&key, KeyCommand::Put { record, ttl: value.ttl, condition }).await.map(drop)
         };
         self.change(write).await
     }
 
     /// Returns once no node gives the value, whether or not there was one.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
-        let (key, delete) = (self.key(key.as_ref())?.to_static(), Command::Delete { condition: Condition::default() });
+        let (key, delete) =
+            (self.key(key.as_ref())?.to_static(), KeyCommand::Delete { condition: Condition::default() });
         self.change(|node| async move { node.execute(&key, delete).await.map(drop) }).await
     }
 

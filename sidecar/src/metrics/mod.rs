@@ -17,11 +17,11 @@ use http::StatusCode;
 use self::losses::Losses;
 use self::memcached::MemcachedMetrics;
 use crate::command::{Fetched, Found, Outcome, Reply};
-use crate::edit::item::ItemReply;
-use crate::edit::{Allowance, LockReply};
 use crate::failure::{Failure, FailureKind};
 use crate::groups::Groups;
 use crate::key::GroupId;
+use crate::rmw::item::ItemReply;
+use crate::rmw::{Allowance, LockReply};
 use crate::store::MemoryTier;
 
 type Level = Gauge<u64, AtomicU64>;
@@ -53,9 +53,9 @@ pub struct Metrics {
     pub passed: Counter,
     pub lost_purges: Counter,
     pub near_hits: Counter,
-    pub recalls: Counter,
-    pub borrowers: Level,
-    pub stand_in_reads: Counter,
+    pub invalidations: Counter,
+    pub near_holders: Level,
+    pub fallback_reads: Counter,
     pub received_entries: Counter,
     pub received_bytes: Counter,
     pub heartbeats: Counter,
@@ -67,7 +67,7 @@ pub struct Metrics {
     pub unreachable_members: Level,
     pub settled: Level,
     pub problems: Level,
-    pub has_majority: Level,
+    pub has_quorum: Level,
     pub owned_slots: Level,
     pub arriving_slots: Level,
     pub stored_bytes: Level,
@@ -85,10 +85,10 @@ pub struct DiskMetrics {
     pub hits: Counter,
     pub evictions: Counter,
     pub errors: Counter,
-    pub revived: Counter,
+    pub verified: Counter,
     pub bytes: Level,
     pub entries: Level,
-    pub dormant: Level,
+    pub unverified: Level,
 }
 
 #[derive(Clone, Default)]
@@ -174,8 +174,8 @@ impl Metrics {
             subscribers: add(r, "subscribers", "Callers that are reading events from this node"),
             lost_events: add(r, "lost_events", "Events that a subscriber here was too slow for"),
             near_hits: add(r, "near_hits", "Hits that a near copy served"),
-            recalls: add(r, "near_recalls", "Near copies that a write here waited for"),
-            borrowers: add(r, "near_borrowers", "Nodes that hold a lease for near copies from this one"),
+            invalidations: add(r, "near_recalls", "Near copies that a write here waited for"),
+            near_holders: add(r, "near_borrowers", "Nodes that hold a lease for near copies from this one"),
             load_seconds,
             forwarded: add(r, "forwarded_requests", "Requests sent on to their key's owner"),
             refreshes: add(r, "refreshes", "Loads that were made in the background for a stale value"),
@@ -183,7 +183,7 @@ impl Metrics {
             resumed_streams: add(r, "resumed_streams", "Streams that lost their load, and read the key again"),
             passed: add(r, "proxy_passed_requests", "Requests that the proxy passed to the origin, uncached"),
             lost_purges: add(r, "proxy_lost_purges", "URLs that a passed request changed and the ring never purged"),
-            stand_in_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
+            fallback_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
             received_entries: add(r, "handoff_entries", "Entries received with their slots, as owner or copy"),
             received_bytes: add(r, "handoff_bytes", "Bytes of values received with their slots"),
             heartbeats: add(r, "heartbeats", "Heartbeats that this node has sent"),
@@ -195,7 +195,7 @@ impl Metrics {
             unreachable_members: add(r, "unreachable_members", "Members that are silent or down"),
             settled: add(r, "settled", "1 when nothing is in transit, short of copies or held back"),
             problems: add(r, "problems", "Parts of its settings that this node cannot follow"),
-            has_majority: add(r, "has_majority", "1 while this node may give stored values"),
+            has_quorum: add(r, "has_majority", "1 while this node may give stored values"),
             owned_slots: add(r, "owned_slots", "Slots that this node owns"),
             arriving_slots: add(r, "arriving_slots", "Owned slots that have not wholly arrived"),
             stored_bytes: add(r, "memory_stored_bytes", "Memory that entries take, with their bookkeeping"),
@@ -205,10 +205,10 @@ impl Metrics {
                 hits: add(r, "disk_hits", "Entries read from the disk for a request"),
                 evictions: add(r, "disk_evictions", "Entries evicted from the disk to make room"),
                 errors: add(r, "disk_errors", "Reads and writes of the disk that failed, and damage that was found"),
-                revived: add(r, "disk_revived_entries", "Dormant entries that were found to be current"),
+                verified: add(r, "disk_revived_entries", "Dormant entries that were found to be current"),
                 bytes: add(r, "disk_bytes", "What the disk tier's files take"),
                 entries: add(r, "disk_entries", "Entries on the disk that may be given"),
-                dormant: add(
+                unverified: add(
                     r,
                     "disk_dormant_entries",
                     "Entries on the disk that may have changed while this node was away",
@@ -243,7 +243,7 @@ impl Metrics {
                 loads: LOAD_RESULTS.map(|result| counter(&self.loads, result)),
             }
         };
-        let of_group = |(id, group): (u16, &peerfill_crds::Group)| match GroupId(id).is_pinned() {
+        let of_group = |(id, group): (u16, &peerfill_crds::Group)| match GroupId(id).is_non_evictable() {
             true => GroupCounters::default(),
             false => counters(&group.name),
         };
@@ -282,7 +282,7 @@ impl Metrics {
         let counter = match outcome.as_ref().map(|reply| (reply, reply.found())).map_err(|failure| failure.kind) {
             Ok((_, Some(found))) if found.record.is_absence() => absent,
             Ok((_, Some(found))) if found.loaded => miss,
-            Ok((_, Some(found))) if found.is_given_stale() => stale,
+            Ok((_, Some(found))) if found.is_served_stale() => stale,
             Ok((_, Some(_))) => hit,
             Ok((Reply::Leased { .. }, _)) => leased,
             Ok((Reply::Written { .. } | Reply::Counted(_), _)) => written,
@@ -295,7 +295,7 @@ impl Metrics {
                 | FailureKind::KeyTooLong
                 | FailureKind::TooLarge
                 | FailureKind::PreconditionFailed
-                | FailureKind::LeaseLost
+                | FailureKind::FillLeaseLost
                 | FailureKind::Conflict,
             ) => refused,
             Err(_) => error,

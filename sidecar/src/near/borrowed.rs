@@ -13,60 +13,60 @@ use crate::ring::{Slot, SlotSet};
 use crate::store::{Admission, Entry, Tier};
 
 /// A copy whose answer has been overtaken by more recalls than this is not kept.
-const REMEMBERED_RECALLS: usize = 256;
+const REMEMBERED_INVALIDATIONS: usize = 256;
 
 /// One session with one owner.
-pub struct Loan {
+pub struct NearLease {
     pub session: u64,
     until: AtomicU64,
     /// Held while a copy of this loan is added or dropped.
-    recalls: Mutex<Recalls>,
+    invalidations: Mutex<Invalidations>,
 }
 
 #[derive(Default)]
-struct Recalls {
+struct Invalidations {
     count: u64,
     /// The last few key hashes, and `None` for whole slots.
     recent: VecDeque<Option<u64>>,
     has_ended: bool,
 }
 
-impl Loan {
-    pub fn recall_count(&self) -> u64 {
-        self.recalls.lock().count
+impl NearLease {
+    pub fn invalidation_count(&self) -> u64 {
+        self.invalidations.lock().count
     }
 
     pub fn has_ended(&self) -> bool {
-        self.recalls.lock().has_ended
+        self.invalidations.lock().has_ended
     }
 
     pub fn extend(&self, until: Moment) {
-        if !self.recalls.lock().has_ended {
+        if !self.invalidations.lock().has_ended {
             self.until.fetch_max(until.0, SeqCst);
         }
     }
 
     fn note(&self, hash: Option<u64>, drop_copies: impl FnOnce()) {
-        let mut recalls = self.recalls.lock();
+        let mut invalidations = self.invalidations.lock();
         drop_copies();
-        if recalls.recent.len() == REMEMBERED_RECALLS {
-            recalls.recent.pop_front();
+        if invalidations.recent.len() == REMEMBERED_INVALIDATIONS {
+            invalidations.recent.pop_front();
         }
-        recalls.recent.push_back(hash);
-        recalls.count += 1;
+        invalidations.recent.push_back(hash);
+        invalidations.count += 1;
     }
 }
 
-pub struct Loans {
+pub struct NearCopies {
     pub copies: Arc<dyn Tier>,
-    by_owner: Mutex<BTreeMap<String, Option<Arc<Loan>>>>,
+    by_owner: Mutex<BTreeMap<String, Option<Arc<NearLease>>>>,
     /// Every copy in a slot is from the one loan that is named here.
-    by_slot: Box<[ArcSwapOption<Loan>]>,
+    by_slot: Box<[ArcSwapOption<NearLease>]>,
     /// Held while a copy is added, as two loans may want one slot during a move.
     adding: Mutex<()>,
 }
 
-impl Loans {
+impl NearCopies {
     pub fn new(copies: Arc<dyn Tier>, slot_count: usize) -> Self {
         Self {
             copies,
@@ -78,74 +78,76 @@ impl Loans {
 
     pub fn get(&self, slot: Slot, key: &Key<'_>, now: Moment) -> Option<Entry> {
         let named = self.by_slot[slot.index()].load();
-        let loan = named.as_ref().filter(|loan| now.0 < loan.until.load(SeqCst))?;
-        self.copies.get(key, now).filter(|_| self.is_under(slot, loan))
+        let near_lease = named.as_ref().filter(|near_lease| now.0 < near_lease.until.load(SeqCst))?;
+        self.copies.get(key, now).filter(|_| self.is_under(slot, near_lease))
     }
 
     /// The loan from this owner. The error says whether the caller is the first to ask, and so is to get one.
-    pub fn from(&self, owner: &str) -> Result<Arc<Loan>, bool> {
+    pub fn from(&self, owner: &str) -> Result<Arc<NearLease>, bool> {
         let mut by_owner = self.by_owner.lock();
         match by_owner.get(owner) {
-            Some(loan) => loan.clone().ok_or(false),
+            Some(near_lease) => near_lease.clone().ok_or(false),
             None => Err(by_owner.insert(owner.to_owned(), None).is_none()),
         }
     }
 
-    pub fn begin(&self, owner: &str, session: u64) -> Arc<Loan> {
-        let loan = Arc::new(Loan { session, until: AtomicU64::new(0), recalls: Mutex::default() });
-        let replaced = self.by_owner.lock().insert(owner.to_owned(), Some(loan.clone()));
+    pub fn begin(&self, owner: &str, session: u64) -> Arc<NearLease> {
+        let near_lease = Arc::new(NearLease { session, until: AtomicU64::new(0), invalidations: Mutex::default() });
+        let replaced = self.by_owner.lock().insert(owner.to_owned(), Some(near_lease.clone()));
         replaced.flatten().inspect(|old| self.drop_all(old));
-        loan
+        near_lease
     }
 
     /// Gives the session that was ended.
     pub fn end(&self, owner: &str) -> Option<u64> {
-        let loan = self.by_owner.lock().remove(owner)??;
-        self.drop_all(&loan);
-        Some(loan.session)
+        let near_lease = self.by_owner.lock().remove(owner)??;
+        self.drop_all(&near_lease);
+        Some(near_lease.session)
     }
 
-    fn drop_all(&self, loan: &Arc<Loan>) {
-        let mut recalls = loan.recalls.lock();
-        recalls.has_ended = true;
-        loan.until.store(0, SeqCst);
-        self.clear(loan, Slot::all(self.by_slot.len()));
+    fn drop_all(&self, near_lease: &Arc<NearLease>) {
+        let mut invalidations = near_lease.invalidations.lock();
+        invalidations.has_ended = true;
+        near_lease.until.store(0, SeqCst);
+        self.clear(near_lease, Slot::all(self.by_slot.len()));
     }
 
-    fn clear(&self, loan: &Arc<Loan>, slots: impl Iterator<Item = Slot>) {
-        slots.filter(|slot| self.is_under(*slot, loan)).for_each(|slot| self.copies.clear_slot(slot));
+    fn clear(&self, near_lease: &Arc<NearLease>, slots: impl Iterator<Item = Slot>) {
+        slots.filter(|slot| self.is_under(*slot, near_lease)).for_each(|slot| self.copies.clear_slot(slot));
     }
 
-    fn is_under(&self, slot: Slot, loan: &Arc<Loan>) -> bool {
+    fn is_under(&self, slot: Slot, near_lease: &Arc<NearLease>) -> bool {
         self.by_slot
             .get(slot.index())
-            .is_some_and(|named| named.load().as_ref().is_some_and(|named| Arc::ptr_eq(named, loan)))
+            .is_some_and(|named| named.load().as_ref().is_some_and(|named| Arc::ptr_eq(named, near_lease)))
     }
 
     /// `None` is a key of a group that this node does not have.
-    pub fn recall_key(&self, loan: &Loan, key: Option<&Key<'_>>) {
-        loan.note(key.map(|key| key.hash), || key.into_iter().for_each(|key| self.copies.remove(key)));
+    pub fn invalidate_key(&self, near_lease: &NearLease, key: Option<&Key<'_>>) {
+        near_lease.note(key.map(|key| key.hash), || key.into_iter().for_each(|key| self.copies.remove(key)));
     }
 
-    pub fn recall_slots(&self, loan: &Arc<Loan>, slots: &SlotSet) {
-        loan.note(None, || self.clear(loan, slots.iter()));
+    pub fn invalidate_slots(&self, near_lease: &Arc<NearLease>, slots: &SlotSet) {
+        near_lease.note(None, || self.clear(near_lease, slots.iter()));
     }
 
     /// Keeps a copy that was lent after `recall_count` recalls, unless a later one may have been for it.
-    pub fn add(&self, loan: &Arc<Loan>, recall_count: u64, slot: Slot, key: &Key<'_>, entry: Entry) {
-        let recalls = loan.recalls.lock();
-        let since = recalls.count.saturating_sub(recall_count) as usize;
+    pub fn add(&self, near_lease: &Arc<NearLease>, invalidation_count: u64, slot: Slot, key: &Key<'_>, entry: Entry) {
+        let invalidations = near_lease.invalidations.lock();
+        let since = invalidations.count.saturating_sub(invalidation_count) as usize;
         let spares_it = |hash: &Option<u64>| hash.is_some_and(|hash| hash != key.hash);
-        if recalls.has_ended || since > recalls.recent.len() || !recalls.recent.iter().rev().take(since).all(spares_it)
+        if invalidations.has_ended
+            || since > invalidations.recent.len()
+            || !invalidations.recent.iter().rev().take(since).all(spares_it)
         {
             return;
         }
         let _adding = self.adding.lock();
-        if !self.is_under(slot, loan) {
+        if !self.is_under(slot, near_lease) {
             // In this order, so that no reader takes one loan's copy under another's lease.
             self.by_slot[slot.index()].store(None);
             self.copies.clear_slot(slot);
-            self.by_slot[slot.index()].store(Some(loan.clone()));
+            self.by_slot[slot.index()].store(Some(near_lease.clone()));
         }
         if self.copies.put(key, entry, Admission::Wanted).is_err() {
             self.copies.remove(key);
@@ -155,9 +157,9 @@ impl Loans {
 
 /// Recently read keys, each in a place that a later one may take. Only a key that is read twice is borrowed, so a
 /// scan costs its owners no records and the hot keys no room.
-pub struct Sightings(Box<[AtomicU32]>);
+pub struct AdmissionFilter(Box<[AtomicU32]>);
 
-impl Sightings {
+impl AdmissionFilter {
     pub fn new(places: usize) -> Self {
         Self((0..places).map(|_| AtomicU32::new(0)).collect())
     }

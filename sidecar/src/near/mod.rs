@@ -4,27 +4,27 @@
 //! next call confirms them. A write is made only once each copy of its key is confirmed gone, or its lease is over.
 
 mod borrowed;
-mod lent;
+mod granted;
 mod session;
 
 use std::time::Duration;
 
-pub use borrowed::{Loan, Loans, Sightings};
-pub use lent::{Lent, Place, TagFilter};
+pub use borrowed::{AdmissionFilter, NearCopies, NearLease};
+pub use granted::{Grants, Place, TagFilter};
 use serde::{Deserialize, Serialize};
-pub use session::{Recalled, Session, Sessions};
+pub use session::{SentInvalidation, Session, Sessions};
 
 use crate::ring::SlotSet;
 
 /// How long copies may be served after a call for recalls was sent.
-pub const LOAN_LEASE: Duration = Duration::from_millis(1500);
+pub const NEAR_LEASE: Duration = Duration::from_millis(1500);
 
 /// What an owner adds to a lease before it holds it to be over, as clocks differ in rate.
-pub const LOAN_MARGIN: Duration = Duration::from_millis(100);
+pub const NEAR_LEASE_MARGIN: Duration = Duration::from_millis(100);
 
 /// Part of the peer protocol, as are the types below: add variants at the end only.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Recall {
+pub enum Invalidation {
     Key { group: String, key: Vec<u8> },
     Slots(SlotSet),
 }
@@ -36,6 +36,6 @@ pub struct Renewal {
     pub session: u64,
     /// How many recalls came before these.
     pub after: u64,
-    pub recalls: Vec<Recall>,
+    pub invalidations: Vec<Invalidation>,
     pub lease: Duration,
 }

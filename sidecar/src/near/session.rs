@@ -6,13 +6,13 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
-use super::{LOAN_LEASE, LOAN_MARGIN, Recall, Renewal};
+use super::{Invalidation, NEAR_LEASE, NEAR_LEASE_MARGIN, Renewal};
 use crate::host::Moment;
 use crate::ring::{Slot, SlotSet};
 use crate::store::Reservation;
 
 /// Past this many unconfirmed recalls a session is closed, and its borrower starts another with no copies.
-const MAX_QUEUED_RECALLS: usize = 512;
+const MAX_QUEUED_INVALIDATIONS: usize = 512;
 
 pub struct Session {
     pub id: u64,
@@ -26,7 +26,7 @@ pub struct Session {
 struct State {
     confirmed: u64,
     /// Each with the time by which its write goes ahead.
-    queued: VecDeque<(Recall, Moment)>,
+    queued: VecDeque<(Invalidation, Moment)>,
     /// After this, the borrower serves nothing under any lease granted so far.
     over_at: Moment,
     last_call: Moment,
@@ -37,31 +37,31 @@ struct State {
 
 /// A recall that has been queued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Recalled {
+pub struct SentInvalidation {
     number: u64,
     /// No lease runs past this until the recall is confirmed.
     pub over_at: Moment,
 }
 
 impl Session {
-    pub fn recall(&self, recall: Recall) -> Recalled {
+    pub fn invalidation(&self, invalidation: Invalidation) -> SentInvalidation {
         let mut state = self.state.lock();
-        state.is_closed |= state.queued.len() == MAX_QUEUED_RECALLS;
+        state.is_closed |= state.queued.len() == MAX_QUEUED_INVALIDATIONS;
         // The call that is open now is about to be granted a lease.
-        let over_at = state.over_at.max(state.last_call + LOAN_LEASE + LOAN_MARGIN);
+        let over_at = state.over_at.max(state.last_call + NEAR_LEASE + NEAR_LEASE_MARGIN);
         let number = if state.is_closed {
             u64::MAX
         } else {
-            state.queued.push_back((recall, over_at));
+            state.queued.push_back((invalidation, over_at));
             state.confirmed + state.queued.len() as u64
         };
         self.changed.notify_waiters();
-        Recalled { number, over_at }
+        SentInvalidation { number, over_at }
     }
 
-    pub fn has_dropped(&self, recalled: Recalled, now: Moment) -> bool {
+    pub fn has_dropped(&self, invalidated: SentInvalidation, now: Moment) -> bool {
         let state = self.state.lock();
-        state.confirmed >= recalled.number || now >= recalled.over_at.min(state.over_at)
+        state.confirmed >= invalidated.number || now >= invalidated.over_at.min(state.over_at)
     }
 
     /// Whether the borrower can never again serve what it was lent.
@@ -71,7 +71,7 @@ impl Session {
     }
 
     /// How many recalls have been queued so far, or `None` if nothing may be lent any more.
-    pub fn recall_count(&self) -> Option<u64> {
+    pub fn invalidation_count(&self) -> Option<u64> {
         let state = self.state.lock();
         (!state.is_closed).then(|| state.confirmed + state.queued.len() as u64)
     }
@@ -91,16 +91,16 @@ impl Session {
     }
 
     /// Answers a call that came at `called`. No lease outlasts `majority_until`, the owner's own.
-    pub fn renew(&self, called: Moment, majority_until: Moment) -> Option<Renewal> {
+    pub fn renew(&self, called: Moment, quorum_until: Moment) -> Option<Renewal> {
         let mut state = self.state.lock();
         // A borrower that has died with a recall unconfirmed must not make the next write wait again.
-        let recall_over_at = state.queued.front().map_or(Moment::NEVER, |(_, over_at)| *over_at);
-        let until_recalled = recall_over_at.since(called).saturating_sub(LOAN_MARGIN);
-        let lease = LOAN_LEASE.min(majority_until.since(called)).min(until_recalled);
+        let invalidation_over_at = state.queued.front().map_or(Moment::NEVER, |(_, over_at)| *over_at);
+        let until_recalled = invalidation_over_at.since(called).saturating_sub(NEAR_LEASE_MARGIN);
+        let lease = NEAR_LEASE.min(quorum_until.since(called)).min(until_recalled);
         (!state.is_closed).then(|| {
-            state.over_at = state.over_at.max(recall_over_at.min(called + lease + LOAN_MARGIN));
-            let recalls = state.queued.iter().map(|(recall, _)| recall.clone()).collect();
-            Renewal { session: self.id, after: state.confirmed, recalls, lease }
+            state.over_at = state.over_at.max(invalidation_over_at.min(called + lease + NEAR_LEASE_MARGIN));
+            let invalidations = state.queued.iter().map(|(invalidation, _)| invalidation.clone()).collect();
+            Renewal { session: self.id, after: state.confirmed, invalidations, lease }
         })
     }
 
@@ -168,7 +168,7 @@ impl Sessions {
     pub fn tidy(&self, now: Moment) {
         for table in [&self.all, &self.mirrors] {
             table.write().retain(|_, session| {
-                if now > session.state.lock().last_call + LOAN_LEASE * 2 {
+                if now > session.state.lock().last_call + NEAR_LEASE * 2 {
                     session.close(false);
                 }
                 !session.has_ended(now)
@@ -186,18 +186,19 @@ mod tests {
     fn a_borrower_that_dies_with_its_call_open_is_waited_for_once() {
         let at = |millis: u64| Moment(millis * 1000);
         let memory = Budget::for_test(1000).try_reserve(1, Purpose::Load).unwrap();
-        let (session, recall) = (Sessions::default().open(1, memory, at(0)), || Recall::Slots(SlotSet::default()));
+        let (session, invalidation) =
+            (Sessions::default().open(1, memory, at(0)), || Invalidation::Slots(SlotSet::default()));
         session.renew(at(0), Moment::NEVER).unwrap();
         session.confirm(0, at(400));
 
-        let first = session.recall(recall());
-        assert_eq!(session.renew(at(400), Moment::NEVER).unwrap().lease, LOAN_LEASE);
+        let first = session.invalidation(invalidation());
+        assert_eq!(session.renew(at(400), Moment::NEVER).unwrap().lease, NEAR_LEASE);
         // A call that it sent before it died, and that comes late.
         session.confirm(0, at(700));
         session.renew(at(700), Moment::NEVER).unwrap();
 
         assert!(!session.has_dropped(first, at(1999)));
         assert!(session.has_dropped(first, at(2000)));
-        assert!(session.has_dropped(session.recall(recall()), at(2000)));
+        assert!(session.has_dropped(session.invalidation(invalidation()), at(2000)));
     }
 }

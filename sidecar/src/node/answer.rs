@@ -4,11 +4,11 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::Node;
-use crate::command::{Command, Fetched, Read, Reply};
+use crate::command::{Fetched, KeyCommand, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::peer::{Answer, Envelope, Request, Response, Role, TagName};
-use crate::ring::{Life, View};
+use crate::ring::{Incarnation, View};
 use crate::store::EVERY_KEY;
 use crate::trace::Trace;
 
@@ -16,21 +16,22 @@ struct Caller<'a> {
     name: &'a str,
     role: Role,
     epoch: u64,
-    life: Option<Life>,
+    incarnation: Option<Incarnation>,
 }
 
 impl Node {
     pub async fn answer(self: &Arc<Self>, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, list, request, revision: _, life, stores, trace } = envelope;
+        let Envelope { cluster, from, to, stamp, membership, request, revision: _, incarnation, stores, trace } =
+            envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
-        match (role, &list) {
+        match (role, &membership) {
             (Role::Member, Some(json)) => self.catch_up(stamp, json),
             (Role::Client, _) if !request.is_for_clients_too() => return self.plain_answer(Response::Unsupported),
             // A client's list is not taken. Whichever member it had it from is sending it here too.
             (Role::Client, Some(_)) => {
-                let has_caught_up = self.until(|view| view.ring.list().epoch >= stamp.epoch);
+                let has_caught_up = self.until(|view| view.ring.membership().epoch >= stamp.epoch);
                 let _ = tokio::time::timeout(self.settings.peer_timeout() / 2, has_caught_up).await;
             }
             (_, None) => {}
@@ -41,11 +42,11 @@ impl Node {
             self.note_stores(&view, &from, stores);
         }
         let mut response = match stamp.epoch.cmp(&ours.epoch) {
-            std::cmp::Ordering::Greater => Response::NeedList,
+            std::cmp::Ordering::Greater => Response::NeedMembership,
             std::cmp::Ordering::Equal if stamp != ours => Response::Conflict,
             _ => Trace::during(
                 trace,
-                pin!(self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, life }, request)),
+                pin!(self.respond(&view, Caller { name: &from, role, epoch: stamp.epoch, incarnation }, request)),
             )
             .await
             .unwrap_or_else(|failure| {
@@ -59,24 +60,25 @@ impl Node {
         self.name_far_values(&mut response, &from);
         // A heartbeat's answer describes this node under the view that it was made from.
         let view = if matches!(response, Response::Ack(_)) { view } else { self.view() };
-        let list =
-            (view.ring.list().epoch > stamp.epoch).then(|| serde_json::to_string(view.ring.list()).ok()).flatten();
-        let briefing = matches!(response, Response::Holdings { .. }).then(|| Box::new(self.briefing()));
-        Answer { stamp: view.ring.stamp(), list, response, stores: is_claim.then(|| self.stores()), briefing }
+        let membership = (view.ring.membership().epoch > stamp.epoch)
+            .then(|| serde_json::to_string(view.ring.membership()).ok())
+            .flatten();
+        let claim_extras = matches!(response, Response::Holdings { .. }).then(|| Box::new(self.claim_extras()));
+        Answer { stamp: view.ring.stamp(), membership, response, stores: is_claim.then(|| self.stores()), claim_extras }
     }
 
     pub fn plain_answer(&self, response: Response) -> Answer {
-        Answer { stamp: self.view.load().ring.stamp(), list: None, response, stores: None, briefing: None }
+        Answer { stamp: self.view.load().ring.stamp(), membership: None, response, stores: None, claim_extras: None }
     }
 
     async fn respond(self: &Arc<Self>, view: &View, caller: Caller<'_>, request: Request) -> Result<Response, Failure> {
-        let Caller { name: from, role, epoch, life } = caller;
+        let Caller { name: from, role, epoch, incarnation } = caller;
         Ok(match request {
             Request::Hello(hello) => self.answer_hello(view, (role == Role::Member).then_some(from), &hello, epoch),
-            Request::Run { key, command: Command::Get { load }, .. } => {
+            Request::Run { key, command: KeyCommand::Get { load }, .. } => {
                 self.answer_read(&self.key_named(key)?, &Read::plain(load), None).await
             }
-            Request::Borrow { key, load, session } => {
+            Request::GetNear { key, load, session } => {
                 self.answer_read(&self.key_named(key)?, &Read::plain(load), Some(session)).await
             }
             Request::Read { key, read, session } => self.answer_read(&self.key_named(key)?, &read, session).await,
@@ -106,23 +108,23 @@ impl Node {
                 Response::Usage(Box::pin(self.usage(group, &view.owned)).await)
             }
             Request::Changed { key, version, keep } => match self.key_named(key) {
-                Ok(key) => Box::pin(self.answer_changed(view, from, life, &key, version, keep)).await,
+                Ok(key) => Box::pin(self.answer_changed(view, from, incarnation, &key, version, keep)).await,
                 // Without the group, this node holds nothing of it.
                 Err(_) => Response::Done,
             },
             Request::Many { commands, apply_by } => Box::pin(self.answer_many(from, commands, apply_by)).await,
-            Request::Horizons(horizons) => {
-                self.take_horizons(&horizons);
+            Request::LockExpiryBounds(bounds) => {
+                self.take_horizons(&bounds);
                 Response::Done
             }
             Request::Report => serde_json::to_string(&self.report()).map_or(Response::NotNow, Response::Report),
             Request::HasRoom { key, length } => self.answer_has_room(key, length),
             Request::Events(poll) => Box::pin(self.answer_poll(&poll)).await?,
-            _ if epoch != view.ring.list().epoch => Response::Moved,
-            Request::StandIn { key, load } => {
+            _ if epoch != view.ring.membership().epoch => Response::Moved,
+            Request::FallbackGet { key, load } => {
                 Box::pin(self.answer_stand_in(&self.key_named(key)?, &Read::plain(load))).await
             }
-            Request::ReadInstead { key, read } => Box::pin(self.answer_stand_in(&self.key_named(key)?, &read)).await,
+            Request::FallbackRead { key, read } => Box::pin(self.answer_stand_in(&self.key_named(key)?, &read)).await,
             Request::Purge(name) => Box::pin(self.answer_purge(view, &name)).await?,
             Request::Flush { group } => {
                 Box::pin(self.answer_purge(view, &TagName { group, tag: EVERY_KEY.to_vec() })).await?
@@ -133,8 +135,8 @@ impl Node {
             Request::ScrubGroup { group, before } => {
                 Box::pin(self.answer_scrub(view, from, &group, EVERY_KEY, before)).await
             }
-            Request::Claim => self.answer_claim(view, from, life),
-            Request::PassOver { name } => match self.update(|ownership, now| ownership.handle_vote(&name, now)) {
+            Request::Claim => self.answer_claim(view, from, incarnation),
+            Request::VoteOut { name } => match self.update(|ownership, now| ownership.handle_vote(&name, now)) {
                 true => Response::Done,
                 false => Response::NotNow,
             },
@@ -144,8 +146,10 @@ impl Node {
             },
             Request::Pull(page) => Box::pin(self.answer_pull(view, from, &page, None)).await,
             Request::PullChanges { page, known } => Box::pin(self.answer_pull(view, from, &page, Some(known))).await,
-            Request::Chronicle => match self.tiers.disk.as_ref().map(|disk| disk.chronicle()) {
-                Some(chronicle) => chronicle.map(Box::new).map_or(Response::NotNow, Response::Chronicle),
+            Request::OwnershipHistory => match self.tiers.disk.as_ref().map(|disk| disk.ownership_history()) {
+                Some(ownership_history) => {
+                    ownership_history.map(Box::new).map_or(Response::NotNow, Response::OwnershipHistory)
+                }
                 None => Response::Nothing,
             },
             Request::Journal { epoch, slots, after } => {
@@ -164,9 +168,9 @@ impl Node {
 
     async fn answer_read(self: &Arc<Self>, key: &Key<'static>, read: &Read, session: Option<u64>) -> Response {
         match session.and_then(|session| self.try_lending(key, read, session)) {
-            Some(lent) => {
+            Some(granted) => {
                 self.metrics.count_answered_hit();
-                lent
+                granted
             }
             None => {
                 self.read(key, read).await.map_or(Response::Moved, |it| Response::Outcome(self.streamed_if_large(it)))

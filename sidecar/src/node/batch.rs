@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::Node;
 use super::forward::received;
 use super::give::BATCH_BYTES;
-use crate::command::{Command, Fetched, Outcome, Reply};
+use crate::command::{Fetched, KeyCommand, Outcome, Reply};
 use crate::failure::FailureKind;
 use crate::key::Key;
 use crate::peer::{CallError, KeyName, MAX_RECORDS, Request, Response};
@@ -24,7 +24,7 @@ const AT_ONCE: usize = 64;
 struct Job {
     place: usize,
     key: Key<'static>,
-    command: Command,
+    command: KeyCommand,
 }
 
 impl Job {
@@ -37,12 +37,12 @@ impl Node {
     /// Gives each command's place and outcome, in no order. Two commands for one key may run in either order.
     pub fn execute_many(
         self: &Arc<Self>,
-        commands: Vec<(Key<'static>, Command)>,
+        commands: Vec<(Key<'static>, KeyCommand)>,
     ) -> BoxStream<'static, (usize, Outcome)> {
         let (view, mut by_owner) = (self.view(), BTreeMap::<_, VecDeque<_>>::new());
         for (place, (key, command)) in commands.into_iter().enumerate() {
-            let is_far = command.record().is_some_and(|record| record.far().is_some());
-            let owner = view.ring.owner(self.slot_of(&key)).filter(|owner| *owner != self.name && !is_far);
+            let is_streamed = command.record().is_some_and(|record| record.streamed().is_some());
+            let owner = view.ring.owner(self.slot_of(&key)).filter(|owner| *owner != self.name && !is_streamed);
             by_owner.entry(owner).or_default().push_back(Job { place, key, command });
         }
         let outcomes = |(owner, jobs): (Option<&str>, _)| self.outcomes(view.clone(), owner.map(str::to_owned), jobs);
@@ -98,10 +98,11 @@ impl Node {
                 }
             }
         }
-        let mut outcomes = match owner.filter(|owner| owner.life().is_some() && self.view.load().round == view.round) {
-            Some(owner) if !part.is_empty() => self.forward_many(view, owner, &part).await,
-            _ => Vec::new(),
-        };
+        let mut outcomes =
+            match owner.filter(|owner| owner.incarnation().is_some() && self.view.load().round == view.round) {
+                Some(owner) if !part.is_empty() => self.forward_many(view, owner, &part).await,
+                _ => Vec::new(),
+            };
         // One at a time, they follow their keys, wait for a slot that is changing hands, and find stand-ins.
         if outcomes.iter().all(Option::is_none) {
             let alone = |place: usize| self.execute(&part[place].key, part[place].command.clone()).map(Some);
@@ -144,10 +145,10 @@ impl Node {
     pub(super) async fn answer_many(
         self: &Arc<Self>,
         from: &str,
-        commands: Vec<(KeyName, Command)>,
+        commands: Vec<(KeyName, KeyCommand)>,
         apply_by: Option<u64>,
     ) -> Response {
-        let run = |(name, command): (KeyName, Command)| async move {
+        let run = |(name, command): (KeyName, KeyCommand)| async move {
             match self.key_named(name) {
                 Ok(key) => {
                     let outcome = self.run_here(&key, &command, apply_by).await.ok()?;

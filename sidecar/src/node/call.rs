@@ -104,18 +104,18 @@ impl Node {
         peer: &Arc<Member>,
         request: Request,
     ) -> Result<Answer, CallError> {
-        let (mut list, mut may_repeat) = (None, request.is_safe_to_repeat());
+        let (mut membership, mut may_repeat) = (None, request.is_safe_to_repeat());
         let is_claim = matches!(request, Request::Claim);
         loop {
             let envelope = Envelope {
-                cluster: view.ring.list().cluster.clone(),
+                cluster: view.ring.membership().cluster.clone(),
                 from: self.name.clone(),
                 to: peer.name.clone(),
                 stamp: view.ring.stamp(),
-                list: list.clone(),
+                membership: membership.clone(),
                 request: request.clone(),
                 revision: REVISION,
-                life: Some(view.life),
+                incarnation: Some(view.incarnation),
                 stores: is_claim.then(|| self.stores()),
                 trace: Trace::current(),
             };
@@ -124,15 +124,17 @@ impl Node {
                 Err(CallError::Lost) if std::mem::take(&mut may_repeat) => continue,
                 answer => answer?,
             };
-            if let Some(json) = &answer.list {
+            if let Some(json) = &answer.membership {
                 self.catch_up(answer.stamp, json);
             }
             match answer.response {
-                Response::NeedList if list.is_none() => list = serde_json::to_string(view.ring.list()).ok(),
+                Response::NeedMembership if membership.is_none() => {
+                    membership = serde_json::to_string(view.ring.membership()).ok()
+                }
                 Response::Stranger => return Err(CallError::Refused),
                 Response::Holdings { .. } => {
                     self.note_stores(view, &peer.name, answer.stores);
-                    answer.briefing.iter().for_each(|briefing| self.take_briefing(briefing));
+                    answer.claim_extras.iter().for_each(|claim_extras| self.take_briefing(claim_extras));
                     return Ok(answer);
                 }
                 _ => return Ok(answer),

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::Node;
 use crate::peer::{CallError, Page, Pass, Progress, Request, Response};
-use crate::ring::{Chore, Peer, Slot, SlotSet, View, is_majority};
+use crate::ring::{HandoffTask, Peer, Slot, SlotSet, View, is_quorum};
 use crate::store::Cursor;
 
 const FIRST_RETRY: Duration = Duration::from_millis(2);
@@ -23,25 +23,25 @@ impl Node {
         let mut retry = FIRST_RETRY;
         loop {
             let changed = self.changed.notified();
-            let (view, chore) = {
+            let (view, task) = {
                 let ownership = self.ownership.lock();
-                (self.view(), ownership.poll_chore(&name))
+                (self.view(), ownership.poll_task(&name))
             };
             let Some(peer) = view.peers.get(&name).filter(|peer| peer.id == id) else { return };
-            let outcome = match chore {
+            let outcome = match task {
                 None => {
                     changed.await;
                     Ok(())
                 }
-                Some(Chore::Claim) => self.claim(&view, peer).await,
-                Some(Chore::PassOver) => self.pass_over(&view, peer).await,
+                Some(HandoffTask::Claim) => self.claim(&view, peer).await,
+                Some(HandoffTask::VoteOut) => self.pass_over(&view, peer).await,
                 // Without a lease this node may be about to drop everything, so it takes nothing from others.
                 Some(_) if !self.has_lease() => Err(Unfinished),
                 // What wakes is to be copied too.
-                Some(Chore::Copy(_)) if self.is_reviving(&view) => Err(Unfinished),
-                Some(Chore::Pull(slots)) => self.pull(&view, peer, &slots).await,
-                Some(Chore::Release(slots)) => self.release(&view, peer, slots).await,
-                Some(Chore::Copy(slots)) => self.copy(&view, peer, &slots).await,
+                Some(HandoffTask::Copy(_)) if self.is_reviving(&view) => Err(Unfinished),
+                Some(HandoffTask::Pull(slots)) => self.pull(&view, peer, &slots).await,
+                Some(HandoffTask::Release(slots)) => self.release(&view, peer, slots).await,
+                Some(HandoffTask::Copy(slots)) => self.copy(&view, peer, &slots).await,
             };
             if outcome.is_ok() {
                 retry = FIRST_RETRY;
@@ -55,11 +55,11 @@ impl Node {
     async fn claim(self: &Arc<Self>, view: &View, peer: &Peer) -> Result<(), Unfinished> {
         let sent = self.clock.now();
         match self.call(view, peer, Request::Claim).await {
-            Ok(Response::Holdings { slots, leavers, latest_version, orphans_gone_in }) => {
+            Ok(Response::Holdings { slots, leavers, latest_version, unrevoked_gone_in }) => {
                 self.saw_version(latest_version);
                 let leavers = leavers.into_iter().map(Into::into).collect();
                 self.update(|ownership, now| {
-                    ownership.handle_holdings(peer.name(), view.round, &slots, leavers, orphans_gone_in, now)
+                    ownership.handle_holdings(peer.name(), view.round, &slots, leavers, unrevoked_gone_in, now)
                 });
                 Ok(())
             }
@@ -73,21 +73,21 @@ impl Node {
 
     async fn pass_over(self: &Arc<Self>, view: &View, silent: &Peer) -> Result<(), Unfinished> {
         let name = silent.name();
-        if !self.ownership.lock().would_pass_over(name, self.clock.now()) {
+        if !self.ownership.lock().would_vote_out(name, self.clock.now()) {
             return Err(Unfinished);
         }
         let ask =
-            |voter| async move { (voter, self.call(view, voter, Request::PassOver { name: name.to_owned() }).await) };
+            |voter| async move { (voter, self.call(view, voter, Request::VoteOut { name: name.to_owned() }).await) };
         let (mut agreeing, mut refusing) = (1, 0);
         for (voter, vote) in join_all(view.peers.values().filter(|voter| voter.name() != name).map(ask)).await {
             match vote {
-                Ok(Response::Done) => agreeing += usize::from(voter.listed),
+                Ok(Response::Done) => agreeing += usize::from(voter.in_ring),
                 Ok(Response::NotNow | Response::Moved) => return Err(Unfinished),
-                Err(CallError::Refused) => refusing += usize::from(voter.listed),
+                Err(CallError::Refused) => refusing += usize::from(voter.in_ring),
                 _ => {}
             }
         }
-        let is_carried = is_majority(agreeing, view.ring.list().members.len(), refusing)
+        let is_carried = is_quorum(agreeing, view.ring.membership().members.len(), refusing)
             && self.update(|ownership, now| {
                 ownership.handle_vote(name, now).then(|| ownership.write_off(name, view.round, now)).is_some()
             });
@@ -136,7 +136,7 @@ impl Node {
     }
 
     async fn copy(self: &Arc<Self>, view: &View, holder: &Peer, slots: &SlotSet) -> Result<(), Unfinished> {
-        let life = holder.life().ok_or(Unfinished)?;
+        let incarnation = holder.incarnation().ok_or(Unfinished)?;
         let copy_page = |page| async move {
             match self.call(view, holder, Request::Copy(page)).await {
                 Ok(Response::Progress(progress)) => Ok(progress),
@@ -146,7 +146,7 @@ impl Node {
         for window in slots.iter().collect::<Vec<_>>().chunks(WINDOW) {
             walk(window, Pass::All, copy_page).await?;
             let copied = window.iter().copied().collect();
-            self.update(|ownership, now| ownership.handle_copied(holder.name(), view.round, life, &copied, now));
+            self.update(|ownership, now| ownership.handle_copied(holder.name(), view.round, incarnation, &copied, now));
         }
         Ok(())
     }

@@ -43,7 +43,10 @@ impl Node {
 
     /// Copies go too, and only the owner's is an event.
     pub(super) fn note_departure(&self, key: &Key<'_>, entry: &Entry, kind: EventKind) {
-        if !key.group.is_pinned() && !entry.record.is_marker() && self.view.load().owned.contains(self.slot_of(key)) {
+        if !key.group.is_non_evictable()
+            && !entry.record.is_marker()
+            && self.view.load().owned.contains(self.slot_of(key))
+        {
             self.note_event(key, kind);
         }
     }
@@ -79,7 +82,7 @@ impl Node {
             let (has_more, left) = (entries.len() == AT_ONCE, (began + LONGEST_POLL).since(self.clock.now()));
             let has_news = !events.is_empty() || lost > 0 || poll.from.is_none_or(|from| from.log != next.log);
             if left.is_zero() || bytes >= MOST_BYTES_AN_ANSWER || has_news && !has_more {
-                let is_leaving = self.stopping.load(SeqCst) || !self.view.load().listed;
+                let is_leaving = self.stopping.load(SeqCst) || !self.view.load().in_ring;
                 return Ok(Response::News(News { next, lost, events, is_leaving }));
             }
             match (has_more, entries.is_empty()) {

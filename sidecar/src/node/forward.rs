@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::Node;
 use super::route::Moved;
 use super::tenure::LONGEST_HOLD;
-use crate::command::{Command, Outcome, Read, Reply};
+use crate::command::{KeyCommand, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::Key;
@@ -29,14 +29,17 @@ impl Node {
         key: &Key<'static>,
         read: &Read,
     ) -> Result<Outcome, Moved> {
-        let mut loan = self.loan_for(view, owner, key);
+        let mut near_lease = self.loan_for(view, owner, key);
         loop {
             let asked = self.clock.now();
-            let request = Request::read(self.name_of(key), read, loan.as_ref().map(|loan| loan.session));
+            let request =
+                Request::read(self.name_of(key), read, near_lease.as_ref().map(|near_lease| near_lease.session));
             match self.call(view, owner, request).await {
                 Ok(Response::Outcome(outcome)) => return Ok(received(owner, outcome)),
-                Ok(Response::Lent { recall_count, found }) if loan.is_some() => {
-                    loan.take().inspect(|loan| self.keep_copy(loan, recall_count, key, &found, asked));
+                Ok(Response::Granted { invalidation_count, found }) if near_lease.is_some() => {
+                    near_lease
+                        .take()
+                        .inspect(|near_lease| self.keep_copy(near_lease, invalidation_count, key, &found, asked));
                     // The two nodes' clocks may differ on how old it is.
                     if let Some(found) = self.judge_lent(found, read, asked) {
                         return Ok(received(owner, Ok(Reply::Value(found))));
@@ -44,7 +47,7 @@ impl Node {
                 }
                 _ if self.view.load().round != view.round => return Err(Moved),
                 Err(CallError::Refused)
-                    if owner.life().is_none() && self.clock.now() < view.round_began + READ_AWAITS_JOINER =>
+                    if owner.incarnation().is_none() && self.clock.now() < view.round_began + READ_AWAITS_JOINER =>
                 {
                     sleep(AGAIN).await
                 }
@@ -53,7 +56,7 @@ impl Node {
         }
         // The walk ends at this node, which is not among its own peers.
         for peer in view.ring.preference(self.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
-            match self.call(view, peer, Request::read_instead(self.name_of(key), read)).await {
+            match self.call(view, peer, Request::fallback_read(self.name_of(key), read)).await {
                 Ok(Response::Outcome(outcome)) => return Ok(received(peer, outcome)),
                 Ok(Response::Moved) => return Err(Moved),
                 _ => {}
@@ -69,15 +72,15 @@ impl Node {
         view: &View,
         owner: &Peer,
         key: &Key<'static>,
-        command: &Command,
+        command: &KeyCommand,
     ) -> Result<Outcome, Moved> {
-        if owner.life().is_none() {
+        if owner.incarnation().is_none() {
             return self.await_joiner(view, owner).await.map(Err);
         }
         let (mut command, mut bytes, mut _uploaded) = (command.clone(), 0, None);
         if let Some(record) = command.record_mut() {
             bytes = record.value().len();
-            if record.far().is_some() {
+            if record.streamed().is_some() {
                 match Box::pin(self.uploaded_to(&owner.member, key, record)).await {
                     Ok((named, upload)) => (*record, _uploaded) = (named, Some(upload)),
                     Err(_) if self.view.load().round != view.round => return Err(Moved),
@@ -130,7 +133,7 @@ impl Node {
     /// A member may be listed a moment before its process starts.
     async fn await_joiner(&self, view: &View, owner: &Peer) -> Result<Failure, Moved> {
         let is_heard = |now: &View| {
-            now.round != view.round || now.peers.get(owner.name()).is_none_or(|peer| peer.life().is_some())
+            now.round != view.round || now.peers.get(owner.name()).is_none_or(|peer| peer.incarnation().is_some())
         };
         let is_known = self.until(|now| is_heard(now) || now.health(owner.name()) == Some(Health::Silent));
         let _ = timeout((view.round_began + LONGEST_HOLD).since(self.clock.now()), is_known).await;

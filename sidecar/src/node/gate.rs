@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use super::load::Flights;
 use crate::key::Key;
-use crate::near::Lent;
+use crate::near::Grants;
 use crate::ring::{Slot, SlotSet};
 
 pub const GATES: usize = 64;
@@ -27,7 +27,7 @@ pub struct Gates {
 #[derive(Default)]
 pub struct Gate {
     pub flights: Flights,
-    pub lent: Lent,
+    pub granted: Grants,
     /// By key hash. An entry may already be on its way here when its key is written or deleted; the floor turns it away.
     floors: BTreeMap<u64, Floor>,
     /// What was asked for before this tick may have crossed a write whose floor is gone.

@@ -7,12 +7,12 @@ use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Node;
-use crate::command::{Command, Found, Outcome, Read, Reply};
+use crate::command::{Found, KeyCommand, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
-use crate::store::{Field, Kind, Record, RecordHead, Terms};
+use crate::store::{CacheMeta, Field, Kind, Record, RecordHead};
 
-pub const LONGEST_LEASE: Duration = Duration::from_secs(3600);
+pub const LONGEST_FILL_LEASE: Duration = Duration::from_secs(3600);
 /// An owner keeps a waiter for this long at a time, and never grants it the lease after a wait: it may have left.
 const WAIT: Duration = Duration::from_secs(1);
 /// Every lease has this tag, which no header can carry, so that a purge finds them.
@@ -24,7 +24,7 @@ pub const MAX_DOUBTS: usize = 256;
 pub fn lease_record(key: &[u8], doubts: &[u8]) -> Result<Record, Failure> {
     let mut head = RecordHead::new(key);
     head.add(Field::Tags, LEASE_TAG)?;
-    Terms::of(Kind::Lease, 0).add_to(&mut head).map(|()| Record::inline(head, doubts))
+    CacheMeta::of(Kind::FillLease, 0).add_to(&mut head).map(|()| Record::inline(head, doubts))
 }
 
 pub fn doubts(lease: &Record, tag: &[u8]) -> bool {
@@ -39,10 +39,10 @@ pub fn doubting(lease: &Record, tag: &[u8]) -> Option<Record> {
 
 /// Whether a value may fill the lease of this token. One with a tag that was purged meanwhile may be from before.
 pub fn check_fill(held: Option<&Found>, token: u64, value: &Record) -> Result<(), Failure> {
-    let lease = held.filter(|held| held.version == token && held.record.kind() == Some(Kind::Lease));
+    let lease = held.filter(|held| held.version == token && held.record.kind() == Some(Kind::FillLease));
     match lease.filter(|lease| !value.tags().any(|tag| doubts(&lease.record, tag))) {
         Some(_) => Ok(()),
-        None => Err(FailureKind::LeaseLost.because(
+        None => Err(FailureKind::FillLeaseLost.because(
             "the lease has lapsed, or the key or a tag of it was changed meanwhile, so nothing was written; GET it again",
         )),
     }
@@ -56,18 +56,18 @@ impl Node {
             loop {
                 let read = match self.stored(key, &Read::plain(false)) {
                     Some(found) => Reply::Value(found),
-                    None => self.follow(key, &Command::Get { load: false }).await?,
+                    None => self.follow(key, &KeyCommand::Get { load: false }).await?,
                 };
                 if read.found().is_some_and(is_value) {
                     return Ok(read);
                 }
-                match self.follow(key, &Command::Lease { ttl }).await? {
+                match self.follow(key, &KeyCommand::FillLease { ttl }).await? {
                     Reply::Busy => {}
                     leased => return Ok(leased),
                 }
             }
         };
-        let outcome = timeout(LONGEST_LEASE + 2 * WAIT, wait).await.unwrap_or_else(|_| {
+        let outcome = timeout(LONGEST_FILL_LEASE + 2 * WAIT, wait).await.unwrap_or_else(|_| {
             Err(FailureKind::Unavailable.because("others have held the key's lease for an hour; try again"))
         });
         self.metrics.count_request(key.group, &outcome);
@@ -79,7 +79,7 @@ impl Node {
         let (slot, round, deadline) = (self.slot_of(key), self.view.load().round, self.clock.now() + WAIT);
         loop {
             let (changed, now) = (self.gates.changed(slot).notified(), self.clock.now());
-            let lease = self.tiers.memory.peek(key, now).filter(|entry| entry.record.kind() == Some(Kind::Lease));
+            let lease = self.tiers.memory.peek(key, now).filter(|entry| entry.record.kind() == Some(Kind::FillLease));
             let Some(lease) = lease.filter(|_| now < deadline) else { return };
             tokio::select! {
                 biased;

@@ -8,8 +8,8 @@ use super::load::{Ride, Rider};
 use crate::caching::Verdict;
 use crate::command::{Fetched, Found, Read, Reply};
 use crate::key::Key;
-use crate::peer::{Batch, Briefing, MovedEntry, Page, Pass, Response};
-use crate::ring::{Life, Slot, SlotSet, View};
+use crate::peer::{Batch, ClaimExtras, MovedEntry, Page, Pass, Response};
+use crate::ring::{Incarnation, Slot, SlotSet, View};
 use crate::store::Cursor;
 
 /// A batch ends with the entry that passes either. Requests wait behind at most one batch on each connection.
@@ -23,9 +23,9 @@ const MOST_LOOKS: usize = 4;
 pub const MOST_SAME: usize = 4096;
 
 impl Node {
-    pub(super) fn answer_claim(&self, view: &View, from: &str, life: Option<Life>) -> Response {
+    pub(super) fn answer_claim(&self, view: &View, from: &str, incarnation: Option<Incarnation>) -> Response {
         let theirs = view.ring.owned_by(from);
-        if life.is_some_and(|life| self.has_new_life(view, from, life)) {
+        if incarnation.is_some_and(|incarnation| self.has_new_life(view, from, incarnation)) {
             self.gates.lower_floors(&theirs);
         }
         // Copies that a former process of the claimant sent may still be on their way, and would not be in the answer.
@@ -35,32 +35,32 @@ impl Node {
         if !self.gates.slots_being_written().intersection(&theirs).is_empty() {
             return Response::NotNow;
         }
-        if !self.recall_slots(&theirs) {
+        if !self.invalidate_slots(&theirs) {
             return Response::NotNow;
         }
-        let orphans_gone_in = self.ownership.lock().view().orphans.gone_in(self.clock.now());
+        let unrevoked_gone_in = self.ownership.lock().view().unrevoked.gone_in(self.clock.now());
         let slots = self.gates.slots_being_loaded().union(&self.occupied_slots()).intersection(&theirs);
-        let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (&*peer.member).into()).collect();
-        Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), orphans_gone_in }
+        let leavers = view.peers.values().filter(|peer| !peer.in_ring).map(|peer| (&*peer.member).into()).collect();
+        Response::Holdings { slots, leavers, latest_version: self.latest_version.load(SeqCst), unrevoked_gone_in }
     }
 
-    pub(super) fn briefing(&self) -> Briefing {
-        Briefing { locks: self.all_horizons(), has_subscribers: self.events.is_open() }
+    pub(super) fn claim_extras(&self) -> ClaimExtras {
+        ClaimExtras { locks: self.all_horizons(), has_subscribers: self.events.is_open() }
     }
 
-    pub(super) fn take_briefing(&self, briefing: &Briefing) {
-        self.take_horizons(&briefing.locks);
+    pub(super) fn take_briefing(&self, claim_extras: &ClaimExtras) {
+        self.take_horizons(&claim_extras.locks);
         // They have yet to hear of this member, and must not miss what it does meanwhile.
-        if briefing.has_subscribers {
+        if claim_extras.has_subscribers {
             self.keep_events();
         }
     }
 
-    fn has_new_life(&self, view: &View, claimant: &str, life: Life) -> bool {
+    fn has_new_life(&self, view: &View, claimant: &str, incarnation: Incarnation) -> bool {
         let mut claimants = self.claimants.lock();
-        let former = claimants.insert(claimant.to_owned(), life);
+        let former = claimants.insert(claimant.to_owned(), incarnation);
         claimants.retain(|name, _| view.peers.contains_key(name));
-        former.is_some_and(|former| former < life)
+        former.is_some_and(|former| former < incarnation)
     }
 
     /// Entries go only to a node that every later write to them will reach.
@@ -146,7 +146,7 @@ impl Node {
                     same.push((hash, version));
                 } else if let Some(entry) = self.entry_of(held).await {
                     // A far value's stream must be read at once, so nothing comes after it.
-                    bytes += if entry.record.far().is_some() { BATCH_BYTES } else { entry.record.footprint() };
+                    bytes += if entry.record.streamed().is_some() { BATCH_BYTES } else { entry.record.footprint() };
                     batch.entries.push(MovedEntry { group, heat, found: Found::stored(entry, self.clock.now()) });
                 }
                 if bytes >= BATCH_BYTES || batch.entries.len() >= BATCH_ENTRIES || same.len() >= MOST_SAME {
@@ -172,7 +172,7 @@ impl Node {
                 }
                 gate.flights.retain(|_, flight| flight.slot != slot);
                 // A leaver may be back, and then needs to be sent only what has changed.
-                if view.listed { self.clear_slot(slot) } else { self.set_aside(slot) }
+                if view.in_ring { self.clear_slot(slot) } else { self.set_aside(slot) }
             }
             if (count + 1) % RELEASE_AT_ONCE == 0 {
                 tokio::task::yield_now().await;

@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::Node;
 use crate::peer::{Answer, CallError, Request, Response};
-use crate::ring::{Ack, HEARTBEAT, Health, Hello, Life, Peer, View};
+use crate::ring::{Ack, HEARTBEAT, Health, Hello, Incarnation, Peer, View};
 
 /// At each beat, in turn, however large the ring.
 const GREETED_BY_AN_IDLE_CLIENT: usize = 8;
@@ -45,9 +45,9 @@ impl Node {
     /// A client needs heartbeats only to hear of new lists, and to end a call to a member that has fallen silent.
     fn may_skip_greeting(&self, view: &View, peer: &Peer, turn: u64) -> bool {
         let period = view.peers.len().div_ceil(GREETED_BY_AN_IDLE_CLIENT) as u64;
-        let is_usual = peer.listed && peer.health == Health::Up && !peer.stopping;
+        let is_usual = peer.in_ring && peer.health == Health::Up && !peer.stopping;
         !turn.is_multiple_of(period)
-            && !view.listed
+            && !view.in_ring
             && is_usual
             && !self.open_calls.has_any(peer.name())
             && !self.holds_anything()
@@ -59,7 +59,7 @@ impl Node {
         let (address, was) = (peer.member.address.as_str(), peer.health);
         match timeout(patience, self.exchange(view, &peer.member, Request::Hello(self.hello(view)))).await {
             Ok(Ok(Answer { stamp, response: Response::Ack(ack), .. }))
-                if stamp.epoch <= self.view.load().ring.list().epoch =>
+                if stamp.epoch <= self.view.load().ring.membership().epoch =>
             {
                 self.update(|ownership, now| {
                     ownership.handle_ack(name, &ack, stamp == ownership.view().ring.stamp(), sent, now)
@@ -71,7 +71,7 @@ impl Node {
             }
             Ok(Err(CallError::Refused)) => {
                 self.update(|ownership, now| ownership.handle_refusal(name, view.round, sent, now));
-                if was == Health::Up && peer.listed && !peer.stopping {
+                if was == Health::Up && peer.in_ring && !peer.stopping {
                     tracing::warn!(peer = name, address, "a member refuses connections");
                 }
             }
@@ -96,18 +96,23 @@ impl Node {
     }
 
     /// Whether the peer answers now, and is still in this life. The last heartbeat may be older than a restart.
-    pub(super) async fn still_runs(self: &Arc<Self>, view: &View, name: &str, life: Option<Life>) -> bool {
+    pub(super) async fn still_runs(
+        self: &Arc<Self>,
+        view: &View,
+        name: &str,
+        incarnation: Option<Incarnation>,
+    ) -> bool {
         let Some(peer) = view.peers.get(name) else { return false };
         let greeting = self.exchange(view, &peer.member, Request::Hello(self.hello(view)));
         let answer = timeout(self.settings.peer_timeout(), greeting).await;
-        matches!(answer, Ok(Ok(Answer { response: Response::Ack(ack), .. })) if Some(ack.hello.life) == life)
+        matches!(answer, Ok(Ok(Answer { response: Response::Ack(ack), .. })) if Some(ack.hello.incarnation) == incarnation)
     }
 
     fn hello(&self, view: &View) -> Hello {
-        let address = if view.listed { None } else { self.listing.lock().clone() };
+        let address = if view.in_ring { None } else { self.listing.lock().clone() };
         let leaving_from = address.filter(|_| self.holds_anything());
         Hello {
-            life: view.life,
+            incarnation: view.incarnation,
             leaving_from,
             ip: self.network.own_ip(),
             stopping: self.stopping.load(SeqCst),
@@ -124,13 +129,13 @@ impl Node {
         epoch: u64,
     ) -> Response {
         from.inspect(|from| self.stop_standing_in_for(from));
-        let (passed_over, orphans_gone_in) = self.update(|ownership, now| {
-            let same_epoch = epoch == ownership.view().ring.list().epoch;
-            let passed_over = from.map_or(Ok(None), |from| ownership.handle_hello(from, hello, same_epoch, now));
-            (passed_over, ownership.view().orphans.gone_in(now))
+        let (voted_out, unrevoked_gone_in) = self.update(|ownership, now| {
+            let same_epoch = epoch == ownership.view().ring.membership().epoch;
+            let voted_out = from.map_or(Ok(None), |from| ownership.handle_hello(from, hello, same_epoch, now));
+            (voted_out, ownership.view().unrevoked.gone_in(now))
         });
-        passed_over.map_or(Response::NotNow, |passed_over| {
-            Response::Ack(Ack { hello: self.hello(view), passed_over, orphans_gone_in })
+        voted_out.map_or(Response::NotNow, |voted_out| {
+            Response::Ack(Ack { hello: self.hello(view), voted_out, unrevoked_gone_in })
         })
     }
 

@@ -21,7 +21,7 @@ impl Node {
         self.hand_over().await;
         // Callers on other nodes would have to load again what they are reading from here. A listed member
         // keeps getting new ones, so it does not wait.
-        while !self.view.load().listed && self.network.is_listening() && self.streams.are_wanted(self.clock.now()) {
+        while !self.view.load().in_ring && self.network.is_listening() && self.streams.are_wanted(self.clock.now()) {
             sleep(LOOK_AGAIN).await;
         }
     }
@@ -35,11 +35,11 @@ impl Node {
         self.spawn(|node| async move { node.greet_everyone().await });
         loop {
             let (view, waited) = (self.view(), self.clock.now().since(began));
-            if !view.listed && !self.holds_anything() {
+            if !view.in_ring && !self.holds_anything() {
                 break;
             }
             let could_take_over = |peer: &Peer| {
-                peer.listed
+                peer.in_ring
                     && !peer.stopping
                     && (peer.is_reachable() || peer.health == Health::Silent && waited < LONGEST_HOLD)
             };
@@ -48,11 +48,11 @@ impl Node {
                     return tracing::info!("no member is left to hand over to");
                 }
                 // One that was down or stopping at the last heartbeat may have been started again since.
-                let listed = view.peers.values().filter(|peer| peer.listed && peer.health != Health::Silent);
-                join_all(listed.map(|peer| self.greet(&view, peer))).await;
+                let in_ring = view.peers.values().filter(|peer| peer.in_ring && peer.health != Health::Silent);
+                join_all(in_ring.map(|peer| self.greet(&view, peer))).await;
                 continue;
             }
-            if view.listed && waited >= LONGEST_WAIT_FOR_A_LIST.min(self.settings.shutdown_grace() / 2) {
+            if view.in_ring && waited >= LONGEST_WAIT_FOR_A_LIST.min(self.settings.shutdown_grace() / 2) {
                 return tracing::warn!("no list without this member came, so it stops without handing over");
             }
             sleep(LOOK_AGAIN).await;

@@ -5,17 +5,15 @@
 mod answer;
 mod ask;
 mod batch;
+mod bounds;
 mod call;
 mod chores;
-mod edit;
 mod events;
-mod far;
 mod forward;
 mod gate;
 mod get_or_set;
 mod give;
 mod heartbeat;
-mod horizons;
 mod leave;
 mod load;
 mod membership;
@@ -27,6 +25,7 @@ mod purge;
 mod read;
 mod removal;
 mod revive;
+mod rmw;
 mod room;
 mod route;
 mod seek;
@@ -34,6 +33,7 @@ mod settings;
 mod spread;
 mod stand_in;
 mod status;
+mod streamed;
 mod subscribe;
 mod tenure;
 mod tiers;
@@ -49,9 +49,9 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 pub use events::Listener;
-pub use get_or_set::LONGEST_LEASE;
+pub use get_or_set::LONGEST_FILL_LEASE;
 pub use load::Arriving;
-pub use membership::ListError;
+pub use membership::MembershipError;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
 pub use pinned::Limited;
@@ -60,9 +60,9 @@ pub use status::Totals;
 pub use subscribe::Subscription;
 use tokio::sync::{Notify, Semaphore};
 
+use self::bounds::LockHorizons;
 use self::call::OpenCalls;
 use self::gate::Gates;
-use self::horizons::LockHorizons;
 use self::load::{Refreshes, Streams};
 use self::overview::LastOverview;
 use self::problems::Problems;
@@ -72,10 +72,10 @@ use crate::groups::Groups;
 use crate::host::{Clock, Moment, Tasks};
 use crate::key::Key;
 use crate::metrics::Metrics;
-use crate::near::{Loans, Sessions, Sightings};
+use crate::near::{AdmissionFilter, NearCopies, Sessions};
 use crate::origin::{Origin, Secrets};
 use crate::peer::Network;
-use crate::ring::{Geometry, Life, Ownership, Ring, Slot, View};
+use crate::ring::{Geometry, Incarnation, Ownership, Ring, Slot, View};
 use crate::store::{Budget, Millis, Tier, Tiers};
 
 const UPKEEP: Duration = Duration::from_millis(100);
@@ -118,7 +118,7 @@ pub struct Node {
     /// Taken before a gate, and never while one is held.
     ownership: Mutex<Ownership>,
     view: ArcSwap<View>,
-    lease_until: AtomicU64,
+    quorum_lease_until: AtomicU64,
     /// Woken after each new view.
     changed: Notify,
     /// Held while a list is taken, so that its ring is built once. It keeps the address that this node last had.
@@ -129,7 +129,7 @@ pub struct Node {
     open_calls: OpenCalls,
     gates: Gates,
     /// The life in which each peer last claimed its slots here.
-    claimants: Mutex<BTreeMap<String, Life>>,
+    claimants: Mutex<BTreeMap<String, Incarnation>>,
     /// Peers that do without this node's bucket.
     peers_apart: Mutex<BTreeSet<String>>,
     /// Hashes of the large values that are being copied up from the bucket.
@@ -140,10 +140,10 @@ pub struct Node {
     streams: Streams,
     refreshes: Refreshes,
     sessions: Sessions,
-    loans: Loans,
-    sightings: Sightings,
+    near_copies: NearCopies,
+    sightings: AdmissionFilter,
     has_returned_loans: AtomicBool,
-    horizons: Mutex<LockHorizons>,
+    bounds: Mutex<LockHorizons>,
     events: EventLog,
     listener: OnceLock<Listener>,
     last_overview: LastOverview,
@@ -155,7 +155,7 @@ pub struct Node {
 
 impl Node {
     /// The node answers peers at once, but holds no lease and so serves nothing stored until [`Node::start`].
-    pub fn new(parts: Parts, list: Membership) -> Arc<Self> {
+    pub fn new(parts: Parts, membership: Membership) -> Arc<Self> {
         let Parts {
             name,
             settings,
@@ -171,15 +171,20 @@ impl Node {
             is_alone,
         } = parts;
         let now = clock.now();
-        let life = Life { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
-        let address = list.member(&name).map(|me| me.address.clone());
-        tiers.disk.iter().for_each(|disk| disk.note_list(&list));
-        let ownership =
-            Ownership::new(name.clone(), life, Arc::new(Ring::new(list, settings.copies(), geometry)), is_alone, now);
+        let incarnation = Incarnation { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
+        let address = membership.member(&name).map(|me| me.address.clone());
+        tiers.disk.iter().for_each(|disk| disk.note_membership(&membership));
+        let ownership = Ownership::new(
+            name.clone(),
+            incarnation,
+            Arc::new(Ring::new(membership, settings.copies(), geometry)),
+            is_alone,
+            now,
+        );
         let node = Arc::new(Self {
             view: ArcSwap::from_pointee(ownership.view().clone()),
             ownership: Mutex::new(ownership),
-            lease_until: AtomicU64::new(0),
+            quorum_lease_until: AtomicU64::new(0),
             changed: Notify::new(),
             listing: Mutex::new(address),
             tended: Mutex::new(None),
@@ -193,10 +198,10 @@ impl Node {
             streams: Streams::default(),
             refreshes: Refreshes::default(),
             sessions: Sessions::default(),
-            loans: Loans::new(near_tier, geometry.slots),
-            sightings: Sightings::new(geometry.slots * 4),
+            near_copies: NearCopies::new(near_tier, geometry.slots),
+            sightings: AdmissionFilter::new(geometry.slots * 4),
             has_returned_loans: AtomicBool::new(false),
-            horizons: Mutex::default(),
+            bounds: Mutex::default(),
             events: EventLog::default(),
             listener: OnceLock::new(),
             last_overview: LastOverview::default(),
@@ -236,7 +241,7 @@ impl Node {
                 node.streams.tidy(node.clock.now());
                 node.events.close_if_unread(node.clock.now());
                 node.start_mirroring();
-                while node.tiers.memory.tidy(node.clock.now()) || node.loans.copies.tidy(node.clock.now()) {
+                while node.tiers.memory.tidy(node.clock.now()) || node.near_copies.copies.tidy(node.clock.now()) {
                     tokio::task::yield_now().await;
                 }
                 node.budget.ledger().remeasure();
@@ -267,7 +272,7 @@ impl Node {
     }
 
     fn has_lease_at(&self, now: Moment) -> bool {
-        now.0 < self.lease_until.load(SeqCst)
+        now.0 < self.quorum_lease_until.load(SeqCst)
     }
 
     fn has_lease(&self) -> bool {

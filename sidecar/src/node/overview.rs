@@ -33,22 +33,22 @@ impl Node {
         for owner in Slot::all(self.geometry.slots).filter_map(|slot| view.ring.owner(slot)) {
             *slots.entry(owner.to_owned()).or_default() += 1;
         }
-        let list = view.ring.list();
-        let members = list.members.iter().map(|member| (&*member.name, "member"));
-        let leavers = view.peers.values().filter(|peer| !peer.listed).map(|peer| (peer.name(), "leaving"));
-        let me = (!view.listed).then(|| (&*self.name, if self.holds_anything() { "leaving" } else { "client" }));
+        let membership = view.ring.membership();
+        let members = membership.members.iter().map(|member| (&*member.name, "member"));
+        let leavers = view.peers.values().filter(|peer| !peer.in_ring).map(|peer| (peer.name(), "leaving"));
+        let me = (!view.in_ring).then(|| (&*self.name, if self.holds_anything() { "leaving" } else { "client" }));
         let names: Vec<_> = members.chain(leavers).chain(me).collect();
         let reports = join_all(names.iter().map(|(name, _)| self.report_of(&view, name)).collect::<Vec<_>>()).await;
         let row = |((name, role), report): ((&str, &str), _)| Row {
             name: name.to_owned(),
             role: role.to_owned(),
             status: view.health(name).unwrap_or(Health::Up).as_word().to_owned(),
-            zone: list.member(name).and_then(|member| member.zone.clone()),
+            zone: membership.member(name).and_then(|member| member.zone.clone()),
             share: slots.get(name).map_or(0.0, |slots| *slots as f64 / self.geometry.slots as f64),
             report,
         };
         let nodes = names.into_iter().zip(reports).map(row).collect();
-        Overview { own_name: self.name.clone(), cluster: list.cluster.clone(), epoch: list.epoch, nodes }
+        Overview { own_name: self.name.clone(), cluster: membership.cluster.clone(), epoch: membership.epoch, nodes }
     }
 
     async fn report_of(self: &Arc<Self>, view: &View, name: &str) -> Option<Report> {
@@ -67,7 +67,7 @@ impl Node {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: self.uptime().as_secs(),
             settled: metrics.settled.get() == 1,
-            has_majority: metrics.has_majority.get() == 1,
+            has_quorum: metrics.has_quorum.get() == 1,
             hits,
             shared,
             misses,
@@ -78,7 +78,7 @@ impl Node {
                 .tiers
                 .bucket
                 .as_ref()
-                .filter(|_| self.view().listed)
+                .filter(|_| self.view().in_ring)
                 .map(|_| metrics.bucket.pending.get()),
             arriving_slots: metrics.arriving_slots.get(),
             received_bytes: metrics.received_bytes.get(),

@@ -6,10 +6,10 @@ use peerfill_crds::RateLimit;
 use ring::digest::{Context, SHA256};
 
 use super::Node;
-use crate::command::{Command, Reply};
-use crate::edit::{Allowance, Edit, LockAction, LockEdit, LockReply, Secret};
+use crate::command::{KeyCommand, Reply};
 use crate::failure::Failure;
 use crate::key::{GroupId, Key};
+use crate::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
 
 /// The high half of the hash of a slot's locks.
 const LOCKS_HASH: u64 = 0x4c4f_434b << 32;
@@ -31,15 +31,9 @@ impl Node {
         digest.finish().as_ref().first_chunk().copied().unwrap_or_default()
     }
 
-    async fn edit_pinned(
-        self: &Arc<Self>,
-        group: GroupId,
-        hash: u64,
-        name: &[u8],
-        edit: Edit,
-    ) -> Result<Reply, Failure> {
+    async fn edit_pinned(self: &Arc<Self>, group: GroupId, hash: u64, name: &[u8], rmw: Rmw) -> Result<Reply, Failure> {
         let key = Key { hash, group, bytes: [&hash.to_le_bytes(), name].concat().into() };
-        self.follow(&key, &Command::edit(&key.bytes, edit)).await
+        self.follow(&key, &KeyCommand::rmw(&key.bytes, rmw)).await
     }
 
     pub async fn lock(
@@ -48,9 +42,9 @@ impl Node {
         secret: Secret,
         action: LockAction,
     ) -> Result<LockReply, Failure> {
-        let edit = Edit::Lock(LockEdit { name: self.digest(key, [0, 0]), secret, action });
+        let rmw = Rmw::Lock(LockRmw { name: self.digest(key, [0, 0]), secret, action });
         let hash = LOCKS_HASH | self.slot_of(key).index() as u64;
-        let outcome = self.edit_pinned(GroupId::LOCKS, hash, &[], edit).await.and_then(|reply| match reply {
+        let outcome = self.edit_pinned(GroupId::LOCKS, hash, &[], rmw).await.and_then(|reply| match reply {
             Reply::Lock(reply) => Ok(reply),
             _ => Err(Failure::unfitting_reply()),
         });
@@ -68,7 +62,7 @@ impl Node {
     pub async fn limit(self: &Arc<Self>, key: &Key<'_>, what: Limited, rate: RateLimit) -> Result<Allowance, Failure> {
         let name = self.digest(key, [what as u8, rate.algorithm() as u8]);
         let hash = (u128::from_le_bytes(name) as u64) << 16 | self.slot_of(key).index() as u64;
-        let outcome = self.edit_pinned(GroupId::LIMITS, hash, &name, Edit::Limit(rate.into())).await;
+        let outcome = self.edit_pinned(GroupId::LIMITS, hash, &name, Rmw::Limit(rate.into())).await;
         let outcome = outcome.and_then(|reply| match reply {
             Reply::Allowance(allowance) => Ok(allowance),
             _ => Err(Failure::unfitting_reply()),

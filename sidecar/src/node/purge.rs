@@ -41,10 +41,10 @@ impl Node {
                 Some(peer) => self.call(&view, peer, Request::purge(name.clone())).await.ok(),
                 None => self.answer_purge(&view, &name).await.ok(),
             };
-            let members = view.ring.list().members.iter().map(|member| member.name.as_str());
+            let members = view.ring.membership().members.iter().map(|member| member.name.as_str());
             let answers = join_all(members.clone().map(ask)).await;
             stuck = members.zip(answers).find(|(_, it)| !matches!(it, Some(Response::Done))).map(|it| it.0.to_owned());
-            if stuck.is_none() && !view.ring.list().members.is_empty() {
+            if stuck.is_none() && !view.ring.membership().members.is_empty() {
                 self.stand_ins.forget(group);
                 return Ok(());
             }
@@ -87,11 +87,11 @@ impl Node {
             self.cast_doubt(group, &name.tag, &view.owned, before).await;
             // Until now, an older lease could be filled with what was computed before the purge.
             let (before, print) = (self.next_version(), tag_print(self.groups().policy(group).print, &name.tag));
-            self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.list().epoch, Change::Tag(print)));
+            self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.membership().epoch, Change::Tag(print)));
             is_done = self.tiers.bucket.as_ref().is_none_or(|bucket| bucket.purge(print).is_ok());
             self.drop_tagged(group, &name.tag, &view.owned, before).await;
             is_done &= scrub_at(before, &holds_a_copy).await;
-            self.recall_tagged(TagFilter::of(Some(&name.tag[..]).filter(|tag| *tag != EVERY_KEY))).await;
+            self.invalidate_tagged(TagFilter::of(Some(&name.tag[..]).filter(|tag| *tag != EVERY_KEY))).await;
             is_done &= self.record_purge().await.is_ok();
         }
         Ok(match self.view.load().round == asked.round {
@@ -113,7 +113,7 @@ impl Node {
 
     fn awaits_orphans(&self, view: &View, group: GroupId) -> bool {
         self.groups().get(group).mode() != peerfill_crds::Mode::Partitioned
-            && view.orphans.hold_any_write(self.clock.now())
+            && view.unrevoked.hold_any_write(self.clock.now())
     }
 
     /// A holder's part.
@@ -145,7 +145,7 @@ impl Node {
         });
         self.gates.void_arrivals();
         let is_unaware = |slot, entry: &Entry| {
-            let is_lease = entry.record.kind() == Some(Kind::Lease);
+            let is_lease = entry.record.kind() == Some(Kind::FillLease);
             slots.contains(slot) && is_lease && entry.version < before && !get_or_set::doubts(&entry.record, tag)
         };
         let doubting = |entry: Entry| {
@@ -174,9 +174,10 @@ impl Node {
         }
         for (count, slot) in slots.iter().enumerate() {
             let mut keys = Vec::new();
-            self.tiers.memory.walk(slot, Cursor::default(), self.clock.now(), &mut |listed| {
-                let key = || Key { hash: listed.cursor.hash, group, bytes: listed.entry.record.key().to_vec().into() };
-                keys.extend((listed.group == group).then(key));
+            self.tiers.memory.walk(slot, Cursor::default(), self.clock.now(), &mut |in_ring| {
+                let key =
+                    || Key { hash: in_ring.cursor.hash, group, bytes: in_ring.entry.record.key().to_vec().into() };
+                keys.extend((in_ring.group == group).then(key));
                 true
             });
             keys.iter().for_each(|key| self.change_key(key, &is_purged, &|_| None));

@@ -12,7 +12,7 @@ use crate::command::{Cause, Fetched, Found, Outcome, Read, Reply};
 use crate::failure::FailureKind;
 use crate::host::Moment;
 use crate::key::Key;
-use crate::store::{Below, Entry};
+use crate::store::{Entry, LowerReads};
 
 impl Node {
     pub(super) fn judge(&self, key: &Key<'_>, entry: Option<Entry>, read: &Read, now: Moment) -> Verdict {
@@ -39,7 +39,7 @@ impl Node {
 
     async fn find(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
         let (slot, mut deadline) = (self.slot_of(key), self.clock.now() + LONGEST_HOLD);
-        let (mut sought_in, mut rider, mut below) = (None, Rider::new(read), Below::default());
+        let (mut sought_in, mut rider, mut below) = (None, Rider::new(read), LowerReads::default());
         'look: loop {
             let view = match self.tenure(slot, Need::Read, deadline).await {
                 Tenure::Held(view) => view,

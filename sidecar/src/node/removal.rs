@@ -36,8 +36,8 @@ impl Node {
         let on_disk = self.tiers.disk.as_ref().map(|disk| disk.count_where(|item| item.group == print));
         let every_key = tag_print(print, EVERY_KEY);
         // A member that is away learns of it from the journal.
-        self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.list().epoch, Change::Tag(every_key)));
-        if let Some(bucket) = self.tiers.bucket.clone().filter(|_| view.listed) {
+        self.tiers.disk.iter().for_each(|disk| disk.note_change(view.ring.membership().epoch, Change::Tag(every_key)));
+        if let Some(bucket) = self.tiers.bucket.clone().filter(|_| view.in_ring) {
             // It is refused only while the bucket is failing, and the next start then makes up for it.
             let _ = bucket.purge(every_key);
             self.spawn(|_| async move { drop(bucket.record().await) });
@@ -67,7 +67,7 @@ impl Node {
         let Some(bucket) = &self.tiers.bucket else { return };
         let (mut noted, mut undeclared) = (BTreeSet::new(), None);
         loop {
-            self.until(|view| view.listed && view.round_is_over && self.has_lease()).await;
+            self.until(|view| view.in_ring && view.round_is_over && self.has_lease()).await;
             // `default` cannot be removed.
             let declared = self.prints_of(|id| id != self.groups().default_id());
             if undeclared.is_none()

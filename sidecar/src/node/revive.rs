@@ -13,7 +13,7 @@ use crate::host::Moment;
 use crate::key::Key;
 use crate::peer::{Request, Response};
 use crate::ring::{Peer, SlotSet, View};
-use crate::store::disk::{Disk, Inquiry, Question};
+use crate::store::disk::{Disk, Question, RecoveryPlanner};
 
 const AGAIN: Duration = Duration::from_secs(1);
 /// How long a list stands before entries that nobody has vouched for are dropped.
@@ -22,12 +22,12 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(300);
 impl Node {
     /// Whether the ring has yet to be asked, in this round, about entries that are dormant.
     pub(super) fn is_reviving(&self, view: &View) -> bool {
-        self.tiers.disk.as_ref().is_some_and(|disk| self.revived_in.load(SeqCst) != view.round && disk.has_dormant())
+        self.tiers.disk.as_ref().is_some_and(|disk| self.revived_in.load(SeqCst) != view.round && disk.has_unverified())
     }
 
     /// So that a key whose entry is about to wake is not taken to be absent.
     pub(super) async fn await_revival(&self, view: &View, key: &Key<'_>, deadline: Moment) {
-        if self.is_reviving(view) && self.tiers.disk.as_ref().is_some_and(|disk| disk.is_dormant(key.hash)) {
+        if self.is_reviving(view) && self.tiers.disk.as_ref().is_some_and(|disk| disk.is_unverified(key.hash)) {
             let is_over = self.until(|now| now.round != view.round || !self.is_reviving(view));
             let _ = Box::pin(timeout(deadline.since(self.clock.now()), is_over)).await;
         }
@@ -36,7 +36,7 @@ impl Node {
     /// With the ownership lock held, so that no reset comes between the view and its mark.
     pub(super) fn mark_disk(&self, view: &View) {
         if let Some(disk) = self.tiers.disk.as_ref().filter(|_| view.round_is_over && self.has_lease()) {
-            disk.mark(view.ring.list().epoch, &view.claimed);
+            disk.mark(view.ring.membership().epoch, &view.claimed);
         }
     }
 
@@ -47,7 +47,7 @@ impl Node {
             self.until(|view| view.round_is_over && self.has_lease()).await;
             let view = self.view();
             if view.round_is_over {
-                if disk.has_dormant() {
+                if disk.has_unverified() {
                     self.revive(&disk, &view).await;
                 }
                 self.revived_in.store(view.round, SeqCst);
@@ -55,26 +55,28 @@ impl Node {
                 self.changed.notify_waiters();
             }
             let is_new = self.until(|now| now.round != view.round);
-            if disk.has_dormant() { drop(timeout(AGAIN, is_new).await) } else { is_new.await }
+            if disk.has_unverified() { drop(timeout(AGAIN, is_new).await) } else { is_new.await }
         }
     }
 
     async fn revive(self: &Arc<Self>, disk: &Disk, view: &View) {
-        let dormant = disk.dormant_slots();
+        let unverified = disk.unverified_slots();
         if self.clock.now() > view.round_began + GIVE_UP_AFTER {
             disk.start_afresh();
-            return disk.drop_dormant(&dormant).await;
+            return disk.drop_unverified(&unverified).await;
         }
-        let wanted = dormant.intersection(&view.claimed);
-        let Some(own) = disk.chronicle().filter(|_| !wanted.is_empty()) else { return };
-        let ask = async |peer: &Peer| match self.call(view, peer, Request::Chronicle).await {
-            Ok(Response::Chronicle(chronicle)) => Some((peer.name().to_owned(), Some(*chronicle))),
+        let wanted = unverified.intersection(&view.claimed);
+        let Some(own) = disk.ownership_history().filter(|_| !wanted.is_empty()) else { return };
+        let ask = async |peer: &Peer| match self.call(view, peer, Request::OwnershipHistory).await {
+            Ok(Response::OwnershipHistory(ownership_history)) => {
+                Some((peer.name().to_owned(), Some(*ownership_history)))
+            }
             Ok(Response::Nothing) => Some((peer.name().to_owned(), None)),
             _ => None,
         };
         let others: BTreeMap<_, _> = join_all(view.peers.values().map(ask)).await.into_iter().flatten().collect();
-        let mut plan =
-            Inquiry { own: &own, others: &others, geometry: self.geometry }.plan(&wanted, view.ring.list().epoch);
+        let mut plan = RecoveryPlanner { own: &own, others: &others, geometry: self.geometry }
+            .plan(&wanted, view.ring.membership().epoch);
         for question in std::mem::take(&mut plan.questions) {
             if self.drop_changed(disk, view, &question).await.is_none() {
                 plan.sure = plan.sure.without(&question.slots);
@@ -85,13 +87,13 @@ impl Node {
             if self.view.load().round != view.round {
                 return;
             }
-            disk.wake_slot(slot);
+            disk.verify_slot(slot);
         }
         self.copy_again(&plan.sure);
         // Until a slot has arrived, its source may still vouch for its entries one by one.
         let view_now = self.view();
         if view_now.round == view.round {
-            disk.drop_dormant(&plan.hopeless.without(&view_now.arriving())).await;
+            disk.drop_unverified(&plan.hopeless.without(&view_now.arriving())).await;
         }
     }
 

@@ -15,7 +15,7 @@ use crate::ring::{Peer, View};
 impl Node {
     pub(super) fn may_lack_room_elsewhere(&self, view: &View, key: &Key<'_>) -> bool {
         self.settings.eviction == Some(Eviction::None)
-            && !key.group.is_pinned()
+            && !key.group.is_non_evictable()
             && view.holders(self.slot_of(key)).any(|(_, keeps)| keeps)
     }
 

@@ -6,11 +6,11 @@ use super::Node;
 use super::get_or_set::lease_record;
 use super::write::{Leasing, Write};
 use crate::caching::judge;
-use crate::command::{Command, Condition, Found, Outcome, Read, Reply};
-use crate::edit::Edit;
+use crate::command::{Condition, Found, KeyCommand, Outcome, Read, Reply};
 use crate::failure::FailureKind;
 use crate::host::Moment;
 use crate::key::Key;
+use crate::rmw::Rmw;
 use crate::store::Record;
 
 /// A command follows its key through this many epochs before it is refused.
@@ -40,7 +40,7 @@ impl Node {
             let entry = self.has_lease_at(now).then(|| self.tiers.memory.get(key, now))?;
             return self.judge(key, entry.filter(|entry| is_wanted(&entry.record)), read, now).usable();
         }
-        let copy = Found::stored(self.loans.get(slot, key, now).filter(|copy| is_wanted(&copy.record))?, now);
+        let copy = Found::stored(self.near_copies.get(slot, key, now).filter(|copy| is_wanted(&copy.record))?, now);
         self.judge_lent(copy, read, now).inspect(|_| _ = self.metrics.near_hits.inc())
     }
 
@@ -48,7 +48,7 @@ impl Node {
         judge(Some(copy), read.proxied.as_deref(), None, self.unix_at(now)).usable()
     }
 
-    pub async fn execute(self: &Arc<Self>, key: &Key<'static>, command: Command) -> Outcome {
+    pub async fn execute(self: &Arc<Self>, key: &Key<'static>, command: KeyCommand) -> Outcome {
         if let Some(found) = command.as_read().and_then(|read| self.hit(key, &read)) {
             return Ok(Reply::Value(found));
         }
@@ -57,7 +57,7 @@ impl Node {
         outcome
     }
 
-    pub(super) async fn follow(self: &Arc<Self>, key: &Key<'static>, command: &Command) -> Outcome {
+    pub(super) async fn follow(self: &Arc<Self>, key: &Key<'static>, command: &KeyCommand) -> Outcome {
         let read = command.as_read();
         for _ in 0..MAX_EPOCHS_FOLLOWED {
             let view = self.view();
@@ -87,29 +87,29 @@ impl Node {
     pub(super) async fn run_here(
         self: &Arc<Self>,
         key: &Key<'static>,
-        command: &Command,
+        command: &KeyCommand,
         apply_by: Option<u64>,
     ) -> Result<Outcome, Moved> {
-        let edit = if let Command::Edit { edit, .. } = command { Some(edit) } else { None };
-        if edit.and_then(Edit::pinned_group) != key.group.is_pinned().then_some(key.group) {
+        let rmw = if let KeyCommand::Rmw { rmw, .. } = command { Some(rmw) } else { None };
+        if rmw.and_then(Rmw::non_evictable_group) != key.group.is_non_evictable().then_some(key.group) {
             return Ok(Err(FailureKind::BadInput.because("this command is not for a key of that group")));
         }
         let (unconditional, lease) = (Condition::default(), |ttl| lease_record(&key.bytes, &[]).map(|it| (it, ttl)));
         let (value, condition, leasing) = match command {
-            Command::Get { load } => return self.read(key, &Read::plain(*load)).await,
-            Command::Read(read) => return self.read(key, read).await,
-            Command::Put { record, ttl, condition } => (Some((record.clone(), *ttl)), condition, Leasing::No),
-            Command::Delete { condition } => (None, condition, Leasing::No),
-            Command::Lease { ttl } => match lease(Some(*ttl)) {
+            KeyCommand::Get { load } => return self.read(key, &Read::plain(*load)).await,
+            KeyCommand::Read(read) => return self.read(key, read).await,
+            KeyCommand::Put { record, ttl, condition } => (Some((record.clone(), *ttl)), condition, Leasing::No),
+            KeyCommand::Delete { condition } => (None, condition, Leasing::No),
+            KeyCommand::FillLease { ttl } => match lease(Some(*ttl)) {
                 Ok(lease) => (Some(lease), &unconditional, Leasing::Take),
                 Err(failure) => return Ok(Err(failure)),
             },
-            Command::Fill { record, ttl, condition, token } => {
+            KeyCommand::Fill { record, ttl, condition, token } => {
                 (Some((record.clone(), *ttl)), condition, Leasing::Fill(*token))
             }
-            Command::Edit { record, .. } => (Some((record.clone(), None)), &unconditional, Leasing::No),
+            KeyCommand::Rmw { record, .. } => (Some((record.clone(), None)), &unconditional, Leasing::No),
         };
-        let outcome = self.write(key, Write { value, condition, leasing, edit, apply_by }).await?;
+        let outcome = self.write(key, Write { value, condition, leasing, rmw, apply_by }).await?;
         if leasing == Leasing::Take && matches!(outcome, Ok(Reply::Busy)) {
             self.await_lease(key).await;
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::Node;
-use super::far::LastFarValue;
+use super::streamed::LastFarValue;
 use super::transfer::Arrival;
 use crate::command::{Found, Outcome, Reply};
 use crate::key::Key;

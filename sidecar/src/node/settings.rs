@@ -23,7 +23,7 @@ impl Node {
         let is_outdated =
             |(id, upstream): (_, &Upstream)| !groups.is_declared(id) || upstream.source != groups.upstream(id).source;
         if before.declared().any(is_outdated) {
-            self.spawn(|node| async move { node.recall_tagged(TagFilter::default()).await });
+            self.spawn(|node| async move { node.invalidate_tagged(TagFilter::default()).await });
         }
         for id in before.declared().map(|(id, _)| id).filter(|id| !groups.is_declared(*id)).collect::<Vec<_>>() {
             self.drop_group(id).await;

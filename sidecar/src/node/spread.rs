@@ -31,7 +31,7 @@ impl Node {
             );
             let (told, recorded) = join(told, node.confirm_below(&key, owed)).await;
             // Had this node been passed over meanwhile, a new owner could have copied the older value from a holder.
-            let is_still_trusted = node.has_lease() && node.view.load().life == view.life;
+            let is_still_trusted = node.has_lease() && node.view.load().incarnation == view.incarnation;
             node.gates.lock(slot).end_change(&key, Author::ThisNode);
             let trusted = if is_still_trusted { Ok(()) } else { Err(unconfirmed("the key's owner lost its majority")) };
             let _ = done.send(told.into_iter().collect::<Result<(), _>>().and(recorded).and(trusted));

@@ -14,7 +14,7 @@ use crate::command::{Outcome, Read, Reply};
 use crate::failure::Failure;
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
-use crate::ring::{Health, LEASE};
+use crate::ring::{Health, QUORUM_LEASE};
 use crate::store::Purpose;
 
 /// How long a stand-in keeps what it loaded. No write reaches it there.
@@ -40,7 +40,7 @@ impl StandIns {
 
 impl Node {
     pub(super) async fn stand_in(self: &Arc<Self>, key: &Key<'static>, read: &Read) -> Outcome {
-        self.metrics.stand_in_reads.inc();
+        self.metrics.fallback_reads.inc();
         match self.find_copy(key, read).await {
             Some(outcome) => outcome.and_then(|reply| self.streamed(reply)),
             None => self.load_unstored(key, read).await,
@@ -87,9 +87,10 @@ impl Node {
             view.ring.owner(self.slot_of(key)).and_then(|owner| view.health(owner)) == Some(Health::Down);
         let (mut loads, now) = (self.stand_ins.0.lock(), self.clock.now());
         // An owner that is merely out of reach may be taking writes, so an old load falls under the partition bound.
-        let is_usable = |load: &&StandInLoad| now < load.kept_until && (owner_is_down || now < load.began + LEASE);
+        let is_usable =
+            |load: &&StandInLoad| now < load.kept_until && (owner_is_down || now < load.began + QUORUM_LEASE);
         // A client keeps none, though the task that forgets one may have yet to run.
-        let is_shared = |load: &&StandInLoad| view.listed || !load.flight.has_come_whole();
+        let is_shared = |load: &&StandInLoad| view.in_ring || !load.flight.has_come_whole();
         if let Some(seat) = loads
             .get(key)
             .filter(is_usable)
@@ -110,7 +111,7 @@ impl Node {
 
     async fn keep_stand_in_load(self: Arc<Self>, key: Key<'static>, flight: Arc<Flight>) {
         // A client stands in only when it reaches no member, so it could not hear that the owner is back.
-        let kept = flight.landed().await.filter(|_| self.view.load().listed).and_then(|(found, _)| {
+        let kept = flight.landed().await.filter(|_| self.view.load().in_ring).and_then(|(found, _)| {
             let room = self.budget.try_reserve(found.record.footprint() + KEPT_OVERHEAD_BYTES, Purpose::Connection)?;
             Some((found.fresh_for().unwrap_or(KEEP).min(KEEP), room))
         });

@@ -23,15 +23,15 @@ pub struct Totals {
 impl Node {
     pub fn status(&self) -> NodeStatus {
         let view = self.view();
-        let list = view.ring.list();
-        let (name, cluster, stopping) = (self.name.clone(), list.cluster.clone(), self.stopping.load(SeqCst));
+        let membership = view.ring.membership();
+        let (name, cluster, stopping) = (self.name.clone(), membership.cluster.clone(), self.stopping.load(SeqCst));
         let trouble = |(_, upstream): (_, &Upstream)| {
             Some(OriginTrouble { group: upstream.group.name.clone(), cause: upstream.trouble(self.clock.now())? })
         };
         NodeStatus {
             name,
             cluster,
-            epoch: list.epoch,
+            epoch: membership.epoch,
             settled: self.is_settled(&view),
             stopping,
             settings: self.settings_digest.lock().clone(),
@@ -41,9 +41,9 @@ impl Node {
     }
 
     pub fn is_settled(&self, view: &View) -> bool {
-        match view.listed {
+        match view.in_ring {
             true => {
-                let holds_writes = view.orphans.hold_any_write(self.clock.now())
+                let holds_writes = view.unrevoked.hold_any_write(self.clock.now())
                     && self.groups().has_any(|group| group.mode() != Mode::Partitioned);
                 self.has_taken_over_in(view) && view.has_its_copies() && !holds_writes
             }
@@ -58,19 +58,19 @@ impl Node {
 
     /// A member that has taken over once stays ready through later moves, since it serves through them.
     pub(super) fn note_taking_over(&self, view: &View) {
-        if !view.listed || !self.has_taken_over.load(SeqCst) {
-            self.has_taken_over.store(view.listed && self.has_taken_over_in(view), SeqCst);
+        if !view.in_ring || !self.has_taken_over.load(SeqCst) {
+            self.has_taken_over.store(view.in_ring && self.has_taken_over_in(view), SeqCst);
         }
     }
 
     /// The error says what the node is waiting for.
-    pub fn readiness(&self, must_be_listed: bool) -> Result<(), &'static str> {
+    pub fn readiness(&self, must_be_in_ring: bool) -> Result<(), &'static str> {
         let view = self.view();
         if self.stopping.load(SeqCst) {
             Err("this node is stopping; send requests to another")
-        } else if view.listed {
+        } else if view.in_ring {
             self.has_taken_over.load(SeqCst).then_some(()).ok_or("this member is still taking over its slots; wait")
-        } else if must_be_listed {
+        } else if must_be_in_ring {
             Err("this node is not in the membership yet; wait for a list that names it")
         } else if self.tended.lock().is_none() || view.peers.values().any(|peer| peer.health == Health::Unasked) {
             Err("this client has not heard from its members yet; wait")
@@ -91,7 +91,7 @@ impl Node {
     pub async fn totals(self: &Arc<Self>, group: GroupId) -> Totals {
         let (view, name) = (self.view(), self.groups().get(group).name.clone());
         let mut totals = Totals { usage: self.usage(group, &view.owned).await, unreachable: 0 };
-        let members = view.peers.values().filter(|peer| peer.listed);
+        let members = view.peers.values().filter(|peer| peer.in_ring);
         for response in
             join_all(members.map(|peer| self.call(&view, peer, Request::Usage { group: name.clone() }))).await
         {
@@ -105,16 +105,16 @@ impl Node {
 
     pub fn refresh_gauges(&self) {
         let (view, metrics, ledger) = (self.view(), &self.metrics, self.budget.ledger());
-        metrics.epoch.set(view.ring.list().epoch);
+        metrics.epoch.set(view.ring.membership().epoch);
         metrics.tasks.set(Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks() as u64));
-        metrics.members.set(view.ring.list().members.len() as u64);
+        metrics.members.set(view.ring.membership().members.len() as u64);
         metrics
             .unreachable_members
-            .set(view.peers.values().filter(|peer| peer.listed && !peer.is_reachable()).count() as u64);
+            .set(view.peers.values().filter(|peer| peer.in_ring && !peer.is_reachable()).count() as u64);
         metrics.settled.set(self.is_settled(&view).into());
         metrics.problems.set(self.problems.all().len() as u64);
-        metrics.has_majority.set(self.has_lease().into());
-        metrics.borrowers.set(self.sessions.count() as u64);
+        metrics.has_quorum.set(self.has_lease().into());
+        metrics.near_holders.set(self.sessions.count() as u64);
         metrics.owned_slots.set(view.owned.count() as u64);
         metrics.arriving_slots.set(view.arriving().count() as u64);
         metrics.stored_bytes.set(ledger.stored() as u64);

@@ -36,7 +36,7 @@ impl Node {
             if claimed && leased {
                 return Tenure::Held(view);
             }
-            if !leased && (now >= deadline || !view.majority_is_in_reach()) {
+            if !leased && (now >= deadline || !view.quorum_is_in_reach()) {
                 return Tenure::Blocked(no_majority());
             }
             let is_stuck =

@@ -15,7 +15,8 @@ use crate::peer::Stores;
 use crate::ring::{Ownership, Slot, SlotSet, View};
 use crate::store::bucket::{AloneValue, Standing, UploadRoom};
 use crate::store::{
-    Admission, Below, Cursor, Entry, Heat, Intake, LowerTier, Occasion, Record, Room, Unread, Usage, Written,
+    Admission, Cursor, Entry, Heat, IncomingValue, LowerReads, LowerTier, PendingRead, PutReason, Record, Room, Usage,
+    Written,
 };
 
 /// Large values that are copied up from the bucket at once. Others are only read from there.
@@ -65,7 +66,7 @@ impl Node {
 
     pub(super) fn note_stores(self: &Arc<Self>, view: &View, peer: &str, stores: Option<Stores>) {
         let stores = stores.unwrap_or_default();
-        self.tiers.disk.iter().for_each(|disk| disk.witness(view.ring.list().epoch, peer, stores.disk));
+        self.tiers.disk.iter().for_each(|disk| disk.witness(view.ring.membership().epoch, peer, stores.disk));
         let Some(bucket) = self.tiers.bucket.as_ref().filter(|_| view.peers.contains_key(peer)) else { return };
         if stores.bucket == bucket.print() {
             self.peers_apart.lock().remove(peer);
@@ -88,9 +89,9 @@ impl Node {
         }
         bucket.stand(Standing {
             round: view.round,
-            cluster: view.ring.list().cluster.clone(),
+            cluster: view.ring.membership().cluster.clone(),
             claimed: view.claimed.clone(),
-            lease_until: ownership.lease_until(),
+            quorum_lease_until: ownership.quorum_lease_until(),
             is_apart: !apart.is_empty(),
         });
     }
@@ -108,22 +109,28 @@ impl Node {
         key: &Key<'_>,
         entry: &Entry,
         admission: Admission,
-        occasion: Occasion,
+        put_reason: PutReason,
     ) -> Result<(), Failure> {
         let groups = self.groups();
         groups.check_declared(key.group)?;
-        self.tiers.put(key, entry, admission, occasion, groups.policy(key.group), self.clock.now())
+        self.tiers.put(key, entry, admission, put_reason, groups.policy(key.group), self.clock.now())
     }
 
     /// For the key's owner, under its gate.
-    pub(super) fn find_below(&self, key: &Key<'_>, below: &Below, now: Moment) -> Result<Option<Entry>, Unread> {
+    pub(super) fn find_below(
+        &self,
+        key: &Key<'_>,
+        below: &LowerReads,
+        now: Moment,
+    ) -> Result<Option<Entry>, PendingRead> {
         let found = self.tiers.find_below(key, self.groups().policy(key.group), below, now)?;
         Ok(found.inspect(|entry| self.saw_version(entry.version)))
     }
 
-    pub(super) async fn read_below(self: &Arc<Self>, key: &Key<'static>, unread: Unread, below: &mut Below) {
+    pub(super) async fn read_below(self: &Arc<Self>, key: &Key<'static>, unread: PendingRead, below: &mut LowerReads) {
         self.tiers.read_below(key, unread, below).await;
-        let Some(entry) = below.seen_in(unread).filter(|entry| entry.record.far_as::<AloneValue>().is_some()) else {
+        let Some(entry) = below.seen_in(unread).filter(|entry| entry.record.streamed_as::<AloneValue>().is_some())
+        else {
             return;
         };
         let groups = self.groups();
@@ -143,7 +150,7 @@ impl Node {
     /// It goes at its own pace beside the callers, with whom it shares the bucket's blocks.
     async fn fill_from_bucket(&self, key: &Key<'_>, entry: Entry) -> Option<()> {
         let (bucket, room) = (self.tiers.bucket.as_ref()?, self.room_for(key));
-        let record = Intake::copy(&self.budget, &entry.record, room).await.ok()?;
+        let record = IncomingValue::copy(&self.budget, &entry.record, room).await.ok()?;
         self.make_room_on_disk(&record).await;
         // The key may have been written while that was made.
         let sighting = bucket.get(key).await.ok()?;
@@ -208,18 +215,18 @@ impl Node {
     /// The disk keeps what it has of the slot, dormant.
     pub(super) fn set_aside(&self, slot: Slot) {
         self.tiers.memory.clear_slot(slot);
-        self.tiers.disk.iter().for_each(|disk| disk.put_to_sleep(slot));
+        self.tiers.disk.iter().for_each(|disk| disk.mark_unverified(slot));
     }
 
     /// The slot's entries past `after`, in the order of their cursors.
     pub(super) fn walk(&self, slot: Slot, after: Cursor) -> Vec<Held> {
         let (mut held, groups) = (Vec::new(), self.groups());
-        self.tiers.memory.walk(slot, after, self.clock.now(), &mut |listed| {
-            let (cursor, group, heat, entry) = (listed.cursor, listed.group, listed.heat, Some(listed.entry));
+        self.tiers.memory.walk(slot, after, self.clock.now(), &mut |in_ring| {
+            let (cursor, group, heat, entry) = (in_ring.cursor, in_ring.group, in_ring.heat, Some(in_ring.entry));
             held.extend(groups.is_declared(group).then_some(Held { cursor, group, heat, entry }));
             true
         });
-        for item in self.tiers.disk.iter().flat_map(|disk| disk.items(slot)).filter(|item| !item.is_dormant) {
+        for item in self.tiers.disk.iter().flat_map(|disk| disk.items(slot)).filter(|item| !item.is_unverified) {
             let cursor = Cursor { version: item.version, hash: item.hash };
             let group = groups.with_print(item.group).filter(|_| cursor > after);
             held.extend(group.map(|group| Held { cursor, group, heat: Heat::default(), entry: None }));

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use super::Node;
 use super::chores::Unfinished;
-use super::far::{LastFarValue, stream_in};
 use super::gate::{Author, Gate};
 use super::give::MOST_SAME;
+use super::streamed::{LastFarValue, stream_in};
 use crate::command::{Found, Reply};
 use crate::host::Moment;
 use crate::key::Key;
 use crate::metrics::losses::LeftBehind;
 use crate::peer::{Batch, Page, Progress, Request, Response};
-use crate::ring::{Life, Peer, Slot, View};
-use crate::store::{Admission, Entry, Field, Occasion};
+use crate::ring::{Incarnation, Peer, Slot, View};
+use crate::store::{Admission, Entry, Field, PutReason};
 
 /// How often a request is repeated when its answer has crossed too many writes to be trusted.
 const ATTEMPTS: usize = 16;
@@ -111,12 +111,12 @@ impl Node {
         }
         // A value's TTL counts from before the asking, so that a copy never outlives its original. A lock or a limit
         // must never end sooner than its original.
-        let expires = if key.group.is_pinned() { now } else { ticket.asked }.expiry(found.ttl);
+        let expires = if key.group.is_non_evictable() { now } else { ticket.asked }.expiry(found.ttl);
         if held != Some(found.version) && now < expires && self.may_keep(from, slot) {
             self.saw_version(found.version);
             let entry = Entry { record: found.record.clone(), version: found.version, expires };
             if entry.record.field(Field::Stream).is_some()
-                || self.put(key, &entry, admission, Occasion::Transfer).is_err()
+                || self.put(key, &entry, admission, PutReason::Transfer).is_err()
             {
                 self.tiers.remove_here(key);
                 return Arrival::NoRoom;
@@ -133,7 +133,7 @@ impl Node {
             let is_in_time = self.is_in_time(ticket, from, slot, &gate);
             if is_in_time && self.may_keep(from, slot) && !gate.is_below_floor(*hash, *version) {
                 self.saw_version(*version);
-                self.tiers.disk.iter().for_each(|disk| disk.wake(*hash, *version));
+                self.tiers.disk.iter().for_each(|disk| disk.verify(*hash, *version));
             }
             is_in_time
         })
@@ -217,14 +217,14 @@ impl Node {
         self: &Arc<Self>,
         view: &View,
         owner: &str,
-        life: Option<Life>,
+        incarnation: Option<Incarnation>,
         key: &Key<'static>,
         version: u64,
         keep: bool,
     ) -> Response {
         // A write may still come from a node that the ring has gone on without, or from before its owner lost all that
         // it held. Such a write has failed, and must not cost a copy.
-        let is_outlived = || life.zip(self.claimants.lock().get(owner)).is_some_and(|(then, now)| then < *now);
+        let is_outlived = || incarnation.zip(self.claimants.lock().get(owner)).is_some_and(|(then, now)| then < *now);
         if view.round_is_over && !view.peers.contains_key(owner) || is_outlived() {
             return Response::NotNow;
         }
@@ -244,7 +244,7 @@ impl Node {
         // The new value is to come with its slot, unless its writer has died. What is held here may then be the only copy.
         let may_be_the_last_copy = matches!(response, Response::Moved)
             && self.tiers.version(key, self.clock.now()).is_some()
-            && !self.still_runs(view, owner, life).await;
+            && !self.still_runs(view, owner, incarnation).await;
         let response = if may_be_the_last_copy || is_outlived() { Response::NotNow } else { response };
         // If the owner has gone, the write fails, and the older value here is the last one that was confirmed.
         if !matches!(response, Response::NotNow) {

@@ -26,17 +26,17 @@ impl Node {
         let result = event(&mut ownership, self.clock.now());
         let (must_reset, view) = (ownership.poll_reset(), ownership.poll_view().map(Arc::new));
         if must_reset {
-            self.lease_until.store(0, SeqCst);
+            self.quorum_lease_until.store(0, SeqCst);
         }
         self.tell_bucket(&ownership, must_reset);
         if let Some(view) = &view {
-            self.tiers.disk.iter().for_each(|disk| disk.note_list(view.ring.list()));
+            self.tiers.disk.iter().for_each(|disk| disk.note_membership(view.ring.membership()));
             self.view.store(view.clone());
         }
         if must_reset {
             self.set_everything_aside();
         }
-        self.lease_until.store(ownership.lease_until().0, SeqCst);
+        self.quorum_lease_until.store(ownership.quorum_lease_until().0, SeqCst);
         view.iter().for_each(|view| self.mark_disk(view));
         if let Some(gained) =
             view.as_ref().map(|view| view.claimed.without(&before.claimed)).filter(|slots| !slots.is_empty())

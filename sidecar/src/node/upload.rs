@@ -7,13 +7,15 @@ use futures_util::future::BoxFuture;
 use peerfill_crds::Member;
 
 use super::Node;
-use super::far::{AtPeer, LONGEST_SENT_WHOLE, naming_stream, stream_in, with_stream};
 use super::load::{Handle, Source};
+use super::streamed::{AtPeer, LONGEST_SENT_WHOLE, naming_stream, stream_in, with_stream};
 use crate::command::StreamName;
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::peer::{KeyName, Request, Response};
-use crate::store::{Far, FarSink, Field, Intake, PIECE_BYTES, Purpose, Record, RecordHead, Room, ValueBuffer};
+use crate::store::{
+    Field, IncomingValue, PIECE_BYTES, Purpose, Record, RecordHead, Room, StreamSink, StreamedValue, ValueBuffer,
+};
 
 struct Uploader {
     node: Arc<Node>,
@@ -53,7 +55,7 @@ impl Uploader {
     }
 }
 
-impl FarSink for Uploader {
+impl StreamSink for Uploader {
     /// In an empty first piece, whose head names a stream of that length. The first release passes over the head.
     fn announce(&mut self, length: u64) -> BoxFuture<'_, Result<(), Failure>> {
         Box::pin(async move { self.send(with_stream(RecordHead::new(&[]), 0, length)?, false).await })
@@ -78,7 +80,7 @@ impl FarSink for Uploader {
         })
     }
 
-    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>> {
+    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn StreamedValue>, Failure>> {
         Box::pin(async move {
             self.send(RecordHead::new(&[]), true).await?;
             Ok(Arc::new(AtPeer { handle: self.handle.ok_or_else(broken)?, length: self.length }) as _)
@@ -87,7 +89,7 @@ impl FarSink for Uploader {
 }
 
 impl Node {
-    fn uploader(self: &Arc<Self>, owner: &Arc<Member>, key: &Key<'_>) -> Box<dyn FarSink> {
+    fn uploader(self: &Arc<Self>, owner: &Arc<Member>, key: &Key<'_>) -> Box<dyn StreamSink> {
         let (node, owner, key) = (self.clone(), owner.clone(), self.name_of(key));
         Box::new(Uploader { node, owner, key, piece: None, handle: None, length: 0 })
     }
@@ -119,11 +121,11 @@ impl Node {
     ) -> Result<(Record, Arc<AtPeer>), Failure> {
         let is_there =
             |value: &Arc<AtPeer>| value.handle.sender.as_ref().is_some_and(|sender| sender.name == owner.name);
-        let value = match record.far_as::<AtPeer>().filter(is_there) {
+        let value = match record.streamed_as::<AtPeer>().filter(is_there) {
             Some(value) => value,
             None => {
-                let far = record.copy_to(self.uploader(owner, key)).await?;
-                Record::far_away(record.to_head(), far).far_as().ok_or_else(Failure::panicked)?
+                let streamed = record.copy_to(self.uploader(owner, key)).await?;
+                Record::with_streamed_value(record.to_head(), streamed).streamed_as().ok_or_else(Failure::panicked)?
             }
         };
         Ok((naming_stream(record, value.handle.id)?, value))
@@ -141,8 +143,8 @@ impl Node {
             Some(id) => id,
             None => {
                 let announced = stream_in(bytes).map_or(0, |(_, length)| length);
-                let intake = Intake::new(&self.budget, self.room_for(key), announced, Purpose::Value).await?;
-                let id = self.try_open_stream(Source::Upload(Arc::new(Some(intake).into())), None)?.id;
+                let incoming = IncomingValue::new(&self.budget, self.room_for(key), announced, Purpose::Value).await?;
+                let id = self.try_open_stream(Source::Upload(Arc::new(Some(incoming).into())), None)?.id;
                 self.streams.give_to(id, from);
                 id
             }
@@ -152,11 +154,11 @@ impl Node {
         };
         let mut place = place.lock().await;
         // It is put back only after a success, so no value goes on with a piece missing.
-        let mut intake = place.take().filter(|_| !bytes.is_missing()).ok_or_else(broken)?;
-        intake.append(bytes.value()).await?;
+        let mut incoming = place.take().filter(|_| !bytes.is_missing()).ok_or_else(broken)?;
+        incoming.append(bytes.value()).await?;
         match is_last {
-            true => self.streams.replace(id, Source::Whole(intake.finish(RecordHead::new(&[])).await?)),
-            false => *place = Some(intake),
+            true => self.streams.replace(id, Source::Whole(incoming.finish(RecordHead::new(&[])).await?)),
+            false => *place = Some(incoming),
         }
         Ok(id)
     }

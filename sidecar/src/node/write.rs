@@ -15,15 +15,15 @@ use super::seek::{Seeking, Sought};
 use super::spread::unconfirmed;
 use super::tenure::{LONGEST_HOLD, Need, Tenure};
 use crate::command::{Condition, Found, Outcome, Read, Reply};
-use crate::edit::{Edit, LockReply};
 use crate::events::EventKind;
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::Key;
 use crate::ring::{Health, Peer, View};
+use crate::rmw::{LockReply, Rmw};
 use crate::store::bucket::UploadRoom;
 use crate::store::disk::Change;
-use crate::store::{Admission, Below, Entry, Heat, Kind, Occasion, Record, Unread, Written};
+use crate::store::{Admission, Entry, Heat, Kind, LowerReads, PendingRead, PutReason, Record, Written};
 
 pub(super) struct Write<'a> {
     /// A record and its TTL, or `None` to delete.
@@ -31,7 +31,7 @@ pub(super) struct Write<'a> {
     pub condition: &'a Condition,
     pub leasing: Leasing,
     /// It decides what is written, and the value is only what it was given.
-    pub edit: Option<&'a Edit>,
+    pub rmw: Option<&'a Rmw>,
     /// In Unix microseconds on this node's clock.
     pub apply_by: Option<u64>,
 }
@@ -42,7 +42,7 @@ impl Write<'_> {
     }
 
     fn depends_on_the_value(&self) -> bool {
-        !self.condition.is_empty() || self.leasing != Leasing::No || self.edit.is_some()
+        !self.condition.is_empty() || self.leasing != Leasing::No || self.rmw.is_some()
     }
 }
 
@@ -72,10 +72,10 @@ enum Step<'a> {
     /// The condition is on a value that a former holder may have.
     Seek,
     /// Or a lower tier.
-    Read(Unread),
+    Read(PendingRead),
     /// The other holders may have no room for a value of this length.
     CheckRoom(u64),
-    Recall(Recalling<'a>),
+    Invalidation(Recalling<'a>),
 }
 
 impl Node {
@@ -83,9 +83,9 @@ impl Node {
         if write.value.as_ref().is_some_and(|(record, _)| record.key() != &*key.bytes) {
             return Ok(Err(self.budget.no_room()));
         }
-        let has_lower = self.tiers.has_lower() && !key.group.is_pinned();
+        let has_lower = self.tiers.has_lower() && !key.group.is_non_evictable();
         let mut room = None;
-        if has_lower || write.record().is_some_and(|record| record.far().is_some()) {
+        if has_lower || write.record().is_some_and(|record| record.streamed().is_some()) {
             match Box::pin(self.prepare(key, &mut write.value)).await {
                 Ok(reserved) => room = reserved,
                 Err(failure) => return Ok(Err(failure)),
@@ -93,9 +93,9 @@ impl Node {
         }
         let (write, value, began) = (&write, write.value.as_ref(), self.clock.now());
         let (slot, mut deadline) = (self.slot_of(key), began + LONGEST_HOLD);
-        let (mut sought_in, mut below, mut has_checked_room) = (None, Below::default(), false);
+        let (mut sought_in, mut below, mut has_checked_room) = (None, LowerReads::default(), false);
         // Kept until the write is made, so that the key is not lent again meanwhile.
-        let mut recalls = Vec::new();
+        let mut invalidations = Vec::new();
         let (view, plan, is_shared) = loop {
             let view = match self.tenure(slot, Need::Write, deadline).await {
                 Tenure::Held(view) => view,
@@ -108,10 +108,10 @@ impl Node {
             if let Some((holder, _)) = view.holders(slot).find(is_in_the_way) {
                 return Ok(Err(unreachable_holder(holder.name())));
             }
-            let orphans_gone = view.orphans.hold_writes_until(slot);
+            let orphans_gone = view.unrevoked.hold_writes_until(slot);
             if self.clock.now() < orphans_gone && self.groups().get(key.group).mode() != Mode::Partitioned {
                 let is_sooner =
-                    self.until(|now| now.round != view.round || now.orphans.hold_writes_until(slot) < orphans_gone);
+                    self.until(|now| now.round != view.round || now.unrevoked.hold_writes_until(slot) < orphans_gone);
                 let _ = tokio::time::timeout(orphans_gone.since(self.clock.now()), is_sooner).await;
                 continue;
             }
@@ -123,9 +123,9 @@ impl Node {
                 Step::Made { plan, is_shared } => break (view, plan, is_shared),
                 Step::Refused(outcome) => return Ok(outcome),
                 Step::LookAgain => {}
-                Step::Recall(recalling) => {
+                Step::Invalidation(recalling) => {
                     recalling.finish().await;
-                    recalls.push(recalling);
+                    invalidations.push(recalling);
                 }
                 Step::Read(unread) => {
                     Box::pin(self.tiers.read_below(key, unread, &mut below)).await;
@@ -142,7 +142,7 @@ impl Node {
                 },
             }
         };
-        drop((recalls, room));
+        drop((invalidations, room));
         self.offer_to_mirrors(key);
         self.gates.changed(slot).notify_waiters();
         let record = plan.value.as_ref().map(|(record, _)| record);
@@ -189,7 +189,7 @@ impl Node {
         write: &Write<'_>,
         may_be_elsewhere: bool,
         has_checked_room: bool,
-        below: &Below,
+        below: &LowerReads,
     ) -> Result<Step<'_>, Moved> {
         let slot = self.slot_of(key);
         let (mut gate, now) = (self.gates.lock(slot), self.clock.now());
@@ -203,7 +203,7 @@ impl Node {
         if write.depends_on_the_value() {
             // An edit is a use, or a counter that is never read would be the first to be evicted or left behind.
             let memory = &self.tiers.memory;
-            let in_memory = if write.edit.is_some() { memory.get(key, now) } else { memory.peek(key, now) };
+            let in_memory = if write.rmw.is_some() { memory.get(key, now) } else { memory.peek(key, now) };
             held = match in_memory.map_or_else(|| self.find_below(key, below, now), |it| Ok(Some(it))) {
                 Ok(held) => held.map(|entry| Found::stored(entry, now)),
                 Err(unread) => return Ok(Step::Read(unread)),
@@ -211,14 +211,14 @@ impl Node {
             match (&held, &below.failure) {
                 (None, _) if may_be_elsewhere => return Ok(Step::Seek),
                 // A lease is for whoever finds no value, whatever the reason.
-                (None, Some(failure)) if !write.condition.is_empty() || write.edit.is_some() => {
+                (None, Some(failure)) if !write.condition.is_empty() || write.rmw.is_some() => {
                     return Ok(Step::Refused(Err(failure.clone())));
                 }
                 _ => {}
             }
         }
-        let plan = match write.edit.zip(write.record()) {
-            Some((edit, given)) => self.plan_edit(key, edit, given, held, now),
+        let plan = match write.rmw.zip(write.record()) {
+            Some((rmw, given)) => self.plan_edit(key, rmw, given, held, now),
             None => self.plan(key, write, held, now),
         };
         let plan = match plan {
@@ -232,24 +232,24 @@ impl Node {
             return Ok(Step::CheckRoom(record.length()));
         }
         // Near copies go before the value changes, so that no reader sees the new one and then the old.
-        if let Some(recalling) = self.recall_key(&mut gate, key, now) {
-            return Ok(Step::Recall(recalling));
+        if let Some(recalling) = self.invalidate_key(&mut gate, key, now) {
+            return Ok(Step::Invalidation(recalling));
         }
-        let (version, is_pinned) = (plan.version, key.group.is_pinned());
-        if let Some(disk) = self.tiers.disk.as_ref().filter(|_| !is_pinned) {
-            disk.note_change(view.ring.list().epoch, Change::Key(key.hash));
+        let (version, is_non_evictable) = (plan.version, key.group.is_non_evictable());
+        if let Some(disk) = self.tiers.disk.as_ref().filter(|_| !is_non_evictable) {
+            disk.note_change(view.ring.membership().epoch, Change::Key(key.hash));
         }
         if let Err(failure) = self.apply(key, &plan, write.leasing) {
             return Ok(Step::Refused(Err(failure)));
         }
-        if let Some(Edit::Lock(lock)) = write.edit {
+        if let Some(Rmw::Lock(lock)) = write.rmw {
             lock.action.ttl().inspect(|ttl| self.note_lock(slot, now + *ttl));
-        } else if !is_pinned && write.leasing != Leasing::Take {
+        } else if !is_non_evictable && write.leasing != Leasing::Take {
             self.note_event(key, if plan.value.is_some() { EventKind::Set } else { EventKind::Delete });
         }
         gate.flights.remove(key, |_| true);
         // The bucket is as a holder: the slot does not move until that has heard.
-        let is_shared = view.holders(slot).next().is_some() || self.tiers.bucket.is_some() && !is_pinned;
+        let is_shared = view.holders(slot).next().is_some() || self.tiers.bucket.is_some() && !is_non_evictable;
         if is_shared {
             self.gates.begin_change(&mut gate, slot, key, version, Author::ThisNode);
         }
@@ -282,7 +282,7 @@ impl Node {
         {
             return Some(Err(failure));
         }
-        let is_leased = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
+        let is_leased = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::FillLease));
         let current = self.judge_found(key, held, &Read::default(), now).given().filter(|it| !it.record.is_absence());
         if write.leasing == Leasing::Take && (is_leased || current.is_some()) {
             return Some(Ok(Reply::Busy));
@@ -304,7 +304,7 @@ impl Node {
         }
         let as_lease = Admission::Moved(Heat::HOTTEST);
         let admission = if leasing == Leasing::Take { as_lease } else { Admission::Wanted };
-        let outcome = self.put(key, &Entry { record, version: plan.version, expires }, admission, Occasion::Write);
+        let outcome = self.put(key, &Entry { record, version: plan.version, expires }, admission, PutReason::Write);
         // A refused write changes nothing, so its caller still has the lease.
         if let Some(lease) = lease.filter(|_| outcome.is_err()) {
             let _ = memory.put(key, lease, as_lease);

@@ -40,7 +40,8 @@ pub struct Report {
     pub version: String,
     pub uptime_seconds: u64,
     pub settled: bool,
-    pub has_majority: bool,
+    #[serde(rename = "has_majority")]
+    pub has_quorum: bool,
     pub hits: u64,
     /// Reads that waited for another's load.
     pub shared: u64,

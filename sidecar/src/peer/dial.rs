@@ -77,13 +77,13 @@ impl Dialler {
     }
 
     pub async fn dial(&self, member: &Member, cluster: Option<&str>) -> Result<TokioIo<Upgraded>, CallError> {
-        let Some(listed) = member.ip.zip(member.port()).map(SocketAddr::from) else {
+        let Some(in_ring) = member.ip.zip(member.port()).map(SocketAddr::from) else {
             return self.dial_name(member, cluster, None).await;
         };
-        let by_name = || self.dial_name(member, cluster, Some(listed));
+        let by_name = || self.dial_name(member, cluster, Some(in_ring));
         let by_ip = tokio::select! {
             biased;
-            result = self.upgrade(listed, member, cluster) => result,
+            result = self.upgrade(in_ring, member, cluster) => result,
             Ok(stream) = async { sleep(HEAD_START).await; by_name().await } => return Ok(stream),
         };
         match by_ip {

@@ -32,7 +32,7 @@ pub struct Outgoing {
 impl Outgoing {
     pub fn new(id: u64, mut message: impl Serialize + CarriesRecords) -> io::Result<Self> {
         // Were a far record ever to get here, it must arrive as missing, and not as empty.
-        let sendable = |record: &mut Record| Some(std::mem::take(record)).filter(|record| record.far().is_none());
+        let sendable = |record: &mut Record| Some(std::mem::take(record)).filter(|record| record.streamed().is_none());
         let records: Vec<_> =
             message.records().into_iter().map(|record| sendable(record).unwrap_or_default()).collect();
         let mut bytes = Vec::with_capacity(160);
@@ -155,7 +155,7 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::command::{Command, Condition};
+    use crate::command::{Condition, KeyCommand};
     use crate::peer::{Answer, Envelope, KeyName, Request};
     use crate::ring::Stamp;
     use crate::store::Field;
@@ -164,7 +164,7 @@ mod tests {
         let mut head = RecordHead::new(b"k");
         head.add(Field::Tags, b"t").unwrap();
         let record = Record::inline(head, value);
-        let command = Command::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
+        let command = KeyCommand::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
         let (from, to) = ("a".into(), "b".into());
@@ -173,10 +173,10 @@ mod tests {
             from,
             to,
             stamp,
-            list: None,
+            membership: None,
             request,
             revision: 2,
-            life: None,
+            incarnation: None,
             stores: None,
             trace: None,
         };

@@ -13,11 +13,11 @@ use peerfill_crds::Member;
 use serde::{Deserialize, Serialize};
 
 use crate::caching::Headers;
-use crate::command::{Command, Found, Outcome, Read};
+use crate::command::{Found, KeyCommand, Outcome, Read};
 use crate::events::{News, Poll};
 use crate::near::Renewal;
-use crate::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
-use crate::store::disk::{Change, Chronicle};
+use crate::ring::{Ack, Hello, Incarnation, Slot, SlotSet, Stamp};
+use crate::store::disk::{Change, OwnershipHistory};
 use crate::store::{Cursor, EVERY_KEY, Heat, Record, Usage};
 use crate::trace::Trace;
 
@@ -27,13 +27,13 @@ pub struct Envelope {
     pub from: String,
     pub to: String,
     pub stamp: Stamp,
-    /// The sender's membership as JSON, after a [`Response::NeedList`].
-    pub list: Option<String>,
+    /// The sender's membership as JSON, after a [`Response::NeedMembership`].
+    pub membership: Option<String>,
     pub request: Request,
     /// Which answers the sender understands.
     pub revision: u8,
     /// The sender's, when it made the request.
-    pub life: Option<Life>,
+    pub incarnation: Option<Incarnation>,
     /// The sender's, with a claim.
     pub stores: Option<Stores>,
     /// Of the caller's request, for a load that this one may start.
@@ -54,23 +54,23 @@ pub const REVISION: u8 = 2;
 pub struct Answer {
     pub stamp: Stamp,
     /// The answering node's membership as JSON, when the asking one is behind.
-    pub list: Option<String>,
+    pub membership: Option<String>,
     pub response: Response,
     /// The answering node's, to a claim.
     pub stores: Option<Stores>,
     /// To a claim.
-    pub briefing: Option<Box<Briefing>>,
+    pub claim_extras: Option<Box<ClaimExtras>>,
 }
 
 /// What a member must know before it serves a slot, besides who holds it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Briefing {
-    pub locks: Horizons,
+pub struct ClaimExtras {
+    pub locks: LockExpiryBounds,
     pub has_subscribers: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Horizons {
+pub struct LockExpiryBounds {
     /// How much longer a lock in each may be held.
     pub slots: Vec<(Slot, Duration)>,
     /// No lower than any fencing token that the sender knows of.
@@ -95,12 +95,12 @@ pub enum Request {
     /// Run this as the key's owner.
     Run {
         key: KeyName,
-        command: Command,
+        command: KeyCommand,
         /// A write's deadline, in Unix microseconds on the receiver's clock.
         apply_by: Option<u64>,
     },
     /// Read this for an owner that cannot be reached.
-    StandIn {
+    FallbackGet {
         key: KeyName,
         load: bool,
     },
@@ -110,7 +110,7 @@ pub enum Request {
     /// Stop serving the sender's slots, and say which of them you hold.
     Claim,
     /// Agree to go on without this node.
-    PassOver {
+    VoteOut {
         name: String,
     },
     /// Give what you hold of this key, after its running load if `await_load`.
@@ -129,7 +129,7 @@ pub enum Request {
         keep: bool,
     },
     /// Read this as the key's owner, and lend it under this session if it is stored.
-    Borrow {
+    GetNear {
         key: KeyName,
         load: bool,
         session: u64,
@@ -154,7 +154,7 @@ pub enum Request {
         session: Option<u64>,
     },
     /// As `StandIn`, for one.
-    ReadInstead {
+    FallbackRead {
         key: KeyName,
         read: Read,
     },
@@ -187,7 +187,7 @@ pub enum Request {
         page: Page,
         known: Vec<u64>,
     },
-    Chronicle,
+    OwnershipHistory,
     /// Give the next of what you changed in these slots in this epoch.
     Journal {
         epoch: u64,
@@ -204,10 +204,10 @@ pub enum Request {
     },
     /// As a `Run` of each, in no order.
     Many {
-        commands: Vec<(KeyName, Command)>,
+        commands: Vec<(KeyName, KeyCommand)>,
         apply_by: Option<u64>,
     },
-    Horizons(Horizons),
+    LockExpiryBounds(LockExpiryBounds),
     /// Give the next events that match, or after a while none.
     Events(Poll),
     Report,
@@ -224,7 +224,7 @@ pub enum Response {
     Unsupported,
     /// The request is for another node or cluster, or for one that has stopped serving.
     Stranger,
-    NeedList,
+    NeedMembership,
     /// The sender has this epoch with other members.
     Conflict,
     /// The request does not fit the answering node's list, which is attached if it is newer.
@@ -240,18 +240,18 @@ pub enum Response {
         slots: SlotSet,
         leavers: Vec<Leaver>,
         latest_version: u64,
-        orphans_gone_in: Duration,
+        unrevoked_gone_in: Duration,
     },
     Batch(Batch),
     Progress(Progress),
     /// With the number of recalls that the session had been sent by then.
-    Lent {
-        recall_count: u64,
+    Granted {
+        invalidation_count: u64,
         found: Found,
     },
     Renewal(Renewal),
     Mirrored {
-        recall_count: u64,
+        invalidation_count: u64,
         entries: Vec<MovedEntry>,
     },
     Piece {
@@ -268,7 +268,7 @@ pub enum Response {
         /// Hashes and versions.
         same: Vec<(u64, u64)>,
     },
-    Chronicle(Box<Chronicle>),
+    OwnershipHistory(Box<OwnershipHistory>),
     /// Empty at its end.
     Journal(Vec<Change>),
     /// Of the first commands. One that has none, or `None`, is yet to be run.
@@ -348,10 +348,12 @@ pub enum Lane {
 impl Request {
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Run { .. } | Self::StandIn { .. } | Self::Borrow { .. } => Lane::Commands,
-            Self::Read { .. } | Self::ReadInstead { .. } => Lane::Commands,
+            Self::Run { .. } | Self::FallbackGet { .. } | Self::GetNear { .. } => Lane::Commands,
+            Self::Read { .. } | Self::FallbackRead { .. } => Lane::Commands,
             Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } | Self::Piece { .. } => Lane::Transfers,
-            Self::Upload { .. } | Self::PullChanges { .. } | Self::Chronicle | Self::Journal { .. } => Lane::Transfers,
+            Self::Upload { .. } | Self::PullChanges { .. } | Self::OwnershipHistory | Self::Journal { .. } => {
+                Lane::Transfers
+            }
             Self::Purge(_) | Self::Flush { .. } | Self::Many { .. } | Self::Events(_) => Lane::Commands,
             _ => Lane::Control,
         }
@@ -363,13 +365,13 @@ impl Request {
             self,
             Self::Hello(_)
                 | Self::Run { .. }
-                | Self::StandIn { .. }
+                | Self::FallbackGet { .. }
                 | Self::Usage { .. }
-                | Self::Borrow { .. }
+                | Self::GetNear { .. }
                 | Self::Renew { .. }
                 | Self::Return { .. }
                 | Self::Read { .. }
-                | Self::ReadInstead { .. }
+                | Self::FallbackRead { .. }
                 | Self::Piece { .. }
                 | Self::EndStream { .. }
                 | Self::Purge(_)
@@ -393,7 +395,9 @@ impl Request {
     /// What it holds in memory that a caller chooses the size of, beside its records.
     pub fn header_bytes(&self) -> usize {
         match self {
-            Self::Read { read, .. } | Self::ReadInstead { read, .. } => read.proxied.as_ref().map_or(0, Headers::bytes),
+            Self::Read { read, .. } | Self::FallbackRead { read, .. } => {
+                read.proxied.as_ref().map_or(0, Headers::bytes)
+            }
             Self::Many { commands, .. } => Self::bytes_for_many(commands.len()),
             _ => 0,
         }
@@ -416,15 +420,15 @@ impl Request {
     pub fn read(key: KeyName, read: &Read, session: Option<u64>) -> Self {
         match session {
             _ if !read.is_plain() => Self::Read { key, read: read.clone(), session },
-            Some(session) => Self::Borrow { key, load: read.load, session },
-            None => Self::Run { key, command: Command::Get { load: read.load }, apply_by: None },
+            Some(session) => Self::GetNear { key, load: read.load, session },
+            None => Self::Run { key, command: KeyCommand::Get { load: read.load }, apply_by: None },
         }
     }
 
-    pub fn read_instead(key: KeyName, read: &Read) -> Self {
+    pub fn fallback_read(key: KeyName, read: &Read) -> Self {
         match read.is_plain() {
-            true => Self::StandIn { key, load: read.load },
-            false => Self::ReadInstead { key, read: read.clone() },
+            true => Self::FallbackGet { key, load: read.load },
+            false => Self::FallbackRead { key, read: read.clone() },
         }
     }
 }
@@ -454,7 +458,7 @@ impl CarriesRecords for Answer {
         match &mut self.response {
             Response::Outcome(outcome) => Vec::from_iter(record_in(outcome)),
             Response::Outcomes(outcomes) => outcomes.iter_mut().flatten().filter_map(record_in).collect(),
-            Response::Lent { found, .. } => vec![&mut found.record],
+            Response::Granted { found, .. } => vec![&mut found.record],
             Response::Piece { bytes } => vec![bytes],
             Response::Batch(Batch { entries, .. })
             | Response::Changes { batch: Batch { entries, .. }, .. }

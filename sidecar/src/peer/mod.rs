@@ -15,8 +15,8 @@ pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, show_p
 pub use frame::{FrameReader, FrameWriter, MAX_RECORDS, Outgoing};
 use futures_util::future::BoxFuture;
 pub use message::{
-    Answer, Batch, Briefing, CarriesRecords, Envelope, Horizons, KeyName, Lane, MovedEntry, Page, Pass, Progress,
-    REVISION, Request, Response, Stores, TagName,
+    Answer, Batch, CarriesRecords, ClaimExtras, Envelope, KeyName, Lane, LockExpiryBounds, MovedEntry, Page, Pass,
+    Progress, REVISION, Request, Response, Stores, TagName,
 };
 use peerfill_crds::Member;
 pub use port::{PeerPort, bind};

@@ -65,17 +65,17 @@ impl PeerPort {
         self.opened.try_send(listener).map(|()| bound).map_err(|_| io::Error::other("the node is stopping"))
     }
 
-    pub fn follow(&self, listed: &str) -> Result<(), String> {
+    pub fn follow(&self, in_ring: &str) -> Result<(), String> {
         if self.fixed.is_some() {
             return Ok(());
         }
         let cannot = |error| {
             format!(
-                "this node cannot listen at its listed address {listed:?} ({error}); correct the list, or give --peer-listen"
+                "this node cannot listen at its listed address {in_ring:?} ({error}); correct the list, or give --peer-listen"
             )
         };
         let mut followed = self.followed.lock();
-        let addresses: Vec<_> = listed.to_socket_addrs().map_err(cannot)?.collect();
+        let addresses: Vec<_> = in_ring.to_socket_addrs().map_err(cannot)?.collect();
         if addresses.iter().any(|address| followed.contains(address)) {
             return Ok(());
         }

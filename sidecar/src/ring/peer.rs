@@ -12,7 +12,7 @@ use crate::host::Moment;
 
 /// An incarnation. A node starts another when its process starts, and whenever it drops all that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Life {
+pub struct Incarnation {
     pub started_unix_micros: u64,
     pub resets: u32,
 }
@@ -42,7 +42,7 @@ impl Health {
 /// What each side of a heartbeat says of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {
-    pub life: Life,
+    pub incarnation: Incarnation,
     /// Set by a node that is no longer listed but still has data: where to fetch it.
     pub leaving_from: Option<String>,
     /// The address that its peer port is bound to, which is news when its pod was made again.
@@ -56,9 +56,9 @@ pub struct Hello {
 pub struct Ack {
     pub hello: Hello,
     /// How long ago the answering node agreed to go on without the asking one.
-    pub passed_over: Option<Duration>,
-    /// See [`Orphans::gone_in`](super::Orphans::gone_in).
-    pub orphans_gone_in: Duration,
+    pub voted_out: Option<Duration>,
+    /// See [`UnrevokedCopies::gone_in`](super::Orphans::gone_in).
+    pub unrevoked_gone_in: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -75,7 +75,7 @@ pub struct Peer {
     pub id: u64,
     pub member: Arc<Member>,
     /// False for a leaver.
-    pub listed: bool,
+    pub in_ring: bool,
     pub health: Health,
     pub stopping: bool,
     /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::CLOCK_TOLERANCE).
@@ -89,18 +89,18 @@ pub struct Peer {
     /// Slots of ours that it should have a copy of, and may not.
     pub to_copy: SlotSet,
     /// Its incarnation, and when we first heard of it.
-    pub(super) life: Option<(Life, Moment)>,
+    pub(super) incarnation: Option<(Incarnation, Moment)>,
     pub(super) evidence: Evidence,
     /// On its clock: its votes to pass us over before this have been acted on.
     pub(super) votes_judged_until: Moment,
 }
 
 impl Peer {
-    pub(super) fn new(id: u64, member: Member, listed: bool) -> Self {
+    pub(super) fn new(id: u64, member: Member, in_ring: bool) -> Self {
         Self {
             id,
             member: Arc::new(member),
-            listed,
+            in_ring,
             health: Health::Unasked,
             stopping: false,
             clock_ahead_micros: 0,
@@ -108,7 +108,7 @@ impl Peer {
             to_pull: SlotSet::default(),
             to_release: SlotSet::default(),
             to_copy: SlotSet::default(),
-            life: None,
+            incarnation: None,
             evidence: Evidence::None,
             votes_judged_until: Moment::default(),
         }
@@ -119,8 +119,8 @@ impl Peer {
     }
 
     /// `None` until it has been heard from.
-    pub fn life(&self) -> Option<Life> {
-        self.life.map(|(life, _)| life)
+    pub fn incarnation(&self) -> Option<Incarnation> {
+        self.incarnation.map(|(incarnation, _)| incarnation)
     }
 
     pub fn is_reachable(&self) -> bool {

@@ -31,7 +31,7 @@ pub struct Stamp {
 
 pub struct Ring {
     /// With its members sorted by name.
-    list: Membership,
+    membership: Membership,
     fingerprint: u64,
     slot_count: usize,
     copies: usize,
@@ -67,14 +67,14 @@ impl Hasher for Position {
 }
 
 impl Ring {
-    pub fn new(mut list: Membership, copies: usize, geometry: Geometry) -> Self {
-        list.members.sort_by(|a, b| a.name.cmp(&b.name));
-        let members = &list.members;
+    pub fn new(mut membership: Membership, copies: usize, geometry: Geometry) -> Self {
+        membership.members.sort_by(|a, b| a.name.cmp(&b.name));
+        let members = &membership.members;
         let fingerprint = members.iter().fold(0, |seed, member| xxh3_64_with_seed(member.name.as_bytes(), seed));
 
         let mut ring = HashRing::with_hasher(BuildHasherDefault::<Position>::default());
-        let points_of = |(member, listed): (u16, &Member)| {
-            let seed = xxh3_64(listed.name.as_bytes());
+        let points_of = |(member, in_ring): (u16, &Member)| {
+            let seed = xxh3_64(in_ring.name.as_bytes());
             (0..geometry.points_per_member)
                 .map(move |point| Point { position: xxh3_64_with_seed(&point.to_le_bytes(), seed), member })
         };
@@ -93,15 +93,15 @@ impl Ring {
             let (before, after) = points.split_at(points.partition_point(|point| point.position < first.position));
             domains.choose(after.iter().chain(before).map(|point| point.member), depth, &mut preferences);
         }
-        Self { list, fingerprint, slot_count: geometry.slots, copies, preferences, depth }
+        Self { membership, fingerprint, slot_count: geometry.slots, copies, preferences, depth }
     }
 
-    pub fn list(&self) -> &Membership {
-        &self.list
+    pub fn membership(&self) -> &Membership {
+        &self.membership
     }
 
     pub fn stamp(&self) -> Stamp {
-        Stamp { epoch: self.list.epoch, fingerprint: self.fingerprint }
+        Stamp { epoch: self.membership.epoch, fingerprint: self.fingerprint }
     }
 
     pub fn slot_count(&self) -> usize {
@@ -109,11 +109,11 @@ impl Ring {
     }
 
     pub fn member(&self, name: &str) -> Option<&Member> {
-        self.place_of(name).map(|place| &self.list.members[usize::from(place)])
+        self.place_of(name).map(|place| &self.membership.members[usize::from(place)])
     }
 
     fn place_of(&self, name: &str) -> Option<u16> {
-        self.list.members.binary_search_by(|member| member.name.as_str().cmp(name)).ok().map(|place| place as u16)
+        self.membership.members.binary_search_by(|member| member.name.as_str().cmp(name)).ok().map(|place| place as u16)
     }
 
     fn places(&self, slot: Slot) -> &[u16] {
@@ -122,7 +122,7 @@ impl Ring {
 
     /// The slot's owner, and then its stand-ins in the order to try them.
     pub fn preference(&self, slot: Slot) -> impl Iterator<Item = &str> {
-        self.places(slot).iter().map(|place| self.list.members[usize::from(*place)].name.as_str())
+        self.places(slot).iter().map(|place| self.membership.members[usize::from(*place)].name.as_str())
     }
 
     pub fn owner(&self, slot: Slot) -> Option<&str> {

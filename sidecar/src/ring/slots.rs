@@ -95,11 +95,11 @@ mod tests {
     #[test]
     fn sets_of_different_lengths_combine() {
         let set = |slots: &[u16]| slots.iter().copied().map(Slot).collect::<SlotSet>();
-        let listed = |set: SlotSet| set.iter().map(|slot| slot.0).collect::<Vec<_>>();
+        let in_ring = |set: SlotSet| set.iter().map(|slot| slot.0).collect::<Vec<_>>();
         let (short, long) = (set(&[0, 63]), set(&[63, 64, 16_383]));
-        assert_eq!(listed(short.union(&long)), [0, 63, 64, 16_383]);
-        assert_eq!(listed(short.intersection(&long)), [63]);
-        assert_eq!(listed(long.without(&short)), [64, 16_383]);
+        assert_eq!(in_ring(short.union(&long)), [0, 63, 64, 16_383]);
+        assert_eq!(in_ring(short.intersection(&long)), [63]);
+        assert_eq!(in_ring(long.without(&short)), [64, 16_383]);
         assert!(long.without(&long).is_empty() && !short.contains(Slot(9999)));
     }
 }

@@ -3,23 +3,23 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Health, Life, Orphans, Peer, Ring, Slot, SlotSet, is_majority};
+use super::{Health, Incarnation, Peer, Ring, Slot, SlotSet, UnrevokedCopies, is_quorum};
 use crate::host::Moment;
 
 #[derive(Clone)]
 pub struct View {
     pub ring: Arc<Ring>,
-    pub life: Life,
+    pub incarnation: Incarnation,
     /// Rises with each epoch and each reset. What was asked in an earlier round is not acted on.
     pub round: u64,
     pub round_began: Moment,
     /// Every peer is accounted for, so `claimed` is all of `owned`.
     pub round_is_over: bool,
-    pub listed: bool,
+    pub in_ring: bool,
     pub owned: SlotSet,
     /// The owned slots that no other node serves, and whose every holder is known.
     pub claimed: SlotSet,
-    pub orphans: Orphans,
+    pub unrevoked: UnrevokedCopies,
     /// The other members, and the leavers.
     pub peers: BTreeMap<String, Peer>,
 }
@@ -45,10 +45,10 @@ impl View {
     }
 
     /// Whether the members that are not silent could renew the lease.
-    pub fn majority_is_in_reach(&self) -> bool {
-        let count = |health| self.peers.values().filter(|peer| peer.listed && peer.health == health).count();
-        let (listed, down) = (self.ring.list().members.len(), count(Health::Down));
-        is_majority(listed - down - count(Health::Silent), listed, down)
+    pub fn quorum_is_in_reach(&self) -> bool {
+        let count = |health| self.peers.values().filter(|peer| peer.in_ring && peer.health == health).count();
+        let (in_ring, down) = (self.ring.membership().members.len(), count(Health::Down));
+        is_quorum(in_ring - down - count(Health::Silent), in_ring, down)
     }
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use peerfill_crds::MAX_MEMBERS;
 
-use super::LEASE_SURELY_OVER;
+use super::QUORUM_LEASE_SURELY_OVER;
 use crate::host::Moment;
 
 const MAX_REMEMBERED: usize = 4 * MAX_MEMBERS;
@@ -16,7 +16,7 @@ pub struct Witness {
     /// Stands for every name that is not in `renewed`. It starts at the process's start, since the process before
     /// may have renewed anybody's lease.
     renewed_unnamed: Moment,
-    passed_over: BTreeMap<String, Moment>,
+    voted_out: BTreeMap<String, Moment>,
 }
 
 impl Witness {
@@ -25,15 +25,15 @@ impl Witness {
         if let Some(forgotten) = remember(&mut self.renewed, name, now) {
             self.renewed_unnamed = self.renewed_unnamed.max(forgotten);
         }
-        self.passed_over.get(name).map(|when| now.since(*when))
+        self.voted_out.get(name).map(|when| now.since(*when))
     }
 
-    pub fn may_hold_lease(&self, name: &str, now: Moment) -> bool {
-        now < self.renewed.get(name).copied().unwrap_or(self.renewed_unnamed) + LEASE_SURELY_OVER
+    pub fn may_hold_quorum_lease(&self, name: &str, now: Moment) -> bool {
+        now < self.renewed.get(name).copied().unwrap_or(self.renewed_unnamed) + QUORUM_LEASE_SURELY_OVER
     }
 
     pub fn pass_over(&mut self, name: &str, now: Moment) {
-        remember(&mut self.passed_over, name, now);
+        remember(&mut self.voted_out, name, now);
     }
 }
 

@@ -17,7 +17,7 @@ pub struct Config {
     pub name: String,
     pub settings: Settings,
     /// The membership to start with.
-    pub list: Membership,
+    pub membership: Membership,
     pub members: Option<PathBuf>,
     pub join: Option<String>,
     pub listen: Option<SocketAddr>,

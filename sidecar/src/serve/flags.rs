@@ -134,7 +134,7 @@ impl Flags {
         });
         let token = token.transpose().map_err(|cause| anyhow!("--token-file: {cause}"))?;
 
-        let list = match (&self.members, &self.join) {
+        let membership = match (&self.members, &self.join) {
             (Some(path), _) => read(path, "membership", Membership::parse)?,
             (None, Some(_)) => Membership::default(),
             (None, None) => {
@@ -147,21 +147,21 @@ impl Flags {
             let cause = "the settings have `disk`, and this member has nowhere to keep it; give --data-dir";
             if self.await_listing {
                 tracing::warn!("{cause}");
-            } else if list.member(&name).is_some() {
+            } else if membership.member(&name).is_some() {
                 bail!(cause);
             }
         }
         let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let threads = self.threads.map_or(cpus.min((settings.memory().0 / MEMORY_A_THREAD) as usize), usize::from);
         let peers_may_leave_loopback = tls.is_some() || self.insecure_peers;
-        let listed_at = self.members.as_ref().and_then(|_| list.member(&name)?.address.parse().ok());
+        let listed_at = self.members.as_ref().and_then(|_| membership.member(&name)?.address.parse().ok());
         if let Some(address) = self.peer_listen.or(listed_at) {
             PeerPort::check_exposure(address, peers_may_leave_loopback).map_err(|cause| anyhow!(cause))?;
         }
         Ok(Config {
             name,
             settings,
-            list,
+            membership,
             members: self.members,
             join: self.join,
             listen: Some(self.listen),

@@ -21,7 +21,7 @@ pub async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     loop {
         sleep(ASK_EVERY).await;
         let view = node.view();
-        if view.peers.values().any(|peer| peer.listed && peer.health == Health::Up) {
+        if view.peers.values().any(|peer| peer.in_ring && peer.health == Health::Up) {
             continue;
         }
         let fault = ask(&node, &dialler, &seed).await.err();
@@ -39,9 +39,9 @@ pub async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), 
         let json = timeout(ANSWER_TIME, dialler.get(address, MEMBERSHIP_PATH))
             .await
             .map_err(|_| "it does not answer".to_owned())?;
-        let list = Membership::parse_sent(&json.map_err(|error| error.to_string())?)
+        let membership = Membership::parse_sent(&json.map_err(|error| error.to_string())?)
             .map_err(|error| format!("its list {error}"))?;
-        node.offer(list).map(drop).map_err(|error| error.to_string())
+        node.offer(membership).map(drop).map_err(|error| error.to_string())
     };
     let outcomes: Vec<_> =
         stream::iter(addresses.take(MAX_MEMBERS)).map(ask_one).buffer_unordered(ASK_AT_ONCE).collect().await;

@@ -69,7 +69,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
     let budget = tiers.budget.clone();
     let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.failed_handshakes.clone());
     let network = Arc::new(TcpNetwork::new(port, dialler.clone(), budget.clone(), settings.peer_timeout()));
-    if let Some(me) = config.list.member(&config.name).filter(|_| !config.is_alone()) {
+    if let Some(me) = config.membership.member(&config.name).filter(|_| !config.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
     }
     let parts = Parts {
@@ -89,7 +89,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
         tiers,
         near_tier,
     };
-    Ok((Node::new(parts, config.list.clone()), dialler))
+    Ok((Node::new(parts, config.membership.clone()), dialler))
 }
 
 async fn serve(config: Config) -> anyhow::Result<()> {
@@ -122,7 +122,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let memcached_listeners = (config.memcached_listen.iter())
         .map(|(group, address)| Ok((Port::Memcached { group: group.clone() }, listen("--memcached-listen", *address)?)))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let plain = |port| Front { must_be_listed: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
+    let plain = |port| Front { must_be_in_ring: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
     let access = |token| Access { token, web_origins: config.web_origins.clone() };
     let request_log =
         config.request_log.then(|| RequestLog::start(node.metrics.dropped_log_lines.clone())).transpose()?;
@@ -146,9 +146,9 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     reload::follow_files(&node, &config);
     if let Some(seed) = &config.join {
         // The file may be old enough to list this node alone, and it would then take writes for keys that it has lost.
-        let has_newer_list = node.until(|view| view.ring.list().epoch > config.list.epoch);
+        let has_newer_membership = node.until(|view| view.ring.membership().epoch > config.membership.epoch);
         let _ = timeout(FIRST_JOIN, async {
-            tokio::select! { _ = join::ask(&node, &dialler, seed) => {}, () = has_newer_list => {} }
+            tokio::select! { _ = join::ask(&node, &dialler, seed) => {}, () = has_newer_membership => {} }
         })
         .await;
         tokio::spawn(join::keep_asking(node.clone(), dialler, seed.clone()));

@@ -39,22 +39,22 @@ pub fn follow_files(node: &Arc<Node>, config: &Config) {
 async fn follow_membership(node: Arc<Node>, path: PathBuf) {
     let report = |cause: &str| {
         node.metrics.membership_errors.inc();
-        let epoch = node.view().ring.list().epoch;
+        let epoch = node.view().ring.membership().epoch;
         tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good list stays");
     };
     watch([path.clone()], MEMBERSHIP_POLL, |file| offer(&node, &file.contents[0]), report).await;
 }
 
 fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
-    let list = Membership::parse(bytes).map_err(|error| format!("it {error}"))?;
-    let (view, epoch) = (node.view(), list.epoch);
-    let has_same_names = list.members.len() == view.ring.list().members.len()
-        && list.members.iter().all(|member| view.ring.member(&member.name).is_some());
-    if epoch == view.ring.list().epoch && !has_same_names {
+    let membership = Membership::parse(bytes).map_err(|error| format!("it {error}"))?;
+    let (view, epoch) = (node.view(), membership.epoch);
+    let has_same_names = membership.members.len() == view.ring.membership().members.len()
+        && membership.members.iter().all(|member| view.ring.member(&member.name).is_some());
+    if epoch == view.ring.membership().epoch && !has_same_names {
         return Err(format!(
             "it has other members under the epoch that this node already holds; raise `epoch` above {epoch}"
         ));
     }
     // A file that is merely behind is no fault: a peer or the operator was quicker.
-    node.offer(list).map(drop).map_err(|error| error.to_string())
+    node.offer(membership).map(drop).map_err(|error| error.to_string())
 }

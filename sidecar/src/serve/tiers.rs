@@ -38,7 +38,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
         Disk::open(DiskParts {
             volume: Arc::new(Folder::lock(path)?),
             name: &config.name,
-            list: &config.list,
+            membership: &config.membership,
             is_alone: config.is_alone(),
             budget: budget.clone(),
             metrics: metrics.disk.clone(),
@@ -53,7 +53,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
     let bucket = settings.object_store.clone().map(|store| {
         let (objects, own) = (LazyObjects::at(&store.url), config.host.as_ref().and_then(|host| host.objects.clone()));
         // A client never needs it, and may lack the credentials.
-        if own.is_none() && (config.list.member(&config.name).is_some() || config.await_listing) {
+        if own.is_none() && (config.membership.member(&config.name).is_some() || config.await_listing) {
             objects.store().map_err(|cause| {
                 anyhow!("objectStore cannot be set up ({cause}); check its url and the environment")
             })?;

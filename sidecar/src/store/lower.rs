@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Entry, Far, FarSink, Record, RecordHead, Reservation};
+use super::{Entry, Record, RecordHead, Reservation, StreamSink, StreamedValue};
 use crate::failure::Failure;
 use crate::host::{Clock, Moment};
 use crate::key::Key;
@@ -16,13 +16,13 @@ pub trait LowerTier: Send + Sync {
     /// False when it is sure to have no entry.
     fn may_hold(&self, key: &Key<'_>) -> bool;
 
-    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Sighting, Failure>>;
+    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Lookup, Failure>>;
 
     /// Whether [`LowerTier::get`] would still say the same.
-    fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool;
+    fn is_current(&self, key: &Key<'_>, lookup: &Lookup) -> bool;
 
     /// Replaces the key's entry. After an error, the old one stays.
-    fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure>;
+    fn put(&self, key: &Key<'_>, entry: &Entry, retention: Retention) -> Result<(), Failure>;
 
     fn remove(&self, key: &Key<'_>);
 
@@ -30,10 +30,10 @@ pub trait LowerTier: Send + Sync {
     fn confirm<'a>(&'a self, key: &'a Key<'_>, written: Written) -> BoxFuture<'a, Result<(), Failure>>;
 
     /// `None` while it is failing.
-    fn sink(&self, key: &Key<'_>) -> Option<Box<dyn FarSink>>;
+    fn sink(&self, key: &Key<'_>) -> Option<Box<dyn StreamSink>>;
 }
 
-pub struct Sighting {
+pub struct Lookup {
     pub entry: Option<Entry>,
     /// The tier's own.
     pub stamp: u64,
@@ -41,7 +41,7 @@ pub struct Sighting {
 
 /// Why an entry is being put.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Occasion {
+pub enum PutReason {
     Write,
     Load,
     /// From a peer or a lower tier, so that it is no change.
@@ -50,11 +50,11 @@ pub enum Occasion {
 
 /// The terms on which a tier takes an entry.
 #[derive(Clone, Copy)]
-pub struct Stay {
+pub struct Retention {
     pub group: GroupPrint,
     /// No later than the entry expires.
     pub until: Moment,
-    pub occasion: Occasion,
+    pub put_reason: PutReason,
     /// No tier above has it.
     pub is_sole: bool,
 }
@@ -110,12 +110,12 @@ impl Body {
         mut bytes: Vec<u8>,
         start: usize,
         memory: Option<Reservation>,
-        far: Option<Arc<dyn Far>>,
+        streamed: Option<Arc<dyn StreamedValue>>,
     ) -> Option<Self> {
         let (expires, rest) = bytes.get(start..)?.split_first_chunk()?;
         let (expires, (head, value)) = (u64::from_le_bytes(*expires), RecordHead::split(rest)?);
-        let record = match far {
-            Some(far) => Record::far_away(head, far),
+        let record = match streamed {
+            Some(streamed) => Record::with_streamed_value(head, streamed),
             None if Record::fits_inline(value.len()) => Record::inline(head, value),
             None => {
                 let value_start = bytes.len() - value.len();

@@ -3,27 +3,27 @@
 pub mod bucket;
 mod budget;
 pub mod disk;
-mod far;
-mod intake;
+mod incoming;
 mod ledger;
 mod lower;
 mod memory;
+mod meta;
 mod record;
-mod spool;
-mod terms;
+mod stream_buffer;
+mod streamed;
 mod tiers;
 
 pub use budget::{Budget, Purpose, ValueBuffer};
-pub use far::{Blocks, Far, FarSink, PIECE_BYTES};
-pub use intake::{Intake, Room};
+pub use incoming::{IncomingValue, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
-pub use lower::{EVERY_KEY, GroupPrint, LowerTier, Occasion, Sighting, Stay, Written, tag_print};
+pub use lower::{EVERY_KEY, GroupPrint, Lookup, LowerTier, PutReason, Retention, Written, tag_print};
 pub use memory::MemoryTier;
+pub use meta::{CacheMeta, Kind, Millis, Proxied};
 pub use record::{Field, Record, RecordHead, check_tag, join_tags};
 use serde::{Deserialize, Serialize};
-pub use spool::{Cut, Filler, Reader, SMALLEST_WINDOW, Spool};
-pub use terms::{Kind, Millis, Proxied, Terms};
-pub use tiers::{Below, Policy, Tiers, Unread};
+pub use stream_buffer::{Cut, Filler, Reader, SMALLEST_WINDOW, StreamBuffer};
+pub use streamed::{Blocks, PIECE_BYTES, StreamSink, StreamedValue};
+pub use tiers::{LowerReads, PendingRead, Policy, Tiers};
 
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
@@ -100,7 +100,7 @@ pub enum Admission {
     /// It comes with its slot. One that nobody has read displaces nothing.
     Moved(Heat),
     /// It is never evicted, so its group may fill only one part in this many of the memory.
-    Pinned { one_part_in: usize },
+    NonEvictable { one_part_in: usize },
 }
 
 /// Called with a shard's lock held, for each entry that expires or is evicted.

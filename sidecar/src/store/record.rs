@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::ledger::allocated_size;
-use super::{Far, Reservation};
+use super::{Reservation, StreamedValue};
 use crate::failure::{Failure, FailureKind};
 
 const MAX_FIELD_BYTES: usize = 1024;
@@ -25,7 +25,7 @@ pub enum Field {
     /// Joined by commas.
     Tags = 4,
     ContentEncoding = 5,
-    Terms = 6,
+    CacheMeta = 6,
     /// Those of the origin's that have no field of their own.
     Headers = 7,
     Selector = 8,
@@ -144,7 +144,7 @@ enum Value {
     Own(Box<[u8]>, Reservation),
     /// A part of another record's own.
     Within(Arc<Apart>, Range<usize>),
-    Far(Arc<dyn Far>),
+    StreamedValue(Arc<dyn StreamedValue>),
 }
 
 impl Apart {
@@ -152,7 +152,7 @@ impl Apart {
         match &self.value {
             Value::Own(bytes, _) => bytes,
             Value::Within(other, range) => &other.value()[range.clone()],
-            Value::Far(_) => &[],
+            Value::StreamedValue(_) => &[],
         }
     }
 
@@ -160,7 +160,7 @@ impl Apart {
         match &self.value {
             Value::Own(_, reservation) => reservation.bytes(),
             Value::Within(other, _) => other.reserved(),
-            Value::Far(_) => 0,
+            Value::StreamedValue(_) => 0,
         }
     }
 }
@@ -194,7 +194,7 @@ impl Record {
     pub fn part(&self, head: RecordHead, range: Range<usize>) -> Self {
         let value = match &self.0 {
             Layout::Apart(apart) if !Self::fits_inline(range.len()) => match &apart.value {
-                Value::Own(..) | Value::Far(_) => Value::Within(apart.clone(), range),
+                Value::Own(..) | Value::StreamedValue(_) => Value::Within(apart.clone(), range),
                 Value::Within(other, own) => {
                     Value::Within(other.clone(), own.start + range.start..own.start + range.end)
                 }
@@ -205,26 +205,26 @@ impl Record {
     }
 
     pub fn with_head(&self, head: RecordHead) -> Self {
-        match self.far() {
-            Some(far) => Self::far_away(head, far.clone()),
+        match self.streamed() {
+            Some(streamed) => Self::with_streamed_value(head, streamed.clone()),
             None => self.part(head, 0..self.value().len()),
         }
     }
 
-    pub fn far_away(head: RecordHead, value: Arc<dyn Far>) -> Self {
-        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value: Value::Far(value) })))
+    pub fn with_streamed_value(head: RecordHead, value: Arc<dyn StreamedValue>) -> Self {
+        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value: Value::StreamedValue(value) })))
     }
 
-    pub fn far(&self) -> Option<&Arc<dyn Far>> {
+    pub fn streamed(&self) -> Option<&Arc<dyn StreamedValue>> {
         match &self.0 {
-            Layout::Apart(apart) if let Value::Far(far) = &apart.value => Some(far),
+            Layout::Apart(apart) if let Value::StreamedValue(streamed) = &apart.value => Some(streamed),
             _ => None,
         }
     }
 
     /// Of the value, wherever that is.
     pub fn length(&self) -> u64 {
-        self.far().map_or(self.value().len() as u64, |far| far.length())
+        self.streamed().map_or(self.value().len() as u64, |streamed| streamed.length())
     }
 
     /// Moves a small value to a new allocation, which the allocator puts beside others of its size. Gives the old one.

@@ -9,7 +9,9 @@ use tokio::time::timeout;
 
 use super::bucket::{AloneValue, Bucket, UploadRoom};
 use super::disk::{Disk, ValueFile};
-use super::{Admission, Budget, Entry, GroupPrint, LowerTier, Occasion, Record, Room, Sighting, Stay, Tier, Written};
+use super::{
+    Admission, Budget, Entry, GroupPrint, Lookup, LowerTier, PutReason, Record, Retention, Room, Tier, Written,
+};
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
@@ -34,8 +36,8 @@ pub struct Policy<'a> {
 
 /// What one request has read from the lower tiers.
 #[derive(Default)]
-pub struct Below {
-    sightings: [Option<Sighting>; 2],
+pub struct LowerReads {
+    lookups: [Option<Lookup>; 2],
     looks: [u8; 2],
     /// A tier that may have the key could not say.
     pub failure: Option<Failure>,
@@ -43,13 +45,13 @@ pub struct Below {
 
 /// A tier that must be read before the key is known to be absent.
 #[derive(Clone, Copy)]
-pub struct Unread(usize);
+pub struct PendingRead(usize);
 
 const LOWER: [TierName; 2] = [TierName::Disk, TierName::ObjectStore];
 
-impl Below {
-    pub fn seen_in(&self, Unread(number): Unread) -> Option<&Entry> {
-        self.sightings[number].as_ref()?.entry.as_ref()
+impl LowerReads {
+    pub fn seen_in(&self, PendingRead(number): PendingRead) -> Option<&Entry> {
+        self.lookups[number].as_ref()?.entry.as_ref()
     }
 }
 
@@ -90,29 +92,29 @@ impl Tiers {
         &self,
         key: &Key<'_>,
         policy: Policy<'_>,
-        below: &Below,
+        below: &LowerReads,
         now: Moment,
-    ) -> Result<Option<Entry>, Unread> {
+    ) -> Result<Option<Entry>, PendingRead> {
         for (number, tier) in self.lower().filter(|(number, _)| policy.uses(LOWER[*number])) {
-            match below.sightings[number].as_ref().filter(|sighting| tier.is_current(key, sighting)) {
-                Some(Sighting { entry: Some(entry), .. }) if now < entry.expires => {
-                    if entry.record.far().is_none() {
+            match below.lookups[number].as_ref().filter(|lookup| tier.is_current(key, lookup)) {
+                Some(Lookup { entry: Some(entry), .. }) if now < entry.expires => {
+                    if entry.record.streamed().is_none() {
                         self.fill_above(number, key, entry, policy, now);
                     }
                     return Ok(Some(entry.clone()));
                 }
-                None if below.looks[number] < MOST_LOOKS && tier.may_hold(key) => return Err(Unread(number)),
+                None if below.looks[number] < MOST_LOOKS && tier.may_hold(key) => return Err(PendingRead(number)),
                 _ => {}
             }
         }
         Ok(None)
     }
 
-    pub async fn read_below(&self, key: &Key<'_>, Unread(number): Unread, below: &mut Below) {
+    pub async fn read_below(&self, key: &Key<'_>, PendingRead(number): PendingRead, below: &mut LowerReads) {
         let Some((_, tier)) = self.lower().find(|(other, _)| *other == number) else { return };
         below.looks[number] += 1;
         match tier.get(key).await {
-            Ok(sighting) if below.looks[number] < MOST_LOOKS => below.sightings[number] = Some(sighting),
+            Ok(lookup) if below.looks[number] < MOST_LOOKS => below.lookups[number] = Some(lookup),
             outcome => {
                 (below.looks[number], below.failure) = (MOST_LOOKS, outcome.err().or(Some(self.budget.no_room())))
             }
@@ -139,13 +141,13 @@ impl Tiers {
         policy: Policy<'_>,
         now: Moment,
     ) -> Option<Result<(), Failure>> {
-        let stay = Stay {
+        let retention = Retention {
             group: policy.print,
             until: policy.until(TierName::Disk, entry, now)?,
-            occasion: Occasion::Transfer,
+            put_reason: PutReason::Transfer,
             is_sole: false,
         };
-        Some(self.disk.as_ref()?.put(key, entry, stay))
+        Some(self.disk.as_ref()?.put(key, entry, retention))
     }
 
     fn put_in_memory(
@@ -159,8 +161,9 @@ impl Tiers {
         // A lease or a note has no other place.
         let until =
             if entry.record.is_marker() { Some(entry.expires) } else { policy.until(TierName::Memory, entry, now) };
-        let is_put =
-            until.is_some() && entry.record.far().is_none() && self.memory.put(key, entry.clone(), admission).is_ok();
+        let is_put = until.is_some()
+            && entry.record.streamed().is_none()
+            && self.memory.put(key, entry.clone(), admission).is_ok();
         if let Some(until) = until.filter(|until| is_put && *until < entry.expires) {
             self.memory.keep_until(key, until);
         }
@@ -173,18 +176,18 @@ impl Tiers {
         key: &Key<'_>,
         entry: &Entry,
         admission: Admission,
-        occasion: Occasion,
+        put_reason: PutReason,
         policy: Policy<'_>,
         now: Moment,
     ) -> Result<(), Failure> {
-        if key.group.is_pinned() {
-            return self.pin(key, entry, occasion);
+        if key.group.is_non_evictable() {
+            return self.pin(key, entry, put_reason);
         }
         let (record, is_value) = (&entry.record, !entry.record.is_marker());
         let on_disk = is_value.then(|| self.put_on_disk(key, entry, policy, now)).flatten();
         if let Some(Err(failure)) = &on_disk
-            && (occasion == Occasion::Write && self.disk.as_ref().is_some_and(|disk| disk.is_strict())
-                || record.far().is_some())
+            && (put_reason == PutReason::Write && self.disk.as_ref().is_some_and(|disk| disk.is_strict())
+                || record.streamed().is_some())
         {
             return Err(failure.clone());
         }
@@ -195,12 +198,12 @@ impl Tiers {
             return Err(on_disk.and_then(Result::err).unwrap_or_else(|| self.budget.no_room()));
         }
         if let Some(bucket) = &self.bucket {
-            let stay = |until| Stay { group: policy.print, until, occasion, is_sole };
+            let retention = |until| Retention { group: policy.print, until, put_reason, is_sole };
             let until = policy.until(TierName::ObjectStore, entry, now).filter(|_| is_value);
-            match until.map(|until| bucket.put(key, entry, stay(until))) {
+            match until.map(|until| bucket.put(key, entry, retention(until))) {
                 Some(Err(failure)) if is_sole => return Err(failure),
-                Some(Err(_)) | None if occasion == Occasion::Write => bucket.remove(key),
-                Some(Err(_)) | None if occasion == Occasion::Load => bucket.supersede(key),
+                Some(Err(_)) | None if put_reason == PutReason::Write => bucket.remove(key),
+                Some(Err(_)) | None if put_reason == PutReason::Load => bucket.supersede(key),
                 _ => {}
             }
         }
@@ -212,10 +215,10 @@ impl Tiers {
     }
 
     /// What comes with a slot may take twice the room, so that a member which leaves takes no lock with it.
-    fn pin(&self, key: &Key<'_>, entry: &Entry, occasion: Occasion) -> Result<(), Failure> {
+    fn pin(&self, key: &Key<'_>, entry: &Entry, put_reason: PutReason) -> Result<(), Failure> {
         let (what, share) = if key.group == GroupId::LOCKS { ("locks", 16) } else { ("limits", 8) };
-        let one_part_in = if occasion == Occasion::Transfer { share / 2 } else { share };
-        self.memory.put(key, entry.clone(), Admission::Pinned { one_part_in }).map_err(|_| {
+        let one_part_in = if put_reason == PutReason::Transfer { share / 2 } else { share };
+        self.memory.put(key, entry.clone(), Admission::NonEvictable { one_part_in }).map_err(|_| {
             FailureKind::Unavailable.because(format!(
                 "the key's owner has no room for more {what}, which may fill 1/{share} of its cache; try again, or raise `memory`"
             ))
@@ -224,7 +227,7 @@ impl Tiers {
 
     fn is_for_the_bucket_alone(&self, record: &Record, policy: Policy<'_>) -> bool {
         !record.is_marker()
-            && (record.far_as::<AloneValue>().is_some()
+            && (record.streamed_as::<AloneValue>().is_some()
                 || !policy.uses(TierName::Memory) && self.disk_for(policy).is_none())
     }
 
@@ -312,7 +315,7 @@ impl Tiers {
         let (most, in_memory) = (settings.max_value_size().0, settings.max_value_size().0.min(quarter) as usize);
         match settings.disk.as_ref().filter(|_| policy.uses(TierName::Disk)) {
             Some(disk) => Room {
-                in_memory: self.disk.as_ref().map_or(in_memory, |disk| disk.longest_near_value().min(in_memory)),
+                in_memory: self.disk.as_ref().map_or(in_memory, |disk| disk.longest_logged_value().min(in_memory)),
                 most: most.min(disk.size().0 / 2),
                 sink: None,
                 advice: "store less, or raise `maxValueSize` and `disk.size`, of which a value may take half",
@@ -334,11 +337,11 @@ impl Tiers {
 
     /// Whether [`Tiers::put`] can take the record as it is.
     pub fn can_take(&self, record: &Record, policy: Policy<'_>) -> bool {
-        match (self.disk_for(policy), record.far()) {
-            (Some(disk), None) => record.value().len() <= disk.longest_near_value(),
-            (Some(_), Some(_)) => record.far_as::<ValueFile>().is_some(),
+        match (self.disk_for(policy), record.streamed()) {
+            (Some(disk), None) => record.value().len() <= disk.longest_logged_value(),
+            (Some(_), Some(_)) => record.streamed_as::<ValueFile>().is_some(),
             (None, None) => true,
-            (None, Some(_)) => record.far_as::<AloneValue>().is_some() && policy.uses(TierName::ObjectStore),
+            (None, Some(_)) => record.streamed_as::<AloneValue>().is_some() && policy.uses(TierName::ObjectStore),
         }
     }
 }

@@ -5,14 +5,14 @@ mod properties;
 use std::panic::catch_unwind;
 use std::time::Duration;
 
-use peerfill::command::{Command, Found, Reply};
-use peerfill::edit::Edit;
-use peerfill::edit::item::{Action, ItemEdit, head_with_flags};
+use peerfill::command::{Found, KeyCommand, Reply};
 use peerfill::front::memcached::protocol::Request as Memcached;
 use peerfill::peer::{Answer, Envelope, KeyName, Request, Response};
 use peerfill::ring::Stamp;
+use peerfill::rmw::Rmw;
+use peerfill::rmw::item::{Action, ItemRmw, head_with_flags};
 use peerfill::store::disk::frame::{Event, Summary, encode};
-use peerfill::store::{Field, Kind, Record, Terms};
+use peerfill::store::{CacheMeta, Field, Kind, Record};
 use properties::{disk, glob, memcached, peer, record, units};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -100,19 +100,19 @@ fn a_memcached_value_is_never_taken_for_commands() {
 fn described() -> Record {
     let mut head = head_with_flags(b"key", 9).unwrap();
     head.add(Field::Tags, b"a,b").and_then(|()| head.add(Field::Cas, &[1; 8])).unwrap();
-    Terms::of(Kind::Loaded, 3).add_to(&mut head).unwrap();
+    CacheMeta::of(Kind::Loaded, 3).add_to(&mut head).unwrap();
     Record::inline(head, b"value")
 }
 
 #[test]
 fn peer_messages() {
     let (stamp, key) = (Stamp { epoch: 7, fingerprint: 9 }, KeyName { group: "g".into(), key: b"key".into() });
-    let edit =
-        Command::Edit { record: described(), edit: Edit::Item(ItemEdit { action: Action::Delete, cas: Some(1) }) };
-    let commands = vec![(key.clone(), edit.clone()), (key.clone(), Command::Get { load: true })];
-    let requests = [Request::Run { key, command: edit, apply_by: None }, Request::Many { commands, apply_by: Some(5) }];
+    let rmw = KeyCommand::Rmw { record: described(), rmw: Rmw::Item(ItemRmw { action: Action::Delete, cas: Some(1) }) };
+    let commands = vec![(key.clone(), rmw.clone()), (key.clone(), KeyCommand::Get { load: true })];
+    let requests = [Request::Run { key, command: rmw, apply_by: None }, Request::Many { commands, apply_by: Some(5) }];
     let found = Found { record: described(), version: 4, ttl: Some(Duration::from_secs(1)), loaded: false };
-    let responses = [Response::Outcome(Ok(Reply::Value(found.clone()))), Response::Lent { recall_count: 2, found }];
+    let responses =
+        [Response::Outcome(Ok(Reply::Value(found.clone()))), Response::Granted { invalidation_count: 2, found }];
 
     let (runtime, mut samples) = (tokio::runtime::Builder::new_current_thread().build().unwrap(), Vec::new());
     for (request, response) in requests.into_iter().zip(responses) {
@@ -122,20 +122,20 @@ fn peer_messages() {
             from,
             to,
             stamp,
-            list: None,
+            membership: None,
             request,
             revision: 2,
-            life: None,
+            incarnation: None,
             stores: None,
             trace: None,
         };
         samples.push(runtime.block_on(peer::write(envelope)));
         samples.push(runtime.block_on(peer::write(Answer {
             stamp,
-            list: None,
+            membership: None,
             response,
             stores: None,
-            briefing: None,
+            claim_extras: None,
         })));
     }
     holds(peer::check, &samples);

@@ -30,7 +30,7 @@ async fn a_value_is_written_read_replaced_and_deleted_through_any_node() {
 #[tokio::test]
 async fn get_and_head_give_the_type_tags_and_etag_that_were_written() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         let written = a.put(key, "a,b\n").header("Content-Type", "text/csv").header("X-Tags", "red,blue").await;
         for reply in [a.get(key).await.has_hit("a,b\n"), a.head(key).await.has_hit("")] {
@@ -45,7 +45,7 @@ async fn get_and_head_give_the_type_tags_and_etag_that_were_written() {
 #[tokio::test]
 async fn head_never_loads() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         ring["a"].head(&path(&key)).await.has_status(404);
         assert_eq!(origin.loads(&key), 0);
         ring["a"].get(&path(&key)).await.has_miss(Origin::usual_value(&key));
@@ -56,7 +56,7 @@ async fn head_never_loads() {
 #[tokio::test]
 async fn if_none_match_gives_304_until_the_value_changes() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         let written = a.put(key, "one").await;
         let etag = written.header("ETag").unwrap();
@@ -71,7 +71,7 @@ async fn if_none_match_gives_304_until_the_value_changes() {
 #[tokio::test]
 async fn a_range_gives_that_part_of_the_value() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         a.put(key, "0123456789").await.has_status(204);
         for (range, span, part) in
@@ -87,7 +87,7 @@ async fn a_range_gives_that_part_of_the_value() {
 #[tokio::test]
 async fn a_conditional_write_that_fails_gets_412_and_changes_nothing() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         a.put(key, "absent").header("If-Match", "*").await.has_error(412);
         let created = a.put(key, "created").header("If-None-Match", "*").await.has_status(204);
@@ -121,7 +121,7 @@ async fn one_of_many_racing_conditional_writes_wins() {
 async fn a_value_lives_for_its_ttl_and_no_longer() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     let (a, ttl) = (&ring["a"], Duration::from_millis(900));
-    join_all(near_and_far(&ring).await.map(async |key| {
+    join_all(own_and_remote_keys(&ring).await.map(async |key| {
         let sent = Instant::now();
         a.put(&path(&key), "v").header("X-TTL", "900ms").await.has_status(204);
         let written = Instant::now();
@@ -149,7 +149,7 @@ async fn expired_values_leave_without_being_read() {
 #[tokio::test]
 async fn a_writers_ttl_beats_the_groups() {
     let (ring, _) = ring_of(&["a", "b"], "groups: [{ttl: 10m}]").await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         a.put(key, "v").await.has_status(204);
         a.get(key).await.has_ttl_near(600);
@@ -164,7 +164,7 @@ async fn a_writers_ttl_beats_the_groups() {
 async fn each_group_has_its_own_keys_and_origin() {
     let (ring, _origin) =
         ring_of(&["a", "b"], "groups: [{name: users, origin: 'ORIGIN/u/{key}'}, {name: carts}]").await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, in_group) = (&ring["a"], |group| format!("/groups/{group}/cache/{key}"));
         a.put(&path(&key), "plain").await.has_status(204);
         a.get(&in_group("carts")).await.has_error(404);

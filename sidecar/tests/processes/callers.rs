@@ -51,7 +51,7 @@ async fn half_closed(ring: &TestRing, request: String) -> TcpStream {
 #[tokio::test]
 async fn a_caller_that_half_closes_gets_its_reply_and_its_write_is_made() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let ask = async |method, rest| {
             rest_of(half_closed(&ring, format!("{method} /cache/{key} HTTP/1.1\r\n{rest}")).await).await
         };

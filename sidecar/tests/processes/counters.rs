@@ -16,7 +16,7 @@ async fn add(entry: &Endpoint, key: &str, body: impl ToString) -> i64 {
 #[tokio::test]
 async fn a_counter_starts_from_zero_keeps_its_first_expiry_and_reads_as_text() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         assert_eq!(add(&ring["a"], &key, json!({"delta": -2, "ttl": "10m"})).await, -2);
         assert_eq!(add(&ring["b"], &key, json!({"delta": 7, "ttl": "5h"})).await, 5);
         assert_eq!(add(&ring["a"], &key, "").await, 6);

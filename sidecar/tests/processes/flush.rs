@@ -35,7 +35,7 @@ async fn a_flush_reaches_every_member_copy_near_copy_and_lease_and_spares_other_
 #[tokio::test]
 async fn a_load_that_began_before_the_flush_is_neither_stored_nor_given_to_a_later_caller() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();
         origin.answer(&key, Answer::value("old").behind(&gate));
         let earlier = begin_load(&ring["a"], &origin, &key).await;

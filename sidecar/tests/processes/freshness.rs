@@ -50,7 +50,7 @@ async fn a_reply_that_forbids_caching_or_is_already_old_is_served_but_not_stored
         vec![("Expires", "Thu, 01 Jan 2015 00:00:00 GMT")],
         vec![("Expires", "0")],
     ];
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         for headers in forbidden.iter().chain(&old) {
             origin.answer(&key, answer_with(headers));
             ring["a"].get(&path(&key)).await.has_miss("v");
@@ -74,7 +74,7 @@ async fn the_origins_type_validators_and_tags_are_kept_and_its_cookies_are_not()
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     let kept = [("Content-Type", "image/png"), ("ETag", "\"v7\""), ("Last-Modified", "Thu, 01 Jan 2015 00:00:00 GMT")];
     let tags = [("Surrogate-Key", "red blue"), ("Cache-Tag", "red,blue")];
-    for (key, (tag_header, tags)) in near_and_far(&ring).await.into_iter().zip(tags) {
+    for (key, (tag_header, tags)) in own_and_remote_keys(&ring).await.into_iter().zip(tags) {
         origin.answer(&key, answer_with(&kept).header(tag_header, tags).header("Set-Cookie", "session=1"));
         for _miss_then_hit in 0..2 {
             let reply = ring["a"].get(&path(&key)).await.has_header("X-Tags", "red,blue");

@@ -51,7 +51,7 @@ async fn unknown_routes_and_methods_are_errors() {
 #[tokio::test]
 async fn a_value_past_the_limit_gets_413_however_it_is_framed() {
     let (ring, _) = ring_of(&["a", "b"], "maxValueSize: 1Ki").await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (a, key) = (&ring["a"], &path(&key));
         a.put(key, "v".repeat(1024)).await.has_status(204);
         a.put(key, "w".repeat(1025)).await.has_error(413);
@@ -69,7 +69,7 @@ async fn a_value_past_the_limit_gets_413_however_it_is_framed() {
 async fn a_load_past_the_limit_streams_through_unstored() {
     let (ring, origin) = ring_of(&["a", "b"], &format!("{LOADING}maxValueSize: 64Ki")).await;
     let large: Vec<u8> = (0..1_000_000_u32).flat_map(u32::to_le_bytes).collect();
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         for delivery in [Delivery::Whole, Delivery::Trickle(Default::default())] {
             origin.answer(&key, Answer::value(large.clone()).delivered(delivery));
             for (_, reply) in herd(&ring.entries(&["a"]), &[&key], 4).await.unwrap() {

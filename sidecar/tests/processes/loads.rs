@@ -99,7 +99,7 @@ async fn a_time_out_is_shared_by_its_callers() {
 #[tokio::test]
 async fn a_load_outlives_all_of_its_callers() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();
         // The delay lets the node notice that its caller has gone before the value comes.
         origin.answer(&key, Answer::value("kept").behind(&gate).after(Duration::from_millis(300)));
@@ -118,7 +118,7 @@ async fn a_load_outlives_all_of_its_callers() {
 async fn a_caller_that_does_not_read_holds_nobody_up() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     let more_than_sockets_buffer = vec![b'v'; 24 << 20];
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();
         origin.answer(&key, Answer::value(more_than_sockets_buffer.clone()).behind(&gate));
         let _stalled = ring["a"].open(format!("GET /cache/{key} HTTP/1.1\r\nHost: x\r\n\r\n")).await.unwrap();
@@ -146,7 +146,7 @@ async fn a_slow_load_holds_up_no_other_key() {
 #[tokio::test]
 async fn a_write_during_a_load_wins_over_it() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();
         origin.answer(&key, Answer::value("loaded").behind(&gate));
         let earlier = begin_load(&ring["a"], &origin, &key).await;
@@ -162,7 +162,7 @@ async fn a_write_during_a_load_wins_over_it() {
 #[tokio::test]
 async fn a_reader_after_a_delete_does_not_join_the_older_load() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (older, newer) = (Gate::default(), Gate::default());
         origin.answer(&key, Answer::value("old").behind(&older));
         let earlier = begin_load(&ring["a"], &origin, &key).await;

@@ -41,7 +41,7 @@ fn release(entry: &Endpoint, key: &str, token: &str) -> Call {
 #[tokio::test]
 async fn only_its_token_extends_or_releases_a_lock_and_nothing_else_touches_it() {
     let (ring, _) = ring_of(THREE, "groups: [{name: other}]").await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let first = granted(try_lock(&ring["a"], &key, "10m").await);
         assert_eq!(try_lock(&ring["b"], &key, "10m").await.has_status(409).json(), json!({"acquired": false}));
         let other = granted(ring["a"].post(&format!("/groups/other/locks/{key}"), "").await);

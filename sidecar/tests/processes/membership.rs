@@ -45,7 +45,7 @@ async fn a_list_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken(
 #[tokio::test]
 async fn a_broken_file_is_reported_and_the_last_good_list_stays() {
     let (mut ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    let [near, far] = near_and_far(&ring).await;
+    let [near, far] = own_and_remote_keys(&ring).await;
     let twice = ring.list(9, &["a", "a"]).to_string();
     for (contents, cause) in [("epoch: [", "not YAML"), ("epoch: 9\nmembers: []", "empty"), (&twice, "twice")] {
         ring.give("a", contents);

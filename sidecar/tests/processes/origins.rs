@@ -9,7 +9,7 @@ use crate::support::*;
 #[tokio::test]
 async fn an_origins_404_and_410_are_404_and_its_other_refusals_are_502() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         for (from_origin, to_caller) in [(404, 404), (410, 404), (206, 502), (302, 502), (403, 502), (503, 502)] {
             origin.answer(&key, Answer::status(from_origin).header("Location", "/elsewhere"));
             ring["a"].get(&path(&key)).await.has_error(to_caller);

@@ -23,7 +23,7 @@ async fn errors_that_share_a_status_differ_in_their_codes() {
 #[tokio::test]
 async fn a_write_that_was_not_made_differs_from_one_that_was_made_in_part() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
-    let [near, far] = near_and_far(&ring).await;
+    let [near, far] = own_and_remote_keys(&ring).await;
     ring.kill("b");
     wait_for_status(&ring["a"], "b", "down").await;
     ring["a"].put(&path(&far), "v").await.has_code("unavailable");

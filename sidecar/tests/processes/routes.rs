@@ -81,7 +81,7 @@ async fn the_admin_port_gives_health_and_metrics_but_no_key_or_value() {
 #[tokio::test]
 async fn metrics_count_requests_at_their_entry_and_loads_at_their_owner() {
     let (ring, _origin) = ring_of(&["a", "b"], LOADING).await;
-    let [near, far] = near_and_far(&ring).await;
+    let [near, far] = own_and_remote_keys(&ring).await;
     for key in [&near, &far, &near, &near, &far] {
         ring["a"].get(&path(key)).await.has_status(200);
     }

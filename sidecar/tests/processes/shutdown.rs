@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use peerfill::command::Command;
+use peerfill::command::KeyCommand;
 use peerfill::peer::{Envelope, KeyName, Outgoing, PEER_PATH, PROTOCOL, REVISION, Request};
 use peerfill::ring::Stamp;
 use peerfill_e2e::{Answer, Gate, Ring, eventually};
@@ -120,10 +120,10 @@ async fn an_answer_that_a_peer_has_yet_to_read_is_written_before_the_exit() {
         from: "client".into(),
         to: "a".into(),
         stamp: Stamp { epoch: 0, fingerprint: 0 },
-        list: None,
-        request: Request::Run { key, command: Command::Get { load: false }, apply_by: None },
+        membership: None,
+        request: Request::Run { key, command: KeyCommand::Get { load: false }, apply_by: None },
         revision: REVISION,
-        life: None,
+        incarnation: None,
         stores: None,
         trace: None,
     };

@@ -74,7 +74,7 @@ async fn a_failed_refresh_never_displaces_the_value() {
 async fn when_the_origin_fails_a_stale_value_is_given_within_its_time_and_not_after_a_delete() {
     let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', staleIfError: 1h, timeout: 1s}]").await;
     let silent = Answer::value("never").behind(&Gate::default());
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         origin.answer(&key, just_stale("old"));
         ring["a"].get(&path(&key)).await.has_miss("old");
         for failure in [Answer::status(503), Answer::value(pattern(999_999)).delivered(Delivery::Cut), silent.clone()] {

@@ -82,7 +82,7 @@ async fn an_http_1_0_caller_is_never_given_a_cut_value_as_whole() {
 async fn a_range_is_right_when_cold_in_the_middle_of_a_load_and_warm() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     let (value, entry) = (pattern(SIZE), &ring["a"]);
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (gate, part) = (Gate::default(), |range| entry.get(&path(&key)).header("Range", range));
         origin.answer(&key, with_length(&value).pausing_at(&gate));
         assert_part(part("bytes=5-300004").await, &value, 5, 300_004);

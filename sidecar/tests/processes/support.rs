@@ -82,7 +82,7 @@ pub fn path(key: &str) -> String {
 }
 
 /// A key of `a` and a key of `b`: through `a`, one stays at home and one makes a hop.
-pub async fn near_and_far(ring: &Ring) -> [String; 2] {
+pub async fn own_and_remote_keys(ring: &Ring) -> [String; 2] {
     let ([near], [far]) = (ring["a"].keys_of("a").await, ring["a"].keys_of("b").await);
     [near, far]
 }

@@ -6,24 +6,24 @@
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
-use peerfill::command::{Awaits, Cause, Command, Condition, EntityTags, Fetched, Found, Read, Reply, StreamName};
-use peerfill::edit::item::{Action, Count, Expiry, Facts, ItemEdit, ItemReply, Look, Marks, Presence};
-use peerfill::edit::{Allowance, Edit, LockAction, LockEdit, LockReply, Secret};
+use peerfill::command::{Awaits, Cause, Condition, EntityTags, Fetched, Found, KeyCommand, Read, Reply, StreamName};
 use peerfill::events::{Bookmark, Event, EventKind, News, Poll};
 use peerfill::failure::FailureKind;
-use peerfill::near::{Recall, Renewal};
+use peerfill::near::{Invalidation, Renewal};
 use peerfill::peer::{
-    Answer, Batch, Briefing, Envelope, Horizons, KeyName, MovedEntry, Page, Pass, Progress, Request, Response, Stores,
-    TagName,
+    Answer, Batch, ClaimExtras, Envelope, KeyName, LockExpiryBounds, MovedEntry, Page, Pass, Progress, Request,
+    Response, Stores, TagName,
 };
-use peerfill::ring::{Ack, Hello, Life, Slot, SlotSet, Stamp};
-use peerfill::store::disk::{Change, Chronicle, Term};
-use peerfill::store::{Cursor, Field, Heat, Kind, Millis, Proxied, Record, RecordHead, Terms, Usage};
+use peerfill::ring::{Ack, Hello, Incarnation, Slot, SlotSet, Stamp};
+use peerfill::rmw::item::{Action, Count, Expiry, Facts, ItemReply, ItemRmw, Look, Marks, Presence};
+use peerfill::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
+use peerfill::store::disk::{Change, EpochRecord, OwnershipHistory};
+use peerfill::store::{CacheMeta, Cursor, Field, Heat, Kind, Millis, Proxied, Record, RecordHead, Usage};
 use peerfill::trace::Trace;
 use peerfill_crds::{Algorithm, Member, RateLimit, Span};
 
 const STAMP: Stamp = Stamp { epoch: 7, fingerprint: 9 };
-const LIFE: Life = Life { started_unix_micros: 300, resets: 2 };
+const INCARNATION: Incarnation = Incarnation { started_unix_micros: 300, resets: 2 };
 const STORES: Stores = Stores { disk: 4, bucket: 5 };
 const CURSOR: Cursor = Cursor { version: 11, hash: 12 };
 
@@ -69,7 +69,7 @@ fn page(pass: Pass) -> Page {
 
 fn hello() -> Hello {
     Hello {
-        life: LIFE,
+        incarnation: INCARNATION,
         leaving_from: Some("a:1".into()),
         ip: Some([10, 0, 0, 1].into()),
         stopping: true,
@@ -77,8 +77,8 @@ fn hello() -> Hello {
     }
 }
 
-fn horizons() -> Horizons {
-    Horizons { slots: vec![(slot(200), time(5))], latest_version: 6 }
+fn bounds() -> LockExpiryBounds {
+    LockExpiryBounds { slots: vec![(slot(200), time(5))], latest_version: 6 }
 }
 
 fn headers(name: &'static str, value: &'static str) -> HeaderMap {
@@ -89,29 +89,29 @@ fn read(awaits: Awaits) -> Read {
     Read { load: true, awaits, alone: false, proxied: Some(headers("accept", "*/*").into()) }
 }
 
-fn many(commands: impl IntoIterator<Item = Command>) -> Request {
+fn many(commands: impl IntoIterator<Item = KeyCommand>) -> Request {
     Request::Many { commands: commands.into_iter().map(|command| (key(), command)).collect(), apply_by: Some(6) }
 }
 
-fn edits(edits: impl IntoIterator<Item = Edit>) -> Request {
-    many(edits.into_iter().map(|edit| Command::Edit { record: record(), edit }))
+fn rmws(rmws: impl IntoIterator<Item = Rmw>) -> Request {
+    many(rmws.into_iter().map(|rmw| KeyCommand::Rmw { record: record(), rmw }))
 }
 
 fn commands() -> Request {
     let condition =
         || Condition { if_match: Some(EntityTags::OneOf(vec![b"\"e\"".into()])), if_none_match: Some(EntityTags::Any) };
     many([
-        Command::Get { load: true },
-        Command::Put { record: record(), ttl: Some(time(5)), condition: condition() },
-        Command::Delete { condition: condition() },
-        Command::Read(read(Awaits::Head)),
-        Command::Lease { ttl: time(6) },
-        Command::Fill { record: record(), ttl: Some(time(7)), condition: condition(), token: 8 },
-        Command::Edit { record: record(), edit: Edit::Count { delta: -9, ttl: Some(time(10)) } },
+        KeyCommand::Get { load: true },
+        KeyCommand::Put { record: record(), ttl: Some(time(5)), condition: condition() },
+        KeyCommand::Delete { condition: condition() },
+        KeyCommand::Read(read(Awaits::Head)),
+        KeyCommand::FillLease { ttl: time(6) },
+        KeyCommand::Fill { record: record(), ttl: Some(time(7)), condition: condition(), token: 8 },
+        KeyCommand::Rmw { record: record(), rmw: Rmw::Count { delta: -9, ttl: Some(time(10)) } },
     ])
 }
 
-fn memcached_edits() -> Request {
+fn memcached_rmws() -> Request {
     let (touch, create) = (Some(Expiry::Never), Some(Expiry::In(time(3))));
     let actions = [
         Action::Store { when: Presence::Any, expiry: Expiry::Past, takes_older: true },
@@ -123,13 +123,13 @@ fn memcached_edits() -> Request {
         Action::Count(Count { delta: 4, is_down: true, create: Some((5, Expiry::Usual)), touch }),
         Action::Look(Look { touch, create, recache_within: Some(time(6)), may_win: true, wants_value: false }),
     ];
-    edits(actions.map(|action| Edit::Item(ItemEdit { action, cas: Some(7) })))
+    rmws(actions.map(|action| Rmw::Item(ItemRmw { action, cas: Some(7) })))
 }
 
 fn requests() -> Vec<(&'static str, Request)> {
-    let lock = |action| Edit::Lock(LockEdit { name: [1; 16], secret: Secret([2; 16]), action });
+    let lock = |action| Rmw::Lock(LockRmw { name: [1; 16], secret: Secret([2; 16]), action });
     let limit =
-        |it| Edit::Limit(RateLimit { limit: 3, window: Span(Duration::from_secs(4)), algorithm: Some(it) }.into());
+        |it| Rmw::Limit(RateLimit { limit: 3, window: Span(Duration::from_secs(4)), algorithm: Some(it) }.into());
     let poll = Poll {
         group: "g".into(),
         glob: b"*".into(),
@@ -142,43 +142,43 @@ fn requests() -> Vec<(&'static str, Request)> {
             "run",
             Request::Run {
                 key: key(),
-                command: Command::Put { record: record(), ttl: None, condition: Condition::default() },
+                command: KeyCommand::Put { record: record(), ttl: None, condition: Condition::default() },
                 apply_by: Some(6),
             },
         ),
-        ("stand in", Request::StandIn { key: key(), load: true }),
+        ("stand in", Request::FallbackGet { key: key(), load: true }),
         ("usage", Request::Usage { group: "g".into() }),
         ("claim", Request::Claim),
-        ("pass over", Request::PassOver { name: "c".into() }),
+        ("pass over", Request::VoteOut { name: "c".into() }),
         ("fetch", Request::Fetch { key: key(), await_load: true }),
         ("pull", Request::Pull(page(Pass::Hot))),
         ("release", Request::Release(slots())),
         ("copy", Request::Copy(page(Pass::All))),
         ("changed", Request::Changed { key: key(), version: 4, keep: true }),
-        ("borrow", Request::Borrow { key: key(), load: true, session: 4 }),
+        ("borrow", Request::GetNear { key: key(), load: true, session: 4 }),
         ("renew", Request::Renew { session: Some(4), confirmed: 5 }),
         ("mirror", Request::Mirror { session: 4 }),
         ("return", Request::Return { session: 4 }),
         ("read", Request::Read { key: key(), read: read(Awaits::Length), session: Some(4) }),
-        ("read instead", Request::ReadInstead { key: key(), read: read(Awaits::Whole) }),
+        ("read instead", Request::FallbackRead { key: key(), read: read(Awaits::Whole) }),
         ("piece", Request::Piece { stream: 4, offset: 5, most: 6 }),
         ("end stream", Request::EndStream { stream: 4 }),
         ("purge", Request::Purge(tag())),
         ("scrub", Request::Scrub { tag: tag(), before: 4 }),
         ("upload", Request::Upload { key: key(), stream: Some(4), is_last: false, bytes: record() }),
         ("pull changes", Request::PullChanges { page: page(Pass::Cold), known: vec![4, 5] }),
-        ("chronicle", Request::Chronicle),
+        ("chronicle", Request::OwnershipHistory),
         ("journal", Request::Journal { epoch: 4, slots: slots(), after: Some(Change::Key(5)) }),
         ("flush", Request::Flush { group: "g".into() }),
         ("scrub group", Request::ScrubGroup { group: "g".into(), before: 4 }),
         ("many, with each command", commands()),
         (
             "many, with each edit of a lock",
-            edits([LockAction::Acquire(time(3)), LockAction::Extend(time(4)), LockAction::Release].map(lock)),
+            rmws([LockAction::Acquire(time(3)), LockAction::Extend(time(4)), LockAction::Release].map(lock)),
         ),
-        ("many, with each kind of limit", edits([Algorithm::TokenBucket, Algorithm::SlidingWindow].map(limit))),
-        ("many, with each of memcached's edits", memcached_edits()),
-        ("horizons", Request::Horizons(horizons())),
+        ("many, with each kind of limit", rmws([Algorithm::TokenBucket, Algorithm::SlidingWindow].map(limit))),
+        ("many, with each of memcached's edits", memcached_rmws()),
+        ("horizons", Request::LockExpiryBounds(bounds())),
         ("events", Request::Events(poll)),
         ("report", Request::Report),
         ("has room", Request::HasRoom { key: key(), length: 300 }),
@@ -193,21 +193,21 @@ pub fn envelopes() -> Vec<(&'static str, Envelope)> {
             from,
             to,
             stamp: STAMP,
-            list: None,
+            membership: None,
             request,
             revision: 2,
-            life: None,
+            incarnation: None,
             stores: None,
             trace: None,
         }
     };
     let mut trace = headers("traceparent", "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01");
     trace.extend(headers("tracestate", "k=v"));
-    let (cluster, list) = (Some("shop/catalog".into()), Some("{}".into()));
+    let (cluster, membership) = (Some("shop/catalog".into()), Some("{}".into()));
     let full = Envelope {
         cluster,
-        list,
-        life: Some(LIFE),
+        membership,
+        incarnation: Some(INCARNATION),
         stores: Some(STORES),
         trace: Trace::of(&trace),
         ..plain(Request::Claim)
@@ -271,7 +271,7 @@ fn failures() -> Response {
         OutcomeUnknown,
         Full,
         Internal,
-        LeaseLost,
+        FillLeaseLost,
         Conflict,
     ];
     Response::Outcomes(kinds.map(|kind| Some(Err(kind.because("m")))).into())
@@ -292,56 +292,57 @@ fn each_field() -> Response {
 fn each_kind_of_entry() -> Response {
     let proxied =
         Kind::Proxied(Proxied { status: 200, born_unix: Millis(6), must_revalidate: true, is_unshared: false });
-    replies([Kind::Loaded, Kind::Absent, Kind::Unshared, Kind::Lease, proxied, Kind::Variants].map(|kind| {
+    replies([Kind::Loaded, Kind::Absent, Kind::Unshared, Kind::FillLease, proxied, Kind::Variants].map(|kind| {
         let mut head = RecordHead::new(b"k");
-        let terms =
-            Terms { kind, source: 2, kept_stale: Millis(3), while_revalidating: Millis(4), if_error: Millis(5) };
-        terms.add_to(&mut head).unwrap();
+        let meta =
+            CacheMeta { kind, source: 2, kept_stale: Millis(3), while_revalidating: Millis(4), if_error: Millis(5) };
+        meta.add_to(&mut head).unwrap();
         value_with(head)
     }))
 }
 
-fn chronicle() -> Chronicle {
-    let terms = vec![Term { epoch: 5, previous: Some(4), members: [("a".into(), vec![6])].into(), is_journaled: true }];
-    Chronicle {
+fn ownership_history() -> OwnershipHistory {
+    let epochs =
+        vec![EpochRecord { epoch: 5, previous: Some(4), members: [("a".into(), vec![6])].into(), is_journaled: true }];
+    OwnershipHistory {
         cluster: Some("c".into()),
         name: "a".into(),
         disk: 2,
         since: Some(3),
-        terms,
+        epochs,
         marks: [(7, slots())].into(),
     }
 }
 
 fn responses() -> Vec<(&'static str, Response)> {
     let leavers = vec![(&Member { ip: Some(std::net::Ipv6Addr::LOCALHOST.into()), ..Member::new("c", "c:1") }).into()];
-    let recalls = vec![Recall::Key { group: "g".into(), key: b"k".into() }, Recall::Slots(slots())];
+    let invalidations = vec![Invalidation::Key { group: "g".into(), key: b"k".into() }, Invalidation::Slots(slots())];
     let kinds = [EventKind::Set, EventKind::Delete, EventKind::Expire, EventKind::Evict];
     let events = kinds.map(|kind| Event { kind, key: b"k".into() }).into();
     let batch = || Batch { entries: entries(), progress: progress() };
     vec![
         ("unsupported", Response::Unsupported),
         ("stranger", Response::Stranger),
-        ("need list", Response::NeedList),
+        ("need list", Response::NeedMembership),
         ("conflict", Response::Conflict),
         ("moved", Response::Moved),
         ("not now", Response::NotNow),
         ("done", Response::Done),
         ("nothing", Response::Nothing),
-        ("ack", Response::Ack(Ack { hello: hello(), passed_over: Some(time(2)), orphans_gone_in: time(3) })),
+        ("ack", Response::Ack(Ack { hello: hello(), voted_out: Some(time(2)), unrevoked_gone_in: time(3) })),
         ("outcome", Response::Outcome(Ok(Reply::Value(found())))),
         ("usage", Response::Usage(Usage { keys: 2, bytes: 3 })),
-        ("holdings", Response::Holdings { slots: slots(), leavers, latest_version: 2, orphans_gone_in: time(3) }),
+        ("holdings", Response::Holdings { slots: slots(), leavers, latest_version: 2, unrevoked_gone_in: time(3) }),
         ("batch", Response::Batch(batch())),
         ("progress", Response::Progress(progress())),
-        ("lent", Response::Lent { recall_count: 2, found: found() }),
-        ("renewal", Response::Renewal(Renewal { session: 2, after: 3, recalls, lease: time(4) })),
-        ("mirrored", Response::Mirrored { recall_count: 2, entries: entries() }),
+        ("lent", Response::Granted { invalidation_count: 2, found: found() }),
+        ("renewal", Response::Renewal(Renewal { session: 2, after: 3, invalidations, lease: time(4) })),
+        ("mirrored", Response::Mirrored { invalidation_count: 2, entries: entries() }),
         ("piece", Response::Piece { bytes: record() }),
         ("lagged", Response::Lagged),
         ("uploaded", Response::Uploaded { stream: 2 }),
         ("changes", Response::Changes { batch: batch(), same: vec![(2, 3)] }),
-        ("chronicle", Response::Chronicle(Box::new(chronicle()))),
+        ("chronicle", Response::OwnershipHistory(Box::new(ownership_history()))),
         ("journal", Response::Journal(vec![Change::Tag(2), Change::Key(3)])),
         ("outcomes, with each reply", each_reply()),
         ("outcomes, with each cause of a load", loads()),
@@ -355,9 +356,9 @@ fn responses() -> Vec<(&'static str, Response)> {
 }
 
 pub fn answers() -> Vec<(&'static str, Answer)> {
-    let plain = |response| Answer { stamp: STAMP, list: None, response, stores: None, briefing: None };
-    let briefing = Some(Box::new(Briefing { locks: horizons(), has_subscribers: true }));
-    let full = Answer { list: Some("{}".into()), stores: Some(STORES), briefing, ..plain(Response::Done) };
+    let plain = |response| Answer { stamp: STAMP, membership: None, response, stores: None, claim_extras: None };
+    let claim_extras = Some(Box::new(ClaimExtras { locks: bounds(), has_subscribers: true }));
+    let full = Answer { membership: Some("{}".into()), stores: Some(STORES), claim_extras, ..plain(Response::Done) };
     responses()
         .into_iter()
         .map(|(name, response)| (name, plain(response)))

@@ -17,8 +17,8 @@ pub enum Bug {
     DataSurvivesAReset,
     LostWritesAreResent,
     WritesHaveNoDeadline,
-    FillsOutrankRecalls,
-    OrphansAreNotAwaited,
+    FillsOutrankInvalidations,
+    UnrevokedCopiesAreNotAwaited,
     PurgesMissOtherHolders,
     JournalsAreEmpty,
     CommitsAreUnconditional,
@@ -32,14 +32,16 @@ pub enum Bug {
 impl Bug {
     pub fn spoil_answer(self, response: &mut Response) {
         match (self, response) {
-            (Self::FillsOutrankRecalls, Response::Lent { recall_count, .. }) => *recall_count = u64::MAX,
+            (Self::FillsOutrankInvalidations, Response::Granted { invalidation_count, .. }) => {
+                *invalidation_count = u64::MAX
+            }
             (Self::HoldersAreOverloaded, Response::Outcome(outcome @ Ok(Reply::Value(_)))) => {
                 *outcome = Err(FailureKind::Unavailable.because("overloaded"));
             }
             (Self::JournalsAreEmpty, Response::Journal(changes)) => changes.clear(),
-            (Self::OrphansAreNotAwaited, Response::Ack(ack)) => ack.orphans_gone_in = Default::default(),
-            (Self::OrphansAreNotAwaited, Response::Holdings { orphans_gone_in, .. }) => {
-                *orphans_gone_in = Default::default()
+            (Self::UnrevokedCopiesAreNotAwaited, Response::Ack(ack)) => ack.unrevoked_gone_in = Default::default(),
+            (Self::UnrevokedCopiesAreNotAwaited, Response::Holdings { unrevoked_gone_in, .. }) => {
+                *unrevoked_gone_in = Default::default()
             }
             _ => {}
         }
@@ -50,8 +52,8 @@ impl Bug {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
             (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
             (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
-            (Self::LocksAreNotAnnounced, Request::Horizons(horizons)) => horizons.slots.clear(),
-            (Self::TokensAreNotAnnounced, Request::Horizons(horizons)) => horizons.latest_version = 0,
+            (Self::LocksAreNotAnnounced, Request::LockExpiryBounds(bounds)) => bounds.slots.clear(),
+            (Self::TokensAreNotAnnounced, Request::LockExpiryBounds(bounds)) => bounds.latest_version = 0,
             (Self::FlushesMissOtherHolders, Request::ScrubGroup { group, .. }) => *group = "another".to_owned(),
             (Self::PurgesMissOtherHolders, Request::Scrub { tag, .. }) => tag.tag = b"another".to_vec(),
             _ => {}

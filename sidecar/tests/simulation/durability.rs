@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use peerfill::command::{Command, Condition};
+use peerfill::command::{Condition, KeyCommand};
 use peerfill::store::{Record, RecordHead};
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
@@ -23,7 +23,7 @@ fn world_with(seed: u64, settings: &str) -> Arc<World> {
     world
 }
 
-async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> Command) -> Told {
+async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> KeyCommand) -> Told {
     let (node, name) = (world.process("a").unwrap().node.clone(), format!("key{key}"));
     let key = key_at(&node, &name);
     told_whole(&node, &key, node.execute(&key, command(RecordHead::new(name.as_bytes()))).await).await
@@ -33,14 +33,14 @@ async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> Comm
 async fn write(world: &World, key: usize, value: Option<Vec<u8>>) -> bool {
     let condition = Condition::default();
     let command = |head| match value {
-        Some(value) => Command::Put { record: Record::inline(head, &value), ttl: None, condition },
-        None => Command::Delete { condition },
+        Some(value) => KeyCommand::Put { record: Record::inline(head, &value), ttl: None, condition },
+        None => KeyCommand::Delete { condition },
     };
     run(world, key, command).await == Told::Done
 }
 
 async fn read(world: &World, key: usize) -> Option<u64> {
-    match run(world, key, |_| Command::Get { load: false }).await {
+    match run(world, key, |_| KeyCommand::Get { load: false }).await {
         Told::Value { value, .. } => Some(value),
         Told::Absent => None,
         told => panic!("a read failed: {told:?}"),

@@ -38,7 +38,7 @@ impl Schedule {
     }
 
     fn fault_below(&self) {
-        let (world, name) = (&self.world, self.world.pick(self.operator.listed()).unwrap());
+        let (world, name) = (&self.world, self.world.pick(self.operator.in_ring()).unwrap());
         let chance = [0.0, 0.0, 0.02, 0.3, 1.0][world.number(0..5) as usize];
         match world.number(0..4) {
             0 => world.bucket.lock().failure = chance,
@@ -54,7 +54,7 @@ impl Schedule {
 
     /// After each, all are back and settled.
     pub async fn go_and_return(&mut self) -> Result<(), String> {
-        let (world, everyone) = (self.world.clone(), self.operator.listed());
+        let (world, everyone) = (self.world.clone(), self.operator.in_ring());
         let name = world.pick(everyone.clone()).unwrap();
         match world.number(0..if everyone.len() < 3 { 2 } else { 5 }) {
             0 => world.end(&name, world.chance(0.5)),
@@ -111,18 +111,18 @@ impl Schedule {
         for process in
             self.world.processes().into_iter().filter(|process| self.world.answers_operator(&process.node.name))
         {
-            let (view, listed) = (process.node.view(), self.operator.listed());
+            let (view, in_ring) = (process.node.view(), self.operator.in_ring());
             let could_tell_it = |name: &String| {
-                *name != process.node.name && listed.contains(name) && self.world.answers_operator(name)
+                *name != process.node.name && in_ring.contains(name) && self.world.answers_operator(name)
             };
-            if !view.ring.list().members.iter().any(|member| could_tell_it(&member.name)) {
-                process.node.offer(self.operator.list().clone()).unwrap();
+            if !view.ring.membership().members.iter().any(|member| could_tell_it(&member.name)) {
+                process.node.offer(self.operator.membership().clone()).unwrap();
             }
         }
     }
 
     fn restart_the_listed(&self) {
-        for name in self.operator.listed().into_iter().filter(|name| self.world.process(name).is_none()) {
+        for name in self.operator.in_ring().into_iter().filter(|name| self.world.process(name).is_none()) {
             self.operator.start(&name);
         }
     }
@@ -131,7 +131,8 @@ impl Schedule {
     fn partition(&self) {
         self.heal();
         let world = &self.world;
-        let is_in_use = |name: &&str| world.process(name).is_some() || self.operator.list().member(name).is_some();
+        let is_in_use =
+            |name: &&str| world.process(name).is_some() || self.operator.membership().member(name).is_some();
         let everyone: Vec<_> = NAMES.into_iter().chain([CLIENT]).filter(is_in_use).collect();
         match world.chance(0.25) {
             true => world.cut_links(&[*world.pick(&everyone).unwrap()], &[*world.pick(&everyone).unwrap()]),
@@ -152,13 +153,13 @@ impl Schedule {
             self.thaw_all();
             self.world.change(|machines| machines.breakage = 0.0);
             // A member that was told to stop while the operator could not drop it is dropped now, or ends.
-            while self.operator.listed().iter().any(|name| self.world.is_stopping(name)) {
+            while self.operator.in_ring().iter().any(|name| self.world.is_stopping(name)) {
                 self.operator.look(Patience::Lasts);
                 self.world.pause(50..100).await;
             }
             self.restart_the_listed();
             // Sometimes the last list stands, and the members must find each other again by themselves.
-            let last = self.operator.list().clone();
+            let last = self.operator.membership().clone();
             if self.world.chance(0.5) && self.list_those_who_answer() {
                 return;
             }
@@ -172,7 +173,7 @@ impl Schedule {
         self.operator.settle().await?;
         // Writes that began before the last epoch have ended.
         self.world.pause(500..1000).await;
-        let (world, names) = (self.world.clone(), self.operator.listed());
+        let (world, names) = (self.world.clone(), self.operator.in_ring());
         let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
         world.end(&victim, world.chance(0.5));
         // Often it is back before its borrowers' leases are over.

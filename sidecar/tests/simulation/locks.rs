@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use peerfill::edit::{LockAction, LockReply, Secret};
 use peerfill::failure::{Failure, FailureKind};
 use peerfill::peer::Request;
+use peerfill::rmw::{LockAction, LockReply, Secret};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::holds::Hold;
@@ -38,7 +38,7 @@ fn assert_said_to_be_lost(answer: Answer) {
 }
 
 fn hold_announcements(ring: &Script) -> Hold {
-    ring.hold(|call| call.from == "a" && matches!(call.request, Request::Horizons(_)))
+    ring.hold(|call| call.from == "a" && matches!(call.request, Request::LockExpiryBounds(_)))
 }
 
 #[tokio::test(start_paused = true)]
@@ -51,10 +51,10 @@ async fn a_grant_that_crosses_an_epoch_returns_once_the_new_owner_has_heard_of_i
 
     ring.operator.wanted.remove("a");
     assert!(ring.operator.look(Patience::Lasts));
-    until("a has the list without itself", || !ring.view("a").listed).await;
+    until("a has the list without itself", || !ring.view("a").in_ring).await;
     let heir = ring.holders("a", &key).remove(0);
     let to = heir.clone();
-    let to_the_heir = ring.hold(move |call| call.to == to && matches!(call.request, Request::Horizons(_)));
+    let to_the_heir = ring.hold(move |call| call.to == to && matches!(call.request, Request::LockExpiryBounds(_)));
     under_the_old_list.release();
     tokio::select! {
         answer = &mut grant => panic!("it returned before the new owner had heard: {answer:?}"),
@@ -117,7 +117,8 @@ async fn after_its_owners_loss_a_lock_lapses_at_its_ttl_and_no_sooner() {
 async fn a_member_that_missed_a_grant_hears_of_it_from_the_others_when_the_owner_is_lost() {
     let ring = Script::ring(THREE, 1).await;
     let key = ring.key_of("a", "lock");
-    let missed = ring.hold(|call| (call.from, call.to) == ("a", "c") && matches!(call.request, Request::Horizons(_)));
+    let missed =
+        ring.hold(|call| (call.from, call.to) == ("a", "c") && matches!(call.request, Request::LockExpiryBounds(_)));
     missed.lose();
     fencing_token(acquire(&ring, "a", &key, 1).await);
     assert!(missed.count() > 0);

@@ -46,9 +46,9 @@ impl World {
         result
     }
 
-    pub fn start(self: &Arc<Self>, name: &str, list: Membership) {
-        self.note(format_args!("{name} starts at epoch {}", list.epoch));
-        let process = Arc::new(Process::start(self, name, list));
+    pub fn start(self: &Arc<Self>, name: &str, membership: Membership) {
+        self.note(format_args!("{name} starts at epoch {}", membership.epoch));
+        let process = Arc::new(Process::start(self, name, membership));
         self.change(|machines| {
             machines.dark.remove(name);
             assert!(machines.running.insert(name.to_owned(), process).is_none(), "{name} is started twice");
@@ -66,7 +66,7 @@ impl World {
             machines.dark.extend(loses_power.then(|| name.to_owned()));
             machines.running.remove(name)
         });
-        process.iter().for_each(|process| crate::edits::note_end(self, process));
+        process.iter().for_each(|process| crate::rmws::note_end(self, process));
         process.iter().for_each(|process| self.shortages.lock().evictions += process.node.metrics.evictions.get());
         process.inspect(|process| process.scheduler.end());
         // In the other modes a power cut may undo a write, which no rule here allows for.

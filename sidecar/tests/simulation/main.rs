@@ -5,7 +5,6 @@
 mod bugs;
 mod checker;
 mod durability;
-mod edits;
 mod faults;
 mod holds;
 mod locks;
@@ -16,6 +15,7 @@ mod operator;
 mod panics;
 mod process;
 mod races;
+mod rmws;
 mod schedule;
 mod script;
 mod shortage;
@@ -48,7 +48,7 @@ fn assert_holds_with(kind: Kind, lower: Lower) {
 
 fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) -> Shortages {
     let replayed = number_in("PEERFILL_SIM_SEED");
-    let quick = if lower == Lower::None && matches!(workload, Workload::Values | Workload::Edits) {
+    let quick = if lower == Lower::None && matches!(workload, Workload::Values | Workload::Rmws) {
         QUICK_SEEDS
     } else {
         QUICK_SEEDS / 4
@@ -79,7 +79,7 @@ fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
         _ => Lower::None,
     };
     let workload = match bug {
-        Bug::LocksAreNotAnnounced | Bug::TokensAreNotAnnounced => Workload::Edits,
+        Bug::LocksAreNotAnnounced | Bug::TokensAreNotAnnounced => Workload::Rmws,
         Bug::FlushesMissOtherHolders => Workload::Batches,
         _ => Workload::Values,
     };
@@ -144,22 +144,22 @@ fn with_every_tier_partitions_stay_within_the_bound() {
 
 #[test]
 fn planned_changes_keep_locks_counters_and_limits_exact() {
-    assert_holds_for(Workload::Edits, Kind::Planned, Lower::None);
+    assert_holds_for(Workload::Rmws, Kind::Planned, Lower::None);
 }
 
 #[test]
 fn under_crashes_no_two_holders_of_a_lock_overlap() {
-    assert_holds_for(Workload::Edits, Kind::Crashes, Lower::None);
+    assert_holds_for(Workload::Rmws, Kind::Crashes, Lower::None);
 }
 
 #[test]
 fn under_partitions_no_two_holders_of_a_lock_overlap() {
-    assert_holds_for(Workload::Edits, Kind::Partitions, Lower::None);
+    assert_holds_for(Workload::Rmws, Kind::Partitions, Lower::None);
 }
 
 #[test]
 fn with_copies_one_crash_at_a_time_loses_no_lock_count_or_limit() {
-    assert_holds_for(Workload::Edits, Kind::CrashesWithCopies, Lower::None);
+    assert_holds_for(Workload::Rmws, Kind::CrashesWithCopies, Lower::None);
 }
 
 #[test]
@@ -220,12 +220,12 @@ fn the_checker_catches_a_write_that_lands_after_its_caller_was_told_it_failed() 
 
 #[test]
 fn the_checker_catches_a_near_copy_that_is_kept_though_its_recall_overtook_it() {
-    assert_caught(Bug::FillsOutrankRecalls, Kind::Planned, "not linearizable");
+    assert_caught(Bug::FillsOutrankInvalidations, Kind::Planned, "not linearizable");
 }
 
 #[test]
 fn the_checker_catches_a_restarted_owner_that_writes_under_its_old_near_copies() {
-    assert_caught(Bug::OrphansAreNotAwaited, Kind::CrashesWithCopies, "stale");
+    assert_caught(Bug::UnrevokedCopiesAreNotAwaited, Kind::CrashesWithCopies, "stale");
 }
 
 #[test]
@@ -260,9 +260,8 @@ fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
 
 #[test]
 fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
-    let verdict = |seed| {
-        schedule::run(Workload::Edits, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict
-    };
+    let verdict =
+        |seed| schedule::run(Workload::Rmws, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict;
     // Seeds with one copy, where only a move fetches.
     let violations: Vec<_> = (0..30).filter(|seed| seed % 3 < 2).filter_map(|seed| verdict(seed).err()).collect();
     assert!(!violations.is_empty(), "no edit met a move");

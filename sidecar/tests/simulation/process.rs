@@ -82,7 +82,7 @@ impl Scheduler {
 }
 
 impl Process {
-    pub fn start(world: &Arc<World>, name: &str, list: Membership) -> Self {
+    pub fn start(world: &Arc<World>, name: &str, membership: Membership) -> Self {
         let ledger =
             Ledger::exact(if world.workload == Workload::ShortOfMemory { shortage::CAPACITY } else { 1 << 30 });
         let (memory, near_tier) =
@@ -94,7 +94,7 @@ impl Process {
                 let is_resetting = move || {
                     made.get()
                         .and_then(Weak::upgrade)
-                        .is_some_and(|node| node.view().life.resets > 0 && !node.view().round_is_over)
+                        .is_some_and(|node| node.view().incarnation.resets > 0 && !node.view().round_is_over)
                 };
                 Arc::new(SurvivesResets { tier: memory.clone(), is_resetting: Box::new(is_resetting) })
             }
@@ -103,7 +103,7 @@ impl Process {
         let clock = Clock::starting_at(world.wall_clock_of(name));
         let metrics = Metrics::new(&memory);
         let mut tiers = Tiers { budget: Budget::new(ledger, tier.clone()), memory: tier, disk: None, bucket: None };
-        add_lower(&mut tiers, world, name, &list, clock, &metrics);
+        add_lower(&mut tiers, world, name, &membership, clock, &metrics);
         let parts = Parts {
             name: name.to_owned(),
             settings: world.settings.clone(),
@@ -118,7 +118,7 @@ impl Process {
             near_tier,
             is_alone: false,
         };
-        let node = Node::new(parts, list);
+        let node = Node::new(parts, membership);
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
         scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
@@ -127,7 +127,14 @@ impl Process {
     }
 }
 
-fn add_lower(tiers: &mut Tiers, world: &Arc<World>, name: &str, list: &Membership, clock: Clock, metrics: &Metrics) {
+fn add_lower(
+    tiers: &mut Tiers,
+    world: &Arc<World>,
+    name: &str,
+    membership: &Membership,
+    clock: Clock,
+    metrics: &Metrics,
+) {
     let (settings, slot_count) = (&world.settings, GEOMETRY.slots);
     if settings.disk.is_some() && name != CLIENT {
         let platter = world.disk_of(name);
@@ -135,8 +142,18 @@ fn add_lower(tiers: &mut Tiers, world: &Arc<World>, name: &str, list: &Membershi
         let failure = std::mem::take(&mut platter.0.lock().failure);
         let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.disk.clone());
         let fresh_id = world.number(0..u64::MAX);
-        let parts =
-            DiskParts { volume, settings, name, list, is_alone: false, slot_count, clock, budget, metrics, fresh_id };
+        let parts = DiskParts {
+            volume,
+            settings,
+            name,
+            membership,
+            is_alone: false,
+            slot_count,
+            clock,
+            budget,
+            metrics,
+            fresh_id,
+        };
         tiers.disk = Some(Disk::open(parts).unwrap());
         platter.0.lock().failure = failure;
     }
@@ -150,8 +167,8 @@ fn add_lower(tiers: &mut Tiers, world: &Arc<World>, name: &str, list: &Membershi
 
 async fn trace_resets(world: Arc<World>, node: Arc<Node>) {
     loop {
-        let life = node.view().life;
-        node.until(|view| view.life != life).await;
+        let incarnation = node.view().incarnation;
+        node.until(|view| view.incarnation != incarnation).await;
         world.note(format_args!("{} drops all that it holds", node.name));
     }
 }

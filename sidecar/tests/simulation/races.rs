@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use peerfill::command::{Command, Condition, EntityTags, Reply};
+use peerfill::command::{Condition, EntityTags, KeyCommand, Reply};
 use peerfill::failure::FailureKind;
 use peerfill::peer::Request;
 use peerfill::ring::Health;
@@ -29,7 +29,7 @@ async fn a_leaver_hands_over_to_its_only_successor_though_that_has_just_restarte
     ring.operator.start("b");
     ring.operator.wanted.remove("a");
     assert!(ring.operator.look(Patience::Lasts));
-    ring.node("a").offer(ring.operator.list().clone()).unwrap();
+    ring.node("a").offer(ring.operator.membership().clone()).unwrap();
     assert_eq!(ring.view("a").health("b"), Some(Health::Down), "a has yet to hear of the restart");
     ring.world.stop("a");
     ring.settle().await;
@@ -42,7 +42,7 @@ async fn a_stream_is_read_from_a_sender_that_has_been_forgotten() {
     let key = ring.key_of("a", "loaded");
     *ring.world.body_pause.lock() = Some(Duration::from_millis(100));
     let head = ring.world.holds.hold(Leg::Answer, |call| matches!(call.request, Request::Run { .. }));
-    let read = ring.send(CLIENT, &key, Command::Get { load: true });
+    let read = ring.send(CLIENT, &key, KeyCommand::Get { load: true });
     head.caught(1).await;
 
     ring.operator.wanted.remove("a");
@@ -66,7 +66,7 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
     let _handoff = ring.hold(|call| matches!(call.request, Request::Pull(_)));
     ring.add("c").await;
     let name = ring.key_of("c", "computed");
-    let leased = ring.send("c", &name, Command::Lease { ttl: Duration::from_secs(60) }).await;
+    let leased = ring.send("c", &name, KeyCommand::FillLease { ttl: Duration::from_secs(60) }).await;
     let Some(Ok(Reply::Leased { token })) = leased else { panic!("{leased:?}") };
 
     let scrubs = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Scrub { .. }));
@@ -75,7 +75,7 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
     let mut head = RecordHead::new(name.as_bytes());
     head.add(Field::Tags, b"tag").unwrap();
     let record = Record::inline(head, &1_u64.to_le_bytes());
-    ring.send("c", &name, Command::Fill { record, ttl: None, condition: Condition::default(), token })
+    ring.send("c", &name, KeyCommand::Fill { record, ttl: None, condition: Condition::default(), token })
         .await
         .unwrap()
         .unwrap();
@@ -97,9 +97,9 @@ async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_rea
     ring.world.bucket.lock().delay = Duration::from_millis(200);
     ring.add("c").await;
     until("c has claimed its slots", || ring.view("c").round_is_over).await;
-    let Command::Put { record, .. } = put(&key, 2) else { unreachable!() };
+    let KeyCommand::Put { record, .. } = put(&key, 2) else { unreachable!() };
     let condition = Condition { if_none_match: Some(EntityTags::Any), ..Condition::default() };
-    let (add, read) = (Command::Put { record, ttl: None, condition }, Command::Get { load: false });
+    let (add, read) = (KeyCommand::Put { record, ttl: None, condition }, KeyCommand::Get { load: false });
     let (add, read) = (ring.send("c", &key, add), ring.send("c", &key, read));
     sleep(Duration::from_millis(10)).await;
     let bucket = ring.world.process("c").unwrap().tiers.bucket.clone().unwrap();
@@ -108,7 +108,7 @@ async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_rea
     let claims = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Claim));
     ring.operator.wanted.remove("c");
     assert!(ring.operator.look(Patience::Lasts));
-    until("c has the list without itself", || !ring.view("c").listed).await;
+    until("c has the list without itself", || !ring.view("c").in_ring).await;
     assert!(bucket.may_hold(&key_at(&ring.node("c"), &key)), "it cannot know that a key of a lost slot is absent");
     ring.operator.wanted.insert("c".to_owned());
     assert!(ring.operator.look(Patience::Lasts));
@@ -184,7 +184,7 @@ async fn a_write_from_before_its_owners_reset_costs_no_copy() {
     ring.world.heal();
     assert!(ring.operator.look(Patience::Lasts));
     ring.settle().await;
-    assert!(ring.view("a").life.resets > 0 && ring.holders("a", &write.key)[0] == "a");
+    assert!(ring.view("a").incarnation.resets > 0 && ring.holders("a", &write.key)[0] == "a");
     write.assert_its_arrival_costs_no_copy().await;
     write.ring.lose("a").await;
     write.assert_the_confirmed_value_is_read().await;
@@ -195,7 +195,7 @@ async fn a_dead_owners_write_that_comes_after_the_list_that_drops_it_costs_no_co
     let mut write = LateWrite::begin().await;
     write.ring.world.end("a", true);
     write.ring.drop_the_silent();
-    let is_a_leaver = || write.ring.view(&write.replica).peers.get("a").is_some_and(|peer| !peer.listed);
+    let is_a_leaver = || write.ring.view(&write.replica).peers.get("a").is_some_and(|peer| !peer.in_ring);
     until("the replica has the list, and has yet to pass over a", is_a_leaver).await;
     write.assert_its_arrival_costs_no_copy().await;
     write.assert_the_confirmed_value_is_read().await;
@@ -228,7 +228,7 @@ async fn a_restarted_owners_copy_is_taken_though_a_failed_write_of_its_had_a_hig
     // Two writes fail, since c hears of neither. The first leaves b with no copy, and b is still fetching the second.
     let to_c = ring.hold(|call| call.to == "c" && matches!(call.request, Request::Changed { .. } | Request::Copy(_)));
     to_c.lose();
-    ring.send("a", &key, Command::Delete { condition: Condition::default() }).await.unwrap().unwrap_err();
+    ring.send("a", &key, KeyCommand::Delete { condition: Condition::default() }).await.unwrap().unwrap_err();
     let fetch = ring.hold(|call| call.from == "b" && matches!(call.request, Request::Fetch { .. }));
     drop(ring.send("a", &key, put(&key, 2)));
     fetch.caught(1).await;

@@ -11,7 +11,7 @@ use crate::bugs::Bug;
 use crate::operator::{Operator, Patience};
 use crate::shortage::{self, Shortages};
 use crate::world::{Lower, Workload, World};
-use crate::{checker, edits, traffic};
+use crate::{checker, rmws, traffic};
 
 pub const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
 pub const CALLERS: usize = 5;
@@ -59,9 +59,9 @@ pub fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<
         // With no fault about, telling one member is enough.
         let operator = Operator::found_ring(&world, founders, !matches!(kind, Kind::Planned | Kind::CrashesWithCopies));
         let settled = Schedule { world: world.clone(), kind, operator }.play().await;
-        let verdict = checker::check_history(&world, kind).and(world.edits.lock().check(kind)).and(settled);
+        let verdict = checker::check_history(&world, kind).and(world.rmws.lock().check(kind)).and(settled);
         world.processes().iter().for_each(|process| world.end(&process.node.name, false));
-        let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.edits.lock().count();
+        let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.rmws.lock().count();
         Report { verdict, trace: world.take_trace(), operations, shortages: *world.shortages.lock() }
     })
 }
@@ -71,7 +71,7 @@ impl Schedule {
         let world = self.world.clone();
         self.operator.settle().await?;
         let call = |_| match world.workload {
-            Workload::Edits => tokio::spawn(edits::call_forever(world.clone())),
+            Workload::Rmws => tokio::spawn(rmws::call_forever(world.clone())),
             _ => tokio::spawn(traffic::call_forever(world.clone())),
         };
         let mut callers: Vec<_> = (0..CALLERS).map(call).collect();
@@ -109,7 +109,7 @@ impl Schedule {
     }
 
     async fn planned_change(&mut self) {
-        let (world, before) = (self.world.clone(), self.operator.listed());
+        let (world, before) = (self.world.clone(), self.operator.in_ring());
         let mut names = before.clone();
         for _ in 0..world.pick([1, 1, 1, 2, 3]).unwrap() {
             let name = world.pick(NAMES).unwrap().to_owned();
@@ -137,7 +137,7 @@ impl Schedule {
     }
 
     pub fn stop(&self, name: &str) {
-        self.world.process(name).unwrap().node.offer(self.operator.list().clone()).unwrap();
+        self.world.process(name).unwrap().node.offer(self.operator.membership().clone()).unwrap();
         self.world.stop(name);
     }
 }

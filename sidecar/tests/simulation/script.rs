@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use peerfill::command::{Command, Condition, Outcome};
+use peerfill::command::{Condition, KeyCommand, Outcome};
 use peerfill::host::Tasks;
 use peerfill::node::Node;
 use peerfill::ring::{Slot, View};
@@ -22,9 +22,9 @@ pub struct Script {
     pub operator: Operator,
 }
 
-pub fn put(key: &str, value: u64) -> Command {
+pub fn put(key: &str, value: u64) -> KeyCommand {
     let record = Record::inline(RecordHead::new(key.as_bytes()), &value.to_le_bytes());
-    Command::Put { record, ttl: None, condition: Condition::default() }
+    KeyCommand::Put { record, ttl: None, condition: Condition::default() }
 }
 
 impl Script {
@@ -89,7 +89,7 @@ impl Script {
         async move { outcome.await.ok() }
     }
 
-    pub fn send(&self, name: &str, key: &str, command: Command) -> impl Future<Output = Option<Outcome>> + use<> {
+    pub fn send(&self, name: &str, key: &str, command: KeyCommand) -> impl Future<Output = Option<Outcome>> + use<> {
         let key = key_at(&self.node(name), key);
         self.at(name, move |node| async move { node.execute(&key, command).await })
     }
@@ -100,7 +100,7 @@ impl Script {
 
     /// The stored value. It loads none.
     pub async fn read(&self, name: &str, key: &str) -> Option<u64> {
-        let (node, outcome) = (self.node(name), self.send(name, key, Command::Get { load: false }).await.unwrap());
+        let (node, outcome) = (self.node(name), self.send(name, key, KeyCommand::Get { load: false }).await.unwrap());
         match told_whole(&node, &key_at(&node, key), outcome).await {
             Told::Value { value, .. } => Some(value),
             Told::Absent => None,
@@ -113,7 +113,7 @@ impl Script {
         self.operator.start(name);
         self.operator.wanted.insert(name.to_owned());
         assert!(self.operator.look(Patience::Lasts));
-        until("the new member is listed", || self.view(name).listed).await;
+        until("the new member is listed", || self.view(name).in_ring).await;
     }
 
     /// The operator drops the members that do not answer.
@@ -124,7 +124,7 @@ impl Script {
     /// Waits until the other members have ended their round, and have forgotten this one.
     pub async fn go_on_without(&self, name: &str) {
         let has_gone_on = |view: Arc<View>| view.round_is_over && !view.peers.contains_key(name);
-        let all_have = || self.operator.listed().iter().all(|member| has_gone_on(self.view(member)));
+        let all_have = || self.operator.in_ring().iter().all(|member| has_gone_on(self.view(member)));
         until(&format!("the ring has gone on without {name}"), all_have).await;
     }
 

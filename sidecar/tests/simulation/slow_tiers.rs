@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use peerfill::command::{Command, Read};
+use peerfill::command::{KeyCommand, Read};
 use peerfill::peer::{Envelope, Page, Pass, REVISION, Request, Role};
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
@@ -44,7 +44,7 @@ async fn wait_for_loads(world: &World, process: &Process, numbers: Range<u64>) -
     join_all(numbers.map(async |number| {
         let name = format!("loaded{number}");
         world.rows.lock().insert(name.clone().into(), Row { value: ROW, loads: 0 });
-        process.node.execute(&key_at(&process.node, &name), Command::Read(Read::whole())).await.unwrap();
+        process.node.execute(&key_at(&process.node, &name), KeyCommand::Read(Read::whole())).await.unwrap();
     }))
     .await;
     began.elapsed().saturating_sub(SLOWEST_LOAD)
@@ -100,10 +100,10 @@ async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_give() {
         from: "a".into(),
         to: "a".into(),
         stamp: view.ring.stamp(),
-        list: None,
+        membership: None,
         request: Request::Pull(Page { slots: view.owned.iter().collect(), after: Default::default(), pass: Pass::All }),
         revision: REVISION,
-        life: None,
+        incarnation: None,
         stores: None,
         trace: None,
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use peerfill::command::{Command, Read};
+use peerfill::command::{KeyCommand, Read};
 use peerfill::peer::Request;
 use peerfill::ring::HEARTBEAT;
 use tokio::time::Instant;
@@ -43,7 +43,7 @@ async fn a_member_waits_ten_seconds_for_a_list_and_a_whole_ring_waits_for_none()
 async fn neither_a_stuck_request_nor_a_stuck_handoff_outlasts_the_grace_period() {
     let mut ring = Script::ring(THREE, 1).await;
     *ring.world.body_pause.lock() = Some(Duration::from_secs(3600));
-    let _stuck = ring.send("a", &ring.key_of("a", "loaded"), Command::Read(Read::whole()));
+    let _stuck = ring.send("a", &ring.key_of("a", "loaded"), KeyCommand::Read(Read::whole()));
     ring.write("a", &ring.key_of("a", "written"), 1).await;
     let _handoff = ring.hold(|call| matches!(call.request, Request::Pull(_)));
     ring.operator.wanted.remove("a");

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt};
-use peerfill::command::{Command, Condition, EntityTags, Fetched, Found, Outcome, Read, Reply, version_etag};
+use peerfill::command::{Condition, EntityTags, Fetched, Found, KeyCommand, Outcome, Read, Reply, version_etag};
 use peerfill::failure::FailureKind;
 use peerfill::host::Tasks;
 use peerfill::key::Key;
@@ -21,7 +21,7 @@ use crate::world::{LOADED_GROUP, Workload, World};
 const KEYS: u64 = 24;
 const BUSY_KEYS: u64 = 4;
 /// Longer than any computing, with the moves that hold up its PUT.
-const LEASE: Duration = Duration::from_secs(4);
+const QUORUM_LEASE: Duration = Duration::from_secs(4);
 
 pub fn keys() -> impl Iterator<Item = String> {
     (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
@@ -62,14 +62,14 @@ pub async fn call_forever(world: Arc<World>) {
     }
 }
 
-fn command(world: &World, key: &str, asked: Asked) -> Command {
-    let put = |value: u64, condition| Command::Put {
+fn command(world: &World, key: &str, asked: Asked) -> KeyCommand {
+    let put = |value: u64, condition| KeyCommand::Put {
         record: Record::inline(RecordHead::new(key.as_bytes()), &world.value(value)),
         ttl: None,
         condition,
     };
     match asked {
-        Asked::Get => Command::Get { load: true },
+        Asked::Get => KeyCommand::Get { load: true },
         Asked::Put(value) => put(value, Condition::default()),
         Asked::Swap { expected: None, value } => {
             put(value, Condition { if_none_match: Some(EntityTags::Any), if_match: None })
@@ -78,17 +78,17 @@ fn command(world: &World, key: &str, asked: Asked) -> Command {
             let etag = version_etag(world.history.lock().last_read(key).unwrap().1).to_vec();
             put(value, Condition { if_match: Some(EntityTags::OneOf(vec![etag])), if_none_match: None })
         }
-        Asked::Delete => Command::Delete { condition: Condition::default() },
+        Asked::Delete => KeyCommand::Delete { condition: Condition::default() },
         Asked::Invalidate(value) | Asked::Purge(value) => {
             world.rows.lock().entry(key.into()).or_default().value = value;
-            Command::Delete { condition: Condition::default() }
+            KeyCommand::Delete { condition: Condition::default() }
         }
     }
 }
 
 async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
     let key = key_at(node, name);
-    let token = match node.get_or_lease(&key, LEASE).await {
+    let token = match node.get_or_lease(&key, QUORUM_LEASE).await {
         Ok(Reply::Leased { token }) => token,
         // Unlike a read, a lease needs the key's owner.
         Err(_) => return Told::Unknown,
@@ -97,11 +97,11 @@ async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
     let (value, mut head) = (world.load(name).await, RecordHead::new(name.as_bytes()));
     head.add(Field::Tags, name.as_bytes()).unwrap();
     let record = Record::inline(head, &world.value(value));
-    let _ = node.execute(&key, Command::Fill { record, ttl: None, condition: Condition::default(), token }).await;
+    let _ = node.execute(&key, KeyCommand::Fill { record, ttl: None, condition: Condition::default(), token }).await;
     Told::Value { value, version: token, loaded: true }
 }
 
-async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command: Command) -> Told {
+async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command: KeyCommand) -> Told {
     let key = key_at(node, name);
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
@@ -110,7 +110,8 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
         }
         Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
         _ if world.workload == Workload::Batches => {
-            let others = (0..3).map(|number| (key_at(node, &format!("written{number}")), Command::Get { load: false }));
+            let others =
+                (0..3).map(|number| (key_at(node, &format!("written{number}")), KeyCommand::Get { load: false }));
             let outcomes = node.execute_many(others.chain([(key.clone(), command)]).collect());
             let mut outcomes = outcomes.collect::<BTreeMap<_, _>>().await;
             assert_eq!(outcomes.len(), 4, "a batch has lost a command");

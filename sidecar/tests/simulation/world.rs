@@ -23,10 +23,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use crate::bugs::Bug;
-use crate::edits::Edits;
 use crate::holds::Holds;
 use crate::machines::Machines;
 use crate::objects::Shelf;
+use crate::rmws::Rmws;
 use crate::shortage::Shortages;
 use crate::volume::Platter;
 
@@ -41,7 +41,7 @@ pub struct World {
     pub settings: Settings,
     pub bug: Option<Bug>,
     pub workload: Workload,
-    pub edits: Mutex<Edits>,
+    pub rmws: Mutex<Rmws>,
     /// Only a replay pays for that.
     pub traces_calls: bool,
     pub history: Mutex<History>,
@@ -69,7 +69,7 @@ pub enum Workload {
     /// The same in batches, with flushes for purges.
     Batches,
     /// Locks, counters and limits.
-    Edits,
+    Rmws,
     /// As `Values`, on nodes that have little memory.
     ShortOfMemory,
 }
@@ -134,7 +134,7 @@ impl World {
             settings,
             bug,
             workload,
-            edits: Mutex::default(),
+            rmws: Mutex::default(),
             traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),

@@ -23,7 +23,7 @@ pub async fn handle(front: &Front, method: &Method, path: &str) -> Result<HttpRe
 pub fn probe(front: &Front, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
     let response = match path {
         "/health" => Ok(response::json(&json!({"status": "ok"}))),
-        "/ready" => match front.node.readiness(front.must_be_listed) {
+        "/ready" => match front.node.readiness(front.must_be_in_ring) {
             Ok(()) => Ok(response::json(&json!({"status": "ready"}))),
             Err(cause) => Err(Refusal::new(Code::Unavailable, cause)),
         },

@@ -16,13 +16,13 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::json::{self as body, Few};
-use crate::command::{Command, Condition, Outcome, Read};
+use crate::command::{Condition, KeyCommand, Outcome, Read};
 use crate::failure::{Failure, FailureKind};
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::{GroupId, Key};
 use crate::node::Node;
-use crate::store::{Field, Intake, Purpose, Record, RecordHead, Reservation, Room, check_tag, join_tags};
+use crate::store::{Field, IncomingValue, Purpose, Record, RecordHead, Reservation, Room, check_tag, join_tags};
 
 const MOST_KEYS: usize = 10_000;
 const TOO_MANY: &str = "a batch takes 10,000 keys; split it";
@@ -105,7 +105,7 @@ pub async fn get(node: &Arc<Node>, group: GroupId, request: Request<Incoming>) -
     for name in BTreeSet::from_iter(keys.or_too_many(TOO_MANY)?) {
         match node.groups().key(group, name.as_bytes().to_vec()) {
             Ok(key) => {
-                commands.push((key, Command::Read(Read::whole())));
+                commands.push((key, KeyCommand::Read(Read::whole())));
                 names.push(name);
             }
             Err(failure) => _ = failures.0.insert(name, failure),
@@ -217,7 +217,7 @@ pub async fn set(node: &Arc<Node>, group: GroupId, request: Request<Incoming>) -
     Ok(response::refusal_with(refusal, failures.to_fields()))
 }
 
-async fn put(node: &Node, key: &Key<'_>, item: Item) -> Result<Command, Failure> {
+async fn put(node: &Node, key: &Key<'_>, item: Item) -> Result<KeyCommand, Failure> {
     let tags = item.tags.map_or(Ok(Vec::new()), |tags| tags.or_too_many("a key takes 64 tags; give fewer"))?;
     tags.iter().try_for_each(|tag| check_tag(tag.as_bytes()))?;
     let mut head = RecordHead::new(&key.bytes);
@@ -227,10 +227,10 @@ async fn put(node: &Node, key: &Key<'_>, item: Item) -> Result<Command, Failure>
     })?;
     let limits = node.limits(key.group);
     let room = Room::in_memory(limits.most as usize, limits.advice);
-    let mut intake = Intake::new(&node.budget, room, value.len() as u64, Purpose::PeersValue).await?;
-    intake.append(&value).await?;
-    Ok(Command::Put {
-        record: intake.finish(head).await?,
+    let mut incoming = IncomingValue::new(&node.budget, room, value.len() as u64, Purpose::PeersValue).await?;
+    incoming.append(&value).await?;
+    Ok(KeyCommand::Put {
+        record: incoming.finish(head).await?,
         ttl: item.ttl.map(|span| span.0),
         condition: Condition::default(),
     })

@@ -6,7 +6,7 @@ use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 
 use super::{key, split_group};
-use crate::command::{Command, Fetched, Read, Reply};
+use crate::command::{Fetched, KeyCommand, Read, Reply};
 use crate::failure::Failure;
 use crate::front::body::Content;
 use crate::front::request::{self, check_head};
@@ -38,11 +38,11 @@ pub async fn run(node: &Arc<Node>, key: &Key<'static>, request: Request<Incoming
     let outcome = match head.method {
         Method::GET => match request::lease(&head.headers)? {
             Some(ttl) => Box::pin(node.get_or_lease(key, ttl)).await,
-            None => node.execute(key, Command::Read(read.clone())).await,
+            None => node.execute(key, KeyCommand::Read(read.clone())).await,
         },
-        Method::HEAD => node.execute(key, Command::Get { load: false }).await,
+        Method::HEAD => node.execute(key, KeyCommand::Get { load: false }).await,
         Method::PUT => node.execute(key, request::put(node, key, &head.headers, body).await?).await,
-        Method::DELETE => node.execute(key, Command::Delete { condition: request::condition(&head.headers)? }).await,
+        Method::DELETE => node.execute(key, KeyCommand::Delete { condition: request::condition(&head.headers)? }).await,
         _ => return Err(Refusal::wrong_method("GET, HEAD, PUT, DELETE")),
     };
     match outcome? {

@@ -26,15 +26,14 @@ pub async fn stats(node: &Arc<Node>, group: GroupId) -> HttpResponse {
 
 pub fn nodes(node: &Node) -> HttpResponse {
     let view = node.view();
-    let (list, settled) = (view.ring.list(), node.is_settled(&view));
+    let (membership, settled) = (view.ring.membership(), node.is_settled(&view));
     let status = |name| view.health(name).unwrap_or(Health::Up).as_word();
-    let nodes: Vec<_> = list
+    let nodes: Vec<_> = membership
         .members
         .iter()
         .map(|member| json!({"name": member.name, "addr": member.address, "status": status(&member.name)}))
         .collect();
-    let mut answer =
-        json!({"self": node.name, "epoch": list.epoch, "settled": settled, "node_count": nodes.len(), "nodes": nodes});
+    let mut answer = json!({"self": node.name, "epoch": membership.epoch, "settled": settled, "node_count": nodes.len(), "nodes": nodes});
     if let problems @ [_, ..] = &node.problems.all()[..] {
         answer["problems"] = json!(problems);
     }

@@ -9,13 +9,13 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::json::read_fields;
-use crate::command::{Command, Reply};
-use crate::edit::Edit;
+use crate::command::{KeyCommand, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::front::allowance;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::Key;
 use crate::node::{Limited, Node};
+use crate::rmw::Rmw;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -36,8 +36,8 @@ struct Limit {
 pub async fn count(node: &Arc<Node>, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     Refusal::unless(request.method(), "POST")?;
     let Count { delta, ttl } = read_fields(node, request, r#"{"delta":-2,"ttl":"1m"}"#).await?;
-    let edit = Edit::Count { delta: delta.unwrap_or(1), ttl: ttl.map(|span| span.0) };
-    match node.execute(key, Command::edit(&key.bytes, edit)).await? {
+    let rmw = Rmw::Count { delta: delta.unwrap_or(1), ttl: ttl.map(|span| span.0) };
+    match node.execute(key, KeyCommand::rmw(&key.bytes, rmw)).await? {
         Reply::Counted(value) => Ok(response::json(&json!({"value": value}))),
         _ => Err(Failure::unfitting_reply().into()),
     }

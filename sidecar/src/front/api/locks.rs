@@ -11,12 +11,12 @@ use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
 use super::json::read_fields;
-use crate::edit::{LONGEST_LOCK, LockAction, LockReply, Secret};
 use crate::failure::{Failure, FailureKind};
 use crate::front::Front;
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 use crate::key::Key;
+use crate::rmw::{LONGEST_LOCK, LockAction, LockReply, Secret};
 
 const USUAL_TTL: Duration = Duration::from_secs(30);
 const USUAL_DELAY: Duration = Duration::from_millis(100);

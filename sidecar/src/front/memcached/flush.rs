@@ -5,10 +5,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use crate::edit::item::Expiry;
 use crate::failure::Failure;
 use crate::metrics::memcached::{Ending, Verb};
 use crate::node::Node;
+use crate::rmw::item::Expiry;
 
 /// A port has one at most: as in memcached, each `flush_all` calls off the one that is waiting.
 #[derive(Default)]

@@ -10,10 +10,10 @@ use super::protocol::Form;
 use super::replies::Replies;
 use super::run;
 use crate::command::Outcome;
-use crate::edit::item::ItemEdit;
 use crate::failure::Failure;
 use crate::key::Key;
 use crate::node::Node;
+use crate::rmw::item::ItemRmw;
 use crate::store::{Purpose, Record, Reservation};
 
 const FIRST_DEPTH: usize = 16;
@@ -26,7 +26,7 @@ const JOB_BYTES: usize = 8 << 10;
 struct Job {
     form: Form,
     key: Key<'static>,
-    edit: ItemEdit,
+    rmw: ItemRmw,
     progress: Progress,
     ends_list: bool,
     _memory: Option<Reservation>,
@@ -67,27 +67,27 @@ impl Pipeline {
         replies: &mut Replies<'_>,
         form: Form,
         key: Key<'static>,
-        edit: ItemEdit,
+        rmw: ItemRmw,
         record: Option<Record>,
     ) -> io::Result<()> {
         let may_join = (1..self.depth).contains(&self.jobs.len())
-            && run::may_overlap(&self.jobs[0].edit, &edit)
+            && run::may_overlap(&self.jobs[0].rmw, &rmw)
             && self.jobs.iter().all(|job| job.key.hash != key.hash);
         let memory = may_join.then(|| node.budget.try_reserve(JOB_BYTES, Purpose::Load)).flatten();
         if memory.is_none() {
             self.settle(node, replies).await?;
         }
-        let progress = match run::as_read(&edit) {
+        let progress = match run::as_read(&rmw) {
             Some(_) => Progress::Wanted,
             None => {
-                let mut running = run::order(node.clone(), key.clone(), edit, record).boxed();
+                let mut running = run::order(node.clone(), key.clone(), rmw, record).boxed();
                 (&mut running).now_or_never().map_or(Progress::Running(running), Progress::Done)
             }
         };
         match progress {
-            Progress::Done(outcome) if self.is_empty() => replies.give(&form, &edit, &key, outcome).await,
+            Progress::Done(outcome) if self.is_empty() => replies.give(&form, &rmw, &key, outcome).await,
             progress => {
-                self.jobs.push(Job { form, key, edit, progress, ends_list: false, _memory: memory });
+                self.jobs.push(Job { form, key, rmw, progress, ends_list: false, _memory: memory });
                 Ok(())
             }
         }
@@ -100,7 +100,7 @@ impl Pipeline {
 
     async fn run_round(&mut self, node: &Arc<Node>, replies: &mut Replies<'_>) -> io::Result<()> {
         let mut jobs = std::mem::take(&mut self.jobs);
-        let reads = jobs.iter().filter_map(|job| Some((job.key.clone(), run::as_read(&job.edit)?))).collect();
+        let reads = jobs.iter().filter_map(|job| Some((job.key.clone(), run::as_read(&job.rmw)?))).collect();
         let writes = jobs.iter_mut().filter(|job| matches!(job.progress, Progress::Running(_))).map(async |job| {
             if let Progress::Running(running) = &mut job.progress {
                 job.progress = Progress::Done(running.await);
@@ -111,12 +111,12 @@ impl Pipeline {
             self.depth = (node.budget.ledger().capacity() / ROUND_SHARE / largest.max(1)).clamp(1, MAX_DEPTH);
         }
         let mut read = read.into_iter();
-        for Job { form, key, edit, progress, ends_list, .. } in jobs {
+        for Job { form, key, rmw, progress, ends_list, .. } in jobs {
             let outcome = match progress {
                 Progress::Done(outcome) => outcome,
-                _ => run::after_read(node, &key, edit, read.next().unwrap_or_else(|| Err(Failure::panicked()))).await,
+                _ => run::after_read(node, &key, rmw, read.next().unwrap_or_else(|| Err(Failure::panicked()))).await,
             };
-            replies.give(&form, &edit, &key, outcome).await?;
+            replies.give(&form, &rmw, &key, outcome).await?;
             if ends_list {
                 replies.end_list(&form).await?;
             }

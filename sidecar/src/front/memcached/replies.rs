@@ -9,11 +9,11 @@ use super::protocol::{Answer, Form};
 use super::run;
 use super::wire::Output;
 use crate::command::{Fetched, Found, Outcome, Reply, StreamName};
-use crate::edit::item::{Action, Facts, ItemEdit, ItemReply, Look};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::metrics::memcached::{Ending, Verb};
 use crate::node::{Arriving, Node};
+use crate::rmw::item::{Action, Facts, ItemReply, ItemRmw, Look};
 
 pub struct Replies<'a> {
     node: &'a Arc<Node>,
@@ -42,8 +42,8 @@ impl<'a> Replies<'a> {
         self.say(form, failure.as_ref().map_or(Answer::Done, Answer::Failed)).await
     }
 
-    pub async fn fail(&mut self, form: &Form, edit: &ItemEdit, failure: Failure) -> io::Result<()> {
-        self.node.metrics.memcached.count(verb(edit), Ending::Error);
+    pub async fn fail(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
+        self.node.metrics.memcached.count(verb(rmw), Ending::Error);
         if !form.is_in_a_list() {
             return self.say(form, Answer::Failed(&failure)).await;
         }
@@ -51,13 +51,13 @@ impl<'a> Replies<'a> {
         Ok(())
     }
 
-    pub async fn give(&mut self, form: &Form, edit: &ItemEdit, key: &Key<'static>, outcome: Outcome) -> io::Result<()> {
+    pub async fn give(&mut self, form: &Form, rmw: &ItemRmw, key: &Key<'static>, outcome: Outcome) -> io::Result<()> {
         let answer = match outcome {
             Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, stream: None, .. })) => {
-                return self.give_stored(form, edit, &key.bytes, &found).await;
+                return self.give_stored(form, rmw, &key.bytes, &found).await;
             }
             Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
-                return Box::pin(self.give_streamed(form, edit, key, &found, stream)).await;
+                return Box::pin(self.give_streamed(form, rmw, key, &found, stream)).await;
             }
             Ok(Reply::Written { version }) => Answer::Item(Facts { cas: version, ..Facts::default() }),
             Ok(Reply::Deleted) => Answer::Item(Facts::default()),
@@ -66,15 +66,15 @@ impl<'a> Replies<'a> {
             Ok(Reply::Item(ItemReply::Differs)) => Answer::Differs,
             Ok(Reply::Item(ItemReply::NotStored)) => Answer::NotStored,
             Ok(Reply::Item(ItemReply::NotANumber)) => Answer::NotANumber,
-            Ok(_) => return self.fail(form, edit, Failure::unfitting_reply()).await,
-            Err(failure) => return self.fail(form, edit, failure).await,
+            Ok(_) => return self.fail(form, rmw, Failure::unfitting_reply()).await,
+            Err(failure) => return self.fail(form, rmw, failure).await,
         };
-        self.begin(form, edit, &key.bytes, answer).await.map(drop)
+        self.begin(form, rmw, &key.bytes, answer).await.map(drop)
     }
 
-    pub async fn give_stored(&mut self, form: &Form, edit: &ItemEdit, key: &[u8], found: &Found) -> io::Result<()> {
+    pub async fn give_stored(&mut self, form: &Form, rmw: &ItemRmw, key: &[u8], found: &Found) -> io::Result<()> {
         let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(Facts::of(found)) };
-        if self.begin(form, edit, key, answer).await? {
+        if self.begin(form, rmw, key, answer).await? {
             self.output.push(found.record.value()).await?;
             self.output.push(form.after_value()).await?;
         }
@@ -85,7 +85,7 @@ impl<'a> Replies<'a> {
     async fn give_streamed(
         &mut self,
         form: &Form,
-        edit: &ItemEdit,
+        rmw: &ItemRmw,
         key: &Key<'static>,
         found: &Found,
         stream: StreamName,
@@ -94,9 +94,9 @@ impl<'a> Replies<'a> {
         let arriving = Arriving::new(self.node, key, &read, &found.record, stream);
         let Some(length) = arriving.length() else {
             let cause = "the origin gives no length for it; read it over HTTP, or raise `maxValueSize`";
-            return self.fail(form, edit, FailureKind::TooLarge.because(cause)).await;
+            return self.fail(form, rmw, FailureKind::TooLarge.because(cause)).await;
         };
-        if self.begin(form, edit, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
+        if self.begin(form, rmw, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
             let (mut pieces, mut left) = (arriving.pieces(0..length), length);
             while left > 0 {
                 let piece = pieces.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
@@ -109,7 +109,7 @@ impl<'a> Replies<'a> {
     }
 
     /// Returns whether a value is to follow.
-    async fn begin(&mut self, form: &Form, edit: &ItemEdit, key: &[u8], answer: Answer<'_>) -> io::Result<bool> {
+    async fn begin(&mut self, form: &Form, rmw: &ItemRmw, key: &[u8], answer: Answer<'_>) -> io::Result<bool> {
         let ending = match answer {
             Answer::Item(_) => Ending::Done,
             Answer::Missing => Ending::Absent,
@@ -117,9 +117,9 @@ impl<'a> Replies<'a> {
             _ => Ending::Error,
         };
         let counts = &self.node.metrics.memcached;
-        counts.count(verb(edit), ending);
-        match edit.action {
-            Action::Store { .. } if edit.cas.is_some() => _ = counts.stats.cas[ending].inc(),
+        counts.count(verb(rmw), ending);
+        match rmw.action {
+            Action::Store { .. } if rmw.cas.is_some() => _ = counts.stats.cas[ending].inc(),
             Action::Count(count) if count.is_down => _ = counts.stats.decr[ending].inc(),
             Action::Count(_) => _ = counts.stats.incr[ending].inc(),
             _ => {}
@@ -128,8 +128,8 @@ impl<'a> Replies<'a> {
     }
 }
 
-fn verb(edit: &ItemEdit) -> Verb {
-    match edit.action {
+fn verb(rmw: &ItemRmw) -> Verb {
+    match rmw.action {
         Action::Look(Look { touch: Some(_), wants_value: false, .. }) => Verb::Touch,
         Action::Look(_) => Verb::Get,
         Action::Store { .. } | Action::Join { .. } => Verb::Store,

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 
-use crate::command::{Awaits, Command, Condition, Found, Outcome, Read, Reply};
-use crate::edit::Edit;
-use crate::edit::item::{Action, Expiry, ItemEdit, ItemReply, Look, Presence};
+use crate::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
+use crate::rmw::Rmw;
+use crate::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Presence};
 use crate::store::{Record, RecordHead};
 
 /// An answer gives a value's length first, and has no way to take it back.
@@ -19,15 +19,15 @@ pub fn read_for(look: &Look) -> Read {
 }
 
 /// For a request that changes nothing, unless it turns out to win a stale value.
-pub fn as_read(edit: &ItemEdit) -> Option<Read> {
-    match &edit.action {
+pub fn as_read(rmw: &ItemRmw) -> Option<Read> {
+    match &rmw.action {
         Action::Look(look @ Look { touch: None, create: None, recache_within: None, .. }) => Some(read_for(look)),
         _ => None,
     }
 }
 
-fn as_set(edit: &ItemEdit) -> Option<Expiry> {
-    match (edit.action, edit.cas) {
+fn as_set(rmw: &ItemRmw) -> Option<Expiry> {
+    match (rmw.action, rmw.cas) {
         (Action::Store { when: Presence::Any, expiry, .. }, None) => Some(expiry),
         _ => None,
     }
@@ -35,66 +35,66 @@ fn as_set(edit: &ItemEdit) -> Option<Expiry> {
 
 /// Gets and plain sets may pass each other, as on several servers, and so may counts. Nothing else does, so a lock that
 /// `add` takes and `delete` gives up covers what is sent between them.
-pub fn may_overlap(earlier: &ItemEdit, later: &ItemEdit) -> bool {
-    let is_plain = |edit| as_read(edit).is_some() || as_set(edit).is_some();
+pub fn may_overlap(earlier: &ItemRmw, later: &ItemRmw) -> bool {
+    let is_plain = |rmw| as_read(rmw).is_some() || as_set(rmw).is_some();
     is_plain(earlier) && is_plain(later)
         || matches!((earlier.action, later.action), (Action::Count(_), Action::Count(_)))
 }
 
-fn would_change(edit: &ItemEdit, found: Option<&Found>) -> bool {
-    !matches!(&edit.action, Action::Look(look) if !look.changes(found.filter(|found| !found.record.is_absence())))
+fn would_change(rmw: &ItemRmw, found: Option<&Found>) -> bool {
+    !matches!(&rmw.action, Action::Look(look) if !look.changes(found.filter(|found| !found.record.is_absence())))
 }
 
-pub fn hit(node: &Node, key: &Key<'_>, edit: &ItemEdit) -> Option<Found> {
-    node.hit(key, &as_read(edit)?).filter(|found| !would_change(edit, Some(found)))
+pub fn hit(node: &Node, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
+    node.hit(key, &as_read(rmw)?).filter(|found| !would_change(rmw, Some(found)))
 }
 
 pub async fn reads(node: &Arc<Node>, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
     if let [(key, read)] = &reads[..] {
-        return vec![node.execute(key, Command::Read(read.clone())).await];
+        return vec![node.execute(key, KeyCommand::Read(read.clone())).await];
     }
     let mut outcomes = vec![None; reads.len()];
-    let mut ended = node.execute_many(reads.into_iter().map(|(key, read)| (key, Command::Read(read))).collect());
+    let mut ended = node.execute_many(reads.into_iter().map(|(key, read)| (key, KeyCommand::Read(read))).collect());
     while let Some((place, outcome)) = ended.next().await {
         outcomes[place] = Some(outcome);
     }
     outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(Failure::panicked()))).collect()
 }
 
-pub async fn order(node: Arc<Node>, key: Key<'static>, edit: ItemEdit, record: Option<Record>) -> Outcome {
+pub async fn order(node: Arc<Node>, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
     let record = record.unwrap_or_else(|| Record::inline(RecordHead::new(&key.bytes), &[]));
-    let put = |record, ttl| Command::Put { record, ttl, condition: Condition::default() };
-    let command = match (as_set(&edit), &edit.action) {
+    let put = |record, ttl| KeyCommand::Put { record, ttl, condition: Condition::default() };
+    let command = match (as_set(&rmw), &rmw.action) {
         (Some(Expiry::Usual), _) => put(record, None),
         (Some(Expiry::Never), _) => put(record, Some(Duration::ZERO)),
         (Some(Expiry::In(ttl)), _) => put(record, Some(ttl)),
         // The read may load the key, or show that there is nothing to change.
         (_, Action::Look(look)) if look.touch.is_none() || node.groups().get(key.group).origin.is_some() => {
-            let read = Box::pin(node.execute(&key, Command::Read(read_for(look)))).await;
-            return after_read(&node, &key, edit, read).await;
+            let read = Box::pin(node.execute(&key, KeyCommand::Read(read_for(look)))).await;
+            return after_read(&node, &key, rmw, read).await;
         }
-        _ => Command::Edit { record, edit: Edit::Item(edit) },
+        _ => KeyCommand::Rmw { record, rmw: Rmw::Item(rmw) },
     };
     node.execute(&key, command).await
 }
 
 /// Makes the change that a look turns out to need.
-pub async fn after_read(node: &Arc<Node>, key: &Key<'static>, edit: ItemEdit, read: Outcome) -> Outcome {
+pub async fn after_read(node: &Arc<Node>, key: &Key<'static>, rmw: ItemRmw, read: Outcome) -> Outcome {
     let read = read?;
-    if !would_change(&edit, read.found()) {
+    if !would_change(&rmw, read.found()) {
         return Ok(read);
     }
-    match Box::pin(node.execute(key, Command::edit(&key.bytes, Edit::Item(edit)))).await? {
+    match Box::pin(node.execute(key, KeyCommand::rmw(&key.bytes, Rmw::Item(rmw)))).await? {
         // The origin's value was not one to keep, or is past changing.
-        Reply::Item(ItemReply::Missing) if read.found().is_some_and(|it| it.loaded || it.is_given_stale()) => Ok(read),
+        Reply::Item(ItemReply::Missing) if read.found().is_some_and(|it| it.loaded || it.is_served_stale()) => Ok(read),
         edited => Ok(edited),
     }
 }
 
 /// As memcached does when a set is too large: few callers look, and they would go on reading what they had replaced.
-pub async fn drop_older(node: &Arc<Node>, key: &Key<'static>, edit: &ItemEdit, failure: &Failure) {
-    if as_set(edit).is_some() && failure.kind == FailureKind::TooLarge {
-        let _ = node.execute(key, Command::Delete { condition: Condition::default() }).await;
+pub async fn drop_older(node: &Arc<Node>, key: &Key<'static>, rmw: &ItemRmw, failure: &Failure) {
+    if as_set(rmw).is_some() && failure.kind == FailureKind::TooLarge {
+        let _ = node.execute(key, KeyCommand::Delete { condition: Condition::default() }).await;
     }
 }
 
@@ -107,7 +107,7 @@ mod tests {
         let store = |when| Action::Store { when, expiry: Expiry::Never, takes_older: false };
         let [add, delete, set, replace] =
             [store(Presence::Absent), Action::Delete, store(Presence::Any), store(Presence::Present)]
-                .map(|action| ItemEdit { action, cas: None });
+                .map(|action| ItemRmw { action, cas: None });
         assert!(may_overlap(&set, &set));
         assert!(
             [add, delete, set, replace].iter().all(|other| !may_overlap(&add, other) && !may_overlap(other, &delete))

@@ -18,7 +18,6 @@ use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
 use super::wire::{Input, Output};
 use super::{run, stats};
-use crate::edit::item::{ItemEdit, head_with_flags};
 use crate::failure::{Failure, FailureKind};
 use crate::front::connection::STALLED;
 use crate::front::listener::NO_ROOM;
@@ -26,7 +25,8 @@ use crate::front::{Front, Port};
 use crate::key::Key;
 use crate::metrics::losses::Dropped;
 use crate::node::Node;
-use crate::store::{Intake, Purpose, Record, Reservation, Room};
+use crate::rmw::item::{ItemRmw, head_with_flags};
+use crate::store::{IncomingValue, Purpose, Record, Reservation, Room};
 
 /// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
 const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
@@ -100,11 +100,11 @@ impl Session<'_> {
                 Request::Item(key, order) => {
                     let key = node.groups().named_key(self.group, key);
                     let hit = key.as_ref().ok().filter(|_| self.pipeline.is_empty()).and_then(|key| {
-                        let found = run::hit(node, key, &order.edit)?;
+                        let found = run::hit(node, key, &order.rmw)?;
                         Some((key, found))
                     });
                     if let Some((key, found)) = hit {
-                        self.replies.give_stored(&form, &order.edit, &key.bytes, &found).await?;
+                        self.replies.give_stored(&form, &order.rmw, &key.bytes, &found).await?;
                     } else {
                         let key = key.map(|key| key.to_static());
                         self.take_order(form, key, order).await?;
@@ -194,12 +194,12 @@ impl Session<'_> {
     }
 
     async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {
-        let (Order { edit, block }, node) = (order, self.node);
+        let (Order { rmw, block }, node) = (order, self.node);
         let key = match key {
             Ok(key) => key,
             Err(failure) => {
                 block.inspect(|block| self.parser.skip_block(block.length));
-                return self.refuse(&form, &edit, failure).await;
+                return self.refuse(&form, &rmw, failure).await;
             }
         };
         let record = match block {
@@ -208,17 +208,17 @@ impl Session<'_> {
                 Ok(record) => Some(record),
                 Err(failure) => {
                     self.settle().await?;
-                    Box::pin(run::drop_older(node, &key, &edit, &failure)).await;
-                    return self.refuse(&form, &edit, failure).await;
+                    Box::pin(run::drop_older(node, &key, &rmw, &failure)).await;
+                    return self.refuse(&form, &rmw, failure).await;
                 }
             },
         };
-        self.pipeline.add(node, &mut self.replies, form, key, edit, record).await
+        self.pipeline.add(node, &mut self.replies, form, key, rmw, record).await
     }
 
-    async fn refuse(&mut self, form: &Form, edit: &ItemEdit, failure: Failure) -> io::Result<()> {
+    async fn refuse(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
         self.settle().await?;
-        self.replies.fail(form, edit, failure).await
+        self.replies.fail(form, rmw, failure).await
     }
 
     async fn receive(&mut self, key: &Key<'_>, block: Block) -> io::Result<Result<Record, Failure>> {
@@ -258,19 +258,19 @@ impl Session<'_> {
         room: Room,
     ) -> io::Result<Result<Record, Failure>> {
         self.settle().await?;
-        let (mut intake, mut left) =
-            (Intake::new(&self.node.budget, room, block.length, Purpose::Value).await, block.length);
-        while let (Ok(value), 1..) = (&mut intake, left) {
+        let (mut incoming, mut left) =
+            (IncomingValue::new(&self.node.budget, room, block.length, Purpose::Value).await, block.length);
+        while let (Ok(value), 1..) = (&mut incoming, left) {
             if self.input.unread().is_empty() {
                 self.await_rest().await?;
             }
             let piece = self.input.take_up_to(left);
             left -= piece.len() as u64;
             if let Err(failure) = value.append(piece).await {
-                intake = Err(failure);
+                incoming = Err(failure);
             }
         }
-        let record = async { intake?.finish(head_with_flags(&key.bytes, block.flags)?).await }.await;
+        let record = async { incoming?.finish(head_with_flags(&key.bytes, block.flags)?).await }.await;
         Ok(record.inspect_err(|_| self.parser.skip_block(left)))
     }
 }

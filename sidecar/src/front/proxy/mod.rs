@@ -21,7 +21,7 @@ use super::code::Code;
 use super::response::{HttpResponse, Refusal};
 use super::{Front, value};
 use crate::caching::Directives;
-use crate::command::{Command, Read, Reply};
+use crate::command::{KeyCommand, Read, Reply};
 use crate::key::{GroupId, Key};
 use crate::node::Node;
 
@@ -80,9 +80,9 @@ async fn through_cache(
 ) -> Result<Option<HttpResponse>, Refusal> {
     let node = &front.node;
     let Ok(key) = node.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
-    let (handling, found, stream) = match node.execute(&key, Command::Read(read.clone())).await? {
+    let (handling, found, stream) = match node.execute(&key, KeyCommand::Read(read.clone())).await? {
         Reply::Value(found) => (Handling::hit(&found), found, None),
-        Reply::Fetched(fetched) if fetched.is_far_hit() => {
+        Reply::Fetched(fetched) if fetched.is_streamed_hit() => {
             (Handling::hit(&fetched.found), fetched.found, fetched.stream)
         }
         Reply::Fetched(fetched) => (Handling::fetched(&fetched), fetched.found, fetched.stream),

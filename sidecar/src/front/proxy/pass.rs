@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::request::target;
 use super::status::Handling;
 use crate::caching::remove_hop_by_hop;
-use crate::command::{Command, Condition};
+use crate::command::{Condition, KeyCommand};
 use crate::failure::{Failure, FailureKind};
 use crate::front::Front;
 use crate::front::body::{Body, Chunk};
@@ -131,7 +131,7 @@ fn merge(path: &str, mut reference: &str) -> String {
 /// If the ring cannot take it now, it goes on trying in the background.
 async fn purge(node: &Arc<Node>, key: Key<'static>) -> bool {
     let delete = async |node: &Arc<Node>, key: &Key<'static>| {
-        node.execute(key, Command::Delete { condition: Condition::default() }).await.is_ok()
+        node.execute(key, KeyCommand::Delete { condition: Condition::default() }).await.is_ok()
     };
     if delete(node, &key).await {
         return true;

@@ -13,7 +13,7 @@ use peerfill_crds::Member;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::command::{Command, Fetched, Read, Reply, StreamName};
+use crate::command::{Fetched, KeyCommand, Read, Reply, StreamName};
 use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::node::Node;
@@ -163,7 +163,7 @@ impl Arriving {
         }
         self.resumptions += 1;
         self.node.metrics.resumed_streams.inc();
-        let (record, stream) = match self.node.follow(&self.key, &Command::Read(self.read.clone())).await? {
+        let (record, stream) = match self.node.follow(&self.key, &KeyCommand::Read(self.read.clone())).await? {
             Reply::Value(found) => (found.record, None),
             Reply::Fetched(Fetched { found, stream, .. }) => (found.record, stream),
             _ => return Err(cannot()),

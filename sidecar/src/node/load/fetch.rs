@@ -32,10 +32,10 @@ impl Node {
             let flown = AssertUnwindSafe(timeout(limit, node.fly(&key, &flight))).catch_unwind().await;
             let ended = flown.map_err(|_| Failure::panicked()).and_then(|flown| flown.map_err(|_| too_long(limit))?);
             if let Err(failure) = &ended {
-                node.gates.lock(flight.slot).flights.remove(&key, |listed| listed.version == flight.version);
+                node.gates.lock(flight.slot).flights.remove(&key, |in_ring| in_ring.version == flight.version);
                 flight.advance(Stage::Failed(failure.clone()));
             }
-            flight.spool.end(ended);
+            flight.stream_buffer.end(ended);
         });
     }
 
@@ -121,7 +121,7 @@ impl Node {
             Keep::Entry if is_listed() => self.room_for(key),
             _ => self.limits(key.group),
         };
-        let mut filler = Filler::new(flight.spool.clone(), opened.length, room).await?;
+        let mut filler = Filler::new(flight.stream_buffer.clone(), opened.length, room).await?;
         let (held_until, mut shown) = (Instant::now() + HOLD, None);
         let mut show = |filler: &Filler| {
             let body = match () {

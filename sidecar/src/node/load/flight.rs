@@ -18,7 +18,7 @@ use crate::node::Node;
 use crate::node::get_or_set::MAX_DOUBTS;
 use crate::origin::Upstream;
 use crate::ring::Slot;
-use crate::store::{Field, Reader, Record, Spool};
+use crate::store::{Field, Reader, Record, StreamBuffer};
 use crate::trace::Trace;
 
 /// A key's variants and its unshared replies each have a flight. Past this many, one is not listed, and not stored.
@@ -35,7 +35,7 @@ pub struct Flight {
     pub(super) trace: Option<Trace>,
     pub(super) miss: Miss,
     is_alone: bool,
-    pub(super) spool: Arc<Spool>,
+    pub(super) stream_buffer: Arc<StreamBuffer>,
     /// A `watch` channel would wake its waiters in an order that no seed replays.
     stage: Mutex<Stage>,
     pub(super) advanced: Notify,
@@ -94,7 +94,7 @@ impl Node {
             trace: Trace::current(),
             is_alone: read.alone || miss.is_unshared,
             miss,
-            spool: Spool::new(self.budget.clone()),
+            stream_buffer: StreamBuffer::new(self.budget.clone()),
             stage: Mutex::new(Stage::Asking),
             advanced: Notify::new(),
             doubts: Mutex::default(),
@@ -145,7 +145,12 @@ impl Head {
 impl Flight {
     /// `None` once the value's beginning has gone.
     pub fn seat(self: &Arc<Self>, is_first: bool) -> Option<Seat> {
-        Some(Seat { reader: self.spool.reader()?, flight: self.clone(), is_first, doubts: self.doubts.lock().len() })
+        Some(Seat {
+            reader: self.stream_buffer.reader()?,
+            flight: self.clone(),
+            is_first,
+            doubts: self.doubts.lock().len(),
+        })
     }
 
     pub(super) fn stage(&self) -> Stage {

@@ -11,9 +11,9 @@ use crate::command::{Cause, Found};
 use crate::events::EventKind;
 use crate::key::Key;
 use crate::metrics::losses::Unstored;
-use crate::near::{Lent, TagFilter};
+use crate::near::{Grants, TagFilter};
 use crate::node::Node;
-use crate::store::{Admission, Entry, Kind, Occasion, Record, Terms};
+use crate::store::{Admission, CacheMeta, Entry, Kind, PutReason, Record};
 
 /// How long a key's callers go to the origin side by side, after a reply that was for one of them alone.
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
@@ -29,7 +29,7 @@ impl Node {
         value: Option<(Record, Option<Duration>)>,
     ) -> Result<(), Unstored> {
         let (mut gate, now) = (self.gates.lock(flight.slot), self.clock.now());
-        if !gate.flights.remove(key, |listed| listed.version == flight.version)
+        if !gate.flights.remove(key, |in_ring| in_ring.version == flight.version)
             || described.keep == Keep::Former
             || flight.was_purged(&described.record, usize::MAX)
         {
@@ -39,7 +39,7 @@ impl Node {
         let value = value.filter(|_| described.keep == Keep::Entry && !has_expired);
         let value = value.map(|(record, ttl)| Found { record, version: flight.version, ttl, loaded: false });
         let held = self.tiers.memory.peek(key, now).map(|entry| Found::stored(entry, now));
-        let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::Lease));
+        let is_lease = held.as_ref().is_some_and(|held| held.record.kind() == Some(Kind::FillLease));
         if is_lease && value.as_ref().is_none_or(|value| value.record.is_marker()) {
             return Err(Unstored::Superseded);
         }
@@ -60,14 +60,14 @@ impl Node {
         let entry = variants::join(value.into_iter().chain(others).collect(), most_bytes, &self.budget)
             .map(|found| (found.record, found.ttl))
             .or_else(|| {
-                let marker = Terms::of(Kind::Unshared, flight.upstream.source).marker(&key.bytes).ok();
+                let marker = CacheMeta::of(Kind::Unshared, flight.upstream.source).marker(&key.bytes).ok();
                 marker.filter(|_| described.keep == Keep::Unshared).map(|marker| (marker, Some(UNSHARED_FOR)))
             })
             .map(|(record, ttl)| Entry { record, version, expires: now.expiry(ttl) });
         if let Some(entry) = &entry {
-            gate.lent.add_tags(Lent::place(flight.slot, key.hash, &key.bytes), TagFilter::of(entry.record.tags()));
+            gate.granted.add_tags(Grants::place(flight.slot, key.hash, &key.bytes), TagFilter::of(entry.record.tags()));
         }
-        let is_put = entry.is_some_and(|entry| self.put(key, &entry, Admission::Wanted, Occasion::Load).is_ok());
+        let is_put = entry.is_some_and(|entry| self.put(key, &entry, Admission::Wanted, PutReason::Load).is_ok());
         if !is_put {
             self.tiers.supersede(key);
         }
@@ -80,7 +80,7 @@ impl Node {
 
     /// `reason` is what [`Node::land`] gave, which knows nothing of the reply's own faults.
     pub(super) fn count_unstored(&self, key: &Key<'_>, flight: &Flight, head: &Head, reason: Unstored) {
-        let is_too_large = head.length.unwrap_or_else(|| flight.spool.filled()) > self.limits(key.group).most;
+        let is_too_large = head.length.unwrap_or_else(|| flight.stream_buffer.filled()) > self.limits(key.group).most;
         let reason = match head.described.past_limit {
             Some(limit) => limit,
             None if head.described.keep != Keep::Entry => Unstored::Uncacheable,
@@ -94,7 +94,7 @@ impl Node {
     pub(super) async fn recall_replaced(&self, key: &Key<'static>, flight: &Flight, head: &Head) {
         let is_replaced = head.described.keep != Keep::Former && head.origin_status != StatusCode::NOT_MODIFIED;
         if flight.miss.cause == Cause::Request && is_replaced {
-            let recalling = self.recall_key(&mut self.gates.lock(flight.slot), key, self.clock.now());
+            let recalling = self.invalidate_key(&mut self.gates.lock(flight.slot), key, self.clock.now());
             if let Some(recalling) = recalling {
                 recalling.finish().await;
             }

@@ -12,7 +12,7 @@ use crate::failure::Failure;
 use crate::host::Moment;
 use crate::node::Node;
 use crate::peer::Response;
-use crate::store::{Cut, Intake, PIECE_BYTES, Purpose, Reader, Record, Reservation};
+use crate::store::{Cut, IncomingValue, PIECE_BYTES, Purpose, Reader, Record, Reservation};
 
 /// A caller may have left just as its stream was opened.
 const FIRST_READ_WITHIN: Duration = Duration::from_secs(5);
@@ -33,7 +33,7 @@ pub enum Source {
     Load(Arc<Reader>),
     Whole(Record),
     /// Its caller is still sending it. `None` after a fault.
-    Upload(Arc<tokio::sync::Mutex<Option<Intake>>>),
+    Upload(Arc<tokio::sync::Mutex<Option<IncomingValue>>>),
 }
 
 struct Stream {

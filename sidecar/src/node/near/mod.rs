@@ -1,6 +1,6 @@
 //! Near copies at work. [`crate::near`] keeps their books.
 
 mod borrow;
-mod lend;
+mod grant;
 
-pub(super) use lend::Recalling;
+pub(super) use grant::Recalling;

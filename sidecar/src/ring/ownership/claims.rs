@@ -7,14 +7,14 @@ use peerfill_crds::Member;
 
 use super::Ownership;
 use crate::host::Moment;
-use crate::ring::{Health, Life, Peer, Ring, SlotSet, View, is_majority};
+use crate::ring::{Health, Incarnation, Peer, Ring, SlotSet, View, is_quorum};
 
 /// The next thing to ask of a peer.
 #[derive(Debug)]
-pub enum Chore {
+pub enum HandoffTask {
     Claim,
     /// It is silent and in the way: ask the others to agree that its lease is over.
-    PassOver,
+    VoteOut,
     Pull(SlotSet),
     Release(SlotSet),
     Copy(SlotSet),
@@ -24,7 +24,7 @@ impl Ownership {
     /// The peer holds nothing that counts: it is gone, or a majority has passed it over.
     pub fn write_off(&mut self, name: &str, round: u64, now: Moment) {
         match self.view.peers.get(name).filter(|_| round == self.view.round) {
-            Some(peer) if !peer.listed => {
+            Some(peer) if !peer.in_ring => {
                 self.done_with.insert(name.to_owned());
                 self.view.peers.remove(name);
                 self.advance(now);
@@ -41,43 +41,43 @@ impl Ownership {
 
     /// Whether this node agrees to go on without `name`. If so, it tells `name` when that next calls.
     pub fn handle_vote(&mut self, name: &str, now: Moment) -> bool {
-        let agrees = self.would_pass_over(name, now);
+        let agrees = self.would_vote_out(name, now);
         if agrees {
             self.witness.pass_over(name, now);
         }
         agrees
     }
 
-    pub fn would_pass_over(&self, name: &str, now: Moment) -> bool {
+    pub fn would_vote_out(&self, name: &str, now: Moment) -> bool {
         // Whoever writes a list answers for the members that it leaves out, but not for those that it keeps: if the
         // silent ones of these are a majority of an earlier list, they may be renewing each other's leases.
         let is_kept_and_silent = |member: &&Member| {
-            self.view.peers.get(&member.name).is_some_and(|peer| peer.listed && peer.health == Health::Silent)
+            self.view.peers.get(&member.name).is_some_and(|peer| peer.in_ring && peer.health == Health::Silent)
         };
         let may_live_on = |ring: &Arc<Ring>| {
-            let members = &ring.list().members;
+            let members = &ring.membership().members;
             let refusing = members.iter().filter(|member| self.view.health(&member.name) == Some(Health::Down)).count();
             ring.member(name).is_some()
-                && is_majority(members.iter().filter(is_kept_and_silent).count(), members.len(), refusing)
+                && is_quorum(members.iter().filter(is_kept_and_silent).count(), members.len(), refusing)
         };
-        name != self.name && !self.witness.may_hold_lease(name, now) && !self.unfenced.iter().any(may_live_on)
+        name != self.name && !self.witness.may_hold_quorum_lease(name, now) && !self.unfenced.iter().any(may_live_on)
     }
 
-    pub fn poll_chore(&self, name: &str) -> Option<Chore> {
-        let peer = self.view.peers.get(name).filter(|_| self.view.listed)?;
+    pub fn poll_task(&self, name: &str) -> Option<HandoffTask> {
+        let peer = self.view.peers.get(name).filter(|_| self.view.in_ring)?;
         let pullable = peer.to_pull.intersection(&self.view.claimed);
         if peer.health == Health::Silent {
-            (!peer.accounted_for || !peer.listed || peer.has_slots_of_ours()).then_some(Chore::PassOver)
+            (!peer.accounted_for || !peer.in_ring || peer.has_slots_of_ours()).then_some(HandoffTask::VoteOut)
         } else if !peer.accounted_for {
-            Some(Chore::Claim)
+            Some(HandoffTask::Claim)
         } else if !peer.to_release.is_empty() {
-            Some(Chore::Release(peer.to_release.clone()))
+            Some(HandoffTask::Release(peer.to_release.clone()))
         } else if !pullable.is_empty() {
-            Some(Chore::Pull(pullable))
+            Some(HandoffTask::Pull(pullable))
         } else if peer.to_copy.is_empty() || peer.health == Health::Down {
             None
         } else {
-            Some(peer.to_copy.without(&self.view.arriving())).filter(|slots| !slots.is_empty()).map(Chore::Copy)
+            Some(peer.to_copy.without(&self.view.arriving())).filter(|slots| !slots.is_empty()).map(HandoffTask::Copy)
         }
     }
 
@@ -88,10 +88,10 @@ impl Ownership {
         round: u64,
         held: &SlotSet,
         leavers: Vec<Member>,
-        orphans_gone_in: Duration,
+        unrevoked_gone_in: Duration,
         now: Moment,
     ) {
-        self.view.orphans.on_holdings(orphans_gone_in, now);
+        self.view.unrevoked.on_holdings(unrevoked_gone_in, now);
         if round == self.view.round && !self.view.round_is_over {
             leavers.into_iter().for_each(|leaver| self.add_peer(leaver, false));
         }
@@ -116,9 +116,9 @@ impl Ownership {
     }
 
     /// The peer has the copies of `slots` that it had asked for when it was in `life`.
-    pub fn handle_copied(&mut self, name: &str, round: u64, life: Life, slots: &SlotSet, now: Moment) {
+    pub fn handle_copied(&mut self, name: &str, round: u64, incarnation: Incarnation, slots: &SlotSet, now: Moment) {
         self.update(name, round, now, |peer, _| {
-            if peer.life() == Some(life) {
+            if peer.incarnation() == Some(incarnation) {
                 peer.to_copy = peer.to_copy.without(slots);
             }
         });

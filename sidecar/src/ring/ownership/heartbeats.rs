@@ -8,13 +8,13 @@ use peerfill_crds::Member;
 use super::Ownership;
 use crate::host::Moment;
 use crate::ring::peer::Evidence;
-use crate::ring::{Ack, CLOCK_TOLERANCE, Health, Hello, LEASE};
+use crate::ring::{Ack, CLOCK_TOLERANCE, Health, Hello, QUORUM_LEASE};
 
 /// A later process of that name is answering at its address.
 pub struct Superseded;
 
 impl Ownership {
-    /// A peer's heartbeat, where `same_epoch` says whether it was sent under our list. Gives [`Ack::passed_over`].
+    /// A peer's heartbeat, where `same_epoch` says whether it was sent under our list. Gives [`Ack::voted_out`].
     pub fn handle_hello(
         &mut self,
         name: &str,
@@ -24,17 +24,20 @@ impl Ownership {
     ) -> Result<Option<Duration>, Superseded> {
         match (self.view.peers.get(name), &hello.leaving_from) {
             (Some(peer), _) => {
-                if peer.life().is_some_and(|known| known.started_unix_micros > hello.life.started_unix_micros) {
+                if peer
+                    .incarnation()
+                    .is_some_and(|known| known.started_unix_micros > hello.incarnation.started_unix_micros)
+                {
                     // A leftover process on a machine that was cut off, or a restart on one whose clock is behind.
-                    if matches!(peer.evidence, Evidence::Answered(sent) if now < sent + LEASE) {
+                    if matches!(peer.evidence, Evidence::Answered(sent) if now < sent + QUORUM_LEASE) {
                         return Err(Superseded);
                     }
                     self.witness.pass_over(name, now);
                 }
                 // A leaver that reaches us while we cannot reach it would keep its lease, and its slots, for ever.
                 let is_out_of_reach = peer.health == Health::Silent
-                    && !matches!(peer.evidence, Evidence::Answered(sent) if now < sent + LEASE);
-                if self.view.listed && !peer.listed && is_out_of_reach {
+                    && !matches!(peer.evidence, Evidence::Answered(sent) if now < sent + QUORUM_LEASE);
+                if self.view.in_ring && !peer.in_ring && is_out_of_reach {
                     self.witness.pass_over(name, now);
                 }
                 self.hear(name, hello, same_epoch, now);
@@ -52,19 +55,21 @@ impl Ownership {
     fn hear(&mut self, name: &str, hello: &Hello, same_epoch: bool, now: Moment) {
         let Some(peer) = self.view.peers.get_mut(name) else { return };
         let was_silent = peer.health == Health::Silent;
-        let ahead = hello.unix_micros.wrapping_sub(self.view.life.started_unix_micros + now.0) as i64;
+        let ahead = hello.unix_micros.wrapping_sub(self.view.incarnation.started_unix_micros + now.0) as i64;
         if Duration::from_micros(ahead.abs_diff(peer.clock_ahead_micros)) > CLOCK_TOLERANCE {
             peer.clock_ahead_micros = ahead;
             self.changed = true;
         }
-        if peer.life() != Some(hello.life) {
+        if peer.incarnation() != Some(hello.incarnation) {
             // It has lost its copies, or this is our first word from it and we have sent none.
             if peer.health != Health::Down
-                && peer.life().is_some_and(|known| known.started_unix_micros != hello.life.started_unix_micros)
+                && peer
+                    .incarnation()
+                    .is_some_and(|known| known.started_unix_micros != hello.incarnation.started_unix_micros)
             {
-                self.view.orphans.on_death(now);
+                self.view.unrevoked.on_death(now);
             }
-            peer.life = Some((hello.life, now));
+            peer.incarnation = Some((hello.incarnation, now));
             peer.to_copy = self.view.ring.copied_to(name, &self.view.claimed);
             peer.health = Health::Up;
             self.changed = true;
@@ -76,9 +81,9 @@ impl Ownership {
         self.changed |= std::mem::replace(&mut peer.stopping, hello.stopping) != hello.stopping;
         // A leaver that holds nothing may still be the only one to know of others that do, so its answer is awaited.
         if same_epoch
-            && !peer.listed
+            && !peer.in_ring
             && hello.leaving_from.is_none()
-            && (peer.accounted_for || was_silent || !self.view.listed)
+            && (peer.accounted_for || was_silent || !self.view.in_ring)
         {
             self.done_with.insert(name.to_owned());
             self.view.peers.remove(name);
@@ -88,7 +93,7 @@ impl Ownership {
 
     /// The answer to a heartbeat that left at `sent`.
     pub fn handle_ack(&mut self, name: &str, ack: &Ack, same_epoch: bool, sent: Moment, now: Moment) {
-        if let Some((ago, peer)) = ack.passed_over.zip(self.view.peers.get_mut(name)) {
+        if let Some((ago, peer)) = ack.voted_out.zip(self.view.peers.get_mut(name)) {
             // A slow answer makes a vote look later than it was, so one that was seen to be harmless is not judged again.
             let voted = Moment(ack.hello.unix_micros.saturating_sub(ago.as_micros() as u64));
             if voted > peer.votes_judged_until {
@@ -98,7 +103,7 @@ impl Ownership {
                 }
             }
         }
-        self.changed |= self.view.orphans.on_ack(ack.orphans_gone_in, now);
+        self.changed |= self.view.unrevoked.on_ack(ack.unrevoked_gone_in, now);
         self.note(name, Health::Up, Some(Evidence::Answered(sent)));
         self.hear(name, &ack.hello, same_epoch, now);
         self.handle_tick(now);
@@ -106,14 +111,14 @@ impl Ownership {
 
     /// Whether what happened to a call at `sent` is older news than the peer's start.
     fn has_started_since(&self, name: &str, sent: Moment) -> bool {
-        self.view.peers.get(name).and_then(|peer| peer.life).is_some_and(|(_, known_since)| known_since > sent)
+        self.view.peers.get(name).and_then(|peer| peer.incarnation).is_some_and(|(_, known_since)| known_since > sent)
     }
 
     /// A connection that was tried at `sent`, in `round`, was refused: whatever the peer held is gone.
     pub fn handle_refusal(&mut self, name: &str, round: u64, sent: Moment, now: Moment) {
         if !self.has_started_since(name, sent) {
             if self.view.health(name).is_some_and(|health| health != Health::Down) {
-                self.view.orphans.on_death(now);
+                self.view.unrevoked.on_death(now);
             }
             self.note(name, Health::Down, Some(Evidence::Refused(sent)));
             self.write_off(name, round, now);
@@ -127,9 +132,9 @@ impl Ownership {
         }
         self.note(name, Health::Silent, None);
         // Members pass over a silent leaver. Other nodes have no claim to make, and merely stop asking it.
-        if !self.view.listed
-            && self.view.peers.get(name).is_some_and(|peer| !peer.listed)
-            && !self.witness.may_hold_lease(name, now)
+        if !self.view.in_ring
+            && self.view.peers.get(name).is_some_and(|peer| !peer.in_ring)
+            && !self.witness.may_hold_quorum_lease(name, now)
         {
             self.write_off(name, self.view.round, now);
         }

@@ -6,16 +6,16 @@ mod heartbeats;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-pub use claims::Chore;
+pub use claims::HandoffTask;
 use peerfill_crds::{MAX_MEMBERS, Member};
 
-use super::lease::Lease;
+use super::quorum_lease::QuorumLease;
 use super::witness::Witness;
-use super::{Health, Life, Orphans, Peer, Ring, SlotSet, View};
+use super::{Health, Incarnation, Peer, Ring, SlotSet, UnrevokedCopies, View};
 use crate::host::Moment;
 
 const MAX_PEERS: usize = 2 * MAX_MEMBERS;
-const MAX_UNFENCED_LISTS: usize = 16;
+const MAX_UNFENCED_MEMBERSHIPS: usize = 16;
 
 pub struct Ownership {
     name: String,
@@ -25,7 +25,7 @@ pub struct Ownership {
     must_drop_data: bool,
     /// When this incarnation began.
     born: Moment,
-    lease: Lease,
+    quorum_lease: QuorumLease,
     witness: Witness,
     /// Earlier lists that a silent member may still be serving under.
     unfenced: Vec<Arc<Ring>>,
@@ -36,37 +36,37 @@ pub struct Ownership {
 
 impl Ownership {
     /// `is_alone` is for a node that nobody can reach, which can have lent nothing.
-    pub fn new(name: String, life: Life, ring: Arc<Ring>, is_alone: bool, now: Moment) -> Self {
-        let mut orphans = Orphans::default();
+    pub fn new(name: String, incarnation: Incarnation, ring: Arc<Ring>, is_alone: bool, now: Moment) -> Self {
+        let mut unrevoked = UnrevokedCopies::default();
         if !is_alone {
-            orphans.on_entering_a_ring(now);
+            unrevoked.on_entering_a_ring(now);
         }
         let view = View {
             ring: ring.clone(),
-            life,
+            incarnation,
             round: 0,
             round_began: now,
             round_is_over: false,
-            listed: false,
+            in_ring: false,
             owned: SlotSet::default(),
             claimed: SlotSet::default(),
-            orphans,
+            unrevoked,
             peers: Default::default(),
         };
-        let (lease, witness) = Default::default();
+        let (quorum_lease, witness) = Default::default();
         let mut ownership = Self {
             name,
             view,
             changed: true,
             must_drop_data: false,
             born: now,
-            lease,
+            quorum_lease,
             witness,
             unfenced: Vec::new(),
             done_with: BTreeSet::new(),
             last_peer_id: 0,
         };
-        ownership.take_list(ring, now);
+        ownership.take_membership(ring, now);
         ownership
     }
 
@@ -74,8 +74,8 @@ impl Ownership {
         &self.view
     }
 
-    pub fn lease_until(&self) -> Moment {
-        self.lease.until()
+    pub fn quorum_lease_until(&self) -> Moment {
+        self.quorum_lease.until()
     }
 
     /// The view, if it has changed since the last call.
@@ -89,29 +89,29 @@ impl Ownership {
     }
 
     /// Takes a list with a higher epoch.
-    pub fn handle_list(&mut self, ring: Arc<Ring>, now: Moment) {
+    pub fn handle_membership(&mut self, ring: Arc<Ring>, now: Moment) {
         let old = self.view.ring.clone();
         // At epoch 0 a node was a ring of its own, which knew nothing of this one's writes.
-        let was_apart = old.list().epoch == 0 && !ring.list().directly_follows(0);
-        if self.lease.on_new_list(&old, &ring, now).is_err() || was_apart && self.view.listed {
+        let was_apart = old.membership().epoch == 0 && !ring.membership().directly_follows(0);
+        if self.quorum_lease.on_new_membership(&old, &ring, now).is_err() || was_apart && self.view.in_ring {
             self.reset(now);
         }
         if was_apart {
-            self.view.orphans.on_entering_a_ring(now);
+            self.view.unrevoked.on_entering_a_ring(now);
         }
-        if self.unfenced.len() == MAX_UNFENCED_LISTS {
+        if self.unfenced.len() == MAX_UNFENCED_MEMBERSHIPS {
             self.unfenced.remove(1);
         }
         self.unfenced.push(old);
-        self.take_list(ring, now);
+        self.take_membership(ring, now);
     }
 
-    fn take_list(&mut self, ring: Arc<Ring>, now: Moment) {
+    fn take_membership(&mut self, ring: Arc<Ring>, now: Moment) {
         let old = std::mem::replace(&mut self.view.ring, ring.clone());
-        self.view.listed = ring.member(&self.name).is_some();
+        self.view.in_ring = ring.member(&self.name).is_some();
         self.view.owned = ring.owned_by(&self.name);
         self.view.claimed = self.view.claimed.intersection(&self.view.owned);
-        for member in &ring.list().members {
+        for member in &ring.membership().members {
             match self.view.peers.get_mut(&member.name) {
                 // An unchanged listing may be older than the address that the peer itself has given since.
                 Some(peer) if old.member(&member.name) != Some(member) => {
@@ -129,7 +129,7 @@ impl Ownership {
         let kept = &self.view.claimed;
         for (name, peer) in &mut self.view.peers {
             let (had, needs) = (old.copied_to(name, kept), ring.copied_to(name, kept));
-            peer.listed = ring.member(name).is_some();
+            peer.in_ring = ring.member(name).is_some();
             peer.to_pull = peer.to_pull.intersection(kept);
             peer.to_release = peer.to_release.intersection(kept).union(&had).without(&needs).without(&peer.to_pull);
             peer.to_copy = peer.to_copy.union(&needs.without(&had)).intersection(&needs);
@@ -137,16 +137,16 @@ impl Ownership {
         self.begin_round(now);
     }
 
-    fn add_peer(&mut self, member: Member, listed: bool) {
+    fn add_peer(&mut self, member: Member, in_ring: bool) {
         let is_new = member.name != self.name && !self.view.peers.contains_key(&member.name);
         if is_new
-            && (listed
+            && (in_ring
                 || !self.done_with.contains(&member.name)
                     && self.view.peers.len() < MAX_PEERS
                     && member.check().is_ok())
         {
             self.last_peer_id += 1;
-            self.view.peers.insert(member.name.clone(), Peer::new(self.last_peer_id, member, listed));
+            self.view.peers.insert(member.name.clone(), Peer::new(self.last_peer_id, member, in_ring));
             self.changed = true;
         }
     }
@@ -164,14 +164,14 @@ impl Ownership {
     fn advance(&mut self, now: Moment) {
         self.changed = true;
         let view = &mut self.view;
-        if view.round_is_over || !view.listed || !view.peers.values().all(|peer| peer.accounted_for) {
+        if view.round_is_over || !view.in_ring || !view.peers.values().all(|peer| peer.accounted_for) {
             return;
         }
         let gained = view.owned.without(&view.claimed);
         for (name, peer) in &mut view.peers {
             peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &gained));
         }
-        view.orphans.on_gaining(&gained, now);
+        view.unrevoked.on_gaining(&gained, now);
         view.claimed = view.owned.clone();
         view.round_is_over = true;
         self.unfenced.clear();
@@ -179,9 +179,9 @@ impl Ownership {
 
     /// Becomes a new incarnation that holds nothing, as a restart would.
     fn reset(&mut self, now: Moment) {
-        self.view.life.resets = self.view.life.resets.wrapping_add(1);
+        self.view.incarnation.resets = self.view.incarnation.resets.wrapping_add(1);
         self.born = now;
-        self.lease = Lease::default();
+        self.quorum_lease = QuorumLease::default();
         self.must_drop_data = true;
         self.view.claimed = SlotSet::default();
         for peer in self.view.peers.values_mut() {
@@ -192,11 +192,11 @@ impl Ownership {
 
     /// Renews the lease from what has been heard. A ring of one has nothing else to renew it.
     pub fn handle_tick(&mut self, now: Moment) {
-        let was_valid = now < self.lease.until();
-        if self.lease.renew(&self.name, &self.view.ring, &self.view.peers, now).is_err() {
+        let was_valid = now < self.quorum_lease.until();
+        if self.quorum_lease.renew(&self.name, &self.view.ring, &self.view.peers, now).is_err() {
             self.reset(now);
             return self.handle_tick(now);
         }
-        self.changed |= was_valid != (now < self.lease.until());
+        self.changed |= was_valid != (now < self.quorum_lease.until());
     }
 }

@@ -11,7 +11,7 @@ use super::objects::Parts;
 use super::ranges::ReadFailure;
 use super::{Bucket, unavailable};
 use crate::failure::Failure;
-use crate::store::{Blocks, Far, FarSink, Purpose, Record, RecordHead, Reservation};
+use crate::store::{Blocks, Purpose, Record, RecordHead, Reservation, StreamSink, StreamedValue};
 
 /// S3 takes no part under 5 MiB but the last.
 const PART_BYTES: usize = 80 * Blocks::STRIDE;
@@ -64,7 +64,7 @@ impl AloneValue {
     }
 }
 
-impl Far for AloneValue {
+impl StreamedValue for AloneValue {
     fn length(&self) -> u64 {
         self.length
     }
@@ -111,7 +111,7 @@ impl AloneSink {
     }
 }
 
-impl FarSink for AloneSink {
+impl StreamSink for AloneSink {
     fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             if self.memory.is_none() {
@@ -127,7 +127,7 @@ impl FarSink for AloneSink {
         })
     }
 
-    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>> {
+    fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn StreamedValue>, Failure>> {
         Box::pin(async move {
             let rest = self.blocks.rest();
             tokio::time::timeout(self.bucket.patience(), self.send(rest, true)).await.map_err(|_| unavailable())??;

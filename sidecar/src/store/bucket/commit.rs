@@ -76,7 +76,7 @@ impl Bucket {
 
     fn has_news(&self, state: &State) -> bool {
         let now = self.clock.now();
-        now < state.standing.lease_until
+        now < state.standing.quorum_lease_until
             && (state.awaited > state.recorded
                 || state.owes_reset
                 || state.new_root.is_some()

@@ -16,8 +16,8 @@ use crate::key::Key;
 use crate::ring::Slot;
 use crate::store::lower::{Body, group_in};
 use crate::store::{
-    EVERY_KEY, Entry, Far, FarSink, Intake, Kind, LowerTier, Occasion, Purpose, Room, Sighting, Stay, Written,
-    tag_print,
+    EVERY_KEY, Entry, IncomingValue, Kind, Lookup, LowerTier, Purpose, PutReason, Retention, Room, StreamSink,
+    StreamedValue, Written, tag_print,
 };
 
 /// A small entry is read with its neighbours, which were stored at the same time.
@@ -105,19 +105,24 @@ impl Bucket {
             alone.check().await?;
         }
         let memory = self.budget.reserve(frame.len(), Purpose::PeersValue).await.map_err(ReadFailure::Failed)?;
-        let body = Body::read(frame.to_vec(), pack::SUM_BYTES, Some(memory), alone.map(|alone| alone as Arc<dyn Far>));
+        let body = Body::read(
+            frame.to_vec(),
+            pack::SUM_BYTES,
+            Some(memory),
+            alone.map(|alone| alone as Arc<dyn StreamedValue>),
+        );
         let mut entry = body.ok_or(ReadFailure::Lost)?.into_entry(listing.version, &self.clock);
         // A request picks among variants by reading them.
         if let Some(entry) =
-            entry.as_mut().filter(|it| it.record.far().is_some() && it.record.kind() == Some(Kind::Variants))
+            entry.as_mut().filter(|it| it.record.streamed().is_some() && it.record.kind() == Some(Kind::Variants))
         {
             let room = Room::in_memory(usize::MAX, "");
-            entry.record = Intake::copy(&self.budget, &entry.record, room).await.map_err(ReadFailure::Failed)?;
+            entry.record = IncomingValue::copy(&self.budget, &entry.record, room).await.map_err(ReadFailure::Failed)?;
         }
         Ok(entry)
     }
 
-    async fn get_in_time(self: &Arc<Self>, key: &Key<'_>) -> Result<Sighting, Failure> {
+    async fn get_in_time(self: &Arc<Self>, key: &Key<'_>) -> Result<Lookup, Failure> {
         let slot = self.slot_of(key.hash);
         for has_caught_up in [false, true] {
             let is_waiting = |state: &State| !state.may_read(slot) || has_caught_up && state.must_catch_up;
@@ -130,7 +135,7 @@ impl Bucket {
                 let state = self.state.lock();
                 // The bucket has not failed. The slot has moved, and may be back when the request goes on.
                 if !is_local(&state) && !state.standing.claimed.contains(slot) {
-                    return Ok(Sighting { entry: None, stamp: NEVER_CURRENT });
+                    return Ok(Lookup { entry: None, stamp: NEVER_CURRENT });
                 }
                 let may_go_on = is_local(&state) || state.may_read(slot) && state.failing_since.is_none();
                 may_go_on.then(|| state.stamp(key.hash)).ok_or_else(unavailable)?
@@ -140,7 +145,7 @@ impl Bucket {
                     let entry =
                         entry.filter(|entry| entry.record.key() == &*key.bytes && self.clock.now() < entry.expires);
                     self.metrics.hits.inc_by(entry.is_some().into());
-                    return Ok(Sighting { entry, stamp });
+                    return Ok(Lookup { entry, stamp });
                 }
                 Err(ReadFailure::Failed(failure)) => return Err(failure),
                 Err(ReadFailure::Lost) if has_caught_up => self.metrics.errors.inc(),
@@ -153,7 +158,7 @@ impl Bucket {
             };
         }
         self.give_up_on(key.hash);
-        Ok(Sighting { entry: None, stamp: self.state.lock().stamp(key.hash) })
+        Ok(Lookup { entry: None, stamp: self.state.lock().stamp(key.hash) })
     }
 
     /// Its listing leads nowhere.
@@ -196,15 +201,18 @@ impl Bucket {
 
     /// Returns once every removal so far is in the bucket.
     pub async fn record(&self) -> Result<(), Failure> {
-        let (ticket, life) = {
+        let (ticket, incarnation) = {
             let mut state = self.state.lock();
             state.awaited = state.ticket;
-            (state.ticket, state.life)
+            (state.ticket, state.incarnation)
         };
         self.to_commit.notify_one();
-        self.wait(self.patience(), |state| state.recorded >= ticket || state.life != life || self.is_down(state)).await;
+        self.wait(self.patience(), |state| {
+            state.recorded >= ticket || state.incarnation != incarnation || self.is_down(state)
+        })
+        .await;
         let state = self.state.lock();
-        (state.recorded >= ticket && state.life == life).then_some(()).ok_or_else(unrecorded)
+        (state.recorded >= ticket && state.incarnation == incarnation).then_some(()).ok_or_else(unrecorded)
     }
 
     async fn confirm_upload(&self, hash: u64, write_began: Moment) -> Result<(), Failure> {
@@ -291,32 +299,32 @@ impl LowerTier for Arc<Bucket> {
                 && self.lists(&state, key.hash) != Some(false)
     }
 
-    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Sighting, Failure>> {
+    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Lookup, Failure>> {
         Box::pin(async move {
             let found = timeout(self.settings.timeout(), self.get_in_time(key)).await;
             found.unwrap_or_else(|_| Err(self.fail("a read took longer than `objectStore.timeout`")))
         })
     }
 
-    fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool {
-        self.state.lock().stamp(key.hash) == sighting.stamp
+    fn is_current(&self, key: &Key<'_>, lookup: &Lookup) -> bool {
+        self.state.lock().stamp(key.hash) == lookup.stamp
     }
 
-    fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
+    fn put(&self, key: &Key<'_>, entry: &Entry, retention: Retention) -> Result<(), Failure> {
         let (state, record, now) = (&mut *self.state.lock(), &entry.record, self.clock.now());
         if !state.will_read(self.slot_of(key.hash)) {
             return Err(unavailable());
         }
-        let is_moved = stay.occasion == Occasion::Transfer;
+        let is_moved = retention.put_reason == PutReason::Transfer;
         if is_moved && (self.lists(state, key.hash) == Some(true) || state.uploads.contains_key(&key.hash)) {
             return Ok(());
         }
-        let alone = record.far_as::<AloneValue>().map(|alone| alone.name());
+        let alone = record.streamed_as::<AloneValue>().map(|alone| alone.name());
         let listing = Listing {
             hash: key.hash,
             version: entry.version,
-            until: Some(self.clock.unix_micros(stay.until)).filter(|until| *until != u64::MAX),
-            tags: record.tags().chain([EVERY_KEY]).map(|tag| tag_print(stay.group, tag)).collect(),
+            until: Some(self.clock.unix_micros(retention.until)).filter(|until| *until != u64::MAX),
+            tags: record.tags().chain([EVERY_KEY]).map(|tag| tag_print(retention.group, tag)).collect(),
             alone,
             pack: 0,
             offset: 0,
@@ -328,9 +336,10 @@ impl LowerTier for Arc<Bucket> {
             entry: entry.clone(),
             listing,
             is_packed: false,
-            needs_object: alone.is_none() && (record.far().is_some() || record.length() > self.settings.pack_up_to().0),
+            needs_object: alone.is_none()
+                && (record.streamed().is_some() || record.length() > self.settings.pack_up_to().0),
             only_if_absent: is_moved,
-            is_awaited: stay.is_sole && stay.occasion == Occasion::Write,
+            is_awaited: retention.is_sole && retention.put_reason == PutReason::Write,
         };
         // A load or a write has reserved its room, unless it waited in vain.
         let fits = if is_moved { Bucket::has_unreserved_room } else { Bucket::has_room };
@@ -339,12 +348,12 @@ impl LowerTier for Arc<Bucket> {
             return Err(unavailable());
         }
         state.next_ticket();
-        self.forget(state, key.hash, stay.occasion == Occasion::Write);
+        self.forget(state, key.hash, retention.put_reason == PutReason::Write);
         let packs_before = state.upload_bytes / self.limits.pack;
         state.upload_bytes += upload.bytes();
-        state.hurried = if stay.is_sole { upload.ticket } else { state.hurried };
+        state.hurried = if retention.is_sole { upload.ticket } else { state.hurried };
         state.uploads.insert(key.hash, upload);
-        if stay.is_sole || state.upload_bytes / self.limits.pack > packs_before {
+        if retention.is_sole || state.upload_bytes / self.limits.pack > packs_before {
             self.to_pack.notify_one();
         }
         Ok(())
@@ -363,7 +372,7 @@ impl LowerTier for Arc<Bucket> {
         })
     }
 
-    fn sink(&self, key: &Key<'_>) -> Option<Box<dyn FarSink>> {
+    fn sink(&self, key: &Key<'_>) -> Option<Box<dyn StreamSink>> {
         let is_sound = self.state.lock().failing_since.is_none();
         is_sound.then(|| Box::new(AloneSink::new(self.clone(), key.hash, None)) as _)
     }

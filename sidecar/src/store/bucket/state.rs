@@ -20,7 +20,7 @@ pub struct Standing {
     pub round: u64,
     pub cluster: Option<String>,
     pub claimed: SlotSet,
-    pub lease_until: Moment,
+    pub quorum_lease_until: Moment,
     /// A peer does without this bucket, so its writes are not recorded here.
     pub is_apart: bool,
 }
@@ -72,7 +72,7 @@ pub struct State {
     pub deposed: SlotSet,
     pub owes_reset: bool,
     /// Rises when what was owed is given up.
-    pub life: u64,
+    pub incarnation: u64,
 
     /// Each change takes the next.
     pub ticket: u64,
@@ -151,7 +151,7 @@ impl State {
 
     pub fn forget_upload(&mut self, hash: u64) {
         // An object that came with its record may be listed already.
-        let upload = self.take_upload(hash).filter(|upload| upload.entry.record.far_as::<AloneValue>().is_none());
+        let upload = self.take_upload(hash).filter(|upload| upload.entry.record.streamed_as::<AloneValue>().is_none());
         if let Some((id, _)) = upload.and_then(|upload| upload.listing.alone)
             && !self.in_doubt.contains(&hash)
             && self.unlisted.len() < MOST_UNLISTED
@@ -215,7 +215,7 @@ impl State {
     pub fn disown(&mut self, is_lost: impl Fn(u64) -> bool) {
         self.drops.retain(|hash, _| !is_lost(*hash));
         self.give_up_uploads(|upload| is_lost(upload.listing.hash));
-        self.life += 1;
+        self.incarnation += 1;
         self.touch_all();
     }
 }

@@ -140,7 +140,7 @@ impl Bucket {
         let sent = record.copy_to(Box::new(AloneSink::new(self.clone(), hash, Some(record.length())))).await;
         let alone = sent
             .ok()
-            .and_then(|far| Record::far_away(record.to_head(), far).far_as::<AloneValue>())
+            .and_then(|streamed| Record::with_streamed_value(record.to_head(), streamed).streamed_as::<AloneValue>())
             .map(|it| it.name());
         let is_current = self.with_upload(upload, |state| match state.uploads.get_mut(&hash) {
             Some(now) if alone.is_some() => (now.listing.alone, now.needs_object) = (alone, false),

@@ -39,7 +39,7 @@ impl Disk {
             }
             let keep = self.change(|state| {
                 if state.history.has_news && !state.log.is_failing {
-                    state.save_chronicle();
+                    state.save_ownership_history();
                 }
                 if state.log.failed_at.is_none_or(|failed| now > failed + SHRUNK_FOR) {
                     state.capacity = self.settings.size().0;
@@ -132,7 +132,7 @@ impl Disk {
                 .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|(epoch, change)| state.journal(epoch, change));
-            state.save_chronicle();
+            state.save_ownership_history();
         });
         // The copies must last before anything says that the originals are gone.
         self.sync().await.then_some(())?;

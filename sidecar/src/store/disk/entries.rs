@@ -15,7 +15,7 @@ use crate::failure::{Failure, FailureKind};
 use crate::key::Key;
 use crate::ring::{Slot, SlotSet};
 use crate::store::lower::{Body, group_in};
-use crate::store::{Entry, Far, FarSink, Kind, LowerTier, Purpose, Sighting, Stay, Written, tag_print};
+use crate::store::{Entry, Kind, Lookup, LowerTier, Purpose, Retention, StreamSink, StreamedValue, Written, tag_print};
 
 /// How long a write waits for a disk that it could do without.
 const BRIEFLY: Duration = Duration::from_millis(250);
@@ -38,7 +38,7 @@ impl Disk {
 
     fn item(&self, hash: u64) -> Option<Item> {
         let now = self.clock.unix_micros(self.clock.now());
-        self.state.lock().index.get(hash).copied().filter(|item| !item.is_dormant && now < item.until)
+        self.state.lock().index.get(hash).copied().filter(|item| !item.is_unverified && now < item.until)
     }
 
     /// Dormant ones too.
@@ -76,7 +76,7 @@ impl Disk {
     pub(super) async fn read(&self, item: &Item) -> Result<Option<Body>, Failure> {
         let Item { hash, place, .. } = *item;
         self.wait(|state| state.log.written >= place.end()).await.then_some(()).ok_or_else(failing)?;
-        let (file, far) = {
+        let (file, streamed) = {
             let state = &mut *self.state.lock();
             if state.index.get(hash).is_none_or(|now| now.version != item.version) {
                 return Ok(None);
@@ -99,8 +99,8 @@ impl Disk {
                     && prefix.head_is_sound(self.id, place.start, &bytes)
                     && prefix.body_is_sound(&bytes)
             });
-            let far = far.map(|file| file as Arc<dyn Far>);
-            prefix.and_then(|prefix| Body::read(bytes, prefix.head_length, Some(memory), far)).ok_or_else(damage)
+            let streamed = streamed.map(|file| file as Arc<dyn StreamedValue>);
+            prefix.and_then(|prefix| Body::read(bytes, prefix.head_length, Some(memory), streamed)).ok_or_else(damage)
         });
         Ok(body.inspect_err(|error| self.drop_damaged(item, error)).ok())
     }
@@ -125,7 +125,7 @@ impl Disk {
 
     /// Drops what has the tag from before this version, as the memory tier's purge does.
     pub async fn purge(&self, slots: &SlotSet, tag: u64, before: u64) {
-        let is_older = |item: &&Item| item.version < before || item.is_proxied || item.is_dormant;
+        let is_older = |item: &&Item| item.version < before || item.is_proxied || item.is_unverified;
         if let Some(group) = group_in(tag) {
             return self.drop_where(slots, |item| item.group == group && is_older(&item)).await;
         }
@@ -201,7 +201,8 @@ impl Disk {
     /// Fails if a value of this length would be refused as too much, or would leave no room to spare.
     pub fn check_room(&self, key: &Key<'_>, length: u64) -> Result<(), Failure> {
         let bytes = length.saturating_add(key.bytes.len() as u64).min(self.settings.size().0);
-        let grows = length > self.longest_near_value() as u64 || self.bytes_of(key.hash).is_none_or(|old| old < bytes);
+        let grows =
+            length > self.longest_logged_value() as u64 || self.bytes_of(key.hash).is_none_or(|old| old < bytes);
         let state = self.state.lock();
         if grows && self.is_full(&state, bytes + state.capacity / SPARE_SHARE) { Err(full()) } else { Ok(()) }
     }
@@ -245,13 +246,13 @@ impl LowerTier for Arc<Disk> {
         self.item(key.hash).is_some()
     }
 
-    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Sighting, Failure>> {
+    fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Lookup, Failure>> {
         Box::pin(async move {
             let Some((item, entry)) = self.entry_at(key.hash).await? else {
-                return Ok(Sighting { entry: None, stamp: 0 });
+                return Ok(Lookup { entry: None, stamp: 0 });
             };
             let mut entry = entry.filter(|entry| entry.record.key() == &*key.bytes);
-            if let Some(file) = entry.as_ref().and_then(|entry| entry.record.far_as::<ValueFile>()) {
+            if let Some(file) = entry.as_ref().and_then(|entry| entry.record.streamed_as::<ValueFile>()) {
                 let checked = file.check().await;
                 if file.is_damaged() {
                     self.drop_damaged(&item, &damage());
@@ -264,28 +265,28 @@ impl LowerTier for Arc<Disk> {
                 self.metrics.hits.inc();
                 self.state.lock().index.change(key.hash, |item| item.was_read = true);
             }
-            Ok(Sighting { entry, stamp: item.version })
+            Ok(Lookup { entry, stamp: item.version })
         })
     }
 
-    fn is_current(&self, key: &Key<'_>, sighting: &Sighting) -> bool {
-        self.version(key.hash) == Some(sighting.stamp)
+    fn is_current(&self, key: &Key<'_>, lookup: &Lookup) -> bool {
+        self.version(key.hash) == Some(lookup.stamp)
     }
 
-    fn put(&self, key: &Key<'_>, entry: &Entry, stay: Stay) -> Result<(), Failure> {
+    fn put(&self, key: &Key<'_>, entry: &Entry, retention: Retention) -> Result<(), Failure> {
         let (record, body) = (&entry.record, Body::of(entry, &self.clock));
-        let file = record.far_as::<ValueFile>();
-        if record.far().is_some() != file.is_some() || record.value().len() > self.longest_near_value() {
+        let file = record.streamed_as::<ValueFile>();
+        if record.streamed().is_some() != file.is_some() || record.value().len() > self.longest_logged_value() {
             return Err(failing());
         }
         let summary = Summary {
             hash: key.hash,
-            group: stay.group,
+            group: retention.group,
             version: entry.version,
-            until: Some(self.clock.unix_micros(stay.until)).filter(|until| *until != u64::MAX),
+            until: Some(self.clock.unix_micros(retention.until)).filter(|until| *until != u64::MAX),
             bytes: (key.bytes.len() + record.value().len()) as u32,
             is_proxied: matches!(record.kind(), Some(Kind::Proxied(_) | Kind::Variants)),
-            tags: record.tags().map(|tag| tag_print(stay.group, tag)).collect(),
+            tags: record.tags().map(|tag| tag_print(retention.group, tag)).collect(),
             file: file.as_ref().map(|file| file.name()),
         };
         self.change(|state| {
@@ -315,7 +316,7 @@ impl LowerTier for Arc<Disk> {
         Box::pin(self.flush(written))
     }
 
-    fn sink(&self, _: &Key<'_>) -> Option<Box<dyn FarSink>> {
+    fn sink(&self, _: &Key<'_>) -> Option<Box<dyn StreamSink>> {
         (!self.state.lock().log.is_failing).then(|| Box::new(FileSink::new(self.clone())) as _)
     }
 }

@@ -20,7 +20,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 type File = Option<Arc<dyn VolumeFile>>;
 
-enum Chore {
+enum HandoffTask {
     Sync { file: Arc<dyn VolumeFile>, through: Position, is_new: bool },
     Seal { id: u32, file: File, hint: Vec<u8>, is_broken: bool },
 }
@@ -78,7 +78,7 @@ impl Disk {
         let mut due = Moment::default();
         loop {
             let now = self.clock.now();
-            let Some(chore) = self.next_chore(now >= due) else {
+            let Some(task) = self.next_task(now >= due) else {
                 let wait = if now < due {
                     due.since(now).min(LOOK_AGAIN)
                 } else {
@@ -87,8 +87,8 @@ impl Disk {
                 let _ = timeout(wait, self.unsynced.notified()).await;
                 continue;
             };
-            match chore {
-                Chore::Sync { file, through, is_new } => {
+            match task {
+                HandoffTask::Sync { file, through, is_new } => {
                     due = now + self.settings.sync_interval();
                     let sync = move |volume: &dyn Volume| {
                         file.sync().and_then(|()| if is_new { volume.sync() } else { Ok(()) })
@@ -100,13 +100,13 @@ impl Disk {
                         Err(error) => self.fail(&mut state, &error),
                     }
                 }
-                Chore::Seal { id, file, hint, is_broken } => self.seal(id, file, hint, is_broken).await,
+                HandoffTask::Seal { id, file, hint, is_broken } => self.seal(id, file, hint, is_broken).await,
             }
             self.changed.notify_waiters();
         }
     }
 
-    fn next_chore(&self, is_due: bool) -> Option<Chore> {
+    fn next_task(&self, is_due: bool) -> Option<HandoffTask> {
         let log = &mut self.state.lock().log;
         if log.is_failing {
             log.close();
@@ -117,7 +117,7 @@ impl Disk {
         };
         if segment.is_broken || segment.is_closed && log.written >= segment.end() {
             let hint = segment.hint.as_ref()?.sealed(self.id, segment.id);
-            return Some(Chore::Seal {
+            return Some(HandoffTask::Seal {
                 id: segment.id,
                 file: segment.file.clone(),
                 hint,
@@ -130,8 +130,8 @@ impl Disk {
             DiskSync::Os => false,
         };
         let is_new = log.synced <= Position { segment: segment.id, offset: 0 };
-        let chore = Chore::Sync { file: segment.file.clone()?, through: log.written, is_new };
-        Some(chore).filter(|_| log.synced < log.written && (is_wanted || log.synced < log.sync_wanted))
+        let task = HandoffTask::Sync { file: segment.file.clone()?, through: log.written, is_new };
+        Some(task).filter(|_| log.synced < log.written && (is_wanted || log.synced < log.sync_wanted))
     }
 
     async fn seal(&self, id: u32, file: File, hint: Vec<u8>, is_broken: bool) {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::chronicle::{Change, Chronicle};
+use super::ownership_history::{Change, OwnershipHistory};
 use crate::ring::Slot;
 use crate::store::GroupPrint;
 use crate::store::lower::Body;
@@ -47,7 +47,7 @@ pub enum Event {
     Lost,
     /// The segment's last.
     End,
-    Chronicle(Box<Chronicle>),
+    OwnershipHistory(Box<OwnershipHistory>),
     Changed {
         epoch: u64,
         change: Change,

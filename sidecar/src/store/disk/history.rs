@@ -1,12 +1,12 @@
-//! Keeping the disk's [`Chronicle`] and journal, and waking the entries that they vouch for.
+//! Keeping the disk's [`OwnershipHistory`] and journal, and waking the entries that they vouch for.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included};
 
 use peerfill_crds::Membership;
 
-use super::chronicle::{Change, Chronicle, Term};
 use super::frame::Event;
+use super::ownership_history::{Change, EpochRecord, OwnershipHistory};
 use super::{Disk, State};
 use crate::ring::{Slot, SlotSet};
 use crate::store::lower::group_in;
@@ -16,24 +16,24 @@ const CHANGES_A_PAGE: usize = 8192;
 
 #[derive(Default)]
 pub struct History {
-    pub chronicle: Chronicle,
+    pub ownership_history: OwnershipHistory,
     /// By epoch, each with the segment that records it.
     pub journal: BTreeMap<(u64, Change), u32>,
     /// The chronicle has news that can wait a moment, or that must be in the log before the next write.
     pub has_news: bool,
     pub is_urgent: bool,
     /// The node's list, while that is older than the chronicle's last.
-    behind: Option<Term>,
+    behind: Option<EpochRecord>,
 }
 
 impl History {
     pub fn prune_journal(&mut self) {
-        let chronicle = &self.chronicle;
-        self.journal.retain(|(epoch, _), _| chronicle.term(*epoch).is_some_and(|term| term.is_journaled));
+        let ownership_history = &self.ownership_history;
+        self.journal.retain(|(epoch, _), _| ownership_history.record(*epoch).is_some_and(|record| record.is_journaled));
     }
 
-    fn begin(&mut self, term: Term) {
-        if self.chronicle.begin(term) {
+    fn begin(&mut self, record: EpochRecord) {
+        if self.ownership_history.begin(record) {
             (self.has_news, self.is_urgent) = (true, true);
             self.prune_journal();
         }
@@ -41,9 +41,9 @@ impl History {
 }
 
 impl State {
-    pub(super) fn save_chronicle(&mut self) {
+    pub(super) fn save_ownership_history(&mut self) {
         (self.history.has_news, self.history.is_urgent) = (false, false);
-        self.log.append(&Event::Chronicle(Box::new(self.history.chronicle.clone())), None);
+        self.log.append(&Event::OwnershipHistory(Box::new(self.history.ownership_history.clone())), None);
     }
 
     pub(super) fn journal(&mut self, epoch: u64, change: Change) {
@@ -53,18 +53,18 @@ impl State {
 
     /// The ring's epochs have started again, so the chronicle is of another ring.
     fn start_afresh(&mut self) {
-        if let Some(term) = self.history.behind.take() {
+        if let Some(record) = self.history.behind.take() {
             tracing::warn!(
-                epoch = term.epoch,
+                epoch = record.epoch,
                 "the disk is from a later epoch than the ring is in, so its entries are dropped"
             );
             self.log.append(&Event::Lost, None);
             self.index.remove_where(Slot::all(self.index.slot_count()), |_| true);
-            let chronicle = &mut self.history.chronicle;
-            (chronicle.since, chronicle.terms, chronicle.marks) = Default::default();
+            let ownership_history = &mut self.history.ownership_history;
+            (ownership_history.since, ownership_history.epochs, ownership_history.marks) = Default::default();
             self.history.journal.clear();
-            self.history.begin(term);
-            self.save_chronicle();
+            self.history.begin(record);
+            self.save_ownership_history();
         }
     }
 }
@@ -75,28 +75,28 @@ impl Disk {
     }
 
     pub fn cluster(&self) -> Option<String> {
-        self.state.lock().history.chronicle.cluster.clone()
+        self.state.lock().history.ownership_history.cluster.clone()
     }
 
     /// Comes before anything is done under the list.
-    pub fn note_list(&self, list: &Membership) {
-        let (history, term) = (&mut self.state.lock().history, Term::of(list));
-        if list.members.is_empty() {
+    pub fn note_membership(&self, membership: &Membership) {
+        let (history, record) = (&mut self.state.lock().history, EpochRecord::of(membership));
+        if membership.members.is_empty() {
             return;
         }
         history.behind = None;
-        if history.chronicle.leads_to(&term) {
-            history.chronicle.cluster = list.cluster.clone().or(history.chronicle.cluster.take());
-            history.begin(term);
+        if history.ownership_history.leads_to(&record) {
+            history.ownership_history.cluster = membership.cluster.clone().or(history.ownership_history.cluster.take());
+            history.begin(record);
         } else {
-            history.behind = Some(term);
+            history.behind = Some(record);
         }
     }
 
     /// `None` while the node's list is older than its disk.
-    pub fn chronicle(&self) -> Option<Chronicle> {
+    pub fn ownership_history(&self) -> Option<OwnershipHistory> {
         let history = &self.state.lock().history;
-        history.behind.is_none().then(|| history.chronicle.clone())
+        history.behind.is_none().then(|| history.ownership_history.clone())
     }
 
     /// Stops waiting for a list as new as the disk.
@@ -106,15 +106,15 @@ impl Disk {
 
     pub fn witness(&self, epoch: u64, name: &str, disk: u64) {
         let history = &mut self.state.lock().history;
-        history.has_news |= history.behind.is_none() && history.chronicle.witness(epoch, name, disk);
+        history.has_news |= history.behind.is_none() && history.ownership_history.witness(epoch, name, disk);
     }
 
     /// The node holds a lease, and serves these slots in this epoch.
     pub fn mark(&self, epoch: u64, claimed: &SlotSet) {
         self.change(|state| {
             let slots = claimed.without(&state.index.slots_with(true));
-            if state.history.behind.is_none() && state.history.chronicle.mark(epoch, &slots) {
-                state.save_chronicle();
+            if state.history.behind.is_none() && state.history.ownership_history.mark(epoch, &slots) {
+                state.save_ownership_history();
             }
         });
     }
@@ -128,19 +128,19 @@ impl Disk {
             if is_full && let Some(((oldest, _), _)) = history.journal.first_key_value() {
                 let oldest = *oldest;
                 history
-                    .chronicle
-                    .terms
+                    .ownership_history
+                    .epochs
                     .iter_mut()
-                    .filter(|term| term.epoch <= oldest)
-                    .for_each(|term| term.is_journaled = false);
+                    .filter(|record| record.epoch <= oldest)
+                    .for_each(|record| record.is_journaled = false);
                 history.prune_journal();
                 history.is_urgent = true;
             }
-            let is_wanted = history.chronicle.term(epoch).is_some_and(|term| term.is_journaled)
+            let is_wanted = history.ownership_history.record(epoch).is_some_and(|record| record.is_journaled)
                 && !history.journal.contains_key(&(epoch, change));
             // After a fault the log may have no chronicle at all, and without one no entry would wake.
             if history.is_urgent || history.has_news && !state.log.is_failing {
-                state.save_chronicle();
+                state.save_ownership_history();
             }
             if is_wanted {
                 state.journal(epoch, change);
@@ -151,7 +151,7 @@ impl Disk {
     /// The next of an epoch's changes that bear on these slots, and none at their end. `None` if it cannot say.
     pub fn changes(&self, epoch: u64, slots: &SlotSet, after: Option<Change>) -> Option<Vec<Change>> {
         let state = self.state.lock();
-        state.history.chronicle.term(epoch).filter(|term| term.is_journaled)?;
+        state.history.ownership_history.record(epoch).filter(|record| record.is_journaled)?;
         let start = after.map_or(Included((epoch, Change::Tag(0))), |after| Excluded((epoch, after)));
         let changes =
             state.history.journal.range((start, Included((epoch, Change::Key(u64::MAX))))).map(|(key, _)| key.1);
@@ -169,20 +169,20 @@ impl Disk {
             match change {
                 Change::Tag(tag) => _ = tags.insert(*tag),
                 Change::Key(hash) => self.change(|state| {
-                    if state.index.get(*hash).is_some_and(|item| item.is_dormant) {
+                    if state.index.get(*hash).is_some_and(|item| item.is_unverified) {
                         state.remove(*hash);
                     }
                 }),
             }
         }
         for group in tags.iter().copied().filter_map(group_in) {
-            self.drop_where(slots, |item| item.is_dormant && item.group == group).await;
+            self.drop_where(slots, |item| item.is_unverified && item.group == group).await;
         }
         if !tags.is_empty() {
             self.drop_each(slots, |index, slot| {
                 index
                     .tagged(slot, |tag| tags.contains(&tag))
-                    .filter(|item| item.is_dormant)
+                    .filter(|item| item.is_unverified)
                     .map(|item| item.hash)
                     .collect()
             })
@@ -190,40 +190,40 @@ impl Disk {
         }
     }
 
-    pub async fn drop_dormant(&self, slots: &SlotSet) {
-        self.drop_where(slots, |item| item.is_dormant).await;
+    pub async fn drop_unverified(&self, slots: &SlotSet) {
+        self.drop_where(slots, |item| item.is_unverified).await;
     }
 
-    pub fn has_dormant(&self) -> bool {
-        self.state.lock().index.dormant > 0
+    pub fn has_unverified(&self) -> bool {
+        self.state.lock().index.unverified > 0
     }
 
-    pub fn is_dormant(&self, hash: u64) -> bool {
-        self.state.lock().index.get(hash).is_some_and(|item| item.is_dormant)
+    pub fn is_unverified(&self, hash: u64) -> bool {
+        self.state.lock().index.get(hash).is_some_and(|item| item.is_unverified)
     }
 
-    pub fn dormant_slots(&self) -> SlotSet {
+    pub fn unverified_slots(&self) -> SlotSet {
         self.state.lock().index.slots_with(true)
     }
 
     /// The node will hear of no more writes to the slot.
-    pub fn put_to_sleep(&self, slot: Slot) {
-        self.state.lock().index.set_dormant(slot, true);
+    pub fn mark_unverified(&self, slot: Slot) {
+        self.state.lock().index.set_unverified(slot, true);
     }
 
-    pub fn wake_slot(&self, slot: Slot) {
+    pub fn verify_slot(&self, slot: Slot) {
         let index = &mut self.state.lock().index;
-        let before = index.dormant;
-        index.set_dormant(slot, false);
-        self.metrics.revived.inc_by((before - index.dormant) as u64);
+        let before = index.unverified;
+        index.set_unverified(slot, false);
+        self.metrics.verified.inc_by((before - index.unverified) as u64);
     }
 
     /// A holder has said that this version is the current one.
-    pub fn wake(&self, hash: u64, version: u64) {
+    pub fn verify(&self, hash: u64, version: u64) {
         self.state.lock().index.change(hash, |item| {
-            if item.is_dormant && item.version == version {
-                item.is_dormant = false;
-                self.metrics.revived.inc();
+            if item.is_unverified && item.version == version {
+                item.is_unverified = false;
+                self.metrics.verified.inc();
             }
         });
     }

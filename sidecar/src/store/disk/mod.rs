@@ -3,16 +3,16 @@
 //! Whatever leaves the index is in the log as having left, so a restart finds the index as it was. The log is written by
 //! [`flush`], gives space back in [`clean`], and is read again by [`open`]. [`history`] says what may then be believed.
 
-mod chronicle;
 mod clean;
 mod entries;
 mod flush;
 pub mod frame;
 mod history;
 mod index;
-mod inquiry;
 mod log;
 mod open;
+mod ownership_history;
+mod recovery_plan;
 pub mod scan;
 mod value_file;
 mod volume;
@@ -22,10 +22,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-pub use chronicle::{Change, Chronicle, Term};
-pub use inquiry::{Inquiry, Question};
+pub use ownership_history::{Change, EpochRecord, OwnershipHistory};
 use parking_lot::Mutex;
 use peerfill_crds::{DiskSettings, Eviction, Membership, Settings};
+pub use recovery_plan::{Question, RecoveryPlanner};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 pub use value_file::ValueFile;
@@ -48,7 +48,7 @@ pub struct DiskParts<'a> {
     pub volume: Arc<dyn Volume>,
     pub settings: &'a Settings,
     pub name: &'a str,
-    pub list: &'a Membership,
+    pub membership: &'a Membership,
     pub is_alone: bool,
     pub slot_count: usize,
     pub clock: Clock,
@@ -115,7 +115,8 @@ impl State {
 impl Disk {
     /// Blocks. An error goes on from the folder's name.
     pub fn open(parts: DiskParts<'_>) -> Result<Arc<Self>, String> {
-        let DiskParts { volume, settings, name, list, is_alone, slot_count, clock, budget, metrics, fresh_id } = parts;
+        let DiskParts { volume, settings, name, membership, is_alone, slot_count, clock, budget, metrics, fresh_id } =
+            parts;
         let files = volume.list().map_err(open::unusable)?.into_iter().collect();
         let (disk, spare) = (settings.disk.clone().unwrap_or_default(), spare(settings.memory()));
         let mut log = Log::default();
@@ -153,7 +154,7 @@ impl Disk {
             metrics,
         });
         disk.replay(&files)?;
-        disk.adopt(name, list, is_alone)?;
+        disk.adopt(name, membership, is_alone)?;
         Ok(disk)
     }
 
@@ -168,7 +169,7 @@ impl Disk {
     pub async fn close(&self) {
         let last = self.change(|state| {
             if state.history.has_news {
-                state.save_chronicle();
+                state.save_ownership_history();
             }
             state.log.close();
             state.log.tail.segment
@@ -177,15 +178,15 @@ impl Disk {
     }
 
     /// The longest value that goes in the log, and so the longest that memory keeps.
-    pub fn longest_near_value(&self) -> usize {
+    pub fn longest_logged_value(&self) -> usize {
         (self.settings.size().0 / 64).min(1 << 20) as usize
     }
 
     pub fn refresh_gauges(&self) {
         let state = self.state.lock();
         self.metrics.bytes.set(self.used(&state));
-        self.metrics.entries.set((state.index.count - state.index.dormant) as u64);
-        self.metrics.dormant.set(state.index.dormant as u64);
+        self.metrics.entries.set((state.index.count - state.index.unverified) as u64);
+        self.metrics.unverified.set(state.index.unverified as u64);
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {

@@ -107,7 +107,7 @@ impl Disk {
             self.discard_oldest(state)?;
         }
         if has_lost_some || state.log.segments.front().is_some_and(|oldest| oldest.id > trimmed) {
-            state.history.chronicle.since = None;
+            state.history.ownership_history.since = None;
         }
         state.history.prune_journal();
         self.sort_out_files(state, files);
@@ -144,8 +144,8 @@ impl Disk {
             Event::Drop(hash) => state.index.remove(hash),
             Event::Clear(slot) => state.index.remove_where([slot], |_| true),
             Event::Lost => state.index.remove_where(slots, |_| true),
-            Event::Chronicle(chronicle) => {
-                state.history.chronicle = *chronicle;
+            Event::OwnershipHistory(ownership_history) => {
+                state.history.ownership_history = *ownership_history;
                 state.history.prune_journal();
             }
             Event::Changed { epoch, change } => _ = state.history.journal.insert((epoch, change), place.start.segment),
@@ -204,24 +204,27 @@ impl Disk {
     }
 
     /// `is_alone` is for a node that no membership will ever reach.
-    pub(super) fn adopt(&self, name: &str, list: &Membership, is_alone: bool) -> Result<(), String> {
-        let chronicle = &mut self.state.lock().history.chronicle;
-        let was_in_a_ring = chronicle.terms.last().is_some_and(|term| term.epoch > 0);
+    pub(super) fn adopt(&self, name: &str, membership: &Membership, is_alone: bool) -> Result<(), String> {
+        let ownership_history = &mut self.state.lock().history.ownership_history;
+        let was_in_a_ring = ownership_history.epochs.last().is_some_and(|record| record.epoch > 0);
         let way_out = "give another folder, or empty this one";
-        if let Some(theirs) = &chronicle.cluster
-            && !list.members.is_empty()
-            && list.cluster.as_ref() != Some(theirs)
+        if let Some(theirs) = &ownership_history.cluster
+            && !membership.members.is_empty()
+            && membership.cluster.as_ref() != Some(theirs)
         {
-            let ours = list.cluster.as_ref().map_or("names none".to_owned(), |ours| format!("is in {ours:?}"));
+            let ours = membership.cluster.as_ref().map_or("names none".to_owned(), |ours| format!("is in {ours:?}"));
             return Err(format!("has data of the cluster {theirs:?}, and this node {ours}; {way_out}"));
         }
-        if was_in_a_ring && chronicle.name != name {
-            return Err(format!("has data of the member {:?}, and this node is {name:?}; {way_out}", chronicle.name));
+        if was_in_a_ring && ownership_history.name != name {
+            return Err(format!(
+                "has data of the member {:?}, and this node is {name:?}; {way_out}",
+                ownership_history.name
+            ));
         }
         if was_in_a_ring && is_alone {
             return Err(format!("has data of a ring, and this node has no --members or --join; {way_out}"));
         }
-        (chronicle.name, chronicle.disk) = (name.to_owned(), self.id);
+        (ownership_history.name, ownership_history.disk) = (name.to_owned(), self.id);
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ use super::frame::value_name;
 use super::volume::{Volume, VolumeFile};
 use super::{Disk, failing};
 use crate::failure::Failure;
-use crate::store::{Blocks, Far, FarSink, PIECE_BYTES, Purpose, Record, RecordHead, Reservation};
+use crate::store::{Blocks, PIECE_BYTES, Purpose, Record, RecordHead, Reservation, StreamSink, StreamedValue};
 
 /// A file from an earlier process is checked whole before its first byte is given, up to this length.
 const CHECKED_WHOLE: u64 = 64 << 20;
@@ -61,7 +61,7 @@ impl Drop for ValueFile {
     }
 }
 
-impl Far for ValueFile {
+impl StreamedValue for ValueFile {
     fn length(&self) -> u64 {
         self.length.load(Relaxed)
     }
@@ -128,7 +128,7 @@ impl Open {
     }
 }
 
-impl FarSink for FileSink {
+impl StreamSink for FileSink {
     fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             let open = match &mut self.open {
@@ -151,16 +151,16 @@ impl FarSink for FileSink {
         true
     }
 
-    fn so_far(&self) -> Option<Arc<dyn Far>> {
+    fn so_far(&self) -> Option<Arc<dyn StreamedValue>> {
         Some(self.open.as_ref()?.value.clone())
     }
 
-    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>> {
+    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn StreamedValue>, Failure>> {
         Box::pin(async move {
             let mut open = self.open.ok_or_else(Failure::panicked)?;
             let rest = open.blocks.rest();
             open.write(&self.disk, rest, true).await?;
-            Ok(open.value as Arc<dyn Far>)
+            Ok(open.value as Arc<dyn StreamedValue>)
         })
     }
 }

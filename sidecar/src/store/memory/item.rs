@@ -1,7 +1,7 @@
 //! An entry with what eviction knows of it: an [`Item`] on its way in or out of a shard, and a [`Row`] while there.
 
 use super::list::Links;
-use super::shelves::{Place, Shelves};
+use super::slabs::{Place, Slabs};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
 use crate::store::{Cursor, Entry, Heat, Record};
@@ -31,7 +31,7 @@ impl Item {
     }
 
     pub fn footprint(&self) -> usize {
-        footprint(Shelves::footprint(&self.entry.record), self.entry.record.tags().count())
+        footprint(Slabs::footprint(&self.entry.record), self.entry.record.tags().count())
     }
 
     pub fn key(&self) -> Key<'_> {

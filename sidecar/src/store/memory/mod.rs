@@ -6,7 +6,7 @@ mod list;
 mod policy;
 mod shard;
 mod shares;
-mod shelves;
+mod slabs;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,7 +20,7 @@ use prometheus_client::metrics::counter::Counter;
 
 use self::item::Item;
 use self::policy::{Policy, Verdict};
-use self::shard::{PINNED, Shard};
+use self::shard::{NON_EVICTABLE, Shard};
 use self::shares::Shares;
 use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Observer, TagSearch, Tier, Usage};
 use crate::host::Moment;
@@ -192,7 +192,7 @@ impl MemoryTier {
     }
 
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
-        if let Admission::Pinned { one_part_in } = admission {
+        if let Admission::NonEvictable { one_part_in } = admission {
             let (growth, held) =
                 (item.footprint().saturating_sub(self.footprint_of(key)), self.shares.bytes_of(key.group));
             self.ledger.measure_after(growth);
@@ -250,7 +250,7 @@ impl Tier for MemoryTier {
         row.heat = Policy::after_read(row.heat);
         let row = *row;
         let entry = shard.entry(&row);
-        if self.policy.requeues_on_read() && row.queue != PINNED {
+        if self.policy.requeues_on_read() && row.queue != NON_EVICTABLE {
             shard.requeue(index, 0, self.stamp());
             guarded.publish(&shard);
         }
@@ -266,7 +266,7 @@ impl Tier for MemoryTier {
         let heat = match admission {
             Admission::Wanted => Heat::default(),
             Admission::Moved(heat) => heat,
-            Admission::Pinned { .. } => Heat::HOTTEST,
+            Admission::NonEvictable { .. } => Heat::HOTTEST,
         };
         let mut item = Item::new(key, entry, heat);
         if !self.make_room(key, &item, admission) {
@@ -279,7 +279,7 @@ impl Tier for MemoryTier {
                 None => {}
             }
             item.queue = match admission {
-                Admission::Pinned { .. } => PINNED,
+                Admission::NonEvictable { .. } => NON_EVICTABLE,
                 _ => self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash)),
             };
             item.stamp = self.stamp();

@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::SHARDS;
 use super::item::{Item, Row, footprint};
 use super::list::List;
-use super::shelves::Shelves;
+use super::slabs::Slabs;
 use super::table::{Table, number_of, spread};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
@@ -15,7 +15,7 @@ use crate::ring::Slot;
 use crate::store::{Entry, Record, Usage};
 
 /// The queue that eviction never looks at.
-pub const PINNED: u8 = 2;
+pub const NON_EVICTABLE: u8 = 2;
 /// A row's queue once its item has gone.
 const VACANT: u8 = 3;
 /// Copies stand beside their originals for a moment, uncounted, so they keep within the ledger's margin.
@@ -30,14 +30,14 @@ fn expiry_step(moment: Moment) -> u32 {
 pub struct Shard {
     pub rows: Vec<Row>,
     vacant: Vec<u32>,
-    shelves: Shelves,
+    slabs: Slabs,
     pub table: Table,
     table_seed: u64,
     by_expiry: BTreeSet<(u32, u32)>,
     /// The steps of those that go before they expire.
     leaving_early: BTreeMap<u32, u32>,
     by_tag: BTreeSet<(u32, u32)>,
-    /// The policy's two, and [`PINNED`].
+    /// The policy's two, and [`NON_EVICTABLE`].
     pub queues: [List; 3],
     pub queue_bytes: [usize; 3],
     /// Which slots `usage` covers. It is brought up to date when asked for, by a walk of those that changed.
@@ -52,7 +52,7 @@ impl Shard {
         Self {
             rows: Vec::new(),
             vacant: Vec::new(),
-            shelves: Shelves::default(),
+            slabs: Slabs::default(),
             table: Table::new(slot_count, table_seed),
             table_seed,
             by_expiry: BTreeSet::new(),
@@ -76,7 +76,7 @@ impl Shard {
     }
 
     pub fn find(&self, key: &Key<'_>) -> Option<u32> {
-        self.find_by(key.hash, |row| key.group == { row.group } && self.shelves.key(row.place) == &*key.bytes)
+        self.find_by(key.hash, |row| key.group == { row.group } && self.slabs.key(row.place) == &*key.bytes)
     }
 
     pub fn is_hot(&self, hash: u64) -> bool {
@@ -84,15 +84,15 @@ impl Shard {
     }
 
     pub fn entry(&self, row: &Row) -> Entry {
-        Entry { record: self.shelves.get(row.place), version: row.version, expires: row.expires }
+        Entry { record: self.slabs.get(row.place), version: row.version, expires: row.expires }
     }
 
     pub fn key(&self, row: &Row) -> Key<'_> {
-        Key { hash: row.hash, group: row.group, bytes: self.shelves.key(row.place).into() }
+        Key { hash: row.hash, group: row.group, bytes: self.slabs.key(row.place).into() }
     }
 
     pub fn footprint(&self, index: u32) -> usize {
-        let (bytes, tags) = self.shelves.weigh(self.rows[index as usize].place);
+        let (bytes, tags) = self.slabs.weigh(self.rows[index as usize].place);
         footprint(bytes, tags)
     }
 
@@ -113,7 +113,7 @@ impl Shard {
         if item.entry.expires != Moment::NEVER {
             self.by_expiry.insert((expiry_step(item.entry.expires), index));
         }
-        let row = item.into_row(|record| self.shelves.add(record, index));
+        let row = item.into_row(|record| self.slabs.add(record, index));
         self.link(row, index);
     }
 
@@ -128,7 +128,7 @@ impl Shard {
 
     pub fn take(&mut self, index: u32) -> Item {
         let row = self.rows[index as usize];
-        let (record, moved) = self.shelves.take(row.place);
+        let (record, moved) = self.slabs.take(row.place);
         moved.inspect(|moved| self.rows[*moved as usize].place.position = row.place.position);
         let (item, slot) = (row.into_item(record), self.table.slot_number(row.hash));
         self.queue_bytes[usize::from(item.queue)] -= item.footprint();
@@ -185,7 +185,7 @@ impl Shard {
     pub fn count_slot(&mut self, slot: Slot, wanted: bool) {
         if std::mem::replace(&mut self.counted[number_of(slot)], wanted) != wanted {
             for row in self.table.in_slot(slot).map(|index| &self.rows[index as usize]) {
-                count(&mut self.usage, row.group, &self.shelves.get(row.place), wanted);
+                count(&mut self.usage, row.group, &self.slabs.get(row.place), wanted);
             }
         }
     }
@@ -226,14 +226,14 @@ impl Shard {
         let mut renumbered = vec![0; sparse.len()];
         for (new, old) in (0..).zip(queues.into_iter().flat_map(|queue| queue.iter(&sparse))) {
             renumbered[old as usize] = new;
-            self.shelves.set_owner(sparse[old as usize].place, new);
+            self.slabs.set_owner(sparse[old as usize].place, new);
             self.link(sparse[old as usize], new);
         }
         for index in [&mut self.by_expiry, &mut self.by_tag] {
             *index = std::mem::take(index).into_iter().map(|(by, old)| (by, renumbered[old as usize])).collect();
         }
         self.leaving_early = self.leaving_early.iter().map(|(old, step)| (renumbered[*old as usize], *step)).collect();
-        self.shelves.gather_shared(MOST_RELOCATED_BYTES);
+        self.slabs.gather_shared(MOST_RELOCATED_BYTES);
     }
 }
 

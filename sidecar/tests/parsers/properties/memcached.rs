@@ -1,6 +1,6 @@
-use peerfill::edit::item::Facts;
 use peerfill::failure::FailureKind;
 use peerfill::front::memcached::protocol::{Answer, Form, MAX_LINE_BYTES, Order, Parser, Rejection, Request};
+use peerfill::rmw::item::Facts;
 use peerfill::store::Millis;
 
 /// A request with its key, and its block if that was as long as announced.

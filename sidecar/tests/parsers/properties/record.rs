@@ -1,5 +1,5 @@
 use peerfill::command::Found;
-use peerfill::edit::item::Facts;
+use peerfill::rmw::item::Facts;
 use peerfill::store::{Field, Record, RecordHead};
 
 /// A head is refused, or keeps its value apart from it whatever its fields claim, and gives up one field alone.
@@ -10,7 +10,7 @@ pub fn check(bytes: &[u8]) -> bool {
 
     let untagged = record.with_head(record.head_without(Field::Tags));
     assert_eq!((untagged.key(), untagged.value(), untagged.tags().count()), (record.key(), record.value(), 0));
-    assert_eq!((untagged.terms(), untagged.status()), (record.terms(), record.status()));
+    assert_eq!((untagged.meta(), untagged.status()), (record.meta(), record.status()));
     let facts = |record| Facts::of(&Found { record, version: 1, ttl: Some(Default::default()), loaded: false });
     assert_eq!(facts(untagged), facts(record));
     true

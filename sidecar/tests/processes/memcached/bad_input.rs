@@ -59,7 +59,7 @@ async fn what_cannot_be_framed_ends_the_connection_and_changes_nothing() {
 async fn a_set_that_is_too_large_drops_the_older_value_and_an_append_leaves_it() {
     let (ring, _) = memcached_ring_of(&["a", "b"], "maxValueSize: 8Ki").await;
     let (mut caller, full) = (Caller::to(ring["a"].memcached).await, pattern(8192));
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         assert_eq!(caller.set(&key, &full[..8191]).await, "STORED|");
         caller
             .expect(&format!("append {key} 0 0 1|\0|append {key} 0 0 1|x|"), "STORED|SERVER_ERROR object too large*|")

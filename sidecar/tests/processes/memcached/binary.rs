@@ -45,7 +45,7 @@ impl Caller {
 async fn a_touch_keeps_the_cas_and_a_delete_heeds_it() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
     let (mut caller, minute) = (Caller::to(ring["a"].memcached).await, 60_u32.to_be_bytes());
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         let (target, key) = (path(&key), key.as_bytes());
         caller.send_packet(GAT_WITH_KEY_QUIETLY, 0, [&minute, key, b""]).await;
         assert_eq!(caller.call(TOUCH, 0, [&minute, key, b""]).await.status, 1);

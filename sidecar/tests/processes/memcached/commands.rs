@@ -10,7 +10,7 @@ use super::*;
 async fn play(script: &[(&str, &str)]) {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
     let mut caller = Caller::to(ring["a"].memcached).await;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         for (requests, expected) in script {
             caller.expect(&requests.replace('K', &key), &expected.replace('K', &key)).await;
         }
@@ -73,7 +73,7 @@ async fn an_expiry_is_never_seconds_a_unix_time_or_already_past() {
     let (ring, _) = memcached_ring_of(THREE, "groups: [{ttl: 10m}]").await;
     let mut caller = Caller::to(ring["a"].memcached).await;
     let in_an_hour = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600;
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         for (request, seconds) in [
             ("set K 0 0 1|1|", -1),
             ("set K 0 2592000 1|1|", 2_592_000),
@@ -104,7 +104,7 @@ async fn an_expiry_is_never_seconds_a_unix_time_or_already_past() {
 #[tokio::test]
 async fn flush_all_empties_the_ring_now_or_after_its_delay_and_a_later_one_calls_that_off() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, near_and_far(&ring).await);
+    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, own_and_remote_keys(&ring).await);
     let fill = format!("set {near} 0 0 1 noreply|x|set {far} 0 0 1 noreply|x|");
     caller.expect(&format!("{fill}flush_all|get {near} {far}|"), "OK|END|").await;
 
@@ -118,7 +118,7 @@ async fn flush_all_empties_the_ring_now_or_after_its_delay_and_a_later_one_calls
 #[tokio::test]
 async fn stats_and_metrics_count_what_was_asked() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, near_and_far(&ring).await);
+    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, own_and_remote_keys(&ring).await);
     caller.ask(&format!("set {near} 0 0 1|x|set {far} 0 0 1|x|get {near} {far} none|add {far} 0 0 1|x|what|")).await;
     let stats = caller.ask("stats|").await;
     for stat in ["cmd_get 3", "get_hits 2", "get_misses 1", "cmd_set 3", "curr_items 2", "curr_connections 1"] {

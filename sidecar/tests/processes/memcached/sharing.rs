@@ -63,7 +63,7 @@ async fn a_delete_that_finds_nothing_still_voids_the_running_load() {
 async fn a_load_that_is_too_large_to_keep_is_given_if_its_length_is_known() {
     let (ring, origin) = memcached_ring_of(&["a", "b"], &format!("{LOADING}maxValueSize: 64Ki")).await;
     let (mut caller, large) = (Caller::to(ring["a"].memcached).await, pattern(1 << 20));
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         origin.answer(&key, Answer::value(large.clone()));
         caller.expect_value(&key, &large).await;
         origin.answer(&key, Answer::value(large.clone()).delivered(Delivery::Trickle(Default::default())));
@@ -78,7 +78,7 @@ async fn a_value_larger_than_memory_goes_to_the_disk_and_back() {
     ring.give_disks(&["a", "b"]);
     ring.form(&["a", "b"]).await;
     let (mut caller, large) = (Caller::to(ring["a"].memcached).await, pattern(50 << 20));
-    for key in near_and_far(&ring).await {
+    for key in own_and_remote_keys(&ring).await {
         assert_eq!(caller.set(&key, &large).await, "STORED|");
         caller.expect(&format!("append {key} 0 0 1|x|touch {key} 5|"), "SERVER_ERROR *|SERVER_ERROR *|").await;
         assert_eq!(caller.number(&key, 's').await, 50 << 20);

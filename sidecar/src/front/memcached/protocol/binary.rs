@@ -11,9 +11,9 @@ use super::parser::Head;
 use super::text::NOT_A_NUMBER;
 use super::words::{Clock, expiry_in};
 use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
-use crate::edit::item::{Action, Count, Expiry, ItemEdit, Look, Presence};
 use crate::failure::FailureKind;
 use crate::key::MAX_KEY_BYTES;
+use crate::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence};
 
 pub const REQUEST: u8 = 0x80;
 const RESPONSE: u8 = 0x81;
@@ -92,7 +92,7 @@ fn request<'a>(
     cas: Option<u64>,
     clock: Clock<'_>,
 ) -> Result<Request<'a>, Rejection> {
-    let item = |action, block| Request::Item(key.into(), Order { edit: ItemEdit { action, cas }, block });
+    let item = |action, block| Request::Item(key.into(), Order { rmw: ItemRmw { action, cas }, block });
     let look = |touch, wants_value| item(Action::Look(Look { touch, wants_value, ..Look::default() }), None);
     Ok(match (verb, extras.len(), key.len(), length) {
         (Verb::Get { touches: false, .. }, 0, 1.., 0) => look(None, true),

@@ -9,8 +9,8 @@ use super::parser::Head;
 use super::text::{self, BAD_CAS, BAD_DELTA, BAD_FLAGS, BAD_LENGTH};
 use super::words::{Clock, Words, expiry, number, push_number};
 use super::{Answer, Block, Order, Rejection, Request};
-use crate::edit::item::{Action, Count, Expiry, Facts, ItemEdit, Look, Presence, decimal};
 use crate::host::seconds_rounded_up;
+use crate::rmw::item::{Action, Count, Expiry, Facts, ItemRmw, Look, Presence, decimal};
 
 const MAX_OPAQUE_BYTES: usize = 32;
 /// Those that the answer repeats. `h` and `l` are taken and left out, as no key's reads are recorded.
@@ -165,9 +165,9 @@ pub fn parse<'a>(name: &[u8], mut words: Words<'a>, clock: Clock<'_>) -> Option<
             true => Cow::Owned(BASE64_STANDARD.decode(key).map_err(|_| Rejection::Malformed(BAD_KEY))?),
             false => Cow::Borrowed(key),
         };
-        let edit = ItemEdit { action: flags.action(verb, clock)?, cas: flags.number(b'C', BAD_CAS)? };
+        let rmw = ItemRmw { action: flags.action(verb, clock)?, cas: flags.number(b'C', BAD_CAS)? };
         let flags = flags.number(b'F', BAD_FLAGS)?.unwrap_or(0);
-        Ok(Request::Item(key, Order { edit, block: length.map(|length| Block { flags, length }) }))
+        Ok(Request::Item(key, Order { rmw, block: length.map(|length| Block { flags, length }) }))
     };
     let request = if verb == Verb::Noop { Ok(Request::Noop) } else { item() };
     Some(Head { form: super::Form::Meta(form), request, rest: length.and_then(decimal).map_or(0, text::with_line_end) })

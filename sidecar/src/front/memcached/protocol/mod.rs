@@ -10,8 +10,8 @@ use std::borrow::Cow;
 
 pub use parser::{MAX_LINE_BYTES, Parser};
 
-use crate::edit::item::{Expiry, Facts, ItemEdit};
 use crate::failure::Failure;
+use crate::rmw::item::{Expiry, Facts, ItemRmw};
 
 /// Clients choose their features by the number, and libmemcached refuses one below 1.
 pub const VERSION: &str = "1.6.0-peerfill";
@@ -35,7 +35,7 @@ pub enum Request<'a> {
 /// What is wanted of one key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Order {
-    pub edit: ItemEdit,
+    pub rmw: ItemRmw,
     /// The value that follows the request.
     pub block: Option<Block>,
 }

@@ -3,8 +3,8 @@
 use super::parser::Head;
 use super::words::{Clock, Words, expiry, number, push_number};
 use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
-use crate::edit::item::{Action, Count, Expiry, ItemEdit, Look, Presence, decimal};
 use crate::failure::FailureKind;
+use crate::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence, decimal};
 
 pub const PLAIN: super::Form = super::Form::Text(Form { verb: Verb::Other, is_quiet: false });
 
@@ -75,7 +75,7 @@ impl Retrieval {
 }
 
 fn about(key: &[u8], action: Action) -> Request<'_> {
-    Request::Item(key.into(), Order { edit: ItemEdit { action, cas: None }, block: None })
+    Request::Item(key.into(), Order { rmw: ItemRmw { action, cas: None }, block: None })
 }
 
 pub fn with_line_end(length: u64) -> u64 {
@@ -121,7 +121,7 @@ fn storage<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> (Result<Reque
             _ => store(Presence::Any),
         };
         let cas = cas.map(|cas| number(cas, BAD_CAS)).transpose()?;
-        Ok(Request::Item(key.into(), Order { edit: ItemEdit { action, cas }, block: Some(block) }))
+        Ok(Request::Item(key.into(), Order { rmw: ItemRmw { action, cas }, block: Some(block) }))
     };
     (request(), decimal(length).map_or(0, with_line_end))
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Rejection;
-use crate::edit::item::{Expiry, decimal};
+use crate::rmw::item::{Expiry, decimal};
 use crate::store::Millis;
 
 /// Gives the Unix time, which few requests need.

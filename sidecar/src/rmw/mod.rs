@@ -10,7 +10,7 @@ mod lock;
 use std::time::Duration;
 
 pub use limit::{Allowance, Limit};
-pub use lock::{LONGEST_LOCK, LockAction, LockEdit, LockReply, Secret};
+pub use lock::{LONGEST_LOCK, LockAction, LockReply, LockRmw, Secret};
 use serde::{Deserialize, Serialize};
 
 use crate::command::{Found, Outcome, Reply};
@@ -18,18 +18,18 @@ use crate::key::GroupId;
 use crate::store::{Budget, Record, RecordHead};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Edit {
+pub enum Rmw {
     Count {
         delta: i64,
         /// For a counter that this makes. `None` is the group's, and zero is for ever.
         ttl: Option<Duration>,
     },
-    Lock(LockEdit),
+    Lock(LockRmw),
     Limit(Limit),
-    Item(item::ItemEdit),
+    Item(item::ItemRmw),
 }
 
-pub struct Scene<'a> {
+pub struct RmwInput<'a> {
     /// The key's value, if it has a fresh one. It may be far.
     pub held: Option<&'a Found>,
     /// What came with the command.
@@ -55,20 +55,20 @@ pub enum Lifetime {
     Kept,
 }
 
-impl Edit {
-    pub fn decide(&self, scene: &Scene<'_>) -> Decision {
+impl Rmw {
+    pub fn decide(&self, input: &RmwInput<'_>) -> Decision {
         match self {
             Self::Count { delta, ttl } => {
-                counter::add(scene, *delta, *ttl).unwrap_or_else(|it| Decision::Leave(Err(it)))
+                counter::add(input, *delta, *ttl).unwrap_or_else(|it| Decision::Leave(Err(it)))
             }
-            Self::Lock(edit) => edit.decide(scene),
-            Self::Limit(limit) => limit.decide(scene),
-            Self::Item(edit) => edit.decide(scene).unwrap_or_else(|it| Decision::Leave(Err(it))),
+            Self::Lock(rmw) => rmw.decide(input),
+            Self::Limit(limit) => limit.decide(input),
+            Self::Item(rmw) => rmw.decide(input).unwrap_or_else(|it| Decision::Leave(Err(it))),
         }
     }
 
     /// The pinned group that keeps its state. `None` for an edit of a caller's own key.
-    pub fn pinned_group(&self) -> Option<GroupId> {
+    pub fn non_evictable_group(&self) -> Option<GroupId> {
         match self {
             Self::Lock(_) => Some(GroupId::LOCKS),
             Self::Limit(_) => Some(GroupId::LIMITS),
@@ -77,14 +77,14 @@ impl Edit {
     }
 }
 
-impl Scene<'_> {
+impl RmwInput<'_> {
     /// Keeps a lock's or a limit's state. Its times count back from the entry's end, as no two nodes share a clock.
     fn keep(&self, state: &[u8], lifetime: Duration, reply: Reply) -> Decision {
         let record = Record::inline(RecordHead::new(self.given.key()), state);
         Decision::Put { record, lifetime: Lifetime::Given(Some(lifetime)), reply }
     }
 
-    /// The state that [`Scene::keep`] kept, and the time until its end.
+    /// The state that [`RmwInput::keep`] kept, and the time until its end.
     fn kept(&self) -> Option<(&[u8], Duration)> {
         self.held.and_then(|held| Some((held.record.value(), held.ttl?)))
     }
@@ -101,7 +101,7 @@ struct Bench {
 
 #[cfg(test)]
 impl Bench {
-    fn run(&mut self, edit: Edit) -> Outcome {
+    fn run(&mut self, rmw: Rmw) -> Outcome {
         self.entry.take_if(|(_, end)| end.is_some_and(|end| end <= self.now));
         let found = |(record, end): (Record, Option<Duration>)| Found {
             record,
@@ -112,8 +112,13 @@ impl Bench {
         let (held, given) = (self.entry.clone().map(found), Record::inline(RecordHead::new(b"k"), &[]));
         self.version += 1;
         let (version, budget) = (self.version, Budget::for_test(1 << 20));
-        match edit.decide(&Scene { held: held.as_ref(), given: &given, version, most_bytes: 1 << 16, budget: &budget })
-        {
+        match rmw.decide(&RmwInput {
+            held: held.as_ref(),
+            given: &given,
+            version,
+            most_bytes: 1 << 16,
+            budget: &budget,
+        }) {
             Decision::Leave(outcome) => outcome,
             Decision::Put { record, lifetime, reply } => {
                 let end = match lifetime {

@@ -4,19 +4,19 @@ use std::collections::BTreeMap;
 
 use peerfill_crds::{Member, Membership};
 
-use super::chronicle::{Chronicle, Term};
+use super::ownership_history::{EpochRecord, OwnershipHistory};
 use crate::ring::{Geometry, Ring, SlotSet};
 
-pub struct Inquiry<'a> {
-    pub own: &'a Chronicle,
+pub struct RecoveryPlanner<'a> {
+    pub own: &'a OwnershipHistory,
     /// Those that answered. `None` has no disk.
-    pub others: &'a BTreeMap<String, Option<Chronicle>>,
+    pub others: &'a BTreeMap<String, Option<OwnershipHistory>>,
     pub geometry: Geometry,
 }
 
 /// A slot that is in neither set awaits a member that may yet come.
 #[derive(Default)]
-pub struct Plan {
+pub struct RecoveryPlan {
     /// Current, but for the changes that the questions bring.
     pub sure: SlotSet,
     pub hopeless: SlotSet,
@@ -36,14 +36,18 @@ enum Account {
     Lost,
 }
 
-impl Inquiry<'_> {
-    fn terms(&self, epoch: u64) -> impl Iterator<Item = &Term> {
-        self.others.values().flatten().chain([self.own]).filter_map(move |chronicle| chronicle.term(epoch))
+impl RecoveryPlanner<'_> {
+    fn epochs(&self, epoch: u64) -> impl Iterator<Item = &EpochRecord> {
+        self.others
+            .values()
+            .flatten()
+            .chain([self.own])
+            .filter_map(move |ownership_history| ownership_history.record(epoch))
     }
 
     /// What each witness saw the member run on.
     fn disks_of(&self, member: &str, epoch: u64) -> impl Iterator<Item = &Vec<u64>> {
-        self.terms(epoch).filter_map(move |term| term.members.get(member))
+        self.epochs(epoch).filter_map(move |record| record.members.get(member))
     }
 
     /// For an epoch that the member was listed in, which is later than the slots' mark.
@@ -60,9 +64,9 @@ impl Inquiry<'_> {
             }
             None => Account::Awaited,
             Some(Some(theirs)) if theirs.since.is_some_and(|since| since <= epoch) && ran_only_on(theirs.disk) => {
-                match theirs.term(epoch) {
+                match theirs.record(epoch) {
                     None => Account::NothingMissed,
-                    Some(term) if term.is_journaled => Account::Journaled,
+                    Some(record) if record.is_journaled => Account::Journaled,
                     Some(_) => Account::Lost,
                 }
             }
@@ -71,9 +75,9 @@ impl Inquiry<'_> {
     }
 
     /// The member owns `slots` now, in `epoch`.
-    pub fn plan(&self, slots: &SlotSet, mut epoch: u64) -> Plan {
+    pub fn plan(&self, slots: &SlotSet, mut epoch: u64) -> RecoveryPlan {
         let marked = self.own.marks.values().fold(SlotSet::default(), |all, marked| all.union(marked));
-        let mut plan = Plan { hopeless: slots.without(&marked), ..Plan::default() };
+        let mut plan = RecoveryPlan { hopeless: slots.without(&marked), ..RecoveryPlan::default() };
         // It goes back through the epochs, and each slot is followed as far as its mark.
         let mut open = slots.intersection(&marked);
         loop {
@@ -87,10 +91,10 @@ impl Inquiry<'_> {
             let passed = self.own.marks.range(epoch..).fold(SlotSet::default(), |all, (_, marked)| all.union(marked));
             plan.hopeless = plan.hopeless.union(&open.intersection(&passed).without(&reached));
             open = open.without(&passed);
-            let Some(term) = self.terms(epoch).next().filter(|_| !open.is_empty()) else { break };
-            let members = term.members.keys().map(|name| Member::new(name, "")).collect();
+            let Some(record) = self.epochs(epoch).next().filter(|_| !open.is_empty()) else { break };
+            let members = record.members.keys().map(|name| Member::new(name, "")).collect();
             let ring = Ring::new(Membership { members, ..Membership::default() }, 1, self.geometry);
-            for member in term.members.keys() {
+            for member in record.members.keys() {
                 let slots = ring.owned_by(member).intersection(&open);
                 match self.account_of(member, epoch) {
                     _ if slots.is_empty() => {}
@@ -100,7 +104,7 @@ impl Inquiry<'_> {
                     Account::Lost => (open, plan.hopeless) = (open.without(&slots), plan.hopeless.union(&slots)),
                 }
             }
-            let Some(previous) = term.previous.filter(|previous| *previous < epoch) else { break };
+            let Some(previous) = record.previous.filter(|previous| *previous < epoch) else { break };
             epoch = previous;
         }
         plan.questions.retain(|question| !question.slots.intersection(&plan.sure).is_empty());

@@ -25,14 +25,14 @@ pub struct Place {
 }
 
 #[derive(Default)]
-pub struct Shelves {
+pub struct Slabs {
     /// By cell size.
-    small: Vec<Shelf>,
+    small: Vec<Slab>,
     shared: Vec<(Record, u32)>,
 }
 
 #[derive(Default)]
-struct Shelf {
+struct Slab {
     pages: Vec<Box<[u8]>>,
     count: usize,
 }
@@ -47,7 +47,7 @@ fn cell_bytes(length: usize) -> usize {
     (OWNER_BYTES + length).next_multiple_of(STEP_BYTES)
 }
 
-fn shelf_for(length: usize) -> usize {
+fn slab_for(length: usize) -> usize {
     cell_bytes(length) / STEP_BYTES - 1
 }
 
@@ -62,7 +62,7 @@ fn locate(position: usize, length: usize) -> (usize, std::ops::Range<usize>) {
     (pages_before + position / a_page, start..start + size)
 }
 
-impl Shelves {
+impl Slabs {
     pub fn footprint(record: &Record) -> usize {
         small_bytes(record).map_or_else(|| record.footprint() + size_of::<(Record, u32)>(), |it| cell_bytes(it.len()))
     }
@@ -72,20 +72,20 @@ impl Shelves {
             self.shared.push((record, owner));
             return Place { position: self.shared.len() as u32 - 1, length: 0 };
         };
-        let number = shelf_for(bytes.len());
+        let number = slab_for(bytes.len());
         if self.small.len() <= number {
-            self.small.resize_with(number + 1, Shelf::default);
+            self.small.resize_with(number + 1, Slab::default);
         }
-        let shelf = &mut self.small[number];
-        let (page, cell) = locate(shelf.count, bytes.len());
-        if page == shelf.pages.len() {
-            shelf.pages.push(vec![0; if page < FIRST_PAGES { FIRST_PAGE_BYTES } else { LATER_PAGE_BYTES }].into());
+        let slab = &mut self.small[number];
+        let (page, cell) = locate(slab.count, bytes.len());
+        if page == slab.pages.len() {
+            slab.pages.push(vec![0; if page < FIRST_PAGES { FIRST_PAGE_BYTES } else { LATER_PAGE_BYTES }].into());
         }
-        let cell = &mut shelf.pages[page][cell];
+        let cell = &mut slab.pages[page][cell];
         cell[..OWNER_BYTES].copy_from_slice(&owner.to_ne_bytes());
         cell[OWNER_BYTES..][..bytes.len()].copy_from_slice(bytes);
-        shelf.count += 1;
-        Place { position: shelf.count as u32 - 1, length: bytes.len() as u8 }
+        slab.count += 1;
+        Place { position: slab.count as u32 - 1, length: bytes.len() as u8 }
     }
 
     /// A small record's bytes, or else the shared one.
@@ -95,7 +95,7 @@ impl Shelves {
             return Err(&self.shared[position].0);
         }
         let (page, cell) = locate(position, length);
-        Ok(&self.small[shelf_for(length)].pages[page][cell][OWNER_BYTES..][..length])
+        Ok(&self.small[slab_for(length)].pages[page][cell][OWNER_BYTES..][..length])
     }
 
     pub fn get(&self, place: Place) -> Record {
@@ -124,17 +124,17 @@ impl Shelves {
             }
             return (record, self.shared.get(position).map(|(_, owner)| *owner));
         }
-        let (record, shelf) = (self.get(place), &mut self.small[shelf_for(length)]);
-        shelf.count -= 1;
-        let ((last_page, last_cell), (page, cell)) = (locate(shelf.count, length), locate(position, length));
+        let (record, slab) = (self.get(place), &mut self.small[slab_for(length)]);
+        slab.count -= 1;
+        let ((last_page, last_cell), (page, cell)) = (locate(slab.count, length), locate(position, length));
         let mut last = [0; LARGEST_CELL_BYTES];
-        last[..cell.len()].copy_from_slice(&shelf.pages[last_page][last_cell.clone()]);
-        shelf.pages[page][cell.clone()].copy_from_slice(&last[..cell.len()]);
+        last[..cell.len()].copy_from_slice(&slab.pages[last_page][last_cell.clone()]);
+        slab.pages[page][cell.clone()].copy_from_slice(&last[..cell.len()]);
         if last_cell.start == 0 {
-            shelf.pages.pop();
+            slab.pages.pop();
         }
         let owner = last.first_chunk().map(|owner| u32::from_ne_bytes(*owner));
-        (record, owner.filter(|_| position < shelf.count))
+        (record, owner.filter(|_| position < slab.count))
     }
 
     pub fn set_owner(&mut self, Place { position, length }: Place, owner: u32) {
@@ -143,7 +143,7 @@ impl Shelves {
             self.shared[position].1 = owner;
         } else {
             let (page, cell) = locate(position, length);
-            self.small[shelf_for(length)].pages[page][cell][..OWNER_BYTES].copy_from_slice(&owner.to_ne_bytes());
+            self.small[slab_for(length)].pages[page][cell][..OWNER_BYTES].copy_from_slice(&owner.to_ne_bytes());
         }
     }
 
@@ -167,14 +167,14 @@ mod tests {
     #[test]
     fn a_record_outlasts_the_moves_that_fill_holes_in_pages_of_both_sizes() {
         let record = |number: u32| Record::inline(RecordHead::new(&number.to_be_bytes()), &[number as u8; 90]);
-        let mut shelves = Shelves::default();
-        let mut places: Vec<_> = (0..5000).map(|number| shelves.add(record(number), number)).collect();
-        assert!(shelves.small.last().unwrap().pages.len() > FIRST_PAGES + 1);
+        let mut slabs = Slabs::default();
+        let mut places: Vec<_> = (0..5000).map(|number| slabs.add(record(number), number)).collect();
+        assert!(slabs.small.last().unwrap().pages.len() > FIRST_PAGES + 1);
         for number in (0..5000).map(|step| step * 1237 % 5000) {
-            let (taken, moved) = shelves.take(places[number]);
+            let (taken, moved) = slabs.take(places[number]);
             assert_eq!(taken.as_one_piece(), record(number as u32).as_one_piece());
             moved.inspect(|moved| places[*moved as usize] = places[number]);
         }
-        assert!(shelves.small.iter().all(|shelf| shelf.pages.is_empty()));
+        assert!(slabs.small.iter().all(|slab| slab.pages.is_empty()));
     }
 }

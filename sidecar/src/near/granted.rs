@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Recall, Recalled, Session};
+use super::{Invalidation, SentInvalidation, Session};
 use crate::host::Moment;
 use crate::ring::{Slot, SlotSet};
 
 #[derive(Default)]
-pub struct Lent {
+pub struct Grants {
     /// By key hash. Keys that share one are told apart by [`Lending::key`].
     records: BTreeMap<(Slot, u64), Lending>,
     /// Copies in all the records.
@@ -30,14 +30,14 @@ struct Lending {
 struct Copy {
     session: Arc<Session>,
     expires: Moment,
-    recalled: Option<Recalled>,
+    invalidated: Option<SentInvalidation>,
 }
 
 impl Copy {
     fn is_gone(&self, now: Moment) -> bool {
         now >= self.expires
             || self.session.has_ended(now)
-            || self.recalled.is_some_and(|recalled| self.session.has_dropped(recalled, now))
+            || self.invalidated.is_some_and(|invalidated| self.session.has_dropped(invalidated, now))
     }
 }
 
@@ -64,7 +64,7 @@ pub struct Place {
     key: u32,
 }
 
-impl Lent {
+impl Grants {
     pub fn place(slot: Slot, hash: u64, key: &[u8]) -> Place {
         Place { slot, hash, key: xxhash_rust::xxh3::xxh3_64_with_seed(key, !hash) as u32 }
     }
@@ -74,12 +74,12 @@ impl Lent {
     }
 
     pub fn is_with(&self, place: Place, session: &Session, now: Moment) -> bool {
-        let is_theirs = |copy: &Copy| copy.session.id == session.id && copy.recalled.is_none() && now < copy.expires;
+        let is_theirs = |copy: &Copy| copy.session.id == session.id && copy.invalidated.is_none() && now < copy.expires;
         self.records.get(&(place.slot, place.hash)).is_some_and(|record| record.copies.iter().any(is_theirs))
     }
 
     /// Notes a copy, unless a write is waiting.
-    pub fn lend(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
+    pub fn grant(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
         let new = || Lending { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
         let record = self.records.entry((place.slot, place.hash)).or_insert_with(new);
         if record.writers > 0 || record.key != place.key {
@@ -87,9 +87,9 @@ impl Lent {
         }
         record.tags.0 |= tags.0;
         match record.copies.iter_mut().find(|copy| copy.session.id == session.id) {
-            Some(copy) => (copy.expires, copy.recalled) = (copy.expires.max(expires), None),
+            Some(copy) => (copy.expires, copy.invalidated) = (copy.expires.max(expires), None),
             None => {
-                record.copies.push(Copy { session: session.clone(), expires, recalled: None });
+                record.copies.push(Copy { session: session.clone(), expires, invalidated: None });
                 self.copies += 1;
             }
         }
@@ -103,13 +103,13 @@ impl Lent {
         }
     }
 
-    /// Recalls the key's copies, and gives those to wait for. If there are any, [`Lent::stop_waiting`] must follow.
-    pub fn recall_key(
+    /// Recalls the key's copies, and gives those to wait for. If there are any, [`Grants::stop_waiting`] must follow.
+    pub fn invalidate_key(
         &mut self,
         place: Place,
-        recall: impl Fn() -> Recall,
+        invalidation: impl Fn() -> Invalidation,
         now: Moment,
-    ) -> Vec<(Arc<Session>, Recalled)> {
+    ) -> Vec<(Arc<Session>, SentInvalidation)> {
         let Some(record) = self.records.get_mut(&(place.slot, place.hash)).filter(|record| record.key == place.key)
         else {
             return Vec::new();
@@ -117,14 +117,14 @@ impl Lent {
         self.copies -= record.copies.len();
         record.copies.retain_mut(|copy| {
             // A session whose lease is over may be renewed yet, so it is recalled from all the same.
-            if copy.recalled.is_none() && !copy.is_gone(now) {
-                copy.recalled = Some(copy.session.recall(recall()));
+            if copy.invalidated.is_none() && !copy.is_gone(now) {
+                copy.invalidated = Some(copy.session.invalidation(invalidation()));
             }
             !copy.is_gone(now)
         });
         self.copies += record.copies.len();
         let waits: Vec<_> =
-            record.copies.iter().filter_map(|copy| Some((copy.session.clone(), copy.recalled?))).collect();
+            record.copies.iter().filter_map(|copy| Some((copy.session.clone(), copy.invalidated?))).collect();
         record.writers += u32::from(!waits.is_empty());
         if record.writers == 0 {
             self.records.remove(&(place.slot, place.hash));
@@ -139,28 +139,31 @@ impl Lent {
     }
 
     /// Recalls every copy in `slots`, with one message to each borrower, which `sent` remembers by session.
-    pub fn recall_slots(&mut self, slots: &SlotSet, sent: &mut BTreeMap<u64, Recalled>) {
+    pub fn invalidate_slots(&mut self, slots: &SlotSet, sent: &mut BTreeMap<u64, SentInvalidation>) {
         let copies = self
             .records
             .iter_mut()
             .filter(|((slot, _), _)| slots.contains(*slot))
             .flat_map(|(_, record)| &mut record.copies);
-        for copy in copies.filter(|copy| copy.recalled.is_none()) {
-            copy.recalled =
-                Some(*sent.entry(copy.session.id).or_insert_with(|| copy.session.recall(Recall::Slots(slots.clone()))));
+        for copy in copies.filter(|copy| copy.invalidated.is_none()) {
+            copy.invalidated = Some(
+                *sent
+                    .entry(copy.session.id)
+                    .or_insert_with(|| copy.session.invalidation(Invalidation::Slots(slots.clone()))),
+            );
         }
     }
 
     /// Recalls every copy that may have all of these tags, and adds to `waits` the last recall of each borrower.
-    pub fn recall_tagged(&mut self, tags: TagFilter, waits: &mut BTreeMap<u64, (Arc<Session>, Recalled)>) {
+    pub fn invalidate_tagged(&mut self, tags: TagFilter, waits: &mut BTreeMap<u64, (Arc<Session>, SentInvalidation)>) {
         let tagged = self.records.iter().filter(|(_, record)| record.tags.may_have(tags));
         let slots = tagged.map(|((slot, _), _)| *slot).collect();
-        self.recall_slots(&slots, &mut BTreeMap::new());
+        self.invalidate_slots(&slots, &mut BTreeMap::new());
         for copy in self.records.values().filter(|record| record.tags.may_have(tags)).flat_map(|record| &record.copies)
         {
-            if let Some(recalled) = copy.recalled {
-                let (_, last) = waits.entry(copy.session.id).or_insert_with(|| (copy.session.clone(), recalled));
-                *last = recalled.max(*last);
+            if let Some(invalidated) = copy.invalidated {
+                let (_, last) = waits.entry(copy.session.id).or_insert_with(|| (copy.session.clone(), invalidated));
+                *last = invalidated.max(*last);
             }
         }
     }
@@ -169,16 +172,16 @@ impl Lent {
     pub fn make_room(&mut self) {
         let mut slots = self.records.keys().map(|(slot, _)| *slot);
         self.hand = slots.clone().find(|slot| Some(*slot) > self.hand).or_else(|| slots.next());
-        self.recall_slots(&self.hand.into_iter().collect(), &mut BTreeMap::new());
+        self.invalidate_slots(&self.hand.into_iter().collect(), &mut BTreeMap::new());
     }
 
     /// Forgets the copies that are gone, and adds the slots that still have some to `lent`.
-    pub fn tidy(&mut self, now: Moment, lent: &mut SlotSet) {
+    pub fn tidy(&mut self, now: Moment, granted: &mut SlotSet) {
         self.records.retain(|_, record| {
             record.copies.retain(|copy| !copy.is_gone(now));
             !record.copies.is_empty() || record.writers > 0
         });
         self.copies = self.records.values().map(|record| record.copies.len()).sum();
-        lent.extend(self.records.iter().filter(|(_, record)| !record.copies.is_empty()).map(|((slot, _), _)| *slot));
+        granted.extend(self.records.iter().filter(|(_, record)| !record.copies.is_empty()).map(|((slot, _), _)| *slot));
     }
 }

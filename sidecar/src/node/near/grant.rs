@@ -11,11 +11,11 @@ use tokio::time::timeout;
 use crate::command::{Found, Read};
 use crate::host::Moment;
 use crate::key::Key;
-use crate::near::{LOAN_MARGIN, Lent, Place, Recall, Recalled, Session, TagFilter};
+use crate::near::{Grants, Invalidation, NEAR_LEASE_MARGIN, Place, SentInvalidation, Session, TagFilter};
 use crate::node::Node;
-use crate::node::far::LONGEST_SENT_WHOLE;
 use crate::node::gate::{GATES, Gate};
 use crate::node::give::{BATCH_BYTES, BATCH_ENTRIES};
+use crate::node::streamed::LONGEST_SENT_WHOLE;
 use crate::peer::{MovedEntry, Response};
 use crate::ring::{HEARTBEAT, Slot, SlotSet, View};
 use crate::store::{Cursor, Entry, Kind, Listed, Purpose};
@@ -29,7 +29,7 @@ pub(in crate::node) struct Recalling<'a> {
     node: &'a Node,
     slot: Slot,
     place: Place,
-    waits: Vec<(Arc<Session>, Recalled)>,
+    waits: Vec<(Arc<Session>, SentInvalidation)>,
 }
 
 impl Recalling<'_> {
@@ -40,56 +40,57 @@ impl Recalling<'_> {
 
 impl Drop for Recalling<'_> {
     fn drop(&mut self) {
-        self.node.gates.lock(self.slot).lent.stop_waiting(self.place);
+        self.node.gates.lock(self.slot).granted.stop_waiting(self.place);
         self.node.sessions.offer([self.slot]);
     }
 }
 
 impl Node {
-    async fn await_recalls(&self, waits: &[(Arc<Session>, Recalled)]) {
-        let wait = async |(session, recalled): &(Arc<Session>, Recalled)| {
+    async fn await_recalls(&self, waits: &[(Arc<Session>, SentInvalidation)]) {
+        let wait = async |(session, invalidated): &(Arc<Session>, SentInvalidation)| {
             loop {
                 let changed = session.changed.notified();
-                if session.has_dropped(*recalled, self.clock.now()) {
+                if session.has_dropped(*invalidated, self.clock.now()) {
                     return;
                 }
-                let _ = timeout(recalled.over_at.since(self.clock.now()), changed).await;
+                let _ = timeout(invalidated.over_at.since(self.clock.now()), changed).await;
             }
         };
         join_all(waits.iter().map(wait)).await;
     }
 
     /// Returns once the copies that may have these tags are gone. With no tags, that is all of them.
-    pub(in crate::node) async fn recall_tagged(&self, tags: TagFilter) {
+    pub(in crate::node) async fn invalidate_tagged(&self, tags: TagFilter) {
         let mut waits = BTreeMap::new();
-        self.gates.each(|gate| gate.lent.recall_tagged(tags, &mut waits));
+        self.gates.each(|gate| gate.granted.invalidate_tagged(tags, &mut waits));
         self.await_recalls(&Vec::from_iter(waits.into_values())).await;
     }
 
     /// `None` when nobody has a copy, which costs one lookup.
-    pub(in crate::node) fn recall_key(&self, gate: &mut Gate, key: &Key<'_>, now: Moment) -> Option<Recalling<'_>> {
-        if gate.lent.copies() == 0 {
+    pub(in crate::node) fn invalidate_key(&self, gate: &mut Gate, key: &Key<'_>, now: Moment) -> Option<Recalling<'_>> {
+        if gate.granted.copies() == 0 {
             return None;
         }
         let slot = self.slot_of(key);
-        let place = Lent::place(slot, key.hash, &key.bytes);
-        let recall = || Recall::Key { group: self.groups().get(key.group).name.clone(), key: key.bytes.to_vec() };
-        let waits = gate.lent.recall_key(place, recall, now);
-        self.metrics.recalls.inc_by(waits.len() as u64);
+        let place = Grants::place(slot, key.hash, &key.bytes);
+        let invalidation =
+            || Invalidation::Key { group: self.groups().get(key.group).name.clone(), key: key.bytes.to_vec() };
+        let waits = gate.granted.invalidate_key(place, invalidation, now);
+        self.metrics.invalidations.inc_by(waits.len() as u64);
         (!waits.is_empty()).then(|| Recalling { node: self, slot, place, waits })
     }
 
     /// Recalls the copies in these slots, and says whether they have all gone.
-    pub(in crate::node) fn recall_slots(&self, slots: &SlotSet) -> bool {
+    pub(in crate::node) fn invalidate_slots(&self, slots: &SlotSet) -> bool {
         let mut sent = BTreeMap::new();
-        self.gates.each(|gate| gate.lent.recall_slots(slots, &mut sent));
+        self.gates.each(|gate| gate.granted.invalidate_slots(slots, &mut sent));
         self.slots_on_loan().intersection(slots).is_empty()
     }
 
     pub(in crate::node) fn slots_on_loan(&self) -> SlotSet {
-        let (mut lent, now) = (SlotSet::default(), self.clock.now());
-        self.gates.each(|gate| gate.lent.tidy(now, &mut lent));
-        lent
+        let (mut granted, now) = (SlotSet::default(), self.clock.now());
+        self.gates.each(|gate| gate.granted.tidy(now, &mut granted));
+        granted
     }
 
     fn copies_a_gate(&self) -> usize {
@@ -101,25 +102,30 @@ impl Node {
         let now = self.clock.now();
         self.sessions.tidy(now);
         let mut gate = self.gates.lock_number(turn);
-        gate.lent.tidy(now, &mut SlotSet::default());
-        if gate.lent.copies() >= self.copies_a_gate() {
-            gate.lent.make_room();
+        gate.granted.tidy(now, &mut SlotSet::default());
+        if gate.granted.copies() >= self.copies_a_gate() {
+            gate.granted.make_room();
         }
     }
 
     /// Call it with the gate held and the entry just read, so that no write comes between.
-    fn lend(&self, gate: &mut Gate, session: &Arc<Session>, key: &Key<'_>, entry: &Entry, now: Moment) -> bool {
+    fn grant(&self, gate: &mut Gate, session: &Arc<Session>, key: &Key<'_>, entry: &Entry, now: Moment) -> bool {
         let (slot, tags) = (self.slot_of(key), TagFilter::of(entry.record.tags()));
         // A borrower takes its owner's word that a copy is from the group's origin of today.
-        let is_of_use = entry.record.terms().is_none_or(|terms| {
-            !matches!(terms.kind, Kind::Lease | Kind::Unshared)
-                && terms.source == self.groups().upstream(key.group).source
+        let is_of_use = entry.record.meta().is_none_or(|meta| {
+            !matches!(meta.kind, Kind::FillLease | Kind::Unshared)
+                && meta.source == self.groups().upstream(key.group).source
         });
         is_of_use
             && self.view.load().claimed.contains(slot)
             && self.has_lease_at(now)
-            && gate.lent.copies() < self.copies_a_gate()
-            && gate.lent.lend(Lent::place(slot, key.hash, &key.bytes), session, entry.expires + LOAN_MARGIN, tags)
+            && gate.granted.copies() < self.copies_a_gate()
+            && gate.granted.grant(
+                Grants::place(slot, key.hash, &key.bytes),
+                session,
+                entry.expires + NEAR_LEASE_MARGIN,
+                tags,
+            )
     }
 
     /// Only what is stored and answers the read is lent. Anything else is an ordinary read.
@@ -127,20 +133,20 @@ impl Node {
         let session =
             self.sessions.get(session).filter(|_| self.groups().get(key.group).mode() != Mode::Partitioned)?;
         let (mut gate, now) = (self.gates.lock(self.slot_of(key)), self.clock.now());
-        let recall_count = session.recall_count()?;
+        let invalidation_count = session.invalidation_count()?;
         // A read would warm the entry, and one that warms between the two passes of a move is in neither.
         let entry = self.view.load().claimed.contains(self.slot_of(key)).then(|| self.tiers.memory.get(key, now))??;
         if entry.record.value().len() > LONGEST_SENT_WHOLE {
             return None;
         }
         self.judge(key, Some(entry.clone()), read, now).usable()?;
-        self.lend(&mut gate, &session, key, &entry, now)
-            .then(|| Response::Lent { recall_count, found: Found::stored(entry, now) })
+        self.grant(&mut gate, &session, key, &entry, now)
+            .then(|| Response::Granted { invalidation_count, found: Found::stored(entry, now) })
     }
 
     pub(in crate::node) async fn answer_renew(&self, session: Option<u64>, confirmed: u64) -> Response {
         let called = self.clock.now();
-        let renew = |session: &Session| session.renew(called, Moment(self.lease_until.load(SeqCst)));
+        let renew = |session: &Session| session.renew(called, Moment(self.quorum_lease_until.load(SeqCst)));
         if let Some(session) = session.and_then(|id| self.sessions.get(id)) {
             session.confirm(confirmed, called);
             let news = async {
@@ -184,7 +190,7 @@ impl Node {
             }
         };
         let slots = timeout(HEARTBEAT, offers).await.unwrap_or_default();
-        let Some(recall_count) = session.recall_count().filter(|_| self.has_lease()) else {
+        let Some(invalidation_count) = session.invalidation_count().filter(|_| self.has_lease()) else {
             session.offer(slots.iter());
             return Response::NotNow;
         };
@@ -196,8 +202,8 @@ impl Node {
                 let key = Key { hash: cursor.hash, group, bytes: entry.record.key().into() };
                 let is_wanted = groups.get(group).mode() == Mode::Replicated
                     && groups.is_declared(group)
-                    && !gate.lent.is_with(Lent::place(slot, key.hash, &key.bytes), &session, now);
-                if is_wanted && self.lend(&mut gate, &session, &key, &entry, now) {
+                    && !gate.granted.is_with(Grants::place(slot, key.hash, &key.bytes), &session, now);
+                if is_wanted && self.grant(&mut gate, &session, &key, &entry, now) {
                     bytes += entry.record.footprint();
                     entries.push(MovedEntry {
                         group: groups.get(group).name.clone(),
@@ -214,6 +220,6 @@ impl Node {
             slots.next();
         }
         session.offer(slots);
-        Response::Mirrored { recall_count, entries }
+        Response::Mirrored { invalidation_count, entries }
     }
 }

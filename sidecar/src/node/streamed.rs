@@ -14,7 +14,7 @@ use crate::key::Key;
 use crate::metrics::losses::LeftBehind;
 use crate::peer::Response;
 use crate::ring::Peer;
-use crate::store::{Far, Field, Intake, Purpose, Record, RecordHead, Room};
+use crate::store::{Field, IncomingValue, Purpose, Record, RecordHead, Room, StreamedValue};
 
 /// A quarter of the least `memory`, which any node can receive in one message.
 pub(super) const LONGEST_SENT_WHOLE: usize = 8 << 20;
@@ -25,7 +25,7 @@ pub(super) struct AtPeer {
     pub length: u64,
 }
 
-impl Far for AtPeer {
+impl StreamedValue for AtPeer {
     fn length(&self) -> u64 {
         self.length
     }
@@ -56,7 +56,7 @@ pub(super) fn naming_stream(record: &Record, id: u64) -> Result<Record, Failure>
 impl Node {
     /// A caller reads a far value as it does one that is still arriving.
     pub(super) fn streamed(&self, reply: Reply) -> Outcome {
-        self.streamed_if(reply, |record| record.far().is_some())
+        self.streamed_if(reply, |record| record.streamed().is_some())
     }
 
     /// So does a peer read a large one, as it may have less memory than this node.
@@ -93,7 +93,7 @@ impl Node {
         let advice = "stream it with GET /cache/{key}, or raise `memory`, of which a value may take about a third";
         let most = (self.budget.ledger().capacity() / 2).max((self.settings.memory().0 / 4) as usize);
         let room = Room::in_memory(most, advice);
-        let mut value = Intake::new(&self.budget, room, arriving.length().unwrap_or(0), Purpose::Value).await?;
+        let mut value = IncomingValue::new(&self.budget, room, arriving.length().unwrap_or(0), Purpose::Value).await?;
         let mut pieces = arriving.pieces(0..u64::MAX);
         while let Some(piece) = pieces.try_next().await? {
             value.append(piece.value()).await?;
@@ -104,7 +104,7 @@ impl Node {
     /// What cannot be named is left out, which costs a miss.
     pub(super) fn name_far_values(&self, response: &mut Response, caller: &str) {
         let name = |found: &mut Found| {
-            if found.record.far().is_some() {
+            if found.record.streamed().is_some() {
                 let id = self.try_open_stream(Source::Whole(found.record.clone()), None).ok()?.id;
                 self.streams.give_to(id, caller);
                 found.record = naming_stream(&found.record, id).ok()?;
@@ -129,7 +129,7 @@ impl Node {
     pub(super) fn far_at(self: &Arc<Self>, sender: &Arc<Member>, record: &Record) -> Record {
         let Some((id, length)) = stream_in(record) else { return record.clone() };
         let handle = Handle::new(self, &StreamName { sender: Some(sender.clone()), id, length: Some(length) });
-        Record::far_away(record.head_without(Field::Stream), Arc::new(AtPeer { handle, length }))
+        Record::with_streamed_value(record.head_without(Field::Stream), Arc::new(AtPeer { handle, length }))
     }
 
     /// The record in the form in which this node's tiers keep one of its size.
@@ -137,9 +137,9 @@ impl Node {
         if self.tiers.can_take(record, self.groups().policy(key.group)) {
             return Ok(record.clone());
         }
-        match Intake::copy(&self.budget, record, self.room_for(key)).await {
+        match IncomingValue::copy(&self.budget, record, self.room_for(key)).await {
             // Memory alone may still take it.
-            Err(_) if record.far().is_none() && self.tiers.disk.as_ref().is_some_and(|disk| !disk.is_strict()) => {
+            Err(_) if record.streamed().is_none() && self.tiers.disk.as_ref().is_some_and(|disk| !disk.is_strict()) => {
                 Ok(record.clone())
             }
             copied => copied,
@@ -159,7 +159,7 @@ impl Node {
             return record.clone();
         }
         let record = self.fit(key, &at_peer).await.unwrap_or_else(|_| found.record.clone());
-        if at_peer.far().is_some() || record.far().is_some() {
+        if at_peer.streamed().is_some() || record.streamed().is_some() {
             fetched.0 = Some((name, record.clone()));
         }
         record

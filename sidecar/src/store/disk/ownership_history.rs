@@ -10,28 +10,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::ring::SlotSet;
 
-const MAX_TERMS: usize = 32;
+const MAX_EPOCHS: usize = 32;
 /// Of their members' names and disks, as each chronicle is written and sent whole.
-const MAX_TERMS_BYTES: usize = 96 << 10;
+const MAX_EPOCHS_BYTES: usize = 96 << 10;
 const DISKS_REMEMBERED: usize = 4;
 
 /// Part of the disk's format and of the peer protocol.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Chronicle {
+pub struct OwnershipHistory {
     pub cluster: Option<String>,
     pub name: String,
     pub disk: u64,
     /// From this epoch on, this member wrote only in the terms below.
     pub since: Option<u64>,
     /// Oldest first.
-    pub terms: Vec<Term>,
+    pub epochs: Vec<EpochRecord>,
     /// For each slot, the last epoch in which this member owned it with no entry dormant. An earlier one is safe too.
     pub marks: BTreeMap<u64, SlotSet>,
 }
 
 /// An epoch that the member held.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Term {
+pub struct EpochRecord {
     pub epoch: u64,
     pub previous: Option<u64>,
     /// Each with the disks that it was seen to run on, in order. 0 is none.
@@ -45,12 +45,12 @@ pub enum Change {
     Key(#[serde(with = "postcard::fixint::le")] u64),
 }
 
-impl Term {
-    pub fn of(list: &Membership) -> Self {
-        let members = list.members.iter().map(|member| (member.name.clone(), Vec::new())).collect();
+impl EpochRecord {
+    pub fn of(membership: &Membership) -> Self {
+        let members = membership.members.iter().map(|member| (member.name.clone(), Vec::new())).collect();
         Self {
-            epoch: list.epoch,
-            previous: list.previous_epoch.or(list.epoch.checked_sub(1)),
+            epoch: membership.epoch,
+            previous: membership.previous_epoch.or(membership.epoch.checked_sub(1)),
             members,
             is_journaled: false,
         }
@@ -61,32 +61,32 @@ impl Term {
     }
 }
 
-impl Chronicle {
-    pub fn term(&self, epoch: u64) -> Option<&Term> {
-        self.terms.iter().find(|term| term.epoch == epoch)
+impl OwnershipHistory {
+    pub fn record(&self, epoch: u64) -> Option<&EpochRecord> {
+        self.epochs.iter().find(|record| record.epoch == epoch)
     }
 
     /// Whether the term is the last one here, or comes after it.
-    pub(super) fn leads_to(&self, term: &Term) -> bool {
-        self.terms.last().is_none_or(|last| {
+    pub(super) fn leads_to(&self, record: &EpochRecord) -> bool {
+        self.epochs.last().is_none_or(|last| {
             // A ring of one has epoch 0, and its name does not matter.
-            last.epoch < term.epoch
-                || last.epoch == term.epoch && (term.epoch == 0 || last.members.keys().eq(term.members.keys()))
+            last.epoch < record.epoch
+                || last.epoch == record.epoch && (record.epoch == 0 || last.members.keys().eq(record.members.keys()))
         })
     }
 
     /// Says whether the term was new.
-    pub(super) fn begin(&mut self, mut term: Term) -> bool {
-        if self.term(term.epoch).is_some() {
+    pub(super) fn begin(&mut self, mut record: EpochRecord) -> bool {
+        if self.record(record.epoch).is_some() {
             return false;
         }
-        let mut earlier = self.terms.iter().flat_map(|term| term.members.keys());
-        term.is_journaled = earlier.any(|name| !term.members.contains_key(name));
-        self.terms.push(term);
-        while self.terms.len() > MAX_TERMS
-            || self.terms.len() > 1 && self.terms.iter().map(Term::bytes).sum::<usize>() > MAX_TERMS_BYTES
+        let mut earlier = self.epochs.iter().flat_map(|record| record.members.keys());
+        record.is_journaled = earlier.any(|name| !record.members.contains_key(name));
+        self.epochs.push(record);
+        while self.epochs.len() > MAX_EPOCHS
+            || self.epochs.len() > 1 && self.epochs.iter().map(EpochRecord::bytes).sum::<usize>() > MAX_EPOCHS_BYTES
         {
-            let forgotten = self.terms.remove(0).epoch;
+            let forgotten = self.epochs.remove(0).epoch;
             self.since = self.since.map(|since| since.max(forgotten + 1));
             self.marks.retain(|epoch, _| *epoch >= forgotten);
         }
@@ -95,8 +95,9 @@ impl Chronicle {
 
     /// Says whether that was news.
     pub(super) fn witness(&mut self, epoch: u64, name: &str, disk: u64) -> bool {
-        let term = self.terms.iter_mut().find(|term| term.epoch == epoch);
-        let Some(disks) = term.and_then(|term| term.members.get_mut(name)).filter(|disks| disks.last() != Some(&disk))
+        let record = self.epochs.iter_mut().find(|record| record.epoch == epoch);
+        let Some(disks) =
+            record.and_then(|record| record.members.get_mut(name)).filter(|disks| disks.last() != Some(&disk))
         else {
             return false;
         };

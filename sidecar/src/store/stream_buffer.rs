@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::budget::{READ_BUFFER_BYTES, next_capacity};
-use super::{Blocks, Budget, Far, Purpose, Record, RecordHead, Reservation, Room};
+use super::{Blocks, Budget, Purpose, Record, RecordHead, Reservation, Room, StreamedValue};
 use crate::failure::Failure;
 
 pub const SMALLEST_WINDOW: usize = 256 << 10;
@@ -22,7 +22,7 @@ const LARGEST_WINDOW: usize = 8 << 20;
 const PATIENCE: Duration = Duration::from_millis(300);
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
-pub struct Spool {
+pub struct StreamBuffer {
     budget: Budget,
     state: Mutex<State>,
     grew: Notify,
@@ -40,7 +40,7 @@ struct State {
     length: Option<u64>,
     whole: Option<Record>,
     /// Has the beginning of the value, which may have left the window.
-    behind: Option<Arc<dyn Far>>,
+    behind: Option<Arc<dyn StreamedValue>>,
     end: Option<Result<(), Failure>>,
     readers: BTreeMap<u64, Place>,
     last_reader: u64,
@@ -61,7 +61,7 @@ pub enum Cut {
     Failed(Failure),
 }
 
-impl Spool {
+impl StreamBuffer {
     pub fn new(budget: Budget) -> Arc<Self> {
         Arc::new(Self { budget, state: Mutex::default(), grew: Notify::new(), was_read: Notify::new() })
     }
@@ -78,7 +78,7 @@ impl Spool {
             let id = state.last_reader + 1;
             state.last_reader = id;
             state.readers.insert(id, Place::default());
-            Reader { spool: self.clone(), id }
+            Reader { stream_buffer: self.clone(), id }
         })
     }
 
@@ -93,38 +93,38 @@ impl Spool {
 }
 
 pub struct Reader {
-    spool: Arc<Spool>,
+    stream_buffer: Arc<StreamBuffer>,
     id: u64,
 }
 
 impl Reader {
     /// Up to `most` bytes, or `None` at the end. What lies before `offset` may then be dropped.
     pub async fn read_at(&self, offset: u64, most: usize) -> Result<Option<Record>, Cut> {
-        let spool = &self.spool;
-        let (count, far) = loop {
-            let grew = spool.grew.notified();
+        let stream_buffer = &self.stream_buffer;
+        let (count, streamed) = loop {
+            let grew = stream_buffer.grew.notified();
             {
-                let mut state = spool.state.lock();
+                let mut state = stream_buffer.state.lock();
                 let ready = state.ready_at(offset)?.min(most as u64) as usize;
                 state.readers.get_mut(&self.id).ok_or(Cut::Lagged)?.offset = offset;
-                spool.was_read.notify_one();
+                stream_buffer.was_read.notify_one();
                 match ready {
                     0 if state.end.is_some() => return Ok(None),
                     0 => {}
                     _ if offset < state.start => break (ready, state.behind.clone().ok_or(Cut::Lagged)?),
-                    _ => return Ok(Some(state.piece(offset, ready, &spool.budget))),
+                    _ => return Ok(Some(state.piece(offset, ready, &stream_buffer.budget))),
                 }
             }
             grew.await;
         };
-        far.read_at(offset, count).await.map(Some).map_err(|_| Cut::Lagged)
+        streamed.read_at(offset, count).await.map(Some).map_err(|_| Cut::Lagged)
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.spool.state.lock().readers.remove(&self.id);
-        self.spool.was_read.notify_one();
+        self.stream_buffer.state.lock().readers.remove(&self.id);
+        self.stream_buffer.was_read.notify_one();
     }
 }
 
@@ -140,7 +140,7 @@ impl State {
     }
 
     fn length_behind(&self) -> u64 {
-        self.behind.as_ref().map_or(0, |far| far.length())
+        self.behind.as_ref().map_or(0, |streamed| streamed.length())
     }
 
     fn has_all(&self) -> bool {
@@ -189,7 +189,7 @@ impl State {
 
 /// The one writer of a spool.
 pub struct Filler {
-    spool: Arc<Spool>,
+    stream_buffer: Arc<StreamBuffer>,
     /// Its sink is let go once the value is known not to be kept.
     room: Room,
     window: Option<usize>,
@@ -199,9 +199,9 @@ pub struct Filler {
 }
 
 impl Filler {
-    pub async fn new(spool: Arc<Spool>, length: Option<u64>, room: Room) -> Result<Self, Failure> {
-        spool.state.lock().length = length;
-        let mut filler = Self { spool, room, window: None, narrower: None, began: Instant::now() };
+    pub async fn new(stream_buffer: Arc<StreamBuffer>, length: Option<u64>, room: Room) -> Result<Self, Failure> {
+        stream_buffer.state.lock().length = length;
+        let mut filler = Self { stream_buffer, room, window: None, narrower: None, began: Instant::now() };
         filler.make_room(length.map_or(0, |length| length.try_into().unwrap_or(usize::MAX))).await?;
         Ok(filler)
     }
@@ -221,24 +221,24 @@ impl Filler {
     }
 
     pub fn filled(&self) -> u64 {
-        self.spool.filled()
+        self.stream_buffer.filled()
     }
 
     /// Gives up, for good, if the value can be neither kept nor read.
     pub fn is_abandoned(&self, is_to_be_stored: bool) -> bool {
-        let mut state = self.spool.state.lock();
+        let mut state = self.stream_buffer.state.lock();
         state.is_abandoned = !(is_to_be_stored && self.is_kept()) && state.readers.is_empty();
         state.is_abandoned
     }
 
     /// Returns when a reader has read or left.
     pub async fn reader_moved(&self) {
-        self.spool.was_read.notified().await;
+        self.stream_buffer.was_read.notified().await;
     }
 
     /// Makes room to keep `needed` bytes whole, or else turns to a window.
     pub async fn make_room(&mut self, needed: usize) -> Result<(), Failure> {
-        let (budget, capacity) = (&self.spool.budget, self.spool.state.lock().bytes.capacity());
+        let (budget, capacity) = (&self.stream_buffer.budget, self.stream_buffer.state.lock().bytes.capacity());
         if needed as u64 > self.room.most {
             self.room.sink = None;
         }
@@ -271,7 +271,7 @@ impl Filler {
         let mut offset = 0;
         while self.room.sink.is_some() && offset < self.filled() {
             let count = (self.filled() - offset).min(Blocks::HELD_BACK as u64) as usize;
-            let piece = self.spool.state.lock().piece(offset, count, &self.spool.budget);
+            let piece = self.stream_buffer.state.lock().piece(offset, count, &self.stream_buffer.budget);
             self.spill(piece.value()).await;
             offset += piece.length();
         }
@@ -281,14 +281,14 @@ impl Filler {
     async fn spill(&mut self, bytes: &[u8]) {
         let Some(sink) = &mut self.room.sink else { return };
         match sink.append(bytes).await {
-            Ok(()) => self.spool.state.lock().behind = sink.so_far(),
+            Ok(()) => self.stream_buffer.state.lock().behind = sink.so_far(),
             Err(_) => self.room.sink = None,
         }
     }
 
     /// The allocator may copy, so the old reservation stays until the new buffer stands.
     fn resize(&self, capacity: usize, mut memory: Option<Reservation>) {
-        let mut state = self.spool.state.lock();
+        let mut state = self.stream_buffer.state.lock();
         let length = state.bytes.len();
         state.bytes.shrink_to(capacity);
         state.bytes.reserve_exact(capacity - length);
@@ -306,21 +306,21 @@ impl Filler {
                     self.resize(window, Some(memory));
                 }
             }
-            let mut state = self.spool.state.lock();
+            let mut state = self.stream_buffer.state.lock();
             state.bytes.extend(part);
             state.filled += part.len() as u64;
             state.memory.iter_mut().for_each(|memory| memory.touch(part.len()));
-            self.spool.grew.notify_waiters();
+            self.stream_buffer.grew.notify_waiters();
         }
     }
 
     async fn slide(&self, keep: usize) {
-        while !self.spool.state.lock().slide(keep) {
+        while !self.stream_buffer.state.lock().slide(keep) {
             let since = Instant::now();
-            let _ = timeout(LOOK_AGAIN, self.spool.was_read.notified()).await;
+            let _ = timeout(LOOK_AGAIN, self.stream_buffer.was_read.notified()).await;
             let waited = since.elapsed().min(2 * LOOK_AGAIN);
-            if self.spool.state.lock().blame(keep, waited, PATIENCE + self.began.elapsed() / 10) {
-                self.spool.grew.notify_waiters();
+            if self.stream_buffer.state.lock().blame(keep, waited, PATIENCE + self.began.elapsed() / 10) {
+                self.stream_buffer.grew.notify_waiters();
             }
         }
     }
@@ -328,11 +328,11 @@ impl Filler {
     /// The value, if it was kept. Its readers go on from the record.
     pub async fn finish(self, head: RecordHead) -> Option<Record> {
         if !self.is_whole() {
-            let far = self.room.sink?.finish().await.ok()?;
-            self.spool.state.lock().behind = Some(far.clone());
-            return Some(Record::far_away(head, far));
+            let streamed = self.room.sink?.finish().await.ok()?;
+            self.stream_buffer.state.lock().behind = Some(streamed.clone());
+            return Some(Record::with_streamed_value(head, streamed));
         }
-        let mut state = self.spool.state.lock();
+        let mut state = self.stream_buffer.state.lock();
         let (bytes, memory) = (std::mem::take(&mut state.bytes), state.memory.take());
         state.whole = Some(Record::reserved_or_inline(head, bytes.into(), memory));
         state.whole.clone()
@@ -349,15 +349,20 @@ mod tests {
         (0..length).map(|index| (index % 251) as u8).collect()
     }
 
-    async fn fill(spool: &Arc<Spool>, value: &[u8], length: Option<u64>, limit: usize) -> Option<Record> {
-        let mut filler = Filler::new(spool.clone(), length, Room::in_memory(limit, "")).await.unwrap();
+    async fn fill(
+        stream_buffer: &Arc<StreamBuffer>,
+        value: &[u8],
+        length: Option<u64>,
+        limit: usize,
+    ) -> Option<Record> {
+        let mut filler = Filler::new(stream_buffer.clone(), length, Room::in_memory(limit, "")).await.unwrap();
         for chunk in value.chunks(CHUNK) {
             filler.make_room(filler.filled() as usize + chunk.len()).await.unwrap();
             filler.append(chunk).await;
             tokio::task::yield_now().await;
         }
         let record = filler.finish(RecordHead::new(b"k")).await;
-        spool.end(Ok(()));
+        stream_buffer.end(Ok(()));
         record
     }
 
@@ -375,52 +380,58 @@ mod tests {
         for (size, is_announced) in [0, 1, 4097, 600_000, 600_001, 3_000_000].map(|n| [(n, true), (n, false)]).concat()
         {
             let (budget, value) = (Budget::for_test(8 << 20), value(size));
-            let spool = Spool::new(budget.clone());
-            let [one, other] = [1, 2].map(|millis| read(spool.reader().unwrap(), Duration::from_millis(millis)));
+            let stream_buffer = StreamBuffer::new(budget.clone());
+            let [one, other] =
+                [1, 2].map(|millis| read(stream_buffer.reader().unwrap(), Duration::from_millis(millis)));
             let (record, one, other) =
-                tokio::join!(fill(&spool, &value, is_announced.then_some(size as u64), 600_000), one, other);
+                tokio::join!(fill(&stream_buffer, &value, is_announced.then_some(size as u64), 600_000), one, other);
             assert!(one.unwrap() == value && other.unwrap() == value, "{size}");
             assert_eq!(record.as_ref().map(|record| record.value() == value), (size <= 600_000).then_some(true));
-            drop((spool, record));
+            drop((stream_buffer, record));
             assert_eq!(budget.ledger().held(), 0);
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_stalled_reader_costs_the_others_its_allowance_once_and_is_dropped() {
-        let (spool, value, began) = (Spool::new(Budget::for_test(8 << 20)), value(5_000_000), Instant::now());
-        let (stalled, quick) = (spool.reader().unwrap(), read(spool.reader().unwrap(), Duration::ZERO));
-        assert!(tokio::join!(fill(&spool, &value, None, 0), quick).1.unwrap() == value);
+        let (stream_buffer, value, began) =
+            (StreamBuffer::new(Budget::for_test(8 << 20)), value(5_000_000), Instant::now());
+        let (stalled, quick) = (stream_buffer.reader().unwrap(), read(stream_buffer.reader().unwrap(), Duration::ZERO));
+        assert!(tokio::join!(fill(&stream_buffer, &value, None, 0), quick).1.unwrap() == value);
         assert!(began.elapsed() < 2 * PATIENCE, "{:?}", began.elapsed());
         assert_eq!(read(stalled, Duration::ZERO).await, Err(Cut::Lagged));
-        assert!(spool.reader().is_none());
+        assert!(stream_buffer.reader().is_none());
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_reader_alone_sets_the_pace() {
-        let (spool, value) = (Spool::new(Budget::for_test(8 << 20)), value(2_000_000));
-        let slow = read(spool.reader().unwrap(), Duration::from_secs(5));
-        assert!(tokio::join!(fill(&spool, &value, None, 0), slow).1.unwrap() == value);
+        let (stream_buffer, value) = (StreamBuffer::new(Budget::for_test(8 << 20)), value(2_000_000));
+        let slow = read(stream_buffer.reader().unwrap(), Duration::from_secs(5));
+        assert!(tokio::join!(fill(&stream_buffer, &value, None, 0), slow).1.unwrap() == value);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_reader_that_skips_ahead_gives_way_to_one_that_reads_it_all() {
-        let (spool, value) = (Spool::new(Budget::for_test(8 << 20)), value(2_000_000));
-        let (slow, skipping) = (read(spool.reader().unwrap(), Duration::from_secs(1)), spool.reader().unwrap());
-        let (_, slow, skipped) = tokio::join!(fill(&spool, &value, None, 0), slow, skipping.read_at(1_999_990, 10));
+        let (stream_buffer, value) = (StreamBuffer::new(Budget::for_test(8 << 20)), value(2_000_000));
+        let (slow, skipping) =
+            (read(stream_buffer.reader().unwrap(), Duration::from_secs(1)), stream_buffer.reader().unwrap());
+        let (_, slow, skipped) =
+            tokio::join!(fill(&stream_buffer, &value, None, 0), slow, skipping.read_at(1_999_990, 10));
         assert!(slow.unwrap() == value && skipped.err() == Some(Cut::Lagged));
     }
 
     #[tokio::test(start_paused = true)]
     async fn the_last_byte_waits_for_the_end() {
-        let spool = Spool::new(Budget::for_test(1 << 20));
-        let (reader, mut filler) =
-            (spool.reader().unwrap(), Filler::new(spool.clone(), Some(3), Room::in_memory(9, "")).await.unwrap());
+        let stream_buffer = StreamBuffer::new(Budget::for_test(1 << 20));
+        let (reader, mut filler) = (
+            stream_buffer.reader().unwrap(),
+            Filler::new(stream_buffer.clone(), Some(3), Room::in_memory(9, "")).await.unwrap(),
+        );
         filler.append(b"abc").await;
         filler.finish(RecordHead::new(b"k")).await.unwrap();
         assert_eq!(reader.read_at(0, 9).await.unwrap().unwrap().value(), b"ab");
         assert!(timeout(Duration::from_secs(9), reader.read_at(2, 9)).await.is_err());
-        spool.end(Ok(()));
+        stream_buffer.end(Ok(()));
         assert_eq!(reader.read_at(2, 9).await.unwrap().unwrap().value(), b"c");
     }
 }

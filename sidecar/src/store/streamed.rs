@@ -12,7 +12,7 @@ use crate::failure::Failure;
 
 pub const PIECE_BYTES: usize = 256 << 10;
 
-pub trait Far: Any + Send + Sync {
+pub trait StreamedValue: Any + Send + Sync {
     fn length(&self) -> u64;
 
     /// From 1 to `most` bytes, at an offset within its length.
@@ -20,7 +20,7 @@ pub trait Far: Any + Send + Sync {
 }
 
 /// Where a far value is made. One that is dropped unfinished leaves nothing that could be read.
-pub trait FarSink: Send + Sync {
+pub trait StreamSink: Send + Sync {
     /// Comes before the first bytes of a value whose length is known, which may then be refused early.
     fn announce(&mut self, _length: u64) -> BoxFuture<'_, Result<(), Failure>> {
         Box::pin(async { Ok(()) })
@@ -34,29 +34,29 @@ pub trait FarSink: Send + Sync {
     }
 
     /// If so, what has been appended, but for the last [`Blocks::HELD_BACK`] bytes.
-    fn so_far(&self) -> Option<Arc<dyn Far>> {
+    fn so_far(&self) -> Option<Arc<dyn StreamedValue>> {
         None
     }
 
-    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn Far>, Failure>>;
+    fn finish(self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn StreamedValue>, Failure>>;
 }
 
 impl Record {
-    pub fn far_as<T: Far>(&self) -> Option<Arc<T>> {
-        (self.far()?.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
+    pub fn streamed_as<T: StreamedValue>(&self) -> Option<Arc<T>> {
+        (self.streamed()?.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
     /// Some of the value, wherever that is. `None` at its end.
     pub async fn piece(&self, offset: u64, most: usize) -> Result<Option<Record>, Failure> {
         let most = self.length().saturating_sub(offset).min(most as u64) as usize;
-        match self.far() {
+        match self.streamed() {
             _ if most == 0 => Ok(None),
-            Some(far) => far.read_at(offset, most).await.map(Some),
+            Some(streamed) => streamed.read_at(offset, most).await.map(Some),
             None => Ok(Some(self.part(RecordHead::new(&[]), offset as usize..offset as usize + most))),
         }
     }
 
-    pub async fn copy_to(&self, mut sink: Box<dyn FarSink>) -> Result<Arc<dyn Far>, Failure> {
+    pub async fn copy_to(&self, mut sink: Box<dyn StreamSink>) -> Result<Arc<dyn StreamedValue>, Failure> {
         let mut offset = 0;
         sink.announce(self.length()).await?;
         while let Some(piece) = self.piece(offset, PIECE_BYTES).await? {

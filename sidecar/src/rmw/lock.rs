@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
-use super::{Decision, Scene};
+use super::{Decision, RmwInput};
 use crate::command::Reply;
 use crate::failure::FailureKind;
 
@@ -31,7 +31,7 @@ impl fmt::Debug for Secret {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct LockEdit {
+pub struct LockRmw {
     /// A digest of the group and the key.
     pub name: [u8; 16],
     pub secret: Secret,
@@ -86,9 +86,9 @@ impl Held {
     }
 }
 
-impl LockEdit {
-    pub(super) fn decide(&self, scene: &Scene<'_>) -> Decision {
-        let (state, mut entry_left) = scene.kept().unwrap_or_default();
+impl LockRmw {
+    pub(super) fn decide(&self, input: &RmwInput<'_>) -> Decision {
+        let (state, mut entry_left) = input.kept().unwrap_or_default();
         let mut locks: Vec<_> = state.as_chunks().0.iter().filter_map(|bytes| Held::read(bytes, entry_left)).collect();
         let held = locks.iter().position(|lock| lock.name == self.name).map(|place| locks.swap_remove(place));
         let may_go_on = match held {
@@ -105,11 +105,11 @@ impl LockEdit {
             Some(left) => {
                 locks.push(Held { name: self.name, secret: self.secret.0, left });
                 entry_left = entry_left.max(left + LINGERS);
-                LockReply::Granted { fencing_token: scene.version }
+                LockReply::Granted { fencing_token: input.version }
             }
         };
         let state: Vec<_> = locks.iter().flat_map(|lock| lock.bytes(entry_left)).collect();
-        scene.keep(&state, entry_left, Reply::Lock(reply))
+        input.keep(&state, entry_left, Reply::Lock(reply))
     }
 }
 
@@ -121,10 +121,10 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::edit::{Bench, Edit};
+    use crate::rmw::{Bench, Rmw};
 
-    fn edit(name: u8, secret: u8, action: LockAction) -> Edit {
-        Edit::Lock(LockEdit { name: [name; 16], secret: Secret([secret; 16]), action })
+    fn rmw(name: u8, secret: u8, action: LockAction) -> Rmw {
+        Rmw::Lock(LockRmw { name: [name; 16], secret: Secret([secret; 16]), action })
     }
 
     #[test]
@@ -145,23 +145,23 @@ mod tests {
                 }
                 _ => LockReply::Refused,
             };
-            assert!(matches!(bench.run(edit(name, secret, action)), Ok(Reply::Lock(reply)) if reply == expected));
+            assert!(matches!(bench.run(rmw(name, secret, action)), Ok(Reply::Lock(reply)) if reply == expected));
         }
     }
 
     #[test]
     fn a_full_slot_refuses_a_new_lock_and_still_extends_its_own() {
         let (mut bench, ttl) = (Bench::default(), Duration::from_secs(1));
-        (0..96).for_each(|name| assert!(bench.run(edit(name, 0, LockAction::Acquire(ttl))).is_ok()));
-        assert_eq!(bench.run(edit(96, 0, LockAction::Acquire(ttl))).unwrap_err().kind, FailureKind::Unavailable);
-        assert!(matches!(bench.run(edit(5, 0, LockAction::Extend(ttl))), Ok(Reply::Lock(LockReply::Granted { .. }))));
+        (0..96).for_each(|name| assert!(bench.run(rmw(name, 0, LockAction::Acquire(ttl))).is_ok()));
+        assert_eq!(bench.run(rmw(96, 0, LockAction::Acquire(ttl))).unwrap_err().kind, FailureKind::Unavailable);
+        assert!(matches!(bench.run(rmw(5, 0, LockAction::Extend(ttl))), Ok(Reply::Lock(LockReply::Granted { .. }))));
     }
 
     /// Members of neighbouring releases must agree on these bytes.
     #[test]
     fn the_encoding_never_changes() {
         let mut bench = Bench::default();
-        bench.run(edit(1, 2, LockAction::Acquire(Duration::from_secs(1)))).unwrap();
+        bench.run(rmw(1, 2, LockAction::Acquire(Duration::from_secs(1)))).unwrap();
         assert_eq!(bench.entry.unwrap().0.value(), [&[1; 16][..], &[2; 16], &5_000_000_u64.to_le_bytes()].concat());
     }
 }

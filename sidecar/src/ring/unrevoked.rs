@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::{Slot, SlotSet};
 use crate::host::Moment;
-use crate::near::{LOAN_LEASE, LOAN_MARGIN};
+use crate::near::{NEAR_LEASE, NEAR_LEASE_MARGIN};
 
 #[derive(Clone, Default)]
-pub struct Orphans {
+pub struct UnrevokedCopies {
     /// This node is too new to know whether a lender died just before it came, its own last process included.
     blind_until: Moment,
     /// A peer has died, and any slot that changes hands may have been its.
@@ -19,10 +19,10 @@ pub struct Orphans {
 }
 
 fn leases_over(now: Moment) -> Moment {
-    now + LOAN_LEASE + LOAN_MARGIN
+    now + NEAR_LEASE + NEAR_LEASE_MARGIN
 }
 
-impl Orphans {
+impl UnrevokedCopies {
     pub fn on_entering_a_ring(&mut self, now: Moment) {
         self.blind_until = leases_over(now);
     }

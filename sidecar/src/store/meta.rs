@@ -10,7 +10,7 @@ use crate::failure::Failure;
 
 /// Part of the peer protocol, in postcard. A reader passes over what follows the fields that it knows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct CacheMeta {
     pub kind: Kind,
     /// Names the origin that it came from.
     pub source: u32,
@@ -33,7 +33,7 @@ pub enum Kind {
     /// The key's last reply was for one caller alone, so its callers do not wait for each other.
     Unshared,
     /// A caller is computing the value. The entry's version is its token.
-    Lease,
+    FillLease,
     Proxied(Proxied),
     /// Several proxied replies that `Vary` tells apart.
     Variants,
@@ -64,14 +64,14 @@ impl Millis {
     }
 }
 
-impl Terms {
+impl CacheMeta {
     pub fn of(kind: Kind, source: u32) -> Self {
         Self { kind, source, ..Self::default() }
     }
 
     pub fn add_to(&self, head: &mut RecordHead) -> Result<(), Failure> {
         head.add(
-            Field::Terms,
+            Field::CacheMeta,
             postcard::to_slice(self, &mut [0; 96]).map_err(|_| Failure::bug("an entry's terms are too long"))?,
         )
     }
@@ -84,12 +84,12 @@ impl Terms {
 }
 
 impl Record {
-    pub fn terms(&self) -> Option<Terms> {
-        self.field(Field::Terms).map(|bytes| postcard::from_bytes(bytes).unwrap_or_default())
+    pub fn meta(&self) -> Option<CacheMeta> {
+        self.field(Field::CacheMeta).map(|bytes| postcard::from_bytes(bytes).unwrap_or_default())
     }
 
     pub fn kind(&self) -> Option<Kind> {
-        self.terms().map(|terms| terms.kind)
+        self.meta().map(|meta| meta.kind)
     }
 
     /// What the origin answered, or as good as.
@@ -106,7 +106,7 @@ impl Record {
     }
 
     pub fn is_marker(&self) -> bool {
-        matches!(self.kind(), Some(Kind::Unknown | Kind::Absent | Kind::Unshared | Kind::Lease))
+        matches!(self.kind(), Some(Kind::Unknown | Kind::Absent | Kind::Unshared | Kind::FillLease))
     }
 }
 
@@ -118,17 +118,17 @@ mod tests {
     #[test]
     fn the_encoding_never_changes() {
         let proxied = Proxied { status: 200, born_unix: Millis(1), must_revalidate: true, is_unshared: false };
-        let terms = Terms { kept_stale: Millis(3), if_error: Millis(4), ..Terms::of(Kind::Proxied(proxied), 2) };
-        assert_eq!(terms.marker(b"k").unwrap().field(Field::Terms).unwrap(), [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]);
+        let meta = CacheMeta { kept_stale: Millis(3), if_error: Millis(4), ..CacheMeta::of(Kind::Proxied(proxied), 2) };
+        assert_eq!(meta.marker(b"k").unwrap().field(Field::CacheMeta).unwrap(), [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]);
     }
 
     #[test]
     fn a_later_releases_field_is_passed_over_and_its_kind_is_no_value() {
         let with = |bytes: &[u8]| {
             let mut head = RecordHead::new(b"k");
-            head.add(Field::Terms, bytes).map(|()| Record::inline(head, b"v")).unwrap()
+            head.add(Field::CacheMeta, bytes).map(|()| Record::inline(head, b"v")).unwrap()
         };
-        assert_eq!(with(&[1, 7, 0, 0, 0, 99]).terms(), Some(Terms::of(Kind::Loaded, 7)));
+        assert_eq!(with(&[1, 7, 0, 0, 0, 99]).meta(), Some(CacheMeta::of(Kind::Loaded, 7)));
         assert!(with(&[99, 7, 0, 0, 0]).is_marker());
     }
 }

@@ -2,7 +2,7 @@
 
 use peerfill_crds::Size;
 
-use super::{Budget, FarSink, PIECE_BYTES, Purpose, Record, RecordHead, ValueBuffer};
+use super::{Budget, PIECE_BYTES, Purpose, Record, RecordHead, StreamSink, ValueBuffer};
 use crate::failure::{Failure, FailureKind};
 
 /// A value of unknown length goes to its sink once it takes one part in this many of the capacity.
@@ -13,7 +13,7 @@ pub struct Room {
     pub in_memory: usize,
     pub most: u64,
     /// For one between the two.
-    pub sink: Option<Box<dyn FarSink>>,
+    pub sink: Option<Box<dyn StreamSink>>,
     /// What to do about one that is larger.
     pub advice: &'static str,
 }
@@ -36,14 +36,14 @@ impl Room {
     }
 }
 
-pub struct Intake {
+pub struct IncomingValue {
     room: Room,
     /// `None` once the value has gone far.
     buffer: Option<ValueBuffer>,
     filled: u64,
 }
 
-impl Intake {
+impl IncomingValue {
     pub async fn new(budget: &Budget, mut room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
         room.check(expected)?;
         // A value of unknown length that outgrows its buffer still holds that while it moves to the sink's own.
@@ -59,11 +59,11 @@ impl Intake {
 
     /// The same record, where the room would have it.
     pub async fn copy(budget: &Budget, record: &Record, room: Room) -> Result<Record, Failure> {
-        let mut intake = Self::new(budget, room, record.length(), Purpose::PeersValue).await?;
-        while let Some(piece) = record.piece(intake.filled, PIECE_BYTES).await? {
-            intake.append(piece.value()).await?;
+        let mut incoming = Self::new(budget, room, record.length(), Purpose::PeersValue).await?;
+        while let Some(piece) = record.piece(incoming.filled, PIECE_BYTES).await? {
+            incoming.append(piece.value()).await?;
         }
-        intake.finish(record.to_head()).await
+        incoming.finish(record.to_head()).await
     }
 
     pub fn filled(&self) -> u64 {
@@ -86,7 +86,9 @@ impl Intake {
     pub async fn finish(self, head: RecordHead) -> Result<Record, Failure> {
         match self.buffer {
             Some(buffer) => Ok(buffer.finish(head)),
-            None => Ok(Record::far_away(head, self.room.sink.ok_or_else(Failure::panicked)?.finish().await?)),
+            None => {
+                Ok(Record::with_streamed_value(head, self.room.sink.ok_or_else(Failure::panicked)?.finish().await?))
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, Lifetime, Scene};
+use super::{Decision, Lifetime, RmwInput};
 use crate::command::{Found, Reply};
 use crate::failure::{Failure, FailureKind};
 use crate::store::{Field, Record, RecordHead};
@@ -13,7 +13,7 @@ use crate::store::{Field, Record, RecordHead};
 const MOST_NUMBER_BYTES: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ItemEdit {
+pub struct ItemRmw {
     pub action: Action,
     /// The one that the item must have.
     pub cas: Option<u64>,
@@ -177,7 +177,7 @@ impl Look {
         if self.wants_value { Reply::Value(found) } else { done(Facts::of(&found)) }
     }
 
-    fn at(&self, scene: &Scene<'_>, held: &Found) -> Result<Decision, Failure> {
+    fn at(&self, input: &RmwInput<'_>, held: &Found) -> Result<Decision, Failure> {
         in_memory(&held.record)?;
         let item = Facts::of(held);
         if !self.changes(Some(held)) {
@@ -190,28 +190,28 @@ impl Look {
             true => marked(&held.record, item.flags, Marks { is_won, ..marks }, Some(item.cas))?,
             false => record.clone(),
         };
-        let expiry = expiry_under_its_terms(held, self.touch);
-        let told = Found { record: told, version: scene.version, ttl: expiry.left(), loaded: false };
+        let expiry = expiry_by_its_meta(held, self.touch);
+        let told = Found { record: told, version: input.version, ttl: expiry.left(), loaded: false };
         Ok(put(record, Some(expiry), self.reply(told)))
     }
 
-    fn at_nothing(&self, scene: &Scene<'_>) -> Result<Decision, Failure> {
+    fn at_nothing(&self, input: &RmwInput<'_>) -> Result<Decision, Failure> {
         let Some(expiry) = self.create else { return Ok(leave(ItemReply::Missing)) };
-        let empty = |is_won| marked(scene.given, 0, Marks { is_stale: false, is_claimed: true, is_won }, None);
-        let told = Found { record: empty(true)?, version: scene.version, ttl: expiry.left(), loaded: false };
+        let empty = |is_won| marked(input.given, 0, Marks { is_stale: false, is_claimed: true, is_won }, None);
+        let told = Found { record: empty(true)?, version: input.version, ttl: expiry.left(), loaded: false };
         Ok(put(empty(false)?, Some(expiry), self.reply(told)))
     }
 }
 
-impl ItemEdit {
-    pub(super) fn decide(&self, scene: &Scene<'_>) -> Result<Decision, Failure> {
-        match scene.held {
-            Some(held) => self.change(scene, held),
-            None => self.create(scene),
+impl ItemRmw {
+    pub(super) fn decide(&self, input: &RmwInput<'_>) -> Result<Decision, Failure> {
+        match input.held {
+            Some(held) => self.change(input, held),
+            None => self.create(input),
         }
     }
 
-    fn create(&self, scene: &Scene<'_>) -> Result<Decision, Failure> {
+    fn create(&self, input: &RmwInput<'_>) -> Result<Decision, Failure> {
         Ok(match self.action {
             Action::Store { when: Presence::Any | Presence::Present, .. } if self.cas.is_some() => {
                 leave(ItemReply::Missing)
@@ -220,35 +220,35 @@ impl ItemEdit {
                 leave(ItemReply::NotStored)
             }
             Action::Store { expiry, .. } | Action::Join { create: Some(expiry), .. } => {
-                store(scene, scene.given.clone(), Some(expiry), 0)
+                store(input, input.given.clone(), Some(expiry), 0)
             }
             // A load may be running, or a stale value be kept, and neither is to outlast this.
             Action::Delete | Action::Invalidate { .. } => Decision::Delete(Reply::Item(ItemReply::Missing)),
             Action::Count(Count { create: None, .. }) => leave(ItemReply::Missing),
             Action::Count(Count { create: Some((number, expiry)), .. }) => {
-                store(scene, Record::inline(scene.given.to_head(), number.to_string().as_bytes()), Some(expiry), number)
+                store(input, Record::inline(input.given.to_head(), number.to_string().as_bytes()), Some(expiry), number)
             }
-            Action::Look(look) => look.at_nothing(scene)?,
+            Action::Look(look) => look.at_nothing(input)?,
         })
     }
 
-    fn change(&self, scene: &Scene<'_>, held: &Found) -> Result<Decision, Failure> {
+    fn change(&self, input: &RmwInput<'_>, held: &Found) -> Result<Decision, Failure> {
         let item = Facts::of(held);
         Ok(match self.action {
-            Action::Look(look) => look.at(scene, held)?,
+            Action::Look(look) => look.at(input, held)?,
             Action::Store { when: Presence::Absent, .. } => leave(ItemReply::NotStored),
             Action::Store { takes_older: true, .. } if self.cas.is_some_and(|cas| cas < item.cas) => {
-                let flags = Facts::of(&Found { record: scene.given.clone(), ..*held }).flags;
-                store(scene, marked(scene.given, flags, Marks { is_stale: true, ..item.marks }, None)?, None, 0)
+                let flags = Facts::of(&Found { record: input.given.clone(), ..*held }).flags;
+                store(input, marked(input.given, flags, Marks { is_stale: true, ..item.marks }, None)?, None, 0)
             }
             _ if self.cas.is_some_and(|cas| cas != item.cas) => leave(ItemReply::Differs),
-            Action::Store { expiry, .. } => store(scene, scene.given.clone(), Some(expiry), 0),
-            Action::Join { at_end, .. } => store(scene, joined(scene, held, at_end)?, None, 0),
+            Action::Store { expiry, .. } => store(input, input.given.clone(), Some(expiry), 0),
+            Action::Join { at_end, .. } => store(input, joined(input, held, at_end)?, None, 0),
             Action::Delete => Decision::Delete(Reply::Deleted),
             Action::Invalidate { touch } => {
                 in_memory(&held.record)?;
                 let record = marked(&held.record, item.flags, Marks { is_stale: true, ..Marks::default() }, None)?;
-                store(scene, record, Some(expiry_under_its_terms(held, touch)), 0)
+                store(input, record, Some(expiry_by_its_meta(held, touch)), 0)
             }
             Action::Count(Count { delta, is_down, touch, .. }) => {
                 let text = Some(held.record.value()).filter(|value| value.len() <= MOST_NUMBER_BYTES);
@@ -256,7 +256,7 @@ impl ItemEdit {
                     return Ok(leave(ItemReply::NotANumber));
                 };
                 let number = if is_down { before.saturating_sub(delta) } else { before.wrapping_add(delta) };
-                store(scene, Record::inline(successor(scene, held)?, number.to_string().as_bytes()), touch, number)
+                store(input, Record::inline(successor(input, held)?, number.to_string().as_bytes()), touch, number)
             }
         })
     }
@@ -282,15 +282,15 @@ fn put(record: Record, expiry: Option<Expiry>, reply: Reply) -> Decision {
     Decision::Put { record, lifetime, reply }
 }
 
-fn store(scene: &Scene<'_>, record: Record, expiry: Option<Expiry>, number: u64) -> Decision {
-    let ttl = expiry.map_or_else(|| scene.held.and_then(Found::fresh_for), Expiry::left);
-    let facts = Facts { cas: scene.version, length: record.length(), ttl, number, ..Facts::default() };
+fn store(input: &RmwInput<'_>, record: Record, expiry: Option<Expiry>, number: u64) -> Decision {
+    let ttl = expiry.map_or_else(|| input.held.and_then(Found::fresh_for), Expiry::left);
+    let facts = Facts { cas: input.version, length: record.length(), ttl, number, ..Facts::default() };
     put(record, expiry, done(facts))
 }
 
 /// A loaded value stays one, so its entry outlasts its freshness by the time that it is kept stale.
-fn expiry_under_its_terms(held: &Found, touch: Option<Expiry>) -> Expiry {
-    let kept_stale = held.record.terms().unwrap_or_default().kept_stale.duration();
+fn expiry_by_its_meta(held: &Found, touch: Option<Expiry>) -> Expiry {
+    let kept_stale = held.record.meta().unwrap_or_default().kept_stale.duration();
     match touch {
         Some(Expiry::In(left)) => Expiry::In(left.saturating_add(kept_stale)),
         Some(expiry) => expiry,
@@ -300,7 +300,7 @@ fn expiry_under_its_terms(held: &Found, touch: Option<Expiry>) -> Expiry {
 
 fn in_memory(record: &Record) -> Result<&[u8], Failure> {
     let cause = "a value that is kept outside memory cannot be touched, marked or added to; set it anew";
-    record.far().map_or(Ok(record.value()), |_| Err(FailureKind::TooLarge.because(cause)))
+    record.streamed().map_or(Ok(record.value()), |_| Err(FailureKind::TooLarge.because(cause)))
 }
 
 /// The same value, and all else that describes it.
@@ -312,32 +312,32 @@ fn marked(record: &Record, flags: u32, marks: Marks, cas: Option<u64>) -> Result
 }
 
 /// For a value that is made from the held one. It is the app's own, even if that one was the origin's.
-fn successor(scene: &Scene<'_>, held: &Found) -> Result<RecordHead, Failure> {
-    let mut head = head_with_flags(scene.given.key(), Facts::of(held).flags)?;
+fn successor(input: &RmwInput<'_>, held: &Found) -> Result<RecordHead, Failure> {
+    let mut head = head_with_flags(input.given.key(), Facts::of(held).flags)?;
     for field in [Field::ContentType, Field::ContentEncoding, Field::Tags] {
         head.add(field, held.record.field(field).unwrap_or_default())?;
     }
     Ok(head)
 }
 
-fn joined(scene: &Scene<'_>, held: &Found, at_end: bool) -> Result<Record, Failure> {
-    let (old, new) = (in_memory(&held.record)?, in_memory(scene.given)?);
+fn joined(input: &RmwInput<'_>, held: &Found, at_end: bool) -> Result<Record, Failure> {
+    let (old, new) = (in_memory(&held.record)?, in_memory(input.given)?);
     let (parts, length) = (if at_end { [old, new] } else { [new, old] }, old.len() + new.len());
-    if length > scene.most_bytes {
-        let most = scene.most_bytes;
+    if length > input.most_bytes {
+        let most = input.most_bytes;
         let cause =
             format!("the value would grow to {length} bytes, and the most is {most}; raise `maxValueSize` or `memory`");
         return Err(FailureKind::TooLarge.because(cause));
     }
-    let (head, fill) = (successor(scene, held)?, |bytes: &mut Vec<u8>| parts.iter().for_each(|it| bytes.extend(*it)));
-    scene.budget.try_build(head, length, fill).ok_or_else(|| scene.budget.no_room())
+    let (head, fill) = (successor(input, held)?, |bytes: &mut Vec<u8>| parts.iter().for_each(|it| bytes.extend(*it)));
+    input.budget.try_build(head, length, fill).ok_or_else(|| input.budget.no_room())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::edit::{Bench, Edit};
-    use crate::store::{Kind, Millis, Terms};
+    use crate::rmw::{Bench, Rmw};
+    use crate::store::{CacheMeta, Kind, Millis};
 
     const MINUTE: Duration = Duration::from_secs(60);
     const ADD_ONE: Action = Action::Count(Count { delta: 1, is_down: false, create: None, touch: None });
@@ -347,7 +347,7 @@ mod tests {
     }
 
     fn run(bench: &mut Bench, action: Action, cas: Option<u64>) -> Option<Facts> {
-        match bench.run(Edit::Item(ItemEdit { action, cas })) {
+        match bench.run(Rmw::Item(ItemRmw { action, cas })) {
             Ok(Reply::Item(ItemReply::Done(facts))) => Some(facts),
             _ => None,
         }
@@ -367,13 +367,13 @@ mod tests {
 
     #[test]
     fn a_loaded_value_stays_the_origins_when_touched_and_not_when_counted() {
-        let (mut head, terms) =
-            (RecordHead::new(b"k"), Terms { kept_stale: Millis(9000), ..Terms::of(Kind::Loaded, 1) });
-        terms.add_to(&mut head).and_then(|()| head.add(Field::ETag, b"\"1\"")).unwrap();
+        let (mut head, meta) =
+            (RecordHead::new(b"k"), CacheMeta { kept_stale: Millis(9000), ..CacheMeta::of(Kind::Loaded, 1) });
+        meta.add_to(&mut head).and_then(|()| head.add(Field::ETag, b"\"1\"")).unwrap();
         let mut bench = holding(head);
         assert_eq!(run(&mut bench, touch(), None).unwrap().ttl, Some(MINUTE));
         let (record, end) = bench.entry.clone().unwrap();
-        assert_eq!((record.terms(), end), (Some(terms), Some(MINUTE + Duration::from_secs(9))));
+        assert_eq!((record.meta(), end), (Some(meta), Some(MINUTE + Duration::from_secs(9))));
         run(&mut bench, ADD_ONE, None);
         assert_eq!(bench.entry.unwrap().0.head(), b"\x01\0\0\0k");
     }
@@ -386,7 +386,7 @@ mod tests {
         let look = Action::Look(Look { may_win: true, ..Look::default() });
         let facts = run(&mut bench, look, None).unwrap();
         assert_eq!(&bench.entry.unwrap().0.head()[5..], b"\x0a\x05\0\x02\x01\0\0\x03\x0b\x08\0\x08\0\0\0\0\0\0\0");
-        assert_eq!(postcard::to_stdvec(&ItemEdit { action: look, cas: Some(9) }).unwrap(), [5, 0, 0, 0, 1, 0, 1, 9]);
+        assert_eq!(postcard::to_stdvec(&ItemRmw { action: look, cas: Some(9) }).unwrap(), [5, 0, 0, 0, 1, 0, 1, 9]);
         assert_eq!(postcard::to_stdvec(&ItemReply::Done(facts)).unwrap(), [0, 8, 0x82, 2, 1, 1, 1, 2, 1, 120, 0, 0]);
     }
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerfill::command::{Command, Reply};
-use peerfill::edit::{Edit, LockAction, LockReply, Secret};
+use peerfill::command::{KeyCommand, Reply};
 use peerfill::failure::Failure;
 use peerfill::host::Tasks;
 use peerfill::node::{Limited, Node};
+use peerfill::rmw::{LockAction, LockReply, Rmw, Secret};
 use peerfill_crds::{Algorithm, Membership, RateLimit, Span};
 use tokio::sync::oneshot;
 
@@ -22,7 +22,7 @@ const KEYS: usize = 6;
 const LIMIT: u32 = 12;
 
 #[derive(Default)]
-pub struct Edits {
+pub struct Rmws {
     holds: Vec<Hold>,
     /// When so many members had died that the ring may have forgotten its locks.
     wipes: Vec<Duration>,
@@ -53,7 +53,7 @@ where
     let process = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))?;
     let ((done, outcome), asking, world) = (oneshot::channel(), ask(process.node.clone()), world.clone());
     process.scheduler.spawn(Box::pin(process.apps.track(async move {
-        let _ = done.send(asking.await.map_err(|failure| world.edits.lock().failures.push(failure)).ok());
+        let _ = done.send(asking.await.map_err(|failure| world.rmws.lock().failures.push(failure)).ok());
     })));
     tokio::time::timeout(Duration::from_secs(4), outcome).await.ok()?.ok()?
 }
@@ -65,10 +65,10 @@ pub async fn call_forever(world: Arc<World>) {
         let name = format!("edited{key}");
         match world.number(0..5) {
             0 => {
-                let count = Command::edit(name.as_bytes(), Edit::Count { delta: 1, ttl: None });
+                let count = KeyCommand::rmw(name.as_bytes(), Rmw::Count { delta: 1, ttl: None });
                 let reply = call(&world, |node| async move { node.execute(&key_at(&node, &name), count).await }).await;
                 if let Some(Reply::Counted(value)) = reply {
-                    world.edits.lock().counts[key].push(value);
+                    world.rmws.lock().counts[key].push(value);
                 }
             }
             1 => {
@@ -76,7 +76,7 @@ pub async fn call_forever(world: Arc<World>) {
                 let rate = RateLimit { limit: LIMIT, window: Span(Duration::from_secs(1 << 20)), algorithm };
                 let ask = |node: Arc<Node>| async move { node.limit(&key_at(&node, &name), Limited::Key, rate).await };
                 let left = call(&world, ask).await.map(|it| it.retry_in.is_none().then_some(it.remaining));
-                world.edits.lock().allowances[key].extend(left);
+                world.rmws.lock().allowances[key].extend(left);
             }
             _ => _ = hold_a_lock(&world, key).await,
         }
@@ -84,31 +84,31 @@ pub async fn call_forever(world: Arc<World>) {
 }
 
 async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
-    world.edits.lock().secrets += 1;
-    let (secret, asked) = (Secret(world.edits.lock().secrets.to_le_bytes()), world.now());
+    world.rmws.lock().secrets += 1;
+    let (secret, asked) = (Secret(world.rmws.lock().secrets.to_le_bytes()), world.now());
     let ttl = Duration::from_millis(world.number(if world.chance(0.7) { 50..1000 } else { 1000..9000 }));
     let ask = |action| {
         call(world, move |node| async move { node.lock(&key_at(&node, &format!("edited{key}")), secret, action).await })
     };
     let LockReply::Granted { fencing_token } = ask(LockAction::Acquire(ttl)).await? else { return None };
-    let place = world.edits.lock().holds.len();
+    let place = world.rmws.lock().holds.len();
     world.note(format_args!("lock {key} is held as #{place} for {ttl:?} from {asked:?}, with {fencing_token}"));
-    world.edits.lock().holds.push(Hold { key, fencing_token, asked, from: world.now(), until: asked + ttl });
+    world.rmws.lock().holds.push(Hold { key, fencing_token, asked, from: world.now(), until: asked + ttl });
     // One that leaves here goes on believing until its TTL is over.
     while world.chance(0.8) {
         world.pause(0..200).await;
-        let (asked, is_done, until) = (world.now(), world.chance(0.6), world.edits.lock().holds[place].until);
+        let (asked, is_done, until) = (world.now(), world.chance(0.6), world.rmws.lock().holds[place].until);
         if is_done {
-            world.edits.lock().holds[place].until = until.min(asked);
+            world.rmws.lock().holds[place].until = until.min(asked);
         }
         let reply = ask(if is_done { LockAction::Release } else { LockAction::Extend(ttl) }).await?;
         world.note(format_args!("#{place} is told {reply:?}"));
-        let mut edits = world.edits.lock();
+        let mut rmws = world.rmws.lock();
         if !matches!(reply, LockReply::Granted { .. }) {
-            edits.robbed += usize::from(reply == LockReply::Refused && world.now() < until);
+            rmws.robbed += usize::from(reply == LockReply::Refused && world.now() < until);
             break;
         }
-        edits.holds[place].until = asked + ttl;
+        rmws.holds[place].until = asked + ttl;
     }
     Some(())
 }
@@ -121,19 +121,19 @@ fn is_informed(world: &World, name: &str) -> bool {
 /// A lock is known to a majority of the members that were running, so it is at risk once no majority is left.
 pub fn note_end(world: &World, ended: &Process) {
     let (processes, own) = (world.processes(), ended.node.view());
-    let has_handed_over = ended.told_to_stop.is_cancelled() && !own.listed && ended.node.status().settled;
-    let lacks_a_majority = |process: &Process| {
-        let members = process.node.view().ring.list().members.clone();
+    let has_handed_over = ended.told_to_stop.is_cancelled() && !own.in_ring && ended.node.status().settled;
+    let lacks_a_quorum = |process: &Process| {
+        let members = process.node.view().ring.membership().members.clone();
         members.iter().filter(|member| is_informed(world, &member.name)).count() * 2 <= members.len()
     };
-    if !has_handed_over && processes.iter().map(|it| &**it).chain([ended]).any(lacks_a_majority) {
+    if !has_handed_over && processes.iter().map(|it| &**it).chain([ended]).any(lacks_a_quorum) {
         note_wipe(world);
     }
 }
 
 /// A member that a list drops for its silence is lost too, with what it alone has heard.
-pub fn note_list(world: &World, list: &Membership, before: &Membership) {
-    let is_left = |name: &str| list.member(name).is_some() || world.answers_operator(name);
+pub fn note_membership(world: &World, membership: &Membership, before: &Membership) {
+    let is_left = |name: &str| membership.member(name).is_some() || world.answers_operator(name);
     let (left, lost): (Vec<_>, Vec<_>) = before.members.iter().map(|it| &*it.name).partition(|name| is_left(name));
     if lost.into_iter().any(|name| is_informed(world, name)) && !left.into_iter().any(|name| is_informed(world, name)) {
         note_wipe(world);
@@ -142,10 +142,10 @@ pub fn note_list(world: &World, list: &Membership, before: &Membership) {
 
 pub fn note_wipe(world: &World) {
     world.note("locks may be forgotten");
-    world.edits.lock().wipes.push(world.now());
+    world.rmws.lock().wipes.push(world.now());
 }
 
-impl Edits {
+impl Rmws {
     pub fn count(&self) -> usize {
         self.holds.len() + self.counts.iter().map(Vec::len).chain(self.allowances.iter().map(Vec::len)).sum::<usize>()
     }

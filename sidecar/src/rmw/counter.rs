@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::item::{Facts, head_with_flags};
-use super::{Decision, Lifetime, Scene};
+use super::{Decision, Lifetime, RmwInput};
 use crate::command::Reply;
 use crate::failure::{Failure, FailureKind};
 use crate::store::{Field, Record};
@@ -11,15 +11,15 @@ use crate::store::{Field, Record};
 /// With room for a line's end around the longest number.
 const MOST_BYTES: usize = 32;
 
-pub fn add(scene: &Scene<'_>, delta: i64, ttl: Option<Duration>) -> Result<Decision, Failure> {
-    let held = scene.held.map(|held| &held.record);
+pub fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Result<Decision, Failure> {
+    let held = input.held.map(|held| &held.record);
     let before = held.map_or(Ok(0), number_in)?;
     let value = before.checked_add(delta).ok_or_else(|| {
         FailureKind::Conflict.because(format!(
             "{before} and {delta} add up to more than a signed 64 bits hold, so nothing was changed; delete the counter to start again"
         ))
     })?;
-    let mut head = head_with_flags(scene.given.key(), scene.held.map_or(0, |held| Facts::of(held).flags))?;
+    let mut head = head_with_flags(input.given.key(), input.held.map_or(0, |held| Facts::of(held).flags))?;
     head.add(Field::ContentType, b"text/plain")?;
     head.add(Field::Tags, held.and_then(|held| held.field(Field::Tags)).unwrap_or_default())?;
     Ok(Decision::Put {

@@ -5,9 +5,9 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::Node;
 use super::write::Plan;
 use crate::command::{Found, Outcome, Read};
-use crate::edit::{Decision, Edit, Lifetime, Scene};
 use crate::host::Moment;
 use crate::key::{GroupId, Key};
+use crate::rmw::{Decision, Lifetime, Rmw, RmwInput};
 use crate::store::Record;
 
 impl Node {
@@ -15,7 +15,7 @@ impl Node {
     pub(super) fn plan_edit(
         &self,
         key: &Key<'_>,
-        edit: &Edit,
+        rmw: &Rmw,
         given: &Record,
         held: Option<Found>,
         now: Moment,
@@ -28,7 +28,7 @@ impl Node {
             return Break(Err(failure));
         }
         let (version, most_bytes) = (self.next_version(), self.limits(key.group).in_memory);
-        match edit.decide(&Scene { held: held.as_ref(), given, version, most_bytes, budget: &self.budget }) {
+        match rmw.decide(&RmwInput { held: held.as_ref(), given, version, most_bytes, budget: &self.budget }) {
             Decision::Leave(outcome) => Break(outcome),
             Decision::Delete(reply) => Continue(Plan { version, value: None, reply }),
             Decision::Put { record, lifetime, reply } => {

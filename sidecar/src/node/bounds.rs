@@ -13,11 +13,11 @@ use futures_util::future::join_all;
 
 use super::Node;
 use super::spread::unconfirmed;
-use crate::edit::LONGEST_LOCK;
 use crate::failure::{Failure, FailureKind};
 use crate::host::Moment;
-use crate::peer::{CallError, Horizons, Request, Response};
-use crate::ring::{Peer, Slot, View, is_majority};
+use crate::peer::{CallError, LockExpiryBounds, Request, Response};
+use crate::ring::{Peer, Slot, View, is_quorum};
+use crate::rmw::LONGEST_LOCK;
 
 /// For clocks that differ in rate.
 const MARGIN: Duration = Duration::from_millis(100);
@@ -45,12 +45,12 @@ impl LockHorizons {
 impl Node {
     /// Under the slot's gate, so that a claim finds it.
     pub(super) fn note_lock(&self, slot: Slot, ends: Moment) {
-        self.horizons.lock().raise(slot, ends + MARGIN);
+        self.bounds.lock().raise(slot, ends + MARGIN);
     }
 
     /// For a slot that has no entry of locks.
     pub(super) fn check_no_lock_is_lost(&self, slot: Slot, now: Moment) -> Result<(), Failure> {
-        match self.horizons.lock().left(slot, now) {
+        match self.bounds.lock().left(slot, now) {
             Duration::ZERO => Ok(()),
             left => Err(FailureKind::Unavailable.because(format!(
                 "the locks of this key's slot were lost with a member, and one may be held for {}s more; try again then, or set `copies: 2`",
@@ -59,18 +59,18 @@ impl Node {
         }
     }
 
-    pub(super) fn all_horizons(&self) -> Horizons {
-        let (mut horizons, now) = (self.horizons.lock(), self.clock.now());
-        horizons.by_slot.retain(|_, until| now < *until);
-        let slots = horizons.by_slot.iter().map(|(slot, until)| (*slot, until.since(now))).collect();
-        Horizons { slots, latest_version: self.latest_version.load(SeqCst) }
+    pub(super) fn all_horizons(&self) -> LockExpiryBounds {
+        let (mut bounds, now) = (self.bounds.lock(), self.clock.now());
+        bounds.by_slot.retain(|_, until| now < *until);
+        let slots = bounds.by_slot.iter().map(|(slot, until)| (*slot, until.since(now))).collect();
+        LockExpiryBounds { slots, latest_version: self.latest_version.load(SeqCst) }
     }
 
-    pub(super) fn take_horizons(&self, told: &Horizons) {
+    pub(super) fn take_horizons(&self, told: &LockExpiryBounds) {
         self.saw_version(told.latest_version);
-        let (mut horizons, now) = (self.horizons.lock(), self.clock.now());
+        let (mut bounds, now) = (self.bounds.lock(), self.clock.now());
         for (slot, left) in told.slots.iter().filter(|(slot, _)| slot.index() < self.geometry.slots) {
-            horizons.raise(*slot, now + (LONGEST_LOCK + MARGIN).min(*left));
+            bounds.raise(*slot, now + (LONGEST_LOCK + MARGIN).min(*left));
         }
     }
 
@@ -83,7 +83,7 @@ impl Node {
             let is_known = self.announce_under(&view, slot, new_owner).await;
             // An answer from a member that has a newer list has brought that list.
             let now = self.view();
-            if !self.has_lease() || now.life != granted_in.life || now.round == view.round && !is_known {
+            if !self.has_lease() || now.incarnation != granted_in.incarnation || now.round == view.round && !is_known {
                 break;
             } else if now.round == view.round {
                 return Ok(());
@@ -93,11 +93,12 @@ impl Node {
     }
 
     async fn announce_under(self: &Arc<Self>, view: &View, slot: Slot, needed: Option<&str>) -> bool {
-        let left = self.horizons.lock().left(slot, self.clock.now());
-        let horizon = Horizons { slots: vec![(slot, left)], latest_version: self.latest_version.load(SeqCst) };
-        let members = || view.peers.values().filter(|peer| peer.listed);
-        let answers = join_all(members().map(|peer| self.call(view, peer, Request::Horizons(horizon.clone())))).await;
-        let (mut noting, mut refusing, mut lacks_needed) = (usize::from(view.listed), 0, false);
+        let left = self.bounds.lock().left(slot, self.clock.now());
+        let horizon = LockExpiryBounds { slots: vec![(slot, left)], latest_version: self.latest_version.load(SeqCst) };
+        let members = || view.peers.values().filter(|peer| peer.in_ring);
+        let answers =
+            join_all(members().map(|peer| self.call(view, peer, Request::LockExpiryBounds(horizon.clone())))).await;
+        let (mut noting, mut refusing, mut lacks_needed) = (usize::from(view.in_ring), 0, false);
         for (peer, answer) in members().zip(answers) {
             match answer {
                 Ok(Response::Done) => noting += 1,
@@ -109,28 +110,28 @@ impl Node {
                 }
             }
         }
-        !lacks_needed && is_majority(noting, view.ring.list().members.len(), refusing)
+        !lacks_needed && is_quorum(noting, view.ring.membership().members.len(), refusing)
     }
 
     /// A member that is lost takes with it the names of those that it had yet to tell.
     pub(super) fn retell_horizons(&self) {
-        let (view, mut horizons) = (self.view.load(), self.horizons.lock());
-        if horizons.by_slot.values().any(|until| self.clock.now() < *until) && view.listed {
-            horizons.uninformed = view.peers.values().filter(|it| it.listed).map(|it| it.name().to_owned()).collect();
+        let (view, mut bounds) = (self.view.load(), self.bounds.lock());
+        if bounds.by_slot.values().any(|until| self.clock.now() < *until) && view.in_ring {
+            bounds.uninformed = view.peers.values().filter(|it| it.in_ring).map(|it| it.name().to_owned()).collect();
         }
     }
 
     fn note_uninformed(&self, name: &str) {
-        let (view, uninformed) = (self.view.load(), &mut self.horizons.lock().uninformed);
+        let (view, uninformed) = (self.view.load(), &mut self.bounds.lock().uninformed);
         uninformed.insert(name.to_owned());
         uninformed.retain(|name| view.peers.contains_key(name));
     }
 
     pub(super) fn tell_missed_horizons(self: &Arc<Self>, peer: &Peer) {
-        if self.horizons.lock().uninformed.remove(peer.name()) {
+        if self.bounds.lock().uninformed.remove(peer.name()) {
             let member = peer.member.clone();
             self.spawn(|node| async move {
-                let answer = node.call_sender(&member, Request::Horizons(node.all_horizons())).await;
+                let answer = node.call_sender(&member, Request::LockExpiryBounds(node.all_horizons())).await;
                 if !matches!(answer, Some(Response::Done)) {
                     node.note_uninformed(&member.name);
                 }

@@ -6,7 +6,7 @@ use peerfill_crds::{Algorithm, RateLimit};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, Scene};
+use super::{Decision, RmwInput};
 use crate::command::Reply;
 use crate::failure::FailureKind;
 
@@ -62,16 +62,16 @@ struct Run {
 }
 
 /// The state, and the microseconds since it was written.
-fn read<T: DeserializeOwned>(scene: &Scene<'_>) -> Option<(T, u64)> {
-    let (bytes, left) = scene.kept()?;
+fn read<T: DeserializeOwned>(input: &RmwInput<'_>) -> Option<(T, u64)> {
+    let (bytes, left) = input.kept()?;
     let (lifetime, state): (u64, T) = postcard::from_bytes(bytes).ok()?;
     Some((state, lifetime.saturating_sub(left.as_micros() as u64)))
 }
 
-fn allow(scene: &Scene<'_>, state: impl Serialize, lifetime: u64, remaining: u32) -> Decision {
+fn allow(input: &RmwInput<'_>, state: impl Serialize, lifetime: u64, remaining: u32) -> Decision {
     let (state, whole_in) =
         (postcard::to_stdvec(&(lifetime, state)).unwrap_or_default(), Duration::from_micros(lifetime));
-    scene.keep(&state, whole_in, Reply::Allowance(Allowance { remaining, whole_in, retry_in: None }))
+    input.keep(&state, whole_in, Reply::Allowance(Allowance { remaining, whole_in, retry_in: None }))
 }
 
 fn deny(whole_in: u64, retry_in: u64) -> Decision {
@@ -80,35 +80,35 @@ fn deny(whole_in: u64, retry_in: u64) -> Decision {
 }
 
 impl Limit {
-    pub(super) fn decide(&self, scene: &Scene<'_>) -> Decision {
+    pub(super) fn decide(&self, input: &RmwInput<'_>) -> Decision {
         match self.algorithm {
             _ if self.limit == 0 || self.window_micros == 0 => {
                 Decision::Leave(Err(FailureKind::BadInput.because("a limit and its window must be more than 0")))
             }
-            Algorithm::TokenBucket => self.take_token(scene),
-            Algorithm::SlidingWindow => self.enter_window(scene),
+            Algorithm::TokenBucket => self.take_token(input),
+            Algorithm::SlidingWindow => self.enter_window(input),
         }
     }
 
-    fn take_token(&self, scene: &Scene<'_>) -> Decision {
+    fn take_token(&self, input: &RmwInput<'_>) -> Decision {
         let (rate, token) = (u128::from(self.limit), u128::from(self.window_micros));
         let (full, time_for) = (rate * token, |amount: u128| amount.div_ceil(rate) as u64);
-        let taken = read::<Bucket>(scene).map_or(0, |(bucket, elapsed)| {
+        let taken = read::<Bucket>(input).map_or(0, |(bucket, elapsed)| {
             let taken = bucket.taken.saturating_mul(token).div_ceil(bucket.window.max(1).into());
             taken.min(full).saturating_sub(u128::from(elapsed) * rate)
         });
         match full.checked_sub(taken + token) {
             Some(left) => {
                 let bucket = Bucket { taken: taken + token, window: self.window_micros };
-                allow(scene, bucket, time_for(taken + token), (left / token) as u32)
+                allow(input, bucket, time_for(taken + token), (left / token) as u32)
             }
             None => deny(time_for(taken), time_for(taken + token - full)),
         }
     }
 
-    fn enter_window(&self, scene: &Scene<'_>) -> Decision {
+    fn enter_window(&self, input: &RmwInput<'_>) -> Decision {
         let ((Window { mut runs, newest_began }, elapsed), window) =
-            (read(scene).unwrap_or_default(), self.window_micros);
+            (read(input).unwrap_or_default(), self.window_micros);
         runs.iter_mut().for_each(|run| run.age = run.age.saturating_add(elapsed));
         runs.retain(|run| run.age < window);
         let mut inside = 0_u32;
@@ -128,7 +128,7 @@ impl Limit {
                 newest_began = 0;
             }
         }
-        allow(scene, Window { runs, newest_began }, window, self.limit - inside - 1)
+        allow(input, Window { runs, newest_began }, window, self.limit - inside - 1)
     }
 }
 
@@ -138,10 +138,10 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::edit::{Bench, Edit};
+    use crate::rmw::{Bench, Rmw};
 
     fn ask(bench: &mut Bench, algorithm: Algorithm, limit: u32, window: Duration) -> Allowance {
-        match bench.run(Edit::Limit(Limit { limit, window_micros: window.as_micros() as u64, algorithm })) {
+        match bench.run(Rmw::Limit(Limit { limit, window_micros: window.as_micros() as u64, algorithm })) {
             Ok(Reply::Allowance(allowance)) => allowance,
             other => panic!("{other:?}"),
         }

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::peer::Evidence;
-use super::{LEASE, Peer, Ring, is_majority};
+use super::{Peer, QUORUM_LEASE, Ring, is_quorum};
 use crate::host::Moment;
 
 /// A node that is out of touch through more lists than this drops its data without asking.
-const MAX_DOUBTED_LISTS: usize = 16;
+const MAX_DOUBTED_MEMBERSHIPS: usize = 16;
 
 #[derive(Default)]
-pub struct Lease {
+pub struct QuorumLease {
     /// `None` until the first renewal, when there is nothing stored to doubt.
     until: Option<Moment>,
     /// Lists that were replaced while the lease was lapsed.
@@ -21,7 +21,7 @@ pub struct Lease {
 /// The ring may have gone on without this node, so what it holds may have been replaced.
 pub struct MayBeStale;
 
-impl Lease {
+impl QuorumLease {
     pub fn until(&self) -> Moment {
         self.until.unwrap_or_default()
     }
@@ -30,9 +30,11 @@ impl Lease {
         self.until.filter(|until| *until <= now)
     }
 
-    pub fn on_new_list(&mut self, old: &Arc<Ring>, new: &Ring, now: Moment) -> Result<(), MayBeStale> {
+    pub fn on_new_membership(&mut self, old: &Arc<Ring>, new: &Ring, now: Moment) -> Result<(), MayBeStale> {
         if self.lapsed_at(now).is_some() {
-            if !new.list().directly_follows(old.list().epoch) || self.doubted.len() == MAX_DOUBTED_LISTS {
+            if !new.membership().directly_follows(old.membership().epoch)
+                || self.doubted.len() == MAX_DOUBTED_MEMBERSHIPS
+            {
                 return Err(MayBeStale);
             }
             self.doubted.push(old.clone());
@@ -47,7 +49,8 @@ impl Lease {
         peers: &BTreeMap<String, Peer>,
         now: Moment,
     ) -> Result<(), MayBeStale> {
-        let Some(until) = latest_majority(me, ring, peers, now).map(|sent| sent + LEASE).filter(|until| *until > now)
+        let Some(until) =
+            latest_quorum(me, ring, peers, now).map(|sent| sent + QUORUM_LEASE).filter(|until| *until > now)
         else {
             return Ok(());
         };
@@ -55,19 +58,20 @@ impl Lease {
             // To pass over a node takes a majority of some list. A peer that has run since before the lapse, and has
             // just answered without saying so, took no part in one; nor did this node.
             let vouches = |peer: &Peer| {
-                matches!(peer.evidence, Evidence::Answered(sent) if sent + LEASE > now)
-                    && peer.life.is_some_and(|(_, known_since)| known_since < lapsed_at)
+                matches!(peer.evidence, Evidence::Answered(sent) if sent + QUORUM_LEASE > now)
+                    && peer.incarnation.is_some_and(|(_, known_since)| known_since < lapsed_at)
             };
             let innocent = |ring: &Ring| {
-                ring.list()
+                ring.membership()
                     .members
                     .iter()
                     .filter(|member| member.name == me || peers.get(&member.name).is_some_and(vouches))
                     .count()
             };
             // Half is enough to block a vote. But half may be dropped from a list, so the last one known needs more.
-            let rules_out_a_vote = |ring: &Arc<Ring>| innocent(ring) * 2 >= ring.list().members.len();
-            if !self.doubted.iter().all(rules_out_a_vote) || !is_majority(innocent(ring), ring.list().members.len(), 0)
+            let rules_out_a_vote = |ring: &Arc<Ring>| innocent(ring) * 2 >= ring.membership().members.len();
+            if !self.doubted.iter().all(rules_out_a_vote)
+                || !is_quorum(innocent(ring), ring.membership().members.len(), 0)
             {
                 return Err(MayBeStale);
             }
@@ -79,8 +83,8 @@ impl Lease {
 }
 
 /// The latest time since which a majority has been heard from.
-fn latest_majority(me: &str, ring: &Ring, peers: &BTreeMap<String, Peer>, now: Moment) -> Option<Moment> {
-    let heard = peers.values().filter(|peer| peer.listed).filter_map(|peer| match peer.evidence {
+fn latest_quorum(me: &str, ring: &Ring, peers: &BTreeMap<String, Peer>, now: Moment) -> Option<Moment> {
+    let heard = peers.values().filter(|peer| peer.in_ring).filter_map(|peer| match peer.evidence {
         Evidence::None => None,
         Evidence::Answered(sent) => Some((sent, true)),
         Evidence::Refused(sent) => Some((sent, false)),
@@ -90,6 +94,6 @@ fn latest_majority(me: &str, ring: &Ring, peers: &BTreeMap<String, Peer>, now: M
     let (mut answering, mut refusing) = (0, 0);
     heard.into_iter().rev().find_map(|(sent, answered)| {
         *if answered { &mut answering } else { &mut refusing } += 1;
-        is_majority(answering, ring.list().members.len(), refusing).then_some(sent)
+        is_quorum(answering, ring.membership().members.len(), refusing).then_some(sent)
     })
 }
