@@ -7,10 +7,10 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use peerfill::overview::Overview;
 use peerfill::serve;
 use peerfill_crds::document::Document;
 use peerfill_crds::{Member, Membership, OriginTemplate, Settings};
+use peerfill_node::overview::Overview;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 

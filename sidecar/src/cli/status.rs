@@ -1,6 +1,6 @@
 //! `status`.
 
-use peerfill::overview::{COLUMNS, Overview, Row};
+use peerfill_node::overview::{COLUMNS, Overview, Row};
 use serde::Deserialize;
 use serde_json::Value;
 

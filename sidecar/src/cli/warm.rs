@@ -8,8 +8,8 @@ use anyhow::{Result, anyhow, bail, ensure};
 use futures_util::{StreamExt, stream};
 use http::{Method, StatusCode};
 use indicatif::{ProgressBar, ProgressStyle};
-use peerfill::key::MAX_KEY_BYTES;
 use peerfill_crds::document;
+use peerfill_store::key::MAX_KEY_BYTES;
 use tokio::sync::mpsc;
 
 use super::client::{Call, Client};

@@ -2,10 +2,9 @@
 
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName};
-
-use crate::host::seconds_rounded_up;
-use crate::node::Node;
-use crate::rmw::Allowance;
+use peerfill_node::node::Node;
+use peerfill_node::rmw::Allowance;
+use peerfill_store::clock::seconds_rounded_up;
 
 /// In Unix seconds.
 pub fn resets_at(node: &Node, allowance: &Allowance) -> u64 {

@@ -9,12 +9,11 @@ use bytes::{Buf, Bytes};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use hyper::body::{Frame, SizeHint};
-
-use crate::command::{Found, Read, StreamName};
-use crate::failure::Failure;
-use crate::key::Key;
-use crate::node::{Arriving, Node};
-use crate::store::Record;
+use peerfill_node::command::{Found, Read, StreamName};
+use peerfill_node::node::{Arriving, Node};
+use peerfill_store::Record;
+use peerfill_store::failure::Failure;
+use peerfill_store::key::Key;
 
 pub enum Body {
     Whole(Option<Chunk>),

@@ -1,9 +1,8 @@
 //! The `code` of an HTTP error. Programs rely on it, so a code keeps its name, its status and its meaning.
 
 use http::StatusCode;
+use peerfill_store::failure::FailureKind;
 use serde::Serialize;
-
-use crate::failure::FailureKind;
 
 /// docs/api.md says what each means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -3,17 +3,18 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
+use peerfill_node::peer::Stream;
+use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::departure::{Awaited, Departure};
-use crate::peer::Stream;
-use crate::store::{Budget, Purpose, Reservation};
 
 /// hyper's two buffers, the task, and a small value on its way through.
 pub const CONNECTION_BYTES: usize = 16 << 10;

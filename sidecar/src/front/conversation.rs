@@ -18,6 +18,11 @@ use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use peerfill_node::metrics::losses::Dropped;
+use peerfill_node::peer::{Role, Stream};
+use peerfill_node::trace::Trace;
+use peerfill_store::Reservation;
+use peerfill_store::failure::Failure;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
@@ -28,11 +33,6 @@ use super::request_log::Line;
 use super::response::{self, HttpResponse, Refusal};
 use super::shortcut::{Shortcut, is_plain};
 use super::{Front, Port, admin, api, ending, peer_port, proxy};
-use crate::failure::Failure;
-use crate::metrics::losses::Dropped;
-use crate::peer::{Role, Stream};
-use crate::store::Reservation;
-use crate::trace::Trace;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.

@@ -4,13 +4,13 @@ use std::io;
 use std::time::Duration;
 
 use http::StatusCode;
+use peerfill_node::peer::Stream;
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::code::Code;
 use super::response::Refusal;
-use crate::peer::Stream;
 
 /// A caller that sends nothing for this long has finished sending.
 const QUIET: Duration = Duration::from_millis(500);

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use peerfill_node::metrics::losses::Dropped;
+use peerfill_store::Purpose;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -16,8 +18,6 @@ use super::connection::{CONNECTION_BYTES, TLS_BYTES};
 use super::conversation::converse;
 use super::response::Refusal;
 use super::{Front, Port, memcached};
-use crate::metrics::losses::Dropped;
-use crate::store::Purpose;
 
 /// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
 const MAX_BEING_REFUSED: usize = 256;
@@ -81,8 +81,8 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
                 continue;
             }
         };
-        crate::peer::tune(&stream);
-        crate::peer::show_progress(&stream);
+        peerfill_node::peer::tune(&stream);
+        peerfill_node::peer::show_progress(&stream);
         if let Some(memory) = front.node.budget.try_reserve(bytes, purpose) {
             match front.port {
                 Port::Memcached { .. } => {

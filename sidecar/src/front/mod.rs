@@ -1,5 +1,5 @@
 //! The ports. A front parses a request, has the node carry it out, most often as a
-//! [`KeyCommand`](crate::command::Command), and formats the reply.
+//! [`KeyCommand`](peerfill_node::command::Command), and formats the reply.
 
 mod access;
 mod admin;
@@ -28,10 +28,9 @@ use std::sync::Arc;
 pub use access::{Access, Token};
 pub use listener::{Drain, serve};
 pub use peer_frames::admit_call;
+use peerfill_node::node::Node;
+use peerfill_node::peer::Tls;
 pub use request_log::RequestLog;
-
-use crate::node::Node;
-use crate::peer::Tls;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Port {

@@ -8,16 +8,18 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use peerfill_node::node::Node;
+use peerfill_node::peer::{
+    Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Request, Response, Role, Stream,
+};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::{Purpose, Reservation};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::connection::Watched;
 use super::{Drain, Front};
-use crate::failure::{Failure, FailureKind};
-use crate::node::Node;
-use crate::peer::{Answer, Envelope, FrameReader, FrameWriter, Lane, Outgoing, Request, Response, Role, Stream};
-use crate::store::{Purpose, Reservation};
 
 const BUFFER_BYTES: usize = 8 << 10;
 /// A call that has to wait: its task, and a small value in it.

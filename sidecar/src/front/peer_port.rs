@@ -7,18 +7,18 @@ use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH};
+use peerfill_node::node::Node;
+use peerfill_node::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, Role};
+use peerfill_store::failure::Failure;
+use peerfill_store::failure::FailureKind::BadInput;
+use peerfill_store::key::Key;
+use peerfill_store::{RecordHead, Room};
 use percent_encoding::percent_decode;
 
 use super::code::Code;
 use super::request::{decode, read_body};
 use super::response::{self, HttpResponse, Refusal};
 use super::{Front, api, peer_frames};
-use crate::failure::Failure;
-use crate::failure::FailureKind::BadInput;
-use crate::key::Key;
-use crate::node::Node;
-use crate::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, Role};
-use crate::store::{RecordHead, Room};
 
 pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let node = &front.node;

@@ -10,18 +10,18 @@ use http::{HeaderMap, HeaderName, Request, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use peerfill_crds::Span;
+use peerfill_node::caching::members;
+use peerfill_node::command::{Awaits, Condition, EntityTags, KeyCommand};
+use peerfill_node::node::{LONGEST_FILL_LEASE, Node};
+use peerfill_store::failure::Failure;
+use peerfill_store::failure::FailureKind::{BadInput, FillLeaseLost, TooLarge};
+use peerfill_store::key::Key;
+use peerfill_store::{Budget, Field, IncomingValue, Purpose, Record, RecordHead, Room, join_tags};
 use percent_encoding::percent_decode;
 use tokio::time::timeout;
 
 use super::code::Code;
 use super::response::{Refusal, X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
-use crate::caching::members;
-use crate::command::{Awaits, Condition, EntityTags, KeyCommand};
-use crate::failure::Failure;
-use crate::failure::FailureKind::{BadInput, FillLeaseLost, TooLarge};
-use crate::key::Key;
-use crate::node::{LONGEST_FILL_LEASE, Node};
-use crate::store::{Budget, Field, IncomingValue, Purpose, Record, RecordHead, Room, join_tags};
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 const BODY_SILENCE: Duration = Duration::from_secs(30);

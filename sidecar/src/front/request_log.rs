@@ -6,10 +6,10 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
 use http::{Method, Request};
+use peerfill_node::trace::Trace;
 use prometheus_client::metrics::counter::Counter;
 
 use super::response::{HttpResponse, X_CACHE};
-use crate::trace::Trace;
 
 const MOST_QUEUED: usize = 1024;
 const LONGEST_TARGET: usize = 256;

@@ -4,13 +4,13 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use http::header::{ALLOW, CONTENT_RANGE, CONTENT_TYPE, ETAG, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use peerfill_node::command::version_etag;
+use peerfill_store::failure::Failure;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::body::{Body, Chunk};
 use super::code::Code;
-use crate::command::version_etag;
-use crate::failure::Failure;
 
 pub const X_TTL: HeaderName = HeaderName::from_static("x-ttl");
 pub const X_TAGS: HeaderName = HeaderName::from_static("x-tags");

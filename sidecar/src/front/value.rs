@@ -7,15 +7,15 @@ use http::header::{
     IF_RANGE, LAST_MODIFIED, RANGE,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use peerfill_node::command::Found;
+use peerfill_store::Field;
+use peerfill_store::clock::seconds_rounded_up;
+use peerfill_store::failure::{Failure, FailureKind};
 
 use super::body::{Body, Content};
 use super::range::{self, Wanted};
 use super::request::entity_tags;
 use super::response::{HttpResponse, Refusal, X_CACHE, X_TAGS, X_TTL, assemble, set};
-use crate::command::Found;
-use crate::failure::{Failure, FailureKind};
-use crate::host::seconds_rounded_up;
-use crate::store::Field;
 
 /// Where a response's headers are put.
 pub trait Head {

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use clap::{Args, FromArgMatches};
 use peerfill_crds::document::Document;
 use peerfill_crds::{Group, Settings};
+use peerfill_store::bucket::Objects;
 use tokio::sync::oneshot;
 
 use super::hooks::Hooks;
@@ -18,7 +19,6 @@ use super::loader::{self, Loader, Loaders};
 use super::tier::Own;
 use super::{BoxError, Cache, Error, Event, Shared, Tier, Value};
 use crate::serve::{self, Config, Flags, Host};
-use crate::store::bucket::Objects;
 
 /// The `objectStore.url` of a [`Tier`], by which members know that they all have one.
 const OWN_TIER: &str = "file:///peerfill-own-tier";

@@ -1,6 +1,6 @@
 //! What a call can fail with.
 
-use crate::failure::{Failure, FailureKind};
+use peerfill_store::failure::{Failure, FailureKind};
 
 /// What a loader or a [`Tier`](crate::Tier) fails with.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -3,9 +3,9 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::events;
-use crate::key::Key;
-use crate::node::Node;
+use peerfill_node::events;
+use peerfill_node::node::Node;
+use peerfill_store::key::Key;
 
 /// What a hook is told.
 #[derive(Clone, Copy, Debug)]

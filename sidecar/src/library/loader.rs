@@ -9,12 +9,12 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, StatusCode};
+use peerfill_node::origin::{HttpOrigin, Opened, Origin, OriginRequest, Upstream};
+use peerfill_store::failure::{Failure, FailureKind};
 use percent_encoding::percent_decode_str;
 use tokio::time::timeout;
 
 use super::{BoxError, Value};
-use crate::failure::{Failure, FailureKind};
-use crate::origin::{HttpOrigin, Opened, Origin, OriginRequest, Upstream};
 
 /// The `origin` of a group that has a loader. Nothing dials it, and in a query any key is safe.
 pub const ORIGIN: &str = "http://loader.invalid/?{key}";

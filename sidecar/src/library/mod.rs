@@ -14,17 +14,17 @@ use bytes::Bytes;
 pub use error::{BoxError, Error, ErrorKind};
 pub use hooks::{Event, EventKind};
 use peerfill_crds::Span;
+use peerfill_node::command::{Condition, Found, KeyCommand, Read};
+use peerfill_node::node::Node;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::{GroupId, Key};
+use peerfill_store::{Field, IncomingValue, Purpose, Record, RecordHead, check_tag, join_tags};
 pub use tier::Tier;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::hooks::Hooks;
-use crate::command::{Condition, Found, KeyCommand, Read};
-use crate::failure::{Failure, FailureKind};
 use crate::front::Drain;
-use crate::key::{GroupId, Key};
-use crate::node::Node;
-use crate::store::{Field, IncomingValue, Purpose, Record, RecordHead, check_tag, join_tags};
 
 /// A running node, on threads of its own. Dropping it stops it in the background.
 pub struct Cache {

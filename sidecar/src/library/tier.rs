@@ -9,9 +9,9 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
+use peerfill_store::bucket::{Objects, Parts};
 
 use super::BoxError;
-use crate::store::bucket::{Objects, Parts};
 
 /// Storage below memory and disk: named blobs that never change.
 ///

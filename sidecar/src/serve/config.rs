@@ -7,11 +7,11 @@ use std::sync::Arc;
 use http::HeaderValue;
 use peerfill_crds::document::Document;
 use peerfill_crds::{Membership, OriginTemplate, Settings, Size};
+use peerfill_node::origin::{HttpOrigin, Origin, Secrets};
+use peerfill_node::peer::Tls;
+use peerfill_store::bucket::Objects;
 
 use crate::front::Token;
-use crate::origin::{HttpOrigin, Origin, Secrets};
-use crate::peer::Tls;
-use crate::store::bucket::Objects;
 
 pub struct Config {
     pub name: String,

@@ -9,6 +9,7 @@ use anyhow::{anyhow, bail};
 use http::HeaderValue;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{DEFAULT_GROUP, Member, Membership, OriginTemplate, Settings, Size};
+use peerfill_node::peer::{PeerPort, TLS_FILES, Tls};
 
 use super::addresses::{USUAL_APP_ADDRESS, address, group_and_address, host_and_port, web_origin};
 use super::config::{Config, Overrides};
@@ -16,7 +17,6 @@ use super::settings::read_secrets;
 use super::watch::read_all;
 use super::writing::{LastWrite, await_rewrite};
 use crate::front::Token;
-use crate::peer::{PeerPort, TLS_FILES, Tls};
 
 const MAX_THREADS: i64 = 1024;
 /// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.

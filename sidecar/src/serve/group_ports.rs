@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use peerfill_node::node::{Node, Subject};
+use peerfill_node::peer;
 use tokio::task::JoinHandle;
 
 use crate::front::{self, Drain, Front, Port, RequestLog};
-use crate::node::{Node, Subject};
-use crate::peer;
 
 pub struct GroupPorts {
     node: Arc<Node>,

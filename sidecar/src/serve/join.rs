@@ -6,11 +6,10 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use peerfill_crds::document::Document;
 use peerfill_crds::{MAX_MEMBERS, MEMBERSHIP_PATH, Membership};
+use peerfill_node::node::Node;
+use peerfill_node::peer::Dialler;
+use peerfill_node::ring::Health;
 use tokio::time::{sleep, timeout};
-
-use crate::node::Node;
-use crate::peer::Dialler;
-use crate::ring::Health;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const ASK_AT_ONCE: usize = 8;

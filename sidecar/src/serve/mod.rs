@@ -21,6 +21,11 @@ use anyhow::{Context, anyhow};
 pub use config::{Config, Host};
 pub use flags::{Flags, read};
 use futures_util::FutureExt;
+use peerfill_node::node::{Node, Parts};
+use peerfill_node::origin::HttpOrigin;
+use peerfill_node::peer::{self, Dialler, Network, PeerPort, TcpNetwork};
+use peerfill_node::ring::Geometry;
+use peerfill_store::clock::{Clock, TokioTasks};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -28,11 +33,6 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use self::group_ports::GroupPorts;
 use crate::front::{self, Access, Drain, Front, Port, RequestLog};
-use crate::host::{Clock, TokioTasks};
-use crate::node::{Node, Parts};
-use crate::origin::HttpOrigin;
-use crate::peer::{self, Dialler, Network, PeerPort, TcpNetwork};
-use crate::ring::Geometry;
 
 /// How long a starting node looks for a newer list through `--join`, before it acts on the one that it has.
 const FIRST_JOIN: Duration = Duration::from_secs(2);

@@ -3,9 +3,8 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use peerfill_store::ResidentProbe;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
-use crate::store::ResidentProbe;
 
 /// Reads `/proc`. Where there is none, memory is bounded by its count alone.
 pub fn resident_probe(release_freed_pages: fn()) -> ResidentProbe {

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
+use peerfill_node::node::Node;
 
 use super::Config;
 use super::watch::watch;
-use crate::node::Node;
 
 const MEMBERSHIP_POLL: Duration = Duration::from_millis(100);
 const POLL: Duration = Duration::from_secs(1);

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{Group, SecretKey, Settings, settings_digest};
+use peerfill_node::node::{Node, Subject};
+use peerfill_node::origin::Secrets;
 use tokio::sync::watch as channel;
 use tokio::time::timeout;
 
 use super::Config;
 use super::group_ports::GroupPorts;
 use super::watch::{Reading, watch};
-use crate::node::{Node, Subject};
-use crate::origin::Secrets;
 
 const POLL: Duration = Duration::from_secs(1);
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use anyhow::anyhow;
 use peerfill_crds::Eviction;
+use peerfill_node::metrics::Metrics;
+use peerfill_store::bucket::{Bucket, BucketParts, LazyObjects};
+use peerfill_store::clock::Clock;
+use peerfill_store::disk::{Disk, DiskParts, Folder};
+use peerfill_store::{Budget, Ledger, MemoryTier, Tier, Tiers};
 
 use super::{Config, process};
-use crate::host::Clock;
-use crate::metrics::Metrics;
-use crate::store::bucket::{Bucket, BucketParts, LazyObjects};
-use crate::store::disk::{Disk, DiskParts, Folder};
-use crate::store::{Budget, Ledger, MemoryTier, Tier, Tiers};
 
 fn random() -> u64 {
     RandomState::new().hash_one(0)

@@ -1,7 +1,8 @@
 //! `/counters`, and what every JSON body has in common.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::Method;
 use peerfill_e2e::{Endpoint, eventually};

@@ -1,7 +1,8 @@
 //! One load per key, which belongs to no caller.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use peerfill_e2e::{Answer, Gate, Origin, eventually, herd};

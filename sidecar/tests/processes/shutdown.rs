@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use peerfill::command::KeyCommand;
-use peerfill::peer::{Envelope, KeyName, Outgoing, PEER_PATH, PROTOCOL, REVISION, Request};
-use peerfill::ring::Stamp;
 use peerfill_e2e::{Answer, Gate, Ring, eventually};
+use peerfill_node::command::KeyCommand;
+use peerfill_node::peer::{Envelope, KeyName, Outgoing, PEER_PATH, PROTOCOL, REVISION, Request};
+use peerfill_node::ring::Stamp;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;

@@ -6,10 +6,10 @@ mod library;
 mod peer;
 mod samples;
 
-use peerfill::groups::Groups;
-use peerfill::metrics::Metrics;
-use peerfill::store::{Ledger, MemoryTier};
 use peerfill_e2e::released::{assert_kept, metric_facts};
+use peerfill_node::groups::Groups;
+use peerfill_node::metrics::Metrics;
+use peerfill_store::{Ledger, MemoryTier};
 
 #[test]
 fn the_metrics_keep_their_names_and_labels() {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use peerfill::peer::{CarriesRecords, FrameReader, Outgoing, PEER_PATH, PROTOCOL, Request, Response};
-use peerfill::store::{Budget, Ledger, MemoryTier};
 use peerfill_e2e::released::{assert_kept, is_being_pinned, pinned};
+use peerfill_node::peer::{CarriesRecords, FrameReader, Outgoing, PEER_PATH, PROTOCOL, Request, Response};
+use peerfill_store::{Budget, Ledger, MemoryTier};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -87,8 +87,8 @@ async fn every_answer_keeps_its_bytes() {
 
 #[test]
 fn a_connection_is_opened_as_before() {
-    use peerfill::peer::{CLUSTER_HEADER, NAME_HEADER};
     use peerfill_crds::{MEMBERSHIP_PATH, STATUS_PATH};
+    use peerfill_node::peer::{CLUSTER_HEADER, NAME_HEADER};
     let facts = [
         format!("frames follow GET {PEER_PATH} with Upgrade: {PROTOCOL}"),
         format!("the headers {NAME_HEADER} and {CLUSTER_HEADER} name the node that is called"),

@@ -6,21 +6,24 @@
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
-use peerfill::command::{Awaits, Cause, Condition, EntityTags, Fetched, Found, KeyCommand, Read, Reply, StreamName};
-use peerfill::events::{Bookmark, Event, EventKind, News, Poll};
-use peerfill::failure::FailureKind;
-use peerfill::near::{Invalidation, Renewal};
-use peerfill::peer::{
+use peerfill_crds::{Algorithm, Member, RateLimit, Span};
+use peerfill_node::command::{
+    Awaits, Cause, Condition, EntityTags, Fetched, Found, KeyCommand, Read, Reply, StreamName,
+};
+use peerfill_node::events::{Bookmark, Event, EventKind, News, Poll};
+use peerfill_node::near::{Invalidation, Renewal};
+use peerfill_node::peer::{
     Answer, Batch, ClaimExtras, Envelope, KeyName, LockExpiryBounds, MovedEntry, Page, Pass, Progress, Request,
     Response, Stores, TagName,
 };
-use peerfill::ring::{Ack, Hello, Incarnation, Slot, SlotSet, Stamp};
-use peerfill::rmw::item::{Action, Count, Expiry, Facts, ItemReply, ItemRmw, Look, Marks, Presence};
-use peerfill::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
-use peerfill::store::disk::{Change, EpochRecord, OwnershipHistory};
-use peerfill::store::{CacheMeta, Cursor, Field, Heat, Kind, Millis, Proxied, Record, RecordHead, Usage};
-use peerfill::trace::Trace;
-use peerfill_crds::{Algorithm, Member, RateLimit, Span};
+use peerfill_node::ring::{Ack, Hello, Incarnation, Stamp};
+use peerfill_node::rmw::item::{Action, Count, Expiry, Facts, ItemReply, ItemRmw, Look, Marks, Presence};
+use peerfill_node::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
+use peerfill_node::trace::Trace;
+use peerfill_store::disk::{Change, EpochRecord, OwnershipHistory};
+use peerfill_store::failure::FailureKind;
+use peerfill_store::slots::{Slot, SlotSet};
+use peerfill_store::{CacheMeta, Cursor, Field, Heat, Kind, Millis, Proxied, Record, RecordHead, Usage};
 
 const STAMP: Stamp = Stamp { epoch: 7, fingerprint: 9 };
 const INCARNATION: Incarnation = Incarnation { started_unix_micros: 300, resets: 2 };

@@ -3,13 +3,13 @@
 mod page;
 
 use http::Method;
+use peerfill_store::failure::Failure;
 use prometheus_client::encoding::prometheus_text;
 use serde_json::json;
 
 use super::Front;
 use super::code::Code;
 use super::response::{self, HttpResponse, Refusal};
-use crate::failure::Failure;
 
 pub async fn handle(front: &Front, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
     if !matches!(path, "/" | "/status") {

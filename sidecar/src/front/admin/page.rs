@@ -4,9 +4,9 @@ use std::fmt;
 
 use http::HeaderValue;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY};
+use peerfill_node::overview::{COLUMNS, Overview};
 
 use crate::front::response::{self, HttpResponse};
-use crate::overview::{COLUMNS, Overview};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 

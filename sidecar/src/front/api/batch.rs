@@ -11,18 +11,18 @@ use futures_util::stream::{self, BoxStream};
 use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::Span;
+use peerfill_node::command::{Condition, KeyCommand, Outcome, Read};
+use peerfill_node::node::Node;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::{GroupId, Key};
+use peerfill_store::{Field, IncomingValue, Purpose, Record, RecordHead, Reservation, Room, check_tag, join_tags};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::json::{self as body, Few};
-use crate::command::{Condition, KeyCommand, Outcome, Read};
-use crate::failure::{Failure, FailureKind};
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::{GroupId, Key};
-use crate::node::Node;
-use crate::store::{Field, IncomingValue, Purpose, Record, RecordHead, Reservation, Room, check_tag, join_tags};
 
 const MOST_KEYS: usize = 10_000;
 const TOO_MANY: &str = "a batch takes 10,000 keys; split it";

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
+use peerfill_node::command::{Fetched, KeyCommand, Read, Reply};
+use peerfill_node::node::Node;
+use peerfill_store::failure::Failure;
+use peerfill_store::key::Key;
 
 use super::{key, split_group};
-use crate::command::{Fetched, KeyCommand, Read, Reply};
-use crate::failure::Failure;
 use crate::front::body::Content;
 use crate::front::request::{self, check_head};
 use crate::front::response::{self, HttpResponse, Refusal, X_LEASE};
 use crate::front::{Front, Port, value};
-use crate::key::Key;
-use crate::node::Node;
 
 /// The key that a well-formed `/cache/{key}` names.
 pub fn key_of<'a>(node: &Node, uri: &'a Uri) -> Option<Key<'a>> {

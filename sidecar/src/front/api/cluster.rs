@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use peerfill_node::node::Node;
+use peerfill_node::ring::Health;
+use peerfill_store::failure::FailureKind;
+use peerfill_store::key::{GroupId, Key};
 use serde_json::json;
 
-use crate::failure::FailureKind;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::{GroupId, Key};
-use crate::node::Node;
-use crate::ring::Health;
 
 pub fn owner(node: &Node, key: &Key<'_>) -> Result<HttpResponse, Refusal> {
     let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");

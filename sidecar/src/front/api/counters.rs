@@ -5,17 +5,17 @@ use std::sync::Arc;
 use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::{Algorithm, RateLimit, Span};
+use peerfill_node::command::{KeyCommand, Reply};
+use peerfill_node::node::{Limited, Node};
+use peerfill_node::rmw::Rmw;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::json::read_fields;
-use crate::command::{KeyCommand, Reply};
-use crate::failure::{Failure, FailureKind};
 use crate::front::allowance;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::Key;
-use crate::node::{Limited, Node};
-use crate::rmw::Rmw;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,14 +8,14 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::HeaderValue;
 use http::header::CACHE_CONTROL;
+use peerfill_node::events::{Event, Notice};
+use peerfill_node::node::Subscription;
+use peerfill_store::key::GroupId;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use crate::events::{Event, Notice};
 use crate::front::Front;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::GroupId;
-use crate::node::Subscription;
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 /// Events that are written together.

@@ -7,13 +7,13 @@ use std::marker::PhantomData;
 use http::Request;
 use hyper::body::Incoming;
 use peerfill_crds::document;
+use peerfill_node::node::Node;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::{Record, RecordHead, Room};
 use serde::de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 
-use crate::failure::{Failure, FailureKind};
 use crate::front::request::{discard, read_body};
-use crate::node::Node;
-use crate::store::{Record, RecordHead, Room};
 
 const SMALL_BODY_BYTES: usize = 4 << 10;
 /// A parser's message may quote all of a field.

@@ -5,18 +5,18 @@ use std::time::Duration;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::Span;
+use peerfill_node::rmw::{LONGEST_LOCK, LockAction, LockReply, Secret};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
 use ring::rand::{SecureRandom, SystemRandom};
 use serde::Deserialize;
 use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
 use super::json::read_fields;
-use crate::failure::{Failure, FailureKind};
 use crate::front::Front;
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::Key;
-use crate::rmw::{LONGEST_LOCK, LockAction, LockReply, Secret};
 
 const USUAL_TTL: Duration = Duration::from_secs(30);
 const USUAL_DELAY: Duration = Duration::from_millis(100);

@@ -13,14 +13,14 @@ use std::borrow::Cow;
 pub use cache::{answer_hit, key_of, run};
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
+use peerfill_node::node::Node;
+use peerfill_store::check_tag;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::{GroupId, Key};
 
 use super::request::decode;
 use super::response::{self, HttpResponse, Refusal, X_LEASE};
 use super::{Front, admin};
-use crate::failure::{Failure, FailureKind};
-use crate::key::{GroupId, Key};
-use crate::node::Node;
-use crate::store::check_tag;
 
 const ROUTES: &str = "/cache/{key}, /cache/_mget, /cache/_mset, /counters/{key}, /locks/{key}, /ratelimit/{key}, /tags/{tag}, /flush, /subscribe/{glob}, /stats, /cluster/nodes, /cluster/status and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
 

@@ -4,9 +4,8 @@
 use std::collections::VecDeque;
 use std::io;
 
+use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::net::TcpStream;
-
-use crate::store::{Budget, Purpose, Reservation};
 
 const PIECE_BYTES: usize = 64 << 10;
 

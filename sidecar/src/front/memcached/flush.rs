@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use peerfill_node::metrics::memcached::{Ending, Verb};
+use peerfill_node::node::Node;
+use peerfill_node::rmw::item::Expiry;
+use peerfill_store::failure::Failure;
 use tokio::task::AbortHandle;
-
-use crate::failure::Failure;
-use crate::metrics::memcached::{Ending, Verb};
-use crate::node::Node;
-use crate::rmw::item::Expiry;
 
 /// A port has one at most: as in memcached, each `flush_all` calls off the one that is waiting.
 #[derive(Default)]

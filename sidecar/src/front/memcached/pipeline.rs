@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join, join_all};
+use peerfill_node::command::Outcome;
+use peerfill_node::node::Node;
+use peerfill_node::rmw::item::ItemRmw;
+use peerfill_store::failure::Failure;
+use peerfill_store::key::Key;
+use peerfill_store::{Purpose, Record, Reservation};
 
 use super::protocol::Form;
 use super::replies::Replies;
 use super::run;
-use crate::command::Outcome;
-use crate::failure::Failure;
-use crate::key::Key;
-use crate::node::Node;
-use crate::rmw::item::ItemRmw;
-use crate::store::{Purpose, Record, Reservation};
 
 const FIRST_DEPTH: usize = 16;
 const MAX_DEPTH: usize = 128;

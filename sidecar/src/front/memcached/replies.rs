@@ -4,16 +4,16 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::StreamExt;
+use peerfill_node::command::{Fetched, Found, Outcome, Reply, StreamName};
+use peerfill_node::metrics::memcached::{Ending, Verb};
+use peerfill_node::node::{Arriving, Node};
+use peerfill_node::rmw::item::{Action, Facts, ItemReply, ItemRmw, Look};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
 
 use super::protocol::{Answer, Form};
 use super::run;
 use super::wire::Output;
-use crate::command::{Fetched, Found, Outcome, Reply, StreamName};
-use crate::failure::{Failure, FailureKind};
-use crate::key::Key;
-use crate::metrics::memcached::{Ending, Verb};
-use crate::node::{Arriving, Node};
-use crate::rmw::item::{Action, Facts, ItemReply, ItemRmw, Look};
 
 pub struct Replies<'a> {
     node: &'a Arc<Node>,

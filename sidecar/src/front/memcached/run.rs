@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-
-use crate::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
-use crate::failure::{Failure, FailureKind};
-use crate::key::Key;
-use crate::node::Node;
-use crate::rmw::Rmw;
-use crate::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Presence};
-use crate::store::{Record, RecordHead};
+use peerfill_node::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
+use peerfill_node::node::Node;
+use peerfill_node::rmw::Rmw;
+use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Presence};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
+use peerfill_store::{Record, RecordHead};
 
 /// An answer gives a value's length first, and has no way to take it back.
 pub fn read_for(look: &Look) -> Read {

@@ -8,6 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use peerfill_node::metrics::losses::Dropped;
+use peerfill_node::node::Node;
+use peerfill_node::rmw::item::{ItemRmw, head_with_flags};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
+use peerfill_store::{IncomingValue, Purpose, Record, Reservation, Room};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::WaitForCancellationFutureOwned;
@@ -18,15 +24,9 @@ use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
 use super::wire::{Input, Output};
 use super::{run, stats};
-use crate::failure::{Failure, FailureKind};
 use crate::front::connection::STALLED;
 use crate::front::listener::NO_ROOM;
 use crate::front::{Front, Port};
-use crate::key::Key;
-use crate::metrics::losses::Dropped;
-use crate::node::Node;
-use crate::rmw::item::{ItemRmw, head_with_flags};
-use crate::store::{IncomingValue, Purpose, Record, Reservation, Room};
 
 /// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
 const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);

@@ -6,14 +6,14 @@ use std::io;
 use std::sync::Arc;
 
 use peerfill_crds::Eviction;
+use peerfill_node::metrics::memcached::{Ending, Verb};
+use peerfill_node::node::Node;
+use peerfill_store::Purpose;
+use peerfill_store::key::GroupId;
 
 use super::protocol::{Answer, Form, Topic, VERSION};
 use super::replies::Replies;
 use crate::front::connection::CONNECTION_BYTES;
-use crate::key::GroupId;
-use crate::metrics::memcached::{Ending, Verb};
-use crate::node::Node;
-use crate::store::Purpose;
 
 pub async fn tell(node: &Arc<Node>, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
     let group = node.groups().id(group);

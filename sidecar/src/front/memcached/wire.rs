@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use bytes::Buf;
 use parking_lot::Mutex;
+use peerfill_node::metrics::losses::Dropped;
+use peerfill_node::node::Node;
+use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -12,9 +15,6 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::backlog::{Ahead, Backlog};
 use super::protocol::MAX_LINE_BYTES;
 use crate::front::connection::STALLED;
-use crate::metrics::losses::Dropped;
-use crate::node::Node;
-use crate::store::{Budget, Purpose, Reservation};
 
 const NARROW_BYTES: usize = MAX_LINE_BYTES;
 const WIDE_BYTES: usize = 64 << 10;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use peerfill_crds::Subnet;
+use peerfill_node::node::{Limited, Node};
+use peerfill_store::key::GroupId;
 use tokio::time::timeout;
 
 use crate::front::allowance;
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
-use crate::key::GroupId;
-use crate::node::{Limited, Node};
 
 /// The refusal, if there is one. A limit that cannot be asked lets the request through, so that a fault costs no errors.
 pub async fn screen(node: &Arc<Node>, group: GroupId, peer: IpAddr, headers: &HeaderMap) -> Option<HttpResponse> {

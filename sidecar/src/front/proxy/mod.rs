@@ -13,6 +13,10 @@ use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::{Body, Incoming};
+use peerfill_node::caching::Directives;
+use peerfill_node::command::{KeyCommand, Read, Reply};
+use peerfill_node::node::Node;
+use peerfill_store::key::{GroupId, Key};
 
 pub use self::reply::age;
 use self::status::Handling;
@@ -20,10 +24,6 @@ use super::body::Content;
 use super::code::Code;
 use super::response::{HttpResponse, Refusal};
 use super::{Front, value};
-use crate::caching::Directives;
-use crate::command::{KeyCommand, Read, Reply};
-use crate::key::{GroupId, Key};
-use crate::node::Node;
 
 /// A range that begins further into a reply that is not being stored is asked of the origin.
 const MOST_SKIPPED_BYTES: u64 = 1 << 20;

@@ -9,20 +9,20 @@ use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, HOST, LOCATION, TRANSFER_EN
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Uri};
 use hyper::body::{Body as _, Incoming};
+use peerfill_node::caching::remove_hop_by_hop;
+use peerfill_node::command::{Condition, KeyCommand};
+use peerfill_node::node::Node;
+use peerfill_node::origin::{Opened, OriginRequest};
+use peerfill_store::Purpose;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::{GroupId, Key};
 use tokio::time::{sleep, timeout};
 
 use super::request::target;
 use super::status::Handling;
-use crate::caching::remove_hop_by_hop;
-use crate::command::{Condition, KeyCommand};
-use crate::failure::{Failure, FailureKind};
 use crate::front::Front;
 use crate::front::body::{Body, Chunk};
 use crate::front::response::{HttpResponse, Refusal, assemble};
-use crate::key::{GroupId, Key};
-use crate::node::Node;
-use crate::origin::{Opened, OriginRequest};
-use crate::store::Purpose;
 
 /// Longer than a ring takes to go on without a dead member.
 const PURGE_TIME: Duration = Duration::from_secs(60);

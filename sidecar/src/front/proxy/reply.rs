@@ -4,14 +4,14 @@ use http::header::{
     AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_TYPE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
 };
 use http::{HeaderMap, StatusCode};
+use peerfill_node::caching::{headers_of, parse_date};
+use peerfill_node::command::{EntityTags, Found};
+use peerfill_store::{Kind, Millis};
 
-use crate::caching::{headers_of, parse_date};
-use crate::command::{EntityTags, Found};
 use crate::front::body::Body;
 use crate::front::request::entity_tags;
 use crate::front::response::{HttpResponse, assemble};
 use crate::front::value;
-use crate::store::{Kind, Millis};
 
 /// In seconds, of a proxied reply.
 pub fn age(found: &Found, unix_now: Millis) -> Option<u64> {

@@ -3,8 +3,8 @@
 use http::header::{EXPECT, HOST, VIA};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method};
+use peerfill_node::caching::{members, remove_hop_by_hop};
 
-use crate::caching::{members, remove_hop_by_hop};
 use crate::front::code::Code;
 use crate::front::response::Refusal;
 

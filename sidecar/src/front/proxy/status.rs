@@ -3,10 +3,10 @@
 use std::fmt::{self, Display};
 
 use http::{HeaderMap, HeaderValue, StatusCode};
+use peerfill_node::command::{Cause, Fetched, Found};
+use peerfill_store::clock::seconds_rounded_up;
 
-use crate::command::{Cause, Fetched, Found};
 use crate::front::response::X_CACHE;
-use crate::host::seconds_rounded_up;
 
 /// How a request was handled.
 #[derive(Default)]

@@ -10,6 +10,8 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bytes::{Buf, Bytes};
+use peerfill_node::command::{Found, Read};
+use peerfill_store::{Field, Kind, Record};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use self::reply::Replies;
@@ -17,8 +19,6 @@ use self::request::Parsed;
 pub use self::request::is_plain;
 use super::connection::Watched;
 use super::{Front, Port, api, proxy};
-use crate::command::{Found, Read};
-use crate::store::{Field, Kind, Record};
 
 const INPUT_BYTES: usize = 4 << 10;
 /// A turn that answers fewer requests than this saves less than it costs to come here and go back.

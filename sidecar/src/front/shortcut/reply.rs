@@ -6,13 +6,13 @@ use std::time::{Duration, SystemTime};
 use http::HeaderName;
 use http::header::{AGE, CONTENT_LENGTH, DATE};
 use httpdate::HttpDate;
+use peerfill_node::caching::raw_headers_of;
+use peerfill_node::command::Found;
+use peerfill_store::Millis;
 
-use crate::caching::raw_headers_of;
-use crate::command::Found;
 use crate::front::proxy;
 use crate::front::response::X_CACHE;
 use crate::front::value::{self, Head};
-use crate::store::Millis;
 
 pub const MOST_STORED_HEAD_BYTES: usize = 2 << 10;
 /// Values are copied in up to here, which leaves room for one more head.
@@ -56,7 +56,8 @@ impl Replies {
         }
         self.put_number(AGE, proxy::age(found, unix_now).unwrap_or(0));
         let mut digits = itoa::Buffer::new();
-        let ttl = found.fresh_for().map(|left| digits.format(crate::host::seconds_rounded_up(left)).as_bytes());
+        let ttl =
+            found.fresh_for().map(|left| digits.format(peerfill_store::clock::seconds_rounded_up(left)).as_bytes());
         match ttl {
             Some(ttl) => self.add_line(b"cache-status", &[b"peerfill; hit; ttl=", ttl]),
             None => self.add_line(b"cache-status", &[b"peerfill; hit"]),
@@ -120,8 +121,9 @@ impl Head for Replies {
 
 #[cfg(test)]
 mod tests {
+    use peerfill_store::{Field, Record, RecordHead};
+
     use super::*;
-    use crate::store::{Field, Record, RecordHead};
 
     #[test]
     fn a_stored_line_break_never_reaches_the_wire() {

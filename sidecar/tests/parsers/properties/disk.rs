@@ -1,8 +1,8 @@
 use std::io;
 
-use peerfill::store::disk::VolumeFile;
-use peerfill::store::disk::frame::{Event, Hint, Position, Queued};
-use peerfill::store::disk::scan::{Scanned, scan};
+use peerfill_store::disk::VolumeFile;
+use peerfill_store::disk::frame::{Event, Hint, Position, Queued};
+use peerfill_store::disk::scan::{Scanned, scan};
 
 const DISK: u64 = 7;
 const SEGMENT: u32 = 1;

@@ -1,4 +1,4 @@
-use peerfill::glob::Glob;
+use peerfill_node::glob::Glob;
 
 /// The bytes are a glob, a line's end and a key. Stars around a glob only widen it, and any key can be written as a
 /// glob that matches it alone.

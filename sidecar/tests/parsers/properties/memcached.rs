@@ -1,7 +1,7 @@
-use peerfill::failure::FailureKind;
 use peerfill::front::memcached::protocol::{Answer, Form, MAX_LINE_BYTES, Order, Parser, Rejection, Request};
-use peerfill::rmw::item::Facts;
-use peerfill::store::Millis;
+use peerfill_node::rmw::item::Facts;
+use peerfill_store::Millis;
+use peerfill_store::failure::FailureKind;
 
 /// A request with its key, and its block if that was as long as announced.
 type Parsed = (Form, Request<'static>, Option<Vec<u8>>);

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
-use peerfill::peer::{Answer, CarriesRecords, Envelope, FrameReader, Outgoing};
-use peerfill::store::{Budget, Ledger, MemoryTier};
+use peerfill_node::peer::{Answer, CarriesRecords, Envelope, FrameReader, Outgoing};
+use peerfill_store::{Budget, Ledger, MemoryTier};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

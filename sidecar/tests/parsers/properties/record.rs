@@ -1,6 +1,6 @@
-use peerfill::command::Found;
-use peerfill::rmw::item::Facts;
-use peerfill::store::{Field, Record, RecordHead};
+use peerfill_node::command::Found;
+use peerfill_node::rmw::item::Facts;
+use peerfill_store::{Field, Record, RecordHead};
 
 /// A head is refused, or keeps its value apart from it whatever its fields claim, and gives up one field alone.
 pub fn check(bytes: &[u8]) -> bool {

@@ -6,14 +6,14 @@
 //! ```
 
 use bytes::{Buf, BufMut};
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence};
+use peerfill_store::failure::FailureKind;
+use peerfill_store::key::MAX_KEY_BYTES;
 
 use super::parser::Head;
 use super::text::NOT_A_NUMBER;
 use super::words::{Clock, expiry_in};
 use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
-use crate::failure::FailureKind;
-use crate::key::MAX_KEY_BYTES;
-use crate::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence};
 
 pub const REQUEST: u8 = 0x80;
 const RESPONSE: u8 = 0x81;

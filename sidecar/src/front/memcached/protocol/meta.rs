@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use peerfill_node::rmw::item::{Action, Count, Expiry, Facts, ItemRmw, Look, Presence, decimal};
+use peerfill_store::clock::seconds_rounded_up;
 
 use super::parser::Head;
 use super::text::{self, BAD_CAS, BAD_DELTA, BAD_FLAGS, BAD_LENGTH};
 use super::words::{Clock, Words, expiry, number, push_number};
 use super::{Answer, Block, Order, Rejection, Request};
-use crate::host::seconds_rounded_up;
-use crate::rmw::item::{Action, Count, Expiry, Facts, ItemRmw, Look, Presence, decimal};
 
 const MAX_OPAQUE_BYTES: usize = 32;
 /// Those that the answer repeats. `h` and `l` are taken and left out, as no key's reads are recorded.

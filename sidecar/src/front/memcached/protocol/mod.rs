@@ -9,9 +9,8 @@ mod words;
 use std::borrow::Cow;
 
 pub use parser::{MAX_LINE_BYTES, Parser};
-
-use crate::failure::Failure;
-use crate::rmw::item::{Expiry, Facts, ItemRmw};
+use peerfill_node::rmw::item::{Expiry, Facts, ItemRmw};
+use peerfill_store::failure::Failure;
 
 /// Clients choose their features by the number, and libmemcached refuses one below 1.
 pub const VERSION: &str = "1.6.0-peerfill";

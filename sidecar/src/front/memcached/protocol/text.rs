@@ -1,10 +1,11 @@
 //! The classic text commands.
 
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence, decimal};
+use peerfill_store::failure::FailureKind;
+
 use super::parser::Head;
 use super::words::{Clock, Words, expiry, number, push_number};
 use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
-use crate::failure::FailureKind;
-use crate::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence, decimal};
 
 pub const PLAIN: super::Form = super::Form::Text(Form { verb: Verb::Other, is_quiet: false });
 

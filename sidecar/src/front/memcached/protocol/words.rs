@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use peerfill_node::rmw::item::{Expiry, decimal};
+use peerfill_store::Millis;
+
 use super::Rejection;
-use crate::rmw::item::{Expiry, decimal};
-use crate::store::Millis;
 
 /// Gives the Unix time, which few requests need.
 pub type Clock<'a> = &'a (dyn Fn() -> Millis + Sync);

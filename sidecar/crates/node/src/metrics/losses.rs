@@ -1,0 +1,108 @@
+//! What a node drops. Each loss is counted by its reason, and logged less and less often as it repeats.
+
+use peerfill_store::metrics::count_and_may_log;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::registry::Registry;
+
+use super::by_label;
+
+/// Why a load's value was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unstored {
+    /// The origin's headers, or the group's times, say so.
+    Uncacheable,
+    /// The key was changed or moved meanwhile, or a stand-in made the load.
+    Superseded,
+    Tags,
+    Vary,
+    TooLarge,
+    NoRoom,
+}
+
+/// Why an entry did not follow its slot.
+#[derive(Clone, Copy)]
+pub enum LeftBehind {
+    Unreadable,
+    NoRoom,
+}
+
+/// Why the node ended a connection.
+#[derive(Clone, Copy)]
+pub enum Dropped {
+    NoRoom,
+    Stalled,
+    /// A memcached caller sent more than is read ahead, and read none of its answers.
+    Backlog,
+}
+
+pub struct Losses {
+    loads: [Counter; 6],
+    entries: [Counter; 2],
+    connections: [Counter; 3],
+}
+
+impl Losses {
+    pub(super) fn new(registry: &mut Registry) -> Self {
+        let of_loads = ["uncacheable", "superseded", "tags", "vary", "too_large", "no_room"];
+        let (of_entries, of_connections) = (["unreadable", "no_room"], ["no_room", "stalled", "backlog"]);
+        Self {
+            loads: by_label(registry, "unstored_loads", "Loads whose reply was not stored", "reason", of_loads),
+            entries: by_label(
+                registry,
+                "handoff_lost_entries",
+                "Entries that did not follow their slots",
+                "reason",
+                of_entries,
+            ),
+            connections: by_label(
+                registry,
+                "dropped_connections",
+                "Connections that this node refused or cut off",
+                "reason",
+                of_connections,
+            ),
+        }
+    }
+
+    pub fn count_load(&self, group: &str, reason: Unstored) {
+        let may_log = count_and_may_log(&self.loads[reason as usize]);
+        let cause = match reason {
+            // These are a cache's ordinary work.
+            Unstored::Uncacheable | Unstored::Superseded => return,
+            Unstored::Tags => "it has over 64 tags, or one over 256 bytes; have the origin send fewer or shorter ones",
+            Unstored::Vary => "the names in its Vary are over 1,008 bytes; have the origin send fewer",
+            Unstored::TooLarge => "it is too large; raise `maxValueSize`, and `memory` or `disk.size`",
+            Unstored::NoRoom => "no tier had room for it; raise `memory`, or check the disk and the bucket",
+        };
+        if may_log {
+            tracing::warn!(group, cause, "a reply from the origin was not stored");
+        }
+    }
+
+    pub fn count_entry(&self, reason: LeftBehind) {
+        let cause = match reason {
+            LeftBehind::Unreadable => "the disk did not give it within 5 s; check its volume",
+            LeftBehind::NoRoom => "this member has no room for it; add members, or raise `memory`",
+        };
+        if count_and_may_log(&self.entries[reason as usize]) {
+            tracing::warn!(cause, "an entry did not follow its slot");
+        }
+    }
+
+    pub fn count_connection(&self, reason: Dropped) {
+        let cause = match reason {
+            Dropped::NoRoom => "this node's memory has no room for it; reuse connections, or raise `memory`",
+            Dropped::Stalled => "its caller neither sent nor read anything for 30 s, within a request or a reply",
+            Dropped::Backlog => {
+                "its caller sent over a quarter of `memory` before it read an answer; send smaller batches, or raise that"
+            }
+        };
+        if count_and_may_log(&self.connections[reason as usize]) {
+            tracing::warn!(cause, "a connection was dropped");
+        }
+    }
+
+    pub fn refused_connections(&self) -> u64 {
+        self.connections[Dropped::NoRoom as usize].get()
+    }
+}

@@ -1,0 +1,182 @@
+//! An origin that speaks HTTP/1.1, with or without TLS.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Request, Response, Uri};
+use http_body_util::{BodyExt, Empty};
+use hyper::body::{Body, Incoming};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::{Budget, Purpose, Reservation};
+use tokio::time::timeout;
+
+use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server};
+use super::{Opened, Origin, OriginRequest, Upstream};
+use crate::caching::members;
+
+/// A connection's buffers while a small value comes through them, its task and the load's.
+const CONNECTION_BYTES: usize = 24 << 10;
+const TLS_BYTES: usize = 32 << 10;
+/// A request that cannot be sent twice takes a connection only this soon after its last use, before any origin
+/// closes it for being idle.
+const SURELY_OPEN: Duration = Duration::from_millis(500);
+const COMPRESSIONS: [&str; 5] = ["compress", "deflate", "gzip", "x-compress", "x-gzip"];
+
+pub struct HttpOrigin {
+    pool: Arc<Pool>,
+    budget: Budget,
+}
+
+struct Reading {
+    body: Incoming,
+    connection: Option<Connection>,
+    pool: Arc<Pool>,
+    silence: Duration,
+}
+
+impl Reading {
+    async fn next_chunk(mut self) -> Result<Option<(Bytes, Self)>, Failure> {
+        loop {
+            let frame = timeout(self.silence, self.body.frame()).await.map_err(|_| timed_out(self.silence))?;
+            let frame = frame.transpose().map_err(|error| failed("cut its reply short", &error))?;
+            self.give_back_if(frame.is_none() || self.body.is_end_stream());
+            match frame.map(|frame| frame.into_data()) {
+                None => return Ok(None),
+                Some(Ok(chunk)) => return Ok(Some((chunk, self))),
+                Some(Err(_trailers)) => {}
+            }
+        }
+    }
+
+    fn give_back_if(&mut self, has_ended: bool) {
+        if let Some(connection) = self.connection.take_if(|_| has_ended) {
+            self.pool.give_back(connection);
+        }
+    }
+}
+
+impl HttpOrigin {
+    pub fn new(budget: Budget) -> Self {
+        Self { pool: Arc::default(), budget }
+    }
+
+    async fn send(
+        &self,
+        upstream: &Upstream,
+        request: OriginRequest,
+    ) -> Result<(Response<Incoming>, Connection), Failure> {
+        let (credentials, silence) = (upstream.credentials()?, upstream.group.timeout());
+        let (mut head, mut upload) = request.into_parts();
+        let server = Server::of(&head.uri, credentials.ca.as_ref());
+        if let Some(host) = head.uri.authority().and_then(|authority| HeaderValue::try_from(authority.as_str()).ok()) {
+            head.headers.insert(HOST, host);
+        }
+        head.headers.extend(credentials.headers.clone());
+        let target = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        let url = std::mem::replace(&mut head.uri, target);
+
+        let (may_repeat, has_moved) = (upload.is_none() && head.method.is_safe(), Arc::<AtomicBool>::default());
+        let mut request = || {
+            let has_moved = has_moved.clone();
+            let body = match upload.take() {
+                Some(body) => body.inspect_frame(move |_| has_moved.store(true, Relaxed)).boxed_unsync(),
+                None => Empty::new().map_err(|never| match never {}).boxed_unsync(),
+            };
+            Request::from_parts(head.clone(), body)
+        };
+        if let Some(mut idle) = self.pool.take_idle(&server, if may_repeat { MAX_IDLE_TIME } else { SURELY_OPEN }) {
+            match until_silent(silence, &has_moved, idle.send(request())).await? {
+                Ok(response) => return Ok((response, idle)),
+                Err(error) if error.is_parse() => return Err(no_reply(&error)),
+                // The origin closed it for being idle just as the request left. RFC 9112 section 9.3.1 allows a retry.
+                Err(_) if may_repeat => {}
+                Err(error) => return Err(no_reply(&error)),
+            }
+        }
+        let memory = self.reserve(CONNECTION_BYTES + if server.is_https() { TLS_BYTES } else { 0 }).await?;
+        let afresh = async {
+            let mut connection = self.pool.connect(&url, credentials.ca.as_ref(), memory).await?;
+            Ok::<_, AnyError>((connection.send(request()).await?, connection))
+        };
+        until_silent(silence, &has_moved, afresh).await?.map_err(|error| no_reply(&*error))
+    }
+
+    async fn reserve(&self, bytes: usize) -> Result<Reservation, Failure> {
+        let mut memory = match self.budget.try_reserve(bytes, Purpose::Load) {
+            Some(memory) => memory,
+            None => {
+                self.pool.close_idle();
+                self.budget.reserve(bytes, Purpose::Load).await?
+            }
+        };
+        memory.touch(usize::MAX);
+        Ok(memory)
+    }
+}
+
+impl Origin for HttpOrigin {
+    fn open<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
+        Box::pin(async move {
+            let (response, connection) = self.send(upstream, request).await?;
+            let (head, body) = response.into_parts();
+            check_coding(&head.headers)?;
+            let (length, is_empty) = (body.size_hint().exact(), body.is_end_stream());
+            let connection = Some(connection);
+            let mut reading = Reading { body, connection, pool: self.pool.clone(), silence: upstream.group.timeout() };
+            reading.give_back_if(is_empty);
+            let body = stream::try_unfold(reading, Reading::next_chunk).boxed();
+            Ok(Opened { status: head.status, headers: head.headers, length, body })
+        })
+    }
+}
+
+/// No request here has `TE`, so none of these may come: RFC 9112 section 7.4. Its bytes would pass for the value.
+fn check_coding(headers: &HeaderMap) -> Result<(), Failure> {
+    let is_compression =
+        |coding: &[u8]| COMPRESSIONS.iter().any(|compression| coding.eq_ignore_ascii_case(compression.as_bytes()));
+    if members(headers, TRANSFER_ENCODING).any(is_compression) {
+        let cause = "the origin compressed its reply with Transfer-Encoding; have it use Content-Encoding";
+        return Err(FailureKind::OriginFailed.because(cause));
+    }
+    Ok(())
+}
+
+/// An upload that is still moving is no silence.
+async fn until_silent<F: Future>(silence: Duration, has_moved: &AtomicBool, reply: F) -> Result<F::Output, Failure> {
+    let mut reply = std::pin::pin!(reply);
+    loop {
+        match timeout(silence, &mut reply).await {
+            Ok(output) => return Ok(output),
+            Err(_) if has_moved.swap(false, Relaxed) => {}
+            Err(_) => return Err(timed_out(silence)),
+        }
+    }
+}
+
+fn timed_out(silence: Duration) -> Failure {
+    FailureKind::OriginTimedOut
+        .because(format!("the origin was silent for {silence:?}; check it, or raise the group's `timeout`"))
+}
+
+fn no_reply(error: &(dyn Error + 'static)) -> Failure {
+    match error.downcast_ref::<hyper::Error>() {
+        Some(error) if error.is_parse_too_large() => FailureKind::OriginFailed.because(
+            "the head of the origin's reply is over 64 KiB or 100 headers; have it send fewer or shorter ones",
+        ),
+        Some(error) if error.is_parse() => failed("sent a reply that cannot be read", error),
+        _ => failed("gave no reply", error),
+    }
+}
+
+fn failed(what: &str, error: &(dyn Error + 'static)) -> Failure {
+    let cause = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error);
+    FailureKind::OriginFailed
+        .because(format!("the origin {what} ({cause}); check that it is up and that `origin` names it"))
+}

@@ -1,0 +1,132 @@
+//! What a node knows of another, and the heartbeat that it learns it from.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_crds::Member;
+use peerfill_store::clock::Moment;
+use peerfill_store::slots::SlotSet;
+use serde::{Deserialize, Serialize};
+
+/// An incarnation. A node starts another when its process starts, and whenever it drops all that it holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Incarnation {
+    pub started_unix_micros: u64,
+    pub resets: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// Just listed, and taken to be up.
+    Unasked,
+    Up,
+    /// It may be running, and serving: frozen, cut off, or on a conflicting list.
+    Silent,
+    /// Its address refuses connections, so its process and its data are gone.
+    Down,
+}
+
+impl Health {
+    /// As the API gives it.
+    pub fn as_word(self) -> &'static str {
+        match self {
+            Self::Unasked | Self::Up => "up",
+            Self::Silent => "silent",
+            Self::Down => "down",
+        }
+    }
+}
+
+/// What each side of a heartbeat says of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hello {
+    pub incarnation: Incarnation,
+    /// Set by a node that is no longer listed but still has data: where to fetch it.
+    pub leaving_from: Option<String>,
+    /// The address that its peer port is bound to, which is news when its pod was made again.
+    pub ip: Option<IpAddr>,
+    pub stopping: bool,
+    /// Its clock, which never steps, and which nobody takes to agree with their own.
+    pub unix_micros: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ack {
+    pub hello: Hello,
+    /// How long ago the answering node agreed to go on without the asking one.
+    pub voted_out: Option<Duration>,
+    /// See [`UnrevokedCopies::gone_in`](super::Orphans::gone_in).
+    pub unrevoked_gone_in: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Evidence {
+    None,
+    /// With the time that the heartbeat was sent.
+    Answered(Moment),
+    Refused(Moment),
+}
+
+#[derive(Clone, Debug)]
+pub struct Peer {
+    /// Tells a peer that was forgotten and listed again from the one before.
+    pub id: u64,
+    pub member: Arc<Member>,
+    /// False for a leaver.
+    pub in_ring: bool,
+    pub health: Health,
+    pub stopping: bool,
+    /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::CLOCK_TOLERANCE).
+    pub clock_ahead_micros: i64,
+    /// It has answered this round's claim, or been passed over.
+    pub accounted_for: bool,
+    /// Slots of ours that it has entries of, which we have yet to copy.
+    pub to_pull: SlotSet,
+    /// Slots of ours that it has entries of and must drop.
+    pub to_release: SlotSet,
+    /// Slots of ours that it should have a copy of, and may not.
+    pub to_copy: SlotSet,
+    /// Its incarnation, and when we first heard of it.
+    pub(super) incarnation: Option<(Incarnation, Moment)>,
+    pub(super) evidence: Evidence,
+    /// On its clock: its votes to pass us over before this have been acted on.
+    pub(super) votes_judged_until: Moment,
+}
+
+impl Peer {
+    pub(super) fn new(id: u64, member: Member, in_ring: bool) -> Self {
+        Self {
+            id,
+            member: Arc::new(member),
+            in_ring,
+            health: Health::Unasked,
+            stopping: false,
+            clock_ahead_micros: 0,
+            accounted_for: false,
+            to_pull: SlotSet::default(),
+            to_release: SlotSet::default(),
+            to_copy: SlotSet::default(),
+            incarnation: None,
+            evidence: Evidence::None,
+            votes_judged_until: Moment::default(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.member.name
+    }
+
+    /// `None` until it has been heard from.
+    pub fn incarnation(&self) -> Option<Incarnation> {
+        self.incarnation.map(|(incarnation, _)| incarnation)
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        matches!(self.health, Health::Unasked | Health::Up)
+    }
+
+    pub fn has_slots_of_ours(&self) -> bool {
+        !self.to_pull.is_empty() || !self.to_release.is_empty()
+    }
+}

@@ -1,0 +1,261 @@
+//! The map from slots to members, made once an epoch.
+
+use std::hash::{BuildHasherDefault, Hash, Hasher};
+
+use hashring::HashRing;
+use peerfill_crds::{Member, Membership};
+use peerfill_store::slots::{Slot, SlotSet};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+/// The same on every node of a ring. Only simulations use another than [`Geometry::STANDARD`].
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    /// A power of two.
+    pub slots: usize,
+    pub points_per_member: u64,
+}
+
+impl Geometry {
+    pub const STANDARD: Self = Self { slots: 16_384, points_per_member: 1024 };
+}
+
+/// What every peer message says of its sender's list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub epoch: u64,
+    /// Of the names alone, as they decide ownership. It tells two lists with one epoch apart.
+    pub fingerprint: u64,
+}
+
+pub struct Ring {
+    /// With its members sorted by name.
+    membership: Membership,
+    fingerprint: u64,
+    slot_count: usize,
+    copies: usize,
+    /// For each slot, `depth` places in the list: the owner, then who holds its copies and stands in for it.
+    preferences: Vec<u16>,
+    depth: usize,
+}
+
+/// A place on the ring. Its position is computed here from explicit bytes, and `hashring` takes it as it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Point {
+    position: u64,
+    member: u16,
+}
+
+impl Hash for Point {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(&self.position.to_le_bytes());
+    }
+}
+
+#[derive(Default)]
+struct Position(u64);
+
+impl Hasher for Position {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().rfold(0, |position, byte| position << 8 | u64::from(*byte));
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+impl Ring {
+    pub fn new(mut membership: Membership, copies: usize, geometry: Geometry) -> Self {
+        membership.members.sort_by(|a, b| a.name.cmp(&b.name));
+        let members = &membership.members;
+        let fingerprint = members.iter().fold(0, |seed, member| xxh3_64_with_seed(member.name.as_bytes(), seed));
+
+        let mut ring = HashRing::with_hasher(BuildHasherDefault::<Position>::default());
+        let points_of = |(member, in_ring): (u16, &Member)| {
+            let seed = xxh3_64(in_ring.name.as_bytes());
+            (0..geometry.points_per_member)
+                .map(move |point| Point { position: xxh3_64_with_seed(&point.to_le_bytes(), seed), member })
+        };
+        // `hashring` names each slot's owner. It has no cheap walk onwards from there, so the points are kept for that.
+        let mut points: Vec<Point> = (0..).zip(members).flat_map(points_of).collect();
+        points.sort_by_key(|point| point.position);
+        ring.batch_add(points.clone());
+        let slot_position = |slot: Slot| Point { position: xxh3_64(&(slot.index() as u64).to_le_bytes()), member: 0 };
+        let firsts = Slot::all(geometry.slots).filter_map(|slot| ring.get(&slot_position(slot)));
+
+        // Two beyond the copies, so that a stand-in that is down has a stand-in too.
+        let depth = members.len().min(copies + 2);
+        let domains = Domains::new(members);
+        let mut preferences = Vec::with_capacity(geometry.slots * depth);
+        for first in firsts {
+            let (before, after) = points.split_at(points.partition_point(|point| point.position < first.position));
+            domains.choose(after.iter().chain(before).map(|point| point.member), depth, &mut preferences);
+        }
+        Self { membership, fingerprint, slot_count: geometry.slots, copies, preferences, depth }
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        Stamp { epoch: self.membership.epoch, fingerprint: self.fingerprint }
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.slot_count
+    }
+
+    pub fn member(&self, name: &str) -> Option<&Member> {
+        self.place_of(name).map(|place| &self.membership.members[usize::from(place)])
+    }
+
+    fn place_of(&self, name: &str) -> Option<u16> {
+        self.membership.members.binary_search_by(|member| member.name.as_str().cmp(name)).ok().map(|place| place as u16)
+    }
+
+    fn places(&self, slot: Slot) -> &[u16] {
+        self.preferences.get(slot.index() * self.depth..(slot.index() + 1) * self.depth).unwrap_or_default()
+    }
+
+    /// The slot's owner, and then its stand-ins in the order to try them.
+    pub fn preference(&self, slot: Slot) -> impl Iterator<Item = &str> {
+        self.places(slot).iter().map(|place| self.membership.members[usize::from(*place)].name.as_str())
+    }
+
+    pub fn owner(&self, slot: Slot) -> Option<&str> {
+        self.preference(slot).next()
+    }
+
+    /// Who holds the slot besides its owner.
+    pub fn copy_holders(&self, slot: Slot) -> impl Iterator<Item = &str> {
+        self.preference(slot).take(self.copies).skip(1)
+    }
+
+    pub fn owned_by(&self, name: &str) -> SlotSet {
+        let Some(place) = self.place_of(name) else { return SlotSet::default() };
+        Slot::all(self.slot_count).filter(|slot| self.places(*slot).first() == Some(&place)).collect()
+    }
+
+    /// Those of `slots` that `name` holds a copy of.
+    pub fn copied_to(&self, name: &str, slots: &SlotSet) -> SlotSet {
+        let Some(place) = self.place_of(name).filter(|_| self.copies > 1) else { return SlotSet::default() };
+        slots
+            .iter()
+            .filter(|slot| self.places(*slot).iter().take(self.copies).skip(1).any(|other| *other == place))
+            .collect()
+    }
+}
+
+/// What members can lose together. For each member, a number for its zone, for its machine and for itself.
+struct Domains {
+    levels: [(Vec<usize>, usize); 3],
+}
+
+impl Domains {
+    fn new(members: &[Member]) -> Self {
+        let level = |label: fn(&Member) -> Option<&String>| {
+            let first_alike = |member| members.iter().position(|other| label(other) == label(member)).unwrap_or(0);
+            let numbers: Vec<_> = members.iter().map(first_alike).collect();
+            let distinct = numbers.iter().enumerate().filter(|(place, number)| place == *number).count();
+            (numbers, distinct)
+        };
+        Self {
+            levels: [
+                level(|m| m.zone.as_ref()),
+                level(|m| m.node.as_ref().or(Some(&m.name))),
+                level(|m| Some(&m.name)),
+            ],
+        }
+    }
+
+    /// Appends `depth` members in ring order: first one from each zone, then from each machine, then any.
+    fn choose(&self, clockwise: impl Iterator<Item = u16> + Clone, depth: usize, chosen: &mut Vec<u16>) {
+        let start = chosen.len();
+        for (domain, distinct) in &self.levels {
+            let is_taken = |among: &[u16], member: u16| {
+                among.iter().any(|other| domain[usize::from(*other)] == domain[usize::from(member)])
+            };
+            let mut used = (start..chosen.len()).filter(|at| !is_taken(&chosen[start..*at], chosen[*at])).count();
+            for member in clockwise.clone() {
+                if chosen.len() - start == depth || used == *distinct {
+                    break;
+                }
+                if !is_taken(&chosen[start..], member) {
+                    chosen.push(member);
+                    used += 1;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use peerfill_crds::Settings;
+
+    use super::*;
+    use crate::groups::Groups;
+
+    fn ring_of(members: impl IntoIterator<Item = Member>, copies: usize) -> Ring {
+        Ring::new(
+            Membership { members: members.into_iter().collect(), ..Default::default() },
+            copies,
+            Geometry::STANDARD,
+        )
+    }
+
+    fn numbered(count: usize) -> impl DoubleEndedIterator<Item = Member> {
+        (0..count).map(|number| Member::new(format!("cache-{number}"), "host:1"))
+    }
+
+    /// Members of neighbouring releases must agree on these.
+    #[test]
+    fn the_mapping_never_changes() {
+        let (ring, groups) =
+            (ring_of(numbered(5), 1), Groups::default().changed_to(&Settings::default(), &Default::default()));
+        let placed = ["a", "product/42", "\u{0}\u{ff}"].map(|key| {
+            let slot = Slot::of(groups.key(groups.default_id(), key.as_bytes()).unwrap().hash, ring.slot_count());
+            (slot.index(), ring.owner(slot).unwrap())
+        });
+        assert_eq!(placed, [(11647, "cache-2"), (13704, "cache-0"), (16182, "cache-3")]);
+        let owners: String = Slot::all(ring.slot_count()).filter_map(|slot| ring.owner(slot)).collect();
+        assert_eq!(
+            (xxh3_64(owners.as_bytes()), ring.stamp().fingerprint),
+            (0x107c_d942_d88a_1c9e, 0x81c5_a80e_8e31_64c1)
+        );
+    }
+
+    #[test]
+    fn the_order_of_the_list_does_not_matter() {
+        let (forward, backward) = (ring_of(numbered(4), 2), ring_of(numbered(4).rev(), 2));
+        assert_eq!((forward.stamp(), forward.preferences), (backward.stamp(), backward.preferences));
+    }
+
+    #[test]
+    fn shares_are_even_and_a_join_moves_slots_only_to_the_joiner() {
+        for count in [2, 3, 5, 16] {
+            let (before, after) = (ring_of(numbered(count - 1), 1), ring_of(numbered(count), 1));
+            let fullest = numbered(count).map(|member| after.owned_by(&member.name).count()).max().unwrap();
+            assert!(fullest * count * 100 <= 16_384 * 115, "{count} members: {fullest} slots");
+            let joiner = format!("cache-{}", count - 1);
+            assert!(Slot::all(16_384).all(|slot| [before.owner(slot), Some(&joiner)].contains(&after.owner(slot))));
+        }
+    }
+
+    #[test]
+    fn copies_go_to_other_zones_and_then_to_other_machines() {
+        let placed = |(number, member): (usize, Member)| Member {
+            zone: Some(format!("zone{}", number / 4)),
+            node: Some(format!("node{}", number / 2)),
+            ..member
+        };
+        let ring = ring_of(numbered(8).enumerate().map(placed), 3);
+        for slot in Slot::all(16_384) {
+            let holders: Vec<_> = ring.preference(slot).take(3).map(|name| ring.member(name).unwrap()).collect();
+            assert_ne!(holders[0].zone, holders[1].zone);
+            assert!(holders[2].node != holders[0].node && holders[2].node != holders[1].node);
+        }
+    }
+}

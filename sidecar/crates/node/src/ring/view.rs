@@ -1,0 +1,74 @@
+//! An immutable picture of the ownership state, which requests read without a lock.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use peerfill_store::clock::Moment;
+use peerfill_store::slots::{Slot, SlotSet};
+
+use super::{Health, Incarnation, Peer, Ring, UnrevokedCopies, is_quorum};
+
+#[derive(Clone)]
+pub struct View {
+    pub ring: Arc<Ring>,
+    pub incarnation: Incarnation,
+    /// Rises with each epoch and each reset. What was asked in an earlier round is not acted on.
+    pub round: u64,
+    pub round_began: Moment,
+    /// Every peer is accounted for, so `claimed` is all of `owned`.
+    pub round_is_over: bool,
+    pub in_ring: bool,
+    pub owned: SlotSet,
+    /// The owned slots that no other node serves, and whose every holder is known.
+    pub claimed: SlotSet,
+    pub unrevoked: UnrevokedCopies,
+    /// The other members, and the leavers.
+    pub peers: BTreeMap<String, Peer>,
+}
+
+impl View {
+    pub fn health(&self, name: &str) -> Option<Health> {
+        self.peers.get(name).map(|peer| peer.health)
+    }
+
+    /// Who may have entries of the slot that have not come here yet.
+    pub fn sources(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
+        self.peers.values().filter(move |peer| peer.to_pull.contains(slot))
+    }
+
+    /// Who must hear of a write to the slot, and whether each is to keep a copy.
+    pub fn holders(&self, slot: Slot) -> impl Iterator<Item = (&Peer, bool)> {
+        let copying = self.ring.copy_holders(slot).filter_map(|name| self.peers.get(name));
+        let leaving = self.peers.values().filter(move |peer| {
+            (peer.to_pull.contains(slot) || peer.to_release.contains(slot))
+                && !self.ring.copy_holders(slot).any(|name| name == peer.name())
+        });
+        copying.map(|peer| (peer, true)).chain(leaving.map(|peer| (peer, false)))
+    }
+
+    /// Whether the members that are not silent could renew the lease.
+    pub fn quorum_is_in_reach(&self) -> bool {
+        let count = |health| self.peers.values().filter(|peer| peer.in_ring && peer.health == health).count();
+        let (in_ring, down) = (self.ring.membership().members.len(), count(Health::Down));
+        is_quorum(in_ring - down - count(Health::Silent), in_ring, down)
+    }
+
+    /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
+    pub fn round_waits_on_silence(&self) -> bool {
+        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health == Health::Silent)
+    }
+
+    pub fn has_taken_over(&self) -> bool {
+        self.round_is_over && self.peers.values().all(|peer| !peer.has_slots_of_ours())
+    }
+
+    pub fn has_its_copies(&self) -> bool {
+        let is_copied_to = |peer: &Peer| !self.ring.copied_to(peer.name(), &self.owned).is_empty();
+        self.peers.values().all(|peer| peer.to_copy.is_empty() && (peer.is_reachable() || !is_copied_to(peer)))
+    }
+
+    /// Owned slots that have not wholly arrived.
+    pub fn arriving(&self) -> SlotSet {
+        self.peers.values().fold(self.owned.without(&self.claimed), |slots, peer| slots.union(&peer.to_pull))
+    }
+}

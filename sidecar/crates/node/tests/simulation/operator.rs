@@ -1,0 +1,130 @@
+//! The operator's part. Its own rule decides each list, from what it would see of the pods.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use peerfill_crds::Membership;
+use peerfill_operator::lists::{ClusterId, Contact, MemberPod, Sighting, next_list};
+use peerfill_store::clock::Tasks;
+
+use crate::process::Process;
+use crate::world::{CLIENT, World};
+
+/// Whether those that do not answer have been given their time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    Lasts,
+    IsOver,
+}
+
+/// It looks only when it is told to, as an operator may be down for any time.
+pub struct Operator {
+    world: Arc<World>,
+    /// The pods that the StatefulSet wants. Any other is being deleted.
+    pub wanted: BTreeSet<String>,
+    /// Whether a new list is pushed to every node, or is mostly left to spread from one member.
+    pushes_to_all: bool,
+    membership: Membership,
+    /// The newest list that each pod was seen to hold.
+    confirmed: Arc<Mutex<BTreeMap<String, Arc<Membership>>>>,
+}
+
+impl Operator {
+    /// Starts these pods and the client, and lists the pods.
+    pub fn found_ring(world: &Arc<World>, founders: &[&str], pushes_to_all: bool) -> Self {
+        let (wanted, membership) = (founders.iter().map(|name| name.to_string()).collect(), Membership::default());
+        let mut operator =
+            Self { world: world.clone(), wanted, pushes_to_all: true, membership, confirmed: Arc::default() };
+        founders.iter().chain([&CLIENT]).for_each(|name| operator.start(name));
+        assert!(operator.look(Patience::Lasts));
+        Self { pushes_to_all, ..operator }
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    pub fn in_ring(&self) -> BTreeSet<String> {
+        self.membership.members.iter().map(|member| member.name.clone()).collect()
+    }
+
+    /// A process starts with the list that is in its pod's ConfigMap.
+    pub fn start(&self, name: &str) {
+        // No node may have held this list when its last member was lost, and so none could show that loss.
+        if self.membership.member(name).is_some()
+            && self.in_ring().iter().all(|member| self.world.process(member).is_none())
+        {
+            crate::rmws::note_wipe(&self.world);
+        }
+        self.world.start(name, self.membership.clone());
+    }
+
+    /// Waits until the ring has settled on the last list, and sees that each pod holds it.
+    pub async fn settle(&self) -> Result<(), String> {
+        self.world.settle_on(self.membership.epoch).await?;
+        self.world.processes().iter().for_each(|process| confirm(&self.confirmed, process));
+        Ok(())
+    }
+
+    /// Publishes the next list if the rule gives one, and says whether it did.
+    pub fn look(&mut self, patience: Patience) -> bool {
+        let running = self.world.processes().into_iter().map(|process| process.node.name.clone());
+        let names: BTreeSet<_> = running.chain(self.in_ring()).filter(|name| name != CLIENT).collect();
+        let pods: Vec<_> = names.iter().filter_map(|name| self.sighting(name, patience)).collect();
+        let id = ClusterId { namespace: "simulation".to_owned(), name: "ring".to_owned() };
+        let Some(membership) = next_list(&id, &self.membership, &pods, self.world.wall_clock_of("operator") / 1000)
+        else {
+            return false;
+        };
+        let before = std::mem::replace(&mut self.membership, membership);
+        self.world.note(format_args!("epoch {} lists {:?}", self.membership.epoch, self.in_ring()));
+        crate::rmws::note_membership(&self.world, &self.membership, &before);
+        self.push();
+        true
+    }
+
+    /// `None` once Kubernetes has removed the pod, which takes its kubelet's word that the process has ended.
+    fn sighting(&self, name: &str, patience: Patience) -> Option<Sighting> {
+        let (overdue, deleting) = (patience == Patience::IsOver, !self.wanted.contains(name));
+        let contact = match self.world.process(name) {
+            Some(process) if self.world.answers_operator(name) => {
+                confirm(&self.confirmed, &process);
+                Contact::Answering(process.node.status())
+            }
+            None if self.world.is_in_operators_reach(name) && deleting => return None,
+            None if self.world.is_in_operators_reach(name) => Contact::Refusing { overdue },
+            _ => Contact::Silent { overdue },
+        };
+        Some(Sighting {
+            pod: MemberPod { name: name.to_owned(), deleting, apps_ready: true, ..MemberPod::default() },
+            zone: Some(format!("zone{}", name.as_bytes()[0] % 3)),
+            contact,
+            confirmed: self.confirmed.lock().get(name).cloned(),
+        })
+    }
+
+    fn push(&self) {
+        let world = &self.world;
+        let first = world.pick(self.in_ring().into_iter().filter(|name| world.answers_operator(name)));
+        for process in world.processes().into_iter().filter(|process| world.answers_operator(&process.node.name)) {
+            let millis = match () {
+                () if self.pushes_to_all || first.as_ref() == Some(&process.node.name) => 0..10,
+                () if world.chance(0.5) => 0..200,
+                () => continue,
+            };
+            let (world, membership, confirmed) = (world.clone(), self.membership.clone(), self.confirmed.clone());
+            process.scheduler.clone().spawn(Box::pin(async move {
+                world.pause(millis).await;
+                process.node.offer(membership).unwrap();
+                if world.answers_operator(&process.node.name) {
+                    confirm(&confirmed, &process);
+                }
+            }));
+        }
+    }
+}
+
+fn confirm(confirmed: &Mutex<BTreeMap<String, Arc<Membership>>>, process: &Process) {
+    confirmed.lock().insert(process.node.name.clone(), Arc::new(process.node.view().ring.membership().clone()));
+}

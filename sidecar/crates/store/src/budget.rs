@@ -1,0 +1,221 @@
+//! Room for what is not an entry: connections, and values on their way in. Entries are evicted to make it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Ledger, Record, RecordHead, Reservation, Tier};
+use crate::failure::{Failure, FailureKind};
+
+/// How far a connection's own buffers grow while a long value comes through them.
+pub(super) const READ_BUFFER_BYTES: usize = 64 << 10;
+/// Buffers leave one part in this many, so that the calls which would empty them can still be taken.
+const KEPT_FOR_THE_SMALL: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Capacity also returns with no reservation ending, when the overhead falls.
+const LOOK_AGAIN: Duration = Duration::from_millis(100);
+
+/// Connections and values each have a share of memory, so that neither starves the other. Within each, what finishes
+/// a request may go further than what starts one, so that what was let in can always finish.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Connection,
+    /// A connection or a call on behalf of a request that is already in.
+    Load,
+    /// From an app or an origin.
+    Value,
+    PeersValue,
+}
+
+impl Purpose {
+    pub fn share_of(self, capacity: usize) -> usize {
+        match self {
+            Self::Connection | Self::Value => capacity / 10 * 6,
+            Self::Load => capacity / 10 * 8,
+            Self::PeersValue => capacity,
+        }
+    }
+
+    fn is_value(self) -> bool {
+        matches!(self, Self::Value | Self::PeersValue)
+    }
+}
+
+#[derive(Clone)]
+pub struct Budget {
+    ledger: Arc<Ledger>,
+    tier: Arc<dyn Tier>,
+}
+
+impl Budget {
+    pub fn new(ledger: Arc<Ledger>, tier: Arc<dyn Tier>) -> Self {
+        Self { ledger, tier }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub fn try_reserve(&self, bytes: usize, purpose: Purpose) -> Option<Reservation> {
+        let in_use = self.ledger.held().saturating_sub(self.ledger.stored());
+        let (connections, capacity) = (self.ledger.connections(), self.ledger.capacity());
+        let alike = if purpose.is_value() { in_use.saturating_sub(connections) } else { connections };
+        let most = if bytes > READ_BUFFER_BYTES { capacity - capacity / KEPT_FOR_THE_SMALL } else { capacity };
+        if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > most {
+            return None;
+        }
+        let reservation = self.ledger.reserve(bytes, !purpose.is_value());
+        // Evicted entries may leave their pages resident, which only a measurement shows.
+        loop {
+            if !self.tier.shed() {
+                return None;
+            }
+            let capacity = self.ledger.capacity();
+            self.ledger.measure_after(bytes);
+            if self.ledger.capacity() >= capacity {
+                return Some(reservation);
+            }
+        }
+    }
+
+    pub async fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation, Failure> {
+        if let Some(reservation) = self.try_reserve(bytes, purpose) {
+            return Ok(reservation);
+        }
+        if !self.tier.evicts()
+            && purpose.is_value()
+            && self.ledger.stored().saturating_add(bytes) > self.ledger.capacity()
+        {
+            return Err(self.no_room());
+        }
+        if bytes > purpose.share_of(self.ledger.capacity()) {
+            return Err(busy());
+        }
+        let wait = async {
+            loop {
+                let _ = tokio::time::timeout(LOOK_AGAIN, self.ledger.freed.notified()).await;
+                if let Some(reservation) = self.try_reserve(bytes, purpose) {
+                    self.ledger.freed.notify_one();
+                    return reservation;
+                }
+            }
+        };
+        tokio::time::timeout(PATIENCE, wait).await.map_err(|_| busy())
+    }
+
+    /// Why a value could not be received or stored.
+    pub fn no_room(&self) -> Failure {
+        match self.tier.evicts() {
+            true => busy(),
+            false => {
+                FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
+            }
+        }
+    }
+
+    /// A record of `bytes` that `fill` writes, if there is room at once.
+    pub fn try_build(&self, head: RecordHead, bytes: usize, fill: impl FnOnce(&mut Vec<u8>)) -> Option<Record> {
+        let memory = self.try_reserve(bytes, Purpose::PeersValue)?;
+        let mut value = Vec::with_capacity(bytes);
+        fill(&mut value);
+        Some(Record::reserved_or_inline(head, value, Some(memory)))
+    }
+
+    /// A buffer for a value of about `expected` bytes, and at most `limit`.
+    pub async fn buffer(&self, expected: usize, limit: usize, purpose: Purpose) -> Result<ValueBuffer, Failure> {
+        let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, purpose, reservation: None };
+        buffer.grow_to(expected).await?;
+        Ok(buffer)
+    }
+}
+
+fn busy() -> Failure {
+    FailureKind::Unavailable
+        .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
+}
+
+/// A buffer and the one that replaces it are both counted for a moment. So the step to the limit is taken from a third
+/// of it at most, or the two together would be more than values may take.
+pub(super) fn next_capacity(capacity: usize, needed: usize, limit: usize) -> usize {
+    let grown = needed.max(capacity / 2 * 3);
+    if grown > limit / 3 { limit.max(needed) } else { grown }
+}
+
+/// A value on its way in, counted from its first byte.
+pub struct ValueBuffer {
+    budget: Budget,
+    bytes: Vec<u8>,
+    limit: usize,
+    purpose: Purpose,
+    reservation: Option<Reservation>,
+}
+
+impl ValueBuffer {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    async fn grow_to(&mut self, capacity: usize) -> Result<(), Failure> {
+        // The allocator may copy, so the old reservation stays until the new buffer stands.
+        let reservation = match Record::fits_inline(capacity) {
+            true => None,
+            false => Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), self.purpose).await?),
+        };
+        self.bytes.reserve_exact(capacity - self.bytes.len());
+        self.reservation = reservation;
+        self.touch(self.bytes.len());
+        Ok(())
+    }
+
+    fn touch(&mut self, bytes: usize) {
+        if let Some(reservation) = &mut self.reservation {
+            reservation.touch(bytes);
+        }
+    }
+
+    pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {
+        let needed = self.bytes.len() + chunk.len();
+        if needed > self.bytes.capacity() {
+            self.grow_to(next_capacity(self.bytes.len(), needed, self.limit)).await?;
+        }
+        self.bytes.extend_from_slice(chunk);
+        self.touch(chunk.len());
+        Ok(())
+    }
+
+    pub fn finish(self, head: RecordHead) -> Record {
+        Record::reserved_or_inline(head, self.bytes, self.reservation)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_large_value_is_counted_until_its_last_reader_lets_go() {
+        let budget = crate::test_budget(1 << 20);
+        let mut buffer = budget.buffer(0, 1 << 20, Purpose::Value).await.unwrap();
+        for _ in 0..100 {
+            buffer.append(&[7; 1000]).await.unwrap();
+        }
+        let record = buffer.finish(RecordHead::new(b"key"));
+        let reader = record.clone();
+        drop(record);
+        assert_eq!(reader.value(), [7; 100_000]);
+        assert!((100_000..104_000).contains(&budget.ledger().held()), "{}", budget.ledger().held());
+        drop(reader);
+        assert_eq!(budget.ledger().held(), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reservation_waits_for_room_and_then_gives_up() {
+        let budget = crate::test_budget(1000);
+        let first = budget.reserve(400, Purpose::Value).await.unwrap();
+        assert_eq!(budget.reserve(400, Purpose::Value).await.err().unwrap().kind, FailureKind::Unavailable);
+        let release = async {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            drop(first);
+        };
+        assert!(tokio::join!(budget.reserve(400, Purpose::Value), release).0.is_ok());
+    }
+}

@@ -1,0 +1,258 @@
+//! Where each entry is on the disk, by slot and hash. Keys themselves are not in memory.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::frame::{Place, Summary};
+use super::value_file::ValueFile;
+use crate::GroupPrint;
+use crate::slots::{Slot, SlotSet};
+
+/// With the spare room of their vectors.
+const BYTES_AN_ITEM: usize = size_of::<Item>() / 8 * 9;
+const BYTES_A_TAG: usize = 18;
+const BYTES_A_FILE: usize = 128;
+
+#[derive(Clone, Copy)]
+pub struct Item {
+    pub hash: u64,
+    pub version: u64,
+    /// In Unix microseconds.
+    pub until: u64,
+    pub place: Place,
+    pub group: GroupPrint,
+    pub bytes: u32,
+    pub is_proxied: bool,
+    /// It may have been replaced while this node was away, so it is as good as absent until that is known.
+    pub is_unverified: bool,
+    pub was_read: bool,
+}
+
+#[derive(Default)]
+struct Slab {
+    /// By hash.
+    items: Vec<Item>,
+    /// A hash and a tag, by hash.
+    tags: Vec<(u64, u64)>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    awake: u32,
+    unverified: u32,
+}
+
+pub struct Index {
+    slabs: Vec<Slab>,
+    tallies: Vec<Tally>,
+    /// For each slot, no later than its first entry is to leave.
+    earliest: Vec<u64>,
+    files: BTreeMap<u64, Arc<ValueFile>>,
+    pub count: usize,
+    pub unverified: usize,
+    tag_count: usize,
+    /// What the entries' frames take, and their files.
+    pub frame_bytes: u64,
+    pub file_bytes: u64,
+}
+
+/// A vector that doubled would waste up to half of the memory that the index may take.
+fn insert<T>(vector: &mut Vec<T>, at: usize, element: T) {
+    if vector.len() == vector.capacity() {
+        vector.reserve_exact(vector.len() / 4 + 1);
+    }
+    vector.insert(at, element);
+}
+
+fn shrink<T>(vector: &mut Vec<T>) {
+    if vector.capacity() > vector.len() + vector.len() / 2 {
+        vector.shrink_to_fit();
+    }
+}
+
+impl Slab {
+    fn find(&self, hash: u64) -> Result<usize, usize> {
+        self.items.binary_search_by_key(&hash, |item| item.hash)
+    }
+
+    fn tags_of(&self, hash: u64) -> Range<usize> {
+        self.tags.partition_point(|tag| tag.0 < hash)..self.tags.partition_point(|tag| tag.0 <= hash)
+    }
+}
+
+impl Index {
+    pub fn new(slot_count: usize) -> Self {
+        Self {
+            slabs: (0..slot_count).map(|_| Slab::default()).collect(),
+            tallies: vec![Tally::default(); slot_count],
+            earliest: vec![u64::MAX; slot_count],
+            files: BTreeMap::new(),
+            count: 0,
+            unverified: 0,
+            tag_count: 0,
+            frame_bytes: 0,
+            file_bytes: 0,
+        }
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.slabs.len()
+    }
+
+    pub fn memory(&self) -> usize {
+        self.count * BYTES_AN_ITEM + self.tag_count * BYTES_A_TAG + self.files.len() * BYTES_A_FILE
+    }
+
+    fn slab_of(&self, hash: u64) -> usize {
+        Slot::of(hash, self.slabs.len()).index()
+    }
+
+    pub fn get(&self, hash: u64) -> Option<&Item> {
+        let slab = &self.slabs[self.slab_of(hash)];
+        slab.find(hash).ok().map(|at| &slab.items[at])
+    }
+
+    pub fn file_of(&self, hash: u64) -> Option<&Arc<ValueFile>> {
+        self.files.get(&hash)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Arc<ValueFile>> {
+        self.files.values()
+    }
+
+    pub fn items(&self, slot: Slot) -> &[Item] {
+        self.slabs.get(slot.index()).map_or(&[], |slab| &slab.items)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Item> {
+        self.slabs.iter().flat_map(|slab| &slab.items)
+    }
+
+    pub fn tagged(&self, slot: Slot, is_wanted: impl Fn(u64) -> bool) -> impl Iterator<Item = &Item> {
+        let tags = self.slabs.get(slot.index()).into_iter().flat_map(|slab| &slab.tags);
+        tags.filter(move |(_, tag)| is_wanted(*tag)).filter_map(|(hash, _)| self.get(*hash))
+    }
+
+    pub fn summary(&self, item: &Item) -> Summary {
+        let Item { hash, group, version, until, bytes, is_proxied, .. } = *item;
+        let slab = &self.slabs[self.slab_of(hash)];
+        let tags = slab.tags[slab.tags_of(hash)].iter().map(|(_, tag)| *tag).collect();
+        let (until, file) = ((until != u64::MAX).then_some(until), self.file_of(hash).map(|file| file.name()));
+        Summary { hash, group, version, until, bytes, is_proxied, tags, file }
+    }
+
+    fn tally(&mut self, item: &Item, is_added: bool) {
+        let (slot, step) = (self.slab_of(item.hash), if is_added { 1 } else { -1 });
+        let tally = &mut self.tallies[slot];
+        let count = if item.is_unverified { &mut tally.unverified } else { &mut tally.awake };
+        *count = count.wrapping_add_signed(step as i32);
+        self.count = self.count.wrapping_add_signed(step);
+        self.unverified = self.unverified.wrapping_add_signed(step * isize::from(item.is_unverified));
+        self.frame_bytes = self.frame_bytes.wrapping_add_signed(step as i64 * i64::from(item.place.length));
+    }
+
+    /// Says whether it took another's place.
+    pub fn insert(
+        &mut self,
+        summary: &Summary,
+        place: Place,
+        file: Option<Arc<ValueFile>>,
+        is_unverified: bool,
+    ) -> bool {
+        let Summary { hash, group, version, until, bytes, is_proxied, .. } = *summary;
+        let until = until.unwrap_or(u64::MAX);
+        let item = Item { hash, version, until, place, group, bytes, is_proxied, is_unverified, was_read: false };
+        let slot = self.slab_of(hash);
+        let found = self.slabs[slot].find(hash);
+        match found {
+            Ok(at) => {
+                let old = std::mem::replace(&mut self.slabs[slot].items[at], item);
+                self.unlist(&old);
+            }
+            Err(at) => insert(&mut self.slabs[slot].items, at, item),
+        }
+        self.tally(&item, true);
+        self.earliest[slot] = self.earliest[slot].min(until);
+        for tag in &summary.tags {
+            let at = self.slabs[slot].tags_of(hash).end;
+            insert(&mut self.slabs[slot].tags, at, (hash, *tag));
+        }
+        self.tag_count += summary.tags.len();
+        if let Some(file) = file {
+            self.file_bytes += file.stored_length();
+            self.files.insert(hash, file);
+        }
+        found.is_ok()
+    }
+
+    /// Forgets all that goes with an item that has left its shelf.
+    fn unlist(&mut self, item: &Item) {
+        self.tally(item, false);
+        let slot = self.slab_of(item.hash);
+        let tags = self.slabs[slot].tags_of(item.hash);
+        self.tag_count -= self.slabs[slot].tags.drain(tags).count();
+        self.file_bytes -= self.files.remove(&item.hash).map_or(0, |file| file.stored_length());
+    }
+
+    pub fn remove(&mut self, hash: u64) {
+        let slot = self.slab_of(hash);
+        if let Ok(at) = self.slabs[slot].find(hash) {
+            let item = self.slabs[slot].items.remove(at);
+            self.unlist(&item);
+            self.shrink(slot);
+        }
+    }
+
+    fn shrink(&mut self, slot: usize) {
+        shrink(&mut self.slabs[slot].items);
+        shrink(&mut self.slabs[slot].tags);
+    }
+
+    pub fn remove_where(&mut self, slots: impl IntoIterator<Item = Slot>, is_unwanted: impl Fn(&Item) -> bool) {
+        for slot in slots.into_iter().map(Slot::index) {
+            let Some(slab) = self.slabs.get_mut(slot) else { continue };
+            let removed: Vec<_> = slab.items.extract_if(.., |item| is_unwanted(item)).collect();
+            removed.iter().rev().for_each(|item| self.unlist(item));
+            self.shrink(slot);
+        }
+    }
+
+    /// `change` leaves the hash alone.
+    pub fn change(&mut self, hash: u64, change: impl FnOnce(&mut Item)) {
+        let slot = self.slab_of(hash);
+        if let Ok(at) = self.slabs[slot].find(hash) {
+            let mut item = self.slabs[slot].items[at];
+            self.tally(&item, false);
+            change(&mut item);
+            self.tally(&item, true);
+            self.slabs[slot].items[at] = item;
+        }
+    }
+
+    pub fn set_unverified(&mut self, slot: Slot, is_unverified: bool) {
+        let Some(slab) = self.slabs.get_mut(slot.index()) else { return };
+        slab.items.iter_mut().for_each(|item| item.is_unverified = is_unverified);
+        let (count, tally) = (slab.items.len() as u32, &mut self.tallies[slot.index()]);
+        self.unverified -= tally.unverified as usize;
+        *tally =
+            if is_unverified { Tally { awake: 0, unverified: count } } else { Tally { awake: count, unverified: 0 } };
+        self.unverified += tally.unverified as usize;
+    }
+
+    pub fn slots_with(&self, are_unverified: bool) -> SlotSet {
+        let has_any = |tally: &Tally| 0 < if are_unverified { tally.unverified } else { tally.awake };
+        Slot::all(self.slot_count()).zip(&self.tallies).filter(|(_, tally)| has_any(tally)).map(|it| it.0).collect()
+    }
+
+    /// Drops some of what is due. Gives how many slots had any.
+    pub fn expire(&mut self, now: u64, most_slots: usize) -> usize {
+        let slots = Slot::all(self.slabs.len()).zip(&self.earliest).filter(|(_, earliest)| **earliest <= now);
+        let due: Vec<_> = slots.map(|(slot, _)| slot).take(most_slots).collect();
+        for slot in &due {
+            self.remove_where([*slot], |item| item.until <= now);
+            self.earliest[slot.index()] = self.items(*slot).iter().map(|item| item.until).min().unwrap_or(u64::MAX);
+        }
+        due.len()
+    }
+}
