@@ -7,6 +7,7 @@ mod documents;
 mod files;
 mod herd;
 pub mod history;
+pub mod imports;
 mod latency;
 mod metric;
 mod origin;
