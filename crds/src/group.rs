@@ -15,7 +15,7 @@ const MAX_HEADERS: usize = 16;
 const MAX_TRUSTED_PROXIES: usize = 64;
 const MAX_HEADER_VALUE: usize = 4096;
 /// These frame a request or make it conditional, which is the loader's own business.
-pub const RESERVED_HEADERS: [&str; 13] = [
+pub(crate) const RESERVED_HEADERS: [&str; 13] = [
     "connection",
     "content-length",
     "if-match",

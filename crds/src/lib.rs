@@ -1,4 +1,10 @@
 //! The documents that people, the operator and the nodes exchange: settings, membership and `CacheCluster`.
+//!
+//! This crate owns their types, defaults and checks. It knows nothing of how a node or the operator works, and without
+//! the feature `kubernetes` it links nothing of Kubernetes.
+//!
+//! Its layers, from the top: `admission` (the CRD's rules), `cluster`, `settings`, `group`, the other parts of a
+//! document, and at the bottom `document` (parsing) and `units`.
 
 #[cfg(feature = "kubernetes")]
 mod admission;
@@ -30,7 +36,7 @@ pub use admission::constrain_spec;
 pub use client::{Amounts, ClientResources, ClientSpec, DEFAULT_CLIENT_MEMORY};
 #[cfg(feature = "kubernetes")]
 pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus, SecretName};
-pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader, RESERVED_HEADERS};
+pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader};
 pub use limit::{Algorithm, RateLimit, Subnet};
 pub use membership::{MAX_MEMBERS, Member, Membership};
 pub use origin::{OriginTemplate, UnsafeKey};
@@ -44,5 +50,5 @@ pub use settings::{Eviction, Settings};
 pub use status::{MEMBERSHIP_PATH, NodeStatus, OriginTrouble, STATUS_PATH, settings_digest};
 #[cfg(feature = "kubernetes")]
 pub use storage::{Retention, StorageSpec};
-pub use tiers::{DiskSettings, DiskSync, GroupTier, OBJECT_STORE_SCHEMES, ObjectStoreSettings, TierName};
+pub use tiers::{DiskSettings, DiskSync, GroupTier, ObjectStoreSettings, TierName};
 pub use units::{Size, Span};

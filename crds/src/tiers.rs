@@ -9,7 +9,7 @@ use crate::{Size, Span};
 
 const MIN_DISK: Size = Size::mebibytes(8);
 const MAX_PACKED: Size = Size::mebibytes(1);
-pub const OBJECT_STORE_SCHEMES: [&str; 4] = ["s3", "gs", "az", "file"];
+pub(crate) const OBJECT_STORE_SCHEMES: [&str; 4] = ["s3", "gs", "az", "file"];
 
 /// A tier on each member's own disk, which outlives its process.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

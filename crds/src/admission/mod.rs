@@ -2,6 +2,7 @@
 //!
 //! The rules follow `check()`. The little that CEL cannot afford to check is left to the operator's webhook.
 
+mod cel;
 mod rules;
 mod tiers;
 
@@ -9,17 +10,13 @@ use serde_json::{Value, json};
 
 use crate::{ADMIN_PORT, APP_PORT, DEFAULT_CLIENT_MEMORY};
 
-const CACHE: &str = "cache";
-const GROUP: &str = "cache.groups[]";
-const CLIENT: &str = "client";
-
 /// Adds the rules and the defaults to the schema of `spec`.
 ///
 /// The settings in `cache` get their defaults from the node. Filled in here, they would be an edit to every stored spec
 /// in the eyes of the operator that an upgrade is replacing, and it would restart every ring.
 pub fn constrain_spec(schema: &mut Value) {
     constrain("", schema);
-    let client = &mut schema["properties"][CLIENT]["properties"];
+    let client = &mut schema["properties"][rules::CLIENT]["properties"];
     client["memory"]["default"] = json!(DEFAULT_CLIENT_MEMORY);
     client["port"]["default"] = json!(APP_PORT);
     client["adminPort"]["default"] = json!(ADMIN_PORT);

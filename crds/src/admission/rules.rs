@@ -5,56 +5,21 @@
 
 use serde_json::{Value, json};
 
-use super::{CACHE, CLIENT, GROUP, tiers};
+use super::cel::{duration, is_quantity, is_size, lasts_between, quantity, rule};
+use super::tiers;
 use crate::cluster::CREDENTIAL_HEADERS;
-use crate::{ADMIN_PORT, APP_PORT, PUBLIC_PORT, RESERVED_HEADERS, Settings};
+use crate::group::RESERVED_HEADERS;
+use crate::{ADMIN_PORT, APP_PORT, PUBLIC_PORT, Settings};
 
-const DURATION: &str = concat!(
-    r"^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?",
-    r"(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)",
-    r"\s*)+)\s*$",
-);
 const SUBNET: &str =
     r"^(?P<an_address_or_a_range_such_as_10_0_0_0_slash_8>[0-9a-fA-F]*[.:][0-9a-fA-F.:]+(/[0-9]{1,3})?)$";
-const UNIT: &str = "([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?";
+const CACHE: &str = "cache";
+const GROUP: &str = "cache.groups[]";
+pub(super) const CLIENT: &str = "client";
 const HEADER: &str = "cache.groups[].originHeaders[]";
 const GROUP_PORTS: [&str; 2] = ["proxyPort", "memcachedPort"];
 
-/// The size in `field`, as a CEL quantity.
-pub fn quantity(field: &str) -> String {
-    format!("(type({field}) == int ? quantity('0').add({field}) : quantity({field}.trim()))")
-}
-
-fn is_size(field: &str) -> String {
-    format!(
-        "(type({field}) == int || {field}.trim().matches('^[0-9]*[.]?[0-9]*{UNIT}$') && isQuantity({field}.trim()))"
-    )
-}
-
-/// Cheaper than [`is_size`], for a field that has that rule or a pattern besides.
-pub fn is_quantity(field: &str) -> String {
-    format!("(type({field}) == int || isQuantity({field}.trim()))")
-}
-
-/// Units that CEL does not know, such as days, are left to the webhook.
-pub fn lasts_between(least: &str, most: &str) -> String {
-    let within = |span: &str| format!("{span} >= duration('{least}') && {span} <= duration('{most}')");
-    format!(
-        "type(self) == int || self.matches('^[0-9]+$') ? {} : !self.matches('^([0-9]+(ms|s|m|h))+$') || {}",
-        within("(timestamp(int(self)) - timestamp(0))"),
-        within("duration(self)"),
-    )
-}
-
-pub fn rule(schema: &mut Value, rule: &str, message: &str) {
-    let rule = json!({"rule": rule, "message": message});
-    match &mut schema["x-kubernetes-validations"] {
-        Value::Array(rules) => rules.push(rule),
-        none => *none = json!([rule]),
-    }
-}
-
-pub fn add(path: &str, schema: &mut Value) {
+pub(super) fn add(path: &str, schema: &mut Value) {
     let (parent, field) = path.rsplit_once('.').unwrap_or(("", path));
     match (parent, field) {
         ("", "") => GROUP_PORTS.into_iter().for_each(|field| ports_avoid_the_clients(field, schema)),
@@ -98,17 +63,6 @@ pub fn add(path: &str, schema: &mut Value) {
         (_, "secret" | "tokenSecret" | "objectStoreSecret") => secret(schema),
         _ => {}
     }
-}
-
-/// Unlike a rule, a pattern costs nothing.
-pub fn size(schema: &mut Value) {
-    schema["pattern"] = json!(format!(r"^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+){UNIT})\s*$"));
-    schema["minimum"] = json!(0);
-}
-
-pub fn duration(schema: &mut Value) {
-    schema["pattern"] = json!(DURATION);
-    schema["minimum"] = json!(0);
 }
 
 fn field_of_a_group(field: &str, schema: &mut Value) {

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::rules::{duration, is_quantity, lasts_between, quantity, rule, size};
-use crate::OBJECT_STORE_SCHEMES;
+use super::cel::{duration, is_quantity, lasts_between, quantity, rule, size};
+use crate::tiers::OBJECT_STORE_SCHEMES;
 
-pub fn field_of_the_disk(field: &str, schema: &mut Value) {
+pub(super) fn field_of_the_disk(field: &str, schema: &mut Value) {
     match field {
         "size" => size_that_is_not("isLessThan", "8Mi", "give at least 8Mi", schema),
         "syncInterval" => duration_between("10ms", "1m", schema),
@@ -13,7 +13,7 @@ pub fn field_of_the_disk(field: &str, schema: &mut Value) {
     }
 }
 
-pub fn field_of_the_object_store(field: &str, schema: &mut Value) {
+pub(super) fn field_of_the_object_store(field: &str, schema: &mut Value) {
     match field {
         "url" => url(schema),
         "packUpTo" => size_that_is_not("isGreaterThan", "1Mi", "give at most 1Mi", schema),
@@ -44,13 +44,13 @@ fn url(schema: &mut Value) {
     );
 }
 
-pub fn of_a_group(schema: &mut Value) {
+pub(super) fn of_a_group(schema: &mut Value) {
     schema["items"]["properties"]["name"]["maxLength"] = json!(16);
     rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "name each tier once");
 }
 
 /// On `cache`.
-pub fn groups_have_their_tiers(schema: &mut Value) {
+pub(super) fn groups_have_their_tiers(schema: &mut Value) {
     let each_choice = |holds: &str| format!("!has(self.groups) || self.groups.all(g, !has(g.tiers) || {holds})");
     let names = |tier: &str| format!("g.tiers.exists(t, t.name == '{tier}')");
     for tier in ["disk", "objectStore"] {

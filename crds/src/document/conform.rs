@@ -3,13 +3,13 @@
 
 use serde_json::{Map, Value};
 
-use super::nearest;
+use super::spelling::nearest;
 
 /// Every whole number up to this one is exact as a float.
 const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
 
 /// `text` is what the document was parsed from. The error names an unknown field.
-pub fn conform(value: &mut Value, schema: &Value, path: &str, text: &str) -> Result<(), String> {
+pub(super) fn conform(value: &mut Value, schema: &Value, path: &str, text: &str) -> Result<(), String> {
     match (&mut *value, schema["properties"].as_object()) {
         (Value::Array(items), _) => (items.iter_mut().enumerate())
             .try_for_each(|(index, item)| conform(item, &schema["items"], &format!("{path}[{index}]"), text)),

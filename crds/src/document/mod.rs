@@ -1,6 +1,8 @@
 //! Reading a YAML or JSON document as people save it, with errors that name the field.
 
 mod conform;
+mod error;
+mod spelling;
 mod yaml;
 
 use std::io::Read;
@@ -11,24 +13,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+pub use error::DocumentError;
+pub use spelling::nearest;
+
 pub const MAX_BYTES: usize = 1 << 20;
 
 /// A top-level field that marks a program's document. Its unknown fields are a newer release's, not typing errors.
 const WRITTEN_BY: &str = "writtenBy";
-
-#[derive(Debug, thiserror::Error)]
-pub enum DocumentError {
-    #[error("cannot be read: {0}")]
-    Unreadable(#[from] std::io::Error),
-    #[error("is larger than 1 MiB, the limit")]
-    TooLarge,
-    #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
-    NotText,
-    #[error("is not YAML or JSON: {0}")]
-    Syntax(String),
-    #[error("is invalid: {0}")]
-    Invalid(String),
-}
 
 pub trait Document: Serialize + DeserializeOwned + JsonSchema {
     /// The rules that the types alone do not hold. The error names the field and the way out.
@@ -112,13 +103,6 @@ fn from_value<D: Document>(value: Value) -> Result<D, DocumentError> {
 fn checked<D: Document>(document: D) -> Result<D, DocumentError> {
     document.check().map_err(DocumentError::Invalid)?;
     Ok(document)
-}
-
-/// The known name that a wrong one is a slip for, if it looks like one.
-pub fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let distance = |name: &&str| strsim::damerau_levenshtein(&wrong.to_lowercase(), &name.to_lowercase());
-    let of_like_length = known.filter(|name| wrong.len() <= 2 * name.len() + 1);
-    of_like_length.min_by_key(distance).filter(|nearest| distance(nearest) <= 1 + nearest.len() / 4)
 }
 
 #[cfg(test)]

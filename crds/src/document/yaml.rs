@@ -3,10 +3,10 @@
 use serde_json::Value;
 use serde_saphyr::{Error, UserMessageFormatter};
 
-use super::DocumentError;
+use super::error::DocumentError;
 
 /// `None` if the text has only comments and separators.
-pub fn parse(text: &str) -> Result<Option<Value>, DocumentError> {
+pub(super) fn parse(text: &str) -> Result<Option<Value>, DocumentError> {
     let options = serde_saphyr::options! {
         // So that a member may be named `n`, `y` or `007`.
         strict_booleans: true,
