@@ -20,3 +20,37 @@ fn the_benchmarks() {
         ],
     );
 }
+
+#[test]
+fn the_operator() {
+    assert_one_way(
+        in_workspace("operator/src"),
+        &[
+            &["process", "definition", "smoke"],
+            &["controller", "webhook", "admin", "options"],
+            &["reconcile"],
+            &["events"],
+            &["certificates", "nudge", "status", "volumes"],
+            &["apply", "membership"],
+            &["children", "leader", "metrics", "pods", "versions", "zones"],
+            &["cluster"],
+            &["api", "client_options"],
+            &["listener", "names", "problem", "sizing"],
+        ],
+    );
+}
+
+#[test]
+fn the_crds() {
+    assert_one_way(
+        in_workspace("crds/src"),
+        &[
+            &["admission"],
+            &["cluster"],
+            &["settings"],
+            &["group"],
+            &["client", "limit", "membership", "service", "tiers"],
+            &["document", "origin", "ports", "roles", "secret", "status", "storage", "units"],
+        ],
+    );
+}

@@ -2,35 +2,17 @@
 
 use std::any::Any;
 use std::collections::HashMap;
-use std::fmt::Debug;
 
-use k8s_openapi::NamespaceResourceScope;
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::OPERATOR;
+use crate::api::{Child, ask};
 use crate::cluster::{ClusterId, controls};
-use crate::problem::{Problem, ask};
+use crate::names::OPERATOR;
+use crate::problem::Problem;
 use crate::versions::Versions;
-
-pub trait Child:
-    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
-{
-}
-
-impl<K> Child for K where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
-        + Clone
-        + Debug
-        + DeserializeOwned
-        + Send
-        + Sync
-        + 'static
-{
-}
 
 /// A kind and a name.
 type Key = (String, String);

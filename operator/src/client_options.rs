@@ -7,7 +7,7 @@ use peerfill_crds::document::Document;
 use peerfill_crds::{ADMIN_PORT, APP_PORT, ClientSpec, DEFAULT_CLIENT_MEMORY, Settings, Size};
 use serde_json::{Value, json};
 
-use crate::children::node::container_memory;
+use crate::sizing::container_memory;
 
 const PREFIX: &str = "peerfill.dev/";
 

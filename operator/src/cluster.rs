@@ -14,15 +14,9 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::client_options::ClientOptions;
+use crate::names::{MEMBER_OF, RESTART};
 use crate::problem::Problem;
-use crate::webhook::ClientOptions;
-
-/// On each member pod, with its `CacheCluster`'s name.
-pub const MEMBER_OF: &str = "peerfill.dev/member-of";
-/// On each pod that wants a client, with its `CacheCluster`'s name.
-pub const INJECT: &str = "peerfill.dev/inject";
-/// On a `CacheCluster`. Each new value restarts its members, with the operator's present image.
-pub const RESTART: &str = "peerfill.dev/restart";
 
 /// A `CacheCluster` whose spec is still text. One object that failed to parse, or was nested deeper than the parser
 /// goes, would fail the list of them all.

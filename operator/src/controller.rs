@@ -17,30 +17,42 @@ use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::Store;
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Resource, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::timeout;
 
-use crate::OPERATOR;
-use crate::apply::Child;
-use crate::children::MANAGED_BY;
-use crate::cluster::{ClusterId, MEMBER_OF, Watched};
+use crate::api::{Child, in_pages};
+use crate::children::Release;
+use crate::cluster::{ClusterId, Watched};
+use crate::leader::Leadership;
+use crate::membership::PublisherEnv;
+use crate::metrics::Metrics;
+use crate::names::{MANAGED_BY, MEMBER_OF, OPERATOR};
 use crate::pods::PodIndex;
-use crate::process::Shared;
 use crate::reconcile::Reconciler;
 use crate::versions::Versions;
+use crate::zones::Zones;
 
 /// How long the tasks of a deleted `CacheCluster` may outlive it.
 const SWEEP: Duration = Duration::from_secs(1);
 
-/// A listing is held in memory one page at a time.
-pub fn in_pages() -> watcher::Config {
-    watcher::Config::default().page_size(50)
+/// What the controllers of all namespaces share.
+pub struct Replica {
+    pub client: Client,
+    pub release: Release,
+    pub identity: String,
+    pub leadership: Leadership,
+    pub zones: Zones,
+    pub metrics: Arc<Metrics>,
+    /// One for each reconcile that may run at once.
+    pub reconcile_permits: Semaphore,
+    /// See [`PublisherEnv::store_permits`].
+    pub store_permits: Arc<Semaphore>,
 }
 
 struct Scope {
-    shared: Arc<Shared>,
+    replica: Arc<Replica>,
     /// None is every namespace.
     namespace: Option<String>,
     pods: Mutex<PodIndex>,
@@ -56,14 +68,14 @@ struct Scope {
 type SharedReconciler = Arc<tokio::sync::Mutex<Reconciler>>;
 
 /// Returns only when it cannot go on.
-pub async fn run(shared: Arc<Shared>, namespace: Option<String>) -> anyhow::Result<()> {
+pub async fn run(replica: Arc<Replica>, namespace: Option<String>) -> anyhow::Result<()> {
     let (due, triggers) = mpsc::channel(1024);
     let scope = Arc::new(Scope {
         pods: Mutex::default(),
         versions: Versions::default(),
         deferred: Mutex::default(),
         rings: Mutex::default(),
-        shared,
+        replica,
         namespace,
         due,
     });
@@ -71,8 +83,8 @@ pub async fn run(shared: Arc<Shared>, namespace: Option<String>) -> anyhow::Resu
     let reconciling = async {
         // Before the first listing, every member would look gone.
         pods_listed.notified().await;
-        scope.shared.nodes.wait_until_ready().await?;
-        tracing::info!(namespace = scope.namespace, image = scope.shared.release.image.name, "watching CacheClusters");
+        scope.replica.zones.wait_until_ready().await?;
+        tracing::info!(namespace = scope.namespace, image = scope.replica.release.image.name, "watching CacheClusters");
         scope.clone().reconcile_all(triggers).await;
         bail!("the watch of CacheClusters or of their children ended")
     };
@@ -119,7 +131,7 @@ impl Scope {
         let controller = Controller::new(self.api::<Watched>(), in_pages())
             .reconcile_on(stream::poll_fn(move |context| triggers.poll_recv(context)).map(|id| id.object_ref()));
         let clusters = controller.store();
-        self.shared.metrics.show_clusters(clusters.clone());
+        self.replica.metrics.show_clusters(clusters.clone());
         let reconcile = |cluster: Arc<Watched>, scope: Arc<Self>| {
             let clusters = clusters.clone();
             async move { Ok::<_, Infallible>(scope.reconcile(&cluster.id(), &clusters).await) }
@@ -145,12 +157,12 @@ impl Scope {
     }
 
     async fn reconcile(&self, id: &ClusterId, clusters: &Store<Watched>) -> Action {
-        let _turn = self.shared.passes.acquire().await;
-        // Only now, since the wait for a turn may have been long.
+        let _permit = self.replica.reconcile_permits.acquire().await;
+        // Only now, since the wait for a permit may have been long.
         let Some(cluster) = clusters.get(&id.object_ref()) else { return Action::await_change() };
         let ring = self.ring(&cluster);
         let mut ring = ring.lock().await;
-        if self.shared.leadership.is_ours() {
+        if self.replica.leadership.is_ours() {
             // A pass is large, and would otherwise take that room in each one that waits for its turn.
             Box::pin(ring.reconcile(&cluster)).await
         } else {
@@ -162,16 +174,26 @@ impl Scope {
     fn ring(&self, cluster: &Watched) -> SharedReconciler {
         let start = || {
             let pods = self.pods.lock().subscribe(&cluster.id());
-            Arc::new(
-                Reconciler::new(self.shared.clone(), cluster, pods, self.versions.clone(), self.due.clone()).into(),
-            )
+            let Replica { client, release, identity, .. } = &*self.replica;
+            let versions = self.versions.clone();
+            Arc::new(Reconciler::new(client, release, identity, cluster, pods, versions, self.publisher_env()).into())
         };
         self.rings.lock().entry((cluster.id(), cluster.uid())).or_insert_with(start).clone()
     }
 
+    fn publisher_env(&self) -> PublisherEnv {
+        PublisherEnv {
+            leadership: self.replica.leadership.clone(),
+            zones: self.replica.zones.clone(),
+            metrics: self.replica.metrics.clone(),
+            store_permits: self.replica.store_permits.clone(),
+            reported: self.due.clone(),
+        }
+    }
+
     /// Once this replica leads, runs the passes that it left to the other.
     async fn catch_up(&self) {
-        let mut leadership = self.shared.leadership.clone();
+        let mut leadership = self.replica.leadership.clone();
         loop {
             let _ = timeout(SWEEP, leadership.changed()).await;
             if leadership.is_ours() {
@@ -192,7 +214,7 @@ impl Scope {
     }
 
     fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
-        let client = self.shared.client.clone();
+        let client = self.replica.client.clone();
         match &self.namespace {
             Some(namespace) => Api::namespaced(client, namespace),
             None => Api::all(client),

@@ -18,8 +18,8 @@ use kube::{Api, Client};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::Options;
-use crate::problem::{Problem, ask};
+use crate::api::ask;
+use crate::problem::Problem;
 
 /// How often in a term the leader renews it, and how often a standby looks.
 const RENEWALS: u32 = 3;
@@ -58,12 +58,13 @@ pub struct Election {
 }
 
 impl Election {
-    pub fn new(client: Client, options: &Options) -> Self {
+    /// `name` is the Lease's, `identity` this replica's, and `seconds` the length of a term.
+    pub fn new(client: Client, name: String, identity: String, seconds: u16) -> Self {
         Self {
             api: Api::default_namespaced(client),
-            name: options.lease.clone(),
-            identity: options.identity.clone(),
-            seconds: options.lease_seconds,
+            name,
+            identity,
+            seconds,
             term_end: watch::Sender::new(None),
             seen: None,
         }

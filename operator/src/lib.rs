@@ -8,9 +8,11 @@
 //! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the `leader` writes.
 
 mod admin;
+mod api;
 mod apply;
 mod certificates;
 mod children;
+mod client_options;
 mod cluster;
 mod controller;
 mod definition;
@@ -19,6 +21,7 @@ mod leader;
 mod listener;
 mod membership;
 mod metrics;
+mod names;
 mod nudge;
 mod options;
 mod pods;
@@ -27,11 +30,13 @@ mod process;
 mod reconcile;
 #[cfg(test)]
 mod released;
+mod sizing;
 mod smoke;
 mod status;
 mod versions;
 mod volumes;
 mod webhook;
+mod zones;
 
 pub use definition::definition_yaml;
 pub use options::Options;
@@ -45,6 +50,3 @@ pub mod lists {
     pub use crate::membership::{Contact, Sighting, next_list};
     pub use crate::pods::MemberPod;
 }
-
-/// The operator's name as a field manager, in labels and in the files that it writes.
-const OPERATOR: &str = "peerfill-operator";

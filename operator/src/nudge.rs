@@ -10,9 +10,9 @@ use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
 use serde_json::json;
 
+use crate::api::ask;
 use crate::cluster::ClusterId;
 use crate::membership::Report;
-use crate::problem::ask;
 
 const ANNOTATION: &str = "peerfill.dev/settings";
 /// The kubelet may hear of the pod before it hears of the ConfigMap. After these tries its own round has to do.

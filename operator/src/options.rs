@@ -3,6 +3,7 @@
 use clap::value_parser;
 
 use crate::children::{Image, Release};
+use crate::names::OPERATOR;
 
 /// The group of the image's user.
 const IMAGE_GROUP: u32 = 65532;
@@ -31,7 +32,7 @@ pub struct Options {
     #[arg(long, env = "PEERFILL_CONCURRENT_RECONCILES", default_value_t = 16, value_parser = value_parser!(u16).range(1..))]
     pub concurrent_reconciles: u16,
     /// The Lease in the operator's namespace that elects the leader
-    #[arg(long, env = "PEERFILL_LEASE", default_value = crate::OPERATOR)]
+    #[arg(long, env = "PEERFILL_LEASE", default_value = OPERATOR)]
     pub lease: String,
     /// How long a leader may be silent before another takes over
     #[arg(long, env = "PEERFILL_LEASE_SECONDS", default_value_t = 3, value_parser = value_parser!(u16).range(3..=300))]
@@ -42,7 +43,7 @@ pub struct Options {
 }
 
 fn unique_name() -> String {
-    format!("{}-{:x}", crate::OPERATOR, std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos())
+    format!("{}-{:x}", OPERATOR, std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos())
 }
 
 impl Options {

@@ -8,8 +8,8 @@ use kube::ResourceExt;
 use kube::runtime::watcher::Event;
 use tokio::sync::watch;
 
-use crate::children::{CONTAINER, disk};
-use crate::cluster::{ClusterId, MEMBER_OF};
+use crate::cluster::ClusterId;
+use crate::names::{CONTAINER, DISK_VOLUME, MEMBER_OF};
 
 /// The little of a pod that matters here.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,7 +42,7 @@ impl MemberPod {
         let status = pod.status.as_ref().unwrap_or(&no_status);
         let ended = matches!(status.phase.as_deref(), Some("Succeeded" | "Failed"));
         let is_ready = |name: &str| status.container_statuses.iter().flatten().any(|it| it.name == name && it.ready);
-        let disk = spec.volumes.iter().flatten().find(|volume| volume.name.starts_with(disk::VOLUME));
+        let disk = spec.volumes.iter().flatten().find(|volume| volume.name.starts_with(DISK_VOLUME));
         let claim = disk.and_then(|volume| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()));
         let own = containers(status).find(|it| it.name == CONTAINER);
         let is_running = |it: &ContainerStatus| it.state.as_ref().is_some_and(|state| state.running.is_some());

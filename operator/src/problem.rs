@@ -1,7 +1,5 @@
 //! Why a reconcile fell short. Each becomes the `Degraded` condition, so the text is for the cluster's user.
 
-use std::time::Duration;
-
 use peerfill_crds::Size;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -49,19 +47,5 @@ impl Problem {
             Self::Refused { .. } | Self::Unavailable { .. } => "error",
             Self::Overtaken { .. } => "conflict",
         }
-    }
-}
-
-const API_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
-pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
-    let action = action.to_owned();
-    match tokio::time::timeout(API_TIMEOUT, request).await {
-        Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(Problem::Overtaken { action }),
-        Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
-        Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
-        Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),
     }
 }

@@ -1,58 +1,40 @@
-//! The parts of one replica, and what they share.
+//! Starts the parts of one replica, and runs them until one fails or the process is told to stop.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use k8s_openapi::api::core::v1::Node;
-use kube::api::ObjectMeta;
+use kube::Client;
 use kube::client::{Body, ClientBuilder};
-use kube::core::PartialObjectMeta;
-use kube::runtime::reflector::store::Writer;
-use kube::runtime::reflector::{self, Store};
-use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, ResourceExt};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 use tower::util::MapRequestLayer;
 
-use crate::children::Release;
-use crate::leader::{Election, Leadership};
-use crate::membership::ZONE_LABEL;
+use crate::controller::{self, Replica};
+use crate::leader::Election;
 use crate::metrics::Metrics;
-use crate::{Options, admin, controller, webhook};
-
-pub struct Shared {
-    pub client: Client,
-    pub release: Release,
-    pub identity: String,
-    pub leadership: Leadership,
-    pub nodes: Store<PartialObjectMeta<Node>>,
-    pub metrics: Arc<Metrics>,
-    /// One permit for each reconcile that may run at once.
-    pub passes: Semaphore,
-    /// The same for reads and writes of a stored list, which never wait for a reconcile. A new leader reads every ring's.
-    pub list_stores: Semaphore,
-}
+use crate::options::Options;
+use crate::zones::Zones;
+use crate::{admin, webhook};
 
 /// Runs until SIGTERM or SIGINT. Every step is safe to cut short, so there is nothing to finish but to resign.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate()).context("cannot listen for SIGTERM")?;
     let metrics = Arc::new(Metrics::new());
     let client = connect(metrics.clone()).await?;
-    let mut election = Election::new(client.clone(), &options);
-    let (nodes, node_writer) = reflector::store();
-    let shared = Arc::new(Shared {
+    let mut election =
+        Election::new(client.clone(), options.lease.clone(), options.identity.clone(), options.lease_seconds);
+    let (zones, watching_nodes) = Zones::watch(client.clone());
+    let replica = Arc::new(Replica {
         client: client.clone(),
         release: options.release(),
         identity: options.identity.clone(),
         leadership: election.leadership(),
-        passes: Semaphore::new(options.concurrent_reconciles.into()),
-        list_stores: Semaphore::new(options.concurrent_reconciles.into()),
-        nodes,
-        metrics,
+        reconcile_permits: Semaphore::new(options.concurrent_reconciles.into()),
+        store_permits: Arc::new(Semaphore::new(options.concurrent_reconciles.into())),
+        metrics: metrics.clone(),
+        zones,
     });
     let listed = options.namespaces.iter().filter(|name| !name.is_empty());
     let mut namespaces: BTreeSet<_> = listed.cloned().map(Some).collect();
@@ -60,13 +42,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         namespaces.insert(None);
     }
     // Each on its own, so that a namespace which cannot be read holds up no other.
-    let controllers = try_join_all(namespaces.into_iter().map(|namespace| controller::run(shared.clone(), namespace)));
+    let controllers = try_join_all(namespaces.into_iter().map(|namespace| controller::run(replica.clone(), namespace)));
     let outcome = tokio::select! {
         outcome = controllers => outcome.map(drop),
-        outcome = webhook::run(shared.clone(), &options.webhook) => outcome,
-        outcome = admin::serve(shared.clone()) => outcome,
+        outcome = webhook::run(client, replica.release.image.clone(), metrics.clone(), &options.webhook) => outcome,
+        outcome = admin::serve(metrics, replica.leadership.clone()) => outcome,
         never = election.campaign() => match never {},
-        () = watch_nodes(client, node_writer) => bail!("the watch of nodes ended"),
+        () = watching_nodes => bail!("the watch of nodes ended"),
         _ = terminate.recv() => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     };
@@ -82,19 +64,4 @@ async fn connect(metrics: Arc<Metrics>) -> anyhow::Result<Client> {
         request
     });
     Ok(ClientBuilder::try_from(config).context(advice)?.with_layer(&counting).build())
-}
-
-async fn watch_nodes(client: Client, writer: Writer<PartialObjectMeta<Node>>) {
-    let keep_only_the_zone = |node: &mut PartialObjectMeta<Node>| {
-        node.labels_mut().retain(|label, _| label == ZONE_LABEL);
-        let ObjectMeta { name, labels, .. } = std::mem::take(&mut node.metadata);
-        node.metadata = ObjectMeta { name, labels, ..ObjectMeta::default() };
-    };
-    let events = watcher(Api::all(client), controller::in_pages()).default_backoff().modify(keep_only_the_zone);
-    let handled = events.reflect(writer).for_each(async |event| {
-        if let Err(error) = event {
-            tracing::warn!(%error, "cannot watch nodes");
-        }
-    });
-    handled.await;
 }

@@ -9,26 +9,27 @@ use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{Patch, PatchParams};
+use kube::api::Patch;
 use kube::runtime::controller::Action;
-use kube::{Api, Resource, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
 use peerfill_crds::document::Document;
-use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings, settings_digest};
+use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings};
 use serde_json::json;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
-use crate::OPERATOR;
+use crate::api::{ask, patch_as_operator};
 use crate::apply::Applier;
 use crate::certificates::RingCertificates;
 use crate::children::disk::{self, Claim};
-use crate::children::{self, SETTINGS_FILE, Template};
-use crate::cluster::{ClusterId, Watched};
+use crate::children::{self, Release, Template};
+use crate::cluster::Watched;
 use crate::events::{Announcer, Inquiry};
-use crate::membership::{ListStore, PeerClient, Publisher, Surroundings};
+use crate::membership::{ListStore, PeerClient, Publisher, PublisherEnv};
+use crate::metrics::Metrics;
+use crate::names::SETTINGS_FILE;
 use crate::nudge::Nudger;
 use crate::pods::Pods;
-use crate::problem::{Problem, ask};
-use crate::process::Shared;
+use crate::problem::Problem;
 use crate::status::{Applied, Findings, status};
 use crate::versions::Versions;
 use crate::volumes::Volumes;
@@ -38,7 +39,9 @@ const LAST_RETRY: Duration = Duration::from_secs(30);
 
 /// What the operator holds for one `CacheCluster` between passes.
 pub struct Reconciler {
-    shared: Arc<Shared>,
+    client: Client,
+    release: Release,
+    metrics: Arc<Metrics>,
     applier: Applier,
     certificates: RingCertificates,
     volumes: Volumes,
@@ -53,13 +56,15 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(
-        shared: Arc<Shared>,
+        client: &Client,
+        release: &Release,
+        identity: &str,
         cluster: &Watched,
         pods: watch::Receiver<Pods>,
         versions: Versions,
-        reported: mpsc::Sender<ClusterId>,
+        env: PublisherEnv,
     ) -> Self {
-        let (client, id, uid) = (&shared.client, cluster.id(), cluster.uid().unwrap_or_default());
+        let (id, uid) = (cluster.id(), cluster.uid().unwrap_or_default());
         let store = ListStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
@@ -68,18 +73,14 @@ impl Reconciler {
             certificates: RingCertificates::new(client, &id, peers.clone()),
             nudger: Nudger::new(client, &id),
             inquiry: Inquiry::new(client, &id),
-            announcer: Announcer::default(),
-            publisher: Publisher::start(
-                id,
-                store.clone(),
-                peers,
-                pods,
-                Surroundings { shared: shared.clone(), reported },
-            ),
+            announcer: Announcer::new(client.clone(), identity),
+            metrics: env.metrics.clone(),
+            publisher: Publisher::start(id, store.clone(), peers, pods, env),
             applied: Applied::default(),
             retry_after: FIRST_RETRY,
             store,
-            shared,
+            client: client.clone(),
+            release: release.clone(),
         }
     }
 
@@ -90,7 +91,7 @@ impl Reconciler {
         }
         let began = Instant::now();
         let outcome = self.pass(cluster).await;
-        self.shared.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
+        self.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
         let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.rest());
         Action::requeue([self.nudger.rest(), self.inquiry.rest()].into_iter().flatten().fold(wait, Duration::min))
     }
@@ -148,12 +149,12 @@ impl Reconciler {
     async fn write_status(&mut self, cluster: &Watched, status: CacheClusterStatus) -> Result<(), Problem> {
         let before = cluster.status().unwrap_or_default();
         if before != status {
-            let api = Api::<Watched>::namespaced(self.shared.client.clone(), &cluster.id().namespace);
+            let api = Api::<Watched>::namespaced(self.client.clone(), &cluster.id().namespace);
             // With the version, so that the status of an older spec, or of an older object, does not land.
             let patch = json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
-            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
+            let params = patch_as_operator();
             ask("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
-            self.announcer.announce(&self.shared, cluster, &before, &status).await;
+            self.announcer.announce(cluster, &before, &status).await;
         }
         Ok(())
     }
@@ -170,18 +171,12 @@ impl Reconciler {
         if self.volumes.outlook().short.is_some() {
             hold_disk_size(&mut spec, config_map.as_ref());
         }
-        let fresh = Template::fresh(cluster, &spec, &self.shared.release.image)?;
-        let running = stateful_set.as_ref().filter(|_| !self.shared.release.upgrades_unasked);
+        let fresh = Template::fresh(cluster, &spec, &self.release.image)?;
+        let running = stateful_set.as_ref().filter(|_| !self.release.upgrades_unasked);
         let kept = running.and_then(|set| Template::kept(cluster, &spec, set));
-        let upgrade =
-            kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.shared.release.image.name.clone());
-        let wanted = children::build(
-            cluster,
-            &spec,
-            claim.as_ref(),
-            &kept.unwrap_or(fresh),
-            self.shared.client.default_namespace(),
-        )?;
+        let upgrade = kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.release.image.name.clone());
+        let wanted =
+            children::build(cluster, &spec, claim.as_ref(), &kept.unwrap_or(fresh), self.client.default_namespace())?;
         let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
         let outworn = stateful_set
@@ -194,7 +189,7 @@ impl Reconciler {
         }
 
         let config_map = applier.apply(config_map, &wanted.config_map).await?;
-        self.applied = Applied { settings: Some(settings_digest(children::settings_file(&spec)?.as_bytes())), upgrade };
+        self.applied = Applied { settings: Some(wanted.settings_digest), upgrade };
         self.store.seed(&config_map).await?;
         self.publisher.intend(|intent| {
             intent.stopping = spec.replicas == 0;

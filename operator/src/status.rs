@@ -5,9 +5,10 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::Resource;
 use peerfill_crds::{CacheClusterStatus, OriginTrouble};
 
-use crate::children::template::image_of;
-use crate::cluster::{RESTART, Watched};
+use crate::children::image_of;
+use crate::cluster::Watched;
 use crate::membership::{Report, Sighting};
+use crate::names::RESTART;
 use crate::problem::Problem;
 
 /// A condition's reason and message.

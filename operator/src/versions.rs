@@ -8,9 +8,9 @@ use kube::core::PartialObjectMeta;
 use kube::runtime::watcher::Event;
 use parking_lot::Mutex;
 
-use crate::apply::Child;
-use crate::children::CHILD_OF;
+use crate::api::Child;
 use crate::cluster::ClusterId;
+use crate::names::CHILD_OF;
 
 /// Clones share it.
 #[derive(Clone, Default)]

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clock::LONGEST_WAIT;
 use super::issue::{Authority, Holder, Pair};
-use super::{Credentials, LONGEST_WAIT};
+use super::tls::Credentials;
 
 const DAY: u64 = 24 * 3600;
 const LEAF_LIFE: u64 = 365 * DAY;

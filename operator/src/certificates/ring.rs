@@ -8,7 +8,11 @@ use kube::{Api, Client};
 use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
 use serde_json::json;
 
-use super::{Credentials, Holder, Keyring, LONGEST_WAIT, renewed, store, unix_seconds};
+use super::clock::{LONGEST_WAIT, unix_seconds};
+use super::issue::Holder;
+use super::keyring::Keyring;
+use super::store::{self, renewed};
+use super::tls::Credentials;
 use crate::apply::Applier;
 use crate::children;
 use crate::cluster::{ClusterId, Watched};

@@ -6,9 +6,11 @@ use kube::api::{ObjectMeta, Patch, PatchParams, PostParams};
 use kube::{Api, ResourceExt};
 use serde_json::json;
 
-use super::{Holder, Keyring};
-use crate::OPERATOR;
-use crate::problem::{Problem, ask};
+use super::issue::Holder;
+use super::keyring::Keyring;
+use crate::api::ask;
+use crate::names::OPERATOR;
+use crate::problem::Problem;
 
 const FILE: &str = "keyring.json";
 

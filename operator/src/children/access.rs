@@ -3,10 +3,10 @@
 use peerfill_crds::{APP_PORT, PEER_PORT};
 use serde_json::{Value, json};
 
-use super::metadata;
+use super::metadata::metadata;
 use super::pod::PUBLIC_PORT_NAME;
-use crate::OPERATOR;
-use crate::cluster::{INJECT, MEMBER_OF, Watched};
+use crate::cluster::Watched;
+use crate::names::{INJECT, MEMBER_OF, OPERATOR};
 
 pub fn api_service(cluster: &Watched) -> Value {
     let id = cluster.id();

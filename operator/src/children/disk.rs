@@ -5,11 +5,11 @@ use kube::api::ObjectMeta;
 use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, Size, settings_digest};
 use serde_json::{Value, json};
 
-use super::{labels, node};
+use super::metadata::labels;
+use super::node;
 use crate::cluster::ClusterId;
+use crate::names::DISK_VOLUME;
 
-/// The start of the volume's name, and so of its claims'.
-pub const VOLUME: &str = "peerfill-disk";
 /// On a claim: the size that it was made with. An admission webhook may have changed its request.
 pub const MADE_WITH: &str = "peerfill.dev/made-with";
 
@@ -34,7 +34,7 @@ impl Claim {
         let suffix = class.as_ref().map(|class| format!("-{:.8}", settings_digest(class.as_bytes())));
         // A file system keeps a journal, inodes and a reserve, and rounds each file up to a block.
         let size = Size::mebibytes(files.div_ceil(1 << 20) + (files >> 23).max(64));
-        Some(Self { volume: format!("{VOLUME}{}", suffix.unwrap_or_default()), size, class })
+        Some(Self { volume: format!("{DISK_VOLUME}{}", suffix.unwrap_or_default()), size, class })
     }
 
     /// As the StatefulSet's controller names it.

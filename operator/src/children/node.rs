@@ -2,15 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use peerfill_crds::{Group, SecretKey, Size};
+use peerfill_crds::{Group, SecretKey};
 use serde_json::{Value, json};
 
-use super::Image;
+use super::image::Image;
+use crate::names::SETTINGS_FILE;
 
 /// Where the ConfigMap is mounted.
 pub const FILES: &str = "/etc/peerfill";
-pub const TLS_FILES: &str = "/etc/peerfill-tls";
-pub const TLS_VOLUME: &str = "peerfill-tls";
+const TLS_FILES: &str = "/etc/peerfill-tls";
+const TLS_VOLUME: &str = "peerfill-tls";
 const SECRET_FILES: &str = "/etc/peerfill-secrets";
 const SECRETS_VOLUME: &str = "peerfill-secrets";
 
@@ -47,6 +48,18 @@ pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
     })
 }
 
+/// The first arguments of every node.
+pub fn serve_args() -> Vec<String> {
+    vec!["serve".to_owned(), "--name=$(POD_NAME)".to_owned(), format!("--config={FILES}/{SETTINGS_FILE}")]
+}
+
+/// Has the node use the certificates in `secret`. Returns their volume.
+pub fn mount_tls(secret: &str, args: &mut Vec<String>, mounts: &mut Vec<Value>) -> Value {
+    args.push(format!("--tls-dir={TLS_FILES}"));
+    mounts.push(mount(TLS_VOLUME, TLS_FILES));
+    json!({"name": TLS_VOLUME, "secret": {"secretName": secret}})
+}
+
 /// Holds back the containers that follow a native sidecar until `path` answers.
 pub fn startup_probe(path: &str, admin_port: u16) -> Value {
     json!({
@@ -76,9 +89,4 @@ pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<V
     container["env"].as_array_mut()?.push(json!({"name": "PEERFILL_SECRETS_DIR", "value": SECRET_FILES}));
     container["volumeMounts"].as_array_mut()?.push(mount(SECRETS_VOLUME, SECRET_FILES));
     Some(json!({"name": SECRETS_VOLUME, "projected": {"sources": sources}}))
-}
-
-/// `memory` bounds the process. Its container is also charged for socket buffers and page tables.
-pub fn container_memory(memory: Size) -> Size {
-    Size::mebibytes(memory.0.div_ceil(1 << 20) + (memory.0 >> 23).max(32))
 }

@@ -4,14 +4,14 @@ use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PO
 use serde_json::{Value, json};
 
 use super::disk::{Claim, PAGE_CACHE};
+use super::image::Image;
 use super::merge::merge;
-use super::node::{self, FILES, TLS_FILES, TLS_VOLUME, URL_VARIABLE, mount};
-use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
-use crate::cluster::{ClusterId, INJECT, MEMBER_OF};
+use super::node::{self, FILES, URL_VARIABLE, mount};
+use crate::cluster::ClusterId;
+use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, ZONE_LABEL};
 use crate::problem::Problem;
+use crate::sizing::container_memory;
 
-/// The name of the member's own container.
-pub const CONTAINER: &str = "peerfill";
 /// The name of the members' port that takes a bearer token.
 pub const PUBLIC_PORT_NAME: &str = "peerfill-api";
 
@@ -42,7 +42,7 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, ima
             "enableServiceLinks": false,
             "terminationGracePeriodSeconds": grace + EXIT_SECONDS + spec.service.as_ref().map_or(0, |_| UNROUTE_SECONDS),
             "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
-            "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread("topology.kubernetes.io/zone")],
+            "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread(ZONE_LABEL)],
             "containers": [container],
             "volumes": volumes,
         },
@@ -106,24 +106,20 @@ fn prepend(list: &mut Value, item: Value) {
 /// The member's container, and the volumes that it mounts.
 fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec<Value>) {
     let mut container = node::container(CONTAINER, image, ADMIN_PORT);
-    let mut args = vec![
-        "serve".to_owned(),
-        "--name=$(POD_NAME)".to_owned(),
-        format!("--config={FILES}/{SETTINGS_FILE}"),
+    let mut args = node::serve_args();
+    args.extend([
         format!("--members={FILES}/{MEMBERS_FILE}"),
         format!("--join={}", id.join_address()),
         // The pod's own address, which a restarted member tells its peers. Brackets suit both families.
         format!("--peer-listen=[$(POD_IP)]:{PEER_PORT}"),
         format!("--admin-listen=[$(POD_IP)]:{ADMIN_PORT}"),
         "--await-listing".to_owned(),
-    ];
+    ]);
     let mut ports = vec![("peer", PEER_PORT), ("admin", ADMIN_PORT)];
     let mut volumes = vec![json!({"name": "peerfill", "configMap": {"name": id.child_name()}})];
     let mut mounts = vec![mount("peerfill", FILES)];
     if spec.mutual_tls {
-        args.push(format!("--tls-dir={TLS_FILES}"));
-        volumes.push(json!({"name": TLS_VOLUME, "secret": {"secretName": id.member_secret()}}));
-        mounts.push(mount(TLS_VOLUME, TLS_FILES));
+        volumes.push(node::mount_tls(&id.member_secret(), &mut args, &mut mounts));
     } else {
         args.push("--insecure-peers".to_owned());
     }
@@ -143,7 +139,7 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
         container["envFrom"] = json!([{"secretRef": {"name": secret.name}}]);
     }
     let claim = Claim::of(spec);
-    let memory = Size(node::container_memory(spec.cache.memory()).0 + claim.as_ref().map_or(0, |_| PAGE_CACHE.0));
+    let memory = Size(container_memory(spec.cache.memory()).0 + claim.as_ref().map_or(0, |_| PAGE_CACHE.0));
     container["args"] = json!(args);
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);

@@ -11,8 +11,10 @@ use peerfill_crds::{CacheClusterSpec, ClientSpec, StorageSpec, settings_digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{CONTAINER, Image, node, pod};
-use crate::cluster::{RESTART, Watched};
+use super::image::Image;
+use super::{node, pod};
+use crate::cluster::Watched;
+use crate::names::{CONTAINER, RESTART};
 use crate::problem::Problem;
 
 /// On the StatefulSet.

@@ -3,11 +3,17 @@ use k8s_openapi::api::core::v1::{ConfigMap, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use peerfill_crds::Settings;
+use peerfill_crds::document::Document;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 
+use super::disk::Claim;
+use super::objects::Children;
 use super::*;
 use crate::cluster::tests::catalog;
+use crate::names::{CHILD_OF, MANAGED_BY, MEMBER_OF, OPERATOR, SETTINGS_FILE};
+use crate::problem::Problem;
 
 fn try_children(spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
@@ -60,7 +66,7 @@ fn every_field_of_every_child_is_one_that_kubernetes_knows() {
 
 #[test]
 fn children_are_owned_by_their_cluster_and_inherit_none_of_its_labels() {
-    let Children { config_map, service, disruption_budget, stateful_set, api_service, network_policy } =
+    let Children { config_map, service, disruption_budget, stateful_set, api_service, network_policy, .. } =
         try_children(with_everything()).unwrap();
     for child in [config_map, service, disruption_budget, stateful_set, api_service.unwrap(), network_policy.unwrap()] {
         assert!(child["metadata"]["name"].as_str().unwrap().starts_with("catalog-peerfill"));

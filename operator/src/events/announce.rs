@@ -4,13 +4,12 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use kube::Resource;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
+use kube::{Client, Resource};
 use peerfill_crds::CacheClusterStatus;
 
+use crate::api::ask;
 use crate::cluster::Watched;
-use crate::problem::ask;
-use crate::process::Shared;
 
 /// The API's own limit.
 const MAX_NOTE: usize = 1024;
@@ -18,27 +17,26 @@ const MAX_NOTE: usize = 1024;
 const BURST: usize = 25;
 const WINDOW: Duration = Duration::from_secs(600);
 
-#[derive(Default)]
 pub struct Announcer {
+    client: Client,
+    reporter: Reporter,
     sent: VecDeque<Instant>,
 }
 
 impl Announcer {
+    /// `identity` is this replica's.
+    pub fn new(client: Client, identity: &str) -> Self {
+        let reporter = Reporter { controller: "peerfill.dev/operator".to_owned(), instance: Some(identity.to_owned()) };
+        Self { client, reporter, sent: VecDeque::new() }
+    }
+
     /// An Event that is lost is not sent again: the status has the same news.
-    pub async fn announce(
-        &mut self,
-        shared: &Shared,
-        cluster: &Watched,
-        before: &CacheClusterStatus,
-        after: &CacheClusterStatus,
-    ) {
+    pub async fn announce(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
         self.sent.retain(|sent| sent.elapsed() < WINDOW);
         for event in turns(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
             self.sent.push_back(Instant::now());
-            let reporter =
-                Reporter { controller: "peerfill.dev/operator".to_owned(), instance: Some(shared.identity.clone()) };
             // A new one each time, since a recorder folds an Event into an earlier one that had another message.
-            let recorder = Recorder::new(shared.client.clone(), reporter);
+            let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
             if let Err(problem) = ask("record an Event", recorder.publish(&event, &cluster.object_ref(&()))).await {
                 tracing::info!(cluster = %cluster.id(), "{problem}");
             }

@@ -8,9 +8,9 @@ use k8s_openapi::api::core::v1::Event;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 
+use crate::api::ask;
 use crate::cluster::ClusterId;
 use crate::membership::Report;
-use crate::problem::ask;
 use crate::volumes::Unbound;
 
 /// A sound pod is past both stages sooner than this. Each further wait is twice as long.

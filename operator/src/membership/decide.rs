@@ -6,7 +6,7 @@
 
 use peerfill_crds::{Member, Membership};
 
-use super::{Contact, Sighting};
+use super::sighting::{Contact, Sighting};
 use crate::cluster::ClusterId;
 
 /// The list after `last`, or None while `last` stands.

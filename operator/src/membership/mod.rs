@@ -4,90 +4,13 @@ mod decide;
 mod peer;
 mod probe;
 mod publisher;
+mod report;
+mod sighting;
 mod store;
-
-use std::sync::Arc;
-use std::time::Duration;
-
-use peerfill_crds::{Membership, NodeStatus};
-
-use crate::pods::MemberPod;
-use crate::problem::Problem;
 
 pub use decide::next_list;
 pub use peer::PeerClient;
-pub use publisher::{Publisher, Surroundings, ZONE_LABEL};
+pub use publisher::{Publisher, PublisherEnv};
+pub use report::Report;
+pub use sighting::{Contact, Sighting};
 pub use store::ListStore;
-
-/// How long a member may fail to answer before it is dropped.
-const PATIENCE: Duration = Duration::from_secs(3);
-
-/// How a pod's latest probe went.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Contact {
-    /// It has no address, or its first probe is still out.
-    #[default]
-    Untried,
-    Answering(NodeStatus),
-    /// No member runs at its address. `overdue`: it has not answered for [`PATIENCE`].
-    Refusing {
-        overdue: bool,
-    },
-    /// It may be dead, frozen, or serving on the far side of a partition.
-    Silent {
-        overdue: bool,
-    },
-}
-
-/// All that is known of one pod.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sighting {
-    pub pod: MemberPod,
-    pub zone: Option<String>,
-    pub contact: Contact,
-    /// The newest list that it was seen to hold.
-    pub confirmed: Option<Arc<Membership>>,
-}
-
-impl Sighting {
-    pub fn status(&self) -> Option<&NodeStatus> {
-        match &self.contact {
-            Contact::Answering(status) => Some(status),
-            _ => None,
-        }
-    }
-
-    pub fn overdue(&self) -> bool {
-        matches!(self.contact, Contact::Refusing { overdue: true } | Contact::Silent { overdue: true })
-    }
-
-    /// It runs other settings than those with this digest.
-    pub fn lacks_settings(&self, digest: &str) -> bool {
-        self.status().and_then(|status| status.settings.as_ref()).is_some_and(|held| held != digest)
-    }
-
-    fn leaving(&self) -> bool {
-        self.pod.deleting || self.status().is_some_and(|status| status.stopping)
-    }
-
-    /// It answers, and means to stay.
-    pub fn serving(&self) -> bool {
-        self.status().is_some() && !self.leaving()
-    }
-}
-
-/// A ring as its publisher sees it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
-    pub list: Arc<Membership>,
-    pub pods: Vec<Sighting>,
-    /// Why a list cannot be published.
-    pub problem: Option<Problem>,
-}
-
-impl Report {
-    /// Whether the list names this pod, at its present address.
-    pub fn lists(&self, seen: &Sighting) -> bool {
-        self.list.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
-    }
-}

@@ -10,8 +10,10 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use super::peer::{self, CallError, PeerClient};
-use super::{Contact, PATIENCE};
+use super::sighting::Contact;
 
+/// How long a member may fail to answer before it is dropped.
+const PATIENCE: Duration = Duration::from_secs(3);
 /// Between probes of a member that is listed and settled. With [`PATIENCE`] and a time-out, it stays under 5 s.
 const AT_REST: Duration = Duration::from_millis(500);
 /// Between probes of any other pod.

@@ -5,22 +5,23 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use kube::ResourceExt;
-use kube::runtime::reflector::ObjectRef;
 use peerfill_crds::{Membership, PEER_PORT};
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
 use super::decide::next_list;
+use super::peer::PeerClient;
 use super::probe::{Probe, Probed, Target};
-use super::{Contact, ListStore, PeerClient, Report, Sighting};
+use super::report::Report;
+use super::sighting::{Contact, Sighting};
+use super::store::ListStore;
 use crate::cluster::ClusterId;
+use crate::leader::Leadership;
+use crate::metrics::Metrics;
 use crate::pods::{MemberPod, Pods};
 use crate::problem::Problem;
-use crate::process::Shared;
-
-pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+use crate::zones::Zones;
 
 /// Pods that are deleted together are reported one by one. Waiting this long makes them one epoch, or none.
 const GATHER: Duration = Duration::from_millis(100);
@@ -30,8 +31,14 @@ const TICK: Duration = Duration::from_secs(1);
 /// A pod that is deleted by force runs on after its object has gone, and needs the list that drops it to hand over.
 const LINGER: Duration = Duration::from_secs(10);
 
-pub struct Surroundings {
-    pub shared: Arc<Shared>,
+/// What the publishers of all rings share.
+#[derive(Clone)]
+pub struct PublisherEnv {
+    pub leadership: Leadership,
+    pub zones: Zones,
+    pub metrics: Arc<Metrics>,
+    /// Bounds the reads and writes of stored memberships, which never wait for a reconcile. A new leader reads them all.
+    pub store_permits: Arc<Semaphore>,
     /// Takes the name of a ring whose report has changed.
     pub reported: mpsc::Sender<ClusterId>,
 }
@@ -58,7 +65,7 @@ impl Publisher {
         store: ListStore,
         peers: PeerClient,
         pods: watch::Receiver<Pods>,
-        surroundings: Surroundings,
+        env: PublisherEnv,
     ) -> Self {
         let (intent, intents) = watch::channel(Intent::default());
         let (reports, report) = watch::channel(None);
@@ -71,7 +78,7 @@ impl Publisher {
             id,
             store,
             peers,
-            surroundings,
+            env,
             pods,
             intents,
             reports,
@@ -103,7 +110,7 @@ struct Task {
     id: ClusterId,
     store: ListStore,
     peers: PeerClient,
-    surroundings: Surroundings,
+    env: PublisherEnv,
     pods: watch::Receiver<Pods>,
     intents: watch::Receiver<Intent>,
     reports: watch::Sender<Option<Report>>,
@@ -120,7 +127,7 @@ struct Task {
 
 impl Task {
     async fn run(mut self) {
-        let mut leadership = self.surroundings.shared.leadership.clone();
+        let mut leadership = self.env.leadership.clone();
         loop {
             self.tend_probes();
             if !leadership.is_ours() {
@@ -192,8 +199,7 @@ impl Task {
         let sighting = |pod: &MemberPod| {
             let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
             let Probed { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
-            let node = pod.node.as_ref().and_then(|name| self.surroundings.shared.nodes.get(&ObjectRef::new(name)));
-            let zone = node.and_then(|node| node.labels().get(ZONE_LABEL).cloned());
+            let zone = pod.node.as_ref().and_then(|node| self.env.zones.of(node));
             Sighting { pod: pod.clone(), zone, contact, confirmed }
         };
         self.pods.borrow().values().map(sighting).collect()
@@ -232,8 +238,7 @@ impl Task {
         }
         // A write that fails may still have landed, so the next round reads again.
         self.in_step = false;
-        let shared = self.surroundings.shared.clone();
-        let _turn = shared.list_stores.acquire().await;
+        let _permit = self.env.store_permits.acquire().await;
         let stored = self.store.read().await?;
         if let Some(newer) = stored.list.as_ref().filter(|stored| stored.epoch > last.epoch) {
             last = Arc::new(newer.clone());
@@ -241,7 +246,7 @@ impl Task {
         let next = self.successor(&last).map_or(last, Arc::new);
         if stored.list.as_ref() != Some(&next) {
             self.store.replace(stored, &next).await?;
-            shared.metrics.lists_stored.inc();
+            self.env.metrics.lists_stored.inc();
         }
         self.in_step = true;
         if next != *self.list.borrow() {
@@ -262,7 +267,7 @@ impl Task {
         }
         if self.reports.send_replace(Some(report.clone())) != Some(report) {
             // This fails only when the operator is stopping.
-            let _ = self.surroundings.reported.send(self.id.clone()).await;
+            let _ = self.env.reported.send(self.id.clone()).await;
         }
     }
 }

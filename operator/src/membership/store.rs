@@ -7,10 +7,10 @@ use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
 use serde_json::json;
 
-use crate::OPERATOR;
-use crate::children::MEMBERS_FILE;
+use crate::api::ask;
 use crate::cluster::{ClusterId, controls};
-use crate::problem::{Problem, ask};
+use crate::names::{MEMBERS_FILE, OPERATOR};
+use crate::problem::Problem;
 
 /// Not the reconciler's field manager, whose applies would otherwise remove the list.
 const MANAGER: &str = "peerfill-membership";

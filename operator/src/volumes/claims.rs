@@ -1,31 +1,24 @@
-//! The members' volume claims. The StatefulSet makes them, and the rest is done here.
-//!
-//! That includes their retention. A StatefulSet's own policy forgets the claims that have no pod whenever the set is
-//! made anew, as it must be for each new size.
-
-mod plan;
-mod remount;
+//! Reads one ring's claims, and takes the steps that `plan` and `remount` decide on.
 
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
-use kube::api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions};
+use kube::api::{DeleteParams, ListParams, Patch, Preconditions};
 use kube::{Api, Client, ResourceExt};
 use peerfill_crds::{CacheClusterSpec, MAX_MEMBERS};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use crate::OPERATOR;
-use crate::children::{CHILD_OF, MANAGED_BY};
+use super::plan::{self, Outlook, Step};
+use super::remount;
+use crate::api::{ask, patch_as_operator};
 use crate::cluster::{ClusterId, Watched};
 use crate::membership::Report;
+use crate::names::{CHILD_OF, MANAGED_BY, OPERATOR};
 use crate::pods::Pods;
-use crate::problem::{Problem, ask};
+use crate::problem::Problem;
 use crate::versions::Versions;
-use plan::Step;
-
-pub use plan::{Outlook, Unbound};
 
 /// Room for those of a few earlier classes.
 const MAX_CLAIMS: u32 = 4 * MAX_MEMBERS as u32;
@@ -54,7 +47,7 @@ impl Volumes {
 
     /// Expands, keeps and deletes claims. One that fails holds up no other.
     pub async fn tend(&mut self, cluster: &Watched, spec: &CacheClusterSpec) -> Result<(), Problem> {
-        self.refresh(spec.cache.disk.is_some()).await?;
+        self.refresh(spec).await?;
         let (steps, outlook) =
             plan::plan(cluster, spec, self.claims.as_deref().unwrap_or_default(), &self.pods.borrow());
         let mut outcome = Ok(());
@@ -80,10 +73,10 @@ impl Volumes {
     }
 
     /// Lists the claims, unless the watch shows that none has changed.
-    async fn refresh(&mut self, has_disk: bool) -> Result<(), Problem> {
+    async fn refresh(&mut self, spec: &CacheClusterSpec) -> Result<(), Problem> {
         let known = self.claims.iter().flatten().map(|claim| (claim.name_any(), claim.resource_version()));
         // A watch that is still starting shows none.
-        let unasked = has_disk && self.claims.is_none();
+        let unasked = spec.cache.disk.is_some() && self.claims.is_none();
         if unasked || known.collect::<BTreeMap<_, _>>() != self.versions.of::<PersistentVolumeClaim>(&self.id) {
             let ours = ListParams::default().labels(&format!("{MANAGED_BY}={OPERATOR},{CHILD_OF}={}", self.id.name));
             let mut claims = ask("list the volume claims", self.api().list(&ours.limit(MAX_CLAIMS))).await?.items;
@@ -98,7 +91,7 @@ impl Volumes {
         let (api, name, version) = (self.api(), claim.name_any(), claim.resource_version());
         let patch = async |action: String, mut patch: Value| {
             patch["metadata"]["resourceVersion"] = json!(version);
-            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
+            let params = patch_as_operator();
             ask(&action, unless_gone(api.patch(&name, &params, &Patch::Merge(patch)))).await
         };
         match step {

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
 use k8s_openapi::api::core::v1::Secret;
-use kube::api::{ObjectMeta, Patch, PatchParams};
+use kube::api::{ObjectMeta, Patch};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource};
 use serde::de::DeserializeOwned;
@@ -19,9 +19,9 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::OPERATOR;
+use crate::api::{ask, patch_as_operator};
 use crate::certificates::{Holder, renewed, unix_seconds};
-use crate::problem::{Problem, ask};
+use crate::problem::Problem;
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -113,7 +113,7 @@ impl Webhook<'_> {
             .map(|(name, _)| json!({"name": name, "clientConfig": {"caBundle": bundle}}))
             .collect();
         if !behind.is_empty() {
-            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
+            let params = patch_as_operator();
             let patch = Patch::Strategic(json!({"webhooks": behind}));
             let action = format!("give its CA to the {} {}", K::kind(&()), self.name);
             ask(&action, api.patch(self.name, &params, &patch)).await?;

@@ -5,11 +5,11 @@ use kube::ResourceExt;
 use peerfill_crds::Group;
 use serde_json::{Value, json};
 
-use super::ClientOptions;
-use crate::children::CONTAINER;
-use crate::children::node::{self, FILES, TLS_FILES, TLS_VOLUME, URL_VARIABLE, mount};
-use crate::children::{Image, SETTINGS_FILE};
-use crate::cluster::{INJECT, Watched};
+use crate::children::Image;
+use crate::children::node::{self, FILES, URL_VARIABLE, mount};
+use crate::client_options::ClientOptions;
+use crate::cluster::Watched;
+use crate::names::{CONTAINER, INJECT, SETTINGS_FILE};
 
 const SETTINGS_VOLUME: &str = "peerfill-settings";
 /// After a webhook's patch, Kubernetes mounts the pod's token in each container that has nothing at this path.
@@ -120,22 +120,18 @@ fn client(
     image: &Image,
 ) -> (Value, Vec<Value>) {
     let id = cluster.id();
-    let mut args = vec![
-        "serve".to_owned(),
-        "--name=$(POD_NAME)".to_owned(),
-        format!("--config={FILES}/{SETTINGS_FILE}"),
+    let mut args = node::serve_args();
+    args.extend([
         join,
         format!("--memory={}", options.memory),
         format!("--listen=127.0.0.1:{}", options.port),
         format!("--admin-listen=[$(POD_IP)]:{}", options.admin_port),
-    ];
+    ]);
     let settings = json!({"name": id.child_name(), "items": [{"key": SETTINGS_FILE, "path": SETTINGS_FILE}]});
     let mut volumes = vec![json!({"name": SETTINGS_VOLUME, "configMap": settings})];
     let mut mounts = vec![mount(SETTINGS_VOLUME, FILES), mount(SETTINGS_VOLUME, TOKEN_PATH)];
     if cluster.mutual_tls() {
-        args.push(format!("--tls-dir={TLS_FILES}"));
-        volumes.push(json!({"name": TLS_VOLUME, "secret": {"secretName": id.client_secret()}}));
-        mounts.push(mount(TLS_VOLUME, TLS_FILES));
+        volumes.push(node::mount_tls(&id.client_secret(), &mut args, &mut mounts));
     }
 
     let mut container = node::container(CONTAINER, image, options.admin_port);

@@ -10,32 +10,31 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
-use super::review;
+use super::review::Reviewer;
 use crate::listener::{Answer, answer_once, listen};
-use crate::process::Shared;
 
 const PORT: u16 = 9443;
 /// The API server's own limit on an object.
 const MAX_BODY: usize = 3 << 20;
 
 /// Listens once there is a certificate, so the readiness probe passes only when the API server can call.
-pub async fn serve(shared: Arc<Shared>, mut tls: watch::Receiver<Option<TlsAcceptor>>) -> anyhow::Result<()> {
+pub async fn serve(reviewer: Arc<Reviewer>, mut tls: watch::Receiver<Option<TlsAcceptor>>) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
     let converse = |stream| {
-        let (shared, tls) = (shared.clone(), tls.borrow().clone());
+        let (reviewer, tls) = (reviewer.clone(), tls.borrow().clone());
         async move {
             let stream = tls.context("there is no certificate")?.accept(stream).await?;
-            answer_once(stream, move |request| answer(request, shared.clone())).await
+            answer_once(stream, move |request| answer(request, reviewer.clone())).await
         }
     };
     listen(PORT, converse).await
 }
 
-async fn answer(request: Request<Incoming>, shared: Arc<Shared>) -> Answer {
+async fn answer(request: Request<Incoming>, reviewer: Arc<Reviewer>) -> Answer {
     let json = match (request.method(), request.uri().path()) {
         (&Method::GET, "/ready") => serde_json::json!({}),
-        (&Method::POST, "/inject") => review::of_pod(&shared, read(request).await?).await,
-        (&Method::POST, "/validate") => review::of_cluster(&shared, read(request).await?).await,
+        (&Method::POST, "/inject") => reviewer.pod(read(request).await?).await,
+        (&Method::POST, "/validate") => reviewer.cluster(read(request).await?).await,
         _ => {
             return Err((
                 StatusCode::NOT_FOUND,

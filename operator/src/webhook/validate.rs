@@ -3,35 +3,34 @@
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
-use kube::Api;
 use kube::api::{Patch, PatchParams};
 use kube::core::Status;
+use kube::{Api, Client};
 use tokio::time::timeout;
 
-use super::review::is_plain;
-use crate::OPERATOR;
+use crate::api::is_url_safe;
 use crate::children::disk::Claim;
-use crate::children::{self, TRIAL, Template};
+use crate::children::{self, Image, TRIAL, Template};
 use crate::cluster::Watched;
+use crate::names::OPERATOR;
 use crate::problem::Problem;
-use crate::process::Shared;
 
 /// Less than the API server waits for the webhook.
 const PATIENCE: Duration = Duration::from_secs(4);
 
 /// An error is the reason to refuse it.
-pub async fn check(shared: &Shared, cluster: &Watched) -> Result<(), String> {
+pub async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<(), String> {
     let cause = |problem| match problem {
         Problem::InvalidSpec(cause) => cause,
         other => other.to_string(),
     };
     let (id, spec) = (cluster.id(), cluster.spec().map_err(cause)?);
-    let template = Template::fresh(cluster, &spec, &shared.release.image).map_err(cause)?;
-    if spec.pod_template.is_none() || !is_plain(&id.namespace) {
+    let template = Template::fresh(cluster, &spec, image).map_err(cause)?;
+    if spec.pod_template.is_none() || !is_url_safe(&id.namespace) {
         return Ok(());
     }
     let set = children::trial(children::stateful_set(cluster, spec.replicas, Claim::of(&spec).as_ref(), &template));
-    let api = Api::<StatefulSet>::namespaced(shared.client.clone(), &id.namespace);
+    let api = Api::<StatefulSet>::namespaced(client.clone(), &id.namespace);
     match timeout(PATIENCE, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await {
         Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => {
             Err(format!("spec.podTemplate makes no valid pod: {}", status.message.replace(TRIAL, &id.child_name())))

@@ -8,7 +8,7 @@ use rustls::pki_types::UnixTime;
 use rustls::server::WebPkiClientVerifier;
 
 use super::*;
-use crate::certificates::tests::holders;
+use crate::certificates::ring::holders;
 use crate::certificates::tls::provider;
 
 const START: u64 = 1_800_000_000;

@@ -1,8 +1,8 @@
 use serde::Deserialize;
 
 use super::*;
+use crate::client_options::warnings;
 use crate::cluster::tests::catalog;
-use crate::webhook::options::warnings;
 
 fn pod(annotations: Value, spec: Value) -> Value {
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"annotations": annotations}, "spec": spec})

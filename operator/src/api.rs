@@ -1,0 +1,58 @@
+//! What all calls to the API server have in common.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use k8s_openapi::NamespaceResourceScope;
+use kube::Resource;
+use kube::api::PatchParams;
+use kube::runtime::watcher;
+use serde::de::DeserializeOwned;
+
+use crate::names::OPERATOR;
+use crate::problem::Problem;
+
+const API_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
+pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
+    let action = action.to_owned();
+    match tokio::time::timeout(API_TIMEOUT, request).await {
+        Ok(Ok(answer)) => Ok(answer),
+        Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(Problem::Overtaken { action }),
+        Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
+        Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
+        Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),
+    }
+}
+
+/// For a patch that is no server-side apply.
+pub fn patch_as_operator() -> PatchParams {
+    PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() }
+}
+
+/// A listing is held in memory one page at a time.
+pub fn in_pages() -> watcher::Config {
+    watcher::Config::default().page_size(50)
+}
+
+pub fn is_url_safe(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-')
+}
+
+/// A kind of object that a `CacheCluster` may own.
+pub trait Child:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
+{
+}
+
+impl<K> Child for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
+{
+}

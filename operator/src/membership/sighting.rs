@@ -1,0 +1,61 @@
+//! What Kubernetes and the probes say of one pod.
+
+use std::sync::Arc;
+
+use peerfill_crds::{Membership, NodeStatus};
+
+use crate::pods::MemberPod;
+
+/// How a pod's latest probe went.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Contact {
+    /// It has no address, or its first probe is still out.
+    #[default]
+    Untried,
+    Answering(NodeStatus),
+    /// No member runs at its address. `overdue`: it has not answered for long enough to be dropped.
+    Refusing {
+        overdue: bool,
+    },
+    /// It may be dead, frozen, or serving on the far side of a partition.
+    Silent {
+        overdue: bool,
+    },
+}
+
+/// All that is known of one pod.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sighting {
+    pub pod: MemberPod,
+    pub zone: Option<String>,
+    pub contact: Contact,
+    /// The newest list that it was seen to hold.
+    pub confirmed: Option<Arc<Membership>>,
+}
+
+impl Sighting {
+    pub fn status(&self) -> Option<&NodeStatus> {
+        match &self.contact {
+            Contact::Answering(status) => Some(status),
+            _ => None,
+        }
+    }
+
+    pub fn overdue(&self) -> bool {
+        matches!(self.contact, Contact::Refusing { overdue: true } | Contact::Silent { overdue: true })
+    }
+
+    /// It runs other settings than those with this digest.
+    pub fn lacks_settings(&self, digest: &str) -> bool {
+        self.status().and_then(|status| status.settings.as_ref()).is_some_and(|held| held != digest)
+    }
+
+    pub(super) fn leaving(&self) -> bool {
+        self.pod.deleting || self.status().is_some_and(|status| status.stopping)
+    }
+
+    /// It answers, and means to stay.
+    pub fn serving(&self) -> bool {
+        self.status().is_some() && !self.leaving()
+    }
+}
