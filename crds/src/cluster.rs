@@ -128,13 +128,13 @@ fn any_object(_: &mut SchemaGenerator) -> Schema {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CacheClusterStatus {
-    /// The epoch of the newest list of members.
+    /// The epoch of the newest membership.
     #[serde(default)]
     pub epoch: i64,
     /// How many member pods exist.
     #[serde(default)]
     pub replicas: i32,
-    /// How many of them are ready, listed and answering.
+    /// How many of them are ready, in the ring and answering.
     #[serde(default)]
     pub ready_replicas: i32,
     /// The label selector of the member pods.

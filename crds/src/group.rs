@@ -71,18 +71,18 @@ pub struct Group {
     /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
-    /// Shortens each loaded value's life by a random share of up to this many percent, so that values which were loaded
-    /// together do not expire together. Default 0, at most 50.
+    /// Shortens each loaded value's lifetime by a random share of up to this many percent, so that values which were
+    /// loaded together do not expire together. Default 0, at most 50.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 50))]
     pub ttl_jitter: Option<u8>,
     /// How long the origin's 404 or 410 is remembered, when it does not say. Default 10s; 0 is not at all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub negative_ttl: Option<Span>,
-    /// How long past its life a loaded value is still given at once, while one refresh runs. Default 0s.
+    /// How long past its lifetime a loaded value is still served at once, while one refresh runs. Default 0s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_while_revalidate: Option<Span>,
-    /// How long past its life a loaded value is still given when the origin fails. Default 0s.
+    /// How long past its lifetime a loaded value is still served when the origin fails. Default 0s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_if_error: Option<Span>,
     /// The longest silence from the origin. Default 30s.

@@ -1,4 +1,4 @@
-//! The list of a ring's members.
+//! A ring's membership.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -20,8 +20,8 @@ pub struct Membership {
     pub cluster: Option<String>,
     /// A node takes only a higher one.
     pub epoch: u64,
-    /// The epoch of the list before this one, where that is not `epoch - 1`. A member that was out of touch keeps its
-    /// data only if it can tell that it missed no list.
+    /// The epoch of the membership before this one, where that is not `epoch - 1`. A member that was out of touch keeps
+    /// its data only if it can tell that it missed no membership.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_epoch: Option<u64>,
     pub members: Vec<Member>,
@@ -35,7 +35,7 @@ pub struct Member {
     pub name: String,
     /// `host:port` of its peer port.
     pub address: String,
-    /// Where `address` led when the list was written. It is tried first, so that no DNS cache delays a change.
+    /// Where `address` led when the membership was written. It is tried first, so that no DNS cache delays a change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ip: Option<IpAddr>,
     /// The machine that it runs on. Copies of a key go to different ones.
@@ -59,7 +59,7 @@ impl Membership {
         self.members.iter().find(|member| member.name == name)
     }
 
-    /// Whether no list was published between `epoch` and this one.
+    /// Whether no membership was published between `epoch` and this one.
     pub fn directly_follows(&self, epoch: u64) -> bool {
         self.previous_epoch.or(self.epoch.checked_sub(1)) == Some(epoch)
     }
@@ -99,7 +99,7 @@ impl Document for Membership {
         if self.members.len() > MAX_MEMBERS {
             return Err(format!("members: there are {}; list at most {MAX_MEMBERS}", self.members.len()));
         }
-        // Epoch 0 is the operator's list from before any pod is alive.
+        // Epoch 0 is the operator's membership from before any pod is alive.
         if self.members.is_empty() && self.epoch != 0 {
             return Err("members: the list is empty; name at least one member".to_owned());
         }
@@ -127,13 +127,16 @@ mod tests {
     #[test]
     fn addresses_may_be_ipv4_ipv6_or_names() {
         let text = "cluster: shop/catalog\nepoch: 7\nmembers:\n- {name: a, address: '127.0.0.1:7001'}\n- {name: b, address: '[::1]:7002'}\n- {name: 3, address: 'c.internal:7003'}";
-        let list = Membership::parse(text.as_bytes()).unwrap();
-        assert_eq!(list.members.iter().map(Member::port).collect::<Vec<_>>(), [Some(7001), Some(7002), Some(7003)]);
-        assert!(list.member("3").is_some() && list.directly_follows(6) && !list.directly_follows(5));
+        let membership = Membership::parse(text.as_bytes()).unwrap();
+        assert_eq!(
+            membership.members.iter().map(Member::port).collect::<Vec<_>>(),
+            [Some(7001), Some(7002), Some(7003)]
+        );
+        assert!(membership.member("3").is_some() && membership.directly_follows(6) && !membership.directly_follows(5));
     }
 
     #[test]
-    fn each_bad_list_is_refused_with_its_cause() {
+    fn each_bad_membership_is_refused_with_its_cause() {
         for (members, cause) in [
             ("[]", "empty"),
             ("[{name: a}]", "address"),

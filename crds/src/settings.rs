@@ -181,7 +181,7 @@ mod tests {
     }
 
     #[test]
-    fn an_empty_file_gives_the_defaults() {
+    fn an_empty_file_has_the_defaults() {
         let settings = parse("# nothing yet\n").unwrap();
         assert_eq!(
             (settings.memory(), settings.max_value_size(), settings.copies()),

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-/// On the peer port: `GET` gives the node's [`Membership`](crate::Membership) as JSON, and `PUT` offers it one.
-/// A `PUT` answers 200 with a [`NodeStatus`] whether or not the list was newer, and 409 to another cluster's.
+/// On the peer port: `GET` returns the node's [`Membership`](crate::Membership) as JSON, and `PUT` offers it one.
+/// A `PUT` answers 200 with a [`NodeStatus`] whether or not the membership was newer, and 409 to another cluster's.
 pub const MEMBERSHIP_PATH: &str = "/_membership";
 
-/// On the peer port: `GET` gives a [`NodeStatus`].
+/// On the peer port: `GET` returns a [`NodeStatus`].
 pub const STATUS_PATH: &str = "/_status";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub struct NodeStatus {
     pub epoch: u64,
     /// The node has nothing in transit, its slots have their copies, and it holds no write back.
     pub settled: bool,
-    /// The node was told to stop, and waits for a list that leaves it out.
+    /// The node was told to stop, and waits for a membership that leaves it out.
     pub stopping: bool,
     /// The [`settings_digest`] of the settings file that the node last took. None if it has no such file.
     pub settings: Option<String>,

@@ -30,7 +30,7 @@ fn the_operator() {
             &["controller", "webhook", "admin", "options"],
             &["reconcile"],
             &["events"],
-            &["certificates", "nudge", "status", "volumes"],
+            &["certificates", "settings_refresh", "status", "volumes"],
             &["apply", "membership"],
             &["children", "leader", "metrics", "pods", "versions", "zones"],
             &["cluster"],

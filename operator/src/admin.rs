@@ -13,12 +13,12 @@ use crate::metrics::Metrics;
 const PORT: u16 = 8080;
 
 pub async fn serve(metrics: Arc<Metrics>, leadership: Leadership) -> anyhow::Result<()> {
-    let converse = |stream| {
+    let handle = |stream| {
         let metrics = metrics.clone();
         let leadership = leadership.clone();
         answer_once(stream, move |request| ready(answer(request.uri().path(), &metrics, &leadership)))
     };
-    listen(PORT, converse).await
+    listen(PORT, handle).await
 }
 
 fn answer(path: &str, metrics: &Metrics, leadership: &Leadership) -> Answer {

@@ -15,7 +15,7 @@ use crate::problem::Problem;
 const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
-pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
+pub async fn call_api<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
     let action = action.to_owned();
     match tokio::time::timeout(API_TIMEOUT, request).await {
         Ok(Ok(answer)) => Ok(answer),

@@ -8,7 +8,7 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::api::{Child, ask};
+use crate::api::{Child, call_api};
 use crate::cluster::{ClusterId, controls};
 use crate::names::OPERATOR;
 use crate::problem::Problem;
@@ -65,7 +65,7 @@ impl Applier {
         if let Some(current) = known.filter(|known| known.resource_version() == version) {
             return Ok(Some(current.clone()));
         }
-        let found = ask(&format!("read the {} {name}", key.0), self.api::<K>().get_opt(name)).await?;
+        let found = call_api(&format!("read the {} {name}", key.0), self.api::<K>().get_opt(name)).await?;
         self.known.remove(&key);
         match found {
             Some(other) if !controls(&self.owner_uid, &other) => Err(Problem::NameTaken { kind: key.0, name: key.1 }),
@@ -79,11 +79,11 @@ impl Applier {
     }
 
     /// What the API server would make of `wanted`. It changes nothing.
-    pub async fn rehearse<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
+    pub async fn dry_run<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
         self.patch(wanted, PatchParams::apply(OPERATOR).force().dry_run()).await
     }
 
-    /// `found` is what [`Self::get`] gave.
+    /// `found` is what [`Self::get`] returned.
     pub async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
         let key = key_of::<K>(wanted);
         let record = |child: &K| LastApply { wanted: hash(wanted), outcome: edition(child) };
@@ -110,7 +110,7 @@ impl Applier {
     }
 
     /// Deletes `found`, and leaves what it owns for its successor to adopt. It lingers until Kubernetes has seen to that.
-    pub async fn delete_alone<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
+    pub async fn delete_and_orphan<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
         self.delete(found, DeleteParams::orphan()).await
     }
 
@@ -118,7 +118,7 @@ impl Applier {
         let name = found.name_any();
         self.known.remove(&key::<K>(&name));
         let params = params.preconditions(Preconditions { uid: found.uid(), resource_version: None });
-        ask(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(&name, &params)).await.map(drop)
+        call_api(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(&name, &params)).await.map(drop)
     }
 
     fn remember<K: Child>(&mut self, mut child: K) -> K {
@@ -130,7 +130,7 @@ impl Applier {
     async fn patch<K: Child>(&self, wanted: &Value, params: PatchParams) -> Result<K, Problem> {
         let (kind, name) = key_of::<K>(wanted);
         let action = format!("apply the {kind} {name}");
-        ask(&action, self.api::<K>().patch(&name, &params, &Patch::Apply(wanted))).await
+        call_api(&action, self.api::<K>().patch(&name, &params, &Patch::Apply(wanted))).await
     }
 
     fn api<K: Child>(&self) -> Api<K> {

@@ -12,15 +12,15 @@ use crate::sizing::container_memory;
 const PREFIX: &str = "peerfill.dev/";
 
 /// Each annotation, and the field of `spec.client` that it overrides.
-type Knob = (&'static str, &'static str);
-const MEMORY: Knob = ("memory", "memory");
-const PORT: Knob = ("port", "port");
-const ADMIN: Knob = ("admin-port", "adminPort");
-const CPU_REQUEST: Knob = ("cpu-request", "resources.requests.cpu");
-const CPU_LIMIT: Knob = ("cpu-limit", "resources.limits.cpu");
-const MEMORY_REQUEST: Knob = ("memory-request", "resources.requests.memory");
-const MEMORY_LIMIT: Knob = ("memory-limit", "resources.limits.memory");
-const KNOBS: [Knob; 7] = [MEMORY, PORT, ADMIN, CPU_REQUEST, CPU_LIMIT, MEMORY_REQUEST, MEMORY_LIMIT];
+type Override = (&'static str, &'static str);
+const MEMORY: Override = ("memory", "memory");
+const PORT: Override = ("port", "port");
+const ADMIN: Override = ("admin-port", "adminPort");
+const CPU_REQUEST: Override = ("cpu-request", "resources.requests.cpu");
+const CPU_LIMIT: Override = ("cpu-limit", "resources.limits.cpu");
+const MEMORY_REQUEST: Override = ("memory-request", "resources.requests.memory");
+const MEMORY_LIMIT: Override = ("memory-limit", "resources.limits.memory");
+const OVERRIDES: [Override; 7] = [MEMORY, PORT, ADMIN, CPU_REQUEST, CPU_LIMIT, MEMORY_REQUEST, MEMORY_LIMIT];
 
 type Annotations = BTreeMap<String, String>;
 
@@ -70,7 +70,7 @@ impl ClientOptions {
 
 /// A misspelt annotation would otherwise do nothing, in silence.
 pub fn warnings(annotations: &Annotations) -> Vec<String> {
-    let known = KNOBS.map(|(annotation, _)| annotation);
+    let known = OVERRIDES.map(|(annotation, _)| annotation);
     let unknown = annotations.keys().filter_map(|key| key.strip_prefix(PREFIX)).filter(|name| !known.contains(name));
     unknown
         .take(8)
@@ -80,7 +80,7 @@ pub fn warnings(annotations: &Annotations) -> Vec<String> {
 
 fn choose<T>(
     annotations: &Annotations,
-    (annotation, field): Knob,
+    (annotation, field): Override,
     in_spec: Option<impl ToString>,
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<Option<T>, String> {

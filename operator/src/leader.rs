@@ -1,9 +1,9 @@
 //! Which replica writes: the one that holds a Lease. Each write of the Lease is a compare-and-swap.
 //!
 //! A term is counted on each replica's own monotonic clock, so wall clocks do not matter. A leader whose renewal is late
-//! goes on until it sees a successor, or for [`OVERTIME`]: a short term would otherwise stop all work whenever the API
-//! server is slow. Two leaders for a moment do no harm, since lists, keyrings and statuses are written by compare-and-swap
-//! and children are the same from either.
+//! goes on until it sees a successor, or for [`GRACE`]: a short term would otherwise stop all work whenever the API
+//! server is slow. Two leaders for a moment do no harm, since memberships, keyrings and statuses are written by
+//! compare-and-swap and children are the same from either.
 //!
 //! `kube-lease-manager` does not serve here: its standby sleeps through a resignation.
 
@@ -18,13 +18,13 @@ use kube::{Api, Client};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::api::ask;
+use crate::api::call_api;
 use crate::problem::Problem;
 
-/// How often in a term the leader renews it, and how often a standby looks.
+/// How often in a term the leader renews it, and how often a standby polls.
 const RENEWALS: u32 = 3;
-const LOOKS: u32 = 6;
-const OVERTIME: Duration = Duration::from_secs(15);
+const POLLS: u32 = 6;
+const GRACE: Duration = Duration::from_secs(15);
 
 /// The end of this replica's term, if it has had one.
 #[derive(Clone)]
@@ -75,17 +75,17 @@ impl Election {
     }
 
     pub async fn campaign(&mut self) -> Infallible {
-        let (mut renewed, mut complaint) = (false, None);
+        let (mut renewed, mut last_problem) = (false, None);
         loop {
             let began = Instant::now();
-            let outcome = self.round(renewed).await;
+            let outcome = if renewed { self.acquire().await } else { self.read_and_acquire().await };
             renewed = outcome == Ok(true);
             let problem = outcome.err().filter(|problem| !matches!(problem, Problem::Overtaken { .. }));
-            if let Some(problem) = problem.as_ref().filter(|_| problem != complaint) {
+            if let Some(problem) = problem.as_ref().filter(|_| problem != last_problem) {
                 tracing::warn!("{problem}");
             }
-            complaint = problem;
-            let next = began + self.term() / if renewed { RENEWALS } else { LOOKS };
+            last_problem = problem;
+            let next = began + self.term() / if renewed { RENEWALS } else { POLLS };
             let lapse = self.seen.as_ref().map(|(lease, since)| *since + self.claim_on(lease));
             sleep_until(lapse.filter(|lapse| *lapse > Instant::now()).map_or(next, |lapse| lapse.min(next))).await;
         }
@@ -96,7 +96,7 @@ impl Election {
         let led = self.term_end.send_replace(None).is_some();
         let release = async {
             // A renewal may have been cut short, and landed all the same.
-            self.look().await?;
+            self.read().await?;
             if let Some((mut lease, _)) = self.seen.take().filter(|(lease, _)| holder(lease) == Some(&self.identity)) {
                 lease.spec.get_or_insert_default().holder_identity = None;
                 self.write(&lease).await?;
@@ -108,11 +108,13 @@ impl Election {
         }
     }
 
-    /// Whether it took or renewed the Lease. `just_renewed` spares a read.
-    async fn round(&mut self, just_renewed: bool) -> Result<bool, Problem> {
-        if !just_renewed {
-            self.look().await?;
-        }
+    async fn read_and_acquire(&mut self) -> Result<bool, Problem> {
+        self.read().await?;
+        self.acquire().await
+    }
+
+    /// Whether it took or renewed the Lease. It goes by the Lease as last seen, so a leader needs no read.
+    async fn acquire(&mut self) -> Result<bool, Problem> {
         let lease = match &self.seen {
             Some((lease, since)) if since.elapsed() < self.claim_on(lease) => {
                 if self.term_end.send_if_modified(|term_end| term_end.take().is_some()) {
@@ -123,7 +125,7 @@ impl Election {
             Some((lease, _)) => lease.clone(),
             None => Lease { metadata: ObjectMeta { name: Some(self.name.clone()), ..Default::default() }, spec: None },
         };
-        let end = Instant::now() + self.term() + OVERTIME;
+        let end = Instant::now() + self.term() + GRACE;
         self.seen = Some((self.write(&self.claimed(lease)).await?, Instant::now()));
         // A renewal wakes nobody.
         if self.term_end.send_if_modified(|term_end| !runs(term_end.replace(end))) {
@@ -132,8 +134,8 @@ impl Election {
         Ok(true)
     }
 
-    async fn look(&mut self) -> Result<(), Problem> {
-        let found = ask(&format!("read the Lease {}", self.name), self.api.get_opt(&self.name)).await?;
+    async fn read(&mut self) -> Result<(), Problem> {
+        let found = call_api(&format!("read the Lease {}", self.name), self.api.get_opt(&self.name)).await?;
         if found.as_ref().map(|lease| &lease.spec) != self.seen.as_ref().map(|(lease, _)| &lease.spec) {
             self.seen = found.map(|lease| (lease, Instant::now()));
         } else if let (Some(found), Some((lease, _))) = (found, &mut self.seen) {
@@ -145,8 +147,8 @@ impl Election {
     async fn write(&self, lease: &Lease) -> Result<Lease, Problem> {
         let (action, params) = (format!("write the Lease {}", self.name), PostParams::default());
         match lease.metadata.resource_version {
-            Some(_) => ask(&action, self.api.replace(&self.name, &params, lease)).await,
-            None => ask(&action, self.api.create(&params, lease)).await,
+            Some(_) => call_api(&action, self.api.replace(&self.name, &params, lease)).await,
+            None => call_api(&action, self.api.create(&params, lease)).await,
         }
     }
 

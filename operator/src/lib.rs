@@ -1,11 +1,25 @@
 //! Runs peerfill rings on Kubernetes.
 //!
-//! For each `CacheCluster`, `reconcile` applies the objects that `children` builds and writes what `status` makes of the
-//! ring. Beside it a task of `membership` probes the pods and publishes the list, so that no list waits for a reconcile.
-//! `certificates` keeps each ring's CA, `volumes` its claims, and `webhook` gives labelled pods their client and refuses
-//! bad specs.
+//! This crate owns the objects that a `CacheCluster` becomes, its status, its certificates and its membership. It may
+//! not know how a node works inside: it shares only `peerfill-crds` with the nodes, and never sees a key or a value of
+//! an app's.
 //!
-//! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the `leader` writes.
+//! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the leader writes. Each
+//! ring's membership is published by a task of its own, so that it never waits for a reconcile.
+//!
+//! The layers, from the top. Imports run only downward, and `e2e/tests/imports.rs` has the exact order.
+//!
+//! | modules | job |
+//! |---|---|
+//! | `process` | starts one replica |
+//! | `controller`, `webhook`, `admin` | take in watch events, admission reviews and scrapes |
+//! | `reconcile` | one pass over one `CacheCluster` |
+//! | `events`, `certificates`, `settings_refresh`, `status`, `volumes` | the steps of a pass |
+//! | `apply`, `membership` | write the children; probe the pods and publish the membership |
+//! | `children` | builds the objects, with no I/O |
+//! | `pods`, `versions`, `zones`, `leader`, `metrics` | what the replica knows |
+//! | `cluster`, `client_options` | the spec |
+//! | `api`, `listener`, `names`, `problem`, `sizing` | shared helpers |
 
 mod admin;
 mod api;
@@ -22,7 +36,6 @@ mod listener;
 mod membership;
 mod metrics;
 mod names;
-mod nudge;
 mod options;
 mod pods;
 mod problem;
@@ -30,6 +43,7 @@ mod process;
 mod reconcile;
 #[cfg(test)]
 mod released;
+mod settings_refresh;
 mod sizing;
 mod smoke;
 mod status;

@@ -20,30 +20,30 @@ use tokio::time::{sleep, timeout};
 
 /// Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 32;
-/// For a whole connection, which serves one request: an idle one would hold a place, and race with its own closing.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// For a whole connection, which serves one request: an idle one would hold a permit, and race with its own closing.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A content type and a body, or a status and its cause.
 pub type Answer = Result<(&'static str, String), (StatusCode, String)>;
 
-pub async fn listen<Conversation>(port: u16, converse: impl Fn(TcpStream) -> Conversation) -> anyhow::Result<()>
+pub async fn listen<Handling>(port: u16, handle: impl Fn(TcpStream) -> Handling) -> anyhow::Result<()>
 where
-    Conversation: Future<Output = anyhow::Result<()>> + Send + 'static,
+    Handling: Future<Output = anyhow::Result<()>> + Send + 'static,
 {
     // The first takes both families, where the kernel has IPv6.
     let addresses: [SocketAddr; 2] = [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
     let listener = TcpListener::bind(&addresses[..]).await.with_context(|| format!("cannot listen on port {port}"))?;
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
-        let place = places.clone().acquire_owned().await?;
+        let permit = permits.clone().acquire_owned().await?;
         match listener.accept().await.and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream)) {
             Ok(stream) => {
-                let conversation = timeout(PATIENCE, converse(stream));
+                let handling = timeout(CONNECTION_TIMEOUT, handle(stream));
                 tokio::spawn(async move {
-                    if let Ok(Err(error)) = conversation.await {
+                    if let Ok(Err(error)) = handling.await {
                         tracing::debug!(port, %error, "a call broke off");
                     }
-                    drop(place);
+                    drop(permit);
                 });
             }
             Err(error) => {

@@ -27,7 +27,7 @@ pub struct Metrics {
     reconcile_seconds: Histogram,
     api_requests: Family<Labels<2>, Counter>,
     reviews: Family<Labels<2>, Counter>,
-    pub lists_stored: Counter,
+    pub memberships_stored: Counter,
 }
 
 fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
@@ -55,7 +55,7 @@ impl Metrics {
             reconciles,
             api_requests: add(r, "api_requests", "Requests to the API server"),
             reviews: add(r, "reviews", "Answers of the webhooks"),
-            lists_stored: add(r, "lists_stored", "Lists of members that this replica stored"),
+            memberships_stored: add(r, "lists_stored", "Memberships that this replica stored"),
             clusters: Mutex::default(),
             reconcile_seconds,
             registry,

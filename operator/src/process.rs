@@ -36,8 +36,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics: metrics.clone(),
         zones,
     });
-    let listed = options.namespaces.iter().filter(|name| !name.is_empty());
-    let mut namespaces: BTreeSet<_> = listed.cloned().map(Some).collect();
+    let named = options.namespaces.iter().filter(|name| !name.is_empty());
+    let mut namespaces: BTreeSet<_> = named.cloned().map(Some).collect();
     if namespaces.is_empty() {
         namespaces.insert(None);
     }

@@ -17,19 +17,19 @@ use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings};
 use serde_json::json;
 use tokio::sync::watch;
 
-use crate::api::{ask, patch_as_operator};
+use crate::api::{call_api, patch_as_operator};
 use crate::apply::Applier;
 use crate::certificates::RingCertificates;
 use crate::children::disk::{self, Claim};
 use crate::children::{self, Release, Template};
 use crate::cluster::Watched;
-use crate::events::{Announcer, Inquiry};
-use crate::membership::{ListStore, PeerClient, Publisher, PublisherEnv};
+use crate::events::{Diagnoser, EventRecorder};
+use crate::membership::{MembershipStore, PeerClient, Publisher, PublisherEnv};
 use crate::metrics::Metrics;
 use crate::names::SETTINGS_FILE;
-use crate::nudge::Nudger;
 use crate::pods::Pods;
 use crate::problem::Problem;
+use crate::settings_refresh::SettingsRefresher;
 use crate::status::{Applied, Findings, status};
 use crate::versions::Versions;
 use crate::volumes::Volumes;
@@ -45,11 +45,11 @@ pub struct Reconciler {
     applier: Applier,
     certificates: RingCertificates,
     volumes: Volumes,
-    store: ListStore,
+    store: MembershipStore,
     publisher: Publisher,
-    nudger: Nudger,
-    inquiry: Inquiry,
-    announcer: Announcer,
+    refresher: SettingsRefresher,
+    diagnoser: Diagnoser,
+    recorder: EventRecorder,
     applied: Applied,
     retry_after: Duration,
 }
@@ -65,15 +65,15 @@ impl Reconciler {
         env: PublisherEnv,
     ) -> Self {
         let (id, uid) = (cluster.id(), cluster.uid().unwrap_or_default());
-        let store = ListStore::new(client.clone(), id.clone(), uid.clone());
+        let store = MembershipStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
             volumes: Volumes::new(client.clone(), id.clone(), versions.clone(), pods.clone()),
             applier: Applier::new(client.clone(), id.clone(), uid, versions),
             certificates: RingCertificates::new(client, &id, peers.clone()),
-            nudger: Nudger::new(client, &id),
-            inquiry: Inquiry::new(client, &id),
-            announcer: Announcer::new(client.clone(), identity),
+            refresher: SettingsRefresher::new(client, &id),
+            diagnoser: Diagnoser::new(client, &id),
+            recorder: EventRecorder::new(client.clone(), identity),
             metrics: env.metrics.clone(),
             publisher: Publisher::start(id, store.clone(), peers, pods, env),
             applied: Applied::default(),
@@ -86,20 +86,22 @@ impl Reconciler {
 
     pub async fn reconcile(&mut self, cluster: &Watched) -> Action {
         if cluster.meta().deletion_timestamp.is_some() {
-            self.publisher.intend(|intent| intent.stopping = true);
+            self.publisher.update_intent(|intent| intent.stopping = true);
             return Action::await_change();
         }
         let began = Instant::now();
         let outcome = self.pass(cluster).await;
         self.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
-        let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.rest());
-        Action::requeue([self.nudger.rest(), self.inquiry.rest()].into_iter().flatten().fold(wait, Duration::min))
+        let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.next_due());
+        Action::requeue(
+            [self.refresher.next_due(), self.diagnoser.next_due()].into_iter().flatten().fold(wait, Duration::min),
+        )
     }
 
     /// A standby's pass, which writes nothing and keeps the probes able to call.
     pub async fn follow(&mut self, cluster: &Watched) -> Action {
         let stopping = cluster.meta().deletion_timestamp.is_some() || cluster.is_scaled_to_zero();
-        self.publisher.intend(|intent| intent.stopping = stopping);
+        self.publisher.update_intent(|intent| intent.stopping = stopping);
         let outcome = self.certificates.follow(cluster, &mut self.applier).await;
         self.wait_after(cluster, outcome).map_or_else(Action::await_change, Action::requeue)
     }
@@ -134,9 +136,9 @@ impl Reconciler {
         };
         if let Some(report) = self.publisher.report() {
             let stateful_set = stateful_set.as_ref();
-            self.nudger.nudge(&report, self.applied.settings.as_deref()).await;
-            let claims = self.volumes.outlook();
-            let obstacle = self.inquiry.obstacle(stateful_set, &report, &claims.unbound).await;
+            self.refresher.refresh(&report, self.applied.settings.as_deref()).await;
+            let claims = self.volumes.claims_status();
+            let obstacle = self.diagnoser.obstacle(stateful_set, &report, &claims.unbound).await;
             let (applied, report, problem) = (&self.applied, &report, problem.as_ref());
             let findings =
                 Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
@@ -153,22 +155,22 @@ impl Reconciler {
             // With the version, so that the status of an older spec, or of an older object, does not land.
             let patch = json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
             let params = patch_as_operator();
-            ask("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
-            self.announcer.announce(cluster, &before, &status).await;
+            call_api("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
+            self.recorder.record(cluster, &before, &status).await;
         }
         Ok(())
     }
 
     async fn apply_children(&mut self, cluster: &Watched) -> Result<StatefulSet, Problem> {
-        self.certificates.tend(cluster, &mut self.applier).await?;
+        self.certificates.reconcile(cluster, &mut self.applier).await?;
         let (mut spec, name) = (cluster.spec()?, cluster.id().child_name());
         let config_map = self.applier.get::<ConfigMap>(&name).await?;
         let service = self.applier.get::<Service>(&name).await?;
         let disruption_budget = self.applier.get::<PodDisruptionBudget>(&name).await?;
         let stateful_set = self.applier.get::<StatefulSet>(&name).await?;
         let claim = Claim::of(&spec);
-        self.volumes.tend(cluster, &spec).await?;
-        if self.volumes.outlook().short.is_some() {
+        self.volumes.reconcile(cluster, &spec).await?;
+        if self.volumes.claims_status().short.is_some() {
             hold_disk_size(&mut spec, config_map.as_ref());
         }
         let fresh = Template::fresh(cluster, &spec, &self.release.image)?;
@@ -179,19 +181,19 @@ impl Reconciler {
             children::build(cluster, &spec, claim.as_ref(), &kept.unwrap_or(fresh), self.client.default_namespace())?;
         let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
-        let outworn = stateful_set
+        let obsolete = stateful_set
             .as_ref()
             .filter(|set| set.meta().deletion_timestamp.is_some() || !disk::fits(set, claim.as_ref()));
-        if outworn.is_some() {
-            applier.rehearse::<StatefulSet>(&children::trial(wanted.stateful_set.clone())).await?;
+        if obsolete.is_some() {
+            applier.dry_run::<StatefulSet>(&children::trial(wanted.stateful_set.clone())).await?;
         } else if stateful_set.is_some() && applier.is_new::<StatefulSet>(&wanted.stateful_set) {
-            applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
+            applier.dry_run::<StatefulSet>(&wanted.stateful_set).await?;
         }
 
         let config_map = applier.apply(config_map, &wanted.config_map).await?;
         self.applied = Applied { settings: Some(wanted.settings_digest), upgrade };
         self.store.seed(&config_map).await?;
-        self.publisher.intend(|intent| {
+        self.publisher.update_intent(|intent| {
             intent.stopping = spec.replicas == 0;
             intent.config_map_version = config_map.resource_version();
         });
@@ -199,20 +201,20 @@ impl Reconciler {
         applier.apply(disruption_budget, &wanted.disruption_budget).await?;
         applier.apply_or_remove::<NetworkPolicy>(&name, wanted.network_policy.as_ref()).await?;
         applier.apply_or_remove::<Service>(&cluster.id().api_service(), wanted.api_service.as_ref()).await?;
-        let set = match outworn {
-            Some(set) => self.retire(set.clone()).await?,
+        let set = match obsolete {
+            Some(set) => self.delete_for_replacement(set.clone()).await?,
             None => applier.apply(stateful_set, &wanted.stateful_set).await?,
         };
         if let Some(report) = self.publisher.report() {
             self.volumes.remount(&set, &report).await?;
         }
-        self.volumes.outlook().problem.clone().map_or(Ok(set), Err)
+        self.volumes.claims_status().problem.clone().map_or(Ok(set), Err)
     }
 
     /// Makes way for a StatefulSet with other claims. The pods run on, and the pass that its end brings makes the next.
-    async fn retire(&mut self, mut set: StatefulSet) -> Result<StatefulSet, Problem> {
+    async fn delete_for_replacement(&mut self, mut set: StatefulSet) -> Result<StatefulSet, Problem> {
         if set.metadata.deletion_timestamp.is_none() {
-            self.applier.delete_alone(&set).await?;
+            self.applier.delete_and_orphan(&set).await?;
             set.metadata.deletion_timestamp = Some(Time(Timestamp::now()));
         }
         Ok(set)

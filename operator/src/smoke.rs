@@ -12,13 +12,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 const VALUE: &str = "written by the smoke test";
 /// The ring starts together with this test, and may have an image to pull.
-const PATIENCE: Duration = Duration::from_secs(180);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(180);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn smoke_test(url: &str) -> anyhow::Result<()> {
     let started = Instant::now();
     while let Err(error) = write_and_read(url).await {
-        if started.elapsed() > PATIENCE {
+        if started.elapsed() > STARTUP_TIMEOUT {
             return Err(error.context("the cache took no write; see `kubectl describe cacheclusters`"));
         }
         sleep(Duration::from_millis(500)).await;

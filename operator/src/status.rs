@@ -70,12 +70,12 @@ pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheCluster
         }
     };
     let or = |cause: Option<Cause>, reason, message: &str| cause.unwrap_or_else(|| (reason, message.to_owned()));
-    let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && report.lists(seen));
+    let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && report.in_ring(seen));
     let reason = trouble.as_ref().or(unready.as_ref()).map_or("Settled", |(reason, _)| reason).to_owned();
     CacheClusterStatus {
         image: stateful_set.and_then(image_of).unwrap_or_default(),
         reason,
-        epoch: report.list.epoch.try_into().unwrap_or(i64::MAX),
+        epoch: report.membership.epoch.try_into().unwrap_or(i64::MAX),
         replicas: report.pods.len() as i32,
         ready_replicas: ready.count() as i32,
         selector: cluster.id().selector(),
@@ -108,17 +108,19 @@ fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<C
             None if seen.pod.opening => "is opening its disk",
             None => "does not answer",
             Some(status) if status.stopping => "is stopping",
-            Some(_) if !report.lists(seen) && !seen.pod.apps_ready => "waits for its other containers to be ready",
-            Some(_) if !report.lists(seen) => "is not listed yet",
-            Some(status) if status.epoch != report.list.epoch => "does not hold the newest list yet",
+            Some(_) if !report.in_ring(seen) && !seen.pod.apps_ready => "waits for its other containers to be ready",
+            Some(_) if !report.in_ring(seen) => "is not in the ring yet",
+            Some(status) if status.epoch != report.membership.epoch => "does not hold the newest membership yet",
             Some(status) if !status.settled => "is moving data",
             Some(_) if !seen.pod.ready => "is not ready yet",
             Some(_) => return None,
         };
         Some(("Settling", format!("{} {cause}", seen.pod.name)))
     });
-    let leaver_listed = wanted > 0 && report.list.members.len() != count;
-    waiting.or_else(|| leaver_listed.then(|| ("Settling", "the list still names a pod that has gone".to_owned())))
+    let has_departed_member = wanted > 0 && report.membership.members.len() != count;
+    waiting.or_else(|| {
+        has_departed_member.then(|| ("Settling", "the membership still names a pod that has gone".to_owned()))
+    })
 }
 
 fn reconfiguring(applied: &Applied, report: &Report) -> Option<Cause> {

@@ -43,7 +43,7 @@ impl Versions {
         ours.map(|((_, name), seen)| (name.clone(), seen.version.clone())).collect()
     }
 
-    /// Gives the clusters whose children have changed.
+    /// Returns the clusters whose children have changed.
     pub fn apply<K: Child>(&self, event: Event<PartialObjectMeta<K>>) -> Vec<ClusterId> {
         let entry = |child: &PartialObjectMeta<K>| {
             let namespace = child.namespace().unwrap_or_default();

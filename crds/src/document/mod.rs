@@ -113,7 +113,7 @@ mod tests {
     const CLEAN: &str = "memory: 64Mi\ngroups:\n  - name: a\n    ttl: 30\n";
 
     #[test]
-    fn every_way_of_saving_gives_the_same_document() {
+    fn every_way_of_saving_yields_the_same_document() {
         let marked = format!("\u{feff}{}", CLEAN.replace('\n', "\r\n"));
         let files: [Vec<u8>; 5] = [
             marked.clone().into_bytes(),
@@ -160,8 +160,9 @@ mod tests {
             let parse = |text: &str| Settings::parse(text.as_bytes()).unwrap_or_else(|error| panic!("{text} {error}"));
             assert_eq!(parse(written), parse(meant), "{written}");
         }
-        let list = Membership::parse(b"epoch: 1.7e+09\nmembers: [{name: 1, address: 'h:1', zone: }]\n---").unwrap();
-        assert_eq!((list.epoch, &*list.members[0].name), (1_700_000_000, "1"));
+        let membership =
+            Membership::parse(b"epoch: 1.7e+09\nmembers: [{name: 1, address: 'h:1', zone: }]\n---").unwrap();
+        assert_eq!((membership.epoch, &*membership.members[0].name), (1_700_000_000, "1"));
     }
 
     #[test]

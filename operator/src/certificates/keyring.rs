@@ -13,11 +13,11 @@ use super::issue::{Authority, Holder, Pair};
 use super::tls::Credentials;
 
 const DAY: u64 = 24 * 3600;
-const LEAF_LIFE: u64 = 365 * DAY;
+const LEAF_LIFETIME: u64 = 365 * DAY;
 /// Early, so that a ring outlasts an operator that is down for most of a year.
 const LEAF_RENEWED_AFTER: u64 = 30 * DAY;
-const AUTHORITY_LIFE: u64 = 5 * 365 * DAY;
-/// What is left of a CA's life when its successor is made. More than a leaf's, which is thus never cut short.
+const AUTHORITY_LIFETIME: u64 = 5 * 365 * DAY;
+/// What is left of a CA's lifetime when its successor is made. More than a leaf's, which is thus never cut short.
 const AUTHORITY_RESERVE: u64 = 2 * 365 * DAY;
 /// Between the steps that replace a CA.
 const OVERLAP: u64 = 7 * DAY;
@@ -49,7 +49,7 @@ struct Predecessor {
 
 impl Keyring {
     pub fn new(holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
-        let signer = Authority::new(now, now + AUTHORITY_LIFE)?;
+        let signer = Authority::new(now, now + AUTHORITY_LIFETIME)?;
         Self { signer, successor: None, predecessor: None, leaves: BTreeMap::new(), leaves_due: 0 }.at(holders, now)
     }
 
@@ -67,10 +67,11 @@ impl Keyring {
         }
         if self.successor.is_none() && self.successor_due() <= now {
             let signs_from = now + OVERLAP.min((self.signer.expires - now).div_ceil(2));
-            self.successor = Some(Successor { authority: Authority::new(now, now + AUTHORITY_LIFE)?, signs_from });
+            self.successor = Some(Successor { authority: Authority::new(now, now + AUTHORITY_LIFETIME)?, signs_from });
         }
         if self.leaves_due <= now || holders.iter().any(|holder| !self.leaves.contains_key(&holder.name)) {
-            let issue = |holder: &Holder| Ok((holder.name.clone(), self.signer.issue(holder, now, now + LEAF_LIFE)?));
+            let issue =
+                |holder: &Holder| Ok((holder.name.clone(), self.signer.issue(holder, now, now + LEAF_LIFETIME)?));
             self.leaves = holders.iter().map(issue).collect::<Result<_, rcgen::Error>>()?;
             self.leaves_due = now + LEAF_RENEWED_AFTER;
         }
@@ -78,7 +79,7 @@ impl Keyring {
     }
 
     /// How long until [`Self::at`] should be called again.
-    pub fn rest(&self, now: u64) -> Duration {
+    pub fn next_due(&self, now: u64) -> Duration {
         Duration::from_secs(self.next_change().saturating_sub(now).max(1)).min(LONGEST_WAIT)
     }
 

@@ -1,4 +1,4 @@
-//! One ring's certificates: its keyring, the Secrets that pods mount, and the operator's own way in.
+//! One ring's certificates: its keyring, the Secrets that pods mount, and the operator's own client certificate.
 
 use std::time::Duration;
 
@@ -34,21 +34,21 @@ pub struct RingCertificates {
     peers: PeerClient,
     /// What `peers` was last given.
     in_use: Option<Credentials>,
-    rest: Duration,
+    next_due: Duration,
 }
 
 impl RingCertificates {
     pub fn new(client: &Client, id: &ClusterId, peers: PeerClient) -> Self {
-        Self { api: Api::namespaced(client.clone(), &id.namespace), peers, in_use: None, rest: LONGEST_WAIT }
+        Self { api: Api::namespaced(client.clone(), &id.namespace), peers, in_use: None, next_due: LONGEST_WAIT }
     }
 
-    /// How long until [`Self::tend`] should be called again.
-    pub fn rest(&self) -> Duration {
-        self.rest
+    /// How long until [`Self::reconcile`] should be called again.
+    pub fn next_due(&self) -> Duration {
+        self.next_due
     }
 
     /// Needs no valid spec, so that a mistake in one cannot let a running ring's certificates expire.
-    pub async fn tend(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+    pub async fn reconcile(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
         if !cluster.mutual_tls() {
             self.peers.call_without_tls();
             return Ok(());
@@ -62,16 +62,16 @@ impl RingCertificates {
             self.peers.call_without_tls();
             return Ok(());
         }
-        let home = cluster.id().authority_secret();
-        let keyring = applier.get(&home).await?.as_ref().and_then(store::read);
-        keyring.map_or(Ok(()), |keyring| self.call_with(&keyring, &home))
+        let secret = cluster.id().authority_secret();
+        let keyring = applier.get(&secret).await?.as_ref().and_then(store::read);
+        keyring.map_or(Ok(()), |keyring| self.call_with(&keyring, &secret))
     }
 
-    fn call_with(&mut self, keyring: &Keyring, home: &str) -> Result<(), Problem> {
-        let own = credentials(keyring, home, OPERATOR_NAME)?;
+    fn call_with(&mut self, keyring: &Keyring, secret: &str) -> Result<(), Problem> {
+        let own = credentials(keyring, secret, OPERATOR_NAME)?;
         if self.in_use.as_ref() != Some(&own) {
-            let config = own.client_config().map_err(|error| unusable(home, error))?;
-            self.peers.call_with_tls(config).map_err(|error| unusable(home, error))?;
+            let config = own.client_config().map_err(|error| unusable(secret, error))?;
+            self.peers.call_with_tls(config).map_err(|error| unusable(secret, error))?;
             self.in_use = Some(own);
         }
         Ok(())
@@ -79,13 +79,13 @@ impl RingCertificates {
 
     async fn renew(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
         let (id, now) = (cluster.id(), unix_seconds());
-        let home = id.authority_secret();
-        let found = applier.get(&home).await?;
-        let keyring = renewed(&self.api, found, children::metadata(cluster, &home), &holders(), now).await?;
-        self.rest = keyring.rest(now);
-        self.call_with(&keyring, &home)?;
+        let secret = id.authority_secret();
+        let found = applier.get(&secret).await?;
+        let keyring = renewed(&self.api, found, children::metadata(cluster, &secret), &holders(), now).await?;
+        self.next_due = keyring.next_due(now);
+        self.call_with(&keyring, &secret)?;
         for (holder, name) in [(MEMBER_NAME, id.member_secret()), (CLIENT_NAME, id.client_secret())] {
-            let Credentials { trusted, own } = credentials(&keyring, &home, holder)?;
+            let Credentials { trusted, own } = credentials(&keyring, &secret, holder)?;
             let [trusted, certificate, key] = [trusted, own.certificate, own.key].map(|pem| ByteString(pem.into()));
             let wanted = json!({
                 "apiVersion": "v1", "kind": "Secret", "metadata": children::metadata(cluster, &name),
@@ -99,10 +99,10 @@ impl RingCertificates {
     }
 }
 
-fn credentials(keyring: &Keyring, home: &str, holder: &str) -> Result<Credentials, Problem> {
-    keyring.credentials(holder).ok_or_else(|| unusable(home, format!("it lacks {holder}")))
+fn credentials(keyring: &Keyring, secret: &str, holder: &str) -> Result<Credentials, Problem> {
+    keyring.credentials(holder).ok_or_else(|| unusable(secret, format!("it lacks {holder}")))
 }
 
-fn unusable(home: &str, cause: impl ToString) -> Problem {
-    Problem::BadKeyring { secret: home.to_owned(), cause: cause.to_string() }
+fn unusable(secret: &str, cause: impl ToString) -> Problem {
+    Problem::BadKeyring { secret: secret.to_owned(), cause: cause.to_string() }
 }

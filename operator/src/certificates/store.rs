@@ -1,4 +1,5 @@
-//! A keyring's home: a Secret that no pod mounts. Each write is a compare-and-swap, so that no CA is ever overwritten.
+//! Stores a keyring in a Secret that no pod mounts. Each write is a compare-and-swap, so that no CA is ever
+//! overwritten.
 
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
@@ -8,7 +9,7 @@ use serde_json::json;
 
 use super::issue::Holder;
 use super::keyring::Keyring;
-use crate::api::ask;
+use crate::api::call_api;
 use crate::names::OPERATOR;
 use crate::problem::Problem;
 
@@ -37,16 +38,16 @@ pub async fn renewed(
     if let Some(found) = found {
         let patch = json!({"metadata": {"resourceVersion": found.resource_version()}, "data": {FILE: file}});
         let params = PatchParams { field_manager, ..PatchParams::default() };
-        ask(&action, api.patch(&name, &params, &Patch::Merge(patch))).await?;
+        call_api(&action, api.patch(&name, &params, &Patch::Merge(patch))).await?;
     } else {
         let secret = Secret { metadata, data: Some([(FILE.to_owned(), file)].into()), ..Secret::default() };
-        ask(&action, api.create(&PostParams { field_manager, ..PostParams::default() }, &secret)).await?;
+        call_api(&action, api.create(&PostParams { field_manager, ..PostParams::default() }, &secret)).await?;
     }
     tracing::info!(namespace = api.namespace(), secret = name, "stored new certificates");
     Ok(keyring)
 }
 
-/// Gives no cause, which could quote a key.
+/// Returns no cause, which could quote a key.
 pub fn read(secret: &Secret) -> Option<Keyring> {
     serde_json::from_slice(&secret.data.as_ref()?.get(FILE)?.0).ok()
 }

@@ -76,7 +76,7 @@ pub fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
     groups.iter().flat_map(Group::secrets).collect()
 }
 
-/// Shows `container` the keys that the groups name, and no others. Gives the volume, if they name any.
+/// Shows `container` the keys that the groups name, and no others. Returns the volume, if they name any.
 pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
     let source = |secret: &SecretKey| {
         // Optional, so that a missing one fails its own group's loads, and does not keep the pod from starting.

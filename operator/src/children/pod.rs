@@ -70,13 +70,13 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, ima
             "spec.podTemplate has the label {INJECT}, but a member's pod has the cache on localhost already; leave it out"
         )));
     }
-    seat_beside_apps(&mut template["spec"]);
+    make_native_sidecar(&mut template["spec"]);
     Ok(template)
 }
 
 /// Beside an app, the member is a native sidecar: up before the app, and there for its last request. It still hands its
 /// slots over as soon as the pod's deletion begins, since that is when the operator drops it.
-fn seat_beside_apps(pod: &mut Value) {
+fn make_native_sidecar(pod: &mut Value) {
     let Some(containers) = pod["containers"].as_array_mut().filter(|containers| containers.len() > 1) else { return };
     let mut member = containers.remove(0);
     for list in ["initContainers", "containers"] {
@@ -88,7 +88,7 @@ fn seat_beside_apps(pod: &mut Value) {
     }
     member["restartPolicy"] = json!("Always");
     if member["startupProbe"].is_null() {
-        // Not /ready, which waits for the listing, which waits for the app.
+        // Not /ready, which waits for the member to be in the ring, which waits for the app.
         member["startupProbe"] = node::startup_probe("/health", ADMIN_PORT);
     }
     prepend(&mut pod["initContainers"], member);

@@ -1,7 +1,7 @@
 //! Which pod template a ring runs, and so when its members restart.
 //!
 //! The StatefulSet records its template, and what of the `CacheCluster` it was made from. While that is unchanged the
-//! template is kept, whatever image and whatever template a newer operator would give.
+//! template is kept, whatever image and whatever template a newer operator would build.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
 //! Kubernetes Events: those that the operator writes of a `CacheCluster`, and those that it reads of its pods.
 
-mod announce;
-mod inquire;
+mod diagnose;
+mod record;
 
-pub use announce::Announcer;
-pub use inquire::Inquiry;
+pub use diagnose::Diagnoser;
+pub use record::EventRecorder;

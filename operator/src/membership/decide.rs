@@ -1,28 +1,29 @@
-//! Which pods the next list names. A pure function of the last list and of what was seen.
+//! Which pods the next membership names. A pure function of the last membership and of what was seen.
 //!
-//! A node serves only while it reaches a majority of its own list. So the rules here have one aim besides keeping up
-//! with the pods: the members that the operator cannot reach must never be a majority of a list that they hold while
-//! those that it can reach are a majority of another.
+//! A node serves only while it reaches a quorum of its own membership. So the rules here have one aim besides keeping
+//! up with the pods: the members that the operator cannot reach must never be a quorum of a membership that they hold
+//! while those that it can reach are a quorum of another.
 
 use peerfill_crds::{Member, Membership};
 
 use super::sighting::{Contact, Sighting};
 use crate::cluster::ClusterId;
 
-/// The list after `last`, or None while `last` stands.
+/// The membership after `last`, or None while `last` stands.
 pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_millis: u64) -> Option<Membership> {
     let pod_of = |member: &Member| pods.iter().find(|seen| seen.pod.name == member.name);
-    let serving = |list: &Membership| list.members.iter().filter_map(pod_of).filter(|seen| seen.serving()).count();
-    let half_serves = |list: &Membership| 2 * serving(list) >= list.members.len();
+    let serving =
+        |membership: &Membership| membership.members.iter().filter_map(pod_of).filter(|seen| seen.serving()).count();
+    let half_serves = |membership: &Membership| 2 * serving(membership) >= membership.members.len();
 
     let mut members = Vec::new();
-    let mut out_of_reach = 0;
+    let mut unreachable = 0;
     for member in &last.members {
         // With no pod of that name, the member's process has ended.
         let Some(seen) = pod_of(member) else { continue };
         if seen.pod.ip != member.ip {
             // So it has here, and a new pod has its name.
-            members.extend(fit_to_list(seen).then(|| entry(id, seen)));
+            members.extend(can_join(seen).then(|| entry(id, seen)));
             continue;
         }
         let may_drop = || half_serves(last) && seen.confirmed.as_deref().is_none_or(half_serves);
@@ -31,7 +32,7 @@ pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_mill
             Contact::Refusing { overdue } => seen.leaving() || (overdue && may_drop()),
             // Kubernetes also deletes the pods of a node that is cut off, and they go on running.
             Contact::Silent { .. } | Contact::Untried => {
-                out_of_reach += 1;
+                unreachable += 1;
                 (seen.leaving() || seen.overdue()) && may_drop()
             }
         };
@@ -40,9 +41,9 @@ pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_mill
         }
     }
 
-    // Newcomers could turn the smaller side of a partition into a majority.
-    if serving(last) >= out_of_reach {
-        let newcomers = pods.iter().filter(|seen| last.member(&seen.pod.name).is_none() && fit_to_list(seen));
+    // Newcomers could turn the smaller side of a partition into a quorum.
+    if serving(last) >= unreachable {
+        let newcomers = pods.iter().filter(|seen| last.member(&seen.pod.name).is_none() && can_join(seen));
         members.extend(newcomers.map(|seen| entry(id, seen)));
     }
     members.sort_by(|a, b| a.name.cmp(&b.name));
@@ -57,7 +58,7 @@ pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_mill
     })
 }
 
-fn fit_to_list(seen: &Sighting) -> bool {
+fn can_join(seen: &Sighting) -> bool {
     seen.serving() && seen.pod.apps_ready
 }
 

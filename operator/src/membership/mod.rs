@@ -1,4 +1,4 @@
-//! Who is in a ring: probing the pods, deciding the list, storing it and pushing it.
+//! Who is in a ring: probing the pods, deciding the membership, storing it and pushing it.
 
 mod decide;
 mod peer;
@@ -13,4 +13,4 @@ pub use peer::PeerClient;
 pub use publisher::{Publisher, PublisherEnv};
 pub use report::Report;
 pub use sighting::{Contact, Sighting};
-pub use store::ListStore;
+pub use store::MembershipStore;

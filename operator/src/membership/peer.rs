@@ -102,14 +102,14 @@ impl PeerClient {
         parse_status(&self.call(Method::GET, peer, STATUS_PATH, Vec::new()).await?)
     }
 
-    pub(super) async fn push(&self, peer: SocketAddr, list: &Membership) -> Result<NodeStatus, CallError> {
-        let body = serde_json::to_vec(list).map_err(|error| CallError::from_cause(&error))?;
+    pub(super) async fn push(&self, peer: SocketAddr, membership: &Membership) -> Result<NodeStatus, CallError> {
+        let body = serde_json::to_vec(membership).map_err(|error| CallError::from_cause(&error))?;
         parse_status(&self.call(Method::PUT, peer, MEMBERSHIP_PATH, body).await?)
     }
 
     pub(super) async fn fetch(&self, peer: SocketAddr) -> Result<Membership, CallError> {
         let body = self.call(Method::GET, peer, MEMBERSHIP_PATH, Vec::new()).await?;
-        Membership::parse_sent(&body).map_err(|error| CallError::Failed(format!("its list {error}")))
+        Membership::parse_sent(&body).map_err(|error| CallError::Failed(format!("its membership {error}")))
     }
 
     async fn call(&self, method: Method, peer: SocketAddr, path: &str, body: Vec<u8>) -> Result<Bytes, CallError> {

@@ -1,4 +1,4 @@
-//! One task a pod, which asks how it is and hands it the newest list. So a dead pod delays no other.
+//! One task a pod, which asks how it is and hands it the newest membership. So a dead pod delays no other.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,16 +13,17 @@ use super::peer::{self, CallError, PeerClient};
 use super::sighting::Contact;
 
 /// How long a member may fail to answer before it is dropped.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// Between probes of a member that is listed and settled. With [`PATIENCE`] and a time-out, it stays under 5 s.
-const AT_REST: Duration = Duration::from_millis(500);
+const FAILURE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Between probes of a member that is in the ring and settled. With [`FAILURE_TIMEOUT`] and a time-out, it stays under
+/// 5 s.
+const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 /// Between probes of any other pod.
-const IN_FLUX: Duration = Duration::from_millis(100);
+const UNSETTLED_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Probed {
     pub contact: Contact,
-    /// The newest list that the pod was seen to hold. It may be newer than the operator's own.
+    /// The newest membership that the pod was seen to hold. It may be newer than the operator's own.
     pub confirmed: Option<Arc<Membership>>,
 }
 
@@ -41,9 +42,9 @@ pub struct Probe {
 
 impl Probe {
     /// `changed` is notified whenever the findings change.
-    pub fn start(target: Target, lists: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
+    pub fn start(target: Target, memberships: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
         let (sender, findings) = watch::channel(Probed::default());
-        Self { findings, task: tokio::spawn(target.run(lists, sender, changed)).abort_handle() }
+        Self { findings, task: tokio::spawn(target.run(memberships, sender, changed)).abort_handle() }
     }
 
     pub fn findings(&self) -> Probed {
@@ -58,33 +59,38 @@ impl Drop for Probe {
 }
 
 impl Target {
-    async fn run(self, mut lists: watch::Receiver<Arc<Membership>>, out: watch::Sender<Probed>, changed: Arc<Notify>) {
+    async fn run(
+        self,
+        mut memberships: watch::Receiver<Arc<Membership>>,
+        out: watch::Sender<Probed>,
+        changed: Arc<Notify>,
+    ) {
         self.client.wait_until_set_up().await;
         let mut findings = Probed::default();
         let mut silence = Duration::ZERO;
         let mut last_failure = None;
-        let mut complained_of = None;
+        let mut warned_at_epoch = None;
         loop {
-            let list = lists.borrow_and_update().clone();
+            let membership = memberships.borrow_and_update().clone();
             let since = last_failure.take().unwrap_or_else(Instant::now);
             findings.contact = match self.status().await {
                 Ok(mut status) => {
                     silence = Duration::ZERO;
-                    if let Err(error) = self.exchange_lists(&list, &mut status, &mut findings.confirmed).await
-                        && complained_of.replace(list.epoch) != Some(list.epoch)
+                    if let Err(error) = self.sync_membership(&membership, &mut status, &mut findings.confirmed).await
+                        && warned_at_epoch.replace(membership.epoch) != Some(membership.epoch)
                     {
-                        tracing::warn!(cluster = self.cluster, pod = self.name, %error, "cannot exchange lists");
+                        tracing::warn!(cluster = self.cluster, pod = self.name, %error, "cannot sync the membership");
                     }
                     Contact::Answering(status)
                 }
                 Err(error) => {
                     // Time for which the operator itself was held up is not the pod's silence.
-                    silence += since.elapsed().min(peer::TIMEOUT + IN_FLUX);
+                    silence += since.elapsed().min(peer::TIMEOUT + UNSETTLED_INTERVAL);
                     last_failure = Some(Instant::now());
                     if matches!(findings.contact, Contact::Answering(_)) {
                         tracing::info!(cluster = self.cluster, pod = self.name, %error, "stopped answering");
                     }
-                    let overdue = silence >= PATIENCE;
+                    let overdue = silence >= FAILURE_TIMEOUT;
                     match error {
                         CallError::Refused => Contact::Refusing { overdue },
                         CallError::TimedOut | CallError::Failed(_) => Contact::Silent { overdue },
@@ -94,9 +100,11 @@ impl Target {
             if out.send_replace(findings.clone()) != findings {
                 changed.notify_one();
             }
-            let at_rest = matches!(&findings.contact, Contact::Answering(it) if it.settled && it.epoch == list.epoch)
-                && list.member(&self.name).is_some();
-            if let Ok(Err(_publisher_gone)) = timeout(if at_rest { AT_REST } else { IN_FLUX }, lists.changed()).await {
+            let at_rest = matches!(&findings.contact, Contact::Answering(it) if it.settled && it.epoch == membership.epoch)
+                && membership.member(&self.name).is_some();
+            if let Ok(Err(_publisher_gone)) =
+                timeout(if at_rest { SETTLED_INTERVAL } else { UNSETTLED_INTERVAL }, memberships.changed()).await
+            {
                 return;
             }
         }
@@ -110,20 +118,21 @@ impl Target {
     }
 
     /// Brings the side that is behind up to date.
-    async fn exchange_lists(
+    async fn sync_membership(
         &self,
-        list: &Arc<Membership>,
+        membership: &Arc<Membership>,
         status: &mut NodeStatus,
         confirmed: &mut Option<Arc<Membership>>,
     ) -> Result<(), CallError> {
         // A pod that was deleted by force may outlive its name, and must not take its successor's slots for its own.
-        let names_a_successor = list.member(&self.name).is_some_and(|member| member.ip != Some(self.address.ip()));
-        if status.epoch < list.epoch && !names_a_successor {
-            *status = self.client.push(self.address, list).await?;
+        let names_a_successor =
+            membership.member(&self.name).is_some_and(|member| member.ip != Some(self.address.ip()));
+        if status.epoch < membership.epoch && !names_a_successor {
+            *status = self.client.push(self.address, membership).await?;
         }
-        if status.epoch == list.epoch {
-            *confirmed = Some(list.clone());
-        } else if status.epoch > list.epoch && confirmed.as_ref().is_none_or(|held| held.epoch < status.epoch) {
+        if status.epoch == membership.epoch {
+            *confirmed = Some(membership.clone());
+        } else if status.epoch > membership.epoch && confirmed.as_ref().is_none_or(|held| held.epoch < status.epoch) {
             *confirmed = Some(Arc::new(self.client.fetch(self.address).await?));
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! One task a ring: keeps a probe on each pod, stores each new list, and only then lets the probes push it.
+//! One task a ring: keeps a probe on each pod, stores each new membership, and only then lets the probes push it.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -15,7 +15,7 @@ use super::peer::PeerClient;
 use super::probe::{Probe, Probed, Target};
 use super::report::Report;
 use super::sighting::{Contact, Sighting};
-use super::store::ListStore;
+use super::store::MembershipStore;
 use crate::cluster::ClusterId;
 use crate::leader::Leadership;
 use crate::metrics::Metrics;
@@ -24,11 +24,12 @@ use crate::problem::Problem;
 use crate::zones::Zones;
 
 /// Pods that are deleted together are reported one by one. Waiting this long makes them one epoch, or none.
-const GATHER: Duration = Duration::from_millis(100);
-const MAX_GATHERS: usize = 10;
-/// The longest pause between rounds, and so between tries to store a list.
+const DEBOUNCE: Duration = Duration::from_millis(100);
+const MAX_DEBOUNCES: usize = 10;
+/// The longest pause between rounds, and so between tries to store a membership.
 const TICK: Duration = Duration::from_secs(1);
-/// A pod that is deleted by force runs on after its object has gone, and needs the list that drops it to hand over.
+/// A pod that is deleted by force runs on after its object has gone, and needs the membership that drops it to hand
+/// over.
 const LINGER: Duration = Duration::from_secs(10);
 
 /// What the publishers of all rings share.
@@ -37,7 +38,8 @@ pub struct PublisherEnv {
     pub leadership: Leadership,
     pub zones: Zones,
     pub metrics: Arc<Metrics>,
-    /// Bounds the reads and writes of stored memberships, which never wait for a reconcile. A new leader reads them all.
+    /// Bounds the reads and writes of stored memberships, which never wait for a reconcile. A new leader reads them
+    /// all.
     pub store_permits: Arc<Semaphore>,
     /// Takes the name of a ring whose report has changed.
     pub reported: mpsc::Sender<ClusterId>,
@@ -46,9 +48,9 @@ pub struct PublisherEnv {
 /// What the reconciler knows and the publisher needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Intent {
-    /// The whole ring is to stop, so its list stays as it is.
+    /// The whole ring is to stop, so its membership stays as it is.
     pub stopping: bool,
-    /// When this changes, the stored list is checked.
+    /// When this changes, the stored membership is checked.
     pub config_map_version: Option<String>,
 }
 
@@ -62,7 +64,7 @@ pub struct Publisher {
 impl Publisher {
     pub fn start(
         id: ClusterId,
-        store: ListStore,
+        store: MembershipStore,
         peers: PeerClient,
         pods: watch::Receiver<Pods>,
         env: PublisherEnv,
@@ -70,8 +72,8 @@ impl Publisher {
         let (intent, intents) = watch::channel(Intent::default());
         let (reports, report) = watch::channel(None);
         let task = Task {
-            list: watch::Sender::new(Arc::new(store.empty_list())),
-            in_step: false,
+            membership: watch::Sender::new(Arc::new(store.empty_membership())),
+            in_sync: false,
             problem: None,
             probes: HashMap::new(),
             findings_changed: Arc::default(),
@@ -86,7 +88,7 @@ impl Publisher {
         Self { intent, report, task: tokio::spawn(task.run()).abort_handle() }
     }
 
-    pub fn intend(&self, change: impl FnOnce(&mut Intent)) {
+    pub fn update_intent(&self, change: impl FnOnce(&mut Intent)) {
         self.intent.send_if_modified(|intent| {
             let before = intent.clone();
             change(intent);
@@ -108,16 +110,16 @@ impl Drop for Publisher {
 
 struct Task {
     id: ClusterId,
-    store: ListStore,
+    store: MembershipStore,
     peers: PeerClient,
     env: PublisherEnv,
     pods: watch::Receiver<Pods>,
     intents: watch::Receiver<Intent>,
     reports: watch::Sender<Option<Report>>,
-    /// The newest list, which the probes push. A list gets here only once it is stored.
-    list: watch::Sender<Arc<Membership>>,
-    /// The ConfigMap is believed to hold `list`.
-    in_step: bool,
+    /// The newest membership, which the probes push. A membership gets here only once it is stored.
+    membership: watch::Sender<Arc<Membership>>,
+    /// The ConfigMap is believed to hold `membership`.
+    in_sync: bool,
     /// Why the last round could not publish.
     problem: Option<Problem>,
     /// By the pod's uid and address, with the time at which the pod was last in the API.
@@ -129,18 +131,18 @@ impl Task {
     async fn run(mut self) {
         let mut leadership = self.env.leadership.clone();
         loop {
-            self.tend_probes();
+            self.update_probes();
             if !leadership.is_ours() {
                 self.stand_by();
             } else if !Box::pin(self.lead()).await {
-                sleep(GATHER).await;
+                sleep(DEBOUNCE).await;
                 continue;
             }
             tokio::select! {
                 Ok(()) = self.pods.changed() => {}
-                Ok(()) = self.intents.changed() => self.in_step = false,
+                Ok(()) = self.intents.changed() => self.in_sync = false,
                 () = self.findings_changed.notified() => {}
-                () = leadership.changed() => self.in_step = false,
+                () = leadership.changed() => self.in_sync = false,
                 () = sleep(TICK) => {}
             }
         }
@@ -166,15 +168,15 @@ impl Task {
 
     /// The probes go on, so that a member which dies with the leader is overdue by the time that this replica leads.
     fn stand_by(&mut self) {
-        self.in_step = false;
+        self.in_sync = false;
         self.reports.send_replace(None);
-        let epoch = self.list.borrow().epoch;
+        let epoch = self.membership.borrow().epoch;
         if let Some(newer) = newest_held(&self.sightings(), epoch) {
-            self.list.send_replace(newer.clone());
+            self.membership.send_replace(newer.clone());
         }
     }
 
-    fn tend_probes(&mut self) {
+    fn update_probes(&mut self) {
         let now = Instant::now();
         for pod in self.pods.borrow_and_update().values() {
             let Some(ip) = pod.ip else { continue };
@@ -185,7 +187,7 @@ impl Task {
                     name: pod.name.clone(),
                     address: SocketAddr::new(ip, PEER_PORT),
                 };
-                (Probe::start(target, self.list.subscribe(), self.findings_changed.clone()), now)
+                (Probe::start(target, self.membership.subscribe(), self.findings_changed.clone()), now)
             });
             *last_seen = now;
         }
@@ -205,7 +207,7 @@ impl Task {
         self.pods.borrow().values().map(sighting).collect()
     }
 
-    /// The list that should follow `last`, if any.
+    /// The membership that should follow `last`, if any.
     fn successor(&self, last: &Membership) -> Option<Membership> {
         let pods = self.sightings();
         // The members know better when the ConfigMap was lost, or restored from a backup.
@@ -217,11 +219,11 @@ impl Task {
     }
 
     /// Waits a moment, and longer while further pods are being deleted.
-    async fn gather(&self) {
+    async fn debounce(&self) {
         let staying = || self.pods.borrow().values().filter(|pod| !pod.deleting).count();
-        for _ in 0..MAX_GATHERS {
+        for _ in 0..MAX_DEBOUNCES {
             let before = staying();
-            sleep(GATHER).await;
+            sleep(DEBOUNCE).await;
             if staying() >= before {
                 break;
             }
@@ -229,38 +231,42 @@ impl Task {
     }
 
     async fn publish(&mut self) -> Result<(), Problem> {
-        let mut last = self.list.borrow().clone();
-        if self.in_step {
+        let mut last = self.membership.borrow().clone();
+        if self.in_sync {
             if self.successor(&last).is_none() {
                 return Ok(());
             }
-            self.gather().await;
+            self.debounce().await;
         }
         // A write that fails may still have landed, so the next round reads again.
-        self.in_step = false;
+        self.in_sync = false;
         let _permit = self.env.store_permits.acquire().await;
         let stored = self.store.read().await?;
-        if let Some(newer) = stored.list.as_ref().filter(|stored| stored.epoch > last.epoch) {
+        if let Some(newer) = stored.membership.as_ref().filter(|stored| stored.epoch > last.epoch) {
             last = Arc::new(newer.clone());
         }
         let next = self.successor(&last).map_or(last, Arc::new);
-        if stored.list.as_ref() != Some(&next) {
+        if stored.membership.as_ref() != Some(&next) {
             self.store.replace(stored, &next).await?;
-            self.env.metrics.lists_stored.inc();
+            self.env.metrics.memberships_stored.inc();
         }
-        self.in_step = true;
-        if next != *self.list.borrow() {
+        self.in_sync = true;
+        if next != *self.membership.borrow() {
             let members: Vec<_> = next.members.iter().map(|member| &member.name).collect();
             tracing::info!(cluster = %self.id, epoch = next.epoch, ?members, "publishing");
-            self.list.send_replace(next);
-            // One list can make room for the next.
+            self.membership.send_replace(next);
+            // One membership can make room for the next.
             self.findings_changed.notify_one();
         }
         Ok(())
     }
 
     async fn report(&self) {
-        let report = Report { list: self.list.borrow().clone(), pods: self.sightings(), problem: self.problem.clone() };
+        let report = Report {
+            membership: self.membership.borrow().clone(),
+            pods: self.sightings(),
+            problem: self.problem.clone(),
+        };
         let untried = report.pods.iter().any(|seen| seen.pod.ip.is_some() && seen.contact == Contact::Untried);
         if untried && self.reports.borrow().is_none() {
             return;
@@ -272,7 +278,7 @@ impl Task {
     }
 }
 
-/// The newest list after `epoch` that a serving pod holds.
+/// The newest membership after `epoch` that a serving pod holds.
 fn newest_held(pods: &[Sighting], epoch: u64) -> Option<&Arc<Membership>> {
     let held = pods.iter().filter(|seen| seen.serving()).filter_map(|seen| seen.confirmed.as_ref());
     held.filter(|held| held.epoch > epoch).max_by_key(|held| held.epoch)

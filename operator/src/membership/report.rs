@@ -10,15 +10,15 @@ use crate::problem::Problem;
 /// A ring as its publisher sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
-    pub list: Arc<Membership>,
+    pub membership: Arc<Membership>,
     pub pods: Vec<Sighting>,
-    /// Why a list cannot be published.
+    /// Why a membership cannot be published.
     pub problem: Option<Problem>,
 }
 
 impl Report {
-    /// Whether the list names this pod, at its present address.
-    pub fn lists(&self, seen: &Sighting) -> bool {
-        self.list.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
+    /// Whether the membership names this pod, at its present address.
+    pub fn in_ring(&self, seen: &Sighting) -> bool {
+        self.membership.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
     }
 }

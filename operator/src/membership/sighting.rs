@@ -29,7 +29,7 @@ pub struct Sighting {
     pub pod: MemberPod,
     pub zone: Option<String>,
     pub contact: Contact,
-    /// The newest list that it was seen to hold.
+    /// The newest membership that it was seen to hold.
     pub confirmed: Option<Arc<Membership>>,
 }
 

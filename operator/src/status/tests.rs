@@ -25,8 +25,8 @@ fn sound_ring() -> (StatefulSet, Report) {
         ..Sighting::default()
     };
     let members = vec![Member::new("a", "a:1"), Member::new("b", "b:1")];
-    let list = Arc::new(Membership { epoch: 7, members, ..Membership::default() });
-    (serde_json::from_value(set).unwrap(), Report { list, pods: vec![pod("a"), pod("b")], problem: None })
+    let membership = Arc::new(Membership { epoch: 7, members, ..Membership::default() });
+    (serde_json::from_value(set).unwrap(), Report { membership, pods: vec![pod("a"), pod("b")], problem: None })
 }
 
 fn at(second: i64) -> Time {
@@ -107,7 +107,10 @@ fn each_shortfall_keeps_a_ring_from_being_ready() {
         (|_, report| report.pods[1].pod.ready = false, "Progressing:Settling"),
         (|_, report| report.pods[1].pod.deleting = true, "Progressing:Settling"),
         (|_, report| report.pods[1].pod.ip = "192.0.2.1".parse().ok(), "Progressing:Settling"),
-        (|_, report| Arc::make_mut(&mut report.list).members.push(Member::new("c", "c:1")), "Progressing:Settling"),
+        (
+            |_, report| Arc::make_mut(&mut report.membership).members.push(Member::new("c", "c:1")),
+            "Progressing:Settling",
+        ),
         (
             |_, report| report.pods[1].contact = Contact::Silent { overdue: true },
             "Progressing:Settling Degraded:MemberSilent",

@@ -10,9 +10,9 @@ use peerfill_crds::{CacheClusterSpec, MAX_MEMBERS};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use super::plan::{self, Outlook, Step};
+use super::plan::{self, ClaimsStatus, Step};
 use super::remount;
-use crate::api::{ask, patch_as_operator};
+use crate::api::{call_api, patch_as_operator};
 use crate::cluster::{ClusterId, Watched};
 use crate::membership::Report;
 use crate::names::{CHILD_OF, MANAGED_BY, OPERATOR};
@@ -32,30 +32,30 @@ pub struct Volumes {
     claims: Option<Vec<PersistentVolumeClaim>>,
     /// The uid of the last pod that was deleted to give it a claim. The watch may not show that yet.
     replaced: Option<String>,
-    outlook: Outlook,
+    claims_status: ClaimsStatus,
 }
 
 impl Volumes {
     pub fn new(client: Client, id: ClusterId, versions: Versions, pods: watch::Receiver<Pods>) -> Self {
-        Self { client, id, versions, pods, claims: None, replaced: None, outlook: Outlook::default() }
+        Self { client, id, versions, pods, claims: None, replaced: None, claims_status: ClaimsStatus::default() }
     }
 
-    /// What [`Self::tend`] last found.
-    pub fn outlook(&self) -> &Outlook {
-        &self.outlook
+    /// What [`Self::reconcile`] last found.
+    pub fn claims_status(&self) -> &ClaimsStatus {
+        &self.claims_status
     }
 
     /// Expands, keeps and deletes claims. One that fails holds up no other.
-    pub async fn tend(&mut self, cluster: &Watched, spec: &CacheClusterSpec) -> Result<(), Problem> {
+    pub async fn reconcile(&mut self, cluster: &Watched, spec: &CacheClusterSpec) -> Result<(), Problem> {
         self.refresh(spec).await?;
-        let (steps, outlook) =
+        let (steps, claims_status) =
             plan::plan(cluster, spec, self.claims.as_deref().unwrap_or_default(), &self.pods.borrow());
         let mut outcome = Ok(());
         for (claim, step) in steps {
             outcome = outcome.and(self.take(claim, step).await);
         }
-        self.outlook = outlook;
-        self.outlook.problem = outcome.err().or(self.outlook.problem.take());
+        self.claims_status = claims_status;
+        self.claims_status.problem = outcome.err().or(self.claims_status.problem.take());
         Ok(())
     }
 
@@ -67,7 +67,7 @@ impl Volumes {
         let api = Api::<Pod>::namespaced(self.client.clone(), &self.id.namespace);
         let that_one = Preconditions { uid: Some(pod.uid.clone()), resource_version: None };
         let params = DeleteParams::default().preconditions(that_one);
-        ask(&format!("delete the pod {}", pod.name), unless_gone(api.delete(&pod.name, &params))).await?;
+        call_api(&format!("delete the pod {}", pod.name), unless_gone(api.delete(&pod.name, &params))).await?;
         self.replaced = Some(pod.uid.clone());
         Ok(())
     }
@@ -79,7 +79,7 @@ impl Volumes {
         let unasked = spec.cache.disk.is_some() && self.claims.is_none();
         if unasked || known.collect::<BTreeMap<_, _>>() != self.versions.of::<PersistentVolumeClaim>(&self.id) {
             let ours = ListParams::default().labels(&format!("{MANAGED_BY}={OPERATOR},{CHILD_OF}={}", self.id.name));
-            let mut claims = ask("list the volume claims", self.api().list(&ours.limit(MAX_CLAIMS))).await?.items;
+            let mut claims = call_api("list the volume claims", self.api().list(&ours.limit(MAX_CLAIMS))).await?.items;
             claims.iter_mut().for_each(|claim| claim.metadata.managed_fields = None);
             self.claims = Some(claims);
         }
@@ -92,7 +92,7 @@ impl Volumes {
         let patch = async |action: String, mut patch: Value| {
             patch["metadata"]["resourceVersion"] = json!(version);
             let params = patch_as_operator();
-            ask(&action, unless_gone(api.patch(&name, &params, &Patch::Merge(patch)))).await
+            call_api(&action, unless_gone(api.patch(&name, &params, &Patch::Merge(patch)))).await
         };
         match step {
             Step::SetOwners(owners) => {
@@ -110,7 +110,7 @@ impl Volumes {
                 tracing::info!(cluster = %self.id, claim = name, "deleting a volume claim");
                 let that_one = Preconditions { uid: claim.uid(), resource_version: version.clone() };
                 let params = DeleteParams::default().preconditions(that_one);
-                ask(&format!("delete the claim {name}"), unless_gone(api.delete(&name, &params))).await
+                call_api(&format!("delete the claim {name}"), unless_gone(api.delete(&name, &params))).await
             }
         }
     }

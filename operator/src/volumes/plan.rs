@@ -22,7 +22,7 @@ pub enum Step {
 
 /// How the members' claims stand.
 #[derive(Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct ClaimsStatus {
     /// One that is too small yet for `disk.size`.
     pub short: Option<String>,
     /// Those that have no volume yet.
@@ -42,10 +42,10 @@ pub fn plan<'a>(
     spec: &CacheClusterSpec,
     claims: &'a [PersistentVolumeClaim],
     pods: &Pods,
-) -> (Vec<(&'a PersistentVolumeClaim, Step)>, Outlook) {
+) -> (Vec<(&'a PersistentVolumeClaim, Step)>, ClaimsStatus) {
     let (id, wanted, storage) = (cluster.id(), Claim::of(spec), spec.storage.clone().unwrap_or_default());
     let Some(owner) = cluster.owner_ref(&()) else { return Default::default() };
-    let (mut steps, mut outlook) = (Vec::new(), Outlook::default());
+    let (mut steps, mut claims_status) = (Vec::new(), ClaimsStatus::default());
     for claim in claims.iter().filter(|claim| claim.metadata.deletion_timestamp.is_none()) {
         let (name, owners) = (claim.name_any(), claim.owner_references());
         // It is about to follow an earlier CacheCluster of this name.
@@ -74,16 +74,16 @@ pub fn plan<'a>(
             steps.push((claim, Step::Delete));
             continue;
         }
-        let growth = if is_needed { grow(claim, wanted.size, &mut outlook) } else { None };
+        let growth = if is_needed { grow(claim, wanted.size, &mut claims_status) } else { None };
         steps.extend(ownership.or(growth).map(|step| (claim, step)));
     }
-    (steps, outlook)
+    (steps, claims_status)
 }
 
-fn grow(claim: &PersistentVolumeClaim, size: Size, outlook: &mut Outlook) -> Option<Step> {
+fn grow(claim: &PersistentVolumeClaim, size: Size, claims_status: &mut ClaimsStatus) -> Option<Step> {
     let name = claim.name_any();
     let Some(status) = claim.status.as_ref().filter(|status| status.phase.as_deref() == Some("Bound")) else {
-        outlook.unbound.push(Unbound { name, uid: claim.uid()? });
+        claims_status.unbound.push(Unbound { name, uid: claim.uid()? });
         return None;
     };
     if storage_in(status.capacity.as_ref()?)? >= size {
@@ -91,7 +91,7 @@ fn grow(claim: &PersistentVolumeClaim, size: Size, outlook: &mut Outlook) -> Opt
     }
     // A larger request is lowered too, which is how Kubernetes gives up an expansion that cannot succeed.
     if storage_in(claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?)? != size {
-        outlook.short.get_or_insert(name);
+        claims_status.short.get_or_insert(name);
         return Some(Step::Expand(size));
     }
     let condition =
@@ -99,11 +99,11 @@ fn grow(claim: &PersistentVolumeClaim, size: Size, outlook: &mut Outlook) -> Opt
     let failure = condition("ControllerResizeError").or(condition("NodeResizeError"));
     if let Some(failure) = failure {
         let cause = failure.message.clone().unwrap_or_else(|| failure.type_.clone());
-        outlook.problem.get_or_insert(Problem::CannotExpand { claim: name.clone(), size, cause });
+        claims_status.problem.get_or_insert(Problem::CannotExpand { claim: name.clone(), size, cause });
     }
     // Some drivers grow the file system only as a pod mounts it, so that step must not hold the restart back.
     if failure.is_some() || condition("FileSystemResizePending").is_none() {
-        outlook.short.get_or_insert(name);
+        claims_status.short.get_or_insert(name);
     }
     None
 }

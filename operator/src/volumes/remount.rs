@@ -20,8 +20,9 @@ pub fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> 
     // Any outdated pod, or one that was replaced from a bad spec would hold up the spec that mends it.
     let outdated = wanted().filter(|seen| lacks_claim(&seen.pod) || seen.pod.revision != status.update_revision);
     let next = outdated.min_by_key(|seen| seen.pod.ordinal).filter(|seen| !seen.pod.deleting)?;
-    let is_settled = |seen: &Sighting| seen.status().is_some_and(|it| it.settled && it.epoch == report.list.epoch);
-    let is_back = |seen: &&Sighting| seen.pod.ready && seen.serving() && report.lists(seen);
+    let is_settled =
+        |seen: &Sighting| seen.status().is_some_and(|it| it.settled && it.epoch == report.membership.epoch);
+    let is_back = |seen: &&Sighting| seen.pod.ready && seen.serving() && report.in_ring(seen);
     let back = wanted().filter(|seen| seen.pod.ordinal < next.pod.ordinal).filter(is_back).count();
     let at_rest = report.pods.iter().all(|seen| seen.status().is_none() || (seen.serving() && is_settled(seen)));
     // A pod that does not run has nothing to hand over, and may be what keeps the others unsettled.
@@ -58,8 +59,11 @@ mod tests {
         let members = pods.iter().map(|seen| Member::new(&seen.pod.name, "a:1")).collect();
         (pods[0].pod.claim, pods[0].pod.revision) = (Some("disk-p-0".into()), Some("new".into()));
         change(&mut pods);
-        let report =
-            Report { list: Arc::new(Membership { epoch: 7, members, ..Membership::default() }), pods, problem: None };
+        let report = Report {
+            membership: Arc::new(Membership { epoch: 7, members, ..Membership::default() }),
+            pods,
+            problem: None,
+        };
         next(&serde_json::from_value(set).unwrap(), &report).map(|pod| pod.ordinal)
     }
 

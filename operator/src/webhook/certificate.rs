@@ -19,7 +19,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::api::{ask, patch_as_operator};
+use crate::api::{call_api, patch_as_operator};
 use crate::certificates::{Holder, renewed, unix_seconds};
 use crate::problem::Problem;
 
@@ -40,17 +40,17 @@ pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Op
         changes_to(webhook.secrets.clone(), name),
     ]);
     loop {
-        let rest = match webhook.renew().await {
-            Ok((tls, rest)) => {
+        let next_due = match webhook.renew().await {
+            Ok((tls, next_due)) => {
                 renewals.send_replace(Some(tls));
-                rest
+                next_due
             }
             Err(error) => {
                 tracing::warn!("cannot set up the webhook's certificate: {error:#}");
                 RETRY
             }
         };
-        match timeout(rest, changes.next()).await {
+        match timeout(next_due, changes.next()).await {
             Ok(None) => return,
             Ok(Some(Err(error))) => tracing::warn!(%error, "cannot watch the webhook's configuration or Secret"),
             Ok(Some(Ok(()))) | Err(_) => {}
@@ -76,13 +76,14 @@ struct Webhook<'a> {
 }
 
 impl Webhook<'_> {
-    /// Gives what to serve with, and how long until it should be called again.
+    /// Returns what to serve with, and how long until it should be called again.
     async fn renew(&self) -> anyhow::Result<(TlsAcceptor, Duration)> {
         let (name, now) = (self.name, unix_seconds());
-        let mutating = ask(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
+        let mutating =
+            call_api(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
         let validating = self.validating.get_opt(name);
-        let validating = ask(&format!("read the ValidatingWebhookConfiguration {name}"), validating).await?;
-        let found = ask(&format!("read the Secret {name}"), self.secrets.get_opt(name)).await?;
+        let validating = call_api(&format!("read the ValidatingWebhookConfiguration {name}"), validating).await?;
+        let found = call_api(&format!("read the Secret {name}"), self.secrets.get_opt(name)).await?;
         let metadata = ObjectMeta {
             name: Some(name.to_owned()),
             // So that it goes when the chart is uninstalled.
@@ -99,7 +100,7 @@ impl Webhook<'_> {
         let webhooks = validating.and_then(|configuration| configuration.webhooks).into_iter().flatten();
         self.trust(&self.validating, webhooks.map(|it| (it.name, it.client_config.ca_bundle)).collect(), &bundle)
             .await?;
-        Ok((tls, keyring.rest(now)))
+        Ok((tls, keyring.next_due(now)))
     }
 
     /// `webhooks` has the name of each in the configuration, and the CAs that it trusts now.
@@ -116,7 +117,7 @@ impl Webhook<'_> {
             let params = patch_as_operator();
             let patch = Patch::Strategic(json!({"webhooks": behind}));
             let action = format!("give its CA to the {} {}", K::kind(&()), self.name);
-            ask(&action, api.patch(self.name, &params, &patch)).await?;
+            call_api(&action, api.patch(self.name, &params, &patch)).await?;
         }
         Ok(())
     }

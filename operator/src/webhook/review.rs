@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{inject, validate};
-use crate::api::{ask, is_url_safe};
+use crate::api::{call_api, is_url_safe};
 use crate::children::Image;
 use crate::client_options;
 use crate::cluster::Watched;
@@ -74,7 +74,9 @@ impl Reviewer {
             return Ok(None);
         }
         let api = Api::<Watched>::namespaced(self.client.clone(), namespace);
-        ask(&format!("read the CacheCluster {name}"), api.get_opt(name)).await.map_err(|problem| problem.to_string())
+        call_api(&format!("read the CacheCluster {name}"), api.get_opt(name))
+            .await
+            .map_err(|problem| problem.to_string())
     }
 }
 

@@ -20,14 +20,14 @@ const MAX_BODY: usize = 3 << 20;
 /// Listens once there is a certificate, so the readiness probe passes only when the API server can call.
 pub async fn serve(reviewer: Arc<Reviewer>, mut tls: watch::Receiver<Option<TlsAcceptor>>) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
-    let converse = |stream| {
+    let handle = |stream| {
         let (reviewer, tls) = (reviewer.clone(), tls.borrow().clone());
         async move {
             let stream = tls.context("there is no certificate")?.accept(stream).await?;
             answer_once(stream, move |request| answer(request, reviewer.clone())).await
         }
     };
-    listen(PORT, converse).await
+    listen(PORT, handle).await
 }
 
 async fn answer(request: Request<Incoming>, reviewer: Arc<Reviewer>) -> Answer {

@@ -16,7 +16,7 @@ use crate::names::OPERATOR;
 use crate::problem::Problem;
 
 /// Less than the API server waits for the webhook.
-const PATIENCE: Duration = Duration::from_secs(4);
+const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// An error is the reason to refuse it.
 pub async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<(), String> {
@@ -31,7 +31,8 @@ pub async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<
     }
     let set = children::trial(children::stateful_set(cluster, spec.replicas, Claim::of(&spec).as_ref(), &template));
     let api = Api::<StatefulSet>::namespaced(client.clone(), &id.namespace);
-    match timeout(PATIENCE, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await {
+    match timeout(DRY_RUN_TIMEOUT, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await
+    {
         Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => {
             Err(format!("spec.podTemplate makes no valid pod: {}", status.message.replace(TRIAL, &id.child_name())))
         }

@@ -70,7 +70,12 @@ fn for_ten_years_a_pod_that_sees_its_secret_six_days_late_talks_to_one_that_sees
     assert_eq!(signers.len(), 4);
     let (now, last) = history.last().unwrap();
     assert_eq!(last.credentials(MEMBER_NAME).unwrap().roots().unwrap().len(), 1);
-    assert!(!admits(last, &at(&history[0].1, START + AUTHORITY_LIFE - 1), MEMBER_NAME, START + AUTHORITY_LIFE - 1));
+    assert!(!admits(
+        last,
+        &at(&history[0].1, START + AUTHORITY_LIFETIME - 1),
+        MEMBER_NAME,
+        START + AUTHORITY_LIFETIME - 1
+    ));
     assert!(talk(last, last, *now));
 }
 
@@ -84,7 +89,7 @@ fn certificates_outlast_an_operator_that_is_down_for_eleven_months_and_do_expire
 #[test]
 fn an_operator_that_comes_back_late_still_has_a_new_authority_trusted_before_it_signs() {
     for left in [400 * DAY, DAY] {
-        let (old, now) = (new(), START + AUTHORITY_LIFE - left);
+        let (old, now) = (new(), START + AUTHORITY_LIFETIME - left);
         let first = at(&old, now);
         assert!(first.signer == old.signer && talk(&first, &first, now));
         let then = first.next_change();
@@ -96,8 +101,8 @@ fn an_operator_that_comes_back_late_still_has_a_new_authority_trusted_before_it_
 
 #[test]
 fn an_authority_that_has_expired_is_replaced_at_once() {
-    let now = START + 3 * AUTHORITY_LIFE;
-    for old in [new(), at(&new(), START + AUTHORITY_LIFE - AUTHORITY_RESERVE)] {
+    let now = START + 3 * AUTHORITY_LIFETIME;
+    for old in [new(), at(&new(), START + AUTHORITY_LIFETIME - AUTHORITY_RESERVE)] {
         let keyring = at(&old, now);
         assert!(talk(&keyring, &keyring, now));
     }

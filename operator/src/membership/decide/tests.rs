@@ -35,24 +35,24 @@ fn moved(mut seen: Sighting) -> Sighting {
     seen
 }
 
-fn list(names: &str) -> Membership {
+fn membership(names: &str) -> Membership {
     Membership { epoch: 7, members: names.chars().map(|name| entry(&id(), &up(name))).collect(), ..Default::default() }
 }
 
-/// The names in the next list.
+/// The names in the next membership.
 fn after(last: &str, pods: &[Sighting]) -> Option<String> {
-    let next = next_list(&id(), &list(last), pods, 0)?;
+    let next = next_list(&id(), &membership(last), pods, 0)?;
     next.check().unwrap();
     Some(next.members.into_iter().map(|member| member.name).collect())
 }
 
 #[test]
-fn a_ring_at_rest_gets_no_new_list() {
+fn a_ring_at_rest_gets_no_new_membership() {
     assert_eq!(after("abc", &[up('c'), up('a'), up('b')]), None);
 }
 
 #[test]
-fn a_pod_is_listed_once_it_answers_and_its_apps_are_ready() {
+fn a_pod_joins_the_ring_once_it_answers_and_its_apps_are_ready() {
     let mut app_starting = up('c');
     app_starting.pod.apps_ready = false;
     let pods = [up('a'), with('b', Contact::Refusing { overdue: false }), app_starting, with('d', Contact::Untried)];
@@ -61,11 +61,11 @@ fn a_pod_is_listed_once_it_answers_and_its_apps_are_ready() {
 }
 
 #[test]
-fn a_list_says_where_each_member_is_and_which_list_it_follows() {
+fn a_membership_says_where_each_member_is_and_which_membership_it_follows() {
     let mut seen = moved(Sighting { zone: Some("z1".into()), ..up('a') });
     seen.pod.node = Some("n1".into());
     assert_eq!(
-        serde_json::to_value(next_list(&id(), &list(""), &[seen], 5000)).unwrap(),
+        serde_json::to_value(next_list(&id(), &membership(""), &[seen], 5000)).unwrap(),
         serde_json::json!({"cluster": "shop/catalog", "epoch": 5000, "previousEpoch": 7, "members": [
             {"name": "a", "address": "a.catalog-peerfill.shop.svc:6381", "ip": "2001:db8::1", "node": "n1", "zone": "z1"},
         ]})
@@ -74,8 +74,8 @@ fn a_list_says_where_each_member_is_and_which_list_it_follows() {
 
 #[test]
 fn the_epoch_rises_though_the_clock_is_behind_and_never_wraps() {
-    assert_eq!(next_list(&id(), &list(""), &[up('a')], 3).unwrap().epoch, 8);
-    assert_eq!(next_list(&id(), &Membership { epoch: u64::MAX, ..list("") }, &[up('a')], 3), None);
+    assert_eq!(next_list(&id(), &membership(""), &[up('a')], 3).unwrap().epoch, 8);
+    assert_eq!(next_list(&id(), &Membership { epoch: u64::MAX, ..membership("") }, &[up('a')], 3), None);
 }
 
 #[test]
@@ -88,16 +88,16 @@ fn a_member_is_dropped_as_soon_as_it_is_deleted_stopping_or_gone() {
 }
 
 #[test]
-fn scaling_down_may_drop_most_of_the_list() {
+fn scaling_down_may_drop_most_members() {
     let pods = [up('a'), deleting(up('b')), deleting(with('c', Contact::Refusing { overdue: false }))];
     assert_eq!(after("abcde", &pods).unwrap(), "a");
 }
 
 #[test]
-fn stopping_the_whole_ring_keeps_the_last_list() {
+fn stopping_the_whole_ring_keeps_the_last_membership() {
     assert_eq!(after("abc", &[deleting(up('a')), deleting(up('b'))]), None);
     assert_eq!(after("abc", &[]), None);
-    assert_eq!(after("abc", &[with('c', SILENT)]), None, "a list of the silent alone could never be added to");
+    assert_eq!(after("abc", &[with('c', SILENT)]), None, "a membership of the silent alone could never be added to");
 }
 
 #[test]
@@ -108,11 +108,11 @@ fn a_member_that_does_not_answer_is_dropped_only_once_it_is_overdue() {
     for contact in [SILENT, REFUSING] {
         assert_eq!(after("abc", &[up('a'), up('b'), with('c', contact)]).unwrap(), "ab");
     }
-    assert_eq!(after("ab", &[up('a'), up('b'), up('c')]).unwrap(), "abc", "and is listed again when it answers");
+    assert_eq!(after("ab", &[up('a'), up('b'), up('c')]).unwrap(), "abc", "and rejoins when it answers");
 }
 
 #[test]
-fn half_of_the_list_may_drop_the_silent_and_less_may_not() {
+fn half_of_the_members_may_drop_the_silent_and_less_may_not() {
     assert_eq!(after("abcd", &[up('a'), up('b'), with('c', SILENT), with('d', SILENT)]).unwrap(), "ab");
     assert_eq!(after("abc", &[up('a'), with('b', SILENT), with('c', SILENT)]), None);
     assert_eq!(after("abc", &[up('a'), with('b', REFUSING), with('c', REFUSING)]), None);
@@ -125,43 +125,44 @@ fn less_than_half_drops_a_deleted_pod_only_when_it_is_known_to_be_gone() {
 }
 
 #[test]
-fn the_silent_are_not_dropped_while_they_could_be_a_majority_of_the_list_that_they_hold() {
-    let cut_off = |name| Sighting { confirmed: Some(Arc::new(list("abc"))), ..with(name, SILENT) };
+fn the_silent_are_not_dropped_while_they_could_be_a_quorum_of_the_membership_that_they_hold() {
+    let cut_off = |name| Sighting { confirmed: Some(Arc::new(membership("abc"))), ..with(name, SILENT) };
     assert_eq!(after("abcde", &[up('a'), cut_off('b'), cut_off('c'), up('d'), up('e')]), None);
     assert_eq!(after("abcde", &[up('a'), up('b'), cut_off('c'), up('d'), up('e')]).unwrap(), "abde");
 }
 
 #[test]
-fn nobody_is_added_while_most_of_the_list_is_out_of_reach() {
+fn nobody_is_added_while_most_members_are_unreachable() {
     assert_eq!(after("abc", &[up('a'), with('b', SILENT), with('c', Contact::Untried), up('d')]), None);
     assert_eq!(after("abc", &[up('a'), with('b', REFUSING), with('c', REFUSING), up('d')]).unwrap(), "abcd");
     assert_eq!(after("abc", &[up('d')]).unwrap(), "d");
 }
 
 #[test]
-fn a_new_pod_under_a_listed_name_is_a_new_list() {
-    let next = next_list(&id(), &list("ab"), &[up('a'), moved(up('b'))], 0).unwrap();
+fn a_new_pod_under_a_members_name_is_a_new_membership() {
+    let next = next_list(&id(), &membership("ab"), &[up('a'), moved(up('b'))], 0).unwrap();
     assert_eq!(next.member("b").unwrap().ip, moved(up('b')).pod.ip);
     assert_eq!(after("ab", &[up('a'), moved(with('b', Contact::Untried))]).unwrap(), "a");
 }
 
 #[test]
 fn a_zone_that_cannot_be_looked_up_any_more_is_kept() {
-    let mut last = list("a");
+    let mut last = membership("a");
     last.members[0].zone = Some("z1".into());
     assert_eq!(next_list(&id(), &last, &[up('a')], 0), None);
 }
 
 proptest! {
-    /// The far side falls silent and keeps the first list, while Kubernetes adds pods, and deletes them on both sides.
+    /// The far side falls silent and keeps the first membership, while Kubernetes adds pods, and deletes them on both
+    /// sides.
     #[test]
-    fn the_two_sides_of_a_partition_are_never_both_a_majority(
+    fn the_two_sides_of_a_partition_are_never_both_a_quorum(
         near in 0..4_usize,
         far in 1..4_usize,
         events in prop::collection::vec((0..3, 0..10_usize), 0..30),
     ) {
         let names: Vec<char> = ('a'..='j').collect();
-        let first = list(&names[..near + far].iter().collect::<String>());
+        let first = membership(&names[..near + far].iter().collect::<String>());
         let cut_off = |name: &char| Sighting {
             confirmed: Some(Arc::new(first.clone())),
             ..with(*name, Contact::Silent { overdue: false })

@@ -13,15 +13,15 @@ use super::*;
 
 const CLUSTER: &str = "shop/catalog";
 
-fn list(epoch: u64, ip: &str) -> Arc<Membership> {
+fn membership(epoch: u64, ip: &str) -> Arc<Membership> {
     let members = vec![Member { ip: ip.parse().ok(), ..Member::new("a", "a:1") }];
     Arc::new(Membership { cluster: Some(CLUSTER.into()), epoch, previous_epoch: None, members })
 }
 
-/// A peer port that keeps whatever list it is given.
+/// A peer port that keeps whatever membership it is sent.
 async fn node(name: &'static str, epoch: u64) -> (SocketAddr, Arc<Mutex<Membership>>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let held = Arc::new(Mutex::new(Membership::clone(&list(epoch, "127.0.0.1"))));
+    let held = Arc::new(Mutex::new(Membership::clone(&membership(epoch, "127.0.0.1"))));
     let handles = (listener.local_addr().unwrap(), held.clone());
     let service = hyper::service::service_fn(move |request: Request<Incoming>| {
         let held = held.clone();
@@ -50,39 +50,39 @@ async fn node(name: &'static str, epoch: u64) -> (SocketAddr, Arc<Mutex<Membersh
     handles
 }
 
-fn probe(address: SocketAddr, lists: &watch::Sender<Arc<Membership>>) -> Probe {
+fn probe(address: SocketAddr, memberships: &watch::Sender<Arc<Membership>>) -> Probe {
     let client = PeerClient::default();
     client.call_without_tls();
     let target = Target { client, cluster: CLUSTER.into(), name: "a".into(), address };
-    Probe::start(target, lists.subscribe(), Arc::default())
+    Probe::start(target, memberships.subscribe(), Arc::default())
 }
 
 async fn until(probe: &mut Probe, wanted: impl FnMut(&Probed) -> bool) -> Probed {
     timeout(Duration::from_secs(20), probe.findings.wait_for(wanted)).await.unwrap().unwrap().clone()
 }
 
-async fn first_findings(address: SocketAddr, list: Arc<Membership>) -> Probed {
-    let lists = watch::Sender::new(list);
-    until(&mut probe(address, &lists), |found| found.contact != Contact::Untried).await
+async fn first_findings(address: SocketAddr, membership: Arc<Membership>) -> Probed {
+    let memberships = watch::Sender::new(membership);
+    until(&mut probe(address, &memberships), |found| found.contact != Contact::Untried).await
 }
 
 #[tokio::test]
-async fn a_pod_is_given_each_new_list_and_given_it_again_when_it_falls_behind() {
+async fn a_pod_is_sent_each_new_membership_and_sent_it_again_when_it_falls_behind() {
     let (address, held) = node("a", 1).await;
-    let lists = watch::Sender::new(list(2, "127.0.0.1"));
-    let mut probe = probe(address, &lists);
-    until(&mut probe, |found| found.confirmed == Some(list(2, "127.0.0.1"))).await;
-    lists.send_replace(list(3, "127.0.0.1"));
-    until(&mut probe, |found| found.confirmed == Some(list(3, "127.0.0.1"))).await;
+    let memberships = watch::Sender::new(membership(2, "127.0.0.1"));
+    let mut probe = probe(address, &memberships);
+    until(&mut probe, |found| found.confirmed == Some(membership(2, "127.0.0.1"))).await;
+    memberships.send_replace(membership(3, "127.0.0.1"));
+    until(&mut probe, |found| found.confirmed == Some(membership(3, "127.0.0.1"))).await;
 
     held.lock().epoch = 1;
     until(&mut probe, |_| held.lock().epoch == 3).await;
 }
 
 #[tokio::test]
-async fn a_list_that_is_newer_than_the_operators_is_fetched() {
+async fn a_membership_that_is_newer_than_the_operators_is_fetched() {
     let (address, _) = node("a", 9).await;
-    assert_eq!(first_findings(address, list(2, "127.0.0.1")).await.confirmed, Some(list(9, "127.0.0.1")));
+    assert_eq!(first_findings(address, membership(2, "127.0.0.1")).await.confirmed, Some(membership(9, "127.0.0.1")));
 }
 
 #[tokio::test]
@@ -90,15 +90,18 @@ async fn another_pod_on_a_reused_address_is_not_taken_for_the_member_and_is_sent
     for (name, cluster) in [("b", CLUSTER), ("a", "shop/other")] {
         let (address, held) = node(name, 1).await;
         held.lock().cluster = Some(cluster.into());
-        assert_eq!(first_findings(address, list(2, "127.0.0.1")).await.contact, Contact::Refusing { overdue: false });
+        assert_eq!(
+            first_findings(address, membership(2, "127.0.0.1")).await.contact,
+            Contact::Refusing { overdue: false }
+        );
         assert_eq!(held.lock().epoch, 1);
     }
 }
 
 #[tokio::test]
-async fn a_pod_is_not_sent_the_list_that_names_its_successor() {
+async fn a_pod_is_not_sent_the_membership_that_names_its_successor() {
     let (address, held) = node("a", 1).await;
-    assert!(matches!(first_findings(address, list(2, "127.0.0.2")).await.contact, Contact::Answering(_)));
+    assert!(matches!(first_findings(address, membership(2, "127.0.0.2")).await.contact, Contact::Answering(_)));
     assert_eq!(held.lock().epoch, 1);
 }
 
@@ -107,10 +110,10 @@ async fn a_frozen_pod_is_silent_and_a_closed_port_refuses_and_both_are_overdue_a
     let frozen = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let closed = TcpSocket::new_v4().unwrap();
     closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let lists = watch::Sender::new(list(1, "127.0.0.1"));
+    let memberships = watch::Sender::new(membership(1, "127.0.0.1"));
     let time_until = async |address, contact| {
         let start = Instant::now();
-        until(&mut probe(address, &lists), |found| found.contact == contact).await;
+        until(&mut probe(address, &memberships), |found| found.contact == contact).await;
         start.elapsed()
     };
     let times = tokio::join!(

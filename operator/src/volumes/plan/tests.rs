@@ -21,11 +21,11 @@ fn with_disk(size: &str) -> Value {
     json!({"cache": {"disk": {"size": size}}})
 }
 
-fn plan_for(spec: &Value, claim: &Value, is_mounted: bool) -> (Option<Step>, Outlook) {
+fn plan_for(spec: &Value, claim: &Value, is_mounted: bool) -> (Option<Step>, ClaimsStatus) {
     let (cluster, claims) = (catalog(spec.clone()), [serde_json::from_value(claim.clone()).unwrap()]);
     let pod = MemberPod { claim: is_mounted.then(|| FIRST.to_owned()), ..MemberPod::default() };
-    let (mut steps, outlook) = plan(&cluster, &cluster.spec().unwrap(), &claims, &[(String::new(), pod)].into());
-    (steps.pop().map(|(_, step)| step), outlook)
+    let (mut steps, claims_status) = plan(&cluster, &cluster.spec().unwrap(), &claims, &[(String::new(), pod)].into());
+    (steps.pop().map(|(_, step)| step), claims_status)
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn a_claim_that_is_large_enough_is_left_alone() {
     let mut roomy = claim();
     roomy["status"]["capacity"]["storage"] = json!("1288490188800m");
     for (size, claim) in [("64Mi", claim()), ("8Mi", claim()), ("1Gi", roomy)] {
-        assert_eq!(plan_for(&with_disk(size), &claim, true), (None, Outlook::default()), "{size}");
+        assert_eq!(plan_for(&with_disk(size), &claim, true), (None, ClaimsStatus::default()), "{size}");
     }
 }
 
@@ -41,8 +41,12 @@ fn a_claim_that_is_large_enough_is_left_alone() {
 fn a_claim_is_short_until_only_its_file_system_is_left_to_grow() {
     let (spec, mut claim) = (with_disk("1Gi"), claim());
     let stands = |claim: &Value| {
-        let (step, outlook) = plan_for(&spec, claim, true);
-        (step, outlook.short.is_some(), outlook.problem.is_some_and(|it| it.to_string().contains("no room")))
+        let (step, claims_status) = plan_for(&spec, claim, true);
+        (
+            step,
+            claims_status.short.is_some(),
+            claims_status.problem.is_some_and(|it| it.to_string().contains("no room")),
+        )
     };
     for request in ["128Mi", "1Pi"] {
         claim["spec"]["resources"]["requests"]["storage"] = json!(request);
@@ -66,8 +70,8 @@ fn a_claim_with_no_volume_is_reported_and_is_replaced_for_another_size() {
     let mut claim = claim();
     claim["spec"]["volumeName"].take();
     claim["status"] = json!({"phase": "Pending"});
-    let (step, outlook) = plan_for(&with_disk("64Mi"), &claim, true);
-    assert_eq!((step, outlook.unbound), (None, vec![Unbound { name: FIRST.into(), uid: "c0".into() }]));
+    let (step, claims_status) = plan_for(&with_disk("64Mi"), &claim, true);
+    assert_eq!((step, claims_status.unbound), (None, vec![Unbound { name: FIRST.into(), uid: "c0".into() }]));
     assert_eq!(plan_for(&with_disk("32Mi"), &claim, true).0, Some(Step::Delete));
 }
 
@@ -88,7 +92,7 @@ fn a_claim_is_deleted_only_by_its_policy_and_only_once_no_pod_has_it() {
         (moved.clone(), claim(), true),
         (moved, retained, false),
     ] {
-        assert_eq!(plan_for(&spec, &claim, true), (None, Outlook::default()), "{spec}");
+        assert_eq!(plan_for(&spec, &claim, true), (None, ClaimsStatus::default()), "{spec}");
         assert_eq!(plan_for(&spec, &claim, false).0, is_deleted.then_some(Step::Delete), "{spec}");
     }
 }

@@ -1,5 +1,5 @@
-//! Hurrying new settings to running members. A kubelet refreshes a pod's volumes every minute or so, and also as soon as
-//! the pod changes. So a member that is behind gets a new annotation.
+//! Gets new settings to running members sooner. A kubelet refreshes a pod's volumes every minute or so, and also as
+//! soon as the pod changes. So a member that is behind gets a new annotation.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
 use serde_json::json;
 
-use crate::api::ask;
+use crate::api::call_api;
 use crate::cluster::ClusterId;
 use crate::membership::Report;
 
@@ -20,7 +20,7 @@ const TRIES: u8 = 4;
 const PAUSE: Duration = Duration::from_secs(3);
 const AT_ONCE: usize = 8;
 
-pub struct Nudger {
+pub struct SettingsRefresher {
     api: Api<Pod>,
     settings: String,
     /// By the name of each pod that is behind.
@@ -28,7 +28,7 @@ pub struct Nudger {
     last: Option<Instant>,
 }
 
-impl Nudger {
+impl SettingsRefresher {
     pub fn new(client: &Client, id: &ClusterId) -> Self {
         Self {
             api: Api::namespaced(client.clone(), &id.namespace),
@@ -38,13 +38,13 @@ impl Nudger {
         }
     }
 
-    /// How long until [`Self::nudge`] should be called again, if it should.
-    pub fn rest(&self) -> Option<Duration> {
+    /// How long until [`Self::refresh`] should be called again, if it should.
+    pub fn next_due(&self) -> Option<Duration> {
         self.tries.values().any(|tries| *tries < TRIES).then_some(PAUSE)
     }
 
     /// `settings` is the digest of the ConfigMap's.
-    pub async fn nudge(&mut self, report: &Report, settings: Option<&str>) {
+    pub async fn refresh(&mut self, report: &Report, settings: Option<&str>) {
         let Some(settings) = settings else { return };
         if self.settings != settings {
             (self.settings, self.tries, self.last) = (settings.to_owned(), HashMap::new(), None);
@@ -52,7 +52,7 @@ impl Nudger {
         let behind = report.pods.iter().filter(|seen| seen.serving() && seen.lacks_settings(settings));
         let so_far = |name: &String| self.tries.get(name).copied().unwrap_or(0);
         self.tries = behind.map(|seen| (seen.pod.name.clone(), so_far(&seen.pod.name))).collect();
-        if self.rest().is_none() || self.last.is_some_and(|last| last.elapsed() < PAUSE) {
+        if self.next_due().is_none() || self.last.is_some_and(|last| last.elapsed() < PAUSE) {
             return;
         }
         self.last = Some(Instant::now());
@@ -68,7 +68,7 @@ impl Nudger {
 async fn annotate(api: &Api<Pod>, pod: &str, value: String) {
     let (params, patch) =
         (PatchParams::default(), Patch::Merge(json!({"metadata": {"annotations": {ANNOTATION: value}}})));
-    if let Err(problem) = ask(&format!("annotate the pod {pod}"), api.patch_metadata(pod, &params, &patch)).await {
+    if let Err(problem) = call_api(&format!("annotate the pod {pod}"), api.patch_metadata(pod, &params, &patch)).await {
         tracing::info!(namespace = api.namespace(), "{problem}");
     }
 }

@@ -1,4 +1,4 @@
-//! An Event for each turn of a `CacheCluster`'s conditions.
+//! An Event for each transition of a `CacheCluster`'s conditions.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Client, Resource};
 use peerfill_crds::CacheClusterStatus;
 
-use crate::api::ask;
+use crate::api::call_api;
 use crate::cluster::Watched;
 
 /// The API's own limit.
@@ -17,13 +17,13 @@ const MAX_NOTE: usize = 1024;
 const BURST: usize = 25;
 const WINDOW: Duration = Duration::from_secs(600);
 
-pub struct Announcer {
+pub struct EventRecorder {
     client: Client,
     reporter: Reporter,
     sent: VecDeque<Instant>,
 }
 
-impl Announcer {
+impl EventRecorder {
     /// `identity` is this replica's.
     pub fn new(client: Client, identity: &str) -> Self {
         let reporter = Reporter { controller: "peerfill.dev/operator".to_owned(), instance: Some(identity.to_owned()) };
@@ -31,21 +31,22 @@ impl Announcer {
     }
 
     /// An Event that is lost is not sent again: the status has the same news.
-    pub async fn announce(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
+    pub async fn record(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
         self.sent.retain(|sent| sent.elapsed() < WINDOW);
-        for event in turns(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
+        for event in transitions(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
             self.sent.push_back(Instant::now());
             // A new one each time, since a recorder folds an Event into an earlier one that had another message.
             let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
-            if let Err(problem) = ask("record an Event", recorder.publish(&event, &cluster.object_ref(&()))).await {
+            if let Err(problem) = call_api("record an Event", recorder.publish(&event, &cluster.object_ref(&()))).await
+            {
                 tracing::info!(cluster = %cluster.id(), "{problem}");
             }
         }
     }
 }
 
-fn turns(before: &[Condition], after: &[Condition]) -> Vec<Event> {
-    let turn = |now: &Condition| {
+fn transitions(before: &[Condition], after: &[Condition]) -> Vec<Event> {
+    let transition = |now: &Condition| {
         let held = before.iter().find(|old| old.type_ == now.type_ && old.status == "True");
         let is_new = held.is_none_or(|old| old.reason != now.reason);
         let (type_, reason) = match (now.type_.as_str(), now.status == "True") {
@@ -58,7 +59,7 @@ fn turns(before: &[Condition], after: &[Condition]) -> Vec<Event> {
         let note = Some(now.message[..now.message.floor_char_boundary(MAX_NOTE)].to_owned());
         Some(Event { type_, reason: reason.to_owned(), note, action: "Reconcile".to_owned(), secondary: None })
     };
-    after.iter().filter_map(turn).collect()
+    after.iter().filter_map(transition).collect()
 }
 
 #[cfg(test)]
@@ -74,11 +75,11 @@ mod tests {
     }
 
     #[test]
-    fn trouble_is_announced_when_it_begins_changes_and_ends_and_not_while_it_lasts() {
+    fn trouble_is_recorded_when_it_begins_changes_and_ends_and_not_while_it_lasts() {
         let long = "é".repeat(MAX_NOTE);
         let course = [("False", ""), ("True", "a"), ("True", "a"), ("True", &long), ("False", ""), ("False", "")];
         let course = course.map(|(status, message)| degraded(status, message));
-        let events = course.windows(2).flat_map(|pair| turns(&pair[0], &pair[1]));
+        let events = course.windows(2).flat_map(|pair| transitions(&pair[0], &pair[1]));
         let summary: Vec<_> =
             events.map(|it| format!("{:?} {} {}", it.type_, it.reason, it.note.unwrap().len())).collect();
         assert_eq!(summary, ["Warning PodStuck 1", "Warning PodStuck 1024", "Normal Recovered 0"]);

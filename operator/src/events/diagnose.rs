@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::Event;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 
-use crate::api::ask;
+use crate::api::call_api;
 use crate::cluster::ClusterId;
 use crate::membership::Report;
 use crate::volumes::Unbound;
@@ -17,12 +17,12 @@ use crate::volumes::Unbound;
 const FIRST_WAIT: Duration = Duration::from_secs(5);
 const LAST_WAIT: Duration = Duration::from_secs(60);
 
-pub struct Inquiry {
+pub struct Diagnoser {
     api: Api<Event>,
-    open: Option<Case>,
+    open: Option<Diagnosis>,
 }
 
-struct Case {
+struct Diagnosis {
     subject: Subject,
     wait: Duration,
     due: Instant,
@@ -35,40 +35,50 @@ struct Subject {
     /// An edit may have been the remedy.
     generation: Option<i64>,
     symptom: String,
-    /// The part of the spec that could be at fault.
-    suspect: &'static str,
-    is_claim: bool,
+    stage: Stage,
 }
 
-impl Inquiry {
+/// What Kubernetes has yet to provide.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Volume,
+    Pod,
+}
+
+impl Diagnoser {
     pub fn new(client: &Client, id: &ClusterId) -> Self {
         Self { api: Api::namespaced(client.clone(), &id.namespace), open: None }
     }
 
     /// How long until [`Self::obstacle`] should be called again, if it should.
-    pub fn rest(&self) -> Option<Duration> {
-        self.open.as_ref().map(|case| case.due.saturating_duration_since(Instant::now()).max(Duration::from_secs(1)))
+    pub fn next_due(&self) -> Option<Duration> {
+        self.open
+            .as_ref()
+            .map(|diagnosis| diagnosis.due.saturating_duration_since(Instant::now()).max(Duration::from_secs(1)))
     }
 
     pub async fn obstacle(&mut self, set: Option<&StatefulSet>, report: &Report, unbound: &[Unbound]) -> Option<&str> {
         let subject = set.and_then(|set| unbound_claim(report, unbound).or_else(|| subject(set, report)));
-        self.open.take_if(|case| Some(&case.subject) != subject.as_ref());
-        let new = Case { subject: subject?, wait: FIRST_WAIT, due: Instant::now() + FIRST_WAIT, finding: None };
-        let case = self.open.get_or_insert(new);
-        if case.due <= Instant::now() {
-            case.wait = LAST_WAIT.min(2 * case.wait);
-            case.due = Instant::now() + case.wait;
-            let its_own = ListParams::default().fields(&format!("involvedObject.uid={}", case.subject.uid));
+        self.open.take_if(|diagnosis| Some(&diagnosis.subject) != subject.as_ref());
+        let new = Diagnosis { subject: subject?, wait: FIRST_WAIT, due: Instant::now() + FIRST_WAIT, finding: None };
+        let diagnosis = self.open.get_or_insert(new);
+        if diagnosis.due <= Instant::now() {
+            diagnosis.wait = LAST_WAIT.min(2 * diagnosis.wait);
+            diagnosis.due = Instant::now() + diagnosis.wait;
+            let its_own = ListParams::default().fields(&format!("involvedObject.uid={}", diagnosis.subject.uid));
             let only_warnings =
-                ListParams::default().fields(&format!("involvedObject.uid={},type=Warning", case.subject.uid));
-            let params = if case.subject.is_claim { its_own } else { only_warnings };
-            match ask("read Events", self.api.list(&params.limit(100))).await {
+                ListParams::default().fields(&format!("involvedObject.uid={},type=Warning", diagnosis.subject.uid));
+            let params = match diagnosis.subject.stage {
+                Stage::Volume => its_own,
+                Stage::Pod => only_warnings,
+            };
+            match call_api("read Events", self.api.list(&params.limit(100))).await {
                 // An Event expires, and its cause may not have.
-                Ok(events) => case.finding = explain(case, events.items).or(case.finding.take()),
+                Ok(events) => diagnosis.finding = explain(diagnosis, events.items).or(diagnosis.finding.take()),
                 Err(problem) => tracing::info!(namespace = self.api.namespace(), "{problem}"),
             }
         }
-        case.finding.as_deref()
+        diagnosis.finding.as_deref()
     }
 }
 
@@ -76,18 +86,16 @@ fn unbound_claim(report: &Report, unbound: &[Unbound]) -> Option<Subject> {
     let awaited = |claim: &&Unbound| report.pods.iter().any(|seen| seen.pod.claim.as_ref() == Some(&claim.name));
     let Unbound { name, uid } = unbound.iter().find(awaited)?;
     let symptom = format!("the claim {name} gets no volume");
-    Some(Subject { uid: uid.clone(), generation: None, symptom, suspect: "spec.storage", is_claim: true })
+    Some(Subject { uid: uid.clone(), generation: None, symptom, stage: Stage::Volume })
 }
 
 fn subject(set: &StatefulSet, report: &Report) -> Option<Subject> {
-    let (suspect, is_claim) = ("spec.podTemplate", false);
     if (report.pods.len() as i32) < set.spec.as_ref()?.replicas? {
         return Some(Subject {
             uid: set.uid()?,
             generation: set.metadata.generation,
             symptom: "a pod cannot be made".to_owned(),
-            suspect,
-            is_claim,
+            stage: Stage::Pod,
         });
     }
     let mut pods = report.pods.iter().map(|seen| &seen.pod);
@@ -96,23 +104,26 @@ fn subject(set: &StatefulSet, report: &Report) -> Option<Subject> {
         uid: pod.uid.clone(),
         generation: None,
         symptom: format!("{} cannot start", pod.name),
-        suspect,
-        is_claim,
+        stage: Stage::Pod,
     })
 }
 
-fn explain(case: &Case, events: Vec<Event>) -> Option<String> {
+fn explain(diagnosis: &Diagnosis, events: Vec<Event>) -> Option<String> {
     let is_warning = |event: &Event| event.type_.as_deref() == Some("Warning");
     let explains = |event: &Event| match event.reason.as_deref() {
         // A pod that has a node is past whatever the scheduler said of it, and one that lacks its claim gets replaced.
         Some("FailedScheduling" | "FailedUpdate") => false,
         // No warning comes for a claim that has no class, or whose provisioner is absent and not just slow.
         Some("FailedBinding") => true,
-        Some("ExternalProvisioning") => case.wait == LAST_WAIT,
+        Some("ExternalProvisioning") => diagnosis.wait == LAST_WAIT,
         _ => is_warning(event),
     };
     let events = events.into_iter().filter(explains);
     let cause = events.max_by_key(|event| (is_warning(event), event.last_timestamp.clone()))?.message?;
-    let Subject { symptom, suspect, .. } = &case.subject;
+    let Subject { symptom, stage, .. } = &diagnosis.subject;
+    let suspect = match stage {
+        Stage::Volume => "spec.storage",
+        Stage::Pod => "spec.podTemplate",
+    };
     Some(format!("{symptom}: {cause}; mend that, or {suspect}, and Kubernetes tries again"))
 }
