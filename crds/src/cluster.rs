@@ -1,5 +1,7 @@
 //! The `CacheCluster` resource. `make crd` writes its definition into the chart.
 
+#![expect(unreachable_pub, reason = "`KubeSchema` repeats the spec, with its `pub`, inside a function")]
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};

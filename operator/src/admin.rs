@@ -12,7 +12,7 @@ use crate::metrics::Metrics;
 
 const PORT: u16 = 8080;
 
-pub async fn serve(metrics: Arc<Metrics>, leadership: Leadership) -> anyhow::Result<()> {
+pub(crate) async fn serve(metrics: Arc<Metrics>, leadership: Leadership) -> anyhow::Result<()> {
     let handle = |stream| {
         let metrics = metrics.clone();
         let leadership = leadership.clone();

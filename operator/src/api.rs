@@ -15,7 +15,7 @@ use crate::problem::Problem;
 const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
-pub async fn call_api<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
+pub(crate) async fn call_api<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
     let action = action.to_owned();
     match tokio::time::timeout(API_TIMEOUT, request).await {
         Ok(Ok(answer)) => Ok(answer),
@@ -27,21 +27,21 @@ pub async fn call_api<T>(action: &str, request: impl Future<Output = kube::Resul
 }
 
 /// For a patch that is no server-side apply.
-pub fn patch_as_operator() -> PatchParams {
+pub(crate) fn patch_as_operator() -> PatchParams {
     PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() }
 }
 
 /// A listing is held in memory one page at a time.
-pub fn in_pages() -> watcher::Config {
+pub(crate) fn in_pages() -> watcher::Config {
     watcher::Config::default().page_size(50)
 }
 
-pub fn is_url_safe(name: &str) -> bool {
+pub(crate) fn is_url_safe(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-')
 }
 
 /// A kind of object that a `CacheCluster` may own.
-pub trait Child:
+pub(crate) trait Child:
     Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
 {
 }

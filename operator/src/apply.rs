@@ -18,7 +18,7 @@ use crate::versions::Versions;
 type Key = (String, String);
 
 /// Applies the children of one `CacheCluster`.
-pub struct Applier {
+pub(crate) struct Applier {
     client: Client,
     id: ClusterId,
     owner_uid: String,
@@ -54,12 +54,12 @@ fn key_of<K: Child>(child: &Value) -> Key {
 }
 
 impl Applier {
-    pub fn new(client: Client, id: ClusterId, owner_uid: String, versions: Versions) -> Self {
+    pub(crate) fn new(client: Client, id: ClusterId, owner_uid: String, versions: Versions) -> Self {
         Self { client, id, owner_uid, versions, known: HashMap::new(), applied: HashMap::new() }
     }
 
     /// The child of this kind and name, if there is one yet. It is no older than the watch, which brings a pass if it is.
-    pub async fn get<K: Child>(&mut self, name: &str) -> Result<Option<K>, Problem> {
+    pub(crate) async fn get<K: Child>(&mut self, name: &str) -> Result<Option<K>, Problem> {
         let (key, version) = (key::<K>(name), self.versions.get::<K>(&self.id.namespace, name));
         let known = self.known.get(&key).and_then(|known| known.downcast_ref::<K>());
         if let Some(current) = known.filter(|known| known.resource_version() == version) {
@@ -74,17 +74,17 @@ impl Applier {
     }
 
     /// Whether `wanted` is other than what was last applied.
-    pub fn is_new<K: Child>(&self, wanted: &Value) -> bool {
+    pub(crate) fn is_new<K: Child>(&self, wanted: &Value) -> bool {
         self.applied.get(&key_of::<K>(wanted)).is_none_or(|applied| applied.wanted != hash(wanted))
     }
 
     /// What the API server would make of `wanted`. It changes nothing.
-    pub async fn dry_run<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
+    pub(crate) async fn dry_run<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
         self.patch(wanted, PatchParams::apply(OPERATOR).force().dry_run()).await
     }
 
     /// `found` is what [`Self::get`] returned.
-    pub async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
+    pub(crate) async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
         let key = key_of::<K>(wanted);
         let record = |child: &K| LastApply { wanted: hash(wanted), outcome: edition(child) };
         if let Some(untouched) = found.filter(|found| self.applied.get(&key) == Some(&record(found))) {
@@ -96,7 +96,11 @@ impl Applier {
     }
 
     /// For a child that the spec may do without: applies it, or removes it if it is not wanted.
-    pub async fn apply_or_remove<K: Child>(&mut self, name: &str, wanted: Option<&Value>) -> Result<(), Problem> {
+    pub(crate) async fn apply_or_remove<K: Child>(
+        &mut self,
+        name: &str,
+        wanted: Option<&Value>,
+    ) -> Result<(), Problem> {
         let watched = self.versions.get::<K>(&self.id.namespace, name).is_some();
         if wanted.is_none() && !watched && !self.known.contains_key(&key::<K>(name)) {
             return Ok(());
@@ -110,7 +114,7 @@ impl Applier {
     }
 
     /// Deletes `found`, and leaves what it owns for its successor to adopt. It lingers until Kubernetes has seen to that.
-    pub async fn delete_and_orphan<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
+    pub(crate) async fn delete_and_orphan<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
         self.delete(found, DeleteParams::orphan()).await
     }
 

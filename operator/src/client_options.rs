@@ -24,7 +24,7 @@ const OVERRIDES: [Override; 7] = [MEMORY, PORT, ADMIN, CPU_REQUEST, CPU_LIMIT, M
 
 type Annotations = BTreeMap<String, String>;
 
-pub struct ClientOptions {
+pub(crate) struct ClientOptions {
     pub memory: Size,
     pub port: u16,
     pub admin_port: u16,
@@ -34,7 +34,7 @@ pub struct ClientOptions {
 
 impl ClientOptions {
     /// An error names the annotation or the field at fault.
-    pub fn new(spec: &ClientSpec, annotations: &Annotations) -> Result<Self, String> {
+    pub(crate) fn new(spec: &ClientSpec, annotations: &Annotations) -> Result<Self, String> {
         let (requests, limits) = (&spec.resources.requests, &spec.resources.limits);
         let cpu_text = |cpu: &Option<IntOrString>| {
             cpu.as_ref().map(|cpu| match cpu {
@@ -69,7 +69,7 @@ impl ClientOptions {
 }
 
 /// A misspelt annotation would otherwise do nothing, in silence.
-pub fn warnings(annotations: &Annotations) -> Vec<String> {
+pub(crate) fn warnings(annotations: &Annotations) -> Vec<String> {
     let known = OVERRIDES.map(|(annotation, _)| annotation);
     let unknown = annotations.keys().filter_map(|key| key.strip_prefix(PREFIX)).filter(|name| !known.contains(name));
     unknown

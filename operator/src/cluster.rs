@@ -22,7 +22,7 @@ use crate::problem::Problem;
 /// goes, would fail the list of them all.
 #[derive(Clone, Debug, Deserialize, Resource)]
 #[resource(inherit = CacheCluster)]
-pub struct Watched {
+pub(crate) struct Watched {
     #[serde(deserialize_with = "the_metadata_in_use")]
     metadata: ObjectMeta,
     spec: Option<Box<RawValue>>,
@@ -50,11 +50,11 @@ fn the_metadata_in_use<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Obj
 }
 
 impl Watched {
-    pub fn id(&self) -> ClusterId {
+    pub(crate) fn id(&self) -> ClusterId {
         ClusterId { namespace: self.namespace().unwrap_or_default(), name: self.name_any() }
     }
 
-    pub fn spec(&self) -> Result<CacheClusterSpec, Problem> {
+    pub(crate) fn spec(&self) -> Result<CacheClusterSpec, Problem> {
         let spec: CacheClusterSpec = parse("spec", self.spec_text()).map_err(Problem::InvalidSpec)?;
         spec.check().map_err(Problem::InvalidSpec)?;
         ClientOptions::new(&spec.client, &BTreeMap::new()).map_err(Problem::InvalidSpec)?;
@@ -62,32 +62,32 @@ impl Watched {
     }
 
     /// `spec.client`, whatever is wrong with the rest.
-    pub fn client(&self) -> Result<ClientSpec, String> {
+    pub(crate) fn client(&self) -> Result<ClientSpec, String> {
         self.fields().get("client").map_or_else(|| Ok(ClientSpec::default()), |text| parse("spec.client", text))
     }
 
     /// `spec.cache.groups`, if they are sound, whatever is wrong with the rest.
-    pub fn groups(&self) -> Vec<Group> {
+    pub(crate) fn groups(&self) -> Vec<Group> {
         let settings = self.fields().get("cache").and_then(|text| parse::<Settings>("spec.cache", text).ok());
         settings.filter(|settings| settings.check().is_ok()).unwrap_or_default().groups
     }
 
     /// `spec.mutualTls`, whatever is wrong with the rest.
-    pub fn mutual_tls(&self) -> bool {
+    pub(crate) fn mutual_tls(&self) -> bool {
         self.fields().get("mutualTls") != Some(&"false")
     }
 
-    pub fn is_scaled_to_zero(&self) -> bool {
+    pub(crate) fn is_scaled_to_zero(&self) -> bool {
         self.fields().get("replicas") == Some(&"0")
     }
 
     /// Whether the two specs differ in `replicas` at most.
-    pub fn is_rescaled(&self, other: &Self) -> bool {
+    pub(crate) fn is_rescaled(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(|it| it.fields().into_iter().filter(|(name, _)| name != "replicas"));
         ours.eq(theirs)
     }
 
-    pub fn status(&self) -> Option<CacheClusterStatus> {
+    pub(crate) fn status(&self) -> Option<CacheClusterStatus> {
         serde_json::from_str(self.status.as_ref()?.get()).ok()
     }
 
@@ -117,40 +117,40 @@ pub struct ClusterId {
 
 impl ClusterId {
     /// The name of the StatefulSet, and the start of each other child's.
-    pub fn child_name(&self) -> String {
+    pub(crate) fn child_name(&self) -> String {
         format!("{}-peerfill", self.name)
     }
 
-    pub fn authority_secret(&self) -> String {
+    pub(crate) fn authority_secret(&self) -> String {
         format!("{}-ca", self.child_name())
     }
 
-    pub fn member_secret(&self) -> String {
+    pub(crate) fn member_secret(&self) -> String {
         format!("{}-member", self.child_name())
     }
 
-    pub fn client_secret(&self) -> String {
+    pub(crate) fn client_secret(&self) -> String {
         format!("{}-client", self.child_name())
     }
 
-    pub fn api_service(&self) -> String {
+    pub(crate) fn api_service(&self) -> String {
         format!("{}-api", self.child_name())
     }
 
     /// Leaves out the cluster's DNS domain, which a pod's search path supplies.
-    pub fn join_address(&self) -> String {
+    pub(crate) fn join_address(&self) -> String {
         format!("{}.{}.svc:{PEER_PORT}", self.child_name(), self.namespace)
     }
 
-    pub fn member_address(&self, pod: &str) -> String {
+    pub(crate) fn member_address(&self, pod: &str) -> String {
         format!("{pod}.{}", self.join_address())
     }
 
-    pub fn selector(&self) -> String {
+    pub(crate) fn selector(&self) -> String {
         format!("{MEMBER_OF}={}", self.name)
     }
 
-    pub fn object_ref(&self) -> ObjectRef<Watched> {
+    pub(crate) fn object_ref(&self) -> ObjectRef<Watched> {
         ObjectRef::new(&self.name).within(&self.namespace)
     }
 }
@@ -162,17 +162,17 @@ impl fmt::Display for ClusterId {
 }
 
 /// Whether the object with this `uid` controls `child`.
-pub fn controls(uid: &str, child: &impl Resource) -> bool {
+pub(crate) fn controls(uid: &str, child: &impl Resource) -> bool {
     child.owner_references().iter().any(|owner| owner.controller == Some(true) && owner.uid == uid)
 }
 
 #[cfg(test)]
-pub mod tests {
+pub(crate) mod tests {
     use serde_json::json;
 
     use super::*;
 
-    pub fn catalog(spec: Value) -> Watched {
+    pub(crate) fn catalog(spec: Value) -> Watched {
         let metadata = json!({
             "name": "catalog", "namespace": "shop", "uid": "u1", "generation": 4,
             "labels": {"app.kubernetes.io/instance": "tracked-by-gitops"},

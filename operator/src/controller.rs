@@ -38,7 +38,7 @@ use crate::zones::Zones;
 const SWEEP: Duration = Duration::from_secs(1);
 
 /// What the controllers of all namespaces share.
-pub struct Replica {
+pub(crate) struct Replica {
     pub client: Client,
     pub release: Release,
     pub identity: String,
@@ -68,7 +68,7 @@ struct Scope {
 type SharedReconciler = Arc<tokio::sync::Mutex<Reconciler>>;
 
 /// Returns only when it cannot go on.
-pub async fn run(replica: Arc<Replica>, namespace: Option<String>) -> anyhow::Result<()> {
+pub(crate) async fn run(replica: Arc<Replica>, namespace: Option<String>) -> anyhow::Result<()> {
     let (due, triggers) = mpsc::channel(1024);
     let scope = Arc::new(Scope {
         pods: Mutex::default(),

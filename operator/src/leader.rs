@@ -28,15 +28,15 @@ const GRACE: Duration = Duration::from_secs(15);
 
 /// The end of this replica's term, if it has had one.
 #[derive(Clone)]
-pub struct Leadership(watch::Receiver<Option<Instant>>);
+pub(crate) struct Leadership(watch::Receiver<Option<Instant>>);
 
 impl Leadership {
-    pub fn is_ours(&self) -> bool {
+    pub(crate) fn is_ours(&self) -> bool {
         runs(*self.0.borrow())
     }
 
     /// Waits until this replica takes the Lease, or finds that it has lost it.
-    pub async fn changed(&mut self) {
+    pub(crate) async fn changed(&mut self) {
         if self.0.changed().await.is_err() {
             std::future::pending().await
         }
@@ -47,7 +47,7 @@ fn runs(term_end: Option<Instant>) -> bool {
     term_end.is_some_and(|end| Instant::now() < end)
 }
 
-pub struct Election {
+pub(crate) struct Election {
     api: Api<Lease>,
     name: String,
     identity: String,
@@ -59,7 +59,7 @@ pub struct Election {
 
 impl Election {
     /// `name` is the Lease's, `identity` this replica's, and `seconds` the length of a term.
-    pub fn new(client: Client, name: String, identity: String, seconds: u16) -> Self {
+    pub(crate) fn new(client: Client, name: String, identity: String, seconds: u16) -> Self {
         Self {
             api: Api::default_namespaced(client),
             name,
@@ -70,11 +70,11 @@ impl Election {
         }
     }
 
-    pub fn leadership(&self) -> Leadership {
+    pub(crate) fn leadership(&self) -> Leadership {
         Leadership(self.term_end.subscribe())
     }
 
-    pub async fn campaign(&mut self) -> Infallible {
+    pub(crate) async fn campaign(&mut self) -> Infallible {
         let (mut renewed, mut last_problem) = (false, None);
         loop {
             let began = Instant::now();
@@ -92,7 +92,7 @@ impl Election {
     }
 
     /// Lets a standby take over at once.
-    pub async fn resign(mut self) {
+    pub(crate) async fn resign(mut self) {
         let led = self.term_end.send_replace(None).is_some();
         let release = async {
             // A renewal may have been cut short, and landed all the same.

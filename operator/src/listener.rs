@@ -24,9 +24,9 @@ const MAX_CONNECTIONS: usize = 32;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A content type and a body, or a status and its cause.
-pub type Answer = Result<(&'static str, String), (StatusCode, String)>;
+pub(crate) type Answer = Result<(&'static str, String), (StatusCode, String)>;
 
-pub async fn listen<Handling>(port: u16, handle: impl Fn(TcpStream) -> Handling) -> anyhow::Result<()>
+pub(crate) async fn listen<Handling>(port: u16, handle: impl Fn(TcpStream) -> Handling) -> anyhow::Result<()>
 where
     Handling: Future<Output = anyhow::Result<()>> + Send + 'static,
 {
@@ -54,7 +54,7 @@ where
     }
 }
 
-pub async fn answer_once<Answering: Future<Output = Answer>>(
+pub(crate) async fn answer_once<Answering: Future<Output = Answer>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     answer: impl Fn(Request<Incoming>) -> Answering,
 ) -> anyhow::Result<()> {

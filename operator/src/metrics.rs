@@ -16,7 +16,7 @@ use crate::cluster::Watched;
 
 type Labels<const COUNT: usize> = [(&'static str, String); COUNT];
 
-pub struct Metrics {
+pub(crate) struct Metrics {
     registry: Registry,
     clusters: Mutex<Vec<Store<Watched>>>,
     conditions: Family<Labels<2>, Gauge>,
@@ -37,7 +37,7 @@ fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
 }
 
 impl Metrics {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let mut registry = Registry::with_prefix("peerfill_operator");
         let reconcile_seconds = Histogram::new(exponential_buckets(0.001, 4.0, 8));
         registry.register("reconcile_seconds", "How long passes took", reconcile_seconds.clone());
@@ -62,26 +62,26 @@ impl Metrics {
         }
     }
 
-    pub fn show_clusters(&self, clusters: Store<Watched>) {
+    pub(crate) fn show_clusters(&self, clusters: Store<Watched>) {
         self.clusters.lock().push(clusters);
     }
 
-    pub fn count_reconcile(&self, result: &'static str, took: Duration) {
+    pub(crate) fn count_reconcile(&self, result: &'static str, took: Duration) {
         self.reconciles.get_or_create(&[("result", result.to_owned())]).inc();
         self.reconcile_seconds.observe(took.as_secs_f64());
     }
 
-    pub fn count_review(&self, webhook: &'static str, allowed: bool) {
+    pub(crate) fn count_review(&self, webhook: &'static str, allowed: bool) {
         let result = if allowed { "allowed" } else { "refused" };
         self.reviews.get_or_create(&[("webhook", webhook.to_owned()), ("result", result.to_owned())]).inc();
     }
 
-    pub fn count_api_request(&self, method: &Method, path: &str) {
+    pub(crate) fn count_api_request(&self, method: &Method, path: &str) {
         let labels = [("method", method.to_string()), ("resource", resource_in(path).to_owned())];
         self.api_requests.get_or_create(&labels).inc();
     }
 
-    pub fn render(&self, leads: bool) -> Result<String, fmt::Error> {
+    pub(crate) fn render(&self, leads: bool) -> Result<String, fmt::Error> {
         self.leader.set(leads.into());
         let process = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         for (gauge, field) in [(&self.resident_bytes, "VmRSS:"), (&self.peak_bytes, "VmHWM:")] {

@@ -1,26 +1,26 @@
 //! The labels and names that several modules must agree on. Running rings carry them, so they cannot change.
 
 /// The operator's name as a field manager, in labels and in the files that it writes.
-pub const OPERATOR: &str = "peerfill-operator";
+pub(crate) const OPERATOR: &str = "peerfill-operator";
 
 /// On each member pod, with its `CacheCluster`'s name.
-pub const MEMBER_OF: &str = "peerfill.dev/member-of";
+pub(crate) const MEMBER_OF: &str = "peerfill.dev/member-of";
 /// On each pod that wants a client, with its `CacheCluster`'s name.
-pub const INJECT: &str = "peerfill.dev/inject";
+pub(crate) const INJECT: &str = "peerfill.dev/inject";
 /// On a `CacheCluster`. Each new value restarts its members, with the operator's present image.
-pub const RESTART: &str = "peerfill.dev/restart";
+pub(crate) const RESTART: &str = "peerfill.dev/restart";
 /// On every child, with the value [`OPERATOR`]. The operator watches no others.
-pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+pub(crate) const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 /// On every child, with its `CacheCluster`'s name.
-pub const CHILD_OF: &str = "peerfill.dev/cluster";
+pub(crate) const CHILD_OF: &str = "peerfill.dev/cluster";
 /// On a Kubernetes node.
-pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
 /// The keys of a ring's ConfigMap.
-pub const SETTINGS_FILE: &str = "settings.json";
-pub const MEMBERS_FILE: &str = "members.json";
+pub(crate) const SETTINGS_FILE: &str = "settings.json";
+pub(crate) const MEMBERS_FILE: &str = "members.json";
 
 /// The name of the member's own container.
-pub const CONTAINER: &str = "peerfill";
+pub(crate) const CONTAINER: &str = "peerfill";
 /// The start of the name of a member's volume, and so of its claims'.
-pub const DISK_VOLUME: &str = "peerfill-disk";
+pub(crate) const DISK_VOLUME: &str = "peerfill-disk";

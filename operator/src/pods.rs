@@ -106,22 +106,22 @@ fn stuck(status: &PodStatus, claim: Option<&str>) -> Option<String> {
 }
 
 /// One cluster's pods, by name.
-pub type Pods = BTreeMap<String, MemberPod>;
+pub(crate) type Pods = BTreeMap<String, MemberPod>;
 
 /// Every cluster's pods. A cluster's subscriber wakes only for a change to its own.
 #[derive(Default)]
-pub struct PodIndex {
+pub(crate) struct PodIndex {
     clusters: HashMap<ClusterId, watch::Sender<Pods>>,
     /// A list that is still arriving. Showing half of it would make the other pods look deleted.
     listing: HashMap<ClusterId, Pods>,
 }
 
 impl PodIndex {
-    pub fn subscribe(&mut self, id: &ClusterId) -> watch::Receiver<Pods> {
+    pub(crate) fn subscribe(&mut self, id: &ClusterId) -> watch::Receiver<Pods> {
         self.clusters.entry(id.clone()).or_default().subscribe()
     }
 
-    pub fn apply(&mut self, event: Event<Pod>) {
+    pub(crate) fn apply(&mut self, event: Event<Pod>) {
         match event {
             Event::Init => self.listing.clear(),
             Event::InitApply(pod) => {
@@ -150,7 +150,7 @@ impl PodIndex {
     }
 
     /// Forgets the clusters that have neither a pod nor a subscriber.
-    pub fn sweep(&mut self) {
+    pub(crate) fn sweep(&mut self) {
         self.clusters.retain(|_, pods| !pods.is_closed() || !pods.borrow().is_empty());
     }
 }

@@ -3,7 +3,7 @@
 use peerfill_crds::Size;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Problem {
+pub(crate) enum Problem {
     #[error("{0}. Nothing is changed until the spec is corrected")]
     InvalidSpec(String),
     #[error("the {kind} {name} belongs to something else, and is left alone; remove it, or rename this CacheCluster")]
@@ -27,7 +27,7 @@ pub enum Problem {
 }
 
 impl Problem {
-    pub fn reason(&self) -> &'static str {
+    pub(crate) fn reason(&self) -> &'static str {
         match self {
             Self::InvalidSpec(_) => "InvalidSpec",
             Self::NameTaken { .. } => "NameTaken",
@@ -39,7 +39,7 @@ impl Problem {
     }
 
     /// As the metrics count it.
-    pub fn result(&self) -> &'static str {
+    pub(crate) fn result(&self) -> &'static str {
         match self {
             Self::InvalidSpec(_) | Self::NameTaken { .. } | Self::BadKeyring { .. } | Self::CannotExpand { .. } => {
                 "blocked"

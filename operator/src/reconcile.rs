@@ -38,7 +38,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
 /// What the operator holds for one `CacheCluster` between passes.
-pub struct Reconciler {
+pub(crate) struct Reconciler {
     client: Client,
     release: Release,
     metrics: Arc<Metrics>,
@@ -55,7 +55,7 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    pub fn new(
+    pub(crate) fn new(
         client: &Client,
         release: &Release,
         identity: &str,
@@ -84,7 +84,7 @@ impl Reconciler {
         }
     }
 
-    pub async fn reconcile(&mut self, cluster: &Watched) -> Action {
+    pub(crate) async fn reconcile(&mut self, cluster: &Watched) -> Action {
         if cluster.meta().deletion_timestamp.is_some() {
             self.publisher.update_intent(|intent| intent.stopping = true);
             return Action::await_change();
@@ -99,7 +99,7 @@ impl Reconciler {
     }
 
     /// A standby's pass, which writes nothing and keeps the probes able to call.
-    pub async fn follow(&mut self, cluster: &Watched) -> Action {
+    pub(crate) async fn follow(&mut self, cluster: &Watched) -> Action {
         let stopping = cluster.meta().deletion_timestamp.is_some() || cluster.is_scaled_to_zero();
         self.publisher.update_intent(|intent| intent.stopping = stopping);
         let outcome = self.certificates.follow(cluster, &mut self.applier).await;

@@ -20,7 +20,7 @@ const TRIES: u8 = 4;
 const PAUSE: Duration = Duration::from_secs(3);
 const AT_ONCE: usize = 8;
 
-pub struct SettingsRefresher {
+pub(crate) struct SettingsRefresher {
     api: Api<Pod>,
     settings: String,
     /// By the name of each pod that is behind.
@@ -29,7 +29,7 @@ pub struct SettingsRefresher {
 }
 
 impl SettingsRefresher {
-    pub fn new(client: &Client, id: &ClusterId) -> Self {
+    pub(crate) fn new(client: &Client, id: &ClusterId) -> Self {
         Self {
             api: Api::namespaced(client.clone(), &id.namespace),
             settings: String::new(),
@@ -39,12 +39,12 @@ impl SettingsRefresher {
     }
 
     /// How long until [`Self::refresh`] should be called again, if it should.
-    pub fn next_due(&self) -> Option<Duration> {
+    pub(crate) fn next_due(&self) -> Option<Duration> {
         self.tries.values().any(|tries| *tries < TRIES).then_some(PAUSE)
     }
 
     /// `settings` is the digest of the ConfigMap's.
-    pub async fn refresh(&mut self, report: &Report, settings: Option<&str>) {
+    pub(crate) async fn refresh(&mut self, report: &Report, settings: Option<&str>) {
         let Some(settings) = settings else { return };
         if self.settings != settings {
             (self.settings, self.tries, self.last) = (settings.to_owned(), HashMap::new(), None);

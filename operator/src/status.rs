@@ -19,14 +19,14 @@ const MAX_MESSAGE: usize = 2048;
 
 /// What the last pass that got so far gave the ring.
 #[derive(Default)]
-pub struct Applied {
+pub(crate) struct Applied {
     /// The digest of the settings file.
     pub settings: Option<String>,
     /// The operator's image, if the members keep an earlier template.
     pub upgrade: Option<String>,
 }
 
-pub struct Findings<'a> {
+pub(crate) struct Findings<'a> {
     pub stateful_set: Option<&'a StatefulSet>,
     pub applied: &'a Applied,
     pub report: &'a Report,
@@ -37,7 +37,7 @@ pub struct Findings<'a> {
     pub short_claim: Option<&'a str>,
 }
 
-pub fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheClusterStatus {
+pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheClusterStatus {
     let Findings { stateful_set, applied, report, .. } = *findings;
     let wanted = stateful_set.and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
     let change = stateful_set.and_then(|set| change_under_way(set, wanted, report).or(reconfiguring(applied, report)));

@@ -14,7 +14,7 @@ use crate::names::CHILD_OF;
 
 /// Clones share it.
 #[derive(Clone, Default)]
-pub struct Versions(Arc<Mutex<HashMap<String, OfOneKind>>>);
+pub(crate) struct Versions(Arc<Mutex<HashMap<String, OfOneKind>>>);
 
 #[derive(Default)]
 struct OfOneKind {
@@ -30,13 +30,13 @@ struct Seen {
 }
 
 impl Versions {
-    pub fn get<K: Child>(&self, namespace: &str, name: &str) -> Option<String> {
+    pub(crate) fn get<K: Child>(&self, namespace: &str, name: &str) -> Option<String> {
         let kinds = self.0.lock();
         kinds.get(&*K::kind(&()))?.children.get(&(namespace.to_owned(), name.to_owned()))?.version.clone()
     }
 
     /// The version of each of one cluster's children of this kind, by name.
-    pub fn of<K: Child>(&self, id: &ClusterId) -> BTreeMap<String, Option<String>> {
+    pub(crate) fn of<K: Child>(&self, id: &ClusterId) -> BTreeMap<String, Option<String>> {
         let kinds = self.0.lock();
         let children = kinds.get(&*K::kind(&())).into_iter().flat_map(|kind| &kind.children);
         let ours = children.filter(|(_, seen)| seen.owner.as_ref() == Some(id));
@@ -44,7 +44,7 @@ impl Versions {
     }
 
     /// Returns the clusters whose children have changed.
-    pub fn apply<K: Child>(&self, event: Event<PartialObjectMeta<K>>) -> Vec<ClusterId> {
+    pub(crate) fn apply<K: Child>(&self, event: Event<PartialObjectMeta<K>>) -> Vec<ClusterId> {
         let entry = |child: &PartialObjectMeta<K>| {
             let namespace = child.namespace().unwrap_or_default();
             let owner =

@@ -14,21 +14,21 @@ use crate::names::ZONE_LABEL;
 
 /// Clones share it.
 #[derive(Clone)]
-pub struct Zones(Store<PartialObjectMeta<Node>>);
+pub(crate) struct Zones(Store<PartialObjectMeta<Node>>);
 
 impl Zones {
     /// The zones stay current for as long as the future runs.
-    pub fn watch(client: Client) -> (Self, impl Future<Output = ()>) {
+    pub(crate) fn watch(client: Client) -> (Self, impl Future<Output = ()>) {
         let (nodes, writer) = reflector::store();
         (Self(nodes), watch_nodes(client, writer))
     }
 
     /// Waits for the first listing of the nodes.
-    pub async fn wait_until_ready(&self) -> anyhow::Result<()> {
+    pub(crate) async fn wait_until_ready(&self) -> anyhow::Result<()> {
         Ok(self.0.wait_until_ready().await?)
     }
 
-    pub fn of(&self, node: &str) -> Option<String> {
+    pub(crate) fn of(&self, node: &str) -> Option<String> {
         self.0.get(&ObjectRef::new(node))?.labels().get(ZONE_LABEL).cloned()
     }
 }

@@ -13,7 +13,7 @@ const SKEW: u64 = 3600;
 
 /// Whom a certificate is for.
 #[derive(Clone, Debug)]
-pub struct Holder {
+pub(crate) struct Holder {
     /// Its DNS name.
     pub name: String,
     pub serves: bool,
@@ -22,27 +22,27 @@ pub struct Holder {
 
 /// As PEM. Not `Debug`, so that no log can show the key.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Pair {
+pub(crate) struct Pair {
     pub certificate: String,
     pub key: String,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Authority {
+pub(super) struct Authority {
     name: String,
     pub expires: u64,
     pub pair: Pair,
 }
 
 impl Authority {
-    pub fn new(now: u64, expires: u64) -> Result<Self, rcgen::Error> {
+    pub(super) fn new(now: u64, expires: u64) -> Result<Self, rcgen::Error> {
         let name = format!("peerfill CA {now}");
         let key = KeyPair::generate()?;
         let certificate = authority_params(&name, now, expires).self_signed(&key)?.pem();
         Ok(Self { name, expires, pair: Pair { certificate, key: key.serialize_pem() } })
     }
 
-    pub fn issue(&self, holder: &Holder, now: u64, expires: u64) -> Result<Pair, rcgen::Error> {
+    pub(super) fn issue(&self, holder: &Holder, now: u64, expires: u64) -> Result<Pair, rcgen::Error> {
         // Not the DNS name, which may be longer than a common name may.
         let mut params = params("peerfill", now, expires.min(self.expires));
         params.subject_alt_names = vec![rcgen::SanType::DnsName(holder.name.as_str().try_into()?)];

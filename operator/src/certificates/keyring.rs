@@ -24,7 +24,7 @@ const OVERLAP: u64 = 7 * DAY;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Keyring {
+pub(crate) struct Keyring {
     signer: Authority,
     successor: Option<Successor>,
     predecessor: Option<Predecessor>,
@@ -48,13 +48,13 @@ struct Predecessor {
 }
 
 impl Keyring {
-    pub fn new(holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
+    pub(super) fn new(holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
         let signer = Authority::new(now, now + AUTHORITY_LIFETIME)?;
         Self { signer, successor: None, predecessor: None, leaves: BTreeMap::new(), leaves_due: 0 }.at(holders, now)
     }
 
     /// The keyring as it should be at `now`. Each wait counts from the step before it, however late that was taken.
-    pub fn at(mut self, holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
+    pub(super) fn at(mut self, holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
         self.predecessor.take_if(|old| old.trusted_until <= now);
         if let Some(successor) = self.successor.take_if(|next| next.signs_from <= now) {
             let old = std::mem::replace(&mut self.signer, successor.authority);
@@ -79,12 +79,12 @@ impl Keyring {
     }
 
     /// How long until [`Self::at`] should be called again.
-    pub fn next_due(&self, now: u64) -> Duration {
+    pub(crate) fn next_due(&self, now: u64) -> Duration {
         Duration::from_secs(self.next_change().saturating_sub(now).max(1)).min(LONGEST_WAIT)
     }
 
     /// None for a name that was not among the holders.
-    pub fn credentials(&self, name: &str) -> Option<Credentials> {
+    pub(crate) fn credentials(&self, name: &str) -> Option<Credentials> {
         let trusted = [
             self.predecessor.as_ref().map(|old| old.certificate.as_str()),
             Some(self.signer.pair.certificate.as_str()),

@@ -7,7 +7,7 @@ mod ring;
 mod store;
 mod tls;
 
-pub use clock::unix_seconds;
-pub use issue::Holder;
-pub use ring::RingCertificates;
-pub use store::renewed;
+pub(crate) use clock::unix_seconds;
+pub(crate) use issue::Holder;
+pub(crate) use ring::RingCertificates;
+pub(crate) use store::renewed;

@@ -21,7 +21,7 @@ use crate::problem::Problem;
 
 const OPERATOR_NAME: &str = "operator.peerfill.invalid";
 
-pub fn holders() -> [Holder; 3] {
+pub(super) fn holders() -> [Holder; 3] {
     [MEMBER_NAME, CLIENT_NAME, OPERATOR_NAME].map(|name| Holder {
         name: name.to_owned(),
         serves: name == MEMBER_NAME,
@@ -29,7 +29,7 @@ pub fn holders() -> [Holder; 3] {
     })
 }
 
-pub struct RingCertificates {
+pub(crate) struct RingCertificates {
     api: Api<Secret>,
     peers: PeerClient,
     /// What `peers` was last given.
@@ -38,17 +38,17 @@ pub struct RingCertificates {
 }
 
 impl RingCertificates {
-    pub fn new(client: &Client, id: &ClusterId, peers: PeerClient) -> Self {
+    pub(crate) fn new(client: &Client, id: &ClusterId, peers: PeerClient) -> Self {
         Self { api: Api::namespaced(client.clone(), &id.namespace), peers, in_use: None, next_due: LONGEST_WAIT }
     }
 
     /// How long until [`Self::reconcile`] should be called again.
-    pub fn next_due(&self) -> Duration {
+    pub(crate) fn next_due(&self) -> Duration {
         self.next_due
     }
 
     /// Needs no valid spec, so that a mistake in one cannot let a running ring's certificates expire.
-    pub async fn reconcile(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+    pub(crate) async fn reconcile(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
         if !cluster.mutual_tls() {
             self.peers.call_without_tls();
             return Ok(());
@@ -57,7 +57,7 @@ impl RingCertificates {
     }
 
     /// A standby's part: takes up the keyring as the leader left it.
-    pub async fn follow(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
+    pub(crate) async fn follow(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
         if !cluster.mutual_tls() {
             self.peers.call_without_tls();
             return Ok(());

@@ -16,7 +16,7 @@ use crate::problem::Problem;
 const FILE: &str = "keyring.json";
 
 /// The keyring in `found`, renewed and stored again if that is due. With no Secret, a new one under `metadata`.
-pub async fn renewed(
+pub(crate) async fn renewed(
     api: &Api<Secret>,
     found: Option<Secret>,
     metadata: ObjectMeta,
@@ -48,6 +48,6 @@ pub async fn renewed(
 }
 
 /// Returns no cause, which could quote a key.
-pub fn read(secret: &Secret) -> Option<Keyring> {
+pub(super) fn read(secret: &Secret) -> Option<Keyring> {
     serde_json::from_slice(&secret.data.as_ref()?.get(FILE)?.0).ok()
 }

@@ -11,14 +11,14 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use super::issue::Pair;
 
 #[derive(Clone, PartialEq)]
-pub struct Credentials {
+pub(crate) struct Credentials {
     /// The CAs' certificates, as PEM.
     pub trusted: String,
     pub own: Pair,
 }
 
 impl Credentials {
-    pub fn client_config(&self) -> Result<ClientConfig> {
+    pub(super) fn client_config(&self) -> Result<ClientConfig> {
         let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
         Ok(builder
             .with_root_certificates(self.roots()?)
@@ -26,7 +26,7 @@ impl Credentials {
     }
 
     /// Asks callers for no certificate: an API server has none to show a webhook, unless it was set up to.
-    pub fn server_config(&self) -> Result<ServerConfig> {
+    pub(crate) fn server_config(&self) -> Result<ServerConfig> {
         let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
         Ok(builder.with_no_client_auth().with_single_cert(vec![self.certificate()?], self.key()?)?)
     }

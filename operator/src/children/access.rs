@@ -8,7 +8,7 @@ use super::pod::PUBLIC_PORT_NAME;
 use crate::cluster::Watched;
 use crate::names::{INJECT, MEMBER_OF, OPERATOR};
 
-pub fn api_service(cluster: &Watched) -> Value {
+pub(super) fn api_service(cluster: &Watched) -> Value {
     let id = cluster.id();
     json!({
         "apiVersion": "v1", "kind": "Service", "metadata": metadata(cluster, &id.api_service()),
@@ -21,7 +21,7 @@ pub fn api_service(cluster: &Watched) -> Value {
 }
 
 /// Closes the peer port to strangers. The pod's other declared ports stay open: metrics, the token's port, an app's own.
-pub fn network_policy(cluster: &Watched, template: &Value, operator_namespace: &str) -> Value {
+pub(super) fn network_policy(cluster: &Watched, template: &Value, operator_namespace: &str) -> Value {
     let id = cluster.id();
     let items = |list: &Value| list.as_array().cloned().unwrap_or_default();
     let containers = ["initContainers", "containers"].into_iter().flat_map(|list| items(&template["spec"][list]));

@@ -11,24 +11,24 @@ use crate::cluster::ClusterId;
 use crate::names::DISK_VOLUME;
 
 /// On a claim: the size that it was made with. An admission webhook may have changed its request.
-pub const MADE_WITH: &str = "peerfill.dev/made-with";
+pub(crate) const MADE_WITH: &str = "peerfill.dev/made-with";
 
 const DATA_DIR: &str = "/var/lib/peerfill";
 /// The container is also charged for its files' pages, and cannot give back those that are yet to be written.
-pub const PAGE_CACHE: Size = Size::mebibytes(64);
+pub(super) const PAGE_CACHE: Size = Size::mebibytes(64);
 /// For a member to open its disk, and on a slow one that is far longer than its liveness probe waits.
 const OPENING_SECONDS: u32 = 600;
 
 /// The claim that each member should have.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Claim {
+pub(crate) struct Claim {
     pub volume: String,
     pub size: Size,
     class: Option<String>,
 }
 
 impl Claim {
-    pub fn of(spec: &CacheClusterSpec) -> Option<Self> {
+    pub(crate) fn of(spec: &CacheClusterSpec) -> Option<Self> {
         let (files, class) = (spec.cache.disk.as_ref()?.size().0, spec.storage_class().map(str::to_owned));
         // A claim's class is fixed, so another class needs claims of another name.
         let suffix = class.as_ref().map(|class| format!("-{:.8}", settings_digest(class.as_bytes())));
@@ -38,12 +38,12 @@ impl Claim {
     }
 
     /// As the StatefulSet's controller names it.
-    pub fn name(&self, id: &ClusterId, ordinal: u32) -> String {
+    pub(crate) fn name(&self, id: &ClusterId, ordinal: u32) -> String {
         format!("{}-{}-{ordinal}", self.volume, id.child_name())
     }
 
     /// A StatefulSet's cannot be changed, so whatever varies here must show in [`fits`].
-    pub fn template(&self, id: &ClusterId) -> Value {
+    pub(crate) fn template(&self, id: &ClusterId) -> Value {
         let mut spec = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": self.size}}});
         if let Some(class) = &self.class {
             spec["storageClassName"] = json!(class);
@@ -56,7 +56,7 @@ impl Claim {
     }
 
     /// Whether a claim or a template was made with this size.
-    pub fn made(&self, metadata: &ObjectMeta) -> bool {
+    pub(crate) fn made(&self, metadata: &ObjectMeta) -> bool {
         metadata.annotations.as_ref().and_then(|annotations| annotations.get(MADE_WITH)) == Some(&self.size.to_string())
     }
 
@@ -73,7 +73,7 @@ impl Claim {
 }
 
 /// Whether `set` makes the claims that are wanted. If not, only a new StatefulSet can.
-pub fn fits(set: &StatefulSet, wanted: Option<&Claim>) -> bool {
+pub(crate) fn fits(set: &StatefulSet, wanted: Option<&Claim>) -> bool {
     let templates = set.spec.as_ref().and_then(|spec| spec.volume_claim_templates.as_deref());
     match (templates.unwrap_or_default(), wanted) {
         ([], None) => true,

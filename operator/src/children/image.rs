@@ -2,7 +2,7 @@
 
 /// What members and clients run.
 #[derive(Clone, Debug)]
-pub struct Image {
+pub(crate) struct Image {
     pub name: String,
     pub pull_policy: String,
     /// The group of its user, which is given a member's volume. None where the platform assigns one.
@@ -11,7 +11,7 @@ pub struct Image {
 
 /// What this operator would have members run.
 #[derive(Clone, Debug)]
-pub struct Release {
+pub(crate) struct Release {
     pub image: Image,
     pub upgrades_unasked: bool,
 }

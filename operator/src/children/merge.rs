@@ -13,7 +13,7 @@ fn merge_key(list: &str) -> Option<&'static str> {
 }
 
 /// Objects merge field by field, and a null removes its field.
-pub fn merge(base: &mut Value, overlay: &Value) {
+pub(super) fn merge(base: &mut Value, overlay: &Value) {
     let (Value::Object(fields), Value::Object(overlay)) = (&mut *base, overlay) else {
         return overlay.clone_into(base);
     };

@@ -3,19 +3,19 @@
 //! They are JSON, not typed, so that a pod template may hold fields that are newer than this release.
 
 mod access;
-pub mod disk;
+pub(crate) mod disk;
 mod image;
 mod merge;
 mod metadata;
-pub mod node;
+pub(crate) mod node;
 mod objects;
 mod pod;
 mod template;
 
-pub use image::{Image, Release};
-pub use metadata::metadata;
-pub use objects::{TRIAL, build, stateful_set, trial};
-pub use template::{Template, image_of};
+pub(crate) use image::{Image, Release};
+pub(crate) use metadata::metadata;
+pub(crate) use objects::{TRIAL, build, stateful_set, trial};
+pub(crate) use template::{Template, image_of};
 
 #[cfg(test)]
 mod tests;

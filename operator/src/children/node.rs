@@ -9,22 +9,22 @@ use super::image::Image;
 use crate::names::SETTINGS_FILE;
 
 /// Where the ConfigMap is mounted.
-pub const FILES: &str = "/etc/peerfill";
+pub(crate) const FILES: &str = "/etc/peerfill";
 const TLS_FILES: &str = "/etc/peerfill-tls";
 const TLS_VOLUME: &str = "peerfill-tls";
 const SECRET_FILES: &str = "/etc/peerfill-secrets";
 const SECRETS_VOLUME: &str = "peerfill-secrets";
 
 /// Tells an app where its cache is.
-pub const URL_VARIABLE: &str = "PEERFILL_URL";
+pub(crate) const URL_VARIABLE: &str = "PEERFILL_URL";
 
 /// Not `localhost`, which some runtimes resolve to `::1` alone.
-pub fn url_variable(port: u16) -> Value {
+pub(crate) fn url_variable(port: u16) -> Value {
     json!({"name": URL_VARIABLE, "value": format!("http://127.0.0.1:{port}")})
 }
 
 /// Its arguments may use `$(POD_NAME)` and `$(POD_IP)`.
-pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
+pub(crate) fn container(name: &str, image: &Image, admin_port: u16) -> Value {
     let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
     json!({
         "name": name,
@@ -49,35 +49,35 @@ pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
 }
 
 /// The first arguments of every node.
-pub fn serve_args() -> Vec<String> {
+pub(crate) fn serve_args() -> Vec<String> {
     vec!["serve".to_owned(), "--name=$(POD_NAME)".to_owned(), format!("--config={FILES}/{SETTINGS_FILE}")]
 }
 
 /// Has the node use the certificates in `secret`. Returns their volume.
-pub fn mount_tls(secret: &str, args: &mut Vec<String>, mounts: &mut Vec<Value>) -> Value {
+pub(crate) fn mount_tls(secret: &str, args: &mut Vec<String>, mounts: &mut Vec<Value>) -> Value {
     args.push(format!("--tls-dir={TLS_FILES}"));
     mounts.push(mount(TLS_VOLUME, TLS_FILES));
     json!({"name": TLS_VOLUME, "secret": {"secretName": secret}})
 }
 
 /// Holds back the containers that follow a native sidecar until `path` answers.
-pub fn startup_probe(path: &str, admin_port: u16) -> Value {
+pub(crate) fn startup_probe(path: &str, admin_port: u16) -> Value {
     json!({
         "httpGet": {"path": path, "port": admin_port},
         "periodSeconds": 1, "timeoutSeconds": 3, "failureThreshold": 60,
     })
 }
 
-pub fn mount(volume: &str, path: &str) -> Value {
+pub(crate) fn mount(volume: &str, path: &str) -> Value {
     json!({"name": volume, "mountPath": path, "readOnly": true})
 }
 
-pub fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
+pub(super) fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
     groups.iter().flat_map(Group::secrets).collect()
 }
 
 /// Shows `container` the keys that the groups name, and no others. Returns the volume, if they name any.
-pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
+pub(crate) fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
     let source = |secret: &SecretKey| {
         // Optional, so that a missing one fails its own group's loads, and does not keep the pod from starting.
         json!({"secret": {"name": secret.name, "optional": true, "items": [{"key": secret.key, "path": secret.path()}]}})

@@ -14,9 +14,9 @@ use crate::names::{MEMBER_OF, OPERATOR, SETTINGS_FILE};
 use crate::problem::Problem;
 
 /// No `CacheCluster` can have a child of this name, so a trial under it meets no object that exists.
-pub const TRIAL: &str = "0-peerfill";
+pub(crate) const TRIAL: &str = "0-peerfill";
 
-pub struct Children {
+pub(crate) struct Children {
     /// Without the membership file, which the publisher owns.
     pub config_map: Value,
     /// Of the settings file in `config_map`.
@@ -29,7 +29,7 @@ pub struct Children {
 }
 
 /// `claim` may be ahead of `spec`, whose disk grows only once the claims have.
-pub fn build(
+pub(crate) fn build(
     cluster: &Watched,
     spec: &CacheClusterSpec,
     claim: Option<&Claim>,
@@ -72,7 +72,7 @@ pub fn build(
     })
 }
 
-pub fn stateful_set(cluster: &Watched, replicas: i32, claim: Option<&Claim>, template: &Template) -> Value {
+pub(crate) fn stateful_set(cluster: &Watched, replicas: i32, claim: Option<&Claim>, template: &Template) -> Value {
     let id = cluster.id();
     let metadata = ObjectMeta { annotations: Some(template.record()), ..metadata(cluster, &id.child_name()) };
     let mut set = json!({
@@ -93,7 +93,7 @@ pub fn stateful_set(cluster: &Watched, replicas: i32, claim: Option<&Claim>, tem
 }
 
 /// `set` under the name [`TRIAL`], for a dry run.
-pub fn trial(mut set: Value) -> Value {
+pub(crate) fn trial(mut set: Value) -> Value {
     let old = set["metadata"].take();
     set["metadata"] = json!({"name": TRIAL, "annotations": old["annotations"], "labels": old["labels"]});
     set

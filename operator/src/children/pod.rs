@@ -13,7 +13,7 @@ use crate::problem::Problem;
 use crate::sizing::container_memory;
 
 /// The name of the members' port that takes a bearer token.
-pub const PUBLIC_PORT_NAME: &str = "peerfill-api";
+pub(super) const PUBLIC_PORT_NAME: &str = "peerfill-api";
 
 const TOKEN_FILES: &str = "/etc/peerfill-token";
 
@@ -22,7 +22,12 @@ const EXIT_SECONDS: u64 = 5;
 /// For which a stopping member still takes the Service's calls, while the nodes' proxies learn that it is leaving.
 const UNROUTE_SECONDS: u64 = 3;
 
-pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, image: &Image) -> Result<Value, Problem> {
+pub(crate) fn template(
+    id: &ClusterId,
+    spec: &CacheClusterSpec,
+    annotations: Value,
+    image: &Image,
+) -> Result<Value, Problem> {
     let spread = |key: &str| {
         json!({
             "topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway",

@@ -29,14 +29,14 @@ enum ReadOnce {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Template {
+pub(crate) struct Template {
     read_once: ReadOnce,
     made_from: String,
     pub pod: Value,
 }
 
 impl Template {
-    pub fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
+    pub(crate) fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
         let mut annotations = json!({"peerfill.dev/read-at-start": digest(&json!(spec.cache.read_at_start()))});
         if let Some(request) = cluster.annotations().get(RESTART) {
             annotations[RESTART] = json!(request);
@@ -46,12 +46,12 @@ impl Template {
     }
 
     /// The template that `set` records, unless the `CacheCluster` has since changed in a way that needs a restart.
-    pub fn kept(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
+    pub(crate) fn kept(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
         let recorded: Self = serde_json::from_str(set.annotations().get(RECORD)?).ok()?;
         (recorded.made_from == made_from(cluster, spec)).then_some(recorded)
     }
 
-    pub fn record(&self) -> BTreeMap<String, String> {
+    pub(crate) fn record(&self) -> BTreeMap<String, String> {
         [(RECORD.to_owned(), json!(self).to_string())].into()
     }
 }
@@ -72,7 +72,7 @@ fn digest(value: &Value) -> String {
 }
 
 /// The image of the member's own container.
-pub fn image_of(set: &StatefulSet) -> Option<String> {
+pub(crate) fn image_of(set: &StatefulSet) -> Option<String> {
     let pod = set.spec.as_ref()?.template.spec.as_ref()?;
     pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?.image.clone()
 }

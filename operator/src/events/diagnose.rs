@@ -17,7 +17,7 @@ use crate::volumes::Unbound;
 const FIRST_WAIT: Duration = Duration::from_secs(5);
 const LAST_WAIT: Duration = Duration::from_secs(60);
 
-pub struct Diagnoser {
+pub(crate) struct Diagnoser {
     api: Api<Event>,
     open: Option<Diagnosis>,
 }
@@ -46,18 +46,23 @@ enum Stage {
 }
 
 impl Diagnoser {
-    pub fn new(client: &Client, id: &ClusterId) -> Self {
+    pub(crate) fn new(client: &Client, id: &ClusterId) -> Self {
         Self { api: Api::namespaced(client.clone(), &id.namespace), open: None }
     }
 
     /// How long until [`Self::obstacle`] should be called again, if it should.
-    pub fn next_due(&self) -> Option<Duration> {
+    pub(crate) fn next_due(&self) -> Option<Duration> {
         self.open
             .as_ref()
             .map(|diagnosis| diagnosis.due.saturating_duration_since(Instant::now()).max(Duration::from_secs(1)))
     }
 
-    pub async fn obstacle(&mut self, set: Option<&StatefulSet>, report: &Report, unbound: &[Unbound]) -> Option<&str> {
+    pub(crate) async fn obstacle(
+        &mut self,
+        set: Option<&StatefulSet>,
+        report: &Report,
+        unbound: &[Unbound],
+    ) -> Option<&str> {
         let subject = set.and_then(|set| unbound_claim(report, unbound).or_else(|| subject(set, report)));
         self.open.take_if(|diagnosis| Some(&diagnosis.subject) != subject.as_ref());
         let new = Diagnosis { subject: subject?, wait: FIRST_WAIT, due: Instant::now() + FIRST_WAIT, finding: None };

@@ -3,5 +3,5 @@
 mod diagnose;
 mod record;
 
-pub use diagnose::Diagnoser;
-pub use record::EventRecorder;
+pub(crate) use diagnose::Diagnoser;
+pub(crate) use record::EventRecorder;

@@ -17,7 +17,7 @@ const MAX_NOTE: usize = 1024;
 const BURST: usize = 25;
 const WINDOW: Duration = Duration::from_secs(600);
 
-pub struct EventRecorder {
+pub(crate) struct EventRecorder {
     client: Client,
     reporter: Reporter,
     sent: VecDeque<Instant>,
@@ -25,13 +25,13 @@ pub struct EventRecorder {
 
 impl EventRecorder {
     /// `identity` is this replica's.
-    pub fn new(client: Client, identity: &str) -> Self {
+    pub(crate) fn new(client: Client, identity: &str) -> Self {
         let reporter = Reporter { controller: "peerfill.dev/operator".to_owned(), instance: Some(identity.to_owned()) };
         Self { client, reporter, sent: VecDeque::new() }
     }
 
     /// An Event that is lost is not sent again: the status has the same news.
-    pub async fn record(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
+    pub(crate) async fn record(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
         self.sent.retain(|sent| sent.elapsed() < WINDOW);
         for event in transitions(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
             self.sent.push_back(Instant::now());

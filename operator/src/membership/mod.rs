@@ -9,8 +9,8 @@ mod sighting;
 mod store;
 
 pub use decide::next_list;
-pub use peer::PeerClient;
-pub use publisher::{Publisher, PublisherEnv};
-pub use report::Report;
+pub(crate) use peer::PeerClient;
+pub(crate) use publisher::{Publisher, PublisherEnv};
+pub(crate) use report::Report;
 pub use sighting::{Contact, Sighting};
-pub use store::MembershipStore;
+pub(crate) use store::MembershipStore;

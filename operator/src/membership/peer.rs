@@ -18,10 +18,10 @@ use rustls::ClientConfig;
 use rustls::pki_types::InvalidDnsNameError;
 use tokio::sync::watch;
 
-pub const TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
-pub enum CallError {
+pub(super) enum CallError {
     #[error("the connection was refused")]
     Refused,
     #[error("no answer in {TIMEOUT:?}")]
@@ -42,7 +42,7 @@ impl CallError {
 
 /// How one ring's members are called. Clones share it.
 #[derive(Clone, Default)]
-pub struct PeerClient(watch::Sender<Transport>);
+pub(crate) struct PeerClient(watch::Sender<Transport>);
 
 #[derive(Default)]
 enum Transport {
@@ -69,12 +69,12 @@ fn pool() -> Builder {
 }
 
 impl PeerClient {
-    pub fn call_without_tls(&self) {
+    pub(crate) fn call_without_tls(&self) {
         self.set_if_awaited(|| Transport::Plain(pool().build(tcp())));
     }
 
     /// Calls that are under way finish as they began.
-    pub fn call_with_tls(&self, config: ClientConfig) -> Result<(), InvalidDnsNameError> {
+    pub(crate) fn call_with_tls(&self, config: ClientConfig) -> Result<(), InvalidDnsNameError> {
         let member = FixedServerNameResolver::new(MEMBER_NAME.try_into()?);
         let connector = HttpsConnectorBuilder::new().with_tls_config(config).https_only();
         let connector = connector.with_server_name_resolver(member).enable_http1().wrap_connector(tcp());
@@ -83,7 +83,7 @@ impl PeerClient {
     }
 
     /// The certificates could not be read. With none from before, calls fail, and so the status can say why.
-    pub fn stop_waiting(&self) {
+    pub(crate) fn stop_waiting(&self) {
         self.set_if_awaited(|| Transport::Unusable);
     }
 

@@ -21,13 +21,13 @@ const SETTLED_INTERVAL: Duration = Duration::from_millis(500);
 const UNSETTLED_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Probed {
+pub(super) struct Probed {
     pub contact: Contact,
     /// The newest membership that the pod was seen to hold. It may be newer than the operator's own.
     pub confirmed: Option<Arc<Membership>>,
 }
 
-pub struct Target {
+pub(super) struct Target {
     pub client: PeerClient,
     pub cluster: String,
     pub name: String,
@@ -35,19 +35,19 @@ pub struct Target {
 }
 
 /// Probes until it is dropped.
-pub struct Probe {
+pub(super) struct Probe {
     findings: watch::Receiver<Probed>,
     task: AbortHandle,
 }
 
 impl Probe {
     /// `changed` is notified whenever the findings change.
-    pub fn start(target: Target, memberships: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
+    pub(super) fn start(target: Target, memberships: watch::Receiver<Arc<Membership>>, changed: Arc<Notify>) -> Self {
         let (sender, findings) = watch::channel(Probed::default());
         Self { findings, task: tokio::spawn(target.run(memberships, sender, changed)).abort_handle() }
     }
 
-    pub fn findings(&self) -> Probed {
+    pub(super) fn findings(&self) -> Probed {
         self.findings.borrow().clone()
     }
 }

@@ -34,7 +34,7 @@ const LINGER: Duration = Duration::from_secs(10);
 
 /// What the publishers of all rings share.
 #[derive(Clone)]
-pub struct PublisherEnv {
+pub(crate) struct PublisherEnv {
     pub leadership: Leadership,
     pub zones: Zones,
     pub metrics: Arc<Metrics>,
@@ -47,7 +47,7 @@ pub struct PublisherEnv {
 
 /// What the reconciler knows and the publisher needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Intent {
+pub(crate) struct Intent {
     /// The whole ring is to stop, so its membership stays as it is.
     pub stopping: bool,
     /// When this changes, the stored membership is checked.
@@ -55,14 +55,14 @@ pub struct Intent {
 }
 
 /// Publishes until it is dropped.
-pub struct Publisher {
+pub(crate) struct Publisher {
     intent: watch::Sender<Intent>,
     report: watch::Receiver<Option<Report>>,
     task: AbortHandle,
 }
 
 impl Publisher {
-    pub fn start(
+    pub(crate) fn start(
         id: ClusterId,
         store: MembershipStore,
         peers: PeerClient,
@@ -88,7 +88,7 @@ impl Publisher {
         Self { intent, report, task: tokio::spawn(task.run()).abort_handle() }
     }
 
-    pub fn update_intent(&self, change: impl FnOnce(&mut Intent)) {
+    pub(crate) fn update_intent(&self, change: impl FnOnce(&mut Intent)) {
         self.intent.send_if_modified(|intent| {
             let before = intent.clone();
             change(intent);
@@ -97,7 +97,7 @@ impl Publisher {
     }
 
     /// None on a standby, and until each pod has been tried, so that a new leader does not call a sound ring unready.
-    pub fn report(&self) -> Option<Report> {
+    pub(crate) fn report(&self) -> Option<Report> {
         self.report.borrow().clone()
     }
 }

@@ -9,7 +9,7 @@ use crate::problem::Problem;
 
 /// A ring as its publisher sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
+pub(crate) struct Report {
     pub membership: Arc<Membership>,
     pub pods: Vec<Sighting>,
     /// Why a membership cannot be published.
@@ -18,7 +18,7 @@ pub struct Report {
 
 impl Report {
     /// Whether the membership names this pod, at its present address.
-    pub fn in_ring(&self, seen: &Sighting) -> bool {
+    pub(crate) fn in_ring(&self, seen: &Sighting) -> bool {
         self.membership.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
     }
 }

@@ -34,19 +34,19 @@ pub struct Sighting {
 }
 
 impl Sighting {
-    pub fn status(&self) -> Option<&NodeStatus> {
+    pub(crate) fn status(&self) -> Option<&NodeStatus> {
         match &self.contact {
             Contact::Answering(status) => Some(status),
             _ => None,
         }
     }
 
-    pub fn overdue(&self) -> bool {
+    pub(crate) fn overdue(&self) -> bool {
         matches!(self.contact, Contact::Refusing { overdue: true } | Contact::Silent { overdue: true })
     }
 
     /// It runs other settings than those with this digest.
-    pub fn lacks_settings(&self, digest: &str) -> bool {
+    pub(crate) fn lacks_settings(&self, digest: &str) -> bool {
         self.status().and_then(|status| status.settings.as_ref()).is_some_and(|held| held != digest)
     }
 
@@ -55,7 +55,7 @@ impl Sighting {
     }
 
     /// It answers, and means to stay.
-    pub fn serving(&self) -> bool {
+    pub(crate) fn serving(&self) -> bool {
         self.status().is_some() && !self.leaving()
     }
 }

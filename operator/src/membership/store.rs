@@ -17,35 +17,35 @@ use crate::problem::Problem;
 const MANAGER: &str = "peerfill-membership";
 
 #[derive(Clone)]
-pub struct MembershipStore {
+pub(crate) struct MembershipStore {
     api: Api<ConfigMap>,
     id: ClusterId,
     owner_uid: String,
 }
 
-pub struct Stored {
+pub(super) struct Stored {
     /// None if it is missing, broken or another cluster's.
     pub membership: Option<Membership>,
     resource_version: Option<String>,
 }
 
 impl MembershipStore {
-    pub fn new(client: Client, id: ClusterId, owner_uid: String) -> Self {
+    pub(crate) fn new(client: Client, id: ClusterId, owner_uid: String) -> Self {
         Self { api: Api::namespaced(client, &id.namespace), id, owner_uid }
     }
 
     /// The membership from before any pod is alive.
-    pub fn empty_membership(&self) -> Membership {
+    pub(super) fn empty_membership(&self) -> Membership {
         Membership { cluster: Some(self.id.to_string()), ..Membership::default() }
     }
 
     /// Gives a new ConfigMap the empty membership, without which no pod could start.
-    pub async fn seed(&self, config_map: &ConfigMap) -> Result<(), Problem> {
+    pub(crate) async fn seed(&self, config_map: &ConfigMap) -> Result<(), Problem> {
         let stored = self.stored_in(config_map);
         if stored.membership.is_some() { Ok(()) } else { self.replace(stored, &self.empty_membership()).await }
     }
 
-    pub async fn read(&self) -> Result<Stored, Problem> {
+    pub(super) async fn read(&self) -> Result<Stored, Problem> {
         let name = self.id.child_name();
         let config_map =
             call_api(&format!("read the membership from the ConfigMap {name}"), self.api.get(&name)).await?;
@@ -56,7 +56,7 @@ impl MembershipStore {
     }
 
     /// Fails if the ConfigMap has changed since `stored` was read.
-    pub async fn replace(&self, stored: Stored, membership: &Membership) -> Result<(), Problem> {
+    pub(super) async fn replace(&self, stored: Stored, membership: &Membership) -> Result<(), Problem> {
         let name = self.id.child_name();
         let action = format!("store the membership in the ConfigMap {name}");
         let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };

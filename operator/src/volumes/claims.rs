@@ -23,7 +23,7 @@ use crate::versions::Versions;
 /// Room for those of a few earlier classes.
 const MAX_CLAIMS: u32 = 4 * MAX_MEMBERS as u32;
 
-pub struct Volumes {
+pub(crate) struct Volumes {
     client: Client,
     id: ClusterId,
     versions: Versions,
@@ -36,17 +36,17 @@ pub struct Volumes {
 }
 
 impl Volumes {
-    pub fn new(client: Client, id: ClusterId, versions: Versions, pods: watch::Receiver<Pods>) -> Self {
+    pub(crate) fn new(client: Client, id: ClusterId, versions: Versions, pods: watch::Receiver<Pods>) -> Self {
         Self { client, id, versions, pods, claims: None, replaced: None, claims_status: ClaimsStatus::default() }
     }
 
     /// What [`Self::reconcile`] last found.
-    pub fn claims_status(&self) -> &ClaimsStatus {
+    pub(crate) fn claims_status(&self) -> &ClaimsStatus {
         &self.claims_status
     }
 
     /// Expands, keeps and deletes claims. One that fails holds up no other.
-    pub async fn reconcile(&mut self, cluster: &Watched, spec: &CacheClusterSpec) -> Result<(), Problem> {
+    pub(crate) async fn reconcile(&mut self, cluster: &Watched, spec: &CacheClusterSpec) -> Result<(), Problem> {
         self.refresh(spec).await?;
         let (steps, claims_status) =
             plan::plan(cluster, spec, self.claims.as_deref().unwrap_or_default(), &self.pods.borrow());
@@ -60,7 +60,7 @@ impl Volumes {
     }
 
     /// Takes the next step of the rolling update that gives running members a claim, if one is due.
-    pub async fn remount(&mut self, set: &StatefulSet, report: &Report) -> Result<(), Problem> {
+    pub(crate) async fn remount(&mut self, set: &StatefulSet, report: &Report) -> Result<(), Problem> {
         let next = remount::next(set, report).filter(|pod| self.replaced.as_ref() != Some(&pod.uid));
         let Some(pod) = next else { return Ok(()) };
         tracing::info!(cluster = %self.id, pod = pod.name, "restarting a member to give it its volume");

@@ -7,5 +7,5 @@ mod claims;
 mod plan;
 mod remount;
 
-pub use claims::Volumes;
-pub use plan::Unbound;
+pub(crate) use claims::Volumes;
+pub(crate) use plan::Unbound;

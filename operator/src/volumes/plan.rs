@@ -14,7 +14,7 @@ use crate::pods::Pods;
 use crate::problem::Problem;
 
 #[derive(Debug, PartialEq)]
-pub enum Step {
+pub(super) enum Step {
     SetOwners(Vec<OwnerReference>),
     Expand(Size),
     Delete,
@@ -22,7 +22,7 @@ pub enum Step {
 
 /// How the members' claims stand.
 #[derive(Debug, Default, PartialEq)]
-pub struct ClaimsStatus {
+pub(crate) struct ClaimsStatus {
     /// One that is too small yet for `disk.size`.
     pub short: Option<String>,
     /// Those that have no volume yet.
@@ -31,13 +31,13 @@ pub struct ClaimsStatus {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Unbound {
+pub(crate) struct Unbound {
     pub name: String,
     pub uid: String,
 }
 
 /// At most one step a claim. Taking it brings another pass.
-pub fn plan<'a>(
+pub(crate) fn plan<'a>(
     cluster: &Watched,
     spec: &CacheClusterSpec,
     claims: &'a [PersistentVolumeClaim],

@@ -9,7 +9,7 @@ use crate::membership::{Report, Sighting};
 use crate::pods::MemberPod;
 
 /// The pod to delete now.
-pub fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> {
+pub(super) fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> {
     let spec = set.spec.as_ref().filter(|_| set.metadata.deletion_timestamp.is_none())?;
     let (volume, replicas) = (spec.volume_claim_templates.as_ref()?.first()?.metadata.name.as_ref()?, spec.replicas?);
     let status = set.status.as_ref().filter(|status| status.observed_generation >= set.metadata.generation)?;

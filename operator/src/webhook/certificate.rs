@@ -26,7 +26,7 @@ use crate::problem::Problem;
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Also puts the CA back whenever something, such as an upgrade of the chart, takes it out of the configuration.
-pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Option<TlsAcceptor>>) {
+pub(super) async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Option<TlsAcceptor>>) {
     let webhook = Webhook {
         holder: Holder { name: format!("{name}.{}.svc", client.default_namespace()), serves: true, calls: false },
         mutating: Api::all(client.clone()),

@@ -18,7 +18,7 @@ const TOKEN_PATH: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const USER: u32 = 65532;
 
 /// An error is the reason to refuse the pod.
-pub fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, String> {
+pub(super) fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, String> {
     let spec = pod.spec.as_ref().ok_or("the pod has no spec")?;
     let options = ClientOptions::new(&cluster.client()?, pod.annotations())?;
     let join = format!("--join={}", cluster.id().join_address());

@@ -19,7 +19,7 @@ use crate::metrics::Metrics;
 use review::Reviewer;
 
 /// `name` is that of both configurations and of their Service. Returns only when it cannot go on.
-pub async fn run(client: Client, image: Image, metrics: Arc<Metrics>, name: &str) -> anyhow::Result<()> {
+pub(crate) async fn run(client: Client, image: Image, metrics: Arc<Metrics>, name: &str) -> anyhow::Result<()> {
     let (renewals, tls) = watch::channel(None);
     let reviewer = Arc::new(Reviewer { client: client.clone(), image, metrics });
     tokio::select! {

@@ -17,7 +17,7 @@ use crate::metrics::Metrics;
 use crate::names::INJECT;
 
 #[derive(Deserialize)]
-pub struct Review<K> {
+pub(super) struct Review<K> {
     request: Request<K>,
 }
 
@@ -31,7 +31,7 @@ struct Request<K> {
     old_object: Option<K>,
 }
 
-pub struct Reviewer {
+pub(super) struct Reviewer {
     pub client: Client,
     /// What an injected client runs.
     pub image: Image,
@@ -39,7 +39,7 @@ pub struct Reviewer {
 }
 
 impl Reviewer {
-    pub async fn pod(&self, Review { request }: Review<Pod>) -> Value {
+    pub(super) async fn pod(&self, Review { request }: Review<Pod>) -> Value {
         let patch = self.patch(&request).await;
         self.metrics.count_review("inject", patch.is_ok());
         let mut review = answer(&request.uid, patch);
@@ -47,7 +47,7 @@ impl Reviewer {
         review
     }
 
-    pub async fn cluster(&self, Review { request }: Review<Watched>) -> Value {
+    pub(super) async fn cluster(&self, Review { request }: Review<Watched>) -> Value {
         let verdict = match &request.old_object {
             // One that is stored already can be labelled, scaled and deleted, whatever is wrong with it.
             Some(old) if old.is_rescaled(&request.object) => Ok(()),

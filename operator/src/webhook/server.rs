@@ -18,7 +18,10 @@ const PORT: u16 = 9443;
 const MAX_BODY: usize = 3 << 20;
 
 /// Listens once there is a certificate, so the readiness probe passes only when the API server can call.
-pub async fn serve(reviewer: Arc<Reviewer>, mut tls: watch::Receiver<Option<TlsAcceptor>>) -> anyhow::Result<()> {
+pub(super) async fn serve(
+    reviewer: Arc<Reviewer>,
+    mut tls: watch::Receiver<Option<TlsAcceptor>>,
+) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
     let handle = |stream| {
         let (reviewer, tls) = (reviewer.clone(), tls.borrow().clone());

@@ -19,7 +19,7 @@ use crate::problem::Problem;
 const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// An error is the reason to refuse it.
-pub async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<(), String> {
+pub(super) async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<(), String> {
     let cause = |problem| match problem {
         Problem::InvalidSpec(cause) => cause,
         other => other.to_string(),
