@@ -103,7 +103,8 @@ impl Document for Membership {
         if self.members.is_empty() && self.epoch != 0 {
             return Err("members: the list is empty; name at least one member".to_owned());
         }
-        let (mut names, mut addresses) = (BTreeSet::new(), BTreeSet::new());
+        let mut names = BTreeSet::new();
+        let mut addresses = BTreeSet::new();
         for member in &self.members {
             member.check().map_err(|cause| format!("members: {cause}"))?;
             if !names.insert(&member.name) {

@@ -159,7 +159,8 @@ impl Document for Settings {
         if self.groups.len() > MAX_GROUPS {
             return Err(format!("groups: there are {}; declare at most {MAX_GROUPS}", self.groups.len()));
         }
-        let (mut names, mut ports) = (BTreeSet::new(), BTreeSet::new());
+        let mut names = BTreeSet::new();
+        let mut ports = BTreeSet::new();
         self.groups.iter().try_for_each(|group| {
             if !names.insert(&group.name) {
                 return Err(format!("groups: {:?} is declared twice; give each group its own name", group.name));

@@ -119,7 +119,8 @@ impl Call {
 
     pub async fn send(self) -> Result<Reply> {
         let request = self.head.body(Full::new(self.body))?;
-        let (method, url) = (request.method().clone(), request.uri().clone());
+        let method = request.method().clone();
+        let url = request.uri().clone();
         let exchange = async {
             let (head, body) = self.pool.request(request).await?.into_parts();
             Ok(Reply { status: head.status.as_u16(), headers: head.headers, body: body.collect().await?.to_bytes() })

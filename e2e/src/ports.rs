@@ -19,7 +19,8 @@ pub struct Ports {
 impl Ports {
     pub fn claim() -> Self {
         let blocks = RANGE.step_by(BLOCK.into());
-        let (skipped, count) = (rand::random_range(0..blocks.len()), blocks.len());
+        let skipped = rand::random_range(0..blocks.len());
+        let count = blocks.len();
         let claimed = blocks.cycle().skip(skipped).take(count).find_map(|first| Self::claim_at(first).ok());
         claimed.unwrap_or_else(|| panic!("no block of loopback ports in {RANGE:?} is free"))
     }

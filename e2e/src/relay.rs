@@ -48,7 +48,8 @@ async fn link(mut caller: TcpStream, target: SocketAddr, is_cut: watch::Receiver
     let mut callee = TcpStream::connect(target).await?;
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
-    let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
     tokio::try_join!(pump(from_caller, to_callee, is_cut.clone()), pump(from_callee, to_caller, is_cut))?;
     Ok(())
 }

@@ -96,7 +96,8 @@ pub fn flag_facts(command: &clap::Command) -> Vec<String> {
             add(facts, &format!("{path} {}", verb.get_name()), verb);
         }
     }
-    let (mut command, mut facts) = (command.clone(), Vec::new());
+    let mut command = command.clone();
+    let mut facts = Vec::new();
     command.build();
     add(&mut facts, command.get_name(), &command);
     facts
@@ -148,7 +149,8 @@ mod tests {
 
     #[test]
     fn an_optional_flag_is_an_addition_and_a_required_one_or_another_default_is_a_change() {
-        let (old, new) = (Arg::new("old").long("old").default_value("1"), Arg::new("new").long("new"));
+        let old = Arg::new("old").long("old").default_value("1");
+        let new = Arg::new("new").long("new");
         let facts = |arguments: &[Arg]| flag_facts(&Command::new("program").args(arguments));
         let before = facts(std::slice::from_ref(&old));
         assert!(keeps(facts(&[old.clone(), new.clone()]), &before));

@@ -60,7 +60,8 @@ impl Applier {
 
     /// The child of this kind and name, if there is one yet. It is no older than the watch, which brings a pass if it is.
     pub(crate) async fn get<K: Child>(&mut self, name: &str) -> Result<Option<K>, Problem> {
-        let (key, version) = (key::<K>(name), self.versions.get::<K>(&self.id.namespace, name));
+        let key = key::<K>(name);
+        let version = self.versions.get::<K>(&self.id.namespace, name);
         let known = self.known.get(&key).and_then(|known| known.downcast_ref::<K>());
         if let Some(current) = known.filter(|known| known.resource_version() == version) {
             return Ok(Some(current.clone()));

@@ -35,7 +35,8 @@ pub(crate) struct ClientOptions {
 impl ClientOptions {
     /// An error names the annotation or the field at fault.
     pub(crate) fn new(spec: &ClientSpec, annotations: &Annotations) -> Result<Self, String> {
-        let (requests, limits) = (&spec.resources.requests, &spec.resources.limits);
+        let requests = &spec.resources.requests;
+        let limits = &spec.resources.limits;
         let cpu_text = |cpu: &Option<IntOrString>| {
             cpu.as_ref().map(|cpu| match cpu {
                 IntOrString::Int(cores) => cores.to_string(),

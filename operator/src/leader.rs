@@ -75,7 +75,8 @@ impl Election {
     }
 
     pub(crate) async fn campaign(&mut self) -> Infallible {
-        let (mut renewed, mut last_problem) = (false, None);
+        let mut renewed = false;
+        let mut last_problem = None;
         loop {
             let began = Instant::now();
             let outcome = if renewed { self.acquire().await } else { self.read_and_acquire().await };
@@ -145,7 +146,8 @@ impl Election {
     }
 
     async fn write(&self, lease: &Lease) -> Result<Lease, Problem> {
-        let (action, params) = (format!("write the Lease {}", self.name), PostParams::default());
+        let action = format!("write the Lease {}", self.name);
+        let params = PostParams::default();
         match lease.metadata.resource_version {
             Some(_) => call_api(&action, self.api.replace(&self.name, &params, lease)).await,
             None => call_api(&action, self.api.create(&params, lease)).await,
@@ -153,7 +155,8 @@ impl Election {
     }
 
     fn claimed(&self, mut lease: Lease) -> Lease {
-        let (now, is_new) = (MicroTime(Timestamp::now()), holder(&lease) != Some(&self.identity));
+        let now = MicroTime(Timestamp::now());
+        let is_new = holder(&lease) != Some(&self.identity);
         let before = lease.spec.take().unwrap_or_default();
         lease.spec = Some(LeaseSpec {
             holder_identity: Some(self.identity.clone()),

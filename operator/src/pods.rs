@@ -38,7 +38,8 @@ impl MemberPod {
     fn of(pod: &Pod) -> Option<(ClusterId, Self)> {
         let id = ClusterId { namespace: pod.namespace()?, name: pod.labels().get(MEMBER_OF)?.clone() };
         let ordinal = pod.metadata.name.as_ref()?.strip_prefix(&id.child_name())?.strip_prefix('-')?;
-        let (spec, no_status) = (pod.spec.as_ref()?, PodStatus::default());
+        let spec = pod.spec.as_ref()?;
+        let no_status = PodStatus::default();
         let status = pod.status.as_ref().unwrap_or(&no_status);
         let ended = matches!(status.phase.as_deref(), Some("Succeeded" | "Failed"));
         let is_ready = |name: &str| status.container_statuses.iter().flatten().any(|it| it.name == name && it.ready);

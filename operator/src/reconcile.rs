@@ -64,7 +64,8 @@ impl Reconciler {
         versions: Versions,
         env: PublisherEnv,
     ) -> Self {
-        let (id, uid) = (cluster.id(), cluster.uid().unwrap_or_default());
+        let id = cluster.id();
+        let uid = cluster.uid().unwrap_or_default();
         let store = MembershipStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
@@ -139,7 +140,9 @@ impl Reconciler {
             self.refresher.refresh(&report, self.applied.settings.as_deref()).await;
             let claims = self.volumes.claims_status();
             let obstacle = self.diagnoser.obstacle(stateful_set, &report, &claims.unbound).await;
-            let (applied, report, problem) = (&self.applied, &report, problem.as_ref());
+            let applied = &self.applied;
+            let report = &report;
+            let problem = problem.as_ref();
             let findings =
                 Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
             let status = status(cluster, &findings, Time(Timestamp::now()));
@@ -163,7 +166,8 @@ impl Reconciler {
 
     async fn apply_children(&mut self, cluster: &Watched) -> Result<StatefulSet, Problem> {
         self.certificates.reconcile(cluster, &mut self.applier).await?;
-        let (mut spec, name) = (cluster.spec()?, cluster.id().child_name());
+        let mut spec = cluster.spec()?;
+        let name = cluster.id().child_name();
         let config_map = self.applier.get::<ConfigMap>(&name).await?;
         let service = self.applier.get::<Service>(&name).await?;
         let disruption_budget = self.applier.get::<PodDisruptionBudget>(&name).await?;

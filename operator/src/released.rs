@@ -37,7 +37,8 @@ fn the_chart_keeps_its_values() {
 fn the_metrics_keep_their_names_and_labels() {
     let condition = json!({"type": "Ready", "status": "True", "reason": "", "message": "", "lastTransitionTime": "2026-01-01T00:00:00Z"});
     let cluster = json!({"metadata": {"name": "catalog", "namespace": "shop"}, "status": {"conditions": [condition]}});
-    let (metrics, (clusters, mut writer)) = (Metrics::new(), reflector::store());
+    let metrics = Metrics::new();
+    let (clusters, mut writer) = reflector::store();
     writer.apply_watcher_event(&Event::Apply(serde_json::from_str(&cluster.to_string()).unwrap()));
     // A series is on the page only once it has been used.
     metrics.show_clusters(clusters);

@@ -47,7 +47,9 @@ impl SettingsRefresher {
     pub(crate) async fn refresh(&mut self, report: &Report, settings: Option<&str>) {
         let Some(settings) = settings else { return };
         if self.settings != settings {
-            (self.settings, self.tries, self.last) = (settings.to_owned(), HashMap::new(), None);
+            self.settings = settings.to_owned();
+            self.tries = HashMap::new();
+            self.last = None;
         }
         let behind = report.pods.iter().filter(|seen| seen.serving() && seen.lacks_settings(settings));
         let so_far = |name: &String| self.tries.get(name).copied().unwrap_or(0);
@@ -66,8 +68,8 @@ impl SettingsRefresher {
 }
 
 async fn annotate(api: &Api<Pod>, pod: &str, value: String) {
-    let (params, patch) =
-        (PatchParams::default(), Patch::Merge(json!({"metadata": {"annotations": {ANNOTATION: value}}})));
+    let params = PatchParams::default();
+    let patch = Patch::Merge(json!({"metadata": {"annotations": {ANNOTATION: value}}}));
     if let Err(problem) = call_api(&format!("annotate the pod {pod}"), api.patch_metadata(pod, &params, &patch)).await {
         tracing::info!(namespace = api.namespace(), "{problem}");
     }

@@ -100,8 +100,10 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
 }
 
 fn value_fits(schema: &mut Value) {
-    let (value, memory) = ("self.maxValueSize", "self.memory");
-    let (bound, usual) = (quantity(memory), Settings::default().memory());
+    let value = "self.maxValueSize";
+    let memory = "self.memory";
+    let bound = quantity(memory);
+    let usual = Settings::default().memory();
     // `all` gives the size a name, so that it is priced as parsed once.
     rule(
         schema,

@@ -39,7 +39,8 @@ impl Bucket {
         let package = Path::new(env!("CARGO_MANIFEST_DIR"));
         let python = package.join("../target/python/bin/python");
         ensure!(python.is_file(), "the S3 server is not installed; run `make python-tools`");
-        let (mut ports, log) = (Ports::claim(), NamedTempFile::new()?);
+        let mut ports = Ports::claim();
+        let log = NamedTempFile::new()?;
         let endpoint = Endpoint::new(ports.take());
         let mut command = Command::new(python);
         command.env_clear().arg(package.join("python/s3_server.py")).arg(endpoint.address().port().to_string());

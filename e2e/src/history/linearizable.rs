@@ -19,7 +19,8 @@ fn step(operation: &Operation, value: Option<u64>) -> Option<Option<u64>> {
 
 /// The operations are in the order that they began, and have all ended.
 pub fn is_linearizable(operations: &[Operation]) -> bool {
-    let (mut to_try, mut tried) = (vec![(vec![false; operations.len()], None)], HashSet::new());
+    let mut to_try = vec![(vec![false; operations.len()], None)];
+    let mut tried = HashSet::new();
     while let Some((placed, value)) = to_try.pop() {
         let unplaced = || operations.iter().enumerate().filter(|(index, _)| !placed[*index]);
         let Some(first_end) = unplaced().map(|(_, operation)| operation.ended).min() else { return true };
@@ -40,7 +41,8 @@ pub fn is_linearizable(operations: &[Operation]) -> bool {
 fn a_read_may_see_a_running_write_but_not_go_back_on_it() {
     let at = |order| super::When { order, time: Default::default() };
     let operation = |asked, told, began, ended| Operation { asked, told, began: at(began), ended: at(ended) };
-    let (put, one) = (operation(Asked::Put(1), Told::Done, 1, 9), Told::Value { value: 1, version: 0, loaded: false });
+    let put = operation(Asked::Put(1), Told::Done, 1, 9);
+    let one = Told::Value { value: 1, version: 0, loaded: false };
     let reads = |first, second| [put.clone(), operation(Asked::Get, first, 2, 3), operation(Asked::Get, second, 4, 5)];
     assert!(is_linearizable(&reads(Told::Absent, one.clone())));
     assert!(!is_linearizable(&reads(one, Told::Absent)));

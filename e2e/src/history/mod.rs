@@ -106,6 +106,7 @@ impl History {
     pub fn end(&mut self, key: &str, place: usize, told: Told, time: Duration) {
         let ended = self.stamp(time);
         let operation = &mut self.by_key.get_mut(key).expect("the operation has begun")[place];
-        (operation.told, operation.ended) = (told, ended);
+        operation.told = told;
+        operation.ended = ended;
     }
 }

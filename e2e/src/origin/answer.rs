@@ -79,7 +79,8 @@ impl Answer {
         let head = Response::builder().status(self.status);
         let head = self.headers.iter().fold(head, |head, (name, value)| head.header(name, value));
         let Some(gate) = self.halfway else { return head.body(self.delivery.of(self.body)).map_err(io::Error::other) };
-        let (mut rest, passed) = (self.body, async move { gate.passed().await });
+        let mut rest = self.body;
+        let passed = async move { gate.passed().await };
         let half = stream::iter([Ok(Frame::data(rest.split_to(rest.len() / 2)))]);
         let rest = passed.map(move |()| BodyStream::new(self.delivery.of(rest))).flatten_stream();
         head.body(StreamBody::new(half.chain(rest)).boxed_unsync()).map_err(io::Error::other)

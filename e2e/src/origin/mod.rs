@@ -38,7 +38,8 @@ pub struct Asked {
 impl Asked {
     async fn read(request: Request<Incoming>) -> io::Result<Self> {
         let (head, body) = request.into_parts();
-        let (target, body) = (head.uri.to_string(), body.collect().await.map_err(io::Error::other)?.to_bytes());
+        let target = head.uri.to_string();
+        let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
         let key = percent_decode_str(target.strip_prefix('/').unwrap_or(&target)).collect();
         Ok(Self { method: head.method, target, key, headers: head.headers, body })
     }

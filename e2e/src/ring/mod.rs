@@ -125,7 +125,8 @@ impl Ring {
 
     /// Replaces a file of the ring's folder in one step, so that no node reads half of it.
     pub fn write(&self, file: &str, contents: &str) -> PathBuf {
-        let (draft, path) = (self.folder.path().join("draft"), self.folder.path().join(file));
+        let draft = self.folder.path().join("draft");
+        let path = self.folder.path().join(file);
         fs::write(&draft, contents).and_then(|()| fs::rename(&draft, &path)).expect("the folder is writable");
         path
     }

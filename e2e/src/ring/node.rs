@@ -52,7 +52,8 @@ impl Node {
 
     /// One of its metrics that has no labels, named without the `peerfill_`.
     pub async fn metric(&self, name: &str) -> u64 {
-        let (text, prefix) = (self.admin.get("/metrics").await.text(), format!("peerfill_{name} "));
+        let text = self.admin.get("/metrics").await.text();
+        let prefix = format!("peerfill_{name} ");
         let value = text.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok());
         value.unwrap_or_else(|| panic!("there is no metric {name}"))
     }

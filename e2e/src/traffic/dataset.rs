@@ -58,9 +58,13 @@ impl Dataset {
 
     /// Reads every key once. That warms a cold ring, and after a change it finds any key that was lost or is stale.
     pub async fn read_all(&self, entries: &[Endpoint]) -> Report {
-        let (next, report) = (Arc::new(AtomicUsize::new(0)), Arc::<Mutex<Report>>::default());
+        let next = Arc::new(AtomicUsize::new(0));
+        let report = Arc::<Mutex<Report>>::default();
         let sweepers = entries.iter().cycle().take(SWEEPERS).map(|entry| {
-            let (dataset, entry, next, report) = (self.clone(), entry.clone(), next.clone(), report.clone());
+            let dataset = self.clone();
+            let entry = entry.clone();
+            let next = next.clone();
+            let report = report.clone();
             tokio::spawn(async move {
                 while let Some(index) = Some(next.fetch_add(1, SeqCst)).filter(|index| *index < dataset.key_count()) {
                     dataset.read(&entry, index, &report).await;
@@ -72,7 +76,8 @@ impl Dataset {
     }
 
     pub(super) async fn read(&self, entry: &Endpoint, index: usize, report: &Mutex<Report>) {
-        let (floor, started) = (self.versions[index].acknowledged.load(SeqCst), Instant::now());
+        let floor = self.versions[index].acknowledged.load(SeqCst);
+        let started = Instant::now();
         let reply = entry.get(&target(index)).send().await;
         let latency = started.elapsed();
         let version = reply.and_then(|reply| self.version_in(index, &reply));
@@ -95,7 +100,8 @@ impl Dataset {
 
     /// A key takes one write at a time, or its versions would have no order.
     pub(super) async fn write(&self, entry: &Endpoint, index: usize, report: &Mutex<Report>) {
-        let (version, started) = (self.versions[index].at_origin.fetch_add(1, SeqCst) + 1, Instant::now());
+        let version = self.versions[index].at_origin.fetch_add(1, SeqCst) + 1;
+        let started = Instant::now();
         let reply = entry.put(&target(index), self.value(index, version)).header("X-TTL", "86400").send().await;
         let latency = started.elapsed();
         let mut report = report.lock();
@@ -146,7 +152,9 @@ mod tests {
             cache.answer(&target(index)[1..], Answer::status(204));
             dataset.write(&entry, index, &Mutex::default()).await;
         }
-        let (fresh, old, anothers) = (dataset.value(0, 1), dataset.value(1, 0), dataset.value(0, 0));
+        let fresh = dataset.value(0, 1);
+        let old = dataset.value(1, 0);
+        let anothers = dataset.value(0, 0);
         let answers = [Answer::value(fresh), Answer::value(old), Answer::value(anothers), Answer::status(503)];
         for (index, answer) in answers.into_iter().enumerate() {
             cache.answer(&target(index)[1..], answer);

@@ -19,11 +19,13 @@ async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client()
     cache.kubectl("wait --for create --timeout 1m secret/other-peerfill-member");
     let [member, client, stranger] = ["catalog-peerfill-member", "catalog-peerfill-client", "other-peerfill-member"]
         .map(|secret| Certificate::from_secret(&cache.namespace, secret));
-    let (entry, epoch) = (cache.members().remove(0), cache.epoch());
+    let entry = cache.members().remove(0);
+    let epoch = cache.epoch();
     let port = |trusting, showing| PeerPort { address: SocketAddr::new(entry.address().ip(), 6381), trusting, showing };
     assert_eq!(entry.put("/cache/key", "private").await.status, 204);
     let mut list = cache.stored_list().unwrap();
-    (list["epoch"], list["previousEpoch"]) = (json!(epoch + 1), json!(epoch));
+    list["epoch"] = json!(epoch + 1);
+    list["previousEpoch"] = json!(epoch);
     let list = list.to_string();
 
     for caller in [port(None, None), port(Some(&member), None), port(Some(&member), Some(&stranger))] {
@@ -52,7 +54,8 @@ async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client()
 async fn without_tls_the_peer_port_is_plain_and_the_choice_cannot_be_changed() {
     let cache = Cache::prepare().await;
     let mut manifest = cache.manifest(json!({}));
-    (manifest["spec"]["mutualTls"], manifest["spec"]["replicas"]) = (json!(false), json!(2));
+    manifest["spec"]["mutualTls"] = json!(false);
+    manifest["spec"]["replicas"] = json!(2);
     cache.apply(&manifest).unwrap();
     cache.ready().await;
     let [app] = App::deploy(&cache).await;

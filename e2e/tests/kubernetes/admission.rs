@@ -168,7 +168,8 @@ async fn alone_a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_opera
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_bad_specs_that_got_in_are_reported_and_harm_neither_their_ring_nor_another() {
     let cache = Cache::start(json!({})).await;
-    let (pods, files) = (cache.of_members("metadata.uid"), cache.get("configmap/catalog-peerfill")["data"].take());
+    let pods = cache.of_members("metadata.uid");
+    let files = cache.get("configmap/catalog-peerfill")["data"].take();
     let edit = |spec: Value| cache.patch("cachecluster/catalog", json!({"spec": spec}));
 
     stop_operator().await;

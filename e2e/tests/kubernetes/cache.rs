@@ -219,7 +219,8 @@ impl Cache {
         });
         self.apply(&pod).unwrap();
         self.kubectl("wait --for condition=Ready --timeout 2m pod/client");
-        let (client, epoch) = (app_api(&self.kubectl("get pod/client -o jsonpath={.status.podIP}")), self.epoch());
+        let client = app_api(&self.kubectl("get pod/client -o jsonpath={.status.podIP}"));
+        let epoch = self.epoch();
         eventually("the client holds the list", async || list_at(&client).await.is_some_and(|list| list.1 >= epoch))
             .await;
         client
@@ -227,7 +228,8 @@ impl Cache {
 
     /// Loads `keys` keys through `entry`, each once.
     pub async fn warm(&self, entry: &Endpoint, keys: usize) -> Dataset {
-        let (dataset, loads) = (Dataset::new(&self.origin, keys, 256), self.origin.total_loads());
+        let dataset = Dataset::new(&self.origin, keys, 256);
+        let loads = self.origin.total_loads();
         let report = dataset.read_all(std::slice::from_ref(entry)).await;
         assert!(report.is_clean(), "{:#?}", report.examples);
         assert_eq!(self.origin.total_loads() - loads, keys as u64);
@@ -236,8 +238,10 @@ impl Cache {
 
     /// Runs `change` under traffic through `entry`, in which no request may fail and no key be loaded again.
     pub async fn serves_through(&self, entry: &Endpoint, change: impl AsyncFnOnce()) {
-        let (dataset, entries) = (self.warm(entry, 2_000).await, std::slice::from_ref(entry));
-        let (loads, traffic) = (self.origin.total_loads(), Traffic::start(&dataset, entries, GENTLY));
+        let dataset = self.warm(entry, 2_000).await;
+        let entries = std::slice::from_ref(entry);
+        let loads = self.origin.total_loads();
+        let traffic = Traffic::start(&dataset, entries, GENTLY);
         traffic.wait_for_reads(50).await;
         change().await;
         traffic.wait_for_reads(50).await;

@@ -15,11 +15,14 @@ fn as_operator(namespace: &str, arguments: &str) -> Result<String, String> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_and_nor_does_a_rollback() {
-    let (last, next, _reinstall) = (setting("E2E_LAST_IMAGE"), setting("E2E_IMAGE"), Reinstall);
+    let last = setting("E2E_LAST_IMAGE");
+    let next = setting("E2E_IMAGE");
+    let _reinstall = Reinstall;
     start_operator().await;
     install_last_release();
     let cache = Cache::start(json!({"copies": 2, "disk": {"size": "64Mi"}})).await;
-    let ([old_app], client) = (App::deploy(&cache).await, cache.client().await);
+    let [old_app] = App::deploy(&cache).await;
+    let client = cache.client().await;
     let pods = cache.of_members("metadata.uid");
     // As if an earlier chart had lacked this column.
     let removal = json!([{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns/0"}]).to_string();
@@ -56,7 +59,9 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
-    let [cache, second, unlisted] = [Cache::prepare().await, Cache::prepare().await, Cache::prepare().await];
+    let cache = Cache::prepare().await;
+    let second = Cache::prepare().await;
+    let unlisted = Cache::prepare().await;
     let image = setting("E2E_IMAGE");
     assert!(try_install(&image, "--set watchNamespace=shop").unwrap_err().contains("watchNamespace"));
     let _reinstall = Reinstall;

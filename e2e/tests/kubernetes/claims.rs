@@ -17,7 +17,8 @@ fn sized(size: &str) -> Value {
 /// Two members.
 fn apply(cache: &Cache, disk: Value, storage: Value) {
     let mut manifest = cache.manifest(json!({"disk": disk, "shutdownGrace": "10s"}));
-    (manifest["spec"]["replicas"], manifest["spec"]["storage"]) = (json!(2), storage);
+    manifest["spec"]["replicas"] = json!(2);
+    manifest["spec"]["storage"] = storage;
     cache.apply(&manifest).unwrap();
 }
 
@@ -55,7 +56,8 @@ async fn alone_a_larger_disk_waits_for_its_claims_and_then_rolls_warm_as_does_a_
     allow_expansion(false);
     apply(&cache, json!({"size": "64Mi"}), json!({"storageClassName": "small"}));
     cache.ready().await;
-    let (pods, claims) = (cache.of_members("metadata.uid"), of_claims(&cache, "metadata.uid"));
+    let pods = cache.of_members("metadata.uid");
+    let claims = of_claims(&cache, "metadata.uid");
     cache
         .serves_through(&cache.client().await, async || {
             edit(&cache, sized("1Gi"));

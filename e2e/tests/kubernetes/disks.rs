@@ -55,7 +55,8 @@ async fn in_a_rolling_restart_each_member_takes_back_only_what_changed() {
     let cache = Cache::start(with_a_disk()).await;
     let client = cache.client().await;
     let dataset = cache.warm(&client, KEYS).await;
-    let (traffic, epoch) = (Traffic::start(&dataset, slice::from_ref(&client), SPARSE), cache.epoch());
+    let traffic = Traffic::start(&dataset, slice::from_ref(&client), SPARSE);
+    let epoch = cache.epoch();
     cache.kubectl("rollout restart statefulset/catalog-peerfill");
     cache.kubectl("rollout status statefulset/catalog-peerfill --timeout 3m");
     cache.ready_after(epoch).await;
@@ -123,7 +124,8 @@ async fn data_many_times_the_containers_memory_does_not_get_it_killed() {
     manifest["spec"]["replicas"] = json!(1);
     cache.apply(&manifest).unwrap();
     cache.ready().await;
-    let (dataset, member) = (Dataset::new(&cache.origin, KEYS, 64 << 10), &cache.members()[0]);
+    let dataset = Dataset::new(&cache.origin, KEYS, 64 << 10);
+    let member = &cache.members()[0];
     for _ in 0..2 {
         assert_eq!(reloads(&cache, &dataset, member).await, 0);
     }

@@ -38,7 +38,9 @@ pub async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: im
     fault().await;
     traffic.wait_for_reads(500).await;
     let report = traffic.stop().await;
-    let (reads, refused, slowest) = (report.reads, report.failed_writes, report.latencies.quantile(1.0));
+    let reads = report.reads;
+    let refused = report.failed_writes;
+    let slowest = report.latencies.quantile(1.0);
     println!("{reads} reads, {refused} of {} writes refused, slowest {slowest:.0?}", report.writes);
     assert_reads_went_on(&report);
     assert_reads_went_on(&dataset.read_all(slice::from_ref(client)).await);
@@ -81,7 +83,8 @@ async fn alone_with_two_copies_a_killed_member_costs_no_load() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_silent_member_is_dropped_before_kubernetes_acts_and_listed_again_when_it_answers() {
     let cache = Cache::start_for_faults(json!({})).await;
-    let (client, members) = (cache.client().await, cache.members());
+    let client = cache.client().await;
+    let members = cache.members();
     let dataset = cache.warm(&client, FEW_KEYS).await;
     reads_go_on_through(&dataset, &client, async || {
         let frozen = Instant::now();

@@ -55,7 +55,9 @@ async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousa
 
     let cache = Cache::start(json!({})).await;
     let [writer, reader] = App::deploy(&cache).await;
-    let (rounds, done, started) = (AtomicU64::new(0), AtomicBool::new(false), Instant::now());
+    let rounds = AtomicU64::new(0);
+    let done = AtomicBool::new(false);
+    let started = Instant::now();
     let take_turns = async |key: usize| {
         let target = format!("/cache/hot-{key}");
         while !done.load(SeqCst) {
@@ -75,7 +77,8 @@ async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousa
             let _ending = SetOnDrop(&done);
             let mut restarts = 0;
             while rounds.load(SeqCst) < ROUNDS && !done.load(SeqCst) {
-                let (epoch, before) = (cache.epoch(), cache.of_members("metadata.uid"));
+                let epoch = cache.epoch();
+                let before = cache.of_members("metadata.uid");
                 cache.kubectl("rollout restart statefulset/catalog-peerfill");
                 runtime.block_on(cache.ready_after(epoch));
                 assert!(cache.of_members("metadata.uid").iter().all(|uid| !before.contains(uid)));
@@ -88,7 +91,8 @@ async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousa
         restarter.join().unwrap()
     });
 
-    let (rounds, near_hits) = (rounds.into_inner(), reader.count("near_hits").await);
+    let rounds = rounds.into_inner();
+    let near_hits = reader.count("near_hits").await;
     println!("{rounds} rounds in {:.0?}, {restarts} rolling restarts, {near_hits} near hits", started.elapsed());
     assert!(rounds >= ROUNDS && near_hits >= rounds / 2, "most writes have a near copy to recall");
     assert_eq!(cache.origin.total_loads(), 0);
@@ -110,7 +114,8 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
     manifest["spec"]["replicas"] = json!(0);
     cache.apply(&manifest).unwrap();
     let [app] = App::deploy(&cache).await;
-    let (gate, callers) = (Gate::default(), app.connected_callers(4).await);
+    let gate = Gate::default();
+    let callers = app.connected_callers(4).await;
     cache.origin.answer("slow", Answer::value("value").behind(&gate));
     let (replies, ()) = tokio::join!(herd(&callers, &["slow"], 4), async {
         eventually("every caller has reached the client", async || app.count("stand_in_reads").await == 4).await;
@@ -135,7 +140,9 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
     manifest["spec"]["cache"]["groups"].as_array_mut().unwrap().push(json!({"name": "added"}));
     cache.apply(&manifest).unwrap();
     cache.ready_after(epoch).await;
-    let (members, epoch, ready) = (cache.members(), cache.epoch(), Instant::now());
+    let members = cache.members();
+    let epoch = cache.epoch();
+    let ready = Instant::now();
     assert_eq!(members[0].put("/cache/key", "new").await.status, 204);
     assert_ne!(app.localhost.get("/cache/key").await.text(), "old");
     app.until("the client holds the new list", async |client| list_at(client).await.is_some_and(|it| it.1 == epoch))

@@ -133,8 +133,8 @@ async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them()
     let budget = || cache.get("poddisruptionbudget/catalog-peerfill")["spec"]["maxUnavailable"] == 1;
     wait_for("the edits are undone", || restored().filter(|()| budget())).await;
 
-    let (pods, certificate) =
-        (cache.of_members("metadata.uid"), cache.get("secret/catalog-peerfill-member")["data"].take());
+    let pods = cache.of_members("metadata.uid");
+    let certificate = cache.get("secret/catalog-peerfill-member")["data"].take();
     cache.kubectl("delete secret/catalog-peerfill-member");
     cache.kubectl("wait --for create --timeout 1m secret/catalog-peerfill-member");
     assert_eq!(cache.get("secret/catalog-peerfill-member")["data"], certificate);
@@ -204,7 +204,9 @@ async fn alone_a_ring_at_rest_causes_no_write_and_a_new_operator_changes_nothing
         let counts = |labels: &str| !labels.contains("GET") && labels.contains("leases") == of_the_lease;
         sum_of_metric(&operator::metrics().await, "peerfill_operator_api_requests_total", counts).unwrap()
     };
-    let (at_rest, own, renewals) = (writes(), own_writes(false).await, own_writes(true).await);
+    let at_rest = writes();
+    let own = own_writes(false).await;
+    let renewals = own_writes(true).await;
     assert!(at_rest > at_first, "the count sees the operator's writes");
     tokio::time::sleep(Duration::from_secs(15)).await;
     assert_eq!((writes(), own_writes(false).await), (at_rest, own));

@@ -31,7 +31,8 @@ fn each<'a>(list: &'a Value, field: &'a str) -> impl Iterator<Item = &'a Value> 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_query_of_the_dashboard_and_the_alerts_gives_data() {
     let cache = Cache::start(json!({})).await;
-    let ([app], name) = (App::deploy(&cache).await, format!("{}/catalog", cache.namespace));
+    let [app] = App::deploy(&cache).await;
+    let name = format!("{}/catalog", cache.namespace);
     cache.warm(&app.localhost, 50).await;
     let operators = operator::metrics().await;
     assert_eq!(sum_of_metric(&operators, "peerfill_operator_leader", |_| true), Some(1.0));
@@ -45,14 +46,16 @@ async fn every_query_of_the_dashboard_and_the_alerts_gives_data() {
         let page = Endpoint::new(target["targets"][0].as_str().unwrap().parse().unwrap()).get("/metrics").await;
         try_run("promtool check metrics", &[], &page.text()).unwrap();
     }
-    let (folder, mut ports) = (tempfile::tempdir().unwrap(), Ports::claim());
+    let folder = tempfile::tempdir().unwrap();
+    let mut ports = Ports::claim();
     let settings = json!({
         "global": {"scrape_interval": "1s"},
         "rule_files": [format!("{MONITORING}/alerts.yaml")],
         "scrape_configs": [{"job_name": "peerfill", "static_configs": targets}],
     });
     std::fs::write(folder.path().join("prometheus.yml"), settings.to_string()).unwrap();
-    let (prometheus, mut command) = (Endpoint::new(ports.take()), Command::new("prometheus"));
+    let prometheus = Endpoint::new(ports.take());
+    let mut command = Command::new("prometheus");
     command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data"]).current_dir(&folder);
     command.arg(format!("--web.listen-address={}", prometheus.address()));
     let mut process = Process::spawn(&mut command, &folder.path().join("log")).expect("install prometheus");
@@ -66,7 +69,8 @@ async fn every_query_of_the_dashboard_and_the_alerts_gives_data() {
     let panels =
         each(&dashboard, "panels").flat_map(|panel| each(panel, "targets")).map(|it| it["expr"].as_str().unwrap());
     let panels = panels.map(|query| query.replace("$cachecluster", &name).replace("$__rate_interval", "1m"));
-    let (alerts, panels): (Vec<_>, Vec<_>) = (alerts.collect(), panels.collect());
+    let alerts: Vec<_> = alerts.collect();
+    let panels: Vec<_> = panels.collect();
     assert!(alerts.len() >= 10 && panels.len() >= 28, "{alerts:?} {panels:?}");
     for query in alerts.iter().chain(&panels) {
         eventually(&format!("{query} gives data"), async || {

@@ -10,8 +10,11 @@ use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
-    let (cache, folder, image) = (Cache::prepare().await, tempfile::tempdir().unwrap(), setting("E2E_IMAGE"));
-    let ((repository, tag), _reinstall) = (image.rsplit_once(':').unwrap(), Reinstall);
+    let cache = Cache::prepare().await;
+    let folder = tempfile::tempdir().unwrap();
+    let image = setting("E2E_IMAGE");
+    let (repository, tag) = image.rsplit_once(':').unwrap();
+    let _reinstall = Reinstall;
     run(&format!("helm package charts/peerfill --destination {}", folder.path().display()));
     let shell = |block: &str| {
         // The tests have one release, and a namespace each.
@@ -36,7 +39,8 @@ async fn alone_the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
     let exec = |pod: &str, verb: &str, input: &str| {
         try_run(&format!("kubectl -n {} exec -i {pod} -c peerfill -- peerfill {verb}", cache.namespace), &[], input)
     };
-    let (first, second) = (member(0), member(1));
+    let first = member(0);
+    let second = member(1);
     exec(&first, "put note --file -", "hello").unwrap();
     assert_eq!(exec(&app.pod, "get note", "").unwrap(), "hello");
     assert!(exec(&second, "owner note", "").unwrap().starts_with("catalog-peerfill-"));

@@ -46,14 +46,17 @@ async fn until_it_runs_again(replica: &Value) {
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_though_the_leader_died_with_it() {
     let cache = Cache::start(json!({})).await;
-    let (leader, nodes, mut survivors) = (leader().await, cache.of_members("spec.nodeName"), cache.members());
+    let leader = leader().await;
+    let nodes = cache.of_members("spec.nodeName");
+    let mut survivors = cache.members();
     let doomed = nodes.iter().position(|node| leader["spec"]["nodeName"] == *node).expect("each node has a member");
     survivors.remove(doomed);
     let rest: Vec<_> = (0..3).filter(|ordinal| *ordinal != doomed).map(member).collect();
     let dataset = cache.warm(&survivors[0], 2_000).await;
     reads_go_on_through(&dataset, &survivors[0], async || {
         switch("kill-node", &leader, &[]).unwrap();
-        let (died, outage) = (Instant::now(), Outage(&leader));
+        let died = Instant::now();
+        let outage = Outage(&leader);
         for survivor in &survivors {
             eventually("the dead member is dropped", async || list_at(survivor).await.is_some_and(|it| it.0 == rest))
                 .await;
@@ -76,12 +79,14 @@ async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_tho
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_two_lists() {
     let cache = Cache::start(json!({})).await;
-    let (client, before) = (cache.client().await, cache.of_members("metadata.uid"));
+    let client = cache.client().await;
+    let before = cache.of_members("metadata.uid");
     // From the API server's own history, so that no list is missed.
     let since = cache.get("configmap/catalog-peerfill")["metadata"]["resourceVersion"].take();
     cache
         .serves_through(&client, async || {
-            let (leader, epoch) = (leader().await, cache.epoch());
+            let leader = leader().await;
+            let epoch = cache.epoch();
             cache.patch("cachecluster/catalog", json!({"spec": {"cache": {"eviction": "sieve"}}}));
             eventually("the rollout has begun", async || list_at(&client).await.is_some_and(|it| it.1 > epoch)).await;
             switch("kill-container", &leader, &[container_of(&leader)]).unwrap();

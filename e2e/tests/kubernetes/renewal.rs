@@ -23,7 +23,9 @@ async fn a_rings_authority_and_certificates_are_replaced_under_traffic() {
     const KEYS: usize = 2_000;
     let cache = Cache::start_for_faults(json!({})).await;
     let [app] = App::deploy_with(&cache, json!({"shareProcessNamespace": true})).await;
-    let (namespace, pods, epoch) = (&cache.namespace, cache.of_members("metadata.uid"), cache.epoch());
+    let namespace = &cache.namespace;
+    let pods = cache.of_members("metadata.uid");
+    let epoch = cache.epoch();
     let first = Certificate::from_secret(namespace, "catalog-peerfill-client");
     let client = app.localhost.clone();
     let dataset = cache.warm(&client, KEYS).await;
@@ -42,7 +44,8 @@ async fn a_rings_authority_and_certificates_are_replaced_under_traffic() {
         // A week passes between the real steps. A change to a pod has its kubelet refresh its volumes now.
         cache.kubectl(&format!("annotate pods --all --overwrite step={date}"));
         for (pod, role) in (0..3).map(|ordinal| (member(ordinal), "member")).chain([(app.pod.clone(), "client")]) {
-            let (wanted, shell) = (files_of(role), if role == "member" { "shell" } else { "app" });
+            let wanted = files_of(role);
+            let shell = if role == "member" { "shell" } else { "app" };
             let exec = format!("kubectl -n {namespace} exec {pod} -c {shell} -- sh -c");
             let mounted =
                 || try_run(&exec, &["cd /proc/$(pidof peerfill)/root/etc/peerfill-tls; cat ca.crt tls.crt"], "");
@@ -95,7 +98,8 @@ async fn alone_the_webhook_replaces_its_own_authority_with_no_restart_and_keeps_
             "kubectl -n {OPERATOR_NAMESPACE} get pods -o jsonpath={{.items[*].status.containerStatuses[*].containerID}}"
         ))
     };
-    let (process, first) = (operator(), bundle());
+    let process = operator();
+    let first = bundle();
 
     for (date, seconds, trusted) in STEPS {
         bring_forward(OPERATOR_NAMESPACE, WEBHOOK, date, seconds);

@@ -15,7 +15,8 @@ use crate::cache::{Cache, MEMBERS, app_api, list_at};
 #[tokio::test(flavor = "multi_thread")]
 async fn a_thousand_callers_on_three_pods_load_ten_cold_keys_once_each() {
     let cache = Cache::start(json!({})).await;
-    let (members, status) = (cache.members(), cache.status());
+    let members = cache.members();
+    let status = cache.status();
     assert_eq!((members.len(), &status["replicas"], &status["readyReplicas"]), (3, &json!(3), &json!(3)));
     for member in &members {
         let view = member.get("/cluster/nodes").await.json();
@@ -40,7 +41,8 @@ async fn a_thousand_callers_on_three_pods_load_ten_cold_keys_once_each() {
 #[tokio::test(flavor = "multi_thread")]
 async fn members_are_spread_over_nodes_and_listed_with_their_node_and_zone() {
     let cache = Cache::start(json!({})).await;
-    let (nodes, list) = (cache.of_members("spec.nodeName"), cache.stored_list().unwrap());
+    let nodes = cache.of_members("spec.nodeName");
+    let list = cache.stored_list().unwrap();
     assert_eq!(nodes.iter().collect::<BTreeSet<_>>().len(), 3, "{nodes:?}");
     for (ordinal, node) in nodes.iter().enumerate() {
         let zone = &cache.get(&format!("node/{node}"))["metadata"]["labels"]["topology.kubernetes.io/zone"];

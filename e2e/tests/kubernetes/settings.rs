@@ -15,7 +15,8 @@ fn set_groups(cache: &Cache, groups: Value) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_new_group_origin_and_proxy_port_apply_with_no_restart_and_the_old_origins_values_go() {
     let cache = Cache::start_for_faults(json!({})).await;
-    let (members, containers) = (cache.members(), cache.of_members("status.initContainerStatuses[0].containerID"));
+    let members = cache.members();
+    let containers = cache.of_members("status.initContainerStatuses[0].containerID");
     let first = json!({"name": "default", "origin": cache.origin.url(), "ttl": "1h"});
     cache
         .serves_through(&members[0], async || {
@@ -86,8 +87,9 @@ async fn an_origin_that_refuses_is_reported_and_a_mended_secret_reaches_it_and_s
     cache.ready().await;
     assert!(cache.degraded("catalog", "OriginFailing").await.contains(r#"the secret "origin""#));
 
-    let (entry, pods, runtime) =
-        (cache.members().remove(0), cache.of_members("metadata.uid"), tokio::runtime::Handle::current());
+    let entry = cache.members().remove(0);
+    let pods = cache.of_members("metadata.uid");
+    let runtime = tokio::runtime::Handle::current();
     let mut keys = 0..;
     let mut load = || {
         let call = entry.get(&format!("/cache/{}", keys.next().unwrap()));

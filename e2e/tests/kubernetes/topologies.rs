@@ -26,7 +26,8 @@ async fn an_app_in_the_pod_template_is_the_origin_on_localhost_and_its_rollout_i
     let dataset = cache.warm(&client, KEYS).await;
 
     let traffic = Traffic::start(&dataset, slice::from_ref(&client), Mix::default());
-    let (epoch, before) = (cache.epoch(), cache.of_members("metadata.uid"));
+    let epoch = cache.epoch();
+    let before = cache.of_members("metadata.uid");
     manifest["spec"]["podTemplate"]["spec"]["containers"][0]["env"] = json!([{"name": "RELEASE", "value": "2"}]);
     cache.apply(&manifest).unwrap();
     cache.ready_after(epoch).await;

@@ -34,7 +34,8 @@ impl WarmRing {
         let Self { cache, client, dataset } = self;
         let traffic = Traffic::start(dataset, slice::from_ref(client), Mix::default());
         traffic.wait_for_reads(500).await;
-        let (epoch, started) = (cache.epoch(), Instant::now());
+        let epoch = cache.epoch();
+        let started = Instant::now();
         change(cache);
         cache.ready_after(epoch).await;
         let took = started.elapsed();
@@ -43,8 +44,10 @@ impl WarmRing {
         let afterwards = dataset.read_all(slice::from_ref(client)).await;
 
         let loads = cache.origin.total_loads() - dataset.key_count() as u64;
-        let (p99, slowest) = (during.latencies.quantile(0.99), during.latencies.quantile(1.0));
-        let (reads, writes) = (during.reads, during.writes);
+        let p99 = during.latencies.quantile(0.99);
+        let slowest = during.latencies.quantile(1.0);
+        let reads = during.reads;
+        let writes = during.writes;
         println!(
             "{what}: {took:.1?}, {reads} reads, {writes} writes, p99 {p99:.1?}, slowest {slowest:.0?}, {loads} loads"
         );

@@ -69,7 +69,8 @@ fn params(common_name: &str, now: u64, expires: u64) -> CertificateParams {
     const LAST: u64 = 253_402_300_799;
     let date = |seconds: u64| date_time_ymd(1970, 1, 1) + Duration::from_secs(seconds.min(LAST));
     let mut params = CertificateParams::default();
-    (params.not_before, params.not_after) = (date(now.saturating_sub(SKEW)), date(expires));
+    params.not_before = date(now.saturating_sub(SKEW));
+    params.not_after = date(expires);
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, common_name);
     params

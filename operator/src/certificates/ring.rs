@@ -78,7 +78,8 @@ impl RingCertificates {
     }
 
     async fn renew(&mut self, cluster: &Watched, applier: &mut Applier) -> Result<(), Problem> {
-        let (id, now) = (cluster.id(), unix_seconds());
+        let id = cluster.id();
+        let now = unix_seconds();
         let secret = id.authority_secret();
         let found = applier.get(&secret).await?;
         let keyring = renewed(&self.api, found, children::metadata(cluster, &secret), &holders(), now).await?;

@@ -34,7 +34,8 @@ pub(crate) async fn renewed(
     }
 
     let file = ByteString(serde_json::to_vec(&keyring).map_err(|error| unusable(error.to_string()))?);
-    let (action, field_manager) = (format!("store certificates in the Secret {name}"), Some(OPERATOR.to_owned()));
+    let action = format!("store certificates in the Secret {name}");
+    let field_manager = Some(OPERATOR.to_owned());
     if let Some(found) = found {
         let patch = json!({"metadata": {"resourceVersion": found.resource_version()}, "data": {FILE: file}});
         let params = PatchParams { field_manager, ..PatchParams::default() };

@@ -29,7 +29,8 @@ pub(crate) struct Claim {
 
 impl Claim {
     pub(crate) fn of(spec: &CacheClusterSpec) -> Option<Self> {
-        let (files, class) = (spec.cache.disk.as_ref()?.size().0, spec.storage_class().map(str::to_owned));
+        let files = spec.cache.disk.as_ref()?.size().0;
+        let class = spec.storage_class().map(str::to_owned);
         // A claim's class is fixed, so another class needs claims of another name.
         let suffix = class.as_ref().map(|class| format!("-{:.8}", settings_digest(class.as_bytes())));
         // A file system keeps a journal, inodes and a reserve, and rounds each file up to a block.

@@ -134,7 +134,8 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
         // The kubelet expands `$(NAME)` in an argument, and reads `$$` as a dollar sign.
         args.extend(service.cors_origins.iter().map(|origin| format!("--cors-origin={}", origin.replace('$', "$$"))));
         ports.push((PUBLIC_PORT_NAME, PUBLIC_PORT));
-        let (name, key) = (&service.token_secret.name, &service.token_secret.key);
+        let name = &service.token_secret.name;
+        let key = &service.token_secret.key;
         let secret = json!({"secretName": name, "items": [{"key": key, "path": "token"}]});
         volumes.push(json!({"name": "peerfill-token", "secret": secret}));
         mounts.push(mount("peerfill-token", TOKEN_FILES));

@@ -60,7 +60,9 @@ impl Template {
 /// nothing while it is unset, or its release would restart every ring.
 fn made_from(cluster: &Watched, spec: &CacheClusterSpec) -> String {
     let cache = spec.cache.read_at_start();
-    let (replicas, client, network_policy) = (0, ClientSpec::default(), false);
+    let replicas = 0;
+    let client = ClientSpec::default();
+    let network_policy = false;
     let of_class = |class: &str| StorageSpec { storage_class_name: Some(class.to_owned()), ..StorageSpec::default() };
     let storage = spec.storage_class().map(of_class);
     let rest = CacheClusterSpec { replicas, client, network_policy, cache, storage, ..spec.clone() };

@@ -190,8 +190,8 @@ fn a_pod_template_that_would_lose_the_members_is_refused() {
 #[test]
 fn beside_an_app_the_member_is_a_native_sidecar_and_the_app_is_told_its_url() {
     let pod = template(with_everything())["spec"].take();
-    let (member, url) =
-        (&pod["initContainers"][0], json!([{"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}]));
+    let member = &pod["initContainers"][0];
+    let url = json!([{"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}]);
     assert_eq!([&member["name"], &member["restartPolicy"]], ["peerfill", "Always"]);
     assert_eq!(member["startupProbe"]["httpGet"]["path"], "/health");
     assert_eq!([&pod["initContainers"][1]["env"], &pod["containers"][0]["env"]], [&url, &url]);

@@ -50,7 +50,8 @@ fn status(
 
 fn holding(settings: &str, failing_groups: &[&str]) -> Contact {
     let trouble = |group: &&str| OriginTrouble { group: (*group).into(), cause: "refused".into() };
-    let (settings, origin_trouble) = (Some(settings.into()), failing_groups.iter().map(trouble).collect());
+    let settings = Some(settings.into());
+    let origin_trouble = failing_groups.iter().map(trouble).collect();
     Contact::Answering(NodeStatus { epoch: 7, settled: true, settings, origin_trouble, ..NodeStatus::default() })
 }
 
@@ -94,7 +95,8 @@ fn each_shortfall_keeps_a_ring_from_being_ready() {
         (|set, _| set.metadata.deletion_timestamp = Some(at(0)), "Progressing:Updating"),
         (
             |_, report| {
-                (report.pods[1].contact, report.pods[1].pod.opening) = (Contact::Refusing { overdue: true }, true)
+                report.pods[1].contact = Contact::Refusing { overdue: true };
+                report.pods[1].pod.opening = true;
             },
             "Progressing:Settling",
         ),
@@ -140,7 +142,8 @@ fn a_ring_of_none_is_not_ready_and_not_in_trouble() {
 
 #[test]
 fn a_bad_spec_degrades_a_ring_that_stays_ready() {
-    let ((set, report), problem) = (sound_ring(), Problem::InvalidSpec("é".repeat(MAX_MESSAGE)));
+    let (set, report) = sound_ring();
+    let problem = Problem::InvalidSpec("é".repeat(MAX_MESSAGE));
     assert_eq!(summary(Some(&set), &report, Some(&problem)), "Ready:Settled Degraded:InvalidSpec");
     assert_eq!(summary(None, &Report::default(), Some(&problem)), "Degraded:InvalidSpec");
 }

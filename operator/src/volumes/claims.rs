@@ -88,7 +88,9 @@ impl Volumes {
 
     /// Each step holds only for the version of the claim that it was planned for.
     async fn take(&self, claim: &PersistentVolumeClaim, step: Step) -> Result<(), Problem> {
-        let (api, name, version) = (self.api(), claim.name_any(), claim.resource_version());
+        let api = self.api();
+        let name = claim.name_any();
+        let version = claim.resource_version();
         let patch = async |action: String, mut patch: Value| {
             patch["metadata"]["resourceVersion"] = json!(version);
             let params = patch_as_operator();

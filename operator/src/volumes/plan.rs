@@ -43,11 +43,15 @@ pub(crate) fn plan<'a>(
     claims: &'a [PersistentVolumeClaim],
     pods: &Pods,
 ) -> (Vec<(&'a PersistentVolumeClaim, Step)>, ClaimsStatus) {
-    let (id, wanted, storage) = (cluster.id(), Claim::of(spec), spec.storage.clone().unwrap_or_default());
+    let id = cluster.id();
+    let wanted = Claim::of(spec);
+    let storage = spec.storage.clone().unwrap_or_default();
     let Some(owner) = cluster.owner_ref(&()) else { return Default::default() };
-    let (mut steps, mut claims_status) = (Vec::new(), ClaimsStatus::default());
+    let mut steps = Vec::new();
+    let mut claims_status = ClaimsStatus::default();
     for claim in claims.iter().filter(|claim| claim.metadata.deletion_timestamp.is_none()) {
-        let (name, owners) = (claim.name_any(), claim.owner_references());
+        let name = claim.name_any();
+        let owners = claim.owner_references();
         // It is about to follow an earlier CacheCluster of this name.
         if owners.iter().any(|other| other.kind == owner.kind && other.uid != owner.uid) {
             continue;

@@ -11,7 +11,8 @@ use crate::pods::MemberPod;
 /// The pod to delete now.
 pub(super) fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> {
     let spec = set.spec.as_ref().filter(|_| set.metadata.deletion_timestamp.is_none())?;
-    let (volume, replicas) = (spec.volume_claim_templates.as_ref()?.first()?.metadata.name.as_ref()?, spec.replicas?);
+    let volume = spec.volume_claim_templates.as_ref()?.first()?.metadata.name.as_ref()?;
+    let replicas = spec.replicas?;
     let status = set.status.as_ref().filter(|status| status.observed_generation >= set.metadata.generation)?;
     let wanted = || report.pods.iter().filter(|seen| i64::from(seen.pod.ordinal) < replicas.into());
     let lacks_claim = |pod: &MemberPod| pod.claim != Some(format!("{volume}-{}", pod.name));
@@ -57,7 +58,8 @@ mod tests {
         };
         let mut pods: Vec<_> = (0..3).map(pod).collect();
         let members = pods.iter().map(|seen| Member::new(&seen.pod.name, "a:1")).collect();
-        (pods[0].pod.claim, pods[0].pod.revision) = (Some("disk-p-0".into()), Some("new".into()));
+        pods[0].pod.claim = Some("disk-p-0".into());
+        pods[0].pod.revision = Some("new".into());
         change(&mut pods);
         let report = Report {
             membership: Arc::new(Membership { epoch: 7, members, ..Membership::default() }),
@@ -82,8 +84,9 @@ mod tests {
         assert_eq!(next_after(|pods| pods.truncate(2)), Some(1));
         assert_eq!(
             next_after(|pods| {
-                (pods[0].pod.revision, pods[0].pod.ready, pods[0].contact) =
-                    (Some("bad".into()), false, Contact::Untried);
+                pods[0].pod.revision = Some("bad".into());
+                pods[0].pod.ready = false;
+                pods[0].contact = Contact::Untried;
             }),
             Some(0)
         );

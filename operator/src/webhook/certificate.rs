@@ -78,7 +78,8 @@ struct Webhook<'a> {
 impl Webhook<'_> {
     /// Returns what to serve with, and how long until it should be called again.
     async fn renew(&self) -> anyhow::Result<(TlsAcceptor, Duration)> {
-        let (name, now) = (self.name, unix_seconds());
+        let name = self.name;
+        let now = unix_seconds();
         let mutating =
             call_api(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
         let validating = self.validating.get_opt(name);

@@ -24,7 +24,8 @@ pub(super) async fn serve(
 ) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
     let handle = |stream| {
-        let (reviewer, tls) = (reviewer.clone(), tls.borrow().clone());
+        let reviewer = reviewer.clone();
+        let tls = tls.borrow().clone();
         async move {
             let stream = tls.context("there is no certificate")?.accept(stream).await?;
             answer_once(stream, move |request| answer(request, reviewer.clone())).await

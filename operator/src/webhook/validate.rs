@@ -24,7 +24,8 @@ pub(super) async fn check(client: &Client, image: &Image, cluster: &Watched) -> 
         Problem::InvalidSpec(cause) => cause,
         other => other.to_string(),
     };
-    let (id, spec) = (cluster.id(), cluster.spec().map_err(cause)?);
+    let id = cluster.id();
+    let spec = cluster.spec().map_err(cause)?;
     let template = Template::fresh(cluster, &spec, image).map_err(cause)?;
     if spec.pod_template.is_none() || !is_url_safe(&id.namespace) {
         return Ok(());

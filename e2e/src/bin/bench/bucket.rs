@@ -22,7 +22,8 @@ pub async fn run(peerfill: &Path) -> Result<()> {
     println!("  {:<17}{:<9}{:<10}requests for 100 values", "writes a second", "values", "requests");
     let mut worst = 0.0_f64;
     for rate in WRITES_A_SECOND {
-        let (values, requests) = (rate * SECONDS, requests_at(peerfill, rate).await?);
+        let values = rate * SECONDS;
+        let requests = requests_at(peerfill, rate).await?;
         let share = 100.0 * requests as f64 / f64::from(values);
         println!("  {rate:<17}{values:<9}{requests:<10}{share:.2}");
         if rate >= TARGETED_FROM {
@@ -39,11 +40,13 @@ pub async fn run(peerfill: &Path) -> Result<()> {
 /// Requests of every kind, from the first write until nothing is left to upload.
 async fn requests_at(peerfill: &Path, rate: u32) -> Result<u64> {
     let bucket = Bucket::start().await?;
-    let (relay, mut ring) =
-        (bucket.relay().await, Ring::new(peerfill, &format!("objectStore: {{url: '{}'}}", Bucket::URL)));
+    let relay = bucket.relay().await;
+    let mut ring = Ring::new(peerfill, &format!("objectStore: {{url: '{}'}}", Bucket::URL));
     ring.use_bucket(&relay);
     ring.form(MEMBERS).await;
-    let (before, started, entry) = (relay.counts().requests, Instant::now(), ring["a"].app.clone());
+    let before = relay.counts().requests;
+    let started = Instant::now();
+    let entry = ring["a"].app.clone();
     let write = async |number: u32| {
         sleep_until(started + Duration::from_secs(1) * number / rate).await;
         let reply = entry.put(&format!("/cache/key-{number}"), vec![b'v'; 100]).send().await?;

@@ -21,7 +21,8 @@ struct Row {
 }
 
 fn place_of(ratio: f64) -> f64 {
-    let (least, most) = (f64::from(*POWERS_OF_TWO.start()), f64::from(*POWERS_OF_TWO.end()));
+    let least = f64::from(*POWERS_OF_TWO.start());
+    let most = f64::from(*POWERS_OF_TWO.end());
     (PLOT.start + (PLOT.end - PLOT.start) * (ratio.log2().clamp(least, most) - least) / (most - least)).round()
 }
 
@@ -34,7 +35,8 @@ impl Chart {
     }
 
     pub fn to_svg(&self) -> Result<String, std::fmt::Error> {
-        let (bottom, mut svg) = (TOP + ROW_HEIGHT * self.0.len() as f64, String::new());
+        let bottom = TOP + ROW_HEIGHT * self.0.len() as f64;
+        let mut svg = String::new();
         writeln!(
             svg,
             r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{}" font-family="sans-serif" font-size="12">
@@ -44,13 +46,15 @@ impl Chart {
             bottom + 30.0
         )?;
         for times in POWERS_OF_TWO.map(|power| 2_f64.powi(power)) {
-            let (x, shade) = (place_of(times), if times == 1.0 { "gray" } else { "gainsboro" });
+            let x = place_of(times);
+            let shade = if times == 1.0 { "gray" } else { "gainsboro" };
             writeln!(svg, r#"<path d="M{x} {TOP}V{bottom}" stroke="{shade}"/>"#)?;
             writeln!(svg, r#"<text x="{x}" y="{}" text-anchor="middle">{times}×</text>"#, bottom + 18.0)?;
         }
         for (number, Row { label, ratio, target }) in self.0.iter().enumerate() {
-            let (y, median, (lowest, highest)) =
-                (TOP + ROW_HEIGHT * (number as f64 + 0.5), ratio.median(), ratio.range());
+            let y = TOP + ROW_HEIGHT * (number as f64 + 0.5);
+            let median = ratio.median();
+            let (lowest, highest) = ratio.range();
             let (colour, verdict) = if median >= *target { ("steelblue", "") } else { ("orangered", " missed") };
             let [x, from, to, mark] = [median, lowest, highest, *target].map(place_of);
             writeln!(

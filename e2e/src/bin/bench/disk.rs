@@ -74,9 +74,10 @@ pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
         for syncs @ (sync, _) in SYNCS {
             let rows = compare(peerfill, &generator, syncs, value_size, rounds, period).await?;
             for ((row, _, group), [ours, theirs]) in ROWS.iter().zip(rows) {
-                let (ratio, cpu_ratio) =
-                    (ours.per_second.over(&theirs.per_second), ours.per_cpu_second.over(&theirs.per_cpu_second));
-                let (ours, theirs) = (ours.per_second, theirs.per_second);
+                let ratio = ours.per_second.over(&theirs.per_second);
+                let cpu_ratio = ours.per_cpu_second.over(&theirs.per_cpu_second);
+                let ours = ours.per_second;
+                let theirs = theirs.per_second;
                 println!("  {value_size:<7}{sync:<10}{row:<15}{ours:29}{theirs:29}{ratio:22.2}{cpu_ratio:.2}");
                 if value_size == TARGETED_SIZE && *group == "default" {
                     targets.push((
@@ -114,7 +115,8 @@ async fn compare(
     let launch = ring.launch("a").flag("--threads", "1");
     ring.start_as(launch).await;
     ring.settle().await;
-    let (folder, mut ports) = (tempfile::tempdir()?, Ports::claim());
+    let folder = tempfile::tempdir()?;
+    let mut ports = Ports::claim();
     let address = ports.take();
     let redis = redis::start(folder.path(), address, appendfsync).await?;
 
@@ -139,7 +141,8 @@ async fn compare(
             }
         }
     }
-    let (entries, errors) = (ring["a"].metric("disk_entries").await, ring["a"].metric("disk_errors_total").await);
+    let entries = ring["a"].metric("disk_entries").await;
+    let errors = ring["a"].metric("disk_errors_total").await;
     ensure!(entries == 2 * KEYS as u64 && errors == 0, "the disk holds {entries} entries, after {errors} errors");
     Ok(rows)
 }

@@ -35,7 +35,9 @@ impl Samples {
 
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (median, (lowest, highest), places) = (self.median(), self.range(), f.precision().unwrap_or(0));
+        let median = self.median();
+        let (lowest, highest) = self.range();
+        let places = f.precision().unwrap_or(0);
         let text = format!("{median:.places$} ({lowest:.places$} to {highest:.places$})");
         write!(f, "{text:<width$}", width = f.width().unwrap_or(0))
     }

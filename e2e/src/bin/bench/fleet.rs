@@ -64,7 +64,8 @@ impl Fleet {
     }
 
     pub async fn of_groupcache(shape: Shape) -> Result<Self> {
-        let (origin, mut nodes) = (origin_of(VALUE).await?, Vec::new());
+        let origin = origin_of(VALUE).await?;
+        let mut nodes = Vec::new();
         for _ in 0..shape.members {
             nodes.push(groupcache::member(&origin, shape.threads).await?);
         }
@@ -101,7 +102,8 @@ impl Fleet {
 
     /// That every request was a hit, and made the hop if it was to.
     pub async fn check(&self, Contender { name, answered, .. }: &Contender) -> Result<()> {
-        let (loads, keys) = (self.origin.total_loads(), self.shape.keys as u64);
+        let loads = self.origin.total_loads();
+        let keys = self.shape.keys as u64;
         ensure!(loads == keys, "{name} made {loads} loads for {keys} keys");
         let hops = match &self.nodes {
             _ if !self.shape.hops => return Ok(()),

@@ -46,7 +46,8 @@ impl LoadGenerator {
 
     /// Runs `work` on a thread of its own, so that this one goes on serving the origin.
     pub async fn on_own_cpu<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let (Self { taskset, own_cpu, .. }, (sender, outcome)) = (self.clone(), oneshot::channel());
+        let Self { taskset, own_cpu, .. } = self.clone();
+        let (sender, outcome) = oneshot::channel();
         let pin_this_thread = move || {
             let thread = std::fs::read_link("/proc/thread-self")?;
             output_of(Command::new(taskset).args(["--cpu-list", "--pid", &own_cpu]).args(thread.file_name()))
@@ -57,10 +58,12 @@ impl LoadGenerator {
 
     /// Opening and closing the connections is left out. Any failure is an error.
     pub async fn run(&self, load: &Load, servers: &[Usage], period: Duration) -> Result<Turn> {
-        let (load, servers) = (load.clone(), servers.to_vec());
+        let load = load.clone();
+        let servers = servers.to_vec();
         let turn = async move {
             let callers = load.connect().await?;
-            let (before, started) = (cpu_seconds(&servers)?, Instant::now());
+            let before = cpu_seconds(&servers)?;
+            let started = Instant::now();
             let (answered, _still_connected) = load.run(callers, period).await?;
             let seconds = started.elapsed().as_secs_f64();
             Ok(Turn { answered: answered as f64, seconds, cpu_seconds: cpu_seconds(&servers)? - before })

@@ -30,15 +30,18 @@ pub async fn run(peerfill: &Path, contest: &Contest) -> Result<()> {
         let fleets = [Fleet::of_peerfill(peerfill, shape, None).await?, Fleet::of_groupcache(shape).await?];
         let mut contenders = [fleets[0].contender("peerfill")?, fleets[1].contender("groupcache")?];
         let members = contenders[0].processes[..shape.members].to_vec();
-        let (idle, descriptors) = (idle_share(&members, contest.period).await? * 100.0, members[0].descriptors()?);
+        let idle = idle_share(&members, contest.period).await? * 100.0;
+        let descriptors = members[0].descriptors()?;
         Contest { pins: shape.threads == 1, ..contest.clone() }.hold(&mut contenders).await?;
         for (fleet, contender) in fleets.iter().zip(&contenders) {
             fleet.check(contender).await?;
         }
         let [ours, theirs] = &contenders;
         let peak = |contender: &Contender| contender.processes[0].peak_memory().map(mebibytes);
-        let (ratio, peaks) = (ours.over(theirs), format!("{:.0} and {:.0}", peak(ours)?, peak(theirs)?));
-        let (ours, theirs) = (&ours.per_cpu_second, &theirs.per_cpu_second);
+        let ratio = ours.over(theirs);
+        let peaks = format!("{:.0} and {:.0}", peak(ours)?, peak(theirs)?);
+        let ours = &ours.per_cpu_second;
+        let theirs = &theirs.per_cpu_second;
         println!("  {label:<20}{ours:28}{theirs:28}{ratio:22.2}{peaks:<22}{idle:<14.2}{descriptors}");
     }
     println!();

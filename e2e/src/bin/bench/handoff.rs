@@ -58,10 +58,12 @@ async fn measure(peerfill: &Path, keys: usize, period: Duration, moves: &mut Mov
 
     let traffic = Traffic::start(&dataset, &ring.entries(&["old", "new"]), TRAFFIC);
     tokio::time::sleep(period).await;
-    let (before, started) = (clean(traffic.take_report())?, Instant::now());
+    let before = clean(traffic.take_report())?;
+    let started = Instant::now();
     ring.push(&["new"]).await;
     ring.settle().await;
-    let (seconds, during) = (started.elapsed().as_secs_f64(), clean(traffic.stop().await)?);
+    let seconds = started.elapsed().as_secs_f64();
+    let during = clean(traffic.stop().await)?;
 
     // The move counts only if the new owner holds everything on its own.
     ring.kill("old");

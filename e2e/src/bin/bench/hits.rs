@@ -33,7 +33,8 @@ async fn contender(name: &'static str, process: &Process, endpoint: &Endpoint) -
 }
 
 pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
-    let (origin, mut ring) = (origin_of(VALUE).await?, Ring::new(peerfill, ""));
+    let origin = origin_of(VALUE).await?;
+    let mut ring = Ring::new(peerfill, "");
     ring.publish(&["owner"]);
     for name in ["owner", "client"] {
         let proxy = ring.addresses(name).proxy.to_string();
@@ -41,12 +42,14 @@ pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Resul
         ring.start_as(launch.flag("--proxy-listen", proxy)).await;
     }
     ring.settle().await;
-    let (owner, client) = (&ring["owner"], &ring["client"]);
+    let owner = &ring["owner"];
+    let client = &ring["client"];
     let target = Load::new(Protocol::Http, owner.address(), 1, VALUE.len()).target(0);
     client.make_near(&target).await;
-    let (nginx, varnish) =
-        (nginx::start(origin.address(), &target).await?, varnish::start(origin.address(), &target).await?);
-    let (groupcache, bare) = (groupcache::member(&origin, 1).await?, bare::start().await?);
+    let nginx = nginx::start(origin.address(), &target).await?;
+    let varnish = varnish::start(origin.address(), &target).await?;
+    let groupcache = groupcache::member(&origin, 1).await?;
+    let bare = bare::start().await?;
 
     let mut contenders = [
         contender("app API", &owner.process, &owner.app).await?,
@@ -82,7 +85,9 @@ async fn compare_tails(contest: &Contest, ours: &Contender, peers: [&Contender; 
     println!("  {:<12}{:<10}{:<28}peer's, µs", "peer", "a second", "peerfill's, µs");
     let mut ratios = Vec::new();
     for peer in peers {
-        let (rate, period, mut p99s) = (peer.per_second.median() / 2.0, contest.period, <[Samples; 2]>::default());
+        let rate = peer.per_second.median() / 2.0;
+        let period = contest.period;
+        let mut p99s = <[Samples; 2]>::default();
         for next in contest.order(2) {
             let load = [ours, peer][next].load.clone();
             let latencies = contest.generator.on_own_cpu(move || paced::run(&load, rate, period)).await?;

@@ -15,7 +15,9 @@ use crate::peers::bare;
 const TIMES_GROUPCACHE: f64 = 4.0;
 
 pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
-    let (shape, authority, bare) = (Shape::ring_of(1), Authority::new("bench"), bare::start().await?);
+    let shape = Shape::ring_of(1);
+    let authority = Authority::new("bench");
+    let bare = bare::start().await?;
     let fleets = [
         Fleet::of_peerfill(peerfill, shape, None).await?,
         Fleet::of_peerfill(peerfill, shape, Some(&authority)).await?,

@@ -47,7 +47,8 @@ pub struct Load {
 
 impl Load {
     pub fn new(protocol: Protocol, address: SocketAddr, keys: usize, value_size: usize) -> Self {
-        let (path, operation) = ("/cache/".to_owned(), Operation::Get);
+        let path = "/cache/".to_owned();
+        let operation = Operation::Get;
         Self { protocol, address, path, operation, keys, key_size: 12, value_size, connections: CONNECTIONS, depth: 1 }
     }
 
@@ -92,7 +93,10 @@ impl Load {
 
     /// For the first key, with where that key ends.
     pub fn request(&self) -> Result<(Vec<u8>, usize)> {
-        let (key, path, size, host) = (self.key(0), &self.path, self.value_size, self.address);
+        let key = self.key(0);
+        let path = &self.path;
+        let size = self.value_size;
+        let host = self.address;
         let head = match (self.protocol, self.is_get()) {
             (Protocol::Http, true) => format!("GET {path}{key} HTTP/1.1\r\nHost: {host}\r\n\r\n"),
             (Protocol::Http, false) => {
@@ -140,7 +144,8 @@ pub struct Caller {
 
 impl Caller {
     pub async fn connect(load: &Load) -> Result<Self> {
-        let (stream, (request, key_end)) = (TcpStream::connect(load.address).await?, load.request()?);
+        let stream = TcpStream::connect(load.address).await?;
+        let (request, key_end) = load.request()?;
         stream.set_nodelay(true)?;
         let buffer = Vec::with_capacity(load.depth * (load.value_size + 1024));
         Ok(Self { load: load.clone(), stream, request, key_end, buffer })
@@ -151,12 +156,14 @@ impl Caller {
         self.buffer.clear();
         for mut number in numbers {
             for digit in self.request[..self.key_end].iter_mut().rev().take(self.load.key_size - KEY_PREFIX.len()) {
-                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+                *digit = b'0' + (number % 10) as u8;
+                number /= 10;
             }
             self.buffer.extend_from_slice(&self.request);
         }
         self.stream.write_all(&self.buffer).await?;
-        let (count, mut read) = (self.buffer.len() / self.request.len(), 0);
+        let count = self.buffer.len() / self.request.len();
+        let mut read = 0;
         self.buffer.clear();
         for _ in 0..count {
             read += loop {
@@ -171,7 +178,8 @@ impl Caller {
 
     async fn call_until(mut self, place: usize, end: Instant) -> Result<(usize, Self)> {
         let Load { operation, keys, connections, depth, .. } = self.load;
-        let (mut random, mut own_keys) = (SmallRng::from_rng(&mut rand::rng()), (place..keys).step_by(connections));
+        let mut random = SmallRng::from_rng(&mut rand::rng());
+        let mut own_keys = (place..keys).step_by(connections);
         let mut answered = 0;
         loop {
             answered += match operation {

@@ -129,8 +129,10 @@ async fn main() -> Result<()> {
     }
     let descriptors = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
-    let (peerfill, period) = (peerfill_beside_this_program()?, Duration::from_secs(seconds));
-    let (contest, mut chart) = (|| Contest::new(rounds, period), Chart::default());
+    let peerfill = peerfill_beside_this_program()?;
+    let period = Duration::from_secs(seconds);
+    let contest = || Contest::new(rounds, period);
+    let mut chart = Chart::default();
     for benchmark in Benchmark::chosen_by(only) {
         match benchmark {
             Benchmark::Hits => hits::run(&peerfill, &contest()?, &mut chart).await?,

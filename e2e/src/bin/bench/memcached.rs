@@ -22,7 +22,9 @@ const ROWS: [(&str, Operation, usize); 4] = [
 ];
 
 pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
-    let (mut ring, mut ports, peer) = (Ring::new(peerfill, "memory: 1Gi"), Ports::claim(), memcached::start().await?);
+    let mut ring = Ring::new(peerfill, "memory: 1Gi");
+    let mut ports = Ports::claim();
+    let peer = memcached::start().await?;
     let address = ports.take();
     let launch = ring.launch("a").flag("--threads", "1").flag("--memcached-listen", address.to_string());
     ring.start_as(launch).await;
@@ -48,7 +50,8 @@ pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Resul
     for (label, [ours, theirs]) in results {
         chart.judge(format!("{label} / memcached"), ours.over(&theirs), 1.0);
         if ours.load.depth > 1 {
-            let (target, rate) = (format!("{label}, {PIPELINED_A_CPU_SECOND} a CPU-second"), ours.per_cpu_second);
+            let target = format!("{label}, {PIPELINED_A_CPU_SECOND} a CPU-second");
+            let rate = ours.per_cpu_second;
             print_target(&target, &rate.to_string(), rate.median() > PIPELINED_A_CPU_SECOND);
         }
     }

@@ -38,7 +38,8 @@ pub async fn run(peerfill: &Path, period: Duration) -> Result<()> {
     let member = &ring["member"];
     for holders in [0, 1, 10, CLIENTS] {
         member.put(HOT, VALUE).send().await?;
-        let (mut latencies, recalls) = (Latencies::default(), member.metric("near_recalls_total").await);
+        let mut latencies = Latencies::default();
+        let recalls = member.metric("near_recalls_total").await;
         for _ in 0..WRITES {
             join_all(names[..holders].iter().map(|name| ring[name].make_near(HOT))).await;
             let began = Instant::now();

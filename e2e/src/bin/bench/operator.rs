@@ -60,10 +60,13 @@ fn manifest(index: usize) -> String {
 
 /// Prints a row, and gives the peak memory so far.
 fn step(name: &str, work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let (before, started) = (Usage::now()?, Instant::now());
+    let before = Usage::now()?;
+    let started = Instant::now();
     work()?;
-    let (seconds, after) = (started.elapsed().as_secs_f64(), Usage::now()?);
-    let (reads, writes) = (after.reads - before.reads, after.writes - before.writes);
+    let seconds = started.elapsed().as_secs_f64();
+    let after = Usage::now()?;
+    let reads = after.reads - before.reads;
+    let writes = after.writes - before.writes;
     println!("  {name:<34}{seconds:>9.1}{reads:>9}{writes:>9}{:>10.1}", after.peak_mebibytes);
     Ok(after.peak_mebibytes)
 }

@@ -42,7 +42,8 @@ pub async fn run(peerfill: &Path) -> Result<()> {
     }
     let p99 = ours.refusals.quantile(0.99);
     println!();
-    let (measured, is_met) = (format!("{p99:.1?}"), ours.refused > 0 && ours.failed == 0 && p99 < QUICK);
+    let measured = format!("{p99:.1?}");
+    let is_met = ours.refused > 0 && ours.failed == 0 && p99 < QUICK;
     print_target(&format!("a 200, or a 503 with a p99 under {QUICK:?}"), &measured, is_met);
     println!();
     ensure!(ours.peak <= MEMORY, "the node went over its memory");
@@ -50,12 +51,14 @@ pub async fn run(peerfill: &Path) -> Result<()> {
 }
 
 async fn flood(process: &Process, endpoint: &Endpoint) -> Result<Flood> {
-    let (mut calls, mut ticks) = (JoinSet::new(), tokio::time::interval(Duration::from_millis(1)));
+    let mut calls = JoinSet::new();
+    let mut ticks = tokio::time::interval(Duration::from_millis(1));
     for caller in 0..CALLERS {
         if caller % CALLERS_A_MILLISECOND == 0 {
             ticks.tick().await;
         }
-        let (call, began) = (Endpoint::new(endpoint.address()).get(&format!("/cache/slow-{caller}")), Instant::now());
+        let call = Endpoint::new(endpoint.address()).get(&format!("/cache/slow-{caller}"));
+        let began = Instant::now();
         calls.spawn(async move { (call.send().await, began.elapsed()) });
     }
     let mut flood = Flood::default();

@@ -13,7 +13,8 @@ use crate::load::Load;
 
 /// Reads the load's first key `rate` times a second.
 pub fn run(load: &Load, rate: f64, period: Duration) -> Result<Latencies> {
-    let ((request, _), mut idle) = (load.request()?, VecDeque::new());
+    let (request, _) = load.request()?;
+    let mut idle = VecDeque::new();
     for _ in 0..load.connections {
         let mut stream = TcpStream::connect(load.address)?;
         stream.set_nodelay(true)?;
@@ -23,10 +24,14 @@ pub fn run(load: &Load, rate: f64, period: Duration) -> Result<Latencies> {
         stream.set_nonblocking(true)?;
         idle.push_back((stream, reply));
     }
-    let (started, total) = (Instant::now(), (rate * period.as_secs_f64()) as usize);
-    let (mut waiting, mut latencies, mut sent) = (VecDeque::new(), Latencies::default(), 0);
+    let started = Instant::now();
+    let total = (rate * period.as_secs_f64()) as usize;
+    let mut waiting = VecDeque::new();
+    let mut latencies = Latencies::default();
+    let mut sent = 0;
     while sent < total || !waiting.is_empty() {
-        let (now, due) = (started.elapsed(), Duration::from_secs_f64(sent as f64 / rate));
+        let now = started.elapsed();
+        let due = Duration::from_secs_f64(sent as f64 / rate);
         ensure!(now < period + PATIENCE, "{} stopped answering", load.address);
         if sent < total
             && due <= now

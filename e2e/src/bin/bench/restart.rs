@@ -19,7 +19,8 @@ pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     let mut ring = Ring::new(peerfill, "disk: {}");
     ring.give_disks(&["a"]);
     ring.form(&["a"]).await;
-    let (folder, mut ports) = (tempfile::tempdir()?, Ports::claim());
+    let folder = tempfile::tempdir()?;
+    let mut ports = Ports::claim();
     let address = ports.take();
     let mut redis = redis::start(folder.path(), address, "everysec").await?;
     for (protocol, address) in [(Protocol::Http, ring["a"].address()), (Protocol::Resp, address)] {

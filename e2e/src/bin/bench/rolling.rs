@@ -100,7 +100,8 @@ pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
         ring.form(&MEMBERS).await;
         ours.measure(&mut Peerfill { ring, names: MEMBERS }, &origin).await?;
 
-        let (origin, mut members) = (Origin::start(([127, 0, 0, 1], 0).into()).await?, Groupcache(Vec::new(), None));
+        let origin = Origin::start(([127, 0, 0, 1], 0).into()).await?;
+        let mut members = Groupcache(Vec::new(), None);
         for _ in MEMBERS {
             members.start_another(&origin).await?;
         }
@@ -110,7 +111,8 @@ pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     for (name, Cost { loads_a_key, failed }) in [("peerfill", &ours), ("groupcache", &theirs)] {
         println!("  {name:<14}{loads_a_key:28.2}{failed}");
     }
-    let (loads, failed) = (ours.loads_a_key.range().1 * KEYS as f64, ours.failed.range().1);
+    let loads = ours.loads_a_key.range().1 * KEYS as f64;
+    let failed = ours.failed.range().1;
     println!();
     print_target("no load and no failure", &format!("{loads:.0} and {failed} at the most"), loads + failed == 0.0);
     println!();

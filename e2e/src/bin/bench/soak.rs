@@ -39,7 +39,9 @@ pub async fn run(peerfill: &Path, duration: Duration) -> Result<()> {
     println!("A soak of {duration:?} at {} MiB\n", MEMORY >> 20);
     let mut ring = Ring::new(peerfill, &format!("memory: {MEMORY}"));
     ring.form(&["a"]).await;
-    let (address, counts, started) = (ring["a"].address(), Arc::<Counts>::default(), Instant::now());
+    let address = ring["a"].address();
+    let counts = Arc::<Counts>::default();
+    let started = Instant::now();
     let at_rest = descriptors_and_tasks(&ring["a"]).await?;
     let mut callers: JoinSet<_> = (0..CALLERS).map(|_| call(address, counts.clone(), started)).collect();
     callers.spawn(stall(Endpoint::new(address), counts.clone()));
@@ -61,8 +63,10 @@ pub async fn run(peerfill: &Path, duration: Duration) -> Result<()> {
 
         let node = &ring["a"];
         let bytes = node.get("/stats").await.json()["bytes"].as_f64().context("/stats has no bytes")?;
-        let (percent, resident) = (100.0 * bytes / MEMORY as f64, mebibytes(node.process.usage().resident_memory()?));
-        let (seconds, calls) = (started.elapsed().as_secs(), counts.calls.load(Relaxed));
+        let percent = 100.0 * bytes / MEMORY as f64;
+        let resident = mebibytes(node.process.usage().resident_memory()?);
+        let seconds = started.elapsed().as_secs();
+        let calls = counts.calls.load(Relaxed);
         let [descriptors, tasks] = descriptors_and_tasks(node).await?;
         println!("  {seconds:<9}{calls:<12}{resident:<14.0}{percent:<20.1}{descriptors:<13}{tasks}");
         if node.metric("evictions_total").await > 0 {
@@ -71,12 +75,14 @@ pub async fn run(peerfill: &Path, duration: Duration) -> Result<()> {
     }
     callers.shutdown().await;
 
-    let (node, stopped) = (&ring["a"], Instant::now());
+    let node = &ring["a"];
+    let stopped = Instant::now();
     let has_grown = |now: [u64; 2]| now.iter().zip(at_rest).any(|(now, before)| *now > before);
     while has_grown(descriptors_and_tasks(node).await?) && stopped.elapsed() < PATIENCE {
         sleep(Duration::from_secs(1)).await;
     }
-    let (afterwards, peak) = (descriptors_and_tasks(node).await?, node.process.peak_memory()?);
+    let afterwards = descriptors_and_tasks(node).await?;
+    let peak = node.process.peak_memory()?;
     let percents = percents.context("memory was never full; give more --minutes")?;
     println!();
     print_target("resident memory under `memory`", &format!("{:.0} MiB at the most", mebibytes(peak)), peak <= MEMORY);

@@ -34,7 +34,8 @@ impl std::str::FromStr for Trace {
         let [reference, entries, file] = text.rsplitn(3, ':').collect::<Vec<_>>()[..] else {
             bail!("give FILE:ENTRIES:PERCENT")
         };
-        let (entries, reference) = (entries.parse()?, reference.parse()?);
+        let entries = entries.parse()?;
+        let reference = reference.parse()?;
         ensure!((100..=100_000).contains(&entries), "give 100 to 100,000 entries");
         Ok(Self { file: file.into(), entries, reference })
     }
@@ -63,8 +64,10 @@ pub async fn run(peerfill: &Path, traces: &[Trace], eviction: &str) -> Result<()
         println!("Hit ratios were not measured: no --trace was given\n");
     }
     for trace @ Trace { file, entries, reference } in traces {
-        let (keys, value_size) = (trace.keys()?, VALUES_BYTES / entries);
-        let (scan, mut memory) = ((0..entries * 4).collect::<Vec<_>>(), 2.0 * VALUES_BYTES as f64);
+        let keys = trace.keys()?;
+        let value_size = VALUES_BYTES / entries;
+        let scan = (0..entries * 4).collect::<Vec<_>>();
+        let mut memory = 2.0 * VALUES_BYTES as f64;
         for _ in 0..3 {
             let Replay { held, bytes_an_entry, .. } = replay(peerfill, eviction, memory, value_size, &scan).await?;
             memory += (*entries as f64 - held) * bytes_an_entry;
@@ -90,7 +93,9 @@ async fn replay(peerfill: &Path, eviction: &str, memory: f64, value_size: usize,
     ring.settle().await;
     let node = &ring["a"];
     let load = Load { key_size: 14, depth: DEPTH, ..Load::new(Protocol::Http, node.address(), 0, value_size) };
-    let (mut caller, mut held, mut bytes_an_entry) = (Caller::connect(&load).await?, Samples::default(), None);
+    let mut caller = Caller::connect(&load).await?;
+    let mut held = Samples::default();
+    let mut bytes_an_entry = None;
     for part in keys.chunks(keys.len().div_ceil(COUNTS)) {
         for batch in part.chunks(DEPTH) {
             caller.call(batch.iter().copied()).await?;

@@ -10,7 +10,8 @@ use crate::sample_origin::{ITEM_SIZE, ITEMS, REPORT_TIME, SampleOrigin};
 pub const MEMBERS: [&str; 3] = ["a", "b", "c"];
 
 pub async fn one_load_per_key(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
-    let (callers, keys) = (1000, (0..10).map(|n| format!("report-{n}")).collect::<Vec<_>>());
+    let callers = 1000;
+    let keys = (0..10).map(|n| format!("report-{n}")).collect::<Vec<_>>();
     println!("\n1. One load per key");
     println!("   {callers} callers ask all three members for {} cold keys, each {REPORT_TIME:?} to load.", keys.len());
     let replies = herd(&ring.entries(&MEMBERS), &keys, callers).await?;
@@ -31,9 +32,11 @@ pub async fn warm(ring: &mut Ring, origin: &SampleOrigin) -> Result<()> {
         let others: Vec<_> = MEMBERS.into_iter().filter(|other| *other != name).collect();
         traffic.enter_through(&ring.entries(&others)).await;
         traffic.wait_for_reads(500).await;
-        let (old_id, started) = (ring[name].process.id(), Instant::now());
+        let old_id = ring[name].process.id();
+        let started = Instant::now();
         ring.restart_warm(name).await;
-        let (new_id, seconds) = (ring[name].process.id(), started.elapsed().as_secs_f64());
+        let new_id = ring[name].process.id();
+        let seconds = started.elapsed().as_secs_f64();
         println!("     {name} handed over, exited and took its keys back in {seconds:.1}s (pid {old_id} -> {new_id})");
     }
     let during = traffic.stop().await;
@@ -44,7 +47,8 @@ pub async fn warm(ring: &mut Ring, origin: &SampleOrigin) -> Result<()> {
 }
 
 pub async fn fresh(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
-    let (rounds, loads_before) = (500, origin.loads().await?);
+    let rounds = 500;
+    let loads_before = origin.loads().await?;
     println!("\n3. Fresh");
     println!("   One key is rewritten {rounds} times through each member in turn, and read at once through all three.");
     let mut stale = 0;

@@ -23,7 +23,8 @@ pub struct SampleOrigin {
 
 impl SampleOrigin {
     pub async fn start() -> Result<Self> {
-        let (mut ports, log) = (Ports::claim(), NamedTempFile::new()?);
+        let mut ports = Ports::claim();
+        let log = NamedTempFile::new()?;
         let endpoint = Endpoint::new(ports.take());
         let mut command = Command::new(std::env::current_exe()?);
         let mut process = Process::spawn(command.arg("--origin").arg(endpoint.address().to_string()), log.path())?;

@@ -89,7 +89,8 @@ fn certificates_outlast_an_operator_that_is_down_for_eleven_months_and_do_expire
 #[test]
 fn an_operator_that_comes_back_late_still_has_a_new_authority_trusted_before_it_signs() {
     for left in [400 * DAY, DAY] {
-        let (old, now) = (new(), START + AUTHORITY_LIFETIME - left);
+        let old = new();
+        let now = START + AUTHORITY_LIFETIME - left;
         let first = at(&old, now);
         assert!(first.signer == old.signer && talk(&first, &first, now));
         let then = first.next_change();
@@ -116,7 +117,8 @@ fn a_node_whose_clock_is_behind_takes_a_new_certificate() {
 
 #[test]
 fn neither_another_clusters_certificate_nor_a_clients_passes_for_a_members() {
-    let (ours, theirs) = (new(), new());
+    let ours = new();
+    let theirs = new();
     assert!(takes_for_a_member(&ours, &ours, MEMBER_NAME, START));
     assert!(!takes_for_a_member(&ours, &ours, CLIENT_NAME, START));
     assert!(!takes_for_a_member(&ours, &theirs, MEMBER_NAME, START));

@@ -35,7 +35,8 @@ async fn node(name: &'static str, epoch: u64) -> (SocketAddr, Arc<Mutex<Membersh
             let answer = if head.method == Method::GET && head.uri == MEMBERSHIP_PATH {
                 serde_json::to_vec(&*held)
             } else {
-                let (name, cluster) = (name.into(), held.cluster.clone());
+                let name = name.into();
+                let cluster = held.cluster.clone();
                 serde_json::to_vec(&NodeStatus { name, cluster, epoch: held.epoch, ..NodeStatus::default() })
             };
             Ok::<_, Infallible>(Response::new(Full::<Bytes>::from(answer.unwrap())))

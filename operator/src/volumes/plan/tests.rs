@@ -22,7 +22,8 @@ fn with_disk(size: &str) -> Value {
 }
 
 fn plan_for(spec: &Value, claim: &Value, is_mounted: bool) -> (Option<Step>, ClaimsStatus) {
-    let (cluster, claims) = (catalog(spec.clone()), [serde_json::from_value(claim.clone()).unwrap()]);
+    let cluster = catalog(spec.clone());
+    let claims = [serde_json::from_value(claim.clone()).unwrap()];
     let pod = MemberPod { claim: is_mounted.then(|| FIRST.to_owned()), ..MemberPod::default() };
     let (mut steps, claims_status) = plan(&cluster, &cluster.spec().unwrap(), &claims, &[(String::new(), pod)].into());
     (steps.pop().map(|(_, step)| step), claims_status)
@@ -39,7 +40,8 @@ fn a_claim_that_is_large_enough_is_left_alone() {
 
 #[test]
 fn a_claim_is_short_until_only_its_file_system_is_left_to_grow() {
-    let (spec, mut claim) = (with_disk("1Gi"), claim());
+    let spec = with_disk("1Gi");
+    let mut claim = claim();
     let stands = |claim: &Value| {
         let (step, claims_status) = plan_for(&spec, claim, true);
         (
@@ -79,7 +81,8 @@ fn a_claim_with_no_volume_is_reported_and_is_replaced_for_another_size() {
 fn a_claim_is_deleted_only_by_its_policy_and_only_once_no_pod_has_it() {
     let scaled_away = |policy: Value| json!({"replicas": 0, "cache": {"disk": {}}, "storage": {"whenScaled": policy}});
     let moved = json!({"cache": {"disk": {}}, "storage": {"storageClassName": "fast"}});
-    let (mut retained, mut anothers) = (claim(), claim());
+    let mut retained = claim();
+    let mut anothers = claim();
     retained["metadata"]["ownerReferences"].take();
     anothers["metadata"]["ownerReferences"][0]["uid"] = json!("u0");
     for (spec, claim, is_deleted) in [
@@ -99,7 +102,8 @@ fn a_claim_is_deleted_only_by_its_policy_and_only_once_no_pod_has_it() {
 
 #[test]
 fn the_cluster_owns_a_claim_unless_it_is_to_be_retained_and_other_owners_stay() {
-    let (mut spec, mut claim) = (with_disk("64Mi"), claim());
+    let mut spec = with_disk("64Mi");
+    let mut claim = claim();
     let ours = claim["metadata"]["ownerReferences"][0].take();
     let theirs = json!({"apiVersion": "v1", "kind": "ConfigMap", "name": "backup", "uid": "b"});
     let owners = |owners: Value| Some(Step::SetOwners(serde_json::from_value(owners).unwrap()));

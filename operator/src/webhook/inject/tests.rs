@@ -47,7 +47,8 @@ fn a_bare_pod_gets_a_native_sidecar_of_fields_that_kubernetes_knows() {
 
 #[test]
 fn all_that_the_pod_had_stays_and_each_container_is_told_the_url_unless_it_sets_its_own() {
-    let (mine, own_url) = (json!({"name": "A", "value": "1"}), json!({"name": "PEERFILL_URL", "value": "elsewhere"}));
+    let mine = json!({"name": "A", "value": "1"});
+    let own_url = json!({"name": "PEERFILL_URL", "value": "elsewhere"});
     let spec = json!({
         "fieldOfANewerKubernetes": true,
         "initContainers": [{"name": "setup"}],
@@ -57,7 +58,8 @@ fn all_that_the_pod_had_stays_and_each_container_is_told_the_url_unless_it_sets_
     let mut after = injected(pod(json!({}), spec.clone()), json!({})).unwrap()["spec"].take();
     assert_eq!(after["initContainers"].as_array_mut().unwrap().remove(0)["name"], "peerfill");
     after["volumes"].as_array_mut().unwrap().drain(..2);
-    let (mut expected, url) = (spec, json!({"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}));
+    let mut expected = spec;
+    let url = json!({"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"});
     expected["initContainers"][0]["env"] = json!([url]);
     expected["containers"][0]["env"] = json!([url, mine]);
     assert_eq!(after, expected);

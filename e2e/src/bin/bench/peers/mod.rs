@@ -26,7 +26,8 @@ pub struct Peer {
 
 impl Peer {
     fn spawn(command: impl FnOnce(&Path, SocketAddr) -> Result<Command>) -> Result<Self> {
-        let (folder, mut ports) = (tempfile::tempdir()?, Ports::claim());
+        let folder = tempfile::tempdir()?;
+        let mut ports = Ports::claim();
         let address = ports.take();
         let mut command = command(folder.path(), address)?;
         let process = Process::spawn(&mut command, &folder.path().join("log"))?;

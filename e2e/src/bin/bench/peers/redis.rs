@@ -28,7 +28,8 @@ pub async fn start(folder: &Path, address: SocketAddr, appendfsync: &str) -> Res
 }
 
 pub async fn ask(address: SocketAddr, command: &str) -> Result<String> {
-    let (mut stream, mut reply) = (TcpStream::connect(address).await?, Vec::new());
+    let mut stream = TcpStream::connect(address).await?;
+    let mut reply = Vec::new();
     stream.write_all(format!("{command}\r\nQUIT\r\n").as_bytes()).await?;
     stream.read_to_end(&mut reply).await?;
     Ok(String::from_utf8_lossy(&reply).into_owned())
