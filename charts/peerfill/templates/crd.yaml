@@ -327,8 +327,8 @@ spec:
                           type: integer
                         staleIfError:
                           description: >-
-                            How long past its life a loaded value is still given when the origin fails.
-                            Default 0s.
+                            How long past its lifetime a loaded value is still served when the origin
+                            fails. Default 0s.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -336,8 +336,8 @@ spec:
                           x-kubernetes-int-or-string: true
                         staleWhileRevalidate:
                           description: >-
-                            How long past its life a loaded value is still given at once, while one refresh
-                            runs. Default 0s.
+                            How long past its lifetime a loaded value is still served at once, while one
+                            refresh runs. Default 0s.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -403,8 +403,8 @@ spec:
                           x-kubernetes-int-or-string: true
                         ttlJitter:
                           description: |-
-                            Shortens each loaded value's life by a random share of up to this many percent, so that values which were loaded
-                            together do not expire together. Default 0, at most 50.
+                            Shortens each loaded value's lifetime by a random share of up to this many percent, so that values which were
+                            loaded together do not expire together. Default 0, at most 50.
                           maximum: 50.0
                           minimum: 0.0
                           nullable: true
@@ -854,7 +854,7 @@ spec:
                 x-kubernetes-list-type: map
               epoch:
                 default: 0
-                description: The epoch of the newest list of members.
+                description: The epoch of the newest membership.
                 format: int64
                 type: integer
               image:
@@ -868,7 +868,7 @@ spec:
                 type: integer
               readyReplicas:
                 default: 0
-                description: How many of them are ready, listed and answering.
+                description: How many of them are ready, in the ring and answering.
                 format: int32
                 type: integer
               reason:
