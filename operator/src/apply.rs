@@ -2,41 +2,23 @@
 
 use std::any::Any;
 use std::collections::HashMap;
-use std::fmt::Debug;
 
-use k8s_openapi::NamespaceResourceScope;
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::OPERATOR;
+use crate::api::{Child, call_api};
 use crate::cluster::{ClusterId, controls};
-use crate::problem::{Problem, ask};
+use crate::names::OPERATOR;
+use crate::problem::Problem;
 use crate::versions::Versions;
-
-pub trait Child:
-    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
-{
-}
-
-impl<K> Child for K where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
-        + Clone
-        + Debug
-        + DeserializeOwned
-        + Send
-        + Sync
-        + 'static
-{
-}
 
 /// A kind and a name.
 type Key = (String, String);
 
 /// Applies the children of one `CacheCluster`.
-pub struct Applier {
+pub(crate) struct Applier {
     client: Client,
     id: ClusterId,
     owner_uid: String,
@@ -72,18 +54,19 @@ fn key_of<K: Child>(child: &Value) -> Key {
 }
 
 impl Applier {
-    pub fn new(client: Client, id: ClusterId, owner_uid: String, versions: Versions) -> Self {
+    pub(crate) fn new(client: Client, id: ClusterId, owner_uid: String, versions: Versions) -> Self {
         Self { client, id, owner_uid, versions, known: HashMap::new(), applied: HashMap::new() }
     }
 
     /// The child of this kind and name, if there is one yet. It is no older than the watch, which brings a pass if it is.
-    pub async fn get<K: Child>(&mut self, name: &str) -> Result<Option<K>, Problem> {
-        let (key, version) = (key::<K>(name), self.versions.get::<K>(&self.id.namespace, name));
+    pub(crate) async fn get<K: Child>(&mut self, name: &str) -> Result<Option<K>, Problem> {
+        let key = key::<K>(name);
+        let version = self.versions.get::<K>(&self.id.namespace, name);
         let known = self.known.get(&key).and_then(|known| known.downcast_ref::<K>());
         if let Some(current) = known.filter(|known| known.resource_version() == version) {
             return Ok(Some(current.clone()));
         }
-        let found = ask(&format!("read the {} {name}", key.0), self.api::<K>().get_opt(name)).await?;
+        let found = call_api(&format!("read the {} {name}", key.0), self.api::<K>().get_opt(name)).await?;
         self.known.remove(&key);
         match found {
             Some(other) if !controls(&self.owner_uid, &other) => Err(Problem::NameTaken { kind: key.0, name: key.1 }),
@@ -92,17 +75,17 @@ impl Applier {
     }
 
     /// Whether `wanted` is other than what was last applied.
-    pub fn is_new<K: Child>(&self, wanted: &Value) -> bool {
+    pub(crate) fn is_new<K: Child>(&self, wanted: &Value) -> bool {
         self.applied.get(&key_of::<K>(wanted)).is_none_or(|applied| applied.wanted != hash(wanted))
     }
 
     /// What the API server would make of `wanted`. It changes nothing.
-    pub async fn rehearse<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
+    pub(crate) async fn dry_run<K: Child>(&self, wanted: &Value) -> Result<K, Problem> {
         self.patch(wanted, PatchParams::apply(OPERATOR).force().dry_run()).await
     }
 
-    /// `found` is what [`Self::get`] gave.
-    pub async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
+    /// `found` is what [`Self::get`] returned.
+    pub(crate) async fn apply<K: Child>(&mut self, found: Option<K>, wanted: &Value) -> Result<K, Problem> {
         let key = key_of::<K>(wanted);
         let record = |child: &K| LastApply { wanted: hash(wanted), outcome: edition(child) };
         if let Some(untouched) = found.filter(|found| self.applied.get(&key) == Some(&record(found))) {
@@ -114,7 +97,11 @@ impl Applier {
     }
 
     /// For a child that the spec may do without: applies it, or removes it if it is not wanted.
-    pub async fn apply_or_remove<K: Child>(&mut self, name: &str, wanted: Option<&Value>) -> Result<(), Problem> {
+    pub(crate) async fn apply_or_remove<K: Child>(
+        &mut self,
+        name: &str,
+        wanted: Option<&Value>,
+    ) -> Result<(), Problem> {
         let watched = self.versions.get::<K>(&self.id.namespace, name).is_some();
         if wanted.is_none() && !watched && !self.known.contains_key(&key::<K>(name)) {
             return Ok(());
@@ -128,7 +115,7 @@ impl Applier {
     }
 
     /// Deletes `found`, and leaves what it owns for its successor to adopt. It lingers until Kubernetes has seen to that.
-    pub async fn delete_alone<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
+    pub(crate) async fn delete_and_orphan<K: Child>(&mut self, found: &K) -> Result<(), Problem> {
         self.delete(found, DeleteParams::orphan()).await
     }
 
@@ -136,7 +123,7 @@ impl Applier {
         let name = found.name_any();
         self.known.remove(&key::<K>(&name));
         let params = params.preconditions(Preconditions { uid: found.uid(), resource_version: None });
-        ask(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(&name, &params)).await.map(drop)
+        call_api(&format!("delete the {} {name}", K::kind(&())), self.api::<K>().delete(&name, &params)).await.map(drop)
     }
 
     fn remember<K: Child>(&mut self, mut child: K) -> K {
@@ -148,7 +135,7 @@ impl Applier {
     async fn patch<K: Child>(&self, wanted: &Value, params: PatchParams) -> Result<K, Problem> {
         let (kind, name) = key_of::<K>(wanted);
         let action = format!("apply the {kind} {name}");
-        ask(&action, self.api::<K>().patch(&name, &params, &Patch::Apply(wanted))).await
+        call_api(&action, self.api::<K>().patch(&name, &params, &Patch::Apply(wanted))).await
     }
 
     fn api<K: Child>(&self) -> Api<K> {

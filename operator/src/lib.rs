@@ -1,16 +1,32 @@
 //! Runs peerfill rings on Kubernetes.
 //!
-//! For each `CacheCluster`, `reconcile` applies the objects that `children` builds and writes what `status` makes of the
-//! ring. Beside it a task of `membership` probes the pods and publishes the list, so that no list waits for a reconcile.
-//! `certificates` keeps each ring's CA, `volumes` its claims, and `webhook` gives labelled pods their client and refuses
-//! bad specs.
+//! This crate owns the objects that a `CacheCluster` becomes, its status, its certificates and its membership. It may
+//! not know how a node works inside: it shares only `peerfill-crds` with the nodes, and never sees a key or a value of
+//! an app's.
 //!
-//! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the `leader` writes.
+//! Every replica watches and probes, so that a standby knows the rings when it takes over. Only the leader writes. Each
+//! ring's membership is published by a task of its own, so that it never waits for a reconcile.
+//!
+//! The layers, from the top. Imports run only downward, and `e2e/tests/imports.rs` has the exact order.
+//!
+//! | modules | job |
+//! |---|---|
+//! | `process` | starts one replica |
+//! | `controller`, `webhook`, `admin` | take in watch events, admission reviews and scrapes |
+//! | `reconcile` | one pass over one `CacheCluster` |
+//! | `events`, `certificates`, `settings_refresh`, `status`, `volumes` | the steps of a pass |
+//! | `apply`, `membership` | write the children; probe the pods and publish the membership |
+//! | `children` | builds the objects, with no I/O |
+//! | `pods`, `versions`, `zones`, `leader`, `metrics` | what the replica knows |
+//! | `cluster`, `client_options` | the spec |
+//! | `api`, `listener`, `names`, `problem`, `sizing` | shared helpers |
 
 mod admin;
+mod api;
 mod apply;
 mod certificates;
 mod children;
+mod client_options;
 mod cluster;
 mod controller;
 mod definition;
@@ -19,7 +35,7 @@ mod leader;
 mod listener;
 mod membership;
 mod metrics;
-mod nudge;
+mod names;
 mod options;
 mod pods;
 mod problem;
@@ -27,11 +43,14 @@ mod process;
 mod reconcile;
 #[cfg(test)]
 mod released;
+mod settings_refresh;
+mod sizing;
 mod smoke;
 mod status;
 mod versions;
 mod volumes;
 mod webhook;
+mod zones;
 
 pub use definition::definition_yaml;
 pub use options::Options;
@@ -45,6 +64,3 @@ pub mod lists {
     pub use crate::membership::{Contact, Sighting, next_list};
     pub use crate::pods::MemberPod;
 }
-
-/// The operator's name as a field manager, in labels and in the files that it writes.
-const OPERATOR: &str = "peerfill-operator";

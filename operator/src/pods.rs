@@ -8,8 +8,8 @@ use kube::ResourceExt;
 use kube::runtime::watcher::Event;
 use tokio::sync::watch;
 
-use crate::children::{CONTAINER, disk};
-use crate::cluster::{ClusterId, MEMBER_OF};
+use crate::cluster::ClusterId;
+use crate::names::{CONTAINER, DISK_VOLUME, MEMBER_OF};
 
 /// The little of a pod that matters here.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -38,11 +38,12 @@ impl MemberPod {
     fn of(pod: &Pod) -> Option<(ClusterId, Self)> {
         let id = ClusterId { namespace: pod.namespace()?, name: pod.labels().get(MEMBER_OF)?.clone() };
         let ordinal = pod.metadata.name.as_ref()?.strip_prefix(&id.child_name())?.strip_prefix('-')?;
-        let (spec, no_status) = (pod.spec.as_ref()?, PodStatus::default());
+        let spec = pod.spec.as_ref()?;
+        let no_status = PodStatus::default();
         let status = pod.status.as_ref().unwrap_or(&no_status);
         let ended = matches!(status.phase.as_deref(), Some("Succeeded" | "Failed"));
         let is_ready = |name: &str| status.container_statuses.iter().flatten().any(|it| it.name == name && it.ready);
-        let disk = spec.volumes.iter().flatten().find(|volume| volume.name.starts_with(disk::VOLUME));
+        let disk = spec.volumes.iter().flatten().find(|volume| volume.name.starts_with(DISK_VOLUME));
         let claim = disk.and_then(|volume| Some(volume.persistent_volume_claim.as_ref()?.claim_name.clone()));
         let own = containers(status).find(|it| it.name == CONTAINER);
         let is_running = |it: &ContainerStatus| it.state.as_ref().is_some_and(|state| state.running.is_some());
@@ -106,22 +107,22 @@ fn stuck(status: &PodStatus, claim: Option<&str>) -> Option<String> {
 }
 
 /// One cluster's pods, by name.
-pub type Pods = BTreeMap<String, MemberPod>;
+pub(crate) type Pods = BTreeMap<String, MemberPod>;
 
 /// Every cluster's pods. A cluster's subscriber wakes only for a change to its own.
 #[derive(Default)]
-pub struct PodIndex {
+pub(crate) struct PodIndex {
     clusters: HashMap<ClusterId, watch::Sender<Pods>>,
     /// A list that is still arriving. Showing half of it would make the other pods look deleted.
     listing: HashMap<ClusterId, Pods>,
 }
 
 impl PodIndex {
-    pub fn subscribe(&mut self, id: &ClusterId) -> watch::Receiver<Pods> {
+    pub(crate) fn subscribe(&mut self, id: &ClusterId) -> watch::Receiver<Pods> {
         self.clusters.entry(id.clone()).or_default().subscribe()
     }
 
-    pub fn apply(&mut self, event: Event<Pod>) {
+    pub(crate) fn apply(&mut self, event: Event<Pod>) {
         match event {
             Event::Init => self.listing.clear(),
             Event::InitApply(pod) => {
@@ -150,7 +151,7 @@ impl PodIndex {
     }
 
     /// Forgets the clusters that have neither a pod nor a subscriber.
-    pub fn sweep(&mut self) {
+    pub(crate) fn sweep(&mut self) {
         self.clusters.retain(|_, pods| !pods.is_closed() || !pods.borrow().is_empty());
     }
 }

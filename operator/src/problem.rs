@@ -1,11 +1,9 @@
 //! Why a reconcile fell short. Each becomes the `Degraded` condition, so the text is for the cluster's user.
 
-use std::time::Duration;
-
 use peerfill_crds::Size;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Problem {
+pub(crate) enum Problem {
     #[error("{0}. Nothing is changed until the spec is corrected")]
     InvalidSpec(String),
     #[error("the {kind} {name} belongs to something else, and is left alone; remove it, or rename this CacheCluster")]
@@ -29,7 +27,7 @@ pub enum Problem {
 }
 
 impl Problem {
-    pub fn reason(&self) -> &'static str {
+    pub(crate) fn reason(&self) -> &'static str {
         match self {
             Self::InvalidSpec(_) => "InvalidSpec",
             Self::NameTaken { .. } => "NameTaken",
@@ -41,7 +39,7 @@ impl Problem {
     }
 
     /// As the metrics count it.
-    pub fn result(&self) -> &'static str {
+    pub(crate) fn result(&self) -> &'static str {
         match self {
             Self::InvalidSpec(_) | Self::NameTaken { .. } | Self::BadKeyring { .. } | Self::CannotExpand { .. } => {
                 "blocked"
@@ -49,19 +47,5 @@ impl Problem {
             Self::Refused { .. } | Self::Unavailable { .. } => "error",
             Self::Overtaken { .. } => "conflict",
         }
-    }
-}
-
-const API_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
-pub async fn ask<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
-    let action = action.to_owned();
-    match tokio::time::timeout(API_TIMEOUT, request).await {
-        Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(Problem::Overtaken { action }),
-        Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
-        Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
-        Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),
     }
 }

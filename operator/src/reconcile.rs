@@ -9,26 +9,27 @@ use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{Patch, PatchParams};
+use kube::api::Patch;
 use kube::runtime::controller::Action;
-use kube::{Api, Resource, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
 use peerfill_crds::document::Document;
-use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings, settings_digest};
+use peerfill_crds::{CacheClusterSpec, CacheClusterStatus, Settings};
 use serde_json::json;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
-use crate::OPERATOR;
+use crate::api::{call_api, patch_as_operator};
 use crate::apply::Applier;
 use crate::certificates::RingCertificates;
 use crate::children::disk::{self, Claim};
-use crate::children::{self, SETTINGS_FILE, Template};
-use crate::cluster::{ClusterId, Watched};
-use crate::events::{Announcer, Inquiry};
-use crate::membership::{ListStore, PeerClient, Publisher, Surroundings};
-use crate::nudge::Nudger;
+use crate::children::{self, Release, Template};
+use crate::cluster::Watched;
+use crate::events::{Diagnoser, EventRecorder};
+use crate::membership::{MembershipStore, PeerClient, Publisher, PublisherEnv};
+use crate::metrics::Metrics;
+use crate::names::SETTINGS_FILE;
 use crate::pods::Pods;
-use crate::problem::{Problem, ask};
-use crate::process::Shared;
+use crate::problem::Problem;
+use crate::settings_refresh::SettingsRefresher;
 use crate::status::{Applied, Findings, status};
 use crate::versions::Versions;
 use crate::volumes::Volumes;
@@ -37,68 +38,71 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
 /// What the operator holds for one `CacheCluster` between passes.
-pub struct Reconciler {
-    shared: Arc<Shared>,
+pub(crate) struct Reconciler {
+    client: Client,
+    release: Release,
+    metrics: Arc<Metrics>,
     applier: Applier,
     certificates: RingCertificates,
     volumes: Volumes,
-    store: ListStore,
+    store: MembershipStore,
     publisher: Publisher,
-    nudger: Nudger,
-    inquiry: Inquiry,
-    announcer: Announcer,
+    refresher: SettingsRefresher,
+    diagnoser: Diagnoser,
+    recorder: EventRecorder,
     applied: Applied,
     retry_after: Duration,
 }
 
 impl Reconciler {
-    pub fn new(
-        shared: Arc<Shared>,
+    pub(crate) fn new(
+        client: &Client,
+        release: &Release,
+        identity: &str,
         cluster: &Watched,
         pods: watch::Receiver<Pods>,
         versions: Versions,
-        reported: mpsc::Sender<ClusterId>,
+        env: PublisherEnv,
     ) -> Self {
-        let (client, id, uid) = (&shared.client, cluster.id(), cluster.uid().unwrap_or_default());
-        let store = ListStore::new(client.clone(), id.clone(), uid.clone());
+        let id = cluster.id();
+        let uid = cluster.uid().unwrap_or_default();
+        let store = MembershipStore::new(client.clone(), id.clone(), uid.clone());
         let peers = PeerClient::default();
         Self {
             volumes: Volumes::new(client.clone(), id.clone(), versions.clone(), pods.clone()),
             applier: Applier::new(client.clone(), id.clone(), uid, versions),
             certificates: RingCertificates::new(client, &id, peers.clone()),
-            nudger: Nudger::new(client, &id),
-            inquiry: Inquiry::new(client, &id),
-            announcer: Announcer::default(),
-            publisher: Publisher::start(
-                id,
-                store.clone(),
-                peers,
-                pods,
-                Surroundings { shared: shared.clone(), reported },
-            ),
+            refresher: SettingsRefresher::new(client, &id),
+            diagnoser: Diagnoser::new(client, &id),
+            recorder: EventRecorder::new(client.clone(), identity),
+            metrics: env.metrics.clone(),
+            publisher: Publisher::start(id, store.clone(), peers, pods, env),
             applied: Applied::default(),
             retry_after: FIRST_RETRY,
             store,
-            shared,
+            client: client.clone(),
+            release: release.clone(),
         }
     }
 
-    pub async fn reconcile(&mut self, cluster: &Watched) -> Action {
+    pub(crate) async fn reconcile(&mut self, cluster: &Watched) -> Action {
         if cluster.meta().deletion_timestamp.is_some() {
-            self.publisher.intend(|intent| intent.stopping = true);
+            self.publisher.update_intent(|intent| intent.stopping = true);
             return Action::await_change();
         }
         let began = Instant::now();
         let outcome = self.pass(cluster).await;
-        self.shared.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
-        let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.rest());
-        Action::requeue([self.nudger.rest(), self.inquiry.rest()].into_iter().flatten().fold(wait, Duration::min))
+        self.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
+        let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.next_due());
+        Action::requeue(
+            [self.refresher.next_due(), self.diagnoser.next_due()].into_iter().flatten().fold(wait, Duration::min),
+        )
     }
 
     /// A standby's pass, which writes nothing and keeps the probes able to call.
-    pub async fn follow(&mut self, cluster: &Watched) -> Action {
+    pub(crate) async fn follow(&mut self, cluster: &Watched) -> Action {
         let stopping = cluster.meta().deletion_timestamp.is_some() || cluster.is_scaled_to_zero();
-        self.publisher.intend(|intent| intent.stopping = stopping);
+        self.publisher.update_intent(|intent| intent.stopping = stopping);
         let outcome = self.certificates.follow(cluster, &mut self.applier).await;
         self.wait_after(cluster, outcome).map_or_else(Action::await_change, Action::requeue)
     }
@@ -133,10 +137,12 @@ impl Reconciler {
         };
         if let Some(report) = self.publisher.report() {
             let stateful_set = stateful_set.as_ref();
-            self.nudger.nudge(&report, self.applied.settings.as_deref()).await;
-            let claims = self.volumes.outlook();
-            let obstacle = self.inquiry.obstacle(stateful_set, &report, &claims.unbound).await;
-            let (applied, report, problem) = (&self.applied, &report, problem.as_ref());
+            self.refresher.refresh(&report, self.applied.settings.as_deref()).await;
+            let claims = self.volumes.claims_status();
+            let obstacle = self.diagnoser.obstacle(stateful_set, &report, &claims.unbound).await;
+            let applied = &self.applied;
+            let report = &report;
+            let problem = problem.as_ref();
             let findings =
                 Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
             let status = status(cluster, &findings, Time(Timestamp::now()));
@@ -148,55 +154,50 @@ impl Reconciler {
     async fn write_status(&mut self, cluster: &Watched, status: CacheClusterStatus) -> Result<(), Problem> {
         let before = cluster.status().unwrap_or_default();
         if before != status {
-            let api = Api::<Watched>::namespaced(self.shared.client.clone(), &cluster.id().namespace);
+            let api = Api::<Watched>::namespaced(self.client.clone(), &cluster.id().namespace);
             // With the version, so that the status of an older spec, or of an older object, does not land.
             let patch = json!({"metadata": {"resourceVersion": cluster.resource_version()}, "status": status});
-            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
-            ask("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
-            self.announcer.announce(&self.shared, cluster, &before, &status).await;
+            let params = patch_as_operator();
+            call_api("write the status", api.patch_status(&cluster.name_any(), &params, &Patch::Merge(patch))).await?;
+            self.recorder.record(cluster, &before, &status).await;
         }
         Ok(())
     }
 
     async fn apply_children(&mut self, cluster: &Watched) -> Result<StatefulSet, Problem> {
-        self.certificates.tend(cluster, &mut self.applier).await?;
-        let (mut spec, name) = (cluster.spec()?, cluster.id().child_name());
+        self.certificates.reconcile(cluster, &mut self.applier).await?;
+        let mut spec = cluster.spec()?;
+        let name = cluster.id().child_name();
         let config_map = self.applier.get::<ConfigMap>(&name).await?;
         let service = self.applier.get::<Service>(&name).await?;
         let disruption_budget = self.applier.get::<PodDisruptionBudget>(&name).await?;
         let stateful_set = self.applier.get::<StatefulSet>(&name).await?;
         let claim = Claim::of(&spec);
-        self.volumes.tend(cluster, &spec).await?;
-        if self.volumes.outlook().short.is_some() {
+        self.volumes.reconcile(cluster, &spec).await?;
+        if self.volumes.claims_status().short.is_some() {
             hold_disk_size(&mut spec, config_map.as_ref());
         }
-        let fresh = Template::fresh(cluster, &spec, &self.shared.release.image)?;
-        let running = stateful_set.as_ref().filter(|_| !self.shared.release.upgrades_unasked);
+        let fresh = Template::fresh(cluster, &spec, &self.release.image)?;
+        let running = stateful_set.as_ref().filter(|_| !self.release.upgrades_unasked);
         let kept = running.and_then(|set| Template::kept(cluster, &spec, set));
-        let upgrade =
-            kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.shared.release.image.name.clone());
-        let wanted = children::build(
-            cluster,
-            &spec,
-            claim.as_ref(),
-            &kept.unwrap_or(fresh),
-            self.shared.client.default_namespace(),
-        )?;
+        let upgrade = kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.release.image.name.clone());
+        let wanted =
+            children::build(cluster, &spec, claim.as_ref(), &kept.unwrap_or(fresh), self.client.default_namespace())?;
         let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
-        let outworn = stateful_set
+        let obsolete = stateful_set
             .as_ref()
             .filter(|set| set.meta().deletion_timestamp.is_some() || !disk::fits(set, claim.as_ref()));
-        if outworn.is_some() {
-            applier.rehearse::<StatefulSet>(&children::trial(wanted.stateful_set.clone())).await?;
+        if obsolete.is_some() {
+            applier.dry_run::<StatefulSet>(&children::trial(wanted.stateful_set.clone())).await?;
         } else if stateful_set.is_some() && applier.is_new::<StatefulSet>(&wanted.stateful_set) {
-            applier.rehearse::<StatefulSet>(&wanted.stateful_set).await?;
+            applier.dry_run::<StatefulSet>(&wanted.stateful_set).await?;
         }
 
         let config_map = applier.apply(config_map, &wanted.config_map).await?;
-        self.applied = Applied { settings: Some(settings_digest(children::settings_file(&spec)?.as_bytes())), upgrade };
+        self.applied = Applied { settings: Some(wanted.settings_digest), upgrade };
         self.store.seed(&config_map).await?;
-        self.publisher.intend(|intent| {
+        self.publisher.update_intent(|intent| {
             intent.stopping = spec.replicas == 0;
             intent.config_map_version = config_map.resource_version();
         });
@@ -204,20 +205,20 @@ impl Reconciler {
         applier.apply(disruption_budget, &wanted.disruption_budget).await?;
         applier.apply_or_remove::<NetworkPolicy>(&name, wanted.network_policy.as_ref()).await?;
         applier.apply_or_remove::<Service>(&cluster.id().api_service(), wanted.api_service.as_ref()).await?;
-        let set = match outworn {
-            Some(set) => self.retire(set.clone()).await?,
+        let set = match obsolete {
+            Some(set) => self.delete_for_replacement(set.clone()).await?,
             None => applier.apply(stateful_set, &wanted.stateful_set).await?,
         };
         if let Some(report) = self.publisher.report() {
             self.volumes.remount(&set, &report).await?;
         }
-        self.volumes.outlook().problem.clone().map_or(Ok(set), Err)
+        self.volumes.claims_status().problem.clone().map_or(Ok(set), Err)
     }
 
     /// Makes way for a StatefulSet with other claims. The pods run on, and the pass that its end brings makes the next.
-    async fn retire(&mut self, mut set: StatefulSet) -> Result<StatefulSet, Problem> {
+    async fn delete_for_replacement(&mut self, mut set: StatefulSet) -> Result<StatefulSet, Problem> {
         if set.metadata.deletion_timestamp.is_none() {
-            self.applier.delete_alone(&set).await?;
+            self.applier.delete_and_orphan(&set).await?;
             set.metadata.deletion_timestamp = Some(Time(Timestamp::now()));
         }
         Ok(set)

@@ -8,22 +8,23 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clock::LONGEST_WAIT;
 use super::issue::{Authority, Holder, Pair};
-use super::{Credentials, LONGEST_WAIT};
+use super::tls::Credentials;
 
 const DAY: u64 = 24 * 3600;
-const LEAF_LIFE: u64 = 365 * DAY;
+const LEAF_LIFETIME: u64 = 365 * DAY;
 /// Early, so that a ring outlasts an operator that is down for most of a year.
 const LEAF_RENEWED_AFTER: u64 = 30 * DAY;
-const AUTHORITY_LIFE: u64 = 5 * 365 * DAY;
-/// What is left of a CA's life when its successor is made. More than a leaf's, which is thus never cut short.
+const AUTHORITY_LIFETIME: u64 = 5 * 365 * DAY;
+/// What is left of a CA's lifetime when its successor is made. More than a leaf's, which is thus never cut short.
 const AUTHORITY_RESERVE: u64 = 2 * 365 * DAY;
 /// Between the steps that replace a CA.
 const OVERLAP: u64 = 7 * DAY;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Keyring {
+pub(crate) struct Keyring {
     signer: Authority,
     successor: Option<Successor>,
     predecessor: Option<Predecessor>,
@@ -47,13 +48,13 @@ struct Predecessor {
 }
 
 impl Keyring {
-    pub fn new(holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
-        let signer = Authority::new(now, now + AUTHORITY_LIFE)?;
+    pub(super) fn new(holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
+        let signer = Authority::new(now, now + AUTHORITY_LIFETIME)?;
         Self { signer, successor: None, predecessor: None, leaves: BTreeMap::new(), leaves_due: 0 }.at(holders, now)
     }
 
     /// The keyring as it should be at `now`. Each wait counts from the step before it, however late that was taken.
-    pub fn at(mut self, holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
+    pub(super) fn at(mut self, holders: &[Holder], now: u64) -> Result<Self, rcgen::Error> {
         self.predecessor.take_if(|old| old.trusted_until <= now);
         if let Some(successor) = self.successor.take_if(|next| next.signs_from <= now) {
             let old = std::mem::replace(&mut self.signer, successor.authority);
@@ -66,10 +67,11 @@ impl Keyring {
         }
         if self.successor.is_none() && self.successor_due() <= now {
             let signs_from = now + OVERLAP.min((self.signer.expires - now).div_ceil(2));
-            self.successor = Some(Successor { authority: Authority::new(now, now + AUTHORITY_LIFE)?, signs_from });
+            self.successor = Some(Successor { authority: Authority::new(now, now + AUTHORITY_LIFETIME)?, signs_from });
         }
         if self.leaves_due <= now || holders.iter().any(|holder| !self.leaves.contains_key(&holder.name)) {
-            let issue = |holder: &Holder| Ok((holder.name.clone(), self.signer.issue(holder, now, now + LEAF_LIFE)?));
+            let issue =
+                |holder: &Holder| Ok((holder.name.clone(), self.signer.issue(holder, now, now + LEAF_LIFETIME)?));
             self.leaves = holders.iter().map(issue).collect::<Result<_, rcgen::Error>>()?;
             self.leaves_due = now + LEAF_RENEWED_AFTER;
         }
@@ -77,12 +79,12 @@ impl Keyring {
     }
 
     /// How long until [`Self::at`] should be called again.
-    pub fn rest(&self, now: u64) -> Duration {
+    pub(crate) fn next_due(&self, now: u64) -> Duration {
         Duration::from_secs(self.next_change().saturating_sub(now).max(1)).min(LONGEST_WAIT)
     }
 
     /// None for a name that was not among the holders.
-    pub fn credentials(&self, name: &str) -> Option<Credentials> {
+    pub(crate) fn credentials(&self, name: &str) -> Option<Credentials> {
         let trusted = [
             self.predecessor.as_ref().map(|old| old.certificate.as_str()),
             Some(self.signer.pair.certificate.as_str()),

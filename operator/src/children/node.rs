@@ -2,28 +2,29 @@
 
 use std::collections::BTreeSet;
 
-use peerfill_crds::{Group, SecretKey, Size};
+use peerfill_crds::{Group, SecretKey};
 use serde_json::{Value, json};
 
-use super::Image;
+use super::image::Image;
+use crate::names::SETTINGS_FILE;
 
 /// Where the ConfigMap is mounted.
-pub const FILES: &str = "/etc/peerfill";
-pub const TLS_FILES: &str = "/etc/peerfill-tls";
-pub const TLS_VOLUME: &str = "peerfill-tls";
+pub(crate) const FILES: &str = "/etc/peerfill";
+const TLS_FILES: &str = "/etc/peerfill-tls";
+const TLS_VOLUME: &str = "peerfill-tls";
 const SECRET_FILES: &str = "/etc/peerfill-secrets";
 const SECRETS_VOLUME: &str = "peerfill-secrets";
 
 /// Tells an app where its cache is.
-pub const URL_VARIABLE: &str = "PEERFILL_URL";
+pub(crate) const URL_VARIABLE: &str = "PEERFILL_URL";
 
 /// Not `localhost`, which some runtimes resolve to `::1` alone.
-pub fn url_variable(port: u16) -> Value {
+pub(crate) fn url_variable(port: u16) -> Value {
     json!({"name": URL_VARIABLE, "value": format!("http://127.0.0.1:{port}")})
 }
 
 /// Its arguments may use `$(POD_NAME)` and `$(POD_IP)`.
-pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
+pub(crate) fn container(name: &str, image: &Image, admin_port: u16) -> Value {
     let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
     json!({
         "name": name,
@@ -47,24 +48,36 @@ pub fn container(name: &str, image: &Image, admin_port: u16) -> Value {
     })
 }
 
+/// The first arguments of every node.
+pub(crate) fn serve_args() -> Vec<String> {
+    vec!["serve".to_owned(), "--name=$(POD_NAME)".to_owned(), format!("--config={FILES}/{SETTINGS_FILE}")]
+}
+
+/// Has the node use the certificates in `secret`. Returns their volume.
+pub(crate) fn mount_tls(secret: &str, args: &mut Vec<String>, mounts: &mut Vec<Value>) -> Value {
+    args.push(format!("--tls-dir={TLS_FILES}"));
+    mounts.push(mount(TLS_VOLUME, TLS_FILES));
+    json!({"name": TLS_VOLUME, "secret": {"secretName": secret}})
+}
+
 /// Holds back the containers that follow a native sidecar until `path` answers.
-pub fn startup_probe(path: &str, admin_port: u16) -> Value {
+pub(crate) fn startup_probe(path: &str, admin_port: u16) -> Value {
     json!({
         "httpGet": {"path": path, "port": admin_port},
         "periodSeconds": 1, "timeoutSeconds": 3, "failureThreshold": 60,
     })
 }
 
-pub fn mount(volume: &str, path: &str) -> Value {
+pub(crate) fn mount(volume: &str, path: &str) -> Value {
     json!({"name": volume, "mountPath": path, "readOnly": true})
 }
 
-pub fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
+pub(super) fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
     groups.iter().flat_map(Group::secrets).collect()
 }
 
-/// Shows `container` the keys that the groups name, and no others. Gives the volume, if they name any.
-pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
+/// Shows `container` the keys that the groups name, and no others. Returns the volume, if they name any.
+pub(crate) fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<Value> {
     let source = |secret: &SecretKey| {
         // Optional, so that a missing one fails its own group's loads, and does not keep the pod from starting.
         json!({"secret": {"name": secret.name, "optional": true, "items": [{"key": secret.key, "path": secret.path()}]}})
@@ -76,9 +89,4 @@ pub fn mount_origin_secrets(container: &mut Value, groups: &[Group]) -> Option<V
     container["env"].as_array_mut()?.push(json!({"name": "PEERFILL_SECRETS_DIR", "value": SECRET_FILES}));
     container["volumeMounts"].as_array_mut()?.push(mount(SECRETS_VOLUME, SECRET_FILES));
     Some(json!({"name": SECRETS_VOLUME, "projected": {"sources": sources}}))
-}
-
-/// `memory` bounds the process. Its container is also charged for socket buffers and page tables.
-pub fn container_memory(memory: Size) -> Size {
-    Size::mebibytes(memory.0.div_ceil(1 << 20) + (memory.0 >> 23).max(32))
 }

@@ -4,16 +4,16 @@ use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PO
 use serde_json::{Value, json};
 
 use super::disk::{Claim, PAGE_CACHE};
+use super::image::Image;
 use super::merge::merge;
-use super::node::{self, FILES, TLS_FILES, TLS_VOLUME, URL_VARIABLE, mount};
-use super::{Image, MEMBERS_FILE, SETTINGS_FILE};
-use crate::cluster::{ClusterId, INJECT, MEMBER_OF};
+use super::node::{self, FILES, URL_VARIABLE, mount};
+use crate::cluster::ClusterId;
+use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, ZONE_LABEL};
 use crate::problem::Problem;
+use crate::sizing::container_memory;
 
-/// The name of the member's own container.
-pub const CONTAINER: &str = "peerfill";
 /// The name of the members' port that takes a bearer token.
-pub const PUBLIC_PORT_NAME: &str = "peerfill-api";
+pub(super) const PUBLIC_PORT_NAME: &str = "peerfill-api";
 
 const TOKEN_FILES: &str = "/etc/peerfill-token";
 
@@ -22,7 +22,12 @@ const EXIT_SECONDS: u64 = 5;
 /// For which a stopping member still takes the Service's calls, while the nodes' proxies learn that it is leaving.
 const UNROUTE_SECONDS: u64 = 3;
 
-pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, image: &Image) -> Result<Value, Problem> {
+pub(crate) fn template(
+    id: &ClusterId,
+    spec: &CacheClusterSpec,
+    annotations: Value,
+    image: &Image,
+) -> Result<Value, Problem> {
     let spread = |key: &str| {
         json!({
             "topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway",
@@ -42,7 +47,7 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, ima
             "enableServiceLinks": false,
             "terminationGracePeriodSeconds": grace + EXIT_SECONDS + spec.service.as_ref().map_or(0, |_| UNROUTE_SECONDS),
             "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
-            "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread("topology.kubernetes.io/zone")],
+            "topologySpreadConstraints": [spread("kubernetes.io/hostname"), spread(ZONE_LABEL)],
             "containers": [container],
             "volumes": volumes,
         },
@@ -70,13 +75,13 @@ pub fn template(id: &ClusterId, spec: &CacheClusterSpec, annotations: Value, ima
             "spec.podTemplate has the label {INJECT}, but a member's pod has the cache on localhost already; leave it out"
         )));
     }
-    seat_beside_apps(&mut template["spec"]);
+    make_native_sidecar(&mut template["spec"]);
     Ok(template)
 }
 
 /// Beside an app, the member is a native sidecar: up before the app, and there for its last request. It still hands its
 /// slots over as soon as the pod's deletion begins, since that is when the operator drops it.
-fn seat_beside_apps(pod: &mut Value) {
+fn make_native_sidecar(pod: &mut Value) {
     let Some(containers) = pod["containers"].as_array_mut().filter(|containers| containers.len() > 1) else { return };
     let mut member = containers.remove(0);
     for list in ["initContainers", "containers"] {
@@ -88,7 +93,7 @@ fn seat_beside_apps(pod: &mut Value) {
     }
     member["restartPolicy"] = json!("Always");
     if member["startupProbe"].is_null() {
-        // Not /ready, which waits for the listing, which waits for the app.
+        // Not /ready, which waits for the member to be in the ring, which waits for the app.
         member["startupProbe"] = node::startup_probe("/health", ADMIN_PORT);
     }
     prepend(&mut pod["initContainers"], member);
@@ -106,24 +111,20 @@ fn prepend(list: &mut Value, item: Value) {
 /// The member's container, and the volumes that it mounts.
 fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec<Value>) {
     let mut container = node::container(CONTAINER, image, ADMIN_PORT);
-    let mut args = vec![
-        "serve".to_owned(),
-        "--name=$(POD_NAME)".to_owned(),
-        format!("--config={FILES}/{SETTINGS_FILE}"),
+    let mut args = node::serve_args();
+    args.extend([
         format!("--members={FILES}/{MEMBERS_FILE}"),
         format!("--join={}", id.join_address()),
         // The pod's own address, which a restarted member tells its peers. Brackets suit both families.
         format!("--peer-listen=[$(POD_IP)]:{PEER_PORT}"),
         format!("--admin-listen=[$(POD_IP)]:{ADMIN_PORT}"),
         "--await-listing".to_owned(),
-    ];
+    ]);
     let mut ports = vec![("peer", PEER_PORT), ("admin", ADMIN_PORT)];
     let mut volumes = vec![json!({"name": "peerfill", "configMap": {"name": id.child_name()}})];
     let mut mounts = vec![mount("peerfill", FILES)];
     if spec.mutual_tls {
-        args.push(format!("--tls-dir={TLS_FILES}"));
-        volumes.push(json!({"name": TLS_VOLUME, "secret": {"secretName": id.member_secret()}}));
-        mounts.push(mount(TLS_VOLUME, TLS_FILES));
+        volumes.push(node::mount_tls(&id.member_secret(), &mut args, &mut mounts));
     } else {
         args.push("--insecure-peers".to_owned());
     }
@@ -133,7 +134,8 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
         // The kubelet expands `$(NAME)` in an argument, and reads `$$` as a dollar sign.
         args.extend(service.cors_origins.iter().map(|origin| format!("--cors-origin={}", origin.replace('$', "$$"))));
         ports.push((PUBLIC_PORT_NAME, PUBLIC_PORT));
-        let (name, key) = (&service.token_secret.name, &service.token_secret.key);
+        let name = &service.token_secret.name;
+        let key = &service.token_secret.key;
         let secret = json!({"secretName": name, "items": [{"key": key, "path": "token"}]});
         volumes.push(json!({"name": "peerfill-token", "secret": secret}));
         mounts.push(mount("peerfill-token", TOKEN_FILES));
@@ -143,7 +145,7 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
         container["envFrom"] = json!([{"secretRef": {"name": secret.name}}]);
     }
     let claim = Claim::of(spec);
-    let memory = Size(node::container_memory(spec.cache.memory()).0 + claim.as_ref().map_or(0, |_| PAGE_CACHE.0));
+    let memory = Size(container_memory(spec.cache.memory()).0 + claim.as_ref().map_or(0, |_| PAGE_CACHE.0));
     container["args"] = json!(args);
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);

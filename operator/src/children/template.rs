@@ -1,7 +1,7 @@
 //! Which pod template a ring runs, and so when its members restart.
 //!
 //! The StatefulSet records its template, and what of the `CacheCluster` it was made from. While that is unchanged the
-//! template is kept, whatever image and whatever template a newer operator would give.
+//! template is kept, whatever image and whatever template a newer operator would build.
 
 use std::collections::BTreeMap;
 
@@ -11,8 +11,10 @@ use peerfill_crds::{CacheClusterSpec, ClientSpec, StorageSpec, settings_digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{CONTAINER, Image, node, pod};
-use crate::cluster::{RESTART, Watched};
+use super::image::Image;
+use super::{node, pod};
+use crate::cluster::Watched;
+use crate::names::{CONTAINER, RESTART};
 use crate::problem::Problem;
 
 /// On the StatefulSet.
@@ -27,14 +29,14 @@ enum ReadOnce {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Template {
+pub(crate) struct Template {
     read_once: ReadOnce,
     made_from: String,
     pub pod: Value,
 }
 
 impl Template {
-    pub fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
+    pub(crate) fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
         let mut annotations = json!({"peerfill.dev/read-at-start": digest(&json!(spec.cache.read_at_start()))});
         if let Some(request) = cluster.annotations().get(RESTART) {
             annotations[RESTART] = json!(request);
@@ -44,12 +46,12 @@ impl Template {
     }
 
     /// The template that `set` records, unless the `CacheCluster` has since changed in a way that needs a restart.
-    pub fn kept(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
+    pub(crate) fn kept(cluster: &Watched, spec: &CacheClusterSpec, set: &StatefulSet) -> Option<Self> {
         let recorded: Self = serde_json::from_str(set.annotations().get(RECORD)?).ok()?;
         (recorded.made_from == made_from(cluster, spec)).then_some(recorded)
     }
 
-    pub fn record(&self) -> BTreeMap<String, String> {
+    pub(crate) fn record(&self) -> BTreeMap<String, String> {
         [(RECORD.to_owned(), json!(self).to_string())].into()
     }
 }
@@ -58,7 +60,9 @@ impl Template {
 /// nothing while it is unset, or its release would restart every ring.
 fn made_from(cluster: &Watched, spec: &CacheClusterSpec) -> String {
     let cache = spec.cache.read_at_start();
-    let (replicas, client, network_policy) = (0, ClientSpec::default(), false);
+    let replicas = 0;
+    let client = ClientSpec::default();
+    let network_policy = false;
     let of_class = |class: &str| StorageSpec { storage_class_name: Some(class.to_owned()), ..StorageSpec::default() };
     let storage = spec.storage_class().map(of_class);
     let rest = CacheClusterSpec { replicas, client, network_policy, cache, storage, ..spec.clone() };
@@ -70,7 +74,7 @@ fn digest(value: &Value) -> String {
 }
 
 /// The image of the member's own container.
-pub fn image_of(set: &StatefulSet) -> Option<String> {
+pub(crate) fn image_of(set: &StatefulSet) -> Option<String> {
     let pod = set.spec.as_ref()?.template.spec.as_ref()?;
     pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?.image.clone()
 }

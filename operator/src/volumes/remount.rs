@@ -9,9 +9,10 @@ use crate::membership::{Report, Sighting};
 use crate::pods::MemberPod;
 
 /// The pod to delete now.
-pub fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> {
+pub(super) fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> {
     let spec = set.spec.as_ref().filter(|_| set.metadata.deletion_timestamp.is_none())?;
-    let (volume, replicas) = (spec.volume_claim_templates.as_ref()?.first()?.metadata.name.as_ref()?, spec.replicas?);
+    let volume = spec.volume_claim_templates.as_ref()?.first()?.metadata.name.as_ref()?;
+    let replicas = spec.replicas?;
     let status = set.status.as_ref().filter(|status| status.observed_generation >= set.metadata.generation)?;
     let wanted = || report.pods.iter().filter(|seen| i64::from(seen.pod.ordinal) < replicas.into());
     let lacks_claim = |pod: &MemberPod| pod.claim != Some(format!("{volume}-{}", pod.name));
@@ -20,8 +21,9 @@ pub fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a MemberPod> 
     // Any outdated pod, or one that was replaced from a bad spec would hold up the spec that mends it.
     let outdated = wanted().filter(|seen| lacks_claim(&seen.pod) || seen.pod.revision != status.update_revision);
     let next = outdated.min_by_key(|seen| seen.pod.ordinal).filter(|seen| !seen.pod.deleting)?;
-    let is_settled = |seen: &Sighting| seen.status().is_some_and(|it| it.settled && it.epoch == report.list.epoch);
-    let is_back = |seen: &&Sighting| seen.pod.ready && seen.serving() && report.lists(seen);
+    let is_settled =
+        |seen: &Sighting| seen.status().is_some_and(|it| it.settled && it.epoch == report.membership.epoch);
+    let is_back = |seen: &&Sighting| seen.pod.ready && seen.serving() && report.in_ring(seen);
     let back = wanted().filter(|seen| seen.pod.ordinal < next.pod.ordinal).filter(is_back).count();
     let at_rest = report.pods.iter().all(|seen| seen.status().is_none() || (seen.serving() && is_settled(seen)));
     // A pod that does not run has nothing to hand over, and may be what keeps the others unsettled.
@@ -56,10 +58,14 @@ mod tests {
         };
         let mut pods: Vec<_> = (0..3).map(pod).collect();
         let members = pods.iter().map(|seen| Member::new(&seen.pod.name, "a:1")).collect();
-        (pods[0].pod.claim, pods[0].pod.revision) = (Some("disk-p-0".into()), Some("new".into()));
+        pods[0].pod.claim = Some("disk-p-0".into());
+        pods[0].pod.revision = Some("new".into());
         change(&mut pods);
-        let report =
-            Report { list: Arc::new(Membership { epoch: 7, members, ..Membership::default() }), pods, problem: None };
+        let report = Report {
+            membership: Arc::new(Membership { epoch: 7, members, ..Membership::default() }),
+            pods,
+            problem: None,
+        };
         next(&serde_json::from_value(set).unwrap(), &report).map(|pod| pod.ordinal)
     }
 
@@ -78,8 +84,9 @@ mod tests {
         assert_eq!(next_after(|pods| pods.truncate(2)), Some(1));
         assert_eq!(
             next_after(|pods| {
-                (pods[0].pod.revision, pods[0].pod.ready, pods[0].contact) =
-                    (Some("bad".into()), false, Contact::Untried);
+                pods[0].pod.revision = Some("bad".into());
+                pods[0].pod.ready = false;
+                pods[0].contact = Contact::Untried;
             }),
             Some(0)
         );

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
 use k8s_openapi::api::core::v1::Secret;
-use kube::api::{ObjectMeta, Patch, PatchParams};
+use kube::api::{ObjectMeta, Patch};
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, Resource};
 use serde::de::DeserializeOwned;
@@ -19,14 +19,14 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::OPERATOR;
+use crate::api::{call_api, patch_as_operator};
 use crate::certificates::{Holder, renewed, unix_seconds};
-use crate::problem::{Problem, ask};
+use crate::problem::Problem;
 
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Also puts the CA back whenever something, such as an upgrade of the chart, takes it out of the configuration.
-pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Option<TlsAcceptor>>) {
+pub(super) async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Option<TlsAcceptor>>) {
     let webhook = Webhook {
         holder: Holder { name: format!("{name}.{}.svc", client.default_namespace()), serves: true, calls: false },
         mutating: Api::all(client.clone()),
@@ -40,17 +40,17 @@ pub async fn keep_renewed(client: Client, name: &str, renewals: watch::Sender<Op
         changes_to(webhook.secrets.clone(), name),
     ]);
     loop {
-        let rest = match webhook.renew().await {
-            Ok((tls, rest)) => {
+        let next_due = match webhook.renew().await {
+            Ok((tls, next_due)) => {
                 renewals.send_replace(Some(tls));
-                rest
+                next_due
             }
             Err(error) => {
                 tracing::warn!("cannot set up the webhook's certificate: {error:#}");
                 RETRY
             }
         };
-        match timeout(rest, changes.next()).await {
+        match timeout(next_due, changes.next()).await {
             Ok(None) => return,
             Ok(Some(Err(error))) => tracing::warn!(%error, "cannot watch the webhook's configuration or Secret"),
             Ok(Some(Ok(()))) | Err(_) => {}
@@ -76,13 +76,15 @@ struct Webhook<'a> {
 }
 
 impl Webhook<'_> {
-    /// Gives what to serve with, and how long until it should be called again.
+    /// Returns what to serve with, and how long until it should be called again.
     async fn renew(&self) -> anyhow::Result<(TlsAcceptor, Duration)> {
-        let (name, now) = (self.name, unix_seconds());
-        let mutating = ask(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
+        let name = self.name;
+        let now = unix_seconds();
+        let mutating =
+            call_api(&format!("read the MutatingWebhookConfiguration {name}"), self.mutating.get(name)).await?;
         let validating = self.validating.get_opt(name);
-        let validating = ask(&format!("read the ValidatingWebhookConfiguration {name}"), validating).await?;
-        let found = ask(&format!("read the Secret {name}"), self.secrets.get_opt(name)).await?;
+        let validating = call_api(&format!("read the ValidatingWebhookConfiguration {name}"), validating).await?;
+        let found = call_api(&format!("read the Secret {name}"), self.secrets.get_opt(name)).await?;
         let metadata = ObjectMeta {
             name: Some(name.to_owned()),
             // So that it goes when the chart is uninstalled.
@@ -99,7 +101,7 @@ impl Webhook<'_> {
         let webhooks = validating.and_then(|configuration| configuration.webhooks).into_iter().flatten();
         self.trust(&self.validating, webhooks.map(|it| (it.name, it.client_config.ca_bundle)).collect(), &bundle)
             .await?;
-        Ok((tls, keyring.rest(now)))
+        Ok((tls, keyring.next_due(now)))
     }
 
     /// `webhooks` has the name of each in the configuration, and the CAs that it trusts now.
@@ -113,10 +115,10 @@ impl Webhook<'_> {
             .map(|(name, _)| json!({"name": name, "clientConfig": {"caBundle": bundle}}))
             .collect();
         if !behind.is_empty() {
-            let params = PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() };
+            let params = patch_as_operator();
             let patch = Patch::Strategic(json!({"webhooks": behind}));
             let action = format!("give its CA to the {} {}", K::kind(&()), self.name);
-            ask(&action, api.patch(self.name, &params, &patch)).await?;
+            call_api(&action, api.patch(self.name, &params, &patch)).await?;
         }
         Ok(())
     }

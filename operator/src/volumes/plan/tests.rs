@@ -21,11 +21,12 @@ fn with_disk(size: &str) -> Value {
     json!({"cache": {"disk": {"size": size}}})
 }
 
-fn plan_for(spec: &Value, claim: &Value, is_mounted: bool) -> (Option<Step>, Outlook) {
-    let (cluster, claims) = (catalog(spec.clone()), [serde_json::from_value(claim.clone()).unwrap()]);
+fn plan_for(spec: &Value, claim: &Value, is_mounted: bool) -> (Option<Step>, ClaimsStatus) {
+    let cluster = catalog(spec.clone());
+    let claims = [serde_json::from_value(claim.clone()).unwrap()];
     let pod = MemberPod { claim: is_mounted.then(|| FIRST.to_owned()), ..MemberPod::default() };
-    let (mut steps, outlook) = plan(&cluster, &cluster.spec().unwrap(), &claims, &[(String::new(), pod)].into());
-    (steps.pop().map(|(_, step)| step), outlook)
+    let (mut steps, claims_status) = plan(&cluster, &cluster.spec().unwrap(), &claims, &[(String::new(), pod)].into());
+    (steps.pop().map(|(_, step)| step), claims_status)
 }
 
 #[test]
@@ -33,16 +34,21 @@ fn a_claim_that_is_large_enough_is_left_alone() {
     let mut roomy = claim();
     roomy["status"]["capacity"]["storage"] = json!("1288490188800m");
     for (size, claim) in [("64Mi", claim()), ("8Mi", claim()), ("1Gi", roomy)] {
-        assert_eq!(plan_for(&with_disk(size), &claim, true), (None, Outlook::default()), "{size}");
+        assert_eq!(plan_for(&with_disk(size), &claim, true), (None, ClaimsStatus::default()), "{size}");
     }
 }
 
 #[test]
 fn a_claim_is_short_until_only_its_file_system_is_left_to_grow() {
-    let (spec, mut claim) = (with_disk("1Gi"), claim());
+    let spec = with_disk("1Gi");
+    let mut claim = claim();
     let stands = |claim: &Value| {
-        let (step, outlook) = plan_for(&spec, claim, true);
-        (step, outlook.short.is_some(), outlook.problem.is_some_and(|it| it.to_string().contains("no room")))
+        let (step, claims_status) = plan_for(&spec, claim, true);
+        (
+            step,
+            claims_status.short.is_some(),
+            claims_status.problem.is_some_and(|it| it.to_string().contains("no room")),
+        )
     };
     for request in ["128Mi", "1Pi"] {
         claim["spec"]["resources"]["requests"]["storage"] = json!(request);
@@ -66,8 +72,8 @@ fn a_claim_with_no_volume_is_reported_and_is_replaced_for_another_size() {
     let mut claim = claim();
     claim["spec"]["volumeName"].take();
     claim["status"] = json!({"phase": "Pending"});
-    let (step, outlook) = plan_for(&with_disk("64Mi"), &claim, true);
-    assert_eq!((step, outlook.unbound), (None, vec![Unbound { name: FIRST.into(), uid: "c0".into() }]));
+    let (step, claims_status) = plan_for(&with_disk("64Mi"), &claim, true);
+    assert_eq!((step, claims_status.unbound), (None, vec![Unbound { name: FIRST.into(), uid: "c0".into() }]));
     assert_eq!(plan_for(&with_disk("32Mi"), &claim, true).0, Some(Step::Delete));
 }
 
@@ -75,7 +81,8 @@ fn a_claim_with_no_volume_is_reported_and_is_replaced_for_another_size() {
 fn a_claim_is_deleted_only_by_its_policy_and_only_once_no_pod_has_it() {
     let scaled_away = |policy: Value| json!({"replicas": 0, "cache": {"disk": {}}, "storage": {"whenScaled": policy}});
     let moved = json!({"cache": {"disk": {}}, "storage": {"storageClassName": "fast"}});
-    let (mut retained, mut anothers) = (claim(), claim());
+    let mut retained = claim();
+    let mut anothers = claim();
     retained["metadata"]["ownerReferences"].take();
     anothers["metadata"]["ownerReferences"][0]["uid"] = json!("u0");
     for (spec, claim, is_deleted) in [
@@ -88,14 +95,15 @@ fn a_claim_is_deleted_only_by_its_policy_and_only_once_no_pod_has_it() {
         (moved.clone(), claim(), true),
         (moved, retained, false),
     ] {
-        assert_eq!(plan_for(&spec, &claim, true), (None, Outlook::default()), "{spec}");
+        assert_eq!(plan_for(&spec, &claim, true), (None, ClaimsStatus::default()), "{spec}");
         assert_eq!(plan_for(&spec, &claim, false).0, is_deleted.then_some(Step::Delete), "{spec}");
     }
 }
 
 #[test]
 fn the_cluster_owns_a_claim_unless_it_is_to_be_retained_and_other_owners_stay() {
-    let (mut spec, mut claim) = (with_disk("64Mi"), claim());
+    let mut spec = with_disk("64Mi");
+    let mut claim = claim();
     let ours = claim["metadata"]["ownerReferences"][0].take();
     let theirs = json!({"apiVersion": "v1", "kind": "ConfigMap", "name": "backup", "uid": "b"});
     let owners = |owners: Value| Some(Step::SetOwners(serde_json::from_value(owners).unwrap()));

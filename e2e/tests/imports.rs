@@ -1,0 +1,56 @@
+//! Imports run one way in each crate. Layers are listed from the top down, and a module imports only from lower ones.
+
+use peerfill_e2e::imports::assert_one_way;
+
+fn in_workspace(folder: &str) -> String {
+    format!("{}/../{folder}", env!("CARGO_MANIFEST_DIR"))
+}
+
+#[test]
+fn the_benchmarks() {
+    assert_one_way(
+        in_workspace("e2e/src/bin/bench"),
+        &[
+            &["growth", "hop"],
+            &["fleet", "near", "trace"],
+            &["hits", "memcached"],
+            &["contest", "disk", "footprint", "overload", "restart", "rolling"],
+            &["bucket", "chart", "generator", "handoff", "operator", "paced", "peers", "soak"],
+            &["figures", "load", "tools"],
+        ],
+    );
+}
+
+#[test]
+fn the_operator() {
+    assert_one_way(
+        in_workspace("operator/src"),
+        &[
+            &["process", "definition", "smoke"],
+            &["controller", "webhook", "admin", "options"],
+            &["reconcile"],
+            &["events"],
+            &["certificates", "settings_refresh", "status", "volumes"],
+            &["apply", "membership"],
+            &["children", "leader", "metrics", "pods", "versions", "zones"],
+            &["cluster"],
+            &["api", "client_options"],
+            &["listener", "names", "problem", "sizing"],
+        ],
+    );
+}
+
+#[test]
+fn the_crds() {
+    assert_one_way(
+        in_workspace("crds/src"),
+        &[
+            &["admission"],
+            &["cluster"],
+            &["settings"],
+            &["group"],
+            &["client", "limit", "membership", "service", "tiers"],
+            &["document", "origin", "ports", "roles", "secret", "status", "storage", "units"],
+        ],
+    );
+}
