@@ -2,10 +2,10 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # One command for the demo and the benchmarks: other packages would give other features, and a second build.
 BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
 # Unit tests need no speed, and the node builds four times as fast without it. They share the dependencies all the same.
-TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-e2e,--config profile.dev.package.$(package).opt-level=0)
+TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-node peerfill-store peerfill-e2e,--config profile.dev.package.$(package).opt-level=0)
 # Parts of the names of the simulation's tests that `make quick` leaves to `make test`.
 SLOW_UNOPTIMISED := the_checker_catches durability:: an_edit_is_refused a_seed_replays
-TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs))))
+TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs sidecar/crates/*/tests/*/main.rs))))
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
 SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
 # They print their times beside the targets.
@@ -24,7 +24,7 @@ demo: ## Show the promises on a ring of three processes
 	"$(TARGET_DIR)/release/demo"
 
 quick: ## Run the unit tests and a few simulated seeds; needs nothing but Rust
-	PEERFILL_SIM_SEEDS=1 $(TEST_UNOPTIMISED) --lib --bins --test released --test simulation -- --quiet $(SLOW_UNOPTIMISED:%=--skip %)
+	PEERFILL_SIM_SEEDS=1 $(TEST_UNOPTIMISED) --lib --bins --test imports --test released --test simulation -- --quiet $(SLOW_UNOPTIMISED:%=--skip %)
 
 # The process tests mostly wait, so more of them run at once than there are cores.
 test: tools test-programs ## Run every test that needs no Kubernetes, after installing what they need
@@ -49,7 +49,7 @@ target/python/requirements.txt: e2e/python/requirements.txt
 	cp $< $@
 
 simulate: ## Run 5,000 seeds of the simulation
-	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill --test simulation -- --nocapture
+	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill-node --test simulation -- --nocapture
 
 soak: tools ## Run the tests of kills and of steady traffic at full size: 200 kills, and 100,000 keys; needs what make e2e does
 	PEERFILL_SOAK=1 cargo test --workspace --test processes -- disk::crashes:: steady_traffic::

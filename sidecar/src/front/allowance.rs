@@ -2,13 +2,13 @@
 
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName};
-use peerfill_node::node::Node;
+use peerfill_node::Api;
 use peerfill_node::rmw::Allowance;
 use peerfill_store::clock::seconds_rounded_up;
 
 /// In Unix seconds.
-pub fn resets_at(node: &Node, allowance: &Allowance) -> u64 {
-    seconds_rounded_up(node.unix_now().duration().saturating_add(allowance.whole_in))
+pub fn resets_at(api: &Api, allowance: &Allowance) -> u64 {
+    seconds_rounded_up(api.unix_now().duration().saturating_add(allowance.whole_in))
 }
 
 pub fn describe(headers: &mut HeaderMap, limit: u32, allowance: &Allowance, resets_at: u64) {

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
@@ -10,7 +9,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use hyper::body::{Frame, SizeHint};
 use peerfill_node::command::{Found, Read, StreamName};
-use peerfill_node::node::{Arriving, Node};
+use peerfill_node::{Api, ValueStream};
 use peerfill_store::Record;
 use peerfill_store::failure::Failure;
 use peerfill_store::key::Key;
@@ -33,13 +32,13 @@ pub enum Chunk {
 /// A value's bytes.
 pub enum Content {
     Whole(Record),
-    Arriving(Box<Arriving>),
+    Stream(Box<ValueStream>),
 }
 
 impl Content {
-    pub fn of(node: &Arc<Node>, key: &Key<'static>, read: &Read, found: &Found, stream: Option<StreamName>) -> Self {
+    pub fn of(api: &Api, key: &Key<'static>, read: &Read, found: &Found, stream: Option<StreamName>) -> Self {
         match stream {
-            Some(stream) => Self::Arriving(Box::new(Arriving::new(node, key, read, &found.record, stream))),
+            Some(stream) => Self::Stream(Box::new(api.open_stream(key, read, &found.record, &stream))),
             None => Self::Whole(found.record.clone()),
         }
     }
@@ -47,7 +46,7 @@ impl Content {
     pub fn length(&self) -> Option<u64> {
         match self {
             Self::Whole(record) => Some(record.value().len() as u64),
-            Self::Arriving(arriving) => arriving.length(),
+            Self::Stream(stream) => stream.length(),
         }
     }
 
@@ -59,10 +58,10 @@ impl Content {
             (Self::Whole(record), range) => {
                 Body::Whole(range.map(|range| Chunk::Stored(record, range.start as usize..range.end as usize)))
             }
-            (Self::Arriving(arriving), range) => {
+            (Self::Stream(stream), range) => {
                 let length = range.as_ref().map(|range| range.end - range.start);
                 let whole = |piece: Record| Chunk::Stored(piece.clone(), 0..piece.value().len());
-                Body::Streamed { chunks: arriving.pieces(range.unwrap_or(0..u64::MAX)).map_ok(whole).boxed(), length }
+                Body::Streamed { chunks: stream.pieces(range.unwrap_or(0..u64::MAX)).map_ok(whole).boxed(), length }
             }
         }
     }

@@ -32,7 +32,7 @@ use super::request::{MAX_HEAD_BYTES, check_coding, check_head};
 use super::request_log::Line;
 use super::response::{self, HttpResponse, Refusal};
 use super::shortcut::{Shortcut, is_plain};
-use super::{Front, Port, admin, api, ending, peer_port, proxy};
+use super::{Front, Port, admin, app, ending, peer_port, proxy};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.
@@ -42,7 +42,7 @@ async fn identify(stream: TcpStream, front: &Front) -> Option<(Stream, Role)> {
     let Some(tls) = &front.tls else { return Some((Stream::Left(stream), Role::Member)) };
     let identified = timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await.ok().and_then(Result::ok);
     if identified.is_none() {
-        front.node.metrics.failed_handshakes.inc();
+        front.api.metrics().fronts.failed_handshakes.inc();
     }
     identified
 }
@@ -72,7 +72,7 @@ pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>)
     let Ok(address) = stream.peer_addr().map(|address| address.ip()) else { return };
     let Some((stream, role)) = identify(stream, &front).await else { return };
     let (caller, activity) = (Caller { address, role }, Arc::new(Activity::default()));
-    let mut stream = Watched::new(stream, activity.clone(), front.node.budget.clone(), memory);
+    let mut stream = Watched::new(stream, activity.clone(), front.api.budget().clone(), memory);
     let closing = async {
         front.drain.begun.cancelled().await;
         if !activity.has_had_a_request() {
@@ -83,7 +83,7 @@ pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>)
     };
     let silence = async {
         if activity.silence().await == Silence::Stalled {
-            front.node.metrics.losses.count_connection(Dropped::Stalled);
+            front.api.metrics().losses.count_connection(Dropped::Stalled);
         }
         Watch::Stalled
     };
@@ -123,7 +123,7 @@ async fn through_hyper(
     let (had_body, was_http_1_0) = (&AtomicBool::new(false), &AtomicBool::new(false));
     let service = service_fn(move |request: Request<Incoming>| {
         activity.set_handling(true);
-        activity.set_may_grant(api::may_grant(&request));
+        activity.set_may_grant(app::may_grant(&request));
         had_body.store(!request.body().is_end_stream(), Relaxed);
         was_http_1_0.store(request.version() < Version::HTTP_11, Relaxed);
         may_end.store(false, Relaxed);
@@ -191,7 +191,7 @@ fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResp
     match front.port {
         // A preflight is the origin's to answer.
         Port::Proxy { .. } => None,
-        _ => front.access.screen(request).or_else(|| api::answer_hit(front, request)),
+        _ => front.access.screen(request).or_else(|| app::answer_hit(front, request)),
     }
 }
 
@@ -200,7 +200,7 @@ async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) 
     check_coding(request.headers())?;
     match &front.port {
         Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
-        Port::App => Trace::during(Trace::of(request.headers()), pin!(api::handle(front, request))).await,
+        Port::App => Trace::during(Trace::of(request.headers()), pin!(app::handle(front, request))).await,
         Port::Peer => {
             Trace::during(Trace::of(request.headers()), pin!(peer_port::handle(front, caller.role, request))).await
         }

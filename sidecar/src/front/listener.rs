@@ -10,8 +10,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use super::code::Code;
 use super::connection::{CONNECTION_BYTES, TLS_BYTES};
@@ -24,48 +22,6 @@ const MAX_BEING_REFUSED: usize = 256;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 pub(super) const NO_ROOM: &str =
     "this node has as many connections as its memory allows; reuse connections, or raise `memory`";
-
-/// Closes a port, and waits for its requests in progress.
-#[derive(Clone, Default)]
-pub struct Drain {
-    pub(super) begun: CancellationToken,
-    pub(super) requests: TaskTracker,
-    /// Peers' upgraded connections, which stay open until their calls have been answered.
-    pub(super) links: TaskTracker,
-    pub(super) links_end: CancellationToken,
-}
-
-impl Drain {
-    /// For a port that closes with this one, or sooner.
-    pub fn child(&self) -> Self {
-        Self { begun: self.begun.child_token(), ..self.clone() }
-    }
-
-    pub fn track<F: Future>(&self, request: F) -> impl Future<Output = F::Output> + use<F> {
-        self.requests.track_future(request)
-    }
-
-    pub fn begin(&self) {
-        self.begun.cancel();
-    }
-
-    pub fn has_begun(&self) -> bool {
-        self.begun.is_cancelled()
-    }
-
-    pub async fn finish(&self) {
-        self.begin();
-        self.requests.close();
-        self.requests.wait().await;
-    }
-
-    /// After [`Drain::finish`]. Returns once the last answers to peers have been written.
-    pub async fn end_links(&self) {
-        self.links_end.cancel();
-        self.links.close();
-        self.links.wait().await;
-    }
-}
 
 pub async fn serve(listener: TcpListener, front: Arc<Front>) {
     let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
@@ -83,7 +39,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
         };
         peerfill_node::peer::tune(&stream);
         peerfill_node::peer::show_progress(&stream);
-        if let Some(memory) = front.node.budget.try_reserve(bytes, purpose) {
+        if let Some(memory) = front.api.budget().try_reserve(bytes, purpose) {
             match front.port {
                 Port::Memcached { .. } => {
                     front.drain.requests.spawn(memcached::converse(stream, memory, front.clone()))
@@ -92,7 +48,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
             };
             continue;
         }
-        front.node.metrics.losses.count_connection(Dropped::NoRoom);
+        front.api.metrics().losses.count_connection(Dropped::NoRoom);
         if let Ok(turn) = being_refused.clone().try_acquire_owned()
             && front.tls.is_none()
         {

@@ -1,10 +1,10 @@
-//! The ports. A front parses a request, has the node carry it out, most often as a
-//! [`KeyCommand`](peerfill_node::command::Command), and formats the reply.
+//! The ports. A front parses a request, has the node carry it out as a [`Command`](peerfill_node::api::Command), and
+//! formats the reply.
 
 mod access;
 mod admin;
 mod allowance;
-mod api;
+mod app;
 mod body;
 mod code;
 mod connection;
@@ -26,10 +26,9 @@ mod value;
 use std::sync::Arc;
 
 pub use access::{Access, Token};
-pub use listener::{Drain, serve};
-pub use peer_frames::admit_call;
-use peerfill_node::node::Node;
+pub use listener::serve;
 use peerfill_node::peer::Tls;
+use peerfill_node::{Admin, Api, Drain, PeerService, Readiness};
 pub use request_log::RequestLog;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,28 +43,39 @@ pub enum Port {
 /// What every connection of one port shares.
 pub struct Front {
     pub port: Port,
-    pub node: Arc<Node>,
-    /// Whether `/ready` waits for a list that names this node.
-    pub must_be_in_ring: bool,
+    pub api: Api,
+    /// What `/ready` waits for.
+    pub readiness: Readiness,
     pub drain: Drain,
     pub access: Access,
     pub tls: Option<Arc<Tls>>,
     pub request_log: Option<RequestLog>,
     pub delayed_flush: memcached::DelayedFlush,
+    /// Only on the peer port.
+    pub peers: Option<PeerHandles>,
+}
+
+/// What the peer port has beside its `Api`.
+#[derive(Clone)]
+pub struct PeerHandles {
+    pub service: Arc<PeerService>,
+    /// The operator reads a member's status and sends it memberships on this port.
+    pub admin: Admin,
 }
 
 impl Front {
     /// With no token, TLS, web origins or request log.
-    pub fn plain(port: Port, node: &Arc<Node>, drain: Drain) -> Self {
+    pub fn plain(port: Port, api: &Api, drain: Drain) -> Self {
         Self {
             port,
-            node: node.clone(),
-            must_be_in_ring: false,
+            api: api.clone(),
+            readiness: Readiness::MemberOrClient,
             drain,
             access: Access::default(),
             tls: None,
             request_log: None,
             delayed_flush: Default::default(),
+            peers: None,
         }
     }
 }

@@ -7,8 +7,8 @@ use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{MEMBERSHIP_PATH, Membership, STATUS_PATH};
-use peerfill_node::node::Node;
 use peerfill_node::peer::{CLUSTER_HEADER, NAME_HEADER, PEER_PATH, PROTOCOL, Role};
+use peerfill_node::{Admin, Api, PeerService};
 use peerfill_store::failure::Failure;
 use peerfill_store::failure::FailureKind::BadInput;
 use peerfill_store::key::Key;
@@ -18,28 +18,28 @@ use percent_encoding::percent_decode;
 use super::code::Code;
 use super::request::{decode, read_body};
 use super::response::{self, HttpResponse, Refusal};
-use super::{Front, api, peer_frames};
+use super::{Front, PeerHandles, app, peer_frames};
 
 pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
-    let node = &front.node;
+    let api = &front.api;
+    let PeerHandles { service, admin } =
+        front.peers.as_ref().ok_or_else(|| Failure::bug("the peer port has no service"))?;
     match (request.uri().path(), request.method()) {
-        ("/_cache", _) => {
-            api::run(node, &key_in_query(node, request.uri().query().unwrap_or_default())?, request).await
-        }
-        (PEER_PATH, _) => upgrade(front, role, request),
-        (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&node.status())),
-        (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(node.view().ring.membership())),
+        ("/_cache", _) => app::run(api, &key_in_query(api, request.uri().query().unwrap_or_default())?, request).await,
+        (PEER_PATH, _) => upgrade(front, service, role, request),
+        (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&admin.status())),
+        (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(api.view().ring.membership())),
         (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => {
             Err(Refusal::new(Code::Forbidden, "a client's certificate cannot supply a membership; use a member's"))
         }
-        (MEMBERSHIP_PATH, &Method::PUT) => take_membership(node, request.into_body()).await,
+        (MEMBERSHIP_PATH, &Method::PUT) => take_membership(api, admin, request.into_body()).await,
         (MEMBERSHIP_PATH, _) => Err(Refusal::wrong_method("GET, PUT")),
         _ => Err(Refusal::no_route("/_cache?key=, /_membership and /_status; apps use the --listen port")),
     }
 }
 
 /// Query escaping, in which `+` is a space.
-fn key_in_query(node: &Node, query: &str) -> Result<Key<'static>, Failure> {
+fn key_in_query(api: &Api, query: &str) -> Result<Key<'static>, Failure> {
     let (mut key, mut group) = (None, None);
     for (name, value) in
         query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
@@ -53,23 +53,28 @@ fn key_in_query(node: &Node, query: &str) -> Result<Key<'static>, Failure> {
             return Err(BadInput.because(format!("`{name}` is given twice; give it once")));
         }
     }
-    let group =
-        group.map_or(Ok(node.groups().default_id()), |name| node.groups().id(&String::from_utf8_lossy(&name)))?;
-    node.groups().key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
+    let group = group.map_or(Ok(api.groups().default_id()), |name| api.groups().id(&String::from_utf8_lossy(&name)))?;
+    api.groups().key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
 }
 
-async fn take_membership(node: &Arc<Node>, mut body: Incoming) -> Result<HttpResponse, Refusal> {
+async fn take_membership(api: &Api, admin: &Admin, mut body: Incoming) -> Result<HttpResponse, Refusal> {
     let room = Room::in_memory(document::MAX_BYTES, "list fewer members");
-    let body = read_body(&node.budget, RecordHead::new(&[]), &mut body, room).await?;
+    let body = read_body(api.budget(), RecordHead::new(&[]), &mut body, room).await?;
     let offered = Membership::parse_sent(body.value())
         .map_err(|error| BadInput.because(format!("the membership {error}")).into());
-    let taken = offered
-        .and_then(|membership| node.offer(membership).map_err(|error| Refusal::new(Code::Conflict, error.to_string())));
-    taken.inspect_err(|_| _ = node.metrics.membership_errors.inc())?;
-    Ok(response::json(&node.status()))
+    let taken = offered.and_then(|membership| {
+        admin.offer(membership).map_err(|error| Refusal::new(Code::Conflict, error.to_string()))
+    });
+    taken.inspect_err(|_| _ = api.metrics().ring.membership_errors.inc())?;
+    Ok(response::json(&admin.status()))
 }
 
-fn upgrade(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+fn upgrade(
+    front: &Arc<Front>,
+    service: &Arc<PeerService>,
+    role: Role,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
     let header = |name| request.headers().get(name).map(|value| percent_decode(value.as_bytes()).decode_utf8_lossy());
     if request.headers().get(UPGRADE).is_none_or(|protocol| protocol != PROTOCOL) {
         return Err(Refusal::new(
@@ -77,10 +82,10 @@ fn upgrade(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result
             format!("this route is for nodes that speak {PROTOCOL}; use /_cache"),
         ));
     }
-    if !front.node.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
+    if !service.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
         return Err(Refusal::new(Code::Misdirected, "this node has another name or cluster; correct the membership"));
     }
-    front.drain.links.spawn(peer_frames::serve(front.clone(), role, hyper::upgrade::on(request)));
+    front.drain.links.spawn(peer_frames::serve(front.clone(), service.clone(), role, hyper::upgrade::on(request)));
     let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);
     response
         .headers_mut()

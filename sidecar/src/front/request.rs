@@ -1,7 +1,6 @@
 //! From an HTTP request to a command.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, IF_MATCH, IF_NONE_MATCH, RANGE, TRANSFER_ENCODING};
@@ -12,7 +11,7 @@ use hyper::body::{Body, Incoming};
 use peerfill_crds::Span;
 use peerfill_node::caching::members;
 use peerfill_node::command::{Awaits, Condition, EntityTags, KeyCommand};
-use peerfill_node::node::{LONGEST_FILL_LEASE, Node};
+use peerfill_node::{Api, LONGEST_FILL_LEASE};
 use peerfill_store::failure::Failure;
 use peerfill_store::failure::FailureKind::{BadInput, FillLeaseLost, TooLarge};
 use peerfill_store::key::Key;
@@ -82,13 +81,8 @@ fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     headers.get(X_LEASE_TOKEN).map(parse).transpose()
 }
 
-pub async fn put(
-    node: &Arc<Node>,
-    key: &Key<'_>,
-    headers: &HeaderMap,
-    mut body: Incoming,
-) -> Result<KeyCommand, Failure> {
-    let put = read_put(node, key, headers, &mut body).await;
+pub async fn put(api: &Api, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<KeyCommand, Failure> {
+    let put = read_put(api, key, headers, &mut body).await;
     if put.is_err() {
         discard(headers, &mut body).await;
     }
@@ -101,12 +95,7 @@ pub async fn discard(headers: &HeaderMap, body: &mut Incoming) {
     }
 }
 
-async fn read_put(
-    node: &Arc<Node>,
-    key: &Key<'_>,
-    headers: &HeaderMap,
-    body: &mut Incoming,
-) -> Result<KeyCommand, Failure> {
+async fn read_put(api: &Api, key: &Key<'_>, headers: &HeaderMap, body: &mut Incoming) -> Result<KeyCommand, Failure> {
     if headers.contains_key(CONTENT_RANGE) {
         return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
     }
@@ -119,8 +108,8 @@ async fn read_put(
         Field::Tags,
         &join_tags(headers.get_all(X_TAGS).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')))?,
     )?;
-    let room = node.room_to_write(key, body.size_hint().exact());
-    let record = read_body(&node.budget, head, body, room).await?;
+    let room = api.room_to_write(key, body.size_hint().exact());
+    let record = read_body(api.budget(), head, body, room).await?;
     Ok(match token {
         Some(token) => KeyCommand::Fill { record, ttl, condition, token },
         None => KeyCommand::Put { record, ttl, condition },

@@ -135,9 +135,14 @@ impl Builder {
                     Ok(running) => running,
                     Err(error) => return drop(started.send(Err(Error::setup(error)))),
                 };
-                hooks.clone().listen_to(&running.node);
-                let (node, runtime, calls) = (running.node.clone(), runtime.handle().clone(), running.apps.clone());
-                let _ = started.send(Ok(Arc::new(Shared { node, runtime, calls, hooks })));
+                hooks.clone().listen_to(&running.node.admin);
+                let shared = Shared {
+                    api: running.node.api.clone(),
+                    runtime: runtime.handle().clone(),
+                    calls: running.apps.clone(),
+                    hooks,
+                };
+                let _ = started.send(Ok(Arc::new(shared)));
                 let _ = told_to_stop.await;
                 running.stop().await;
             });

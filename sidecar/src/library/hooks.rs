@@ -3,9 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use peerfill_node::events;
-use peerfill_node::node::Node;
-use peerfill_store::key::Key;
+use peerfill_node::{Admin, events};
 
 /// What a hook is told.
 #[derive(Clone, Copy, Debug)]
@@ -43,28 +41,26 @@ type Hook = Box<dyn Fn(Event<'_>) + Send + Sync>;
 pub struct Hooks(pub Vec<Hook>);
 
 impl Hooks {
-    pub fn tell(&self, node: &Node, key: &Key<'_>, kind: EventKind) {
+    pub fn tell(&self, group: &str, key: &[u8], kind: EventKind) {
         for hook in &self.0 {
-            let groups = node.groups();
-            let event = Event { kind, group: &groups.get(key.group).name, key: &key.bytes };
+            let event = Event { kind, group, key };
             // It may be in the middle of a write, which must be finished. The panic has been printed.
             let _ = catch_unwind(AssertUnwindSafe(|| hook(event)));
         }
     }
 
-    pub fn listen_to(self: Arc<Self>, node: &Arc<Node>) {
+    pub fn listen_to(self: Arc<Self>, admin: &Admin) {
         if self.0.is_empty() {
             return;
         }
-        let owner = Arc::downgrade(node);
-        node.listen(Box::new(move |key, kind| {
+        admin.listen(Box::new(move |group, key, kind| {
             let kind = match kind {
                 events::EventKind::Set => EventKind::Set,
                 events::EventKind::Delete => EventKind::Delete,
                 events::EventKind::Expire => EventKind::Expire,
                 events::EventKind::Evict => EventKind::Evict,
             };
-            owner.upgrade().inspect(|node| self.tell(node, key, kind));
+            self.tell(group, key, kind);
         }));
     }
 }

@@ -9,14 +9,13 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, StatusCode};
-use peerfill_node::origin::{HttpOrigin, Opened, Origin, OriginRequest, Upstream};
+use peerfill_node::origin::{HttpOrigin, Load, Loaded, Loading, Origin, OriginRequest, Upstream};
 use peerfill_store::failure::{Failure, FailureKind};
-use percent_encoding::percent_decode_str;
 use tokio::time::timeout;
 
 use super::{BoxError, Value};
 
-/// The `origin` of a group that has a loader. Nothing dials it, and in a query any key is safe.
+/// The `origin` of a group that has a loader. Nothing dials it. Stored values carry its hash, so it must not change.
 pub const ORIGIN: &str = "http://loader.invalid/?{key}";
 
 pub type Loader = Arc<dyn Fn(Bytes) -> BoxFuture<'static, Result<Option<Value>, BoxError>> + Send + Sync>;
@@ -27,10 +26,10 @@ pub struct Loaders {
 }
 
 impl Origin for Loaders {
-    fn open<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
-        let Some(loader) = self.by_group.get(&upstream.group.name) else { return self.others.open(upstream, request) };
-        let key: Bytes = percent_decode_str(request.uri().query().unwrap_or_default()).collect();
-        Box::pin(async move {
+    fn load<'a>(&'a self, upstream: &'a Upstream, load: Load<'a>) -> Result<Loading<'a>, Failure> {
+        let Some(loader) = self.by_group.get(&upstream.group.name) else { return self.others.load(upstream, load) };
+        let key = Bytes::copy_from_slice(load.key);
+        Ok(Box::pin(async move {
             let (patience, loading) = (upstream.group.timeout(), AssertUnwindSafe(async { loader(key).await }));
             let loaded = timeout(patience, loading.catch_unwind()).await.map_err(|_| {
                 let cause = format!("the loader took over {patience:?}; check it, or raise the group's `timeout`");
@@ -38,14 +37,22 @@ impl Origin for Loaders {
             })?;
             let opened = loaded.unwrap_or_else(|_| Err("it panicked".into())).and_then(reply);
             opened.map_err(|cause| FailureKind::OriginFailed.because(format!("the loader failed: {cause:.500}")))
-        })
+        }))
+    }
+
+    fn pass<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> Loading<'a> {
+        if self.by_group.contains_key(&upstream.group.name) {
+            let cause = "the group has a loader, which takes only keys; give the proxy a group with an `origin`";
+            return Box::pin(std::future::ready(Err(FailureKind::OriginFailed.because(cause))));
+        }
+        self.others.pass(upstream, request)
     }
 }
 
-fn reply(value: Option<Value>) -> Result<Opened, BoxError> {
+fn reply(value: Option<Value>) -> Result<Loaded, BoxError> {
     let mut headers = HeaderMap::new();
     let Some(value) = value else {
-        return Ok(Opened { status: StatusCode::NOT_FOUND, headers, length: Some(0), body: stream::empty().boxed() });
+        return Ok(Loaded { status: StatusCode::NOT_FOUND, headers, length: Some(0), body: stream::empty().boxed() });
     };
     if let Some(ttl) = value.ttl {
         headers.insert(CACHE_CONTROL, format!("max-age={}", ttl.as_secs()).try_into()?);
@@ -56,5 +63,5 @@ fn reply(value: Option<Value>) -> Result<Opened, BoxError> {
     let (bytes, piece) = (value.bytes, 32 << 10);
     let pieces =
         (0..bytes.len()).step_by(piece).map(move |start| Ok(bytes.slice(start..bytes.len().min(start + piece))));
-    Ok(Opened { status: StatusCode::OK, headers, length, body: stream::iter(pieces).boxed() })
+    Ok(Loaded { status: StatusCode::OK, headers, length, body: stream::iter(pieces).boxed() })
 }

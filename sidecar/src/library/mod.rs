@@ -14,8 +14,9 @@ use bytes::Bytes;
 pub use error::{BoxError, Error, ErrorKind};
 pub use hooks::{Event, EventKind};
 use peerfill_crds::Span;
+use peerfill_node::api::{OnKey, Purge};
 use peerfill_node::command::{Condition, Found, KeyCommand, Read};
-use peerfill_node::node::Node;
+use peerfill_node::{Api, Drain, Readiness};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key};
 use peerfill_store::{Field, IncomingValue, Purpose, Record, RecordHead, check_tag, join_tags};
@@ -24,7 +25,6 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::hooks::Hooks;
-use crate::front::Drain;
 
 /// A running node, on threads of its own. Dropping it stops it in the background.
 pub struct Cache {
@@ -34,7 +34,7 @@ pub struct Cache {
 }
 
 struct Shared {
-    node: Arc<Node>,
+    api: Api,
     runtime: Handle,
     calls: Drain,
     hooks: Arc<Hooks>,
@@ -48,12 +48,12 @@ impl Cache {
 
     /// A key space that the settings or a loader have declared. `default` always exists.
     pub fn group(&self, name: &str) -> Result<Group, Error> {
-        Ok(Group { id: self.shared.node.groups().id(name)?, shared: self.shared.clone() })
+        Ok(Group { id: self.shared.api.groups().id(name)?, shared: self.shared.clone() })
     }
 
     /// What `GET /ready` would say.
     pub fn is_ready(&self) -> bool {
-        self.shared.node.readiness(false).is_ok()
+        self.shared.api.readiness(Readiness::MemberOrClient).is_ok()
     }
 
     /// Hands its keys over and finishes its calls, as `peerfill serve` does on SIGTERM.
@@ -117,34 +117,36 @@ impl AsRef<[u8]> for Stored {
 impl Group {
     /// On a miss, the key's owner calls its loader, once for all callers. `None` if there is no value.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
-        let (node, key) = (&self.shared.node, self.key(key.as_ref())?);
-        let found = match node.hit(&key, &Read::whole()) {
+        let (api, key) = (&self.shared.api, self.key(key.as_ref())?);
+        let found = match api.hit(&key, &Read::whole()) {
             Some(found) => Some(found),
             None => {
                 let key = key.to_static();
-                let read = |node: Arc<Node>| async move {
-                    node.whole_value(&key, node.execute(&key, KeyCommand::Read(Read::whole())).await?).await
+                let read = |api: Api| async move {
+                    api.whole_value(&key, api.execute(OnKey(&key, KeyCommand::Read(Read::whole()))).await?).await
                 };
                 self.run(read, stopped).await?
             }
         };
         let found = found.filter(|found| !found.record.is_absence());
         let kind = if found.as_ref().is_some_and(|found| !found.loaded) { EventKind::Hit } else { EventKind::Miss };
-        self.shared.hooks.tell(node, &key, kind);
+        if !self.shared.hooks.0.is_empty() {
+            self.shared.hooks.tell(&api.groups().get(key.group).name, &key.bytes, kind);
+        }
         Ok(found.map(|Found { record, .. }| Bytes::from_owner(Stored(record))))
     }
 
     /// Returns once no node gives the older value.
     pub async fn set(&self, key: impl AsRef<[u8]>, value: Value) -> Result<(), Error> {
         let key = self.key(key.as_ref())?.to_static();
-        let write = |node: Arc<Node>| async move {
+        let write = |api: Api| async move {
             let (mut head, length) = (RecordHead::new(&key.bytes), value.bytes.len() as u64);
             head.add(Field::Tags, &value.joined_tags()?)?;
-            let room = node.room_to_write(&key, Some(length));
-            let mut incoming = IncomingValue::new(&node.budget, room, length, Purpose::Value).await?;
+            let room = api.room_to_write(&key, Some(length));
+            let mut incoming = IncomingValue::new(api.budget(), room, length, Purpose::Value).await?;
             incoming.append(&value.bytes).await?;
             let (record, condition) = (incoming.finish(head).await?, Condition::default());
-            node.execute(&key, KeyCommand::Put { record, ttl: value.ttl, condition }).await.map(drop)
+            api.execute(OnKey(&key, KeyCommand::Put { record, ttl: value.ttl, condition })).await.map(drop)
         };
         self.change(write).await
     }
@@ -153,27 +155,27 @@ impl Group {
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
         let (key, delete) =
             (self.key(key.as_ref())?.to_static(), KeyCommand::Delete { condition: Condition::default() });
-        self.change(|node| async move { node.execute(&key, delete).await.map(drop) }).await
+        self.change(|api| async move { api.execute(OnKey(&key, delete)).await.map(drop) }).await
     }
 
     /// Returns once no node gives a value with this tag.
     pub async fn purge(&self, tag: &str) -> Result<(), Error> {
         check_tag(tag.as_bytes())?;
         let (group, tag) = (self.id, tag.to_owned());
-        self.change(|node| async move { node.purge(group, tag.as_bytes()).await }).await
+        self.change(|api| async move { api.execute(Purge { group, tag: tag.as_bytes() }).await }).await
     }
 
     fn key<'a>(&self, bytes: &'a [u8]) -> Result<Key<'a>, Failure> {
-        self.shared.node.groups().key(self.id, bytes)
+        self.shared.api.groups().key(self.id, bytes)
     }
 
-    async fn change<F>(&self, call: impl FnOnce(Arc<Node>) -> F) -> Result<(), Error>
+    async fn change<F>(&self, call: impl FnOnce(Api) -> F) -> Result<(), Error>
     where
         F: Future<Output = Result<(), Failure>> + Send + 'static,
     {
         let (began, mut has_begun) = oneshot::channel();
-        let noted = |node| {
-            let change = call(node);
+        let noted = |api| {
+            let change = call(api);
             async move {
                 let _ = began.send(());
                 change.await
@@ -190,14 +192,14 @@ impl Group {
     /// On the node's threads, so that what it starts ends with the node, and a busy caller delays no heartbeat.
     async fn run<T: Send + 'static, F>(
         &self,
-        call: impl FnOnce(Arc<Node>) -> F,
+        call: impl FnOnce(Api) -> F,
         cut_short: impl FnOnce() -> Failure,
     ) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Failure>> + Send + 'static,
     {
-        let Shared { node, runtime, calls, .. } = &*self.shared;
-        let outcome = runtime.spawn(calls.track(call(node.clone()))).await.map_err(|error| match error.is_panic() {
+        let Shared { api, runtime, calls, .. } = &*self.shared;
+        let outcome = runtime.spawn(calls.track(call(api.clone()))).await.map_err(|error| match error.is_panic() {
             true => Failure::panicked(),
             false => cut_short(),
         });

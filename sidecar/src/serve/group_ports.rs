@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use peerfill_node::node::{Node, Subject};
-use peerfill_node::peer;
+use peerfill_node::{Drain, Node, Subject, peer};
 use tokio::task::JoinHandle;
 
-use crate::front::{self, Drain, Front, Port, RequestLog};
+use crate::front::{self, Front, Port, RequestLog};
 
 pub struct GroupPorts {
     node: Arc<Node>,
@@ -32,7 +31,7 @@ impl GroupPorts {
     /// A port that is taken stops nothing else, and is tried again at the next call.
     pub async fn follow_groups(&mut self) {
         let mut wanted = BTreeMap::new();
-        for group in self.node.groups().declared().filter(|_| self.opens_any).map(|(_, upstream)| &upstream.group) {
+        for group in self.node.api.groups().declared().filter(|_| self.opens_any).map(|(_, upstream)| &upstream.group) {
             wanted.extend(group.proxy_port.map(|port| (port, Port::Proxy { group: group.name.clone() })));
             wanted.extend(group.memcached_port.map(|port| (port, Port::Memcached { group: group.name.clone() })));
         }
@@ -44,7 +43,10 @@ impl GroupPorts {
                 let _ = open.accepting.await;
             }
         }
-        self.node.problems.clear(|subject| matches!(subject, Subject::Port(port) if !wanted.contains_key(&port)));
+        self.node
+            .admin
+            .problems()
+            .clear(|subject| matches!(subject, Subject::Port(port) if !wanted.contains_key(&port)));
         for (port, serves) in wanted {
             if !self.open.contains_key(&port) {
                 self.try_opening(port, serves);
@@ -58,17 +60,17 @@ impl GroupPorts {
                 let drain = self.drain.child();
                 let front = Front {
                     request_log: self.request_log.clone(),
-                    ..Front::plain(serves.clone(), &self.node, drain.clone())
+                    ..Front::plain(serves.clone(), &self.node.api, drain.clone())
                 };
                 let accepting = tokio::spawn(front::serve(listener, Arc::new(front)));
                 self.open.insert(port, Open { serves, drain, accepting });
-                self.node.problems.clear(|subject| subject == Subject::Port(port));
+                self.node.admin.problems().clear(|subject| subject == Subject::Port(port));
             }
             Err(error) => {
                 let field = if matches!(serves, Port::Proxy { .. }) { "proxyPort" } else { "memcachedPort" };
                 let problem =
                     format!("cannot listen on the {field} {port}: {error}; stop what uses it, or give another");
-                if self.node.problems.note(Subject::Port(port), format!("the node {problem}")) {
+                if self.node.admin.problems().note(Subject::Port(port), format!("the node {problem}")) {
                     tracing::error!(?serves, "{problem}");
                 }
             }

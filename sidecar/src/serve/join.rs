@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use peerfill_crds::document::Document;
 use peerfill_crds::{MAX_MEMBERS, MEMBERSHIP_PATH, Membership};
-use peerfill_node::node::Node;
+use peerfill_node::Node;
 use peerfill_node::peer::Dialler;
 use peerfill_node::ring::Health;
 use tokio::time::{sleep, timeout};
@@ -19,7 +19,7 @@ pub async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     let mut last_fault = None;
     loop {
         sleep(ASK_EVERY).await;
-        let view = node.view();
+        let view = node.admin.view();
         if view.peers.values().any(|peer| peer.in_ring && peer.health == Health::Up) {
             continue;
         }
@@ -40,7 +40,7 @@ pub async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), 
             .map_err(|_| "it does not answer".to_owned())?;
         let membership = Membership::parse_sent(&json.map_err(|error| error.to_string())?)
             .map_err(|error| format!("its list {error}"))?;
-        node.offer(membership).map(drop).map_err(|error| error.to_string())
+        node.admin.offer(membership).map(drop).map_err(|error| error.to_string())
     };
     let outcomes: Vec<_> =
         stream::iter(addresses.take(MAX_MEMBERS)).map(ask_one).buffer_unordered(ASK_AT_ONCE).collect().await;

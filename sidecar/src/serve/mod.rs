@@ -21,18 +21,18 @@ use anyhow::{Context, anyhow};
 pub use config::{Config, Host};
 pub use flags::{Flags, read};
 use futures_util::FutureExt;
-use peerfill_node::node::{Node, Parts};
 use peerfill_node::origin::HttpOrigin;
 use peerfill_node::peer::{self, Dialler, Network, PeerPort, TcpNetwork};
 use peerfill_node::ring::Geometry;
+use peerfill_node::{Drain, Node, Parts, Readiness};
 use peerfill_store::clock::{Clock, TokioTasks};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
 use self::group_ports::GroupPorts;
-use crate::front::{self, Access, Drain, Front, Port, RequestLog};
+use crate::front::{self, Access, Front, PeerHandles, Port, RequestLog};
 
 /// How long a starting node looks for a newer list through `--join`, before it acts on the one that it has.
 const FIRST_JOIN: Duration = Duration::from_secs(2);
@@ -67,7 +67,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
     let clock = Clock::system();
     let (tiers, near_tier, metrics) = tiers::open(config, clock, geometry.slots)?;
     let budget = tiers.budget.clone();
-    let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.failed_handshakes.clone());
+    let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.fronts.failed_handshakes.clone());
     let network = Arc::new(TcpNetwork::new(port, dialler.clone(), budget.clone(), settings.peer_timeout()));
     if let Some(me) = config.membership.member(&config.name).filter(|_| !config.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
@@ -89,7 +89,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
         tiers,
         near_tier,
     };
-    Ok((Node::new(parts, config.membership.clone()), dialler))
+    Ok((Arc::new(Node::new(parts, config.membership.clone())), dialler))
 }
 
 async fn serve(config: Config) -> anyhow::Result<()> {
@@ -122,10 +122,13 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let memcached_listeners = (config.memcached_listen.iter())
         .map(|(group, address)| Ok((Port::Memcached { group: group.clone() }, listen("--memcached-listen", *address)?)))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let plain = |port| Front { must_be_in_ring: config.await_listing, ..Front::plain(port, &node, Drain::default()) };
+    let readiness = if config.await_listing { Readiness::Member } else { Readiness::MemberOrClient };
+    let plain = |port| Front { readiness, ..Front::plain(port, &node.api, Drain::default()) };
     let access = |token| Access { token, web_origins: config.web_origins.clone() };
-    let request_log =
-        config.request_log.then(|| RequestLog::start(node.metrics.dropped_log_lines.clone())).transpose()?;
+    let request_log = config
+        .request_log
+        .then(|| RequestLog::start(node.api.metrics().fronts.dropped_log_lines.clone()))
+        .transpose()?;
     let logged = |front| Front { request_log: request_log.clone(), ..front };
     let app = Arc::new(Front { access: access(None), ..logged(plain(Port::App)) });
     let public = Front {
@@ -133,7 +136,11 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         drain: app.drain.clone(),
         ..logged(plain(Port::App))
     };
-    let peers = Arc::new(Front { tls: config.tls.clone().map(|(_, tls)| tls), ..plain(Port::Peer) });
+    let peers = Arc::new(Front {
+        tls: config.tls.clone().map(|(_, tls)| tls),
+        peers: Some(PeerHandles { service: node.peer_service.clone(), admin: node.admin.clone() }),
+        ..plain(Port::Peer)
+    });
     if let Some(address) = config.admin_listen {
         tokio::spawn(front::serve(listen("--admin-listen", address)?, Arc::new(plain(Port::Admin))));
     }
@@ -146,7 +153,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     reload::follow_files(&node, &config);
     if let Some(seed) = &config.join {
         // The file may be old enough to list this node alone, and it would then take writes for keys that it has lost.
-        let has_newer_membership = node.until(|view| view.ring.membership().epoch > config.membership.epoch);
+        let has_newer_membership = node.admin.until(|view| view.ring.membership().epoch > config.membership.epoch);
         let _ = timeout(FIRST_JOIN, async {
             tokio::select! { _ = join::ask(&node, &dialler, seed) => {}, () = has_newer_membership => {} }
         })
@@ -159,7 +166,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     settings::follow(&node, &config, group_ports);
     node.start();
     if let Some(listener) = app_listener {
-        tracing::info!(name = node.name, listen = %listener.local_addr()?, memory = %node.settings.memory(), "serving");
+        tracing::info!(name = node.api.name(), listen = %listener.local_addr()?, memory = %node.api.settings().memory(), "serving");
         tokio::spawn(front::serve(listener, app.clone()));
     }
     if let Some(listener) = public_listener {
@@ -168,14 +175,14 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     for (group, listener) in proxy_listeners {
         tokio::spawn(front::serve(
             listener,
-            Arc::new(logged(Front::plain(Port::Proxy { group }, &node, app.drain.clone()))),
+            Arc::new(logged(Front::plain(Port::Proxy { group }, &node.api, app.drain.clone()))),
         ));
     }
     for (group, address) in config.proxy_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
         tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
     }
     for (port, listener) in memcached_listeners {
-        tokio::spawn(front::serve(listener, Arc::new(Front::plain(port, &node, app.drain.clone()))));
+        tokio::spawn(front::serve(listener, Arc::new(Front::plain(port, &node.api, app.drain.clone()))));
     }
     for (group, address) in config.memcached_listen.iter().filter(|(_, address)| !address.ip().is_loopback()) {
         tracing::warn!(group, %address, "the memcached port is open to the network, and no token guards it");
@@ -189,19 +196,6 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
 impl Running {
     /// Hands over and finishes its requests, within the grace period.
     pub async fn stop(&self) {
-        let (node, grace) = (&self.node, self.node.settings.shutdown_grace());
-        let deadline = Instant::now() + grace - grace / 20;
-        let stop = async {
-            let _ = timeout_at(deadline - grace / 10, node.leave()).await;
-            self.apps.finish().await;
-            node.return_loans().await;
-            node.flush_bucket().await;
-            // Last, since peers take a closed port to mean that this node serves nothing any more.
-            self.peers.finish().await;
-            tokio::join!(biased; node.close_disk(), self.peers.end_links());
-        };
-        if timeout_at(deadline, stop).await.is_err() {
-            tracing::warn!("the grace period ended with requests in progress");
-        }
+        self.node.stop(&self.apps, &self.peers).await;
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
-use peerfill_node::node::Node;
+use peerfill_node::Node;
 
 use super::Config;
 use super::watch::watch;
@@ -38,8 +38,8 @@ pub fn follow_files(node: &Arc<Node>, config: &Config) {
 
 async fn follow_membership(node: Arc<Node>, path: PathBuf) {
     let report = |cause: &str| {
-        node.metrics.membership_errors.inc();
-        let epoch = node.view().ring.membership().epoch;
+        node.api.metrics().ring.membership_errors.inc();
+        let epoch = node.admin.view().ring.membership().epoch;
         tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good list stays");
     };
     watch([path.clone()], MEMBERSHIP_POLL, |file| offer(&node, &file.contents[0]), report).await;
@@ -47,7 +47,7 @@ async fn follow_membership(node: Arc<Node>, path: PathBuf) {
 
 fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
     let membership = Membership::parse(bytes).map_err(|error| format!("it {error}"))?;
-    let (view, epoch) = (node.view(), membership.epoch);
+    let (view, epoch) = (node.admin.view(), membership.epoch);
     let has_same_names = membership.members.len() == view.ring.membership().members.len()
         && membership.members.iter().all(|member| view.ring.member(&member.name).is_some());
     if epoch == view.ring.membership().epoch && !has_same_names {
@@ -56,5 +56,5 @@ fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
         ));
     }
     // A file that is merely behind is no fault: a peer or the operator was quicker.
-    node.offer(membership).map(drop).map_err(|error| error.to_string())
+    node.admin.offer(membership).map(drop).map_err(|error| error.to_string())
 }

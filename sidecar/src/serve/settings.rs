@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use peerfill_crds::document::{self, Document};
 use peerfill_crds::{Group, SecretKey, Settings, settings_digest};
-use peerfill_node::node::{Node, Subject};
 use peerfill_node::origin::Secrets;
+use peerfill_node::{Node, Subject};
 use tokio::sync::watch as channel;
 use tokio::time::timeout;
 
@@ -29,7 +29,7 @@ pub fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
 }
 
 pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
-    tokio::spawn(node.clone().keep_noting_groups());
+    tokio::spawn(node.admin.clone().keep_noting_groups());
     let (offers, offered) = channel::channel((config.settings.clone(), None));
     if let Some(path) = config.settings_file.clone() {
         let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
@@ -46,14 +46,14 @@ pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
                     "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"
                 );
             }
-            taker.problems.clear(|subject| subject == Subject::SettingsFile);
+            taker.admin.problems().clear(|subject| subject == Subject::SettingsFile);
             offers.send_replace((settings, Some(settings_digest(bytes))));
             Ok(())
         };
         let report = move |cause: &str| {
             refuse(cause);
             let problem = "the settings file is refused, and the last good one stays; the node's log says why";
-            reporter.problems.note(Subject::SettingsFile, problem);
+            reporter.admin.problems().note(Subject::SettingsFile, problem);
         };
         tokio::spawn(watch([path], POLL, take, report));
         let taken = (config.settings.clone(), config.secrets.clone());
@@ -78,18 +78,18 @@ async fn keep_taking(
         let with_secrets = move || (settings.clone(), read_secrets(&settings, folder.as_deref()));
         let Ok(latest) = tokio::task::spawn_blocking(with_secrets).await else { return };
         if latest != tried {
-            let outcome = node.change_settings(&latest.0, &latest.1).await;
-            node.problems.clear(|subject| subject == Subject::Groups);
+            let outcome = node.admin.change_settings(&latest.0, &latest.1).await;
+            node.admin.problems().clear(|subject| subject == Subject::Groups);
             if let Err(cause) = outcome {
                 refuse(cause);
-                node.problems.note(Subject::Groups, cause);
+                node.admin.problems().note(Subject::Groups, cause);
             }
             is_taken = outcome.is_ok();
             tried = latest;
         }
         ports.follow_groups().await;
         if let Some(digest) = digest.filter(|_| is_taken) {
-            node.note_settings_file(digest);
+            node.admin.note_settings_file(digest);
         }
     }
 }

@@ -41,7 +41,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
             membership: &config.membership,
             is_alone: config.is_alone(),
             budget: budget.clone(),
-            metrics: metrics.disk.clone(),
+            metrics: metrics.store.disk.clone(),
             fresh_id: random(),
             settings,
             slot_count,
@@ -58,7 +58,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
                 anyhow!("objectStore cannot be set up ({cause}); check its url and the environment")
             })?;
         }
-        let (budget, metrics, memory) = (budget.clone(), metrics.bucket.clone(), settings.memory());
+        let (budget, metrics, memory) = (budget.clone(), metrics.store.bucket.clone(), settings.memory());
         let objects = own.unwrap_or_else(|| Arc::new(objects));
         anyhow::Ok(Bucket::new(BucketParts {
             objects,

@@ -1,10 +1,9 @@
 //! `flush_all`, now or later.
 
-use std::sync::Arc;
-
 use parking_lot::Mutex;
+use peerfill_node::Api;
+use peerfill_node::api::Flush;
 use peerfill_node::metrics::memcached::{Ending, Verb};
-use peerfill_node::node::Node;
 use peerfill_node::rmw::item::Expiry;
 use peerfill_store::failure::Failure;
 use tokio::task::AbortHandle;
@@ -14,15 +13,15 @@ use tokio::task::AbortHandle;
 pub struct DelayedFlush(Mutex<Option<AbortHandle>>);
 
 impl DelayedFlush {
-    pub(super) async fn replace(&self, node: &Arc<Node>, group: &str, delay: Expiry) -> Result<(), Failure> {
+    pub(super) async fn replace(&self, api: &Api, group: &str, delay: Expiry) -> Result<(), Failure> {
         let Expiry::In(delay) = delay else {
             self.0.lock().take().inspect(AbortHandle::abort);
-            return flush(node, group).await;
+            return flush(api, group).await;
         };
-        let (node, group) = (node.clone(), group.to_owned());
+        let (api, group) = (api.clone(), group.to_owned());
         let waiting = tokio::spawn(async move {
             tokio::time::sleep(delay).await;
-            if let Err(failure) = flush(&node, &group).await {
+            if let Err(failure) = flush(&api, &group).await {
                 tracing::error!(group, %failure, "a delayed flush_all failed");
             }
         });
@@ -31,9 +30,9 @@ impl DelayedFlush {
     }
 }
 
-async fn flush(node: &Arc<Node>, group: &str) -> Result<(), Failure> {
-    let id = node.groups().id(group)?;
-    let flushed = node.flush(id).await;
-    node.metrics.memcached.count(Verb::Flush, if flushed.is_ok() { Ending::Done } else { Ending::Error });
+async fn flush(api: &Api, group: &str) -> Result<(), Failure> {
+    let id = api.groups().id(group)?;
+    let flushed = api.execute(Flush(id)).await;
+    api.metrics().fronts.memcached.count(Verb::Flush, if flushed.is_ok() { Ending::Done } else { Ending::Error });
     flushed
 }

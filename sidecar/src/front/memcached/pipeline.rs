@@ -1,12 +1,11 @@
 //! The requests of one connection that have to wait. Those that may overlap run side by side.
 
 use std::io;
-use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join, join_all};
+use peerfill_node::Api;
 use peerfill_node::command::Outcome;
-use peerfill_node::node::Node;
 use peerfill_node::rmw::item::ItemRmw;
 use peerfill_store::failure::Failure;
 use peerfill_store::key::Key;
@@ -63,7 +62,7 @@ impl Pipeline {
 
     pub async fn add(
         &mut self,
-        node: &Arc<Node>,
+        api: &Api,
         replies: &mut Replies<'_>,
         form: Form,
         key: Key<'static>,
@@ -73,14 +72,14 @@ impl Pipeline {
         let may_join = (1..self.depth).contains(&self.jobs.len())
             && run::may_overlap(&self.jobs[0].rmw, &rmw)
             && self.jobs.iter().all(|job| job.key.hash != key.hash);
-        let memory = may_join.then(|| node.budget.try_reserve(JOB_BYTES, Purpose::Load)).flatten();
+        let memory = may_join.then(|| api.budget().try_reserve(JOB_BYTES, Purpose::Load)).flatten();
         if memory.is_none() {
-            self.settle(node, replies).await?;
+            self.settle(api, replies).await?;
         }
         let progress = match run::as_read(&rmw) {
             Some(_) => Progress::Wanted,
             None => {
-                let mut running = run::order(node.clone(), key.clone(), rmw, record).boxed();
+                let mut running = run::order(api.clone(), key.clone(), rmw, record).boxed();
                 (&mut running).now_or_never().map_or(Progress::Running(running), Progress::Done)
             }
         };
@@ -94,11 +93,11 @@ impl Pipeline {
     }
 
     /// Finishes every request, and answers them in order.
-    pub async fn settle(&mut self, node: &Arc<Node>, replies: &mut Replies<'_>) -> io::Result<()> {
-        if self.is_empty() { Ok(()) } else { Box::pin(self.run_round(node, replies)).await }
+    pub async fn settle(&mut self, api: &Api, replies: &mut Replies<'_>) -> io::Result<()> {
+        if self.is_empty() { Ok(()) } else { Box::pin(self.run_round(api, replies)).await }
     }
 
-    async fn run_round(&mut self, node: &Arc<Node>, replies: &mut Replies<'_>) -> io::Result<()> {
+    async fn run_round(&mut self, api: &Api, replies: &mut Replies<'_>) -> io::Result<()> {
         let mut jobs = std::mem::take(&mut self.jobs);
         let reads = jobs.iter().filter_map(|job| Some((job.key.clone(), run::as_read(&job.rmw)?))).collect();
         let writes = jobs.iter_mut().filter(|job| matches!(job.progress, Progress::Running(_))).map(async |job| {
@@ -106,15 +105,15 @@ impl Pipeline {
                 job.progress = Progress::Done(running.await);
             }
         });
-        let (read, _) = join(run::reads(node, reads), join_all(writes)).await;
+        let (read, _) = join(run::reads(api, reads), join_all(writes)).await;
         if let Some(largest) = read.iter().flatten().filter_map(|it| Some(it.found()?.record.value().len())).max() {
-            self.depth = (node.budget.ledger().capacity() / ROUND_SHARE / largest.max(1)).clamp(1, MAX_DEPTH);
+            self.depth = (api.budget().ledger().capacity() / ROUND_SHARE / largest.max(1)).clamp(1, MAX_DEPTH);
         }
         let mut read = read.into_iter();
         for Job { form, key, rmw, progress, ends_list, .. } in jobs {
             let outcome = match progress {
                 Progress::Done(outcome) => outcome,
-                _ => run::after_read(node, &key, rmw, read.next().unwrap_or_else(|| Err(Failure::panicked()))).await,
+                _ => run::after_read(api, &key, rmw, read.next().unwrap_or_else(|| Err(Failure::panicked()))).await,
             };
             replies.give(&form, &rmw, &key, outcome).await?;
             if ends_list {

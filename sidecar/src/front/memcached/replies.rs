@@ -1,12 +1,11 @@
 //! From what the node replied to what the caller is told, and the count of that.
 
 use std::io;
-use std::sync::Arc;
 
 use futures_util::StreamExt;
+use peerfill_node::Api;
 use peerfill_node::command::{Fetched, Found, Outcome, Reply, StreamName};
 use peerfill_node::metrics::memcached::{Ending, Verb};
-use peerfill_node::node::{Arriving, Node};
 use peerfill_node::rmw::item::{Action, Facts, ItemReply, ItemRmw, Look};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
@@ -16,21 +15,21 @@ use super::run;
 use super::wire::Output;
 
 pub struct Replies<'a> {
-    node: &'a Arc<Node>,
+    api: &'a Api,
     pub output: Output<'a>,
     /// The first among the keys of a text `get`. It takes the place of `END`, so that it is not taken for a miss.
     list_failure: Option<Failure>,
 }
 
 impl<'a> Replies<'a> {
-    pub fn new(node: &'a Arc<Node>, output: Output<'a>) -> Self {
-        Self { node, output, list_failure: None }
+    pub fn new(api: &'a Api, output: Output<'a>) -> Self {
+        Self { api, output, list_failure: None }
     }
 
     /// For a request that names no key.
     pub async fn say(&mut self, form: &Form, answer: Answer<'_>) -> io::Result<()> {
         if matches!(answer, Answer::Rejected(_)) {
-            self.node.metrics.memcached.count(Verb::Other, Ending::Error);
+            self.api.metrics().fronts.memcached.count(Verb::Other, Ending::Error);
             self.list_failure = None;
         }
         form.write(self.output.room().await?, &[], answer);
@@ -43,7 +42,7 @@ impl<'a> Replies<'a> {
     }
 
     pub async fn fail(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
-        self.node.metrics.memcached.count(verb(rmw), Ending::Error);
+        self.api.metrics().fronts.memcached.count(verb(rmw), Ending::Error);
         if !form.is_in_a_list() {
             return self.say(form, Answer::Failed(&failure)).await;
         }
@@ -91,13 +90,13 @@ impl<'a> Replies<'a> {
         stream: StreamName,
     ) -> io::Result<()> {
         let read = run::read_for(&Look { wants_value: true, ..Look::default() });
-        let arriving = Arriving::new(self.node, key, &read, &found.record, stream);
-        let Some(length) = arriving.length() else {
+        let stream = self.api.open_stream(key, &read, &found.record, &stream);
+        let Some(length) = stream.length() else {
             let cause = "the origin gives no length for it; read it over HTTP, or raise `maxValueSize`";
             return self.fail(form, rmw, FailureKind::TooLarge.because(cause)).await;
         };
         if self.begin(form, rmw, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
-            let (mut pieces, mut left) = (arriving.pieces(0..length), length);
+            let (mut pieces, mut left) = (stream.pieces(0..length), length);
             while left > 0 {
                 let piece = pieces.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
                 self.output.push(piece.value()).await?;
@@ -116,7 +115,7 @@ impl<'a> Replies<'a> {
             Answer::Differs | Answer::NotStored => Ending::Conflict,
             _ => Ending::Error,
         };
-        let counts = &self.node.metrics.memcached;
+        let counts = &self.api.metrics().fronts.memcached;
         counts.count(verb(rmw), ending);
         match rmw.action {
             Action::Store { .. } if rmw.cas.is_some() => _ = counts.stats.cas[ending].inc(),

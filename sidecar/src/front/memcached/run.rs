@@ -1,11 +1,11 @@
 //! The commands that a request becomes. A get and a set are the app API's own, and the rest are edits.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use peerfill_node::Api;
+use peerfill_node::api::{OnKey, OnKeys};
 use peerfill_node::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
-use peerfill_node::node::Node;
 use peerfill_node::rmw::Rmw;
 use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Presence};
 use peerfill_store::failure::{Failure, FailureKind};
@@ -44,23 +44,24 @@ fn would_change(rmw: &ItemRmw, found: Option<&Found>) -> bool {
     !matches!(&rmw.action, Action::Look(look) if !look.changes(found.filter(|found| !found.record.is_absence())))
 }
 
-pub fn hit(node: &Node, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
-    node.hit(key, &as_read(rmw)?).filter(|found| !would_change(rmw, Some(found)))
+pub fn hit(api: &Api, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
+    api.hit(key, &as_read(rmw)?).filter(|found| !would_change(rmw, Some(found)))
 }
 
-pub async fn reads(node: &Arc<Node>, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
+pub async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
     if let [(key, read)] = &reads[..] {
-        return vec![node.execute(key, KeyCommand::Read(read.clone())).await];
+        return vec![api.execute(OnKey(key, KeyCommand::Read(read.clone()))).await];
     }
     let mut outcomes = vec![None; reads.len()];
-    let mut ended = node.execute_many(reads.into_iter().map(|(key, read)| (key, KeyCommand::Read(read))).collect());
+    let mut ended =
+        api.execute(OnKeys(reads.into_iter().map(|(key, read)| (key, KeyCommand::Read(read))).collect())).await;
     while let Some((place, outcome)) = ended.next().await {
         outcomes[place] = Some(outcome);
     }
     outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(Failure::panicked()))).collect()
 }
 
-pub async fn order(node: Arc<Node>, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
+pub async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
     let record = record.unwrap_or_else(|| Record::inline(RecordHead::new(&key.bytes), &[]));
     let put = |record, ttl| KeyCommand::Put { record, ttl, condition: Condition::default() };
     let command = match (as_set(&rmw), &rmw.action) {
@@ -68,22 +69,22 @@ pub async fn order(node: Arc<Node>, key: Key<'static>, rmw: ItemRmw, record: Opt
         (Some(Expiry::Never), _) => put(record, Some(Duration::ZERO)),
         (Some(Expiry::In(ttl)), _) => put(record, Some(ttl)),
         // The read may load the key, or show that there is nothing to change.
-        (_, Action::Look(look)) if look.touch.is_none() || node.groups().get(key.group).origin.is_some() => {
-            let read = Box::pin(node.execute(&key, KeyCommand::Read(read_for(look)))).await;
-            return after_read(&node, &key, rmw, read).await;
+        (_, Action::Look(look)) if look.touch.is_none() || api.groups().get(key.group).origin.is_some() => {
+            let read = Box::pin(api.execute(OnKey(&key, KeyCommand::Read(read_for(look))))).await;
+            return after_read(&api, &key, rmw, read).await;
         }
         _ => KeyCommand::Rmw { record, rmw: Rmw::Item(rmw) },
     };
-    node.execute(&key, command).await
+    api.execute(OnKey(&key, command)).await
 }
 
 /// Makes the change that a look turns out to need.
-pub async fn after_read(node: &Arc<Node>, key: &Key<'static>, rmw: ItemRmw, read: Outcome) -> Outcome {
+pub async fn after_read(api: &Api, key: &Key<'static>, rmw: ItemRmw, read: Outcome) -> Outcome {
     let read = read?;
     if !would_change(&rmw, read.found()) {
         return Ok(read);
     }
-    match Box::pin(node.execute(key, KeyCommand::rmw(&key.bytes, Rmw::Item(rmw)))).await? {
+    match Box::pin(api.execute(OnKey(key, KeyCommand::rmw(&key.bytes, Rmw::Item(rmw))))).await? {
         // The origin's value was not one to keep, or is past changing.
         Reply::Item(ItemReply::Missing) if read.found().is_some_and(|it| it.loaded || it.is_served_stale()) => Ok(read),
         edited => Ok(edited),
@@ -91,9 +92,9 @@ pub async fn after_read(node: &Arc<Node>, key: &Key<'static>, rmw: ItemRmw, read
 }
 
 /// As memcached does when a set is too large: few callers look, and they would go on reading what they had replaced.
-pub async fn drop_older(node: &Arc<Node>, key: &Key<'static>, rmw: &ItemRmw, failure: &Failure) {
+pub async fn drop_older(api: &Api, key: &Key<'static>, rmw: &ItemRmw, failure: &Failure) {
     if as_set(rmw).is_some() && failure.kind == FailureKind::TooLarge {
-        let _ = node.execute(key, KeyCommand::Delete { condition: Condition::default() }).await;
+        let _ = api.execute(OnKey(key, KeyCommand::Delete { condition: Condition::default() })).await;
     }
 }
 

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use peerfill_node::Api;
 use peerfill_node::metrics::losses::Dropped;
-use peerfill_node::node::Node;
 use peerfill_node::rmw::item::{ItemRmw, head_with_flags};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
@@ -36,7 +36,7 @@ const NARROW_AFTER: Duration = Duration::from_secs(1);
 
 struct Session<'a> {
     front: &'a Front,
-    node: &'a Arc<Node>,
+    api: &'a Api,
     group: &'a str,
     parser: Parser,
     input: Input<'a>,
@@ -56,24 +56,24 @@ pub fn refusal(start: &[u8]) -> Vec<u8> {
 pub async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc<Front>) {
     let Port::Memcached { group } = &front.port else { return };
     memory.touch(usize::MAX);
-    let (node, (reading, writing)) = (&front.node, stream.split());
-    let _open = node.metrics.memcached.open_connection();
-    let backlog = Mutex::new(Backlog::new((node.settings.memory().0 / 4) as usize));
+    let (api, (reading, writing)) = (&front.api, stream.split());
+    let _open = api.metrics().fronts.memcached.open_connection();
+    let backlog = Mutex::new(Backlog::new((api.settings().memory().0 / 4) as usize));
     let mut session = Session {
         front: &front,
-        node,
+        api,
         group,
         parser: Parser::default(),
-        input: Input::new(reading, node, &backlog),
+        input: Input::new(reading, api, &backlog),
         pipeline: Pipeline::default(),
-        replies: Replies::new(node, Output::new(writing, node, &backlog)),
+        replies: Replies::new(api, Output::new(writing, api, &backlog)),
         // A token of its own, so that connections do not contend for one lock at every read.
         draining: Box::pin(front.drain.begun.child_token().cancelled_owned()),
         closes_at: None,
     };
     let served = session.serve().await;
     if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
-        node.metrics.losses.count_connection(Dropped::Stalled);
+        api.metrics().losses.count_connection(Dropped::Stalled);
     }
     if served.is_ok() && session.replies.output.close().await.is_ok() {
         let discard = async {
@@ -88,9 +88,9 @@ pub async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc
 impl Session<'_> {
     /// Returns when this side is to close the connection.
     async fn serve(&mut self) -> io::Result<()> {
-        let node = self.node;
+        let api = self.api;
         loop {
-            let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| node.unix_now())) else {
+            let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| api.unix_now())) else {
                 match self.await_request().await? {
                     true => continue,
                     false => return Ok(()),
@@ -98,9 +98,9 @@ impl Session<'_> {
             };
             let answer = match request {
                 Request::Item(key, order) => {
-                    let key = node.groups().named_key(self.group, key);
+                    let key = api.groups().named_key(self.group, key);
                     let hit = key.as_ref().ok().filter(|_| self.pipeline.is_empty()).and_then(|key| {
-                        let found = run::hit(node, key, &order.rmw)?;
+                        let found = run::hit(api, key, &order.rmw)?;
                         Some((key, found))
                     });
                     if let Some((key, found)) = hit {
@@ -120,13 +120,13 @@ impl Session<'_> {
                 }
                 Request::Flush(delay) => {
                     self.settle().await?;
-                    let flushed = Box::pin(self.front.delayed_flush.replace(node, self.group, delay)).await;
+                    let flushed = Box::pin(self.front.delayed_flush.replace(api, self.group, delay)).await;
                     self.replies.say(&form, flushed.as_ref().map_or_else(Answer::Failed, |()| Answer::Done)).await?;
                     continue;
                 }
                 Request::Stats(topic) => {
                     self.settle().await?;
-                    Box::pin(stats::tell(node, self.group, topic, &form, &mut self.replies)).await?;
+                    Box::pin(stats::tell(api, self.group, topic, &form, &mut self.replies)).await?;
                     continue;
                 }
                 Request::Quit => {
@@ -149,7 +149,7 @@ impl Session<'_> {
     }
 
     async fn settle(&mut self) -> io::Result<()> {
-        self.pipeline.settle(self.node, &mut self.replies).await
+        self.pipeline.settle(self.api, &mut self.replies).await
     }
 
     /// Answers all that has come, and reads more. Returns false when the port is closing.
@@ -194,7 +194,7 @@ impl Session<'_> {
     }
 
     async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {
-        let (Order { rmw, block }, node) = (order, self.node);
+        let (Order { rmw, block }, api) = (order, self.api);
         let key = match key {
             Ok(key) => key,
             Err(failure) => {
@@ -208,12 +208,12 @@ impl Session<'_> {
                 Ok(record) => Some(record),
                 Err(failure) => {
                     self.settle().await?;
-                    Box::pin(run::drop_older(node, &key, &rmw, &failure)).await;
+                    Box::pin(run::drop_older(api, &key, &rmw, &failure)).await;
                     return self.refuse(&form, &rmw, failure).await;
                 }
             },
         };
-        self.pipeline.add(node, &mut self.replies, form, key, rmw, record).await
+        self.pipeline.add(api, &mut self.replies, form, key, rmw, record).await
     }
 
     async fn refuse(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
@@ -222,7 +222,7 @@ impl Session<'_> {
     }
 
     async fn receive(&mut self, key: &Key<'_>, block: Block) -> io::Result<Result<Record, Failure>> {
-        let room = self.node.room_to_write(key, Some(block.length));
+        let room = self.api.room_to_write(key, Some(block.length));
         let record = match self.take_buffered(key, block, &room) {
             Some(record) => Ok(record),
             None => Box::pin(self.receive_in_pieces(key, block, room)).await?,
@@ -245,7 +245,7 @@ impl Session<'_> {
         let (value, head) = (self.input.unread().get(..length)?, head_with_flags(&key.bytes, block.flags).ok()?);
         let record = match Record::fits_inline(length) {
             true => Record::inline(head, value),
-            false => self.node.budget.try_build(head, length, |bytes| bytes.extend_from_slice(value))?,
+            false => self.api.budget().try_build(head, length, |bytes| bytes.extend_from_slice(value))?,
         };
         self.input.take_up_to(block.length);
         Some(record)
@@ -259,7 +259,7 @@ impl Session<'_> {
     ) -> io::Result<Result<Record, Failure>> {
         self.settle().await?;
         let (mut incoming, mut left) =
-            (IncomingValue::new(&self.node.budget, room, block.length, Purpose::Value).await, block.length);
+            (IncomingValue::new(self.api.budget(), room, block.length, Purpose::Value).await, block.length);
         while let (Ok(value), 1..) = (&mut incoming, left) {
             if self.input.unread().is_empty() {
                 self.await_rest().await?;

@@ -3,11 +3,11 @@
 //! Monitoring tools take a missing name for a broken server, so each that they need is here, even if it is always 0.
 
 use std::io;
-use std::sync::Arc;
 
 use peerfill_crds::Eviction;
+use peerfill_node::Api;
+use peerfill_node::api::{GetOverview, Stats};
 use peerfill_node::metrics::memcached::{Ending, Verb};
-use peerfill_node::node::Node;
 use peerfill_store::Purpose;
 use peerfill_store::key::GroupId;
 
@@ -15,12 +15,12 @@ use super::protocol::{Answer, Form, Topic, VERSION};
 use super::replies::Replies;
 use crate::front::connection::CONNECTION_BYTES;
 
-pub async fn tell(node: &Arc<Node>, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
-    let group = node.groups().id(group);
+pub async fn tell(api: &Api, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
+    let group = api.groups().id(group);
     let stats = match (topic, group) {
         (_, Err(failure)) => return to.say(form, Answer::Failed(&failure)).await,
-        (Topic::General, Ok(group)) => general(node, group).await,
-        (Topic::Settings, _) => settings(node).await,
+        (Topic::General, Ok(group)) => general(api, group).await,
+        (Topic::Settings, _) => settings(api).await,
         (Topic::Slabs, _) => Vec::new(),
     };
     for (name, value) in stats {
@@ -29,18 +29,18 @@ pub async fn tell(node: &Arc<Node>, group: &str, topic: Topic, form: &Form, to: 
     to.say(form, Answer::Done).await
 }
 
-async fn general(node: &Arc<Node>, group: GroupId) -> Vec<(&'static str, String)> {
-    let (totals, counts) = (node.totals(group).await, &node.metrics.memcached);
+async fn general(api: &Api, group: GroupId) -> Vec<(&'static str, String)> {
+    let (totals, counts) = (api.execute(Stats(group)).await, &api.metrics().fronts.memcached);
     let numbers = [
         ("pid", std::process::id().into()),
-        ("uptime", node.uptime().as_secs()),
-        ("time", node.unix_now().duration().as_secs()),
+        ("uptime", api.uptime().as_secs()),
+        ("time", api.unix_now().duration().as_secs()),
         ("pointer_size", usize::BITS.into()),
         ("threads", tokio::runtime::Handle::current().metrics().num_workers() as u64),
         ("curr_connections", counts.open_connections.get()),
         ("total_connections", counts.connections.get()),
-        ("max_connections", most_connections(node)),
-        ("rejected_connections", node.metrics.losses.refused_connections()),
+        ("max_connections", most_connections(api)),
+        ("rejected_connections", api.metrics().losses.refused_connections()),
         ("accepting_conns", 1),
         ("listen_disabled_num", 0),
         ("bytes_read", counts.stats.bytes_read.get()),
@@ -63,8 +63,8 @@ async fn general(node: &Arc<Node>, group: GroupId) -> Vec<(&'static str, String)
         ("cas_misses", counts.stats.cas[Ending::Absent].get()),
         ("cas_badval", counts.stats.cas[Ending::Conflict].get()),
         ("total_items", counts.of(Verb::Store, Ending::Done)),
-        ("evictions", node.metrics.evictions.get()),
-        ("limit_maxbytes", most_bytes(node).await),
+        ("evictions", api.metrics().store.evictions.get()),
+        ("limit_maxbytes", most_bytes(api).await),
         ("curr_items", totals.usage.keys),
         ("bytes", totals.usage.bytes),
         ("unreachable_members", totals.unreachable as u64),
@@ -75,17 +75,17 @@ async fn general(node: &Arc<Node>, group: GroupId) -> Vec<(&'static str, String)
     numbers.into_iter().chain(versions).chain(cpu_times().into_iter().flatten()).collect()
 }
 
-fn most_connections(node: &Node) -> u64 {
-    (Purpose::Connection.share_of(node.budget.ledger().capacity()) / CONNECTION_BYTES) as u64
+fn most_connections(api: &Api) -> u64 {
+    (Purpose::Connection.share_of(api.budget().ledger().capacity()) / CONNECTION_BYTES) as u64
 }
 
 /// Tools divide `bytes` by it, so it is the ring's too: the members' disks, or else their memory, for one copy.
-async fn most_bytes(node: &Arc<Node>) -> u64 {
-    let overview = node.shared_overview().await;
+async fn most_bytes(api: &Api) -> u64 {
+    let overview = api.execute(GetOverview::Recent).await;
     let members = overview.nodes.iter().filter(|row| row.role == "member").filter_map(|row| row.report.as_ref());
     let limits: Vec<_> = members.map(|report| report.disk.unwrap_or(report.memory).limit).collect();
-    let copies = node.settings.copies().min(limits.len()) as u64;
-    limits.into_iter().fold(0, u64::saturating_add).checked_div(copies).unwrap_or(node.settings.memory().0)
+    let copies = api.settings().copies().min(limits.len()) as u64;
+    limits.into_iter().fold(0, u64::saturating_add).checked_div(copies).unwrap_or(api.settings().memory().0)
 }
 
 /// `None` without `/proc`.
@@ -97,11 +97,11 @@ fn cpu_times() -> Option<[(&'static str, String); 2]> {
     Some([("rusage_user", seconds()?), ("rusage_system", seconds()?)])
 }
 
-async fn settings(node: &Arc<Node>) -> Vec<(&'static str, String)> {
-    let settings = &node.settings;
+async fn settings(api: &Api) -> Vec<(&'static str, String)> {
+    let settings = api.settings();
     vec![
-        ("maxbytes", most_bytes(node).await.to_string()),
-        ("maxconns", most_connections(node).to_string()),
+        ("maxbytes", most_bytes(api).await.to_string()),
+        ("maxconns", most_connections(api).to_string()),
         ("item_size_max", settings.max_value_size().0.to_string()),
         ("evictions", if settings.eviction == Some(Eviction::None) { "off" } else { "on" }.to_owned()),
         ("cas_enabled", "yes".to_owned()),

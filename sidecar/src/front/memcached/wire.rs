@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Buf;
 use parking_lot::Mutex;
+use peerfill_node::Api;
 use peerfill_node::metrics::losses::Dropped;
-use peerfill_node::node::Node;
 use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -63,15 +63,15 @@ impl Buffer {
 
 pub struct Input<'a> {
     socket: ReadHalf<'a>,
-    node: &'a Node,
+    api: &'a Api,
     backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
     taken: usize,
 }
 
 impl<'a> Input<'a> {
-    pub fn new(socket: ReadHalf<'a>, node: &'a Node, backlog: &'a Mutex<Backlog>) -> Self {
-        Self { socket, node, backlog, buffer: Buffer::new(), taken: 0 }
+    pub fn new(socket: ReadHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, api, backlog, buffer: Buffer::new(), taken: 0 }
     }
 
     pub fn unread(&self) -> &[u8] {
@@ -93,12 +93,12 @@ impl<'a> Input<'a> {
     /// Reads once more. Nothing is lost if it is dropped.
     pub async fn fill(&mut self) -> io::Result<()> {
         if self.buffer.spare() == 0 {
-            self.buffer.try_widening(&self.node.budget);
+            self.buffer.try_widening(self.api.budget());
         }
         self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
         let read_ahead = self.backlog.lock().move_to(&mut self.buffer.bytes);
         let length = if read_ahead > 0 { read_ahead } else { self.socket.read_buf(&mut self.buffer.bytes).await? };
-        self.node.metrics.memcached.stats.bytes_read.inc_by(length as u64);
+        self.api.metrics().fronts.memcached.stats.bytes_read.inc_by(length as u64);
         if length == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
 
@@ -116,19 +116,19 @@ impl<'a> Input<'a> {
 
 pub struct Output<'a> {
     socket: WriteHalf<'a>,
-    node: &'a Node,
+    api: &'a Api,
     backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
 }
 
 impl<'a> Output<'a> {
-    pub fn new(socket: WriteHalf<'a>, node: &'a Node, backlog: &'a Mutex<Backlog>) -> Self {
-        Self { socket, node, backlog, buffer: Buffer::new() }
+    pub fn new(socket: WriteHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, api, backlog, buffer: Buffer::new() }
     }
 
     fn has_room_for(&mut self, bytes: usize) -> bool {
         if self.buffer.spare() < bytes {
-            self.buffer.try_widening(&self.node.budget);
+            self.buffer.try_widening(self.api.budget());
         }
         self.buffer.spare() >= bytes
     }
@@ -155,7 +155,7 @@ impl<'a> Output<'a> {
 
     async fn flush_with(&mut self, value: &[u8]) -> io::Result<()> {
         let mut unsent = Buf::chain(&self.buffer.bytes[..], value);
-        self.node.metrics.memcached.stats.bytes_written.inc_by(unsent.remaining() as u64);
+        self.api.metrics().fronts.memcached.stats.bytes_written.inc_by(unsent.remaining() as u64);
         while unsent.has_remaining() {
             // `send` costs less than `writev`, and only a socket that is full needs a timer.
             match value.is_empty().then(|| self.socket.try_write(unsent.chunk())) {
@@ -181,14 +181,14 @@ impl<'a> Output<'a> {
                 writable = socket.writable() => return writable,
                 readable = socket.readable(), if may_read => {
                     readable?;
-                    last = self.backlog.lock().read_from(socket, &self.node.budget)?;
+                    last = self.backlog.lock().read_from(socket, self.api.budget())?;
                     if last == Ahead::Read {
                         last_read = Instant::now();
                     }
                 }
                 () = sleep_until(last_read + STALLED) => {
                     let reason = if last == Ahead::NoRoom { Dropped::Backlog } else { Dropped::Stalled };
-                    self.node.metrics.losses.count_connection(reason);
+                    self.api.metrics().losses.count_connection(reason);
                     return Err(io::ErrorKind::ConnectionAborted.into());
                 }
                 // Other requests may have given memory back.

@@ -1,11 +1,11 @@
 //! `proxyLimit`: a rate limit for each client address.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
 
 use http::HeaderMap;
 use peerfill_crds::Subnet;
-use peerfill_node::node::{Limited, Node};
+use peerfill_node::api::TakeAllowance;
+use peerfill_node::{Api, Limited};
 use peerfill_store::key::GroupId;
 use tokio::time::timeout;
 
@@ -14,18 +14,21 @@ use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 /// The refusal, if there is one. A limit that cannot be asked lets the request through, so that a fault costs no errors.
-pub async fn screen(node: &Arc<Node>, group: GroupId, peer: IpAddr, headers: &HeaderMap) -> Option<HttpResponse> {
+pub async fn screen(api: &Api, group: GroupId, peer: IpAddr, headers: &HeaderMap) -> Option<HttpResponse> {
     let (rate, key) = {
-        let groups = node.groups();
+        let groups = api.groups();
         let (rate, caller) =
             (groups.get(group).proxy_limit?, caller(peer, headers, &groups.get(group).trusted_proxies));
         (rate, groups.key(group, subscriber_of(caller).to_string().into_bytes()).ok()?)
     };
-    let asking = Box::pin(timeout(node.settings.peer_timeout(), node.limit(&key, Limited::ProxyCaller, rate)));
+    let asking = Box::pin(timeout(
+        api.settings().peer_timeout(),
+        api.execute(TakeAllowance { key: &key, of: Limited::ProxyCaller, rate }),
+    ));
     let allowance = asking.await.ok()?.ok().filter(|allowance| allowance.retry_in.is_some())?;
     let cause = "this address has sent more requests than the limit allows; wait as long as Retry-After says";
     let mut response = response::refusal(Refusal::new(Code::RateLimited, cause));
-    allowance::describe(response.headers_mut(), rate.limit, &allowance, allowance::resets_at(node, &allowance));
+    allowance::describe(response.headers_mut(), rate.limit, &allowance, allowance::resets_at(api, &allowance));
     Some(response)
 }
 

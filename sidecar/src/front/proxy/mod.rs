@@ -13,9 +13,10 @@ use http::header::{AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE};
 use http::request::Parts;
 use http::{Method, Request, StatusCode, Uri};
 use hyper::body::{Body, Incoming};
+use peerfill_node::Api;
+use peerfill_node::api::OnKey;
 use peerfill_node::caching::Directives;
 use peerfill_node::command::{KeyCommand, Read, Reply};
-use peerfill_node::node::Node;
 use peerfill_store::key::{GroupId, Key};
 
 pub use self::reply::age;
@@ -29,8 +30,8 @@ use super::{Front, value};
 const MOST_SKIPPED_BYTES: u64 = 1 << 20;
 
 /// `None` where the group has a limit, as a hit counts towards that too.
-pub fn unlimited_key<'a>(node: &Node, group: &str, uri: &'a Uri) -> Option<Key<'a>> {
-    let groups = node.groups();
+pub fn unlimited_key<'a>(api: &Api, group: &str, uri: &'a Uri) -> Option<Key<'a>> {
+    let groups = api.groups();
     let group = groups.id(group).ok().filter(|group| groups.get(*group).proxy_limit.is_none())?;
     groups.key(group, uri.path_and_query()?.as_str().as_bytes()).ok()
 }
@@ -41,9 +42,9 @@ pub async fn handle(
     peer: IpAddr,
     request: Request<Incoming>,
 ) -> Result<HttpResponse, Refusal> {
-    let group = front.node.groups().id(group)?;
+    let group = front.api.groups().id(group)?;
     // First, as `Connection` could name the headers that say who is calling, and so have them removed.
-    if let Some(refusal) = limit::screen(&front.node, group, peer, request.headers()).await {
+    if let Some(refusal) = limit::screen(&front.api, group, peer, request.headers()).await {
         return Ok(refusal);
     }
     let (mut head, body) = request.into_parts();
@@ -78,9 +79,9 @@ async fn through_cache(
     head: &Parts,
     read: Read,
 ) -> Result<Option<HttpResponse>, Refusal> {
-    let node = &front.node;
-    let Ok(key) = node.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
-    let (handling, found, stream) = match node.execute(&key, KeyCommand::Read(read.clone())).await? {
+    let api = &front.api;
+    let Ok(key) = api.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
+    let (handling, found, stream) = match api.execute(OnKey(&key, KeyCommand::Read(read.clone()))).await? {
         Reply::Value(found) => (Handling::hit(&found), found, None),
         Reply::Fetched(fetched) if fetched.is_streamed_hit() => {
             (Handling::hit(&fetched.found), fetched.found, fetched.stream)
@@ -89,8 +90,8 @@ async fn through_cache(
         _ => return Ok(None),
     };
     let only_passes_by = stream.is_some() && found.loaded && !handling.is_stored();
-    let (content, status) = (Content::of(node, &key, &read, &found, stream), found.record.status());
-    let mut headers = reply::headers(&found, node.unix_now());
+    let (content, status) = (Content::of(api, &key, &read, &found, stream), found.record.status());
+    let mut headers = reply::headers(&found, api.unix_now());
     handling.mark(&mut headers, value::x_cache(&found));
     if status.is_success() && reply::is_known(&head.headers, &headers) {
         return Ok(Some(reply::not_modified(headers)));

@@ -1,6 +1,5 @@
 //! Requests that go to the origin uncached, and the stored replies that they outdate.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -9,10 +8,11 @@ use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, HOST, LOCATION, TRANSFER_EN
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Uri};
 use hyper::body::{Body as _, Incoming};
+use peerfill_node::Api;
+use peerfill_node::api::{OnKey, PassToOrigin};
 use peerfill_node::caching::remove_hop_by_hop;
 use peerfill_node::command::{Condition, KeyCommand};
-use peerfill_node::node::Node;
-use peerfill_node::origin::{Opened, OriginRequest};
+use peerfill_node::origin::{Loaded, OriginRequest};
 use peerfill_store::Purpose;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key};
@@ -30,15 +30,15 @@ const PURGE_AGAIN: Duration = Duration::from_millis(250);
 const PENDING_PURGE_BYTES: usize = 8 << 10;
 
 pub async fn to_origin(front: &Front, group: GroupId, head: Parts, body: Incoming) -> Result<HttpResponse, Refusal> {
-    let (node, method) = (front.node.clone(), head.method.clone());
-    let url = node.groups().upstream(group).url_at(target(&head).as_bytes())?;
+    let (api, method) = (front.api.clone(), head.method.clone());
+    let url = api.groups().upstream(group).url_at(target(&head).as_bytes())?;
     let (opened, is_purged) = if method.is_safe() {
-        (node.pass(group, request_for(url, head, body)).await, true)
+        (api.execute(PassToOrigin { group, request: request_for(url, head, body) }).await, true)
     } else {
         // In a task of its own, as the origin may act on it even if the caller leaves.
-        front.drain.requests.spawn(change(node, group, url, head, body)).await.map_err(|_| Failure::panicked())?
+        front.drain.requests.spawn(change(api, group, url, head, body)).await.map_err(|_| Failure::panicked())?
     };
-    let Opened { status, mut headers, length, body } = opened?;
+    let Loaded { status, mut headers, length, body } = opened?;
     if status.is_informational() {
         return Err(FailureKind::OriginFailed.because("the origin switched protocols; connect to it directly").into());
     }
@@ -70,16 +70,10 @@ fn request_for(url: Uri, head: Parts, body: Incoming) -> OriginRequest {
 }
 
 /// Passes an unsafe request, and says whether what it outdated is gone, by RFC 9111 section 4.4.
-async fn change(
-    node: Arc<Node>,
-    group: GroupId,
-    url: Uri,
-    head: Parts,
-    body: Incoming,
-) -> (Result<Opened, Failure>, bool) {
+async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming) -> (Result<Loaded, Failure>, bool) {
     let (own, host) = (target(&head).to_owned(), head.headers.get(HOST).cloned());
     let hosts = [url.authority().map(|it| it.as_str()), host.as_ref().and_then(|host| host.to_str().ok())];
-    let opened = node.pass(group, request_for(url.clone(), head, body)).await;
+    let opened = api.execute(PassToOrigin { group, request: request_for(url.clone(), head, body) }).await;
     let mut targets = match &opened {
         Ok(opened) if opened.status.as_u16() < 400 => {
             let named = [LOCATION, CONTENT_LOCATION]
@@ -92,8 +86,8 @@ async fn change(
     };
     targets.sort();
     targets.dedup();
-    let keys = targets.into_iter().filter_map(|target| node.groups().key(group, target.into_bytes()).ok());
-    let purged = join_all(keys.map(|key| purge(&node, key))).await;
+    let keys = targets.into_iter().filter_map(|target| api.groups().key(group, target.into_bytes()).ok());
+    let purged = join_all(keys.map(|key| purge(&api, key))).await;
     (opened, !purged.contains(&false))
 }
 
@@ -129,22 +123,22 @@ fn merge(path: &str, mut reference: &str) -> String {
 }
 
 /// If the ring cannot take it now, it goes on trying in the background.
-async fn purge(node: &Arc<Node>, key: Key<'static>) -> bool {
-    let delete = async |node: &Arc<Node>, key: &Key<'static>| {
-        node.execute(key, KeyCommand::Delete { condition: Condition::default() }).await.is_ok()
+async fn purge(api: &Api, key: Key<'static>) -> bool {
+    let delete = async |api: &Api, key: &Key<'static>| {
+        api.execute(OnKey(key, KeyCommand::Delete { condition: Condition::default() })).await.is_ok()
     };
-    if delete(node, &key).await {
+    if delete(api, &key).await {
         return true;
     }
-    let (node, memory) = (node.clone(), node.budget.try_reserve(PENDING_PURGE_BYTES, Purpose::Load));
+    let (api, memory) = (api.clone(), api.budget().try_reserve(PENDING_PURGE_BYTES, Purpose::Load));
     tokio::spawn(async move {
         let keep_trying = async {
-            while !delete(&node, &key).await {
+            while !delete(&api, &key).await {
                 sleep(PURGE_AGAIN).await;
             }
         };
         if memory.is_none() || timeout(PURGE_TIME, keep_trying).await.is_err() {
-            node.metrics.lost_purges.inc();
+            api.metrics().fronts.lost_purges.inc();
         }
     });
     false

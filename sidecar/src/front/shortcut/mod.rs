@@ -18,7 +18,7 @@ use self::reply::Replies;
 use self::request::Parsed;
 pub use self::request::is_plain;
 use super::connection::Watched;
-use super::{Front, Port, api, proxy};
+use super::{Front, Port, app, proxy};
 
 const INPUT_BYTES: usize = 4 << 10;
 /// A turn that answers fewer requests than this saves less than it costs to come here and go back.
@@ -63,7 +63,7 @@ impl<'a> Shortcut<'a> {
                 };
                 (unread, answered) = (&unread[length..], answered.saturating_add(1));
                 match self.read.proxied {
-                    Some(_) => replies.add_proxied_head(&found, self.front.node.unix_now()),
+                    Some(_) => replies.add_proxied_head(&found, self.front.api.unix_now()),
                     None => replies.add_head(&found),
                 }
                 if !replies.add_value(found.record.value()) {
@@ -87,12 +87,12 @@ impl<'a> Shortcut<'a> {
     }
 
     fn find(&self, target: &str) -> Option<Found> {
-        let (node, uri) = (&self.front.node, target.parse().ok()?);
+        let (api, uri) = (&self.front.api, target.parse().ok()?);
         let key = match &self.front.port {
-            Port::Proxy { group } => proxy::unlimited_key(node, group, &uri)?,
-            _ => api::key_of(node, &uri)?,
+            Port::Proxy { group } => proxy::unlimited_key(api, group, &uri)?,
+            _ => app::key_of(api, &uri)?,
         };
-        node.hit_if(&key, &self.read, |record| self.takes(record))
+        api.hit_if(&key, &self.read, |record| self.takes(record))
     }
 
     /// The request's headers are not kept, so a reply that varies by them is hyper's.

@@ -106,7 +106,7 @@ impl Verdict {
         if let Self::Usable(found) = self { Some(found) } else { None }
     }
 
-    pub fn given(self) -> Option<Found> {
+    pub fn servable(self) -> Option<Found> {
         match self {
             Self::Usable(found) | Self::Stale(found) => Some(found),
             Self::Miss(_) => None,

@@ -7,9 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
-use http::header::{HOST, TRANSFER_ENCODING};
+use http::header::{HOST, TRANSFER_ENCODING, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Request, Response, Uri};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::{Body, Incoming};
@@ -17,8 +16,9 @@ use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::time::timeout;
 
+use super::load::{Load, Loaded, Loading, Origin, OriginRequest};
 use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server};
-use super::{Opened, Origin, OriginRequest, Upstream};
+use super::upstream::Upstream;
 use crate::caching::members;
 
 /// A connection's buffers while a small value comes through them, its task and the load's.
@@ -122,7 +122,22 @@ impl HttpOrigin {
 }
 
 impl Origin for HttpOrigin {
-    fn open<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
+    fn load<'a>(&'a self, upstream: &'a Upstream, load: Load<'a>) -> Result<Loading<'a>, Failure> {
+        let mut request = Request::new(None);
+        if let Some(headers) = load.proxied {
+            *request.uri_mut() = upstream.url_at(load.key)?;
+            *request.headers_mut() = headers.clone();
+        } else {
+            *request.uri_mut() = upstream.url_for(load.key)?;
+            let agent = HeaderValue::from_static(concat!("peerfill/", env!("CARGO_PKG_VERSION")));
+            request.headers_mut().insert(USER_AGENT, agent);
+            load.trace.inspect(|trace| trace.add_to(request.headers_mut()));
+        }
+        load.validators.iter().for_each(|(name, value)| _ = request.headers_mut().append(name, value.clone()));
+        Ok(self.pass(upstream, request))
+    }
+
+    fn pass<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> Loading<'a> {
         Box::pin(async move {
             let (response, connection) = self.send(upstream, request).await?;
             let (head, body) = response.into_parts();
@@ -132,7 +147,7 @@ impl Origin for HttpOrigin {
             let mut reading = Reading { body, connection, pool: self.pool.clone(), silence: upstream.group.timeout() };
             reading.give_back_if(is_empty);
             let body = stream::try_unfold(reading, Reading::next_chunk).boxed();
-            Ok(Opened { status: head.status, headers: head.headers, length, body })
+            Ok(Loaded { status: head.status, headers: head.headers, length, body })
         })
     }
 }

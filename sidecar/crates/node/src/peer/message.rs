@@ -171,7 +171,7 @@ pub enum Request {
     /// Drop the tag's keys in your slots, wherever they are held.
     Purge(TagName),
     /// Drop the tag's keys in the sender's slots, from before this version.
-    Scrub {
+    PurgeHeld {
         tag: TagName,
         before: u64,
     },
@@ -199,7 +199,7 @@ pub enum Request {
     Flush {
         group: String,
     },
-    ScrubGroup {
+    FlushHeld {
         group: String,
         before: u64,
     },
@@ -315,6 +315,14 @@ pub enum Pass {
     All,
 }
 
+/// A batch ends with the entry that passes either. Requests wait behind at most one batch on each connection.
+pub(crate) const BATCH_BYTES: usize = 256 << 10;
+pub(crate) const BATCH_ENTRIES: usize = 512;
+/// Entries that a batch only names, as its receiver has them already.
+pub(crate) const BATCH_NAMES: usize = 4096;
+/// A quarter of the least `memory`, which any node can receive in one message. A longer value goes as a stream.
+pub(crate) const LONGEST_SENT_WHOLE: usize = 8 << 20;
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Batch {
     pub entries: Vec<MovedEntry>,
@@ -413,8 +421,12 @@ impl Request {
         if tag.tag == EVERY_KEY { Self::Flush { group: tag.group } } else { Self::Purge(tag) }
     }
 
-    pub fn scrub(tag: TagName, before: u64) -> Self {
-        if tag.tag == EVERY_KEY { Self::ScrubGroup { group: tag.group, before } } else { Self::Scrub { tag, before } }
+    pub fn purge_held(tag: TagName, before: u64) -> Self {
+        if tag.tag == EVERY_KEY {
+            Self::FlushHeld { group: tag.group, before }
+        } else {
+            Self::PurgeHeld { tag, before }
+        }
     }
 
     /// In the shortest form that fits it.

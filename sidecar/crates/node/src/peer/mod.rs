@@ -18,6 +18,7 @@ pub use message::{
     Answer, Batch, CarriesRecords, ClaimExtras, Envelope, KeyName, Lane, LockExpiryBounds, MovedEntry, Page, Pass,
     Progress, REVISION, Request, Response, Stores, TagName,
 };
+pub(crate) use message::{BATCH_BYTES, BATCH_ENTRIES, BATCH_NAMES, LONGEST_SENT_WHOLE};
 use peerfill_crds::Member;
 pub use port::{PeerPort, bind};
 pub use tcp::TcpNetwork;

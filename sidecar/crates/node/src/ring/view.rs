@@ -31,19 +31,28 @@ impl View {
         self.peers.get(name).map(|peer| peer.health)
     }
 
+    /// The peers that are in the ring.
+    pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.values().filter(|peer| peer.in_ring)
+    }
+
+    /// The peers that keep a copy of the slot.
+    pub fn replicas(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
+        self.ring.copy_holders(slot).filter_map(|name| self.peers.get(name))
+    }
+
     /// Who may have entries of the slot that have not come here yet.
     pub fn sources(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(move |peer| peer.to_pull.contains(slot))
     }
 
-    /// Who must hear of a write to the slot, and whether each is to keep a copy.
+    /// Who must hear of a write to the slot, and whether each is a replica.
     pub fn holders(&self, slot: Slot) -> impl Iterator<Item = (&Peer, bool)> {
-        let copying = self.ring.copy_holders(slot).filter_map(|name| self.peers.get(name));
         let leaving = self.peers.values().filter(move |peer| {
             (peer.to_pull.contains(slot) || peer.to_release.contains(slot))
                 && !self.ring.copy_holders(slot).any(|name| name == peer.name())
         });
-        copying.map(|peer| (peer, true)).chain(leaving.map(|peer| (peer, false)))
+        self.replicas(slot).map(|peer| (peer, true)).chain(leaving.map(|peer| (peer, false)))
     }
 
     /// Whether the members that are not silent could renew the lease.

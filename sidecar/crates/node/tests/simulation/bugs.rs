@@ -54,8 +54,8 @@ impl Bug {
             (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
             (Self::LocksAreNotAnnounced, Request::LockExpiryBounds(bounds)) => bounds.slots.clear(),
             (Self::TokensAreNotAnnounced, Request::LockExpiryBounds(bounds)) => bounds.latest_version = 0,
-            (Self::FlushesMissOtherHolders, Request::ScrubGroup { group, .. }) => *group = "another".to_owned(),
-            (Self::PurgesMissOtherHolders, Request::Scrub { tag, .. }) => tag.tag = b"another".to_vec(),
+            (Self::FlushesMissOtherHolders, Request::FlushHeld { group, .. }) => *group = "another".to_owned(),
+            (Self::PurgesMissOtherHolders, Request::PurgeHeld { tag, .. }) => tag.tag = b"another".to_vec(),
             _ => {}
         }
     }

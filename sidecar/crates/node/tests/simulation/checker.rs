@@ -28,14 +28,14 @@ pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
 /// In a settled ring, each entry is at its owner and its copies' holders, and nowhere else.
 pub fn check_placement(world: &World, kind: Kind) -> Result<(), String> {
     let processes = world.processes();
-    let view = processes[0].node.view();
+    let view = processes[0].node.api.view();
     for key in keys() {
         let parsed = key_at(&processes[0].node, &key);
         let version_at =
             |name: &str| world.process(name).and_then(|process| process.tiers.version(&parsed, process.clock.now()));
         let slot = peerfill_store::slots::Slot::of(parsed.hash, view.ring.slot_count());
         let holders: Vec<_> = view.ring.preference(slot).take(world.settings.copies()).collect();
-        for name in processes.iter().map(|process| process.node.name.as_str()) {
+        for name in processes.iter().map(|process| process.node.api.name()) {
             let is_right = match holders.contains(&name) {
                 // What the bucket gave needs no copy, and a disk that has failed may have lost one.
                 true if world.settings.has_lower_tier()

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
 use peerfill_e2e::history::Told;
+use peerfill_node::api::OnKey;
 use peerfill_node::command::{Condition, KeyCommand};
 use peerfill_store::{Record, RecordHead};
 use tokio::time::sleep;
@@ -26,7 +27,7 @@ fn world_with(seed: u64, settings: &str) -> Arc<World> {
 async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> KeyCommand) -> Told {
     let (node, name) = (world.process("a").unwrap().node.clone(), format!("key{key}"));
     let key = key_at(&node, &name);
-    told_whole(&node, &key, node.execute(&key, command(RecordHead::new(name.as_bytes()))).await).await
+    told_whole(&node, &key, node.api.execute(OnKey(&key, command(RecordHead::new(name.as_bytes())))).await).await
 }
 
 /// `None` deletes.

@@ -10,11 +10,11 @@ impl Schedule {
         if world.settings.has_lower_tier() && world.chance(0.3) {
             self.fault_below();
         }
-        let victim = world.pick(world.processes().into_iter().filter(|process| process.node.name != CLIENT));
+        let victim = world.pick(world.processes().into_iter().filter(|process| process.node.api.name() != CLIENT));
         match (world.number(0..if self.kind == Kind::Partitions { 13 } else { 9 }), victim) {
-            (0, Some(victim)) => world.end(&victim.node.name, world.chance(0.4)),
+            (0, Some(victim)) => world.end(victim.node.api.name(), world.chance(0.4)),
             (1 | 2, Some(victim)) => {
-                world.note(format_args!("{} is frozen", victim.node.name));
+                world.note(format_args!("{} is frozen", victim.node.api.name()));
                 victim.scheduler.freeze();
                 self.operator_may_notice().await;
             }
@@ -95,7 +95,7 @@ impl Schedule {
     }
 
     fn list_those_who_answer(&mut self) -> bool {
-        let running = self.world.processes().into_iter().map(|process| process.node.name.clone());
+        let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         self.operator.wanted.extend(running.filter(|name| name != CLIENT && !self.world.is_stopping(name)));
         self.operator.look(Patience::IsOver)
     }
@@ -109,14 +109,14 @@ impl Schedule {
     /// A node whose list has only the dead on it cannot learn of a newer one from them: the operator tells it.
     fn tell_the_orphaned(&self) {
         for process in
-            self.world.processes().into_iter().filter(|process| self.world.answers_operator(&process.node.name))
+            self.world.processes().into_iter().filter(|process| self.world.answers_operator(process.node.api.name()))
         {
-            let (view, in_ring) = (process.node.view(), self.operator.in_ring());
+            let (view, in_ring) = (process.node.api.view(), self.operator.in_ring());
             let could_tell_it = |name: &String| {
-                *name != process.node.name && in_ring.contains(name) && self.world.answers_operator(name)
+                *name != process.node.api.name() && in_ring.contains(name) && self.world.answers_operator(name)
             };
             if !view.ring.membership().members.iter().any(|member| could_tell_it(&member.name)) {
-                process.node.offer(self.operator.membership().clone()).unwrap();
+                process.node.admin.offer(self.operator.membership().clone()).unwrap();
             }
         }
     }
@@ -164,7 +164,7 @@ impl Schedule {
                 return;
             }
             self.world.pause(0..2000).await;
-            self.world.processes().iter().for_each(|process| drop(process.node.offer(last.clone())));
+            self.world.processes().iter().for_each(|process| drop(process.node.admin.offer(last.clone())));
         }
     }
 

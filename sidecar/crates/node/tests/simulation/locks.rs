@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use peerfill_node::api::Lock;
 use peerfill_node::peer::Request;
 use peerfill_node::rmw::{LockAction, LockReply, Secret};
 use peerfill_store::failure::{Failure, FailureKind};
@@ -23,7 +24,9 @@ type Answer = Option<Result<LockReply, Failure>>;
 /// `holder` tells the callers apart.
 fn acquire(ring: &Script, at: &str, key: &str, holder: u8) -> impl Future<Output = Answer> + use<> {
     let key = key_at(&ring.node(at), key);
-    ring.at(at, move |node| async move { node.lock(&key, Secret([holder; 16]), LockAction::Acquire(TTL)).await })
+    ring.at(at, move |node| async move {
+        node.api.execute(Lock { key: &key, secret: Secret([holder; 16]), action: LockAction::Acquire(TTL) }).await
+    })
 }
 
 #[track_caller]

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerfill::serve::Running;
 use peerfill_crds::{DiskSync, Member, Membership};
 use peerfill_node::ring::Peer;
 use peerfill_store::clock::Tasks;
@@ -67,7 +66,9 @@ impl World {
             machines.running.remove(name)
         });
         process.iter().for_each(|process| crate::rmws::note_end(self, process));
-        process.iter().for_each(|process| self.shortages.lock().evictions += process.node.metrics.evictions.get());
+        process
+            .iter()
+            .for_each(|process| self.shortages.lock().evictions += process.node.api.metrics().store.evictions.get());
         process.inspect(|process| process.scheduler.end());
         // In the other modes a power cut may undo a write, which no rule here allows for.
         if loses_power && self.settings.disk.as_ref().is_some_and(|disk| disk.sync() == DiskSync::Always) {
@@ -80,10 +81,10 @@ impl World {
         let (world, process) = (self.clone(), self.process(name).unwrap());
         self.note(format_args!("{name} is told to stop"));
         process.told_to_stop.cancel();
-        let running = Running { node: process.node.clone(), apps: process.apps.clone(), peers: process.peers.clone() };
+        let stopping = process.clone();
         process.scheduler.spawn(Box::pin(async move {
-            running.stop().await;
-            world.end(&running.node.name, false);
+            stopping.node.stop(&stopping.apps, &stopping.peers).await;
+            world.end(stopping.node.api.name(), false);
         }));
     }
 
@@ -134,11 +135,11 @@ impl World {
     pub async fn settle_on(&self, epoch: u64) -> Result<(), String> {
         let deadline = self.now() + TIME_TO_SETTLE;
         loop {
-            let statuses = self.processes().into_iter().map(|process| process.node.status());
+            let statuses = self.processes().into_iter().map(|process| process.node.admin.status());
             let unsettled: Vec<_> = statuses
                 .filter(|status| !status.settled || self.is_stopping(&status.name) || status.epoch != epoch)
                 .collect();
-            let sees_all = |process: &Arc<Process>| process.node.view().peers.values().all(Peer::is_reachable);
+            let sees_all = |process: &Arc<Process>| process.node.api.view().peers.values().all(Peer::is_reachable);
             if unsettled.is_empty() && self.processes().iter().all(sees_all) {
                 return Ok(());
             }

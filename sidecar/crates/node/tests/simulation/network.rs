@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use peerfill::front::admit_call;
 use peerfill_crds::Member;
 use peerfill_node::peer::{
     Answer, CallError, CarriesRecords, Envelope, FrameReader, Network, Outgoing, Response, Role,
@@ -47,12 +46,12 @@ async fn decode<M: DeserializeOwned + CarriesRecords>(world: &World, frame: &[u8
 /// What the peer port does with a frame.
 async fn answer(world: &World, process: &Process, frame: &[u8], role: Role) -> Answer {
     let node = &process.node;
-    let envelope: Envelope = decode(world, frame, &node.budget).await;
-    match admit_call(node, &process.peers, &envelope.request) {
-        Ok(_room) => process.peers.track(node.answer(envelope, role)).await,
+    let envelope: Envelope = decode(world, frame, node.api.budget()).await;
+    match node.peer_service.admit(&process.peers, &envelope.request) {
+        Ok(_room) => process.peers.track(node.peer_service.answer(envelope, role)).await,
         Err(refusal) => {
             world.shortages.lock().refused_calls += u64::from(matches!(*refusal, Response::Outcome(_)));
-            node.plain_answer(*refusal)
+            node.peer_service.plain_answer(*refusal)
         }
     }
 }
@@ -85,7 +84,7 @@ impl Wire {
 
     /// Gives the answer's frame.
     async fn deliver(self, process: Arc<Process>, envelope: Envelope) -> Result<Vec<u8>, CallError> {
-        let (world, to) = (&self.world, &process.node.name);
+        let (world, to) = (&self.world, process.node.api.name());
         let call = Call { from: &self.from, to, request: &envelope.request };
         let (request_hold, answer_hold) =
             (world.holds.catch(&call, Leg::Request), world.holds.catch(&call, Leg::Answer));

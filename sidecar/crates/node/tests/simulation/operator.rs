@@ -69,7 +69,7 @@ impl Operator {
 
     /// Publishes the next list if the rule gives one, and says whether it did.
     pub fn look(&mut self, patience: Patience) -> bool {
-        let running = self.world.processes().into_iter().map(|process| process.node.name.clone());
+        let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         let names: BTreeSet<_> = running.chain(self.in_ring()).filter(|name| name != CLIENT).collect();
         let pods: Vec<_> = names.iter().filter_map(|name| self.sighting(name, patience)).collect();
         let id = ClusterId { namespace: "simulation".to_owned(), name: "ring".to_owned() };
@@ -90,7 +90,7 @@ impl Operator {
         let contact = match self.world.process(name) {
             Some(process) if self.world.answers_operator(name) => {
                 confirm(&self.confirmed, &process);
-                Contact::Answering(process.node.status())
+                Contact::Answering(process.node.admin.status())
             }
             None if self.world.is_in_operators_reach(name) && deleting => return None,
             None if self.world.is_in_operators_reach(name) => Contact::Refusing { overdue },
@@ -107,17 +107,17 @@ impl Operator {
     fn push(&self) {
         let world = &self.world;
         let first = world.pick(self.in_ring().into_iter().filter(|name| world.answers_operator(name)));
-        for process in world.processes().into_iter().filter(|process| world.answers_operator(&process.node.name)) {
+        for process in world.processes().into_iter().filter(|process| world.answers_operator(process.node.api.name())) {
             let millis = match () {
-                () if self.pushes_to_all || first.as_ref() == Some(&process.node.name) => 0..10,
+                () if self.pushes_to_all || first.as_deref() == Some(process.node.api.name()) => 0..10,
                 () if world.chance(0.5) => 0..200,
                 () => continue,
             };
             let (world, membership, confirmed) = (world.clone(), self.membership.clone(), self.confirmed.clone());
             process.scheduler.clone().spawn(Box::pin(async move {
                 world.pause(millis).await;
-                process.node.offer(membership).unwrap();
-                if world.answers_operator(&process.node.name) {
+                process.node.admin.offer(membership).unwrap();
+                if world.answers_operator(process.node.api.name()) {
                     confirm(&confirmed, &process);
                 }
             }));
@@ -126,5 +126,7 @@ impl Operator {
 }
 
 fn confirm(confirmed: &Mutex<BTreeMap<String, Arc<Membership>>>, process: &Process) {
-    confirmed.lock().insert(process.node.name.clone(), Arc::new(process.node.view().ring.membership().clone()));
+    confirmed
+        .lock()
+        .insert(process.node.api.name().to_owned(), Arc::new(process.node.api.view().ring.membership().clone()));
 }

@@ -1,5 +1,6 @@
 //! A bug in one load fails that load alone.
 
+use peerfill_node::api::OnKey;
 use peerfill_node::command::KeyCommand;
 use peerfill_store::failure::FailureKind;
 
@@ -11,7 +12,7 @@ async fn a_panic_in_a_load_fails_its_waiters_and_nothing_else() {
     let world = World::new(0, 1, Lower::None, Workload::Values, None);
     world.start_alone();
     let node = world.process("a").unwrap().node.clone();
-    let get = async |key| node.execute(&key_at(&node, key), KeyCommand::Get { load: true }).await;
+    let get = async |key| node.api.execute(OnKey(&key_at(&node, key), KeyCommand::Get { load: true })).await;
     for loads in 1..=2 {
         let (first, second, other) = tokio::join!(get(PANICKING_KEY), get(PANICKING_KEY), get("loaded1"));
         assert_eq!([first.unwrap_err().kind, second.unwrap_err().kind], [FailureKind::Internal; 2]);

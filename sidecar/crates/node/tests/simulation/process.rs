@@ -5,11 +5,10 @@ use std::task::{Poll, Waker};
 
 use futures_util::future::{BoxFuture, poll_fn};
 use parking_lot::Mutex;
-use peerfill::front::Drain;
 use peerfill_crds::{Eviction, Membership};
 use peerfill_node::metrics::Metrics;
-use peerfill_node::node::{Node, Parts};
 use peerfill_node::ring::Geometry;
+use peerfill_node::{Drain, Node, Parts};
 use peerfill_store::bucket::{Bucket, BucketParts};
 use peerfill_store::clock::{Clock, Tasks};
 use peerfill_store::disk::{Disk, DiskParts};
@@ -94,7 +93,7 @@ impl Process {
                 let is_resetting = move || {
                     made.get()
                         .and_then(Weak::upgrade)
-                        .is_some_and(|node| node.view().incarnation.resets > 0 && !node.view().round_is_over)
+                        .is_some_and(|node| node.api.view().incarnation.resets > 0 && !node.api.view().round_is_over)
                 };
                 Arc::new(SurvivesResets { tier: memory.clone(), is_resetting: Box::new(is_resetting) })
             }
@@ -118,7 +117,7 @@ impl Process {
             near_tier,
             is_alone: false,
         };
-        let node = Node::new(parts, membership);
+        let node = Arc::new(Node::new(parts, membership));
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
         scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
@@ -140,7 +139,7 @@ fn add_lower(
         let platter = world.disk_of(name);
         // A node whose disk fails as it starts does not start.
         let failure = std::mem::take(&mut platter.0.lock().failure);
-        let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.disk.clone());
+        let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.store.disk.clone());
         let fresh_id = world.number(0..u64::MAX);
         let parts = DiskParts {
             volume,
@@ -159,7 +158,7 @@ fn add_lower(
     }
     tiers.bucket = settings.object_store.clone().map(|store| {
         let (objects, budget, metrics) =
-            (Arc::new(SharedBucket(world.clone())), tiers.budget.clone(), metrics.bucket.clone());
+            (Arc::new(SharedBucket(world.clone())), tiers.budget.clone(), metrics.store.bucket.clone());
         let (memory, writer) = (settings.memory(), world.number(0..u64::MAX));
         Bucket::new(BucketParts { objects, settings: store, memory, slot_count, clock, budget, metrics, writer })
     });
@@ -167,8 +166,8 @@ fn add_lower(
 
 async fn trace_resets(world: Arc<World>, node: Arc<Node>) {
     loop {
-        let incarnation = node.view().incarnation;
-        node.until(|view| view.incarnation != incarnation).await;
-        world.note(format_args!("{} drops all that it holds", node.name));
+        let incarnation = node.api.view().incarnation;
+        node.admin.until(|view| view.incarnation != incarnation).await;
+        world.note(format_args!("{} drops all that it holds", node.api.name()));
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use peerfill_e2e::history::Told;
+use peerfill_node::api::Purge;
 use peerfill_node::command::{Condition, EntityTags, KeyCommand, Reply};
 use peerfill_node::peer::Request;
 use peerfill_node::ring::Health;
@@ -29,7 +30,7 @@ async fn a_leaver_hands_over_to_its_only_successor_though_that_has_just_restarte
     ring.operator.start("b");
     ring.operator.wanted.remove("a");
     assert!(ring.operator.look(Patience::Lasts));
-    ring.node("a").offer(ring.operator.membership().clone()).unwrap();
+    ring.node("a").admin.offer(ring.operator.membership().clone()).unwrap();
     assert_eq!(ring.view("a").health("b"), Some(Health::Down), "a has yet to hear of the restart");
     ring.world.stop("a");
     ring.settle().await;
@@ -53,7 +54,7 @@ async fn a_stream_is_read_from_a_sender_that_has_been_forgotten() {
     assert!(matches!(&outcome, Ok(Reply::Fetched(fetched)) if fetched.stream.is_some()), "{outcome:?}");
     let told = told_whole(&client, &key_at(&client, &key), outcome).await;
     assert!(matches!(told, Told::Value { .. }), "{told:?}");
-    assert_eq!((client.metrics.resumed_streams.get(), ring.world.loads_of(&key)), (0, 1));
+    assert_eq!((client.api.metrics().routing.resumed_streams.get(), ring.world.loads_of(&key)), (0, 1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,8 +70,10 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
     let leased = ring.send("c", &name, KeyCommand::FillLease { ttl: Duration::from_secs(60) }).await;
     let Some(Ok(Reply::Leased { token })) = leased else { panic!("{leased:?}") };
 
-    let scrubs = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Scrub { .. }));
-    let purge = ring.at("c", |node| async move { node.purge(node.groups().default_id(), b"tag").await });
+    let scrubs = ring.hold(|call| call.from == "c" && matches!(call.request, Request::PurgeHeld { .. }));
+    let purge = ring.at("c", |node| async move {
+        node.api.execute(Purge { group: node.api.groups().default_id(), tag: b"tag" }).await
+    });
     scrubs.caught(1).await;
     let mut head = RecordHead::new(name.as_bytes());
     head.add(Field::Tags, b"tag").unwrap();

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerfill_crds::{Algorithm, Membership, RateLimit, Span};
+use peerfill_node::api::{Lock, OnKey, TakeAllowance};
 use peerfill_node::command::{KeyCommand, Reply};
-use peerfill_node::node::{Limited, Node};
 use peerfill_node::rmw::{LockAction, LockReply, Rmw, Secret};
+use peerfill_node::{Limited, Node};
 use peerfill_store::clock::Tasks;
 use peerfill_store::failure::Failure;
 use tokio::sync::oneshot;
@@ -66,7 +67,9 @@ pub async fn call_forever(world: Arc<World>) {
         match world.number(0..5) {
             0 => {
                 let count = KeyCommand::rmw(name.as_bytes(), Rmw::Count { delta: 1, ttl: None });
-                let reply = call(&world, |node| async move { node.execute(&key_at(&node, &name), count).await }).await;
+                let reply =
+                    call(&world, |node| async move { node.api.execute(OnKey(&key_at(&node, &name), count)).await })
+                        .await;
                 if let Some(Reply::Counted(value)) = reply {
                     world.rmws.lock().counts[key].push(value);
                 }
@@ -74,7 +77,9 @@ pub async fn call_forever(world: Arc<World>) {
             1 => {
                 let algorithm = Some([Algorithm::TokenBucket, Algorithm::SlidingWindow][key % 2]);
                 let rate = RateLimit { limit: LIMIT, window: Span(Duration::from_secs(1 << 20)), algorithm };
-                let ask = |node: Arc<Node>| async move { node.limit(&key_at(&node, &name), Limited::Key, rate).await };
+                let ask = |node: Arc<Node>| async move {
+                    node.api.execute(TakeAllowance { key: &key_at(&node, &name), of: Limited::Key, rate }).await
+                };
                 let left = call(&world, ask).await.map(|it| it.retry_in.is_none().then_some(it.remaining));
                 world.rmws.lock().allowances[key].extend(left);
             }
@@ -88,7 +93,9 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
     let (secret, asked) = (Secret(world.rmws.lock().secrets.to_le_bytes()), world.now());
     let ttl = Duration::from_millis(world.number(if world.chance(0.7) { 50..1000 } else { 1000..9000 }));
     let ask = |action| {
-        call(world, move |node| async move { node.lock(&key_at(&node, &format!("edited{key}")), secret, action).await })
+        call(world, move |node| async move {
+            node.api.execute(Lock { key: &key_at(&node, &format!("edited{key}")), secret, action }).await
+        })
     };
     let LockReply::Granted { fencing_token } = ask(LockAction::Acquire(ttl)).await? else { return None };
     let place = world.rmws.lock().holds.len();
@@ -115,15 +122,15 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
 
 /// A member that has yet to take over its slots may have heard of no lock.
 fn is_informed(world: &World, name: &str) -> bool {
-    world.process(name).is_some_and(|process| process.node.readiness(true).is_ok())
+    world.process(name).is_some_and(|process| process.node.api.readiness(peerfill_node::Readiness::Member).is_ok())
 }
 
 /// A lock is known to a majority of the members that were running, so it is at risk once no majority is left.
 pub fn note_end(world: &World, ended: &Process) {
-    let (processes, own) = (world.processes(), ended.node.view());
-    let has_handed_over = ended.told_to_stop.is_cancelled() && !own.in_ring && ended.node.status().settled;
+    let (processes, own) = (world.processes(), ended.node.api.view());
+    let has_handed_over = ended.told_to_stop.is_cancelled() && !own.in_ring && ended.node.admin.status().settled;
     let lacks_a_quorum = |process: &Process| {
-        let members = process.node.view().ring.membership().members.clone();
+        let members = process.node.api.view().ring.membership().members.clone();
         members.iter().filter(|member| is_informed(world, &member.name)).count() * 2 <= members.len()
     };
     if !has_handed_over && processes.iter().map(|it| &**it).chain([ended]).any(lacks_a_quorum) {

@@ -60,7 +60,7 @@ pub fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<
         let operator = Operator::found_ring(&world, founders, !matches!(kind, Kind::Planned | Kind::CrashesWithCopies));
         let settled = Schedule { world: world.clone(), kind, operator }.play().await;
         let verdict = checker::check_history(&world, kind).and(world.rmws.lock().check(kind)).and(settled);
-        world.processes().iter().for_each(|process| world.end(&process.node.name, false));
+        world.processes().iter().for_each(|process| world.end(process.node.api.name(), false));
         let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.rmws.lock().count();
         Report { verdict, trace: world.take_trace(), operations, shortages: *world.shortages.lock() }
     })
@@ -137,7 +137,7 @@ impl Schedule {
     }
 
     pub fn stop(&self, name: &str) {
-        self.world.process(name).unwrap().node.offer(self.operator.membership().clone()).unwrap();
+        self.world.process(name).unwrap().node.admin.offer(self.operator.membership().clone()).unwrap();
         self.world.stop(name);
     }
 }

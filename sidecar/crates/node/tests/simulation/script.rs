@@ -5,8 +5,9 @@ use std::sync::Arc;
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
 use peerfill_e2e::history::Told;
+use peerfill_node::Node;
+use peerfill_node::api::OnKey;
 use peerfill_node::command::{Condition, KeyCommand, Outcome};
-use peerfill_node::node::Node;
 use peerfill_node::ring::View;
 use peerfill_store::clock::Tasks;
 use peerfill_store::slots::Slot;
@@ -52,7 +53,7 @@ impl Script {
     }
 
     pub fn view(&self, name: &str) -> Arc<View> {
-        self.node(name).view()
+        self.node(name).api.view()
     }
 
     /// The first of `{prefix}0`, `{prefix}1` and so on whose owner is `name`, in that member's own list.
@@ -92,7 +93,7 @@ impl Script {
 
     pub fn send(&self, name: &str, key: &str, command: KeyCommand) -> impl Future<Output = Option<Outcome>> + use<> {
         let key = key_at(&self.node(name), key);
-        self.at(name, move |node| async move { node.execute(&key, command).await })
+        self.at(name, move |node| async move { node.api.execute(OnKey(&key, command)).await })
     }
 
     pub async fn write(&self, name: &str, key: &str, value: u64) {
@@ -139,7 +140,7 @@ impl Script {
 
 impl Drop for Script {
     fn drop(&mut self) {
-        self.world.processes().iter().for_each(|process| self.world.end(&process.node.name, false));
+        self.world.processes().iter().for_each(|process| self.world.end(process.node.api.name(), false));
         if std::thread::panicking() {
             eprintln!("{}", self.world.take_trace());
         }

@@ -42,10 +42,10 @@ pub async fn take_memory_forever(world: Arc<World>) {
     loop {
         world.pause(0..1500).await;
         let Some(process) = world.pick(world.processes()) else { continue };
-        let (purpose, budget) = (world.pick([Purpose::Load, Purpose::PeersValue]).unwrap(), &process.node.budget);
+        let (purpose, budget) = (world.pick([Purpose::Load, Purpose::PeersValue]).unwrap(), process.node.api.budget());
         let taken: Vec<_> =
             std::iter::from_fn(|| budget.try_reserve(4000, purpose)).take(world.number(30..100) as usize).collect();
-        world.note(format_args!("{} has {} bytes taken for a while", process.node.name, 4000 * taken.len()));
+        world.note(format_args!("{} has {} bytes taken for a while", process.node.api.name(), 4000 * taken.len()));
         // The longest outlasts a value's wait for room.
         world.pause(if world.chance(0.2) { 5000..7000 } else { 0..1000 }).await;
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
+use peerfill_node::api::OnKey;
 use peerfill_node::command::{KeyCommand, Read};
 use peerfill_node::peer::{Envelope, Page, Pass, REVISION, Request, Role};
 use tokio::time::{Instant, sleep};
@@ -44,7 +45,7 @@ async fn wait_for_loads(world: &World, process: &Process, numbers: Range<u64>) -
     join_all(numbers.map(async |number| {
         let name = format!("loaded{number}");
         world.rows.lock().insert(name.clone().into(), Row { value: ROW, loads: 0 });
-        process.node.execute(&key_at(&process.node, &name), KeyCommand::Read(Read::whole())).await.unwrap();
+        process.node.api.execute(OnKey(&key_at(&process.node, &name), KeyCommand::Read(Read::whole()))).await.unwrap();
     }))
     .await;
     began.elapsed().saturating_sub(SLOWEST_LOAD)
@@ -58,7 +59,7 @@ async fn a_slow_bucket_gets_every_load() {
     sleep(Duration::from_secs(5)).await;
     let stored: usize = world.bucket.lock().objects.values().map(|(bytes, _)| bytes.len()).sum();
     assert!(stored > LOADS as usize * world.value(ROW).len(), "the bucket has {stored} bytes");
-    assert_eq!(process.node.metrics.bucket.skipped.get(), 0);
+    assert_eq!(process.node.api.metrics().store.bucket.skipped.get(), 0);
     world.end("a", false);
 }
 
@@ -68,7 +69,7 @@ async fn a_bucket_that_hangs_costs_loads_its_timeout_once() {
     world.bucket.lock().delay = HUNG;
     assert!(wait_for_loads(&world, &process, 0..LOADS).await <= Duration::from_secs(2));
     assert_eq!(wait_for_loads(&world, &process, LOADS..2 * LOADS).await, Duration::ZERO);
-    assert!(process.node.metrics.bucket.skipped.get() > LOADS, "the queue was never full");
+    assert!(process.node.api.metrics().store.bucket.skipped.get() > LOADS, "the queue was never full");
     world.end("a", false);
 }
 
@@ -76,8 +77,8 @@ async fn a_bucket_that_hangs_costs_loads_its_timeout_once() {
 async fn a_slow_disk_gets_every_load_and_one_that_hangs_costs_each_little() {
     let (world, process) = node_with(DISK).await;
     let on_disk = || {
-        process.node.refresh_gauges();
-        process.node.metrics.disk.entries.get()
+        process.node.api.metrics_text().unwrap();
+        process.node.api.metrics().store.disk.entries.get()
     };
     world.disk_of("a").0.lock().delay = SLOW;
     wait_for_loads(&world, &process, 0..LOADS).await;
@@ -94,7 +95,7 @@ async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_give() {
     let (world, process) = node_with_group(DISK, "tiers: [{name: disk}]").await;
     world.disk_of("a").0.lock().delay = HUNG;
     wait_for_loads(&world, &process, 0..1).await;
-    let view = process.node.view();
+    let view = process.node.api.view();
     let pull = Envelope {
         cluster: None,
         from: "a".into(),
@@ -107,8 +108,8 @@ async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_give() {
         stores: None,
         trace: None,
     };
-    process.node.answer(pull, Role::Member).await;
-    let metrics = process.node.metrics.encode().unwrap();
+    process.node.peer_service.answer(pull, Role::Member).await;
+    let metrics = process.node.api.metrics().encode().unwrap();
     assert!(metrics.contains("handoff_lost_entries_total{reason=\"unreadable\"} 1\n"), "{metrics}");
     world.end("a", false);
 }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt};
 use peerfill_e2e::history::{Asked, Told, is_loaded};
+use peerfill_node::Node;
+use peerfill_node::api::{Flush, GetOrLease, OnKey, OnKeys, Purge};
 use peerfill_node::command::{Condition, EntityTags, Fetched, Found, KeyCommand, Outcome, Read, Reply, version_etag};
-use peerfill_node::node::{Arriving, Node};
 use peerfill_store::clock::Tasks;
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::Key;
@@ -21,7 +22,7 @@ use crate::world::{LOADED_GROUP, Workload, World};
 const KEYS: u64 = 24;
 const BUSY_KEYS: u64 = 4;
 /// Longer than any computing, with the moves that hold up its PUT.
-const QUORUM_LEASE: Duration = Duration::from_secs(4);
+const FILL_LEASE: Duration = Duration::from_secs(4);
 
 pub fn keys() -> impl Iterator<Item = String> {
     (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
@@ -33,8 +34,9 @@ fn is_computed(key: &str) -> bool {
 }
 
 pub fn key_at(node: &Node, key: &str) -> Key<'static> {
-    let group = if is_loaded(key) { node.groups().id(LOADED_GROUP).unwrap() } else { node.groups().default_id() };
-    node.groups().key(group, key.as_bytes().to_vec()).unwrap()
+    let group =
+        if is_loaded(key) { node.api.groups().id(LOADED_GROUP).unwrap() } else { node.api.groups().default_id() };
+    node.api.groups().key(group, key.as_bytes().to_vec()).unwrap()
 }
 
 pub async fn call_forever(world: Arc<World>) {
@@ -88,7 +90,7 @@ fn command(world: &World, key: &str, asked: Asked) -> KeyCommand {
 
 async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
     let key = key_at(node, name);
-    let token = match node.get_or_lease(&key, QUORUM_LEASE).await {
+    let token = match node.api.execute(GetOrLease { key: &key, ttl: FILL_LEASE }).await {
         Ok(Reply::Leased { token }) => token,
         // Unlike a read, a lease needs the key's owner.
         Err(_) => return Told::Unknown,
@@ -97,7 +99,10 @@ async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
     let (value, mut head) = (world.load(name).await, RecordHead::new(name.as_bytes()));
     head.add(Field::Tags, name.as_bytes()).unwrap();
     let record = Record::inline(head, &world.value(value));
-    let _ = node.execute(&key, KeyCommand::Fill { record, ttl: None, condition: Condition::default(), token }).await;
+    let _ = node
+        .api
+        .execute(OnKey(&key, KeyCommand::Fill { record, ttl: None, condition: Condition::default(), token }))
+        .await;
     Told::Value { value, version: token, loaded: true }
 }
 
@@ -106,24 +111,26 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     match asked {
         Asked::Get if is_computed(name) => get_or_compute(world, node, name).await,
         Asked::Purge(_) if world.workload == Workload::Batches => {
-            told(node.flush(key.group).await.map(|()| Reply::Deleted))
+            told(node.api.execute(Flush(key.group)).await.map(|()| Reply::Deleted))
         }
-        Asked::Purge(_) => told(node.purge(key.group, name.as_bytes()).await.map(|()| Reply::Deleted)),
+        Asked::Purge(_) => {
+            told(node.api.execute(Purge { group: key.group, tag: name.as_bytes() }).await.map(|()| Reply::Deleted))
+        }
         _ if world.workload == Workload::Batches => {
             let others =
                 (0..3).map(|number| (key_at(node, &format!("written{number}")), KeyCommand::Get { load: false }));
-            let outcomes = node.execute_many(others.chain([(key.clone(), command)]).collect());
+            let outcomes = node.api.execute(OnKeys(others.chain([(key.clone(), command)]).collect())).await;
             let mut outcomes = outcomes.collect::<BTreeMap<_, _>>().await;
             assert_eq!(outcomes.len(), 4, "a batch has lost a command");
             told_whole(node, &key, outcomes.remove(&3).unwrap()).await
         }
-        _ => told_whole(node, &key, node.execute(&key, command).await).await,
+        _ => told_whole(node, &key, node.api.execute(OnKey(&key, command)).await).await,
     }
 }
 
 pub async fn told_whole(node: &Arc<Node>, key: &Key<'static>, outcome: Outcome) -> Told {
     let Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) = outcome else { return told(outcome) };
-    let pieces = Arriving::new(node, key, &Read::plain(true), &found.record, stream).pieces(0..u64::MAX);
+    let pieces = node.api.open_stream(key, &Read::plain(true), &found.record, &stream).pieces(0..u64::MAX);
     let value = pieces.map_ok(|piece| piece.value().to_vec()).try_concat().await;
     // A stream is cut when its sender dies and the value has changed since.
     value.map_or(Told::Unknown, |value| told_value(&found, &value))
@@ -154,7 +161,7 @@ fn told(outcome: Outcome) -> Told {
 pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: Asked) {
     let (world, node, command) = (world.clone(), process.node.clone(), command(world, &key, asked));
     let place = world.history.lock().begin(&key, asked, world.now());
-    world.note(format_args!("{key} #{place} at {}: {asked:?}", node.name));
+    world.note(format_args!("{key} #{place} at {}: {asked:?}", node.api.name()));
     let (done, finished) = oneshot::channel();
     process.scheduler.spawn(Box::pin(process.apps.track(async move {
         let told = ask(&world, &node, &key, asked, command).await;

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
@@ -15,7 +14,7 @@ use peerfill_crds::{
     DiskSettings, DiskSync, Group, GroupTier, Mode, ObjectStoreSettings, Settings, Size, Span, TierName,
 };
 use peerfill_e2e::history::History;
-use peerfill_node::origin::{Opened, Origin, OriginRequest, Upstream};
+use peerfill_node::origin::{Load, Loaded, Loading, Origin, OriginRequest, Upstream};
 use peerfill_store::failure::Failure;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -229,9 +228,9 @@ pub async fn until(what: &str, is_so: impl Fn() -> bool) {
 
 impl Origin for World {
     /// Each key is its own tag. Some bodies are slow enough to be streamed.
-    fn open<'a>(&'a self, _: &'a Upstream, request: OriginRequest) -> BoxFuture<'a, Result<Opened, Failure>> {
-        let key = request.uri().path()[1..].to_owned();
-        Box::pin(async move {
+    fn load<'a>(&'a self, _: &'a Upstream, load: Load<'a>) -> Result<Loading<'a>, Failure> {
+        let key = String::from_utf8_lossy(load.key).into_owned();
+        Ok(Box::pin(async move {
             let value = Bytes::from(self.value(self.load(&key).await));
             let length = value.len() as u64;
             assert!(key != PANICKING_KEY, "a planted panic");
@@ -242,12 +241,16 @@ impl Origin for World {
                 Ok(half)
             });
             let headers = HeaderMap::from_iter([("cache-tag".parse().unwrap(), key.parse().unwrap())]);
-            Ok(Opened {
+            Ok(Loaded {
                 status: StatusCode::OK,
                 headers,
                 length: self.chance(0.5).then_some(length),
                 body: body.boxed(),
             })
-        })
+        }))
+    }
+
+    fn pass<'a>(&'a self, _: &'a Upstream, _: OriginRequest) -> Loading<'a> {
+        unreachable!("the simulation has no proxy")
     }
 }

@@ -1,0 +1,71 @@
+//! What every request to an origin is subject to: its group's `maxLoads`, and the count of the origin's failures.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use peerfill_store::Purpose;
+use peerfill_store::failure::{Failure, FailureKind};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
+
+use crate::base::Base;
+use crate::env::Env;
+use crate::origin::{Loaded, Upstream};
+
+/// A request that waits for its turn: its task, its flight and its headers.
+const WAITING_BYTES: usize = 8 << 10;
+
+pub(crate) struct OriginLimits {
+    env: Arc<Env>,
+}
+
+/// Whose request it is, which says whom a failure is to be blamed on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Asker {
+    /// It holds nothing of a caller's, so a refusal of it is one of this node.
+    Node,
+    Caller,
+    /// It may fail because the caller stops sending.
+    CallerWithBody,
+}
+
+impl OriginLimits {
+    pub(crate) fn new(base: &Base) -> Self {
+        Self { env: base.env.clone() }
+    }
+
+    /// Starts the request when it has its turn, which it keeps until its body is dropped.
+    pub(super) async fn run(
+        &self,
+        upstream: &Upstream,
+        asker: Asker,
+        request: impl Future<Output = Result<Loaded, Failure>>,
+    ) -> Result<Loaded, Failure> {
+        let turn = self.take_turn(upstream).await?;
+        let loaded = request.await;
+        let fault = match loaded.as_ref().map(|loaded| loaded.status) {
+            Ok(status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)) if asker == Asker::Node => {
+                Some(format!("the origin answered {status}; check the group's `originHeaders`"))
+            }
+            Ok(_) => None,
+            // The fault may be this node's, or the caller's.
+            Err(failure) if failure.kind == FailureKind::Unavailable || asker == Asker::CallerWithBody => {
+                return loaded;
+            }
+            Err(failure) => Some(failure.message.clone()),
+        };
+        upstream.note_request(fault, self.env.now());
+        loaded.map(|loaded| loaded.holding(turn))
+    }
+
+    async fn take_turn(&self, upstream: &Upstream) -> Result<Option<OwnedSemaphorePermit>, Failure> {
+        let Some(turns) = &upstream.turns else { return Ok(None) };
+        let busy = || {
+            let cause = "the origin has as many requests as the group's `maxLoads` allows; try again, or raise it";
+            FailureKind::Unavailable.because(cause)
+        };
+        let _memory = self.env.budget.try_reserve(WAITING_BYTES, Purpose::Load).ok_or_else(busy)?;
+        let turn = timeout(upstream.group.timeout(), Arc::clone(turns).acquire_owned()).await;
+        turn.ok().and_then(Result::ok).map(Some).ok_or_else(busy)
+    }
+}

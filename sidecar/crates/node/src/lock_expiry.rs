@@ -1,0 +1,168 @@
+//! What keeps a lock safe when its entry is lost.
+//!
+//! Every member knows each slot's *lock expiry bound*: the time until which some lock in it may be held. A grant returns
+//! only once every member in reach, and a quorum, has noted it, and a claim's answer passes all of them on. So an owner
+//! that has no entry for a slot can tell whether one was lost, and if so, how long to wait.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use peerfill_store::clock::Moment;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::slots::Slot;
+
+use crate::base::Base;
+use crate::current_view::CurrentView;
+use crate::env::Env;
+use crate::peer::{CallError, LockExpiryBounds, Request, Response};
+use crate::ring::{Peer, View, is_quorum};
+use crate::rmw::LONGEST_LOCK;
+use crate::rpc::Rpc;
+use crate::shards::ShardGuard;
+
+/// For clocks that differ in rate.
+const MARGIN: Duration = Duration::from_millis(100);
+/// One for each epoch that comes meanwhile.
+const MOST_ANNOUNCEMENTS: usize = 8;
+
+pub(crate) struct LockExpiry {
+    env: Arc<Env>,
+    view: Arc<CurrentView>,
+    rpc: Arc<Rpc>,
+    /// Taken under a shard lock.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    bounds: BTreeMap<Slot, Moment>,
+    /// Members that did not confirm one.
+    uninformed: BTreeSet<String>,
+}
+
+impl State {
+    fn raise(&mut self, slot: Slot, until: Moment) {
+        let known = self.bounds.entry(slot).or_default();
+        *known = until.max(*known);
+    }
+
+    fn time_left(&self, slot: Slot, now: Moment) -> Duration {
+        self.bounds.get(&slot).map_or(Duration::ZERO, |until| until.since(now))
+    }
+}
+
+impl LockExpiry {
+    pub(crate) fn new(base: &Base, rpc: &Arc<Rpc>) -> Self {
+        Self { env: base.env.clone(), view: base.view.clone(), rpc: rpc.clone(), state: Mutex::default() }
+    }
+
+    /// Under the slot's shard lock, so that a claim finds it.
+    pub(crate) fn note_lock(&self, shard: &ShardGuard<'_>, ends: Moment) {
+        self.state.lock().raise(shard.slot(), ends + MARGIN);
+    }
+
+    /// For a slot that has no entry of locks.
+    pub(crate) fn check_no_lock_is_lost(&self, slot: Slot, now: Moment) -> Result<(), Failure> {
+        match self.state.lock().time_left(slot, now) {
+            Duration::ZERO => Ok(()),
+            left => Err(FailureKind::Unavailable.because(format!(
+                "the locks of this key's slot were lost with a member, and one may be held for {}s more; try again then, or set `copies: 2`",
+                left.as_secs() + 1
+            ))),
+        }
+    }
+
+    pub(crate) fn all_bounds(&self) -> LockExpiryBounds {
+        let mut state = self.state.lock();
+        let now = self.env.now();
+        state.bounds.retain(|_, until| now < *until);
+        let slots = state.bounds.iter().map(|(slot, until)| (*slot, until.since(now))).collect();
+        LockExpiryBounds { slots, latest_version: self.env.latest_version() }
+    }
+
+    pub(crate) fn take_bounds(&self, told: &LockExpiryBounds) {
+        self.env.saw_version(told.latest_version);
+        let mut state = self.state.lock();
+        let now = self.env.now();
+        for (slot, left) in told.slots.iter().filter(|(slot, _)| slot.index() < self.env.geometry.slots) {
+            state.raise(*slot, now + (LONGEST_LOCK + MARGIN).min(*left));
+        }
+    }
+
+    /// Tells the members the slot's bound, after a grant that was made under the view `granted_in`.
+    pub(crate) async fn announce(&self, slot: Slot, granted_in: &View) -> Result<(), Failure> {
+        for _ in 0..MOST_ANNOUNCEMENTS {
+            let view = self.view.get();
+            // A new owner may have had its claims answered before anybody noted this, so it must hear for itself.
+            let new_owner = view.ring.owner(slot).filter(|_| view.round != granted_in.round);
+            let is_known = self.announce_under(&view, slot, new_owner).await;
+            // An answer from a member that has a newer membership has brought that with it.
+            let now = self.view.get();
+            let is_same_round = now.round == view.round;
+            if !self.view.has_quorum_lease() || now.incarnation != granted_in.incarnation || is_same_round && !is_known
+            {
+                break;
+            }
+            if is_same_round {
+                return Ok(());
+            }
+        }
+        Err(Failure::unconfirmed("no quorum has noted the lock"))
+    }
+
+    /// Returns whether a quorum has noted it, and the member `needed` too.
+    async fn announce_under(&self, view: &View, slot: Slot, needed: Option<&str>) -> bool {
+        let left = self.state.lock().time_left(slot, self.env.now());
+        let bound = LockExpiryBounds { slots: vec![(slot, left)], latest_version: self.env.latest_version() };
+        let tell = |peer| self.rpc.call(view, peer, Request::LockExpiryBounds(bound.clone()));
+        let answers = join_all(view.other_members().map(tell)).await;
+        let mut noting = usize::from(view.in_ring);
+        let mut refusing = 0;
+        let mut lacks_needed = false;
+        for (peer, answer) in view.other_members().zip(answers) {
+            match answer {
+                Ok(Response::Done) => noting += 1,
+                // Its next process hears of it from its claim.
+                Err(CallError::Refused) => refusing += 1,
+                _ => {
+                    lacks_needed |= needed == Some(peer.name());
+                    self.note_uninformed(peer.name());
+                }
+            }
+        }
+        !lacks_needed && is_quorum(noting, view.ring.membership().members.len(), refusing)
+    }
+
+    /// A member that is lost takes with it the names of those that it had yet to tell, so this node tells them all.
+    pub(crate) fn on_member_lost(&self) {
+        let view = self.view.peek();
+        let mut state = self.state.lock();
+        if view.in_ring && state.bounds.values().any(|until| self.env.now() < *until) {
+            state.uninformed = view.other_members().map(|peer| peer.name().to_owned()).collect();
+        }
+    }
+
+    fn note_uninformed(&self, name: &str) {
+        let view = self.view.peek();
+        let uninformed = &mut self.state.lock().uninformed;
+        uninformed.insert(name.to_owned());
+        uninformed.retain(|name| view.peers.contains_key(name));
+    }
+
+    /// The peer has answered a heartbeat. If it has missed a bound, it is told them all.
+    pub(crate) fn on_peer_answered(self: &Arc<Self>, peer: &Peer) {
+        if self.state.lock().uninformed.remove(peer.name()) {
+            let this = self.clone();
+            let member = peer.member.clone();
+            self.env.spawn(async move {
+                let answer = this.rpc.call_member(&member, Request::LockExpiryBounds(this.all_bounds())).await;
+                if !matches!(answer, Some(Response::Done)) {
+                    this.note_uninformed(&member.name);
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! An owner's side of replication: telling a key's other holders of its change.
+
+use std::sync::Arc;
+
+use futures_util::future::{join, join_all};
+use peerfill_crds::Eviction;
+use peerfill_store::Written;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
+use tokio::sync::oneshot;
+
+use crate::base::Base;
+use crate::cluster::Cluster;
+use crate::current_view::CurrentView;
+use crate::env::Env;
+use crate::local_store::LocalStore;
+use crate::peer::{CallError, Request, Response};
+use crate::ring::{Health, Peer, View};
+use crate::rpc::Rpc;
+use crate::shards::{Author, Shards};
+
+pub(crate) struct Replicator {
+    env: Arc<Env>,
+    view: Arc<CurrentView>,
+    shards: Arc<Shards>,
+    store: Arc<LocalStore>,
+    cluster: Arc<Cluster>,
+    rpc: Arc<Rpc>,
+}
+
+/// A write that has been made here, and that the other holders have yet to hear of.
+pub(crate) struct MadeWrite {
+    /// The one under which it was made.
+    pub(crate) view: Arc<View>,
+    pub(crate) key: Key<'static>,
+    pub(crate) version: u64,
+    pub(crate) is_delete: bool,
+    pub(crate) unconfirmed: Option<[Written; 2]>,
+}
+
+/// What a holder is to do about a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Duty {
+    DropOlder,
+    KeepNew,
+}
+
+impl Replicator {
+    pub(crate) fn new(base: &Base, cluster: &Arc<Cluster>, rpc: &Arc<Rpc>) -> Self {
+        Self {
+            env: base.env.clone(),
+            view: base.view.clone(),
+            shards: base.shards.clone(),
+            store: base.store.clone(),
+            cluster: cluster.clone(),
+            rpc: rpc.clone(),
+        }
+    }
+
+    /// Returns once the holders and the lower tiers have confirmed the write, and ends the change that it began under
+    /// the shard lock. It runs in a task of its own, so that a caller who leaves does not stop it halfway.
+    pub(crate) async fn replicate(self: &Arc<Self>, write: MadeWrite) -> Result<(), Failure> {
+        let (done, outcome) = oneshot::channel();
+        let replicator = self.clone();
+        self.env.spawn(async move { drop(done.send(replicator.confirm(write).await)) });
+        outcome.await.unwrap_or_else(|_| Err(Failure::panicked()))
+    }
+
+    async fn confirm(&self, write: MadeWrite) -> Result<(), Failure> {
+        let MadeWrite { view, key, version, is_delete, unconfirmed } = write;
+        let slot = self.env.slot_of(&key);
+        let tell = |(holder, is_replica)| {
+            let duty = if is_replica && !is_delete { Duty::KeepNew } else { Duty::DropOlder };
+            self.tell(&view, holder, &key, version, duty)
+        };
+        let (told, stored) = join(join_all(view.holders(slot).map(tell)), self.store.confirm(&key, unconfirmed)).await;
+        // Had this node been voted out meanwhile, a new owner could have copied the older value from a holder.
+        let is_still_owner = self.view.has_quorum_lease() && self.view.peek().incarnation == view.incarnation;
+        self.shards.lock(slot).end_change(&key, Author::ThisNode);
+        told.into_iter().collect::<Result<(), _>>()?;
+        stored?;
+        is_still_owner.then_some(()).ok_or_else(|| Failure::unconfirmed("the key's owner lost its quorum"))
+    }
+
+    /// A load is no write: a replica that misses it is only incomplete, and is made up later.
+    pub(crate) async fn replicate_load(&self, key: &Key<'static>, version: u64) {
+        let view = self.view.get();
+        let slot = self.env.slot_of(key);
+        if view.claimed.contains(slot) {
+            join_all(view.replicas(slot).map(|replica| self.tell(&view, replica, key, version, Duty::KeepNew))).await;
+        }
+    }
+
+    async fn tell(
+        &self,
+        view: &View,
+        holder: &Peer,
+        key: &Key<'static>,
+        version: u64,
+        duty: Duty,
+    ) -> Result<(), Failure> {
+        let keep = duty == Duty::KeepNew;
+        let response = match holder.health {
+            Health::Down if keep => Err(CallError::Refused),
+            _ => self.rpc.call(view, holder, Request::Changed { key: self.env.name_of(key), version, keep }).await,
+        };
+        if keep && !matches!(response, Ok(Response::Done | Response::Outcome(_))) {
+            let slots = [self.env.slot_of(key)].into_iter().collect();
+            self.cluster.update(|ownership, now| ownership.handle_missed_copy(holder.name(), &slots, now));
+        }
+        let fault = match response {
+            // After `Moved` it has dropped the older value, and the new epoch's owner sees to the replica.
+            Ok(Response::Done | Response::Moved) => return Ok(()),
+            Err(CallError::Refused) if !keep => return Ok(()),
+            // A leaver is forgotten once it holds nothing, and may then be gone before it answers.
+            Err(_) if self.has_left_empty(view, holder) => return Ok(()),
+            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => "is full",
+            _ => "did not confirm it",
+        };
+        Err(Failure::unconfirmed(&format!("{:?}, which also holds the key, {fault}", holder.name())))
+    }
+
+    fn has_left_empty(&self, view: &View, holder: &Peer) -> bool {
+        let now = self.view.peek();
+        now.round == view.round && !now.peers.contains_key(holder.name())
+    }
+
+    /// Whether [`Replicator::check_room`] must come before a write.
+    pub(crate) fn may_lack_room(&self, view: &View, key: &Key<'_>) -> bool {
+        self.env.settings.eviction == Some(Eviction::None)
+            && !key.group.is_non_evictable()
+            && view.replicas(self.env.slot_of(key)).next().is_some()
+    }
+
+    /// With `eviction: none`, asks the replicas for room. A write cannot be taken back once its owner has made it, so only
+    /// this lets a full replica cause a 507, which promises that nothing was changed.
+    ///
+    /// Only a clear no refuses the write. A replica that cannot say is found out when it is told of the change.
+    pub(crate) async fn check_room(&self, view: &View, key: &Key<'_>, length: u64) -> Result<(), Failure> {
+        let ask = async |replica: &Peer| match self
+            .rpc
+            .call(view, replica, Request::HasRoom { key: self.env.name_of(key), length })
+            .await
+        {
+            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => {
+                Err(FailureKind::Full.because(format!("at {:?}, which keeps a copy, {failure}", replica.name())))
+            }
+            _ => Ok(()),
+        };
+        let replicas: Vec<_> = view.replicas(self.env.slot_of(key)).collect();
+        join_all(replicas.into_iter().map(ask)).await.into_iter().collect()
+    }
+}

@@ -1,0 +1,251 @@
+//! Commands whose owner is another node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use peerfill_store::Room;
+use peerfill_store::clock::Moment;
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
+use tokio::time::{sleep, timeout};
+
+use crate::base::Base;
+use crate::command::{KeyCommand, Outcome, Read, Reply};
+use crate::current_view::{CurrentView, LONGEST_HOLD, Moved};
+use crate::env::Env;
+use crate::fallback::Fallback;
+use crate::local_store::LocalStore;
+use crate::near_cache::NearCache;
+use crate::peer::{CallError, LONGEST_SENT_WHOLE, Request, Response};
+use crate::ring::{CLOCK_TOLERANCE, Health, Peer, View};
+use crate::rpc::Rpc;
+use crate::streams::{Streams, upload_to, uploader};
+
+/// How long a read waits for a member that has just joined to open its port: its file is polled, like ours.
+const READ_AWAITS_JOINER: Duration = Duration::from_millis(300);
+const AGAIN: Duration = Duration::from_millis(20);
+/// A large value gets time to travel at this rate, 10 MB/s.
+const SLOWEST_BYTES_A_MICROSECOND: u64 = 10;
+
+pub(crate) struct Forwarder {
+    env: Arc<Env>,
+    view: Arc<CurrentView>,
+    store: Arc<LocalStore>,
+    rpc: Arc<Rpc>,
+    streams: Arc<Streams>,
+    near_cache: Arc<NearCache>,
+    fallback: Arc<Fallback>,
+}
+
+impl Forwarder {
+    pub(crate) fn new(
+        base: &Base,
+        rpc: &Arc<Rpc>,
+        streams: &Arc<Streams>,
+        near_cache: &Arc<NearCache>,
+        fallback: &Arc<Fallback>,
+    ) -> Self {
+        Self {
+            env: base.env.clone(),
+            view: base.view.clone(),
+            store: base.store.clone(),
+            rpc: rpc.clone(),
+            streams: streams.clone(),
+            near_cache: near_cache.clone(),
+            fallback: fallback.clone(),
+        }
+    }
+
+    /// Asks the owner, and if that cannot be reached, the fallback owners in turn.
+    pub(super) async fn read(
+        &self,
+        view: &View,
+        owner: &Peer,
+        key: &Key<'static>,
+        read: &Read,
+    ) -> Result<Outcome, Moved> {
+        self.env.metrics.routing.forwarded.inc();
+        let mut near_lease = self.near_cache.lease_for(view, owner, key);
+        loop {
+            let asked = self.env.now();
+            let request = Request::read(self.env.name_of(key), read, near_lease.as_ref().map(|lease| lease.session));
+            match self.rpc.call(view, owner, request).await {
+                Ok(Response::Outcome(outcome)) => return Ok(received(owner, outcome)),
+                Ok(Response::Granted { invalidation_count, found }) if near_lease.is_some() => {
+                    near_lease.take().inspect(|it| self.near_cache.keep(it, invalidation_count, key, &found, asked));
+                    // The two nodes' clocks may differ on how old it is.
+                    if let Some(found) = self.near_cache.judge(found, read, asked) {
+                        return Ok(received(owner, Ok(Reply::Value(found))));
+                    }
+                }
+                _ if !self.view.is_current(view) => return Err(Moved),
+                Err(CallError::Refused)
+                    if owner.incarnation().is_none() && self.env.now() < view.round_began + READ_AWAITS_JOINER =>
+                {
+                    sleep(AGAIN).await
+                }
+                _ => break,
+            }
+        }
+        // The walk ends at this node, which is not among its own peers.
+        for peer in view.ring.preference(self.env.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
+            match self.rpc.call(view, peer, Request::fallback_read(self.env.name_of(key), read)).await {
+                Ok(Response::Outcome(outcome)) => return Ok(received(peer, outcome)),
+                Ok(Response::Moved) => return Err(Moved),
+                _ => {}
+            }
+        }
+        Ok(Box::pin(self.fallback.read(key, read)).await)
+    }
+
+    /// A write that is lost on its way is never sent again. It may also sit in a buffer through a freeze or a
+    /// partition, and must not then undo a later one: so it carries a deadline, which passes before its caller is told.
+    pub(super) async fn write(
+        &self,
+        view: &View,
+        owner: &Peer,
+        key: &Key<'static>,
+        command: &KeyCommand,
+    ) -> Result<Outcome, Moved> {
+        self.env.metrics.routing.forwarded.inc();
+        if owner.incarnation().is_none() {
+            return self.await_joiner(view, owner).await.map(Err);
+        }
+        let mut command = command.clone();
+        let travel = self.time_to_travel(command.record().map_or(0, |record| record.value().len()));
+        // It keeps an uploaded value at the owner until the write has ended.
+        let mut _upload = None;
+        if let Some(record) = command.record_mut().filter(|record| record.streamed().is_some()) {
+            match Box::pin(upload_to(&self.streams, &owner.member, key, record)).await {
+                Ok((naming_it, upload)) => {
+                    *record = naming_it;
+                    _upload = Some(upload);
+                }
+                Err(_) if !self.view.is_current(view) => return Err(Moved),
+                Err(failure) => return Ok(Err(failure)),
+            }
+        }
+        let last_try = self.env.now() + LONGEST_HOLD + travel;
+        loop {
+            let deadline = self.env.now() + travel;
+            let apply_by = Some(self.on_the_clock_of(owner, deadline));
+            let request = Request::Run { key: self.env.name_of(key), command: command.clone(), apply_by };
+            match self.rpc.call(view, owner, request).await {
+                Ok(Response::Outcome(outcome)) => return Ok(outcome),
+                Ok(Response::Unsupported) => {
+                    let cause = "the key's owner runs a release without this request; try again once it is upgraded";
+                    return Ok(Err(FailureKind::Unavailable.because(cause)));
+                }
+                Err(CallError::Lost) => return Ok(Err(self.await_lost_write(owner, deadline).await)),
+                _ if !self.view.is_current(view) => return Err(Moved),
+                // It came too late, or was held back past its deadline.
+                Ok(Response::Moved) if self.env.now() < last_try => sleep(AGAIN).await,
+                _ => return Ok(Err(unreachable(owner))),
+            }
+        }
+    }
+
+    /// Sends commands of about this many bytes in one request, and returns the outcomes of the first of them. One that
+    /// has none, or `None`, has not been run.
+    pub(super) async fn many(
+        &self,
+        view: &View,
+        owner: &Peer,
+        commands: &[(&Key<'static>, &KeyCommand)],
+        bytes: usize,
+    ) -> Vec<Option<Outcome>> {
+        let is_write = |command: &KeyCommand| command.as_read().is_none();
+        let deadline = self.env.now() + self.time_to_travel(bytes);
+        let request = Request::Many {
+            commands: commands.iter().map(|&(key, command)| (self.env.name_of(key), command.clone())).collect(),
+            apply_by: Some(self.on_the_clock_of(owner, deadline)),
+        };
+        self.env.metrics.routing.forwarded.inc();
+        let mut outcomes = match self.rpc.call(view, owner, request).await {
+            Ok(Response::Outcomes(outcomes)) => outcomes,
+            Err(CallError::Lost) if commands.iter().any(|(_, command)| is_write(command)) => {
+                let failure = self.await_lost_write(owner, deadline).await;
+                commands.iter().map(|(_, command)| is_write(command).then(|| Err(failure.clone()))).collect()
+            }
+            Ok(Response::Outcome(Err(failure))) => vec![Some(Err(failure)); commands.len()],
+            _ => Vec::new(),
+        };
+        outcomes.truncate(commands.len());
+        for ((key, command), outcome) in commands.iter().zip(&mut outcomes) {
+            if !is_write(command) {
+                *outcome = outcome.take().map(|answered| received(owner, answered));
+            }
+            outcome.iter().for_each(|outcome| self.env.metrics.count_request(key.group, outcome));
+        }
+        outcomes
+    }
+
+    /// Where a caller's value goes. `length` is what it announced. The key's owner says how large it may be, since a
+    /// client may have less memory than its members, and no disk.
+    pub(crate) fn room_to_write(&self, key: &Key<'_>, length: Option<u64>) -> Room {
+        let limits = self.store.limits(key.group);
+        let most = self.env.settings.max_value_size().0;
+        if length.unwrap_or(most) <= limits.in_memory as u64 {
+            return limits;
+        }
+        let view = self.view.peek();
+        match view.ring.owner(self.env.slot_of(key)).and_then(|owner| view.peers.get(owner)) {
+            Some(owner) => Room {
+                in_memory: limits.in_memory.min(LONGEST_SENT_WHOLE),
+                most,
+                sink: Some(uploader(&self.streams, &owner.member, key)),
+                advice: "store less, or raise `maxValueSize`",
+            },
+            None => self.store.room_for(key),
+        }
+    }
+
+    fn time_to_travel(&self, bytes: usize) -> Duration {
+        self.env.settings.peer_timeout() + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_A_MICROSECOND)
+    }
+
+    /// In Unix microseconds.
+    fn on_the_clock_of(&self, peer: &Peer, moment: Moment) -> u64 {
+        let ahead = self.view.peek().peers.get(peer.name()).unwrap_or(peer).clock_ahead_micros;
+        self.env.clock.unix_micros(moment).saturating_add_signed(ahead)
+    }
+
+    /// Returns once the write can no longer be made.
+    async fn await_lost_write(&self, owner: &Peer, deadline: Moment) -> Failure {
+        sleep((deadline + CLOCK_TOLERANCE).since(self.env.now())).await;
+        FailureKind::OutcomeUnknown.because(format!(
+            "the key's owner {:?} stopped answering, so the write may or may not have been made; send it again",
+            owner.name()
+        ))
+    }
+
+    /// A member may be in the ring a moment before its process starts.
+    async fn await_joiner(&self, view: &View, owner: &Peer) -> Result<Failure, Moved> {
+        let is_heard = |now: &View| {
+            now.round != view.round || now.peers.get(owner.name()).is_none_or(|peer| peer.incarnation().is_some())
+        };
+        let is_known = self.view.until(|now| is_heard(now) || now.health(owner.name()) == Some(Health::Silent));
+        let _ = timeout((view.round_began + LONGEST_HOLD).since(self.env.now()), is_known).await;
+        if is_heard(&self.view.peek()) { Err(Moved) } else { Ok(unreachable(owner)) }
+    }
+}
+
+/// A peer's answer to a read, as this node's caller needs it.
+fn received(from: &Peer, outcome: Outcome) -> Outcome {
+    match outcome? {
+        reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
+            .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
+        Reply::Fetched(mut fetched) => {
+            fetched.stream.iter_mut().for_each(|stream| stream.sender = Some(from.member.clone()));
+            Ok(Reply::Fetched(fetched))
+        }
+        reply => Ok(reply),
+    }
+}
+
+fn unreachable(owner: &Peer) -> Failure {
+    let name = owner.name();
+    FailureKind::Unavailable.because(format!(
+        "the key's owner {name:?} cannot be reached, so nothing was written; try again once it is back or out of the ring"
+    ))
+}

@@ -1,0 +1,36 @@
+//! A caller's side of get-or-set.
+
+use std::time::Duration;
+
+use peerfill_store::failure::FailureKind;
+use peerfill_store::key::Key;
+use tokio::time::timeout;
+
+use super::router::Router;
+use crate::command::{KeyCommand, Outcome, Read, Reply};
+use crate::fill_lease::{FILL_LEASE_WAIT, LONGEST_FILL_LEASE};
+
+/// The key's value, or else its fill lease. While another caller has the lease, this one waits.
+pub(crate) async fn get_or_lease(router: &Router, key: &Key<'static>, ttl: Duration) -> Outcome {
+    let wait = async {
+        loop {
+            let read = match router.fresh_here(key, &Read::plain(false), |_| true) {
+                Some(found) => Reply::Value(found),
+                None => router.route(key, &KeyCommand::Get { load: false }).await?,
+            };
+            if read.found().is_some_and(|found| !found.record.is_absence()) {
+                return Ok(read);
+            }
+            // The owner keeps a caller waiting for a while before it answers `Busy`.
+            match router.route(key, &KeyCommand::FillLease { ttl }).await? {
+                Reply::Busy => {}
+                leased => return Ok(leased),
+            }
+        }
+    };
+    let outcome = timeout(LONGEST_FILL_LEASE + 2 * FILL_LEASE_WAIT, wait).await.unwrap_or_else(|_| {
+        Err(FailureKind::Unavailable.because("others have held the key's lease for an hour; try again"))
+    });
+    router.env.metrics.count_request(key.group, &outcome);
+    outcome
+}

@@ -1,0 +1,10 @@
+//! What a node says of itself ([`own`]), of its [`problems`], and of the whole ring ([`survey`]).
+
+mod own;
+mod problems;
+mod survey;
+
+pub use own::Readiness;
+pub(crate) use own::Status;
+pub use problems::{Problems, Subject};
+pub(crate) use survey::Survey;

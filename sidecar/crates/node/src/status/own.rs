@@ -1,0 +1,163 @@
+//! What a node says of itself: to probes, to the operator, to its peers and in `/metrics`.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::Mutex;
+use peerfill_crds::{NodeStatus, OriginTrouble};
+use peerfill_store::Usage;
+use peerfill_store::key::GroupId;
+use tokio::runtime::Handle;
+
+use super::problems::Problems;
+use crate::base::Base;
+use crate::cluster::Cluster;
+use crate::current_view::CurrentView;
+use crate::env::Env;
+use crate::local_store::LocalStore;
+use crate::near_grants::NearGrants;
+use crate::origin::Upstream;
+use crate::overview::{Fill, Report};
+use crate::ring::{Health, View};
+
+pub(crate) struct Status {
+    env: Arc<Env>,
+    view: Arc<CurrentView>,
+    store: Arc<LocalStore>,
+    grants: Arc<NearGrants>,
+    cluster: Arc<Cluster>,
+    problems: Problems,
+    /// Of the settings file that was last taken.
+    settings_digest: Mutex<Option<String>>,
+    has_started: AtomicBool,
+}
+
+/// What a node must be, to count as ready.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Readiness {
+    Member,
+    MemberOrClient,
+}
+
+impl Status {
+    pub(crate) fn new(base: &Base, grants: &Arc<NearGrants>, cluster: &Arc<Cluster>) -> Self {
+        Self {
+            env: base.env.clone(),
+            view: base.view.clone(),
+            store: base.store.clone(),
+            grants: grants.clone(),
+            cluster: cluster.clone(),
+            problems: Problems::default(),
+            settings_digest: Mutex::default(),
+            has_started: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn problems(&self) -> &Problems {
+        &self.problems
+    }
+
+    pub(crate) fn note_settings_file(&self, digest: String) {
+        *self.settings_digest.lock() = Some(digest);
+    }
+
+    pub(crate) fn note_started(&self) {
+        self.has_started.store(true, SeqCst);
+    }
+
+    pub(crate) fn is_settled(&self, view: &View) -> bool {
+        self.cluster.is_settled(view)
+    }
+
+    /// For the operator.
+    pub(crate) fn node_status(&self) -> NodeStatus {
+        let view = self.view.get();
+        let membership = view.ring.membership();
+        let stopping = self.env.is_stopping();
+        let trouble = |(_, upstream): (_, &Upstream)| {
+            Some(OriginTrouble { group: upstream.group.name.clone(), cause: upstream.trouble(self.env.now())? })
+        };
+        NodeStatus {
+            name: self.env.name.clone(),
+            cluster: membership.cluster.clone(),
+            epoch: membership.epoch,
+            settled: self.is_settled(&view),
+            stopping,
+            settings: self.settings_digest.lock().clone(),
+            origin_trouble: self.env.groups().declared().filter_map(trouble).collect(),
+            problems: self.problems.all(),
+        }
+    }
+
+    /// The error says what the node is waiting for.
+    pub(crate) fn readiness(&self, wanted: Readiness) -> Result<(), &'static str> {
+        let view = self.view.get();
+        if self.env.is_stopping() {
+            Err("this node is stopping; send requests to another")
+        } else if view.in_ring {
+            self.cluster.has_taken_over().then_some(()).ok_or("this member is still taking over its slots; wait")
+        } else if wanted == Readiness::Member {
+            Err("this node is not in the membership yet; wait for one that names it")
+        } else if !self.has_started.load(SeqCst) || view.peers.values().any(|peer| peer.health == Health::Unasked) {
+            Err("this client has not heard from its members yet; wait")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What the group has in the slots that this node owns.
+    pub(crate) async fn usage(&self, view: &View, group: GroupId) -> Usage {
+        self.store.usage(group, &view.owned).await
+    }
+
+    /// This node's row of the status page.
+    pub(crate) fn report(&self) -> Report {
+        self.refresh_gauges();
+        let Env { metrics, settings, .. } = &*self.env;
+        let disk = self.store.recovery().and(settings.disk.as_ref());
+        let uses_bucket = self.store.bucket().is_some() && self.view.peek().in_ring;
+        let [hits, shared, misses] = metrics.answered_reads();
+        Report {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_seconds: self.env.uptime().as_secs(),
+            settled: metrics.ring.settled.get() == 1,
+            has_quorum: metrics.ring.has_quorum.get() == 1,
+            hits,
+            shared,
+            misses,
+            origin_loads: metrics.total_loads(),
+            memory: Fill { used: metrics.store.resident_bytes.get(), limit: settings.memory().0 },
+            disk: disk.map(|disk| Fill { used: metrics.store.disk.bytes.get(), limit: disk.size().0 }),
+            bucket_pending: uses_bucket.then(|| metrics.store.bucket.pending.get()),
+            arriving_slots: metrics.ring.arriving_slots.get(),
+            received_bytes: metrics.ring.received_bytes.get(),
+            problems: self.problems.all(),
+            groups: Some(self.env.groups().declared().map(|(_, upstream)| upstream.group.name.clone()).collect()),
+        }
+    }
+
+    /// Gauges are set when they are asked for, so that no request pays for them.
+    pub(crate) fn refresh_gauges(&self) {
+        let view = self.view.get();
+        let metrics = &self.env.metrics;
+        let ledger = self.env.budget.ledger();
+        metrics.ring.epoch.set(view.ring.membership().epoch);
+        metrics
+            .process
+            .tasks
+            .set(Handle::try_current().map_or(0, |runtime| runtime.metrics().num_alive_tasks() as u64));
+        metrics.ring.members.set(view.ring.membership().members.len() as u64);
+        metrics.ring.unreachable_members.set(view.other_members().filter(|peer| !peer.is_reachable()).count() as u64);
+        metrics.ring.settled.set(self.is_settled(&view).into());
+        metrics.process.problems.set(self.problems.all().len() as u64);
+        metrics.ring.has_quorum.set(self.view.has_quorum_lease().into());
+        metrics.near.holders.set(self.grants.holder_count() as u64);
+        metrics.ring.owned_slots.set(view.owned.count() as u64);
+        metrics.ring.arriving_slots.set(view.arriving().count() as u64);
+        metrics.store.stored_bytes.set(ledger.stored() as u64);
+        metrics.store.capacity_bytes.set(ledger.capacity() as u64);
+        metrics.store.resident_bytes.set(ledger.resident().unwrap_or(0) as u64);
+        self.store.refresh_gauges();
+    }
+}

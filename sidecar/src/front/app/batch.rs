@@ -1,0 +1,237 @@
+//! `_mget` and `_mset`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use peerfill_crds::Span;
+use peerfill_node::Api;
+use peerfill_node::api::OnKeys;
+use peerfill_node::command::{Condition, KeyCommand, Outcome, Read};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::{GroupId, Key};
+use peerfill_store::{Field, IncomingValue, Purpose, Record, RecordHead, Reservation, Room, check_tag, join_tags};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use super::json::{self as body, Few};
+use crate::front::code::Code;
+use crate::front::response::{self, HttpResponse, Refusal};
+
+const MOST_KEYS: usize = 10_000;
+const TOO_MANY: &str = "a batch takes 10,000 keys; split it";
+/// A key's command, and its error if it has one.
+const BYTES_A_KEY: usize = 512;
+/// What a short string takes once it is parsed, beside its bytes.
+const BYTES_A_STRING: usize = 32;
+/// A multiple of three, so that the base64 of its pieces joins up.
+const PIECE_BYTES: usize = 24 << 10;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    keys: Few<String, MOST_KEYS>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Items {
+    items: Few<(String, Item), MOST_KEYS>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Item {
+    value: String,
+    ttl: Option<Span>,
+    tags: Option<Few<String, 64>>,
+}
+
+/// Also gives the memory that it is counted as.
+async fn read<T: DeserializeOwned>(
+    api: &Api,
+    request: Request<Incoming>,
+    example: &str,
+) -> Result<(T, Reservation), Failure> {
+    // The text, what it is parsed into and the records that are made of that stand side by side.
+    let most = (api.settings().memory().0 / 16) as usize;
+    let room = Room::in_memory(most, "split the batch, or raise `memory`, of which a batch may take a 16th");
+    let text = body::read(api, request, room).await?;
+    let strings = text.value().iter().filter(|byte| **byte == b'"').count() / 2;
+    let bytes =
+        2 * text.value().len() + strings.min(64 * MOST_KEYS) * BYTES_A_STRING + strings.min(MOST_KEYS) * BYTES_A_KEY;
+    if bytes > api.budget().ledger().capacity() / 2 {
+        return Err(
+            FailureKind::TooLarge.because("the batch has too many keys or tags for this node's `memory`; split it")
+        );
+    }
+    let memory = api.budget().reserve(bytes, Purpose::Value).await?;
+    Ok((body::parse(text.value(), example)?, memory))
+}
+
+/// The keys of a batch that failed.
+#[derive(Default)]
+struct Failures(BTreeMap<String, Failure>);
+
+impl Failures {
+    /// `errors`, and `codes` if there are any.
+    fn to_fields(&self) -> Map<String, Value> {
+        let by_key = |part: fn(&Failure) -> Value| self.0.iter().map(|(key, it)| (key.clone(), part(it))).collect();
+        let mut fields = Map::from_iter([("errors".to_owned(), Value::Object(by_key(|it| json!(it.message))))]);
+        if !self.0.is_empty() {
+            fields.insert("codes".to_owned(), Value::Object(by_key(|it| json!(Code::from(it.kind)))));
+        }
+        fields
+    }
+
+    fn changed_nothing(&self) -> bool {
+        !self.0.values().any(|failure| matches!(failure.kind, FailureKind::OutcomeUnknown | FailureKind::Internal))
+    }
+}
+
+fn at(key: &str) -> impl Fn(Failure) -> Failure {
+    move |failure| failure.kind.because(format!("for {:?}, {failure}", &key[..key.floor_char_boundary(64)]))
+}
+
+pub async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (Keys { keys }, memory) = read(api, request, r#"{"keys":["a","b"]}"#).await?;
+    let (mut names, mut commands, mut failures) = (Vec::new(), Vec::new(), Failures::default());
+    for name in BTreeSet::from_iter(keys.or_too_many(TOO_MANY)?) {
+        match api.groups().key(group, name.as_bytes().to_vec()) {
+            Ok(key) => {
+                commands.push((key, KeyCommand::Read(Read::whole())));
+                names.push(name);
+            }
+            Err(failure) => _ = failures.0.insert(name, failure),
+        }
+    }
+    let (outcomes, text) = (api.execute(OnKeys(commands)).await, br#"{"values":{"#.to_vec());
+    let values = Values {
+        api: api.clone(),
+        group,
+        names,
+        outcomes,
+        failures,
+        text,
+        value: None,
+        has_one: false,
+        _memory: memory,
+    };
+    let next = |values: Option<Values>| async move {
+        let mut values = values?;
+        let has_more = values.fill().await;
+        Some((Bytes::from(std::mem::take(&mut values.text)), has_more.then_some(values)))
+    };
+    Ok(response::streamed("application/json", stream::unfold(Some(values), next)))
+}
+
+/// An answer that is written as its values come, since all of them together may not fit in memory.
+struct Values {
+    api: Api,
+    group: GroupId,
+    names: Vec<String>,
+    outcomes: BoxStream<'static, (usize, Outcome)>,
+    failures: Failures,
+    text: Vec<u8>,
+    /// The one that is being written, and how much of it has been.
+    value: Option<(Record, usize)>,
+    has_one: bool,
+    _memory: Reservation,
+}
+
+impl Values {
+    /// Adds about a piece to the text, and says whether there is more.
+    async fn fill(&mut self) -> bool {
+        while self.text.len() < PIECE_BYTES {
+            if let Some((record, start)) = self.value.take() {
+                let end = record.value().len().min(start + PIECE_BYTES);
+                self.text.extend_from_slice(BASE64_STANDARD.encode(&record.value()[start..end]).as_bytes());
+                match end < record.value().len() {
+                    true => self.value = Some((record, end)),
+                    false => self.text.push(b'"'),
+                }
+            } else if let Some((place, outcome)) = self.outcomes.next().await {
+                self.begin(place, outcome).await;
+            } else {
+                // The last fields go on from `values`, so they lose their opening brace.
+                let rest = Value::Object(self.failures.to_fields()).to_string();
+                self.text.extend_from_slice(format!("}},{}", &rest[1..]).as_bytes());
+                return false;
+            }
+        }
+        true
+    }
+
+    async fn begin(&mut self, place: usize, outcome: Outcome) {
+        let name = std::mem::take(&mut self.names[place]);
+        let whole = async {
+            let key = self.api.groups().key(self.group, name.as_bytes().to_vec())?;
+            self.api.whole_value(&key, outcome?).await
+        };
+        match whole.await {
+            Ok(Some(found)) => {
+                let comma = if std::mem::replace(&mut self.has_one, true) { "," } else { "" };
+                self.text.extend_from_slice(format!("{comma}{}:\"", Value::from(name)).as_bytes());
+                self.value = Some((found.record, 0));
+            }
+            Ok(None) => {}
+            Err(failure) => _ = self.failures.0.insert(name, failure),
+        }
+    }
+}
+
+/// Nothing is written unless every item is sound.
+pub async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (Items { items }, _memory) =
+        read(api, request, r#"{"items":{"a":{"value":"aGk=","ttl":"30s","tags":["t"]}}}"#).await?;
+    let (mut names, mut commands) = (Vec::new(), Vec::new());
+    for (name, item) in BTreeMap::from_iter(items.or_too_many(TOO_MANY)?) {
+        // The key is in no URI that could be too long.
+        let key = api.groups().key(group, name.as_bytes().to_vec());
+        let key = key.map_err(|failure| at(&name)(FailureKind::BadInput.because(failure.message)))?;
+        let command = put(api, &key, item).await.map_err(at(&name))?;
+        commands.push((key, command));
+        names.push(name);
+    }
+    let (mut outcomes, mut failures) = (api.execute(OnKeys(commands)).await, Failures::default());
+    while let Some((place, outcome)) = outcomes.next().await {
+        failures.0.extend(outcome.err().map(|failure| (std::mem::take(&mut names[place]), failure)));
+    }
+    let (failed, all) = (failures.0.len(), names.len());
+    if failed == 0 {
+        return Ok(response::empty(StatusCode::NO_CONTENT));
+    }
+    let refusal = if failed == all && failures.changed_nothing() {
+        Refusal::new(Code::Unavailable, "every key failed, and nothing was written; `errors` says why")
+    } else {
+        let cause =
+            format!("{failed} of the {all} keys failed, and the rest were written; send those under `errors` again");
+        Refusal::new(Code::OutcomeUnknown, cause)
+    };
+    Ok(response::refusal_with(refusal, failures.to_fields()))
+}
+
+async fn put(api: &Api, key: &Key<'_>, item: Item) -> Result<KeyCommand, Failure> {
+    let tags = item.tags.map_or(Ok(Vec::new()), |tags| tags.or_too_many("a key takes 64 tags; give fewer"))?;
+    tags.iter().try_for_each(|tag| check_tag(tag.as_bytes()))?;
+    let mut head = RecordHead::new(&key.bytes);
+    head.add(Field::Tags, &join_tags(tags.iter().map(String::as_bytes))?)?;
+    let value = BASE64_STANDARD_NO_PAD.decode(item.value.trim_end_matches('=')).map_err(|_| {
+        FailureKind::BadInput.because("the value is not base64; encode it with the standard alphabet, on one line")
+    })?;
+    let limits = api.limits(key.group);
+    let room = Room::in_memory(limits.most as usize, limits.advice);
+    let mut incoming = IncomingValue::new(api.budget(), room, value.len() as u64, Purpose::PeersValue).await?;
+    incoming.append(&value).await?;
+    Ok(KeyCommand::Put {
+        record: incoming.finish(head).await?,
+        ttl: item.ttl.map(|span| span.0),
+        condition: Condition::default(),
+    })
+}

@@ -1,0 +1,137 @@
+//! `/locks`.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, Request, StatusCode};
+use hyper::body::Incoming;
+use peerfill_crds::Span;
+use peerfill_node::api::Lock;
+use peerfill_node::rmw::{LONGEST_LOCK, LockAction, LockReply, Secret};
+use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::Key;
+use ring::rand::{SecureRandom, SystemRandom};
+use serde::Deserialize;
+use serde_json::{Map, json};
+use tokio::time::{Instant, sleep};
+
+use super::json::read_fields;
+use crate::front::Front;
+use crate::front::code::Code;
+use crate::front::response::{self, HttpResponse, Refusal};
+
+const USUAL_TTL: Duration = Duration::from_secs(30);
+const USUAL_DELAY: Duration = Duration::from_millis(100);
+const SHORTEST: Duration = Duration::from_millis(1);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Acquire {
+    ttl: Option<Span>,
+    retry_count: Option<u32>,
+    retry_delay: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Extend {
+    ttl: Option<Span>,
+}
+
+pub async fn handle(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (secret, action, field) = match *request.method() {
+        Method::POST => return acquire(front, key, request).await,
+        Method::PUT => {
+            let secret = secret_in(request.headers());
+            let Extend { ttl } = read_fields(&front.api, request, r#"{"ttl":"30s"}"#).await?;
+            (secret?, LockAction::Extend(checked(ttl)?), "extended")
+        }
+        Method::DELETE => (secret_in(request.headers())?, LockAction::Release, "released"),
+        _ => return Err(Refusal::wrong_method("POST, PUT, DELETE")),
+    };
+    if let Some(secret) = secret
+        && front.api.execute(Lock { key, secret, action }).await? != LockReply::Refused
+    {
+        return Ok(response::json(&json!({field: true})));
+    }
+    let cause =
+        "this token does not hold the lock, which has lapsed or was released; stop the work, and acquire it again";
+    Ok(response::refusal_with(
+        Refusal::new(Code::LockNotHeld, cause),
+        Map::from_iter([(field.to_owned(), false.into())]),
+    ))
+}
+
+fn checked(ttl: Option<Span>) -> Result<Duration, Failure> {
+    Some(ttl.map_or(USUAL_TTL, |span| span.0))
+        .filter(|ttl| (SHORTEST..=LONGEST_LOCK).contains(ttl))
+        .ok_or_else(|| FailureKind::BadInput.because("a lock's ttl is from 1ms to 1h; extend it to hold it longer"))
+}
+
+/// `None` for one that no lock can have.
+fn secret_in(headers: &HeaderMap) -> Result<Option<Secret>, Failure> {
+    let token = headers.get("x-lock-token");
+    let token =
+        token.ok_or_else(|| FailureKind::BadInput.because("X-Lock-Token is missing; send the POST's `token` in it"))?;
+    let number = token.to_str().ok().and_then(|text| u128::from_str_radix(text, 16).ok());
+    Ok(number.map(|number| Secret(number.to_be_bytes())))
+}
+
+async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let (api, example) = (&front.api, r#"{"ttl":"30s","retry_count":0,"retry_delay":"100ms"}"#);
+    let Acquire { ttl, retry_count, retry_delay } = read_fields(api, request, example).await?;
+    let (action, mut retries) = (LockAction::Acquire(checked(ttl)?), retry_count.unwrap_or(0));
+    let delay = retry_delay.map_or(USUAL_DELAY, |span| span.0).max(SHORTEST);
+    if delay.saturating_mul(retries) > LONGEST_LOCK {
+        return Err(FailureKind::BadInput
+            .because("retry_count times retry_delay is over 1h; lower one of them")
+            .into());
+    }
+    let mut secret = Secret::default();
+    SystemRandom::new().fill(&mut secret.0).map_err(|_| {
+        FailureKind::Internal.because("the system gave no random bytes for a token; check the kernel's log")
+    })?;
+    let (mut doubt, last_try) = (Doubt { front, key, secret, may_be_held: false }, Instant::now() + LONGEST_LOCK);
+    loop {
+        let was_in_doubt = std::mem::replace(&mut doubt.may_be_held, true);
+        let outcome = api.execute(Lock { key, secret, action }).await;
+        doubt.may_be_held = outcome.as_ref().is_err_and(|it| was_in_doubt || it.kind == FailureKind::OutcomeUnknown);
+        if let Ok(LockReply::Granted { fencing_token }) = outcome {
+            let token = format!("{:032x}", u128::from_be_bytes(secret.0));
+            return Ok(response::json(&json!({"acquired": true, "token": token, "fencing_token": fencing_token})));
+        }
+        if retries == 0 || Instant::now() > last_try {
+            outcome.map_err(|failure| doubt.added_to(failure))?;
+            return Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({"acquired": false}))));
+        }
+        retries -= 1;
+        let stopping = || FailureKind::Unavailable.because("this node is stopping; ask another for the lock");
+        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(|| doubt.added_to(stopping()))?;
+    }
+}
+
+/// Releases a lock whose caller will never have its token, as when it hangs up.
+struct Doubt<'a> {
+    front: &'a Front,
+    key: &'a Key<'static>,
+    secret: Secret,
+    may_be_held: bool,
+}
+
+impl Doubt<'_> {
+    /// A try that changed nothing does not undo an earlier one that may have taken the lock.
+    fn added_to(&self, failure: Failure) -> Failure {
+        match failure.kind {
+            FailureKind::Unavailable if self.may_be_held => FailureKind::OutcomeUnknown
+                .because(format!("an earlier try may have taken the lock, which is being released; then {failure}")),
+            _ => failure,
+        }
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if self.may_be_held {
+            self.front.api.abandon_lock(self.key, self.secret);
+        }
+    }
+}
