@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
-const NO_LIST_CAME: &str = "no list without this member came";
+const NO_MEMBERSHIP_CAME: &str = "no membership without this member came";
 const GRACE_ENDED: &str = "the grace period ended";
 
 async fn terminate_and_wait_until_stopping(ring: &mut Ring, name: &str) {
@@ -25,7 +25,7 @@ async fn stop(ring: &mut Ring, names: &[&str]) -> Vec<&'static str> {
     for name in names {
         logs += &ring.expect_clean_exit(name).await;
     }
-    [NO_LIST_CAME, GRACE_ENDED].into_iter().filter(|line| logs.contains(line)).collect()
+    [NO_MEMBERSHIP_CAME, GRACE_ENDED].into_iter().filter(|line| logs.contains(line)).collect()
 }
 
 #[tokio::test]
@@ -54,7 +54,7 @@ async fn with_no_new_list_a_member_exits_cold_and_is_usable_when_it_returns() {
     let (mut ring, origin) = ring_of(THREE, &format!("{LOADING}shutdownGrace: 4s")).await;
     let dataset = warm(&ring.entries(THREE), &origin, 100, 100).await;
     let began = Instant::now();
-    assert_eq!(stop(&mut ring, &["c"]).await, [NO_LIST_CAME]);
+    assert_eq!(stop(&mut ring, &["c"]).await, [NO_MEMBERSHIP_CAME]);
     assert!(began.elapsed() >= Duration::from_secs(2), "it waits half of its grace");
     assert_clean(&dataset.read_all(&ring.entries(&["a", "b"])).await);
 
