@@ -1,6 +1,7 @@
 //! A bucket on a real S3-protocol server, moto, which lives as long as its handle.
 
 mod relay;
+mod xml;
 
 use std::path::Path;
 use std::process::Command;
@@ -10,6 +11,7 @@ use http::Method;
 use tempfile::NamedTempFile;
 
 pub use relay::{BucketRelay, Counts, Fault};
+pub use xml::xml_texts;
 
 use crate::{Call, Endpoint, Ports, Process, escape};
 
@@ -76,9 +78,4 @@ impl Bucket {
             }
         }
     }
-}
-
-/// The text of each element of that name, in one of S3's replies.
-pub fn xml_texts<'a>(document: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
-    document.split('<').filter_map(move |element| element.strip_prefix(name)?.strip_prefix('>'))
 }

@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::xml_texts;
+use super::xml::xml_texts;
 use crate::{Endpoint, Ports};
 
 type Answer = Response<Full<Bytes>>;

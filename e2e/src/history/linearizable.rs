@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Asked, Operation, Told};
+use super::operation::{Asked, Operation, Told};
 
 /// The register's value after the operation, if it could have been told what it was.
 fn step(operation: &Operation, value: Option<u64>) -> Option<Option<u64>> {

@@ -1,10 +1,11 @@
 //! The promises, as rules over each key's history.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use super::linearizable::is_linearizable;
-use super::{Asked, History, Operation, Told, is_loaded};
+use super::operation::{Asked, Operation, Told, is_loaded};
 
 const PARTITION_BOUND: Duration = Duration::from_secs(3);
 
@@ -13,7 +14,7 @@ const PARTITION_BOUND: Duration = Duration::from_secs(3);
 pub struct Expected {
     pub keeps: Keeps,
     /// Whether a node may have given up on an owner, and loaded in its place.
-    pub has_stand_ins: bool,
+    pub has_fallback_owners: bool,
     /// A read may fail, if its error has these words.
     pub excuse: Option<&'static str>,
 }
@@ -29,22 +30,23 @@ pub enum Keeps {
     Nothing,
 }
 
-impl History {
-    /// `loads_of` gives how often the origin was asked for a key.
-    pub fn check(&self, expected: Expected, loads_of: impl Fn(&str) -> u64) -> Result<(), String> {
-        self.by_key.iter().try_for_each(|(key, operations)| {
-            let kept = match expected.keeps {
-                Keeps::Everything => check_planned(key, operations, loads_of(key)),
-                Keeps::Writes if !is_loaded(key) => check_nothing_is_lost(operations, operations),
-                Keeps::WritesInTheEnd if !is_loaded(key) => {
-                    check_nothing_is_lost(operations, &operations[operations.len().saturating_sub(1)..])
-                }
-                _ => Ok(()),
-            };
-            kept.and_then(|()| check_reads(self, expected, key, operations))
-                .map_err(|violation| format!("{key}: {violation}"))
-        })
+/// `partitions` are the times when links were cut. `loads` returns how often the origin was asked for the key.
+pub(super) fn check_key(
+    key: &str,
+    operations: &[Operation],
+    partitions: &[Range<Duration>],
+    expected: Expected,
+    loads: impl FnOnce() -> u64,
+) -> Result<(), String> {
+    match expected.keeps {
+        Keeps::Everything => check_planned(key, operations, loads())?,
+        Keeps::Writes if !is_loaded(key) => check_nothing_is_lost(operations, operations)?,
+        Keeps::WritesInTheEnd if !is_loaded(key) => {
+            check_nothing_is_lost(operations, &operations[operations.len().saturating_sub(1)..])?;
+        }
+        _ => {}
     }
+    check_reads(partitions, expected, key, operations)
 }
 
 fn check_planned(key: &str, operations: &[Operation], loads: u64) -> Result<(), String> {
@@ -95,7 +97,12 @@ fn check_nothing_is_lost(operations: &[Operation], reads: &[Operation]) -> Resul
     Ok(())
 }
 
-fn check_reads(history: &History, expected: Expected, key: &str, operations: &[Operation]) -> Result<(), String> {
+fn check_reads(
+    partitions: &[Range<Duration>],
+    expected: Expected,
+    key: &str,
+    operations: &[Operation],
+) -> Result<(), String> {
     let mut versions = BTreeMap::new();
     for read in operations.iter().filter(|operation| operation.asked == Asked::Get) {
         let (value, version, loaded) = match read.told {
@@ -124,11 +131,10 @@ fn check_reads(history: &History, expected: Expected, key: &str, operations: &[O
         };
         for write in confirmed_before(operations, read).filter(replaces_it) {
             // A stand-in's load is out of the owner's reach too, whatever made some node give up on the owner.
-            let is_partitioned = history
-                .partitions
+            let is_partitioned = partitions
                 .iter()
                 .any(|cut| cut.start <= read.ended.time && write.began.time <= cut.end + PARTITION_BOUND);
-            let has_leeway = is_partitioned || loaded && expected.has_stand_ins;
+            let has_leeway = is_partitioned || loaded && expected.has_fallback_owners;
             if !has_leeway || read.began.time > write.ended.time + PARTITION_BOUND {
                 return Err(format!("a stale read: {read:?} follows {write:?}"));
             }

@@ -3,8 +3,6 @@
 //! Whatever goes wrong here panics, and a panic prints the nodes' logs.
 
 mod launch;
-mod lifecycle;
-mod membership;
 mod node;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,13 +10,15 @@ use std::fs;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
 
+use rustix::process::Signal;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub use launch::Launch;
 pub use node::{Addresses, Node};
 
 use crate::process::read_afresh_once;
-use crate::{BucketRelay, Endpoint, Ports, Relay, allow_many_sockets};
+use crate::{BucketRelay, Endpoint, Ports, Process, Relay, allow_many_sockets, eventually};
 
 const LOG_LINES_SHOWN: usize = 60;
 
@@ -69,7 +69,7 @@ impl Ring {
     pub fn addresses(&mut self, name: &str) -> Addresses {
         *self.addresses.entry(name.to_owned()).or_insert_with(|| {
             let [app, peer, admin, proxy, memcached] = [(); 5].map(|()| self.ports.take());
-            Addresses { app, peer, admin, proxy, memcached, listed: peer }
+            Addresses { app, peer, admin, proxy, memcached, advertised: peer }
         })
     }
 
@@ -77,7 +77,7 @@ impl Ring {
     pub async fn put_behind_relay(&mut self, name: &str) -> Relay {
         let addresses = self.addresses(name);
         let relay = Relay::to(addresses.peer).await.expect("the relay starts");
-        self.addresses.insert(name.to_owned(), Addresses { listed: relay.address(), ..addresses });
+        self.addresses.insert(name.to_owned(), Addresses { advertised: relay.address(), ..addresses });
         relay
     }
 
@@ -133,6 +133,171 @@ impl Ring {
 
     fn log_of(&self, name: &str) -> PathBuf {
         self.folder.path().join(format!("{name}.log"))
+    }
+}
+
+/// Publishing memberships, and waiting for the ring to follow them.
+impl Ring {
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// A membership document, which nobody is given.
+    pub fn membership(&mut self, epoch: u64, members: &[impl AsRef<str>]) -> Value {
+        let member = |name: &str| json!({"name": name, "address": self.addresses(name).advertised});
+        json!({"epoch": epoch, "members": members.iter().map(AsRef::as_ref).map(member).collect::<Vec<_>>()})
+    }
+
+    /// Replaces one node's membership file.
+    pub fn write_membership(&self, name: &str, membership: impl ToString) -> PathBuf {
+        self.write(&format!("{name}.members"), &membership.to_string())
+    }
+
+    /// Makes `members` the ring's next list, and leaves it to the caller to tell any node.
+    pub fn next_membership(&mut self, members: &[&str]) -> Value {
+        self.epoch += 1;
+        self.members = members.iter().map(|name| (*name).to_owned()).collect();
+        self.membership(self.epoch, members)
+    }
+
+    /// Gives every running node the next list.
+    pub fn publish(&mut self, members: &[&str]) {
+        let membership = self.next_membership(members);
+        for name in self.nodes.keys() {
+            self.write_membership(name, &membership);
+        }
+    }
+
+    /// Sends every running node the next list, as the operator does. Each has it on return, with no file to notice.
+    pub async fn push(&mut self, members: &[&str]) {
+        let membership = self.next_membership(members).to_string();
+        for node in self.nodes.values() {
+            let reply = node.peer.put("/_membership", membership.clone()).await;
+            assert_eq!(reply.status, 200, "{reply:?}");
+        }
+    }
+
+    /// Waits until each node that is not frozen is ready, has settled on the latest list, and hears the others in it.
+    pub async fn settle(&self) {
+        let is_awake = |name: &str| self.nodes.get(name).is_some_and(|node| !node.frozen);
+        let is_missed = |member: &Value| member["name"].as_str().is_some_and(is_awake) && member["status"] != "up";
+        for (name, node) in self.nodes.iter().filter(|(name, _)| is_awake(name)) {
+            eventually(&format!("{name} has settled on epoch {}", self.epoch), async || {
+                let view = node.view().await;
+                let hears_all = view["nodes"].as_array().is_some_and(|members| !members.iter().any(is_missed));
+                let settled = view["epoch"] == self.epoch && view["settled"] == true;
+                settled && hears_all && node.get("/ready").await.status == 200
+            })
+            .await;
+        }
+    }
+
+    /// Publishes `members` and waits until they have settled.
+    pub async fn change_to(&mut self, members: &[&str]) {
+        self.publish(members);
+        self.settle().await;
+    }
+}
+
+/// Starting, stopping, freezing and killing nodes.
+impl Ring {
+    /// The usual command line for `name`, whose file gets the latest list. Before any list, it is a ring of one.
+    pub fn launch(&mut self, name: &str) -> Launch {
+        let Addresses { app, peer, admin, memcached, .. } = self.addresses(name);
+        let mut launch = Launch::new(name)
+            .flag("--config", self.folder.path().join("settings.yaml"))
+            .flag("--listen", app.to_string())
+            .flag("--peer-listen", peer.to_string())
+            .flag("--admin-listen", admin.to_string());
+        if self.with_disks.contains(name) {
+            launch = launch.flag("--data-dir", self.data_dir(name));
+        }
+        if self.has_memcached_ports {
+            launch = launch.flag("--memcached-listen", memcached.to_string());
+        }
+        let launch = self.variables.iter().fold(launch, |launch, (name, value)| launch.variable(name, value));
+        if self.members.is_empty() {
+            return launch;
+        }
+        let membership = self.membership(self.epoch, &self.members.clone());
+        launch.flag("--members", self.write_membership(name, membership))
+    }
+
+    /// A process that the ring does not look after, such as one that should refuse to start.
+    pub fn spawn(&self, launch: &Launch) -> Process {
+        Process::spawn(&mut launch.command(&self.binary), &self.log_of(&launch.name)).expect("peerfill can be run")
+    }
+
+    pub async fn start(&mut self, name: &str) {
+        let launch = self.launch(name);
+        self.start_as(launch).await;
+    }
+
+    /// Starts a node with a list of the caller's making in its file.
+    pub async fn start_with_membership(&mut self, name: &str, membership: &Value) {
+        let launch = self.launch(name).flag("--members", self.write_membership(name, membership));
+        self.start_as(launch).await;
+    }
+
+    /// Returns once the node is alive, which is before it is ready.
+    pub async fn start_as(&mut self, launch: Launch) {
+        let name = &launch.name;
+        assert!(!self.nodes.contains_key(name), "{name} is already running");
+        let mut node = Node::new(self.spawn(&launch), self.addresses(name));
+        node.process.wait_until_it_answers(&node.app, "/health").await;
+        self.nodes.insert(launch.name, node);
+    }
+
+    pub fn terminate(&mut self, name: &str) {
+        self.node_mut(name).process.signal(Signal::TERM);
+    }
+
+    /// Waits for a node that was told to stop to exit with 0, and gives its log.
+    pub async fn expect_clean_exit(&mut self, name: &str) -> String {
+        let status = self.node_mut(name).process.exit().await;
+        assert!(status.success(), "{name} ended with {status}");
+        self.nodes.remove(name).map(|node| node.process.log()).unwrap_or_default()
+    }
+
+    pub fn kill(&mut self, name: &str) {
+        self.node_mut(name).process.signal(Signal::KILL);
+        self.nodes.remove(name);
+    }
+
+    pub fn freeze(&mut self, name: &str) {
+        let node = self.node_mut(name);
+        node.process.freeze();
+        node.frozen = true;
+    }
+
+    pub fn thaw(&mut self, name: &str) {
+        let node = self.node_mut(name);
+        node.process.signal(Signal::CONT);
+        node.frozen = false;
+    }
+
+    /// Tells `leaving` to stop, publishes a list without them, and waits until they have handed over and exited.
+    pub async fn retire(&mut self, leaving: &[&str]) {
+        let members = self.members.clone();
+        leaving.iter().for_each(|name| self.terminate(name));
+        self.publish(&members.iter().map(String::as_str).filter(|name| !leaving.contains(name)).collect::<Vec<_>>());
+        for name in leaving {
+            self.expect_clean_exit(name).await;
+        }
+    }
+
+    /// Starts `joining`, publishes a list with them, and waits until they have taken over.
+    pub async fn admit(&mut self, joining: &[&str]) {
+        for name in joining {
+            self.start(name).await;
+        }
+        let members = self.members.clone();
+        self.change_to(&members.iter().map(String::as_str).chain(joining.iter().copied()).collect::<Vec<_>>()).await;
+    }
+
+    pub async fn restart_warm(&mut self, name: &str) {
+        self.retire(&[name]).await;
+        self.admit(&[name]).await;
     }
 }
 

@@ -17,7 +17,7 @@ pub struct Addresses {
     pub proxy: SocketAddr,
     pub memcached: SocketAddr,
     /// What the membership says: `peer`, unless a relay stands in front of it.
-    pub listed: SocketAddr,
+    pub advertised: SocketAddr,
 }
 
 /// Derefs to its app API.
@@ -46,8 +46,8 @@ impl Node {
     /// `up`, `silent` or `down`, if this node lists `member`.
     pub async fn status_of(&self, member: &str) -> Option<String> {
         let view = self.view().await;
-        let listed = view["nodes"].as_array()?.iter().find(|node| node["name"] == member)?;
-        listed["status"].as_str().map(str::to_owned)
+        let entry = view["nodes"].as_array()?.iter().find(|node| node["name"] == member)?;
+        entry["status"].as_str().map(str::to_owned)
     }
 
     /// One of its metrics that has no labels, named without the `peerfill_`.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::{Failure, Report};
+use super::report::{Failure, Report};
 use crate::{Answer, Endpoint, Origin, Reply};
 
 const SWEEPERS: usize = 32;
@@ -76,7 +76,7 @@ impl Dataset {
     }
 
     pub(super) async fn read(&self, entry: &Endpoint, index: usize, report: &Mutex<Report>) {
-        let floor = self.versions[index].acknowledged.load(SeqCst);
+        let minimum_version = self.versions[index].acknowledged.load(SeqCst);
         let started = Instant::now();
         let reply = entry.get(&target(index)).send().await;
         let latency = started.elapsed();
@@ -85,16 +85,16 @@ impl Dataset {
         report.reads += 1;
         report.latencies.record(latency);
         match version {
-            Ok(version) if version >= floor => {}
+            Ok(version) if version >= minimum_version => {}
             Ok(version) => {
                 report.count(
                     Failure::Stale,
                     entry,
-                    index,
-                    &anyhow!("read version {version} after {floor} was written"),
+                    &Self::key(index),
+                    &anyhow!("read version {version} after {minimum_version} was written"),
                 );
             }
-            Err(error) => report.count(Failure::Read, entry, index, &error),
+            Err(error) => report.count(Failure::Read, entry, &Self::key(index), &error),
         }
     }
 
@@ -109,7 +109,7 @@ impl Dataset {
         report.latencies.record(latency);
         match reply.and_then(|reply| expect_status(&reply, 204)) {
             Ok(()) => self.versions[index].acknowledged.store(version, SeqCst),
-            Err(error) => report.count(Failure::Write, entry, index, &error),
+            Err(error) => report.count(Failure::Write, entry, &Self::key(index), &error),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Steady reads and writes, with a count of all that went wrong.
 
 mod dataset;
+mod report;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,9 @@ use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 
 pub use dataset::Dataset;
+pub use report::Report;
 
-use crate::{Endpoint, Latencies, eventually};
+use crate::{Endpoint, eventually};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Mix {
@@ -29,47 +31,6 @@ pub struct Mix {
 impl Default for Mix {
     fn default() -> Self {
         Self { callers: 8, writes: 0.2, pause: Duration::from_millis(2) }
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Report {
-    pub reads: u64,
-    pub writes: u64,
-    /// Gave an error, or a value that the key never had.
-    pub failed_reads: u64,
-    pub failed_writes: u64,
-    /// Began after a write had returned, and gave an older value.
-    pub stale_reads: u64,
-    pub latencies: Latencies,
-    /// The first few failures, in words.
-    pub examples: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Failure {
-    Read,
-    Write,
-    Stale,
-}
-
-impl Report {
-    /// There were reads, and no request failed or was stale.
-    pub fn is_clean(&self) -> bool {
-        self.reads > 0 && self.failed_reads + self.failed_writes + self.stale_reads == 0
-    }
-
-    /// Describes the first few of each kind, so that a run of refused writes does not hide a stale read.
-    fn count(&mut self, failure: Failure, entry: &Endpoint, index: usize, cause: &anyhow::Error) {
-        let count = match failure {
-            Failure::Read => &mut self.failed_reads,
-            Failure::Write => &mut self.failed_writes,
-            Failure::Stale => &mut self.stale_reads,
-        };
-        *count += 1;
-        if *count <= 3 {
-            self.examples.push(format!("{failure:?}, {} through {entry:?}: {cause:#}", Dataset::key(index)));
-        }
     }
 }
 

@@ -7,7 +7,7 @@ use peerfill_e2e::{Endpoint, eventually};
 use serde_json::{Value, json};
 
 use crate::app::App;
-use crate::cache::{Cache, app_api, list_at, named};
+use crate::cache::{Cache, app_api, membership_at, named};
 use crate::secrets::{Certificate, PeerPort};
 use crate::tools::{OPERATOR_NAMESPACE, run, wait_for};
 
@@ -23,17 +23,17 @@ async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client()
     let epoch = cache.epoch();
     let port = |trusting, showing| PeerPort { address: SocketAddr::new(entry.address().ip(), 6381), trusting, showing };
     assert_eq!(entry.put("/cache/key", "private").await.status, 204);
-    let mut list = cache.stored_list().unwrap();
-    list["epoch"] = json!(epoch + 1);
-    list["previousEpoch"] = json!(epoch);
-    let list = list.to_string();
+    let mut membership = cache.stored_membership().unwrap();
+    membership["epoch"] = json!(epoch + 1);
+    membership["previousEpoch"] = json!(epoch);
+    let membership = membership.to_string();
 
     for caller in [port(None, None), port(Some(&member), None), port(Some(&member), Some(&stranger))] {
         for (method, target, body) in [
             ("GET", "/_cache?key=key", ""),
             ("PUT", "/_cache?key=key", "theirs"),
             ("GET", "/_membership", ""),
-            ("PUT", "/_membership", &list),
+            ("PUT", "/_membership", &membership),
         ] {
             let outcome = caller.call(method, target, body);
             assert!(outcome.is_err(), "{method} {target}: {outcome:?}");
@@ -41,11 +41,11 @@ async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client()
     }
     let as_client = port(Some(&member), Some(&client));
     assert_eq!(as_client.call("GET", "/_cache?key=key", ""), Ok((200, "private".to_owned())));
-    assert_eq!(as_client.call("PUT", "/_membership", &list).unwrap().0, 403);
-    assert_eq!(list_at(&entry).await.unwrap().1, epoch);
+    assert_eq!(as_client.call("PUT", "/_membership", &membership).unwrap().0, 403);
+    assert_eq!(membership_at(&entry).await.unwrap().1, epoch);
     // The same list from a member is taken, so it was the caller that was refused.
-    assert_eq!(port(Some(&member), Some(&member)).call("PUT", "/_membership", &list).unwrap().0, 200);
-    assert_eq!(list_at(&entry).await.unwrap().1, epoch + 1);
+    assert_eq!(port(Some(&member), Some(&member)).call("PUT", "/_membership", &membership).unwrap().0, 200);
+    assert_eq!(membership_at(&entry).await.unwrap().1, epoch + 1);
 
     assert!(!cache.get("pods").to_string().contains("catalog-peerfill-ca"));
 }

@@ -36,7 +36,7 @@ pub fn condition<'a>(cluster: &'a Value, name: &str) -> Option<&'a Value> {
 }
 
 /// The names in the list that a node holds, and its epoch.
-pub async fn list_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
+pub async fn membership_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
     let view = node.get("/cluster/nodes").send().await.ok().filter(|reply| reply.status == 200)?.json();
     let names = view["nodes"].as_array()?.iter().filter_map(|node| node["name"].as_str().map(str::to_owned));
     Some((names.collect(), view["epoch"].as_u64()?))
@@ -136,7 +136,7 @@ impl Cache {
     }
 
     /// The list in the ConfigMap, if there is one.
-    pub fn stored_list(&self) -> Option<Value> {
+    pub fn stored_membership(&self) -> Option<Value> {
         let file = self.kubectl(r"get configmap/catalog-peerfill --ignore-not-found -o jsonpath={.data.members\.json}");
         serde_json::from_str(&file).ok()
     }
@@ -221,8 +221,10 @@ impl Cache {
         self.kubectl("wait --for condition=Ready --timeout 2m pod/client");
         let client = app_api(&self.kubectl("get pod/client -o jsonpath={.status.podIP}"));
         let epoch = self.epoch();
-        eventually("the client holds the list", async || list_at(&client).await.is_some_and(|list| list.1 >= epoch))
-            .await;
+        eventually("the client holds the list", async || {
+            membership_at(&client).await.is_some_and(|membership| membership.1 >= epoch)
+        })
+        .await;
         client
     }
 

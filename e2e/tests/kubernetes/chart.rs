@@ -61,13 +61,13 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
 async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
     let cache = Cache::prepare().await;
     let second = Cache::prepare().await;
-    let unlisted = Cache::prepare().await;
+    let unwatched = Cache::prepare().await;
     let image = setting("E2E_IMAGE");
     assert!(try_install(&image, "--set watchNamespace=shop").unwrap_err().contains("watchNamespace"));
     let _reinstall = Reinstall;
     try_install(&image, &format!("--set watchNamespaces={{{},{}}}", cache.namespace, second.namespace)).unwrap();
     leader().await;
-    for cache in [&unlisted, &second, &cache] {
+    for cache in [&unwatched, &second, &cache] {
         let mut manifest = cache.manifest(json!({}));
         manifest["spec"]["replicas"] = json!(1);
         cache.apply(&manifest).unwrap();
@@ -75,8 +75,8 @@ async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_
     second.ready().await;
     cache.ready().await;
     run(&format!("helm test peerfill --namespace {OPERATOR_NAMESPACE} --timeout 3m"));
-    assert!(unlisted.status().is_null());
-    for namespace in [&unlisted.namespace, OPERATOR_NAMESPACE] {
+    assert!(unwatched.status().is_null());
+    for namespace in [&unwatched.namespace, OPERATOR_NAMESPACE] {
         assert!(as_operator(namespace, "get secrets").unwrap_err().contains("forbidden"));
     }
 
@@ -85,7 +85,7 @@ async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_
         .serves_through(&cache.members()[0], async || {
             run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
             try_install(&image, "").unwrap();
-            unlisted.ready().await;
+            unwatched.ready().await;
         })
         .await;
     assert_eq!(cache.of_members("metadata.uid"), pods);

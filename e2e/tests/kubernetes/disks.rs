@@ -69,8 +69,8 @@ async fn in_a_rolling_restart_each_member_takes_back_only_what_changed() {
     println!("{} writes; the last member received {received} values", during.writes);
     assert!(received as u64 <= during.writes);
     for member in cache.members() {
-        let revived = count(&member, "peerfill_disk_revived_entries_total").await;
-        assert!(revived > KEYS / 4, "{member:?} revived {revived} entries");
+        let verified = count(&member, "peerfill_disk_revived_entries_total").await;
+        assert!(verified > KEYS / 4, "{member:?} revived {verified} entries");
     }
     assert_eq!(reloads(&cache, &dataset, &client).await, 0);
 }
@@ -82,7 +82,7 @@ async fn a_killed_member_that_is_listed_again_keeps_its_disk_and_gives_no_stale_
     let dataset = cache.warm(&client, KEYS).await;
     // Frozen first, since the kubelet would restart it before it was dropped.
     cache.signal(&member(1), "STOP");
-    wait_for("it is dropped", || (cache.stored_list()?["members"].as_array()?.len() == 2).then_some(())).await;
+    wait_for("it is dropped", || (cache.stored_membership()?["members"].as_array()?.len() == 2).then_some(())).await;
     let traffic = Traffic::start(&dataset, slice::from_ref(&client), SPARSE);
     traffic.wait_for_reads(300).await;
     let epoch = cache.epoch();
@@ -92,11 +92,11 @@ async fn a_killed_member_that_is_listed_again_keeps_its_disk_and_gives_no_stale_
     assert!(during.failed_reads + during.stale_reads == 0 && during.writes > during.failed_writes, "{during:#?}");
     let loads_while_away = cache.origin.total_loads() as usize - KEYS;
 
-    let revived = count(&cache.members()[1], "peerfill_disk_revived_entries_total").await;
+    let verified = count(&cache.members()[1], "peerfill_disk_revived_entries_total").await;
     let afterwards = reloads(&cache, &dataset, &client).await - loads_while_away;
-    println!("{loads_while_away} loads while it was away, {afterwards} afterwards; {revived} entries revived");
+    println!("{loads_while_away} loads while it was away, {afterwards} afterwards; {verified} entries revived");
     assert!(loads_while_away < KEYS / 4, "so few keys were left on its disk alone that this shows nothing");
-    assert!(revived > 0 && afterwards == 0);
+    assert!(verified > 0 && afterwards == 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use peerfill_e2e::{Dataset, Endpoint, Mix, Report, Traffic, eventually};
 use serde_json::json;
 
-use crate::cache::{Cache, list_at, member};
+use crate::cache::{Cache, member, membership_at};
 use crate::operator::{start_operator, stop_operator};
 use crate::tools::wait_for;
 use crate::warmth::key_count;
@@ -90,7 +90,8 @@ async fn a_silent_member_is_dropped_before_kubernetes_acts_and_listed_again_when
         let frozen = Instant::now();
         cache.signal(&member(2), "STOP");
         for survivor in &members[..2] {
-            let dropped = async || list_at(survivor).await.is_some_and(|(names, _)| names == [member(0), member(1)]);
+            let dropped =
+                async || membership_at(survivor).await.is_some_and(|(names, _)| names == [member(0), member(1)]);
             eventually("the silent member is dropped", dropped).await;
         }
         let took = frozen.elapsed();
@@ -102,7 +103,7 @@ async fn a_silent_member_is_dropped_before_kubernetes_acts_and_listed_again_when
         let epoch = cache.epoch();
         cache.signal(&member(2), "CONT");
         cache.ready_after(epoch).await;
-        assert_eq!(list_at(&members[2]).await.unwrap(), ((0..3).map(member).collect(), cache.epoch()));
+        assert_eq!(membership_at(&members[2]).await.unwrap(), ((0..3).map(member).collect(), cache.epoch()));
     })
     .await;
 }
@@ -110,7 +111,7 @@ async fn a_silent_member_is_dropped_before_kubernetes_acts_and_listed_again_when
 #[tokio::test(flavor = "multi_thread")]
 async fn while_most_members_are_silent_none_is_dropped_and_none_added() {
     let cache = Cache::start_for_faults(json!({})).await;
-    let list = cache.stored_list().unwrap();
+    let membership = cache.stored_membership().unwrap();
     std::thread::scope(|scope| {
         for ordinal in [1, 2] {
             let cache = &cache;
@@ -120,11 +121,13 @@ async fn while_most_members_are_silent_none_is_dropped_and_none_added() {
     cache.degraded("catalog", "MemberSilent").await;
     cache.kubectl("scale cachecluster/catalog --replicas 4");
     let newcomer = wait_for("the new pod has an address", || cache.members().get(3).cloned()).await;
-    eventually("the new pod holds the list", async || list_at(&newcomer).await.is_some_and(|it| it.1 == list["epoch"]))
-        .await;
+    eventually("the new pod holds the list", async || {
+        membership_at(&newcomer).await.is_some_and(|it| it.1 == membership["epoch"])
+    })
+    .await;
     // Longer than the operator may take to drop or to add.
     tokio::time::sleep(Duration::from_secs(5)).await;
-    assert_eq!(cache.stored_list().unwrap(), list);
+    assert_eq!(cache.stored_membership().unwrap(), membership);
 
     for ordinal in [1, 2] {
         cache.signal(&member(ordinal), "CONT");
@@ -184,9 +187,9 @@ async fn alone_with_the_operator_down_the_ring_serves_on_and_a_restarted_member_
         .await;
         assert_eq!(client.get(&target).await.text(), value);
     }
-    assert_eq!(list_at(&client).await.unwrap().1, epoch);
+    assert_eq!(membership_at(&client).await.unwrap().1, epoch);
 
     start_operator().await;
     cache.ready_after(epoch).await;
-    assert_eq!(cache.stored_list().unwrap()["members"][1]["ip"], cache.of_members("status.podIP")[1]);
+    assert_eq!(cache.stored_membership().unwrap()["members"][1]["ip"], cache.of_members("status.podIP")[1]);
 }

@@ -9,7 +9,7 @@ use peerfill_e2e::{Answer, Gate, Origin, eventually, herd};
 use serde_json::{Value, json};
 
 use crate::app::{App, container, labelled_pod};
-use crate::cache::{Cache, list_at};
+use crate::cache::{Cache, membership_at};
 use crate::operator::stop_operator;
 use crate::tools::{try_run, wait_for};
 
@@ -145,8 +145,10 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
     let ready = Instant::now();
     assert_eq!(members[0].put("/cache/key", "new").await.status, 204);
     assert_ne!(app.localhost.get("/cache/key").await.text(), "old");
-    app.until("the client holds the new list", async |client| list_at(client).await.is_some_and(|it| it.1 == epoch))
-        .await;
+    app.until("the client holds the new list", async |client| {
+        membership_at(client).await.is_some_and(|it| it.1 == epoch)
+    })
+    .await;
     app.until("the client has the new group", async |client| {
         client.put("/groups/added/cache/a", "b").await.status == 204
     })

@@ -122,8 +122,8 @@ async fn an_object_that_has_a_childs_name_is_left_alone_and_reported() {
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them() {
     let cache = Cache::start(json!({})).await;
-    let list = cache.stored_list().unwrap();
-    let restored = || (children(&cache) == 4 && cache.stored_list()? == list).then_some(());
+    let membership = cache.stored_membership().unwrap();
+    let restored = || (children(&cache) == 4 && cache.stored_membership()? == membership).then_some(());
 
     cache.kubectl("delete service,configmap,poddisruptionbudget catalog-peerfill");
     wait_for("the children are back", restored).await;
@@ -149,8 +149,8 @@ async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them()
     wait_for("the first three pods run, and no other", || (cache.of_members("metadata.uid") == pods).then_some(()))
         .await;
     cache.ready().await;
-    let list = cache.stored_list().unwrap();
-    let restored = || (children(&cache) == 4 && cache.stored_list()? == list).then_some(());
+    let membership = cache.stored_membership().unwrap();
+    let restored = || (children(&cache) == 4 && cache.stored_membership()? == membership).then_some(());
 
     // Now only the members know the list.
     stop_operator().await;
@@ -162,12 +162,12 @@ async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_ring_that_is_stopped_whole_keeps_its_list_and_starts_again() {
     let cache = Cache::start(json!({"shutdownGrace": "4s"})).await;
-    let list = cache.stored_list().unwrap();
+    let membership = cache.stored_membership().unwrap();
     cache.kubectl("scale cachecluster/catalog --replicas 0");
     wait_for("the pods have gone", || (cache.status()["replicas"] == 0).then_some(())).await;
-    assert_eq!(cache.stored_list().unwrap(), list);
+    assert_eq!(cache.stored_membership().unwrap(), membership);
     cache.kubectl("scale cachecluster/catalog --replicas 3");
-    cache.ready_after(list["epoch"].as_u64().unwrap()).await;
+    cache.ready_after(membership["epoch"].as_u64().unwrap()).await;
 
     let epoch = cache.epoch();
     cache.kubectl(&format!("delete pods -l {MEMBERS}"));

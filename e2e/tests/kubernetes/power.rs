@@ -6,7 +6,7 @@ use std::time::Instant;
 use peerfill_e2e::eventually;
 use serde_json::{Value, json};
 
-use crate::cache::{Cache, list_at, member};
+use crate::cache::{Cache, member, membership_at};
 use crate::faults::reads_go_on_through;
 use crate::operator::{leader, lease_holder, replicas};
 use crate::tools::{assert_alone, setting, try_run, wait_for};
@@ -58,8 +58,10 @@ async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_tho
         let died = Instant::now();
         let outage = Outage(&leader);
         for survivor in &survivors {
-            eventually("the dead member is dropped", async || list_at(survivor).await.is_some_and(|it| it.0 == rest))
-                .await;
+            eventually("the dead member is dropped", async || {
+                membership_at(survivor).await.is_some_and(|it| it.0 == rest)
+            })
+            .await;
         }
         let took = died.elapsed();
         println!("timed: the dead node's member was dropped after {took:.1?}; the target is under 5 s");
@@ -68,7 +70,7 @@ async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_tho
         assert_eq!(cache.kubectl(&is_ready), "True", "it was dropped only once Kubernetes had given up on its node");
         assert_ne!(leader["metadata"]["name"], lease_holder());
 
-        let epoch = list_at(&survivors[0]).await.unwrap().1;
+        let epoch = membership_at(&survivors[0]).await.unwrap().1;
         drop(outage);
         cache.ready_after(epoch).await;
     })
@@ -88,7 +90,8 @@ async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_
             let leader = leader().await;
             let epoch = cache.epoch();
             cache.patch("cachecluster/catalog", json!({"spec": {"cache": {"eviction": "sieve"}}}));
-            eventually("the rollout has begun", async || list_at(&client).await.is_some_and(|it| it.1 > epoch)).await;
+            eventually("the rollout has begun", async || membership_at(&client).await.is_some_and(|it| it.1 > epoch))
+                .await;
             switch("kill-container", &leader, &[container_of(&leader)]).unwrap();
             assert!(cache.of_members("metadata.uid").contains(&before[0]), "the rollout is not over yet");
             cache.ready_after(epoch).await;
@@ -102,12 +105,16 @@ async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_
         cache.namespace,
         since.as_str().unwrap()
     ));
-    let mut lists = BTreeMap::new();
+    let mut memberships = BTreeMap::new();
     for change in history.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
-        let list: Value = serde_json::from_str(change["object"]["data"]["members.json"].as_str().unwrap()).unwrap();
-        let epoch = list["epoch"].as_u64().unwrap();
-        assert!(lists.last_key_value().is_none_or(|(last, _)| *last <= epoch), "{list} after {lists:#?}");
-        assert_eq!(*lists.entry(epoch).or_insert(list.clone()), list);
+        let membership: Value =
+            serde_json::from_str(change["object"]["data"]["members.json"].as_str().unwrap()).unwrap();
+        let epoch = membership["epoch"].as_u64().unwrap();
+        assert!(
+            memberships.last_key_value().is_none_or(|(last, _)| *last <= epoch),
+            "{membership} after {memberships:#?}"
+        );
+        assert_eq!(*memberships.entry(epoch).or_insert(membership.clone()), membership);
     }
-    assert!(lists.len() >= 6, "each member left and came back: {lists:#?}");
+    assert!(memberships.len() >= 6, "each member left and came back: {memberships:#?}");
 }

@@ -10,7 +10,7 @@ use peerfill_e2e::{Answer, Endpoint, Origin, eventually, herd};
 use serde_json::json;
 use tokio::sync::{Mutex, mpsc};
 
-use crate::cache::{Cache, MEMBERS, app_api, list_at};
+use crate::cache::{Cache, MEMBERS, app_api, membership_at};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_thousand_callers_on_three_pods_load_ten_cold_keys_once_each() {
@@ -42,12 +42,15 @@ async fn a_thousand_callers_on_three_pods_load_ten_cold_keys_once_each() {
 async fn members_are_spread_over_nodes_and_listed_with_their_node_and_zone() {
     let cache = Cache::start(json!({})).await;
     let nodes = cache.of_members("spec.nodeName");
-    let list = cache.stored_list().unwrap();
+    let membership = cache.stored_membership().unwrap();
     assert_eq!(nodes.iter().collect::<BTreeSet<_>>().len(), 3, "{nodes:?}");
     for (ordinal, node) in nodes.iter().enumerate() {
         let zone = &cache.get(&format!("node/{node}"))["metadata"]["labels"]["topology.kubernetes.io/zone"];
         assert!(zone.is_string(), "this test needs nodes with zones");
-        assert_eq!([&list["members"][ordinal]["node"], &list["members"][ordinal]["zone"]], [&json!(node), zone]);
+        assert_eq!(
+            [&membership["members"][ordinal]["node"], &membership["members"][ordinal]["zone"]],
+            [&json!(node), zone]
+        );
     }
 }
 
@@ -83,7 +86,7 @@ async fn after_scaling_to_five_every_member_holds_the_epoch_before_the_cluster_i
 /// What each member holds at the first look after the cluster has said that it is Ready.
 async fn epochs_when_ready(cache: &Cache) -> Vec<u64> {
     cache.ready().await;
-    join_all(cache.members().iter().map(async |member| list_at(member).await.unwrap().1)).await
+    join_all(cache.members().iter().map(async |member| membership_at(member).await.unwrap().1)).await
 }
 
 struct Timeline {
@@ -93,15 +96,15 @@ struct Timeline {
 }
 
 async fn time_to_five(member: Endpoint) -> Timeline {
-    let mut list = None;
+    let mut membership = None;
     eventually("the pod is alive", async || member.get("/health").send().await.is_ok()).await;
     let alive = Instant::now();
     eventually("the member holds a list of five", async || {
-        list = list_at(&member).await.filter(|(names, _)| names.len() == 5);
-        list.is_some()
+        membership = membership_at(&member).await.filter(|(names, _)| names.len() == 5);
+        membership.is_some()
     })
     .await;
-    Timeline { alive, holds_five: Instant::now(), epoch: list.unwrap().1 }
+    Timeline { alive, holds_five: Instant::now(), epoch: membership.unwrap().1 }
 }
 
 /// Each member's address as soon as Kubernetes has it. Polling would learn it late, and so flatter the operator.

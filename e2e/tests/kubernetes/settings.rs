@@ -4,7 +4,7 @@ use peerfill_e2e::{Answer, Origin, eventually};
 use serde_json::{Value, json};
 
 use crate::app::App;
-use crate::cache::{Cache, list_at, member};
+use crate::cache::{Cache, member, membership_at};
 use crate::operator;
 use crate::tools::{try_run, wait_for};
 
@@ -58,14 +58,14 @@ async fn a_member_that_was_frozen_during_a_change_catches_up_with_no_further_cha
     set_groups(&cache, json!([{"name": "added"}]));
     let without_it = [0, 1, 3].map(member);
     eventually("the others have moved on", async || {
-        list_at(&members[0]).await.is_some_and(|(names, _)| names == without_it)
+        membership_at(&members[0]).await.is_some_and(|(names, _)| names == without_it)
             && members[0].get("/groups/added/cache/a").await.status == 404
     })
     .await;
 
     cache.signal(&member(2), "CONT");
     cache.ready().await;
-    assert_eq!(list_at(&members[2]).await.unwrap(), ((0..4).map(member).collect(), cache.epoch()));
+    assert_eq!(membership_at(&members[2]).await.unwrap(), ((0..4).map(member).collect(), cache.epoch()));
     assert_eq!(members[2].put("/groups/added/cache/a", "b").await.status, 204);
     assert_eq!(cache.of_members("status.initContainerStatuses[0].restartCount"), ["0"; 4]);
 }

@@ -31,7 +31,8 @@ async fn a_value_is_written_read_replaced_and_deleted_through_any_node() {
 async fn get_and_head_give_the_type_tags_and_etag_that_were_written() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         let written = a.put(key, "a,b\n").header("Content-Type", "text/csv").header("X-Tags", "red,blue").await;
         for reply in [a.get(key).await.has_hit("a,b\n"), a.head(key).await.has_hit("")] {
             assert_eq!(reply.header("X-TTL"), None, "a write never expires unless told to");
@@ -57,7 +58,8 @@ async fn head_never_loads() {
 async fn if_none_match_gives_304_until_the_value_changes() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         let written = a.put(key, "one").await;
         let etag = written.header("ETag").unwrap();
         for condition in [etag, &format!("\"other\", W/{etag}"), "*"] {
@@ -72,7 +74,8 @@ async fn if_none_match_gives_304_until_the_value_changes() {
 async fn a_range_gives_that_part_of_the_value() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         a.put(key, "0123456789").await.has_status(204);
         for (range, span, part) in
             [("2-4", "2-4", "234"), ("7-", "7-9", "789"), ("-2", "8-9", "89"), ("9-99", "9-9", "9")]
@@ -88,7 +91,8 @@ async fn a_range_gives_that_part_of_the_value() {
 async fn a_conditional_write_that_fails_gets_412_and_changes_nothing() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         a.put(key, "absent").header("If-Match", "*").await.has_error(412);
         let created = a.put(key, "created").header("If-None-Match", "*").await.has_status(204);
         a.put(key, "again").header("If-None-Match", "*").await.has_error(412);
@@ -120,13 +124,15 @@ async fn one_of_many_racing_conditional_writes_wins() {
 #[tokio::test]
 async fn a_value_lives_for_its_ttl_and_no_longer() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    let (a, ttl) = (&ring["a"], Duration::from_millis(900));
+    let a = &ring["a"];
+    let ttl = Duration::from_millis(900);
     join_all(own_and_remote_keys(&ring).await.map(async |key| {
         let sent = Instant::now();
         a.put(&path(&key), "v").header("X-TTL", "900ms").await.has_status(204);
         let written = Instant::now();
         eventually("the value has expired", async || {
-            let (age, reply) = (written.elapsed(), a.get(&path(&key)).await);
+            let age = written.elapsed();
+            let reply = a.get(&path(&key)).await;
             assert!(reply.status == 404 || (age <= ttl && reply.header("X-TTL") == Some("1")), "{age:?}: {reply:?}");
             reply.status == 404
         })
@@ -150,7 +156,8 @@ async fn expired_values_leave_without_being_read() {
 async fn a_writers_ttl_beats_the_groups() {
     let (ring, _) = ring_of(&["a", "b"], "groups: [{ttl: 10m}]").await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         a.put(key, "v").await.has_status(204);
         a.get(key).await.has_ttl_near(600);
         a.put(key, "v").header("X-TTL", "1h30m").await.has_status(204);
@@ -165,7 +172,8 @@ async fn each_group_has_its_own_keys_and_origin() {
     let (ring, _origin) =
         ring_of(&["a", "b"], "groups: [{name: users, origin: 'ORIGIN/u/{key}'}, {name: carts}]").await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, in_group) = (&ring["a"], |group| format!("/groups/{group}/cache/{key}"));
+        let a = &ring["a"];
+        let in_group = |group| format!("/groups/{group}/cache/{key}");
         a.put(&path(&key), "plain").await.has_status(204);
         a.get(&in_group("carts")).await.has_error(404);
         a.get(&in_group("users")).await.has_miss(format!("value of u/{key}"));

@@ -38,7 +38,8 @@ async fn a_batch_is_one_request_to_each_owner_and_the_same_keys_as_everywhere() 
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     ring.start("client").await;
     ring.settle().await;
-    let (client, keys) = (&ring["client"], numbered(900));
+    let client = &ring["client"];
+    let keys = numbered(900);
     set_all(client, &keys).await.has_status(204);
     assert_has_all(&get_all(client, &keys).await, &keys);
     assert_eq!(client.metric("forwarded_requests_total").await, 2 * 3);
@@ -59,7 +60,8 @@ async fn a_batch_is_one_request_to_each_owner_and_the_same_keys_as_everywhere() 
 #[tokio::test]
 async fn owners_load_side_by_side_each_key_once_and_a_failure_is_no_miss() {
     let (ring, origin) = ring_of(THREE, LOADING).await;
-    let (mut keys, gate) = (numbered(60), Gate::default());
+    let mut keys = numbered(60);
+    let gate = Gate::default();
     keys.iter().for_each(|key| origin.answer(key, Answer::value(key.clone()).behind(&gate)));
     let open = async {
         eventually("every load is at the origin", async || origin.total_loads() >= 60).await;
@@ -82,7 +84,8 @@ async fn owners_load_side_by_side_each_key_once_and_a_failure_is_no_miss() {
 #[tokio::test]
 async fn with_a_member_down_reads_go_on_and_its_writes_are_listed() {
     let (mut ring, _origin) = ring_of(THREE, LOADING).await;
-    let ([lost], [kept]) = (ring["a"].keys_of("c").await, ring["a"].keys_of("b").await);
+    let [lost] = ring["a"].keys_of("c").await;
+    let [kept] = ring["a"].keys_of("b").await;
     ring.kill("c");
     let keys = [lost.clone(), kept.clone()];
     let refusal = set_all(&ring["a"], &keys).await.has_error(503).json();
@@ -125,7 +128,8 @@ async fn an_answer_that_is_larger_than_the_nodes_memory_stays_within_it() {
     flood(&ring["a"], "small", 0..6000, 4000).await;
     let keys = |prefix, count| (0..count).map(move |number| format!("{prefix}-{number}"));
     let answer = get_all(&ring["client"], &keys("large", 40).chain(keys("small", 6000)).collect::<Vec<_>>()).await;
-    let (large, small) = (base64(vec![b'v'; 1 << 20]), base64([b'v'; 4000]));
+    let large = base64(vec![b'v'; 1 << 20]);
+    let small = base64([b'v'; 4000]);
     assert_eq!(answer["errors"], json!({}));
     assert!(keys("large", 40).all(|key| answer["values"][key] == large));
     assert!(keys("small", 6000).all(|key| answer["values"][key] == small));
@@ -137,7 +141,8 @@ async fn an_answer_that_is_larger_than_the_nodes_memory_stays_within_it() {
 
 #[tokio::test]
 async fn batches_lose_no_key_through_a_rolling_restart() {
-    let ((mut ring, _), rounds) = (ring_of(THREE, NO_ORIGIN).await, &std::cell::Cell::new(0));
+    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let rounds = &std::cell::Cell::new(0);
     let write_and_read = |entry: Endpoint| async move {
         let round = rounds.replace(rounds.get() + 1);
         let keys: Vec<_> = (0..30).map(|number| format!("{round}-{number}")).collect();

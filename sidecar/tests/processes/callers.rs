@@ -12,7 +12,9 @@ use crate::support::*;
 
 /// Reads 24 KB a second for longer than a stalled caller is kept, and then at full speed. Gives how much came.
 async fn read_slowly(address: SocketAddr, request: &str) -> usize {
-    let (mut stream, mut bytes, began) = (TcpStream::connect(address).await.unwrap(), Vec::new(), Instant::now());
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    let mut bytes = Vec::new();
+    let began = Instant::now();
     stream.write_all(request.as_bytes()).await.unwrap();
     while began.elapsed() < Duration::from_secs(48) {
         let due = began.elapsed().as_millis() as u64 * 24 - bytes.len() as u64;
@@ -67,7 +69,8 @@ async fn a_caller_that_half_closes_gets_its_reply_and_its_write_is_made() {
 #[tokio::test]
 async fn a_caller_that_half_closes_outlasts_a_slow_origin_and_a_pause_in_its_reply() {
     let (ring, origin) = ring_of(&["a"], LOADING).await;
-    let (head, halfway) = (Gate::default(), Gate::default());
+    let head = Gate::default();
+    let halfway = Gate::default();
     origin.answer("k", Answer::value("firstlater").header("Content-Length", "10").behind(&head).pausing_at(&halfway));
     let mut caller = half_closed(&ring, "GET /cache/k HTTP/1.1\r\n\r\n".to_owned()).await;
     assert_eq!(read_until(&mut caller, "H").await, "H");

@@ -37,7 +37,8 @@ fn assert_failed(output: &Output, status: i32, words: &str) {
 #[tokio::test]
 async fn any_key_is_put_read_placed_and_deleted() {
     let (ring, _) = ring_of(THREE, "groups: [{name: carts}]").await;
-    let (a, b) = (&ring["a"].app, &ring["b"].app);
+    let a = &ring["a"].app;
+    let b = &ring["b"].app;
     for key in ["plain", "..", "a/../b?c#d %41", "naïve\n"] {
         assert_eq!(printed(a, &["put", key, "-1", "--ttl", "10m", "--tag", "t", "--tag", "u"]).await, "");
         b.get(&path(&peerfill_e2e::escape(key))).await.has_hit("-1").has_ttl_near(600);
@@ -48,7 +49,8 @@ async fn any_key_is_put_read_placed_and_deleted() {
         printed(b, &["delete", key]).await;
         assert_failed(&with_input(&mut at(a, &["get", key]), b"").await, 3, "no value");
     }
-    let (key, value) = (OsStr::from_bytes(b"\xFF"), pattern(5 << 20));
+    let key = OsStr::from_bytes(b"\xFF");
+    let value = pattern(5 << 20);
     assert!(with_input(at(a, &["put", "--file", "-"]).arg(key), &value).await.status.success());
     assert!(with_input(at(b, &["get"]).arg(key), b"").await.stdout == value);
     assert_failed(&with_input(at(b, &["get", "--json"]).arg(key), b"").await, 1, "4 MiB");
@@ -60,7 +62,8 @@ async fn any_key_is_put_read_placed_and_deleted() {
 async fn a_failure_says_its_cause_and_is_not_taken_for_a_miss() {
     let (mut ring, origin) = ring_of(&["a"], LOADING).await;
     origin.answer("broken", Answer::status(500));
-    let (nobody, a) = (Endpoint::new(ring.addresses("b").app), &ring["a"]);
+    let nobody = Endpoint::new(ring.addresses("b").app);
+    let a = &ring["a"];
     for (node, arguments, status, words) in [
         (&a.app, &["get", "broken"][..], 1, "(502)"),
         (&a.app, &["get", "-g", "none", "k"], 1, "no group"),
@@ -135,7 +138,8 @@ async fn warm_loads_each_key_of_a_list_once_however_that_was_saved() {
     let warm = || at(&ring["a"], &["warm", "-"]);
     assert_failed(&with_input(&mut warm(), format!("gone\n{}", "k".repeat(5000)).as_bytes()).await, 2, "line 2");
     origin.answer_each(|_| Answer::status(500));
-    let (loads, broken) = (origin.total_loads(), (0..5000).map(|number| format!("{number}\n")).collect::<String>());
+    let loads = origin.total_loads();
+    let broken = (0..5000).map(|number| format!("{number}\n")).collect::<String>();
     assert_failed(&with_input(&mut warm(), broken.as_bytes()).await, 1, "100 failures in a row");
     assert!(origin.total_loads() - loads < 120);
 }
@@ -146,13 +150,13 @@ async fn check_takes_files_as_people_save_them_or_names_the_cause() {
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
     let settings = check(&["-"], &utf16("\u{feff}memory: 64Mi\r\ngroups: [{name: carts, ttl: 30}]\r\n")).await;
     assert_eq!(settings.stdout, b"The settings are sound. Memory: 64Mi. Groups: carts, default.\n");
-    let list = "\u{feff}epoch: 7\r\nmembers: [{name: a, address: 'h:1'}]\r\n";
-    assert_eq!(check(&["--members", "-", "--json"], &utf16(list)).await.stdout, b"{\"valid\":true}\n");
+    let membership = "\u{feff}epoch: 7\r\nmembers: [{name: a, address: 'h:1'}]\r\n";
+    assert_eq!(check(&["--members", "-", "--json"], &utf16(membership)).await.stdout, b"{\"valid\":true}\n");
     for (arguments, file, words) in [
         (&["-"][..], "memory: 64m", "did you mean 64Mi?"),
         (&["-"], "memory: 512MB", "did you mean 512Mi?"),
         (&["-"], "memroy: 1Gi", r#""memroy"; did you mean "memory"?"#),
-        (&["-"], list, "--members"),
+        (&["-"], membership, "--members"),
         (&["--members", "-"], "{epoch: 1, members: [{name: a, adress: 'h:1'}]}", r#"did you mean "address"?"#),
     ] {
         assert_failed(&check(arguments, file.as_bytes()).await, 2, words);

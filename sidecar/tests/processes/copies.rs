@@ -73,12 +73,12 @@ async fn copies_go_to_different_zones_or_machines_so_losing_one_loses_nothing() 
     for domain in ["zone", "node"] {
         let (mut ring, _) = ring_of(&[], &two_copies(NO_ORIGIN)).await;
         let placed = [("a", "east"), ("b", "east"), ("c", "west"), ("d", "west")];
-        let mut list = ring.next_list(&placed.map(|(name, _)| name));
+        let mut membership = ring.next_membership(&placed.map(|(name, _)| name));
         for (index, (_, place)) in placed.iter().enumerate() {
-            list["members"][index][domain] = (*place).into();
+            membership["members"][index][domain] = (*place).into();
         }
         for (name, _) in placed {
-            ring.start_with_list(name, &list).await;
+            ring.start_with_membership(name, &membership).await;
         }
         ring.settle().await;
         flood(&ring["a"], "k", 0..200, 10).await;

@@ -62,8 +62,8 @@ async fn a_counter_refuses_to_overflow_or_to_count_on_what_is_no_number() {
 async fn a_body_is_taken_as_people_save_it_and_a_bad_one_names_its_fault() {
     let (ring, _) = ring_of(&["a"], NO_ORIGIN).await;
     let text = "\u{feff}{\r\n  \"delta\": 2, \"ttl\": 600\r\n}\r\n";
-    let (little, big) =
-        (text.encode_utf16().flat_map(u16::to_le_bytes), text.encode_utf16().flat_map(u16::to_be_bytes));
+    let little = text.encode_utf16().flat_map(u16::to_le_bytes);
+    let big = text.encode_utf16().flat_map(u16::to_be_bytes);
     for bytes in [text.into(), little.clone().collect(), little.skip(2).collect(), big.collect::<Vec<_>>()] {
         ring["a"].call(Method::POST, "/counters/k").body(bytes).await.has_status(200);
     }
@@ -88,7 +88,8 @@ async fn a_body_is_taken_as_people_save_it_and_a_bad_one_names_its_fault() {
 #[tokio::test]
 async fn increments_sum_exactly_through_a_rolling_restart() {
     for copies in [1, 2] {
-        let ((mut ring, _), calls) = (ring_of(THREE, &format!("copies: {copies}")).await, &AtomicUsize::new(0));
+        let (mut ring, _) = ring_of(THREE, &format!("copies: {copies}")).await;
+        let calls = &AtomicUsize::new(0);
         let increment = |entry: Endpoint| async move {
             let key = format!("k{}", calls.fetch_add(1, Relaxed) % 12);
             (add(&entry, &key, "").await, key)

@@ -16,7 +16,8 @@ fn read(path: impl AsRef<Path>) -> String {
 #[tokio::test]
 async fn the_readmes_quick_start_prints_what_it_says() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (ports, readme) = (ring.addresses("dev"), read(in_project("README.md")));
+    let ports = ring.addresses("dev");
+    let readme = read(in_project("README.md"));
     let [setup, calls] = &shell_blocks(&readme, "Try it")[..] else { panic!("there are not two blocks") };
     let programs = program().parent().unwrap().to_owned();
     let shell = |line: &str| {
@@ -36,7 +37,8 @@ async fn the_readmes_quick_start_prints_what_it_says() {
     };
     // The binary under test stands for the one that this would build.
     assert_eq!(install, "cargo install --locked --path sidecar");
-    let (origin, dev) = (Ongoing::start(&mut shell(origin.trim_end_matches('&'))), Ongoing::start(&mut shell(dev)));
+    let origin = Ongoing::start(&mut shell(origin.trim_end_matches('&')));
+    let dev = Ongoing::start(&mut shell(dev));
     dev.line_with("Ready").await;
     eventually("the origin listens", async || Endpoint::new(ports.proxy).open("").await.is_ok()).await;
     for line in calls.lines() {
@@ -58,7 +60,8 @@ async fn the_example_in_each_language_writes_reads_and_deletes() {
     for (runner, file) in
         [("sh", "client.sh"), ("python3", "client.py"), ("node", "client.mjs"), ("go run", "client.go")]
     {
-        let (mut words, remedy) = (runner.split(' '), format!("install {runner}"));
+        let mut words = runner.split(' ');
+        let remedy = format!("install {runner}");
         let mut command = Command::new(words.next().unwrap());
         command.args(words).arg(file).current_dir(in_project("examples/clients"));
         let printed = run(command.env("PEERFILL_URL", url(&ring["a"])).env("no_proxy", "*"), &remedy).await;
@@ -69,7 +72,8 @@ async fn the_example_in_each_language_writes_reads_and_deletes() {
 #[tokio::test]
 async fn schemathesis_finds_the_server_as_the_openapi_document_says() {
     let (ring, _) = heavy_ring_of(THREE, NO_ORIGIN).await;
-    let (folder, mut schemathesis) = (tempfile::tempdir().unwrap(), Command::new(in_project("target/python/bin/st")));
+    let folder = tempfile::tempdir().unwrap();
+    let mut schemathesis = Command::new(in_project("target/python/bin/st"));
     schemathesis.arg("--config-file").arg(in_project("e2e/python/schemathesis.toml"));
     schemathesis.arg("run").arg(in_project("docs/openapi.yaml")).args(["--url", &url(&ring["a"])]);
     schemathesis.env("SCHEMATHESIS_HOOKS", in_project("e2e/python/schemathesis_hooks.py")).env("no_proxy", "*");

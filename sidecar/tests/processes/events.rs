@@ -55,9 +55,10 @@ async fn a_subscriber_hears_once_of_each_change_that_matches_at_any_member() {
     ring.settle().await;
     ring["a"].put("/cache/key-earlier", "v").await.has_status(204);
     for (entry, owner) in [("client", "a"), ("a", "a"), ("a", "b")] {
-        let (mut events, [key]) =
-            (Subscriber::to(&ring[entry], "/subscribe/key-*").await, ring["a"].keys_of(owner).await);
-        let (writer, target) = (&ring["c"], path(&key));
+        let mut events = Subscriber::to(&ring[entry], "/subscribe/key-*").await;
+        let [key] = ring["a"].keys_of(owner).await;
+        let writer = &ring["c"];
+        let target = path(&key);
         writer.put("/cache/unmatched", "v").await.has_status(204);
         writer.put(&format!("/groups/other{target}"), "v").await.has_status(204);
         writer.post(&format!("/locks/{key}"), r#"{"ttl":"1ms"}"#).await.has_status(200);
@@ -103,7 +104,8 @@ async fn every_event_comes_once_through_a_rolling_restart() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     ring.start("client").await;
     ring.settle().await;
-    let (mut events, count) = (Subscriber::to(&ring["client"], "/subscribe/*").await, &Cell::new(0));
+    let mut events = Subscriber::to(&ring["client"], "/subscribe/*").await;
+    let count = &Cell::new(0);
     let write = |entry: Endpoint| async move {
         let key = format!("k{}", count.replace(count.get() + 1));
         entry.put(&path(&key), "v").await.has_status(204);
@@ -131,7 +133,8 @@ async fn a_subscriber_that_does_not_read_is_told_how_many_it_lost_and_holds_up_n
     let (ring, _) = heavy_ring_of(&["a", "b"], NO_ORIGIN).await;
     let mut events = Subscriber::to(&ring["a"], "/subscribe/*").await;
     flood(&ring["b"], &"k".repeat(900), 0..WRITES, 1).await;
-    let (mut heard, mut lost) = (0, 0);
+    let mut heard = 0;
+    let mut lost = 0;
     while heard + lost < WRITES as u64 {
         let event = events.next().await;
         match event["type"].as_str().unwrap() {

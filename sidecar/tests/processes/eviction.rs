@@ -68,7 +68,8 @@ async fn s3fifo_alone_protects_a_key_that_returns_soon_after_its_eviction() {
 #[tokio::test]
 async fn without_eviction_a_write_that_does_not_fit_gets_507_and_nothing_is_lost() {
     let (ring, origin) = node_with("none").await;
-    let (a, mut stored) = (&ring["a"], Vec::new());
+    let a = &ring["a"];
+    let mut stored = Vec::new();
     let write = |key: &str| a.put(&path(key), vec![b'v'; VALUE]);
     for key in keys("k", 0..FULL) {
         let reply = write(&key).await;

@@ -21,8 +21,8 @@ async fn old_values_at_c(ring: &Ring) -> [String; 2] {
 
 /// Drops `c` from the list behind its back, then replaces one of its keys and deletes the other.
 async fn change_without_c(ring: &mut Ring, [replaced, deleted]: &[String; 2]) {
-    let list = ring.next_list(&["a", "b"]);
-    ring.give("a", list);
+    let membership = ring.next_membership(&["a", "b"]);
+    ring.write_membership("a", membership);
     ring.settle().await;
     ring["a"].put(&path(replaced), "new").await.has_status(204);
     ring["b"].delete(&path(deleted)).await.has_status(204);
@@ -212,7 +212,7 @@ async fn a_member_that_its_peers_cannot_reach_is_replaced_without_an_old_value_s
 #[tokio::test]
 async fn a_client_with_no_member_left_is_ready_and_still_reads() {
     let (mut ring, _origin) = ring_of(&[], LOADING).await;
-    ring.next_list(&["a", "b"]);
+    ring.next_membership(&["a", "b"]);
     ring.start("client").await;
     eventually("it has given up", async || ring["client"].get("/ready").await.status == 200).await;
     ring["client"].get("/cache/k").await.has_value(Origin::usual_value("k"));

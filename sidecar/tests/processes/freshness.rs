@@ -15,7 +15,8 @@ fn answer_with(headers: &[(&str, &str)]) -> Answer {
 async fn the_origins_headers_come_before_the_groups_ttl() {
     let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', ttl: 100}]").await;
     let now = SystemTime::now();
-    let (date, in_an_hour) = (fmt_http_date(now), fmt_http_date(now + Duration::from_secs(3600)));
+    let date = fmt_http_date(now);
+    let in_an_hour = fmt_http_date(now + Duration::from_secs(3600));
     let cases: [(&[_], _); 6] = [
         (&[], 100),
         (&[("Cache-Control", "public, max-age=1000")], 1000),

@@ -95,12 +95,14 @@ async fn a_write_or_delete_at_the_new_owner_wins_over_the_old_owners_load() {
 async fn mid_move_reads_find_their_values_and_writes_and_deletes_win() {
     let (mut ring, _) = heavy_ring_of(&["old"], NO_ORIGIN).await;
     ring.start("new").await;
-    let (keys, value) = (10_000, vec![b'v'; 10 << 10]);
+    let keys = 10_000;
+    let value = vec![b'v'; 10 << 10];
     flood(&ring["old"], "k", 0..keys, value.len()).await;
     let target = |round: usize, nth: usize| format!("/cache/k-{}", 4 * round + nth);
 
     ring.push(&["new"]).await;
-    let (new, mut rounds) = (&ring["new"], 0);
+    let new = &ring["new"];
+    let mut rounds = 0;
     while rounds < keys / 4 && new.view().await["settled"] == false {
         new.get(&target(rounds, 0)).await.has_value(&value);
         new.put(&target(rounds, 1), "written").await.has_status(204);
@@ -155,10 +157,10 @@ async fn lists_that_arrive_mid_move_lose_nothing() {
     let dataset = warm(&entries, &origin, 6000, 10 << 10).await;
     let traffic = Traffic::start(&dataset, &entries, Mix::default());
 
-    let lists: [&[&str]; 6] = [&["d", "e"], &["a", "e"], &["b"], THREE, &["a", "b", "c", "d", "e"], &["c", "d"]];
-    for members in lists {
-        let list = ring.next_list(members).to_string();
-        ring[members[0]].peer.put("/_membership", list).await.has_status(200);
+    let memberships: [&[&str]; 6] = [&["d", "e"], &["a", "e"], &["b"], THREE, &["a", "b", "c", "d", "e"], &["c", "d"]];
+    for members in memberships {
+        let membership = ring.next_membership(members).to_string();
+        ring[members[0]].peer.put("/_membership", membership).await.has_status(200);
         traffic.wait_for_reads(20).await;
     }
     ring.settle().await;

@@ -38,8 +38,8 @@ async fn any_key_reaches_the_origin_unchanged_from_any_node() {
     for (group, prefix, separators) in [("piece", "p/", "/?&#"), ("slashes", "s/", "?&#"), ("query", "q?id=", "?&#=+")]
     {
         for (key, first) in odd_keys().iter().zip(["a", "b"].iter().cycle()) {
-            let (target, at_origin) =
-                (format!("/groups/{group}/cache/{}", escape(key)), [prefix.as_bytes(), key].concat());
+            let target = format!("/groups/{group}/cache/{}", escape(key));
+            let at_origin = [prefix.as_bytes(), key].concat();
             ring[first].get(&target).await.has_miss(Origin::usual_value(&at_origin));
             let sent = origin.last_target().unwrap();
             assert!(!sent[1 + prefix.len()..].contains(|c| separators.contains(c)), "{sent}");

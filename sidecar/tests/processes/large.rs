@@ -29,7 +29,8 @@ async fn finish_put((mut stream, rest): (TcpStream, Vec<u8>)) {
 #[tokio::test]
 async fn with_only_a_bucket_any_member_takes_a_value_that_is_too_large_for_memory_even_as_its_slot_moves() {
     let (mut ring, _, _s3) = heavy_bucket_ring_of(&["a", "b"], "memory: 64Mi").await;
-    let ([key], values) = (ring["a"].keys_of("a").await, pattern((24 << 20) + 8));
+    let [key] = ring["a"].keys_of("a").await;
+    let values = pattern((24 << 20) + 8);
     let mut values = (0..8).map(|start| values.slice(start..start + (24 << 20)));
     for (entry, is_chunked) in [("a", false), ("a", true), ("b", false), ("b", true)] {
         let value = values.next().unwrap();

@@ -32,11 +32,15 @@ fn noting(loads: &Notes<Vec<u8>>) -> Builder {
 
 #[tokio::test]
 async fn nodes_in_process_load_each_key_once_and_share_their_ring_with_a_sidecar() {
-    let ((mut ring, _), loads) = (ring_of(&[], NO_ORIGIN).await, Notes::default());
-    let list = ring.next_list(&["a", "b"]);
+    let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
+    let loads = Notes::default();
+    let membership = ring.next_membership(&["a", "b"]);
     let mut caches = Vec::new();
     for name in ["a", "b"] {
-        let node = noting(&loads).name(name).members(ring.give(name, &list)).listen(ring.addresses(name).app);
+        let node = noting(&loads)
+            .name(name)
+            .members(ring.write_membership(name, &membership))
+            .listen(ring.addresses(name).app);
         caches.push(node.start().await.unwrap());
     }
     ring.start("client").await;
@@ -55,8 +59,8 @@ async fn nodes_in_process_load_each_key_once_and_share_their_ring_with_a_sidecar
     groups[1].set("written", Value::new("v")).await.unwrap();
     Endpoint::new(ring.addresses("a").app).get("/cache/written").await.has_hit("v");
 
-    let list = ring.next_list(&["a"]);
-    ["a", "b"].iter().for_each(|name| _ = ring.give(name, &list));
+    let membership = ring.next_membership(&["a"]);
+    ["a", "b"].iter().for_each(|name| _ = ring.write_membership(name, &membership));
     caches.pop().unwrap().stop().await;
     assert_eq!(groups[1].get("new").await.unwrap_err().kind(), ErrorKind::Unavailable);
     for key in &keys {
@@ -119,7 +123,8 @@ async fn hooks_hear_of_everything_in_order_and_one_that_panics_changes_nothing()
 #[tokio::test]
 async fn a_node_in_process_takes_the_flags_of_a_sidecar() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (admin, folder) = (ring.addresses("a").admin, ring.data_dir("a"));
+    let admin = ring.addresses("a").admin;
+    let folder = ring.data_dir("a");
     let cache = Cache::builder().admin_listen(admin).data_dir(&folder).secrets_dir(&folder).start().await.unwrap();
     Endpoint::new(admin).get("/health").await.has_status(200);
     assert!(folder.join("format").is_file());

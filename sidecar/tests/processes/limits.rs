@@ -52,7 +52,8 @@ async fn unknown_routes_and_methods_are_errors() {
 async fn a_value_past_the_limit_gets_413_however_it_is_framed() {
     let (ring, _) = ring_of(&["a", "b"], "maxValueSize: 1Ki").await;
     for key in own_and_remote_keys(&ring).await {
-        let (a, key) = (&ring["a"], &path(&key));
+        let a = &ring["a"];
+        let key = &path(&key);
         a.put(key, "v".repeat(1024)).await.has_status(204);
         a.put(key, "w".repeat(1025)).await.has_error(413);
         let chunks = format!("200\r\n{}\r\n", "w".repeat(0x200)).repeat(3);

@@ -65,7 +65,8 @@ async fn a_reply_for_one_caller_goes_to_one_and_its_key_queues_nobody() {
     for rule in ["private", "no-store"] {
         // The first herd finds out what the key is like, and the second knows.
         for round in 1..=2 {
-            let (all_have_come, count) = (Gate::default(), AtomicU64::new(0));
+            let all_have_come = Gate::default();
+            let count = AtomicU64::new(0);
             let gate = all_have_come.clone();
             origin.answer_each(move |_| {
                 let number = count.fetch_add(1, Relaxed);
@@ -76,7 +77,8 @@ async fn a_reply_for_one_caller_goes_to_one_and_its_key_queues_nobody() {
                 eventually("every caller is at the origin", async || origin.loads(rule) == round * CALLERS).await;
                 all_have_come.open();
             };
-            let (entries, keys) = (ring.entries(THREE), [rule]);
+            let entries = ring.entries(THREE);
+            let keys = [rule];
             let (replies, ()) = tokio::join!(herd(&entries, &keys, CALLERS as usize), side_by_side);
             let values: BTreeSet<_> = replies.unwrap().into_iter().map(|(_, it)| it.has_status(200).text()).collect();
             assert_eq!(values.len() as u64, CALLERS);
@@ -164,7 +166,8 @@ async fn a_write_during_a_load_wins_over_it() {
 async fn a_reader_after_a_delete_does_not_join_the_older_load() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     for key in own_and_remote_keys(&ring).await {
-        let (older, newer) = (Gate::default(), Gate::default());
+        let older = Gate::default();
+        let newer = Gate::default();
         origin.answer(&key, Answer::value("old").behind(&older));
         let earlier = begin_load(&ring["a"], &origin, &key).await;
         origin.answer(&key, Answer::value("new").behind(&newer));

@@ -169,12 +169,14 @@ async fn no_two_holders_overlap_and_tokens_rise_through_a_rolling_restart() {
     for name in THREE {
         keys.extend(ring["a"].keys_of::<2>(name).await);
     }
-    let (throughout, keys) = (keys.iter().step_by(2), &keys.iter().skip(1).step_by(2).collect::<Vec<_>>());
+    let throughout = keys.iter().step_by(2);
+    let keys = &keys.iter().skip(1).step_by(2).collect::<Vec<_>>();
     let mut long_held = Vec::new();
     for key in throughout {
         long_held.push((key, granted(try_lock(&ring["a"], key, "1h").await)));
     }
-    let (turns, state) = (&Cell::new(0), &RefCell::new([(false, 0); 3]));
+    let turns = &Cell::new(0);
+    let state = &RefCell::new([(false, 0); 3]);
     let take_a_turn = |entry: Endpoint| async move {
         let number = turns.replace(turns.get() + 1) % 3;
         let held = await_lock(&entry, keys[number], "1h").await;

@@ -9,9 +9,9 @@ async fn wait_for_log(ring: &Ring, name: &str, words: &str) {
     eventually(&format!("{name} has logged {words:?}"), async || ring[name].process.log().contains(words)).await;
 }
 
-fn in_cluster(mut list: Value, cluster: &str) -> Value {
-    list["cluster"] = cluster.into();
-    list
+fn in_cluster(mut membership: Value, cluster: &str) -> Value {
+    membership["cluster"] = cluster.into();
+    membership
 }
 
 #[tokio::test]
@@ -20,8 +20,8 @@ async fn one_node_reading_a_newer_file_teaches_all() {
     ring.start("d").await;
     ring.start("client").await;
     for (reader, members) in [("b", ["a", "b", "c", "d"].as_slice()), ("client", &["a", "d"]), ("c", &["a", "c"])] {
-        let list = ring.next_list(members);
-        ring.give(reader, list);
+        let membership = ring.next_membership(members);
+        ring.write_membership(reader, membership);
         ring.settle().await;
         assert_eq!(ring["a"].view().await["node_count"], members.len());
     }
@@ -30,12 +30,12 @@ async fn one_node_reading_a_newer_file_teaches_all() {
 #[tokio::test]
 async fn a_list_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
-    let newer = ring.next_list(&["a", "b"]);
+    let newer = ring.next_membership(&["a", "b"]);
     ring["c"].peer.put("/_membership", newer.to_string()).await.has_status(200);
     ring.settle().await;
 
     for epoch in [1, 2] {
-        let late = ring.list(epoch, &["c"]).to_string();
+        let late = ring.membership(epoch, &["c"]).to_string();
         assert_eq!(ring["a"].peer.put("/_membership", late).await.has_status(200).json()["epoch"], 2);
     }
     ring["a"].peer.put("/_membership", r#"{"epoch": 9, "members": []}"#).await.has_error(400);
@@ -45,19 +45,19 @@ async fn a_list_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken(
 #[tokio::test]
 async fn a_broken_file_is_reported_and_the_last_good_list_stays() {
     let (mut ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
-    let [near, far] = own_and_remote_keys(&ring).await;
-    let twice = ring.list(9, &["a", "a"]).to_string();
+    let [local, remote] = own_and_remote_keys(&ring).await;
+    let twice = ring.membership(9, &["a", "a"]).to_string();
     for (contents, cause) in [("epoch: [", "not YAML"), ("epoch: 9\nmembers: []", "empty"), (&twice, "twice")] {
-        ring.give("a", contents);
+        ring.write_membership("a", contents);
         wait_for_log(&ring, "a", cause).await;
         assert_eq!(ring["a"].view().await["epoch"], 1);
-        for key in [&near, &far] {
+        for key in [&local, &remote] {
             ring["a"].put(&path(key), cause).await.has_status(204);
             ring["b"].get(&path(key)).await.has_hit(cause);
         }
     }
-    let mended = ring.next_list(&["a"]);
-    ring.give("a", mended);
+    let mended = ring.next_membership(&["a"]);
+    ring.write_membership("a", mended);
     ring.settle().await;
 }
 
@@ -96,7 +96,7 @@ async fn a_client_whose_members_are_all_gone_asks_its_join_address() {
     ring.settle().await;
 
     ring.kill("old");
-    ring.next_list(&["new"]);
+    ring.next_membership(&["new"]);
     ring.start("new").await;
     ring.settle().await;
     ring["client"].put("/cache/k", "v").await.has_status(204);
@@ -144,10 +144,10 @@ async fn a_node_that_awaits_listing_is_alive_but_not_ready() {
 #[tokio::test]
 async fn nodes_that_each_take_the_other_for_the_owner_neither_loop_nor_deadlock() {
     let (mut ring, _origin) = ring_of(&[], LOADING).await;
-    ring.next_list(&["a", "b"]);
+    ring.next_membership(&["a", "b"]);
     for (name, other) in [("a", "b"), ("b", "a")] {
-        let list = ring.list(1, &[other]);
-        ring.start_with_list(name, &list).await;
+        let membership = ring.membership(1, &[other]);
+        ring.start_with_membership(name, &membership).await;
     }
     for name in ["a", "b"] {
         let (read, write) = tokio::join!(ring[name].get("/cache/read"), ring[name].put("/cache/written", "v"));
@@ -163,10 +163,10 @@ async fn nodes_that_each_take_the_other_for_the_owner_neither_loop_nor_deadlock(
 #[tokio::test]
 async fn another_cluster_gets_no_data_and_gives_no_list() {
     let (mut ring, _origin) = ring_of(&[], LOADING).await;
-    let ours = in_cluster(ring.next_list(&["a"]), "shop/catalog");
-    let theirs = in_cluster(ring.list(9, &["a"]), "shop/users");
-    ring.start_with_list("a", &ours).await;
-    ring.start_with_list("stranger", &theirs).await;
+    let ours = in_cluster(ring.next_membership(&["a"]), "shop/catalog");
+    let theirs = in_cluster(ring.membership(9, &["a"]), "shop/users");
+    ring.start_with_membership("a", &ours).await;
+    ring.start_with_membership("stranger", &theirs).await;
     ring["a"].put("/cache/k", "ours").await.has_status(204);
 
     ring["stranger"].put("/cache/k", "theirs").await.has_error(503);

@@ -53,7 +53,8 @@ async fn small_values_stay_within_memory() {
 async fn shifting_value_sizes_leave_no_memory_stranded() {
     let (ring, _) = ring_at_64_mib(&["a"]).await;
     for (round, size) in [2 << 10, 300 << 10, 5 << 10, 2 << 20, 20 << 10].into_iter().enumerate() {
-        let (prefix, after) = (format!("round{round}"), format!("a shift to {size} bytes"));
+        let prefix = format!("round{round}");
+        let after = format!("a shift to {size} bytes");
         let written = overfill(&ring["a"], &prefix, size, MEMORY).await;
         // Scattered survivors of each size keep an allocator from reusing whole pages.
         for n in (0..written).step_by(40) {
@@ -69,7 +70,8 @@ async fn shifting_value_sizes_leave_no_memory_stranded() {
 #[tokio::test]
 async fn a_small_value_does_not_pin_the_buffer_that_it_arrived_in() {
     let (ring, origin) = ring_at_64_mib(&["a"]).await;
-    let (count, padding) = (2000, "p".repeat(50 << 10));
+    let count = 2000;
+    let padding = "p".repeat(50 << 10);
     let padded = Answer::value("v").header("X-Padding", &padding);
     origin.answer_by(move |_| Some(padded.clone()));
     for n in 0..count {
@@ -89,7 +91,8 @@ async fn many_large_uploads_and_loads_at_once_stay_within_memory() {
     origin.answer_by(move |_| Some(answer.clone()));
     overfill(&ring["a"], "k", 64 << 10, 2 * MEMORY).await;
 
-    let (entries, keys) = (ring.entries(&["a"]), (0..24).map(|n| format!("loaded-{n}")).collect::<Vec<_>>());
+    let entries = ring.entries(&["a"]);
+    let keys = (0..24).map(|n| format!("loaded-{n}")).collect::<Vec<_>>();
     let uploads = join_all((0..24).map(|n| ring["a"].put(&format!("/cache/written-{n}"), value.clone()).send()));
     let (uploads, loads) = tokio::join!(uploads, herd(&entries, &keys, keys.len()));
 

@@ -33,7 +33,8 @@ async fn a_write_is_seen_by_the_very_next_read_of_every_holder() {
     ring.start("client").await;
     let [key] = ring["a"].keys_of("a").await.map(|key| path(&key));
     for round in 0..200 {
-        let (writer, value) = (["a", "b", "client"][round % 3], round.to_string());
+        let writer = ["a", "b", "client"][round % 3];
+        let value = round.to_string();
         ring[writer].put(&key, value.clone()).await.has_status(204);
         for name in ["client", "b"] {
             ring[name].get(&key).await.has_hit(&value);
@@ -152,7 +153,9 @@ async fn a_replicated_group_reaches_every_member_unread_and_a_joiner_too() {
         // Each key takes the same room everywhere, so the three hold equally much once each has them all.
         let has_all = async || {
             let stored = async |name| ring[name].metric("memory_stored_bytes").await;
-            let (a, b, c) = (stored("a").await, stored("b").await, stored("c").await);
+            let a = stored("a").await;
+            let b = stored("b").await;
+            let c = stored("c").await;
             a == b && b == c && a > 300 * size as u64
         };
         eventually("every member holds every key", has_all).await;

@@ -32,7 +32,8 @@ async fn metrics_and_alerts_pass_promtool_and_no_request_adds_a_series() {
     let alerts = in_project("charts/peerfill/monitoring/alerts.yaml");
     assert_promtool_passes(&["check", "rules", alerts.to_str().unwrap()], b"").await;
 
-    let (page, manual) = (page.text(), std::fs::read_to_string(in_project("docs/observability.md")).unwrap());
+    let page = page.text();
+    let manual = std::fs::read_to_string(in_project("docs/observability.md")).unwrap();
     for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE peerfill_")?.split(' ').next()) {
         assert!(['`', '{'].iter().any(|end| manual.contains(&format!("`{name}{end}"))), "{name} is not documented");
     }
@@ -43,7 +44,8 @@ async fn a_trace_reaches_the_origin_from_the_owner_and_from_one_hop_away() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     let sent = || ["traceparent", "tracestate"].map(|name| origin.last_request().header(name).map(str::to_owned));
     for member in ["a", "b"] {
-        let ([traced, batched, bad, plain], a) = (ring["a"].keys_of(member).await, &ring["a"]);
+        let [traced, batched, bad, plain] = ring["a"].keys_of(member).await;
+        let a = &ring["a"];
         a.get(&path(&traced)).header("traceparent", PARENT).header("tracestate", "k=v").await.has_status(200);
         assert_eq!(sent(), [Some(PARENT.to_owned()), Some("k=v".to_owned())]);
         a.post("/cache/_mget", format!(r#"{{"keys":["{batched}"]}}"#))
@@ -65,7 +67,8 @@ async fn a_node_logs_no_request_until_it_is_asked_to_and_then_each_as_a_line_of_
     let launch = ring.launch("logging").switch("--request-log").flag("--log-format", "json");
     ring.start_as(launch.flag("--proxy-listen", proxy)).await;
     ring.settle().await;
-    let (quiet, node) = (ring["a"].process.log(), &ring["logging"]);
+    let quiet = ring["a"].process.log();
+    let node = &ring["logging"];
     for _ in 0..5 {
         node.get("/cache/k%0A").header("traceparent", PARENT).await.has_status(200);
         ring["a"].get("/cache/k%0A").await.has_status(200);

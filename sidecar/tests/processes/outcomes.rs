@@ -23,18 +23,18 @@ async fn errors_that_share_a_status_differ_in_their_codes() {
 #[tokio::test]
 async fn a_write_that_was_not_made_differs_from_one_that_was_made_in_part() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
-    let [near, far] = own_and_remote_keys(&ring).await;
+    let [local, remote] = own_and_remote_keys(&ring).await;
     ring.kill("b");
     wait_for_status(&ring["a"], "b", "down").await;
-    ring["a"].put(&path(&far), "v").await.has_code("unavailable");
+    ring["a"].put(&path(&remote), "v").await.has_code("unavailable");
 
     let item = json!({"value": "dg=="});
-    ring["a"].post("/cache/_mset", json!({"items": {&far: item}})).await.has_code("unavailable");
-    let partly = ring["a"].post("/cache/_mset", json!({"items": {&far: item, &near: item}})).await;
-    assert_eq!(partly.has_code("outcome_unknown").json()["codes"], json!({&far: "unavailable"}));
-    ring["a"].get(&path(&near)).await.has_hit("v");
+    ring["a"].post("/cache/_mset", json!({"items": {&remote: item}})).await.has_code("unavailable");
+    let partly = ring["a"].post("/cache/_mset", json!({"items": {&remote: item, &local: item}})).await;
+    assert_eq!(partly.has_code("outcome_unknown").json()["codes"], json!({&remote: "unavailable"}));
+    ring["a"].get(&path(&local)).await.has_hit("v");
     ring["a"].post("/flush", "").await.has_code("outcome_unknown");
-    ring["a"].get(&path(&near)).await.has_code("not_found");
+    ring["a"].get(&path(&local)).await.has_code("not_found");
 }
 
 #[tokio::test]
@@ -50,7 +50,9 @@ async fn a_write_that_a_full_replica_refuses_changes_nothing() {
         ring.start_as(launch).await;
         ring.settle().await;
 
-        let (a, keys, mut refused) = (&ring["a"], ring["a"].keys_of::<1000>("a").await, None);
+        let a = &ring["a"];
+        let keys = ring["a"].keys_of::<1000>("a").await;
+        let mut refused = None;
         for key in &keys {
             let reply = a.put(&path(key), vec![b'v'; VALUE]).await;
             if reply.status != 204 {

@@ -40,7 +40,8 @@ pub fn start(command: &mut Command, remedy: &str) -> Child {
 
 /// Gives it the input and then the end of it, and waits for it to end.
 pub async fn outcome(mut child: Child, input: &[u8]) -> Output {
-    let (mut stdin, input) = (child.stdin.take().unwrap(), input.to_vec());
+    let mut stdin = child.stdin.take().unwrap();
+    let input = input.to_vec();
     std::thread::spawn(move || stdin.write_all(&input));
     let (sender, output) = tokio::sync::oneshot::channel();
     std::thread::spawn(|| sender.send(child.wait_with_output()));
@@ -68,7 +69,8 @@ pub struct Ongoing {
 
 impl Ongoing {
     pub fn start(command: &mut Command) -> Self {
-        let (mut child, lines) = (start(command, "install it"), Arc::<Mutex<Vec<String>>>::default());
+        let mut child = start(command, "install it");
+        let lines = Arc::<Mutex<Vec<String>>>::default();
         let outputs: [Box<dyn std::io::Read + Send>; 2] =
             [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
         for (output, lines) in outputs.into_iter().zip([lines.clone(), lines.clone()]) {

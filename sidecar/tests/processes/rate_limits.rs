@@ -56,7 +56,8 @@ async fn every_node_draws_on_one_allowance_and_says_what_is_left() {
 #[tokio::test]
 async fn a_limit_of_n_admits_exactly_n_through_a_rolling_restart() {
     const LIMIT: usize = 400;
-    let ((mut ring, _), calls) = (ring_of(THREE, NO_ORIGIN).await, &Cell::new(0));
+    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let calls = &Cell::new(0);
     let ask_for = async |entry: &Endpoint, number: usize| {
         let reply = ask(entry, &format!("k{}", number / 2), LIMIT, "300d", ALGORITHMS[number % 2]).await;
         assert!(matches!(reply.status, 200 | 429), "{reply:?}");

@@ -31,7 +31,8 @@ fn kind(field: &Value) -> String {
 fn rows(prefix: &str, schema: &Value) -> String {
     let row = |(name, field): (&String, &Value)| {
         let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&name.as_str().into()));
-        let (kind, required) = (kind(field), if is_required { ", required" } else { "" });
+        let kind = kind(field);
+        let required = if is_required { ", required" } else { "" };
         let meaning = field["description"].as_str().unwrap_or_default().replace('\n', " ").replace('|', "\\|");
         let parts = match field.get("items") {
             _ if name == "cache" || name == "conditions" => String::new(),

@@ -54,11 +54,12 @@ async fn settings_that_a_failed_program_left_empty_are_refused() {
 #[tokio::test]
 async fn a_membership_that_is_written_line_by_line_is_taken_whole() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
-    let (before, list) = (ring["a"].peer.get("/_membership").await.text(), ring.next_list(THREE));
-    let file = ring.give("a", before);
+    let before = ring["a"].peer.get("/_membership").await.text();
+    let membership = ring.next_membership(THREE);
+    let file = ring.write_membership("a", before);
     sleep(Duration::from_millis(200)).await;
     fs::write(&file, format!("epoch: {}\nmembers:\n", ring.epoch())).unwrap();
-    for member in list["members"].as_array().unwrap() {
+    for member in membership["members"].as_array().unwrap() {
         sleep(Duration::from_millis(500)).await;
         assert_eq!(ring["a"].view().await["node_count"], 3);
         writeln!(File::options().append(true).open(&file).unwrap(), "  - {member}").unwrap();

@@ -81,8 +81,8 @@ async fn the_admin_port_gives_health_and_metrics_but_no_key_or_value() {
 #[tokio::test]
 async fn metrics_count_requests_at_their_entry_and_loads_at_their_owner() {
     let (ring, _origin) = ring_of(&["a", "b"], LOADING).await;
-    let [near, far] = own_and_remote_keys(&ring).await;
-    for key in [&near, &far, &near, &near, &far] {
+    let [local, remote] = own_and_remote_keys(&ring).await;
+    for key in [&local, &remote, &local, &local, &remote] {
         ring["a"].get(&path(key)).await.has_status(200);
     }
     for (name, series) in [

@@ -29,7 +29,8 @@ async fn a_secret_header_is_followed_through_its_absence_and_rotation_and_is_sho
         _ => Answer::status(401),
     });
     start_with_secrets(&mut ring, &folder).await;
-    let (node, mut shown) = (&ring["a"], String::new());
+    let node = &ring["a"];
+    let mut shown = String::new();
     let trouble = async || node.peer.get("/_status").await.json()["originTrouble"].to_string();
     assert!(node.get("/cache/k").await.has_error(502).text().contains("api") && trouble().await.contains("api"));
     assert_eq!(origin.total_loads(), 0);
@@ -54,9 +55,12 @@ async fn a_secret_header_is_followed_through_its_absence_and_rotation_and_is_sho
 
 #[tokio::test]
 async fn an_https_origin_is_trusted_by_its_groups_ca_alone() {
-    let (ours, theirs, folder, mut ports) =
-        (Authority::new("ours"), Authority::new("theirs"), TempDir::new().unwrap(), Ports::claim());
-    let (site, address) = (ours.issue("localhost"), ports.take());
+    let ours = Authority::new("ours");
+    let theirs = Authority::new("theirs");
+    let folder = TempDir::new().unwrap();
+    let mut ports = Ports::claim();
+    let site = ours.issue("localhost");
+    let address = ports.take();
     fs::write(site.join("k"), "over TLS").unwrap();
     let mut server = Command::new("openssl");
     server.args(["s_server", "-WWW", "-cert", "tls.crt", "-key", "tls.key", "-accept", &address.to_string()]);

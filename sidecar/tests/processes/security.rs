@@ -27,16 +27,22 @@ async fn form_with_tls(ring: &mut Ring, members: &[&str], folder: &Path) {
 #[tokio::test]
 async fn only_the_clusters_own_certificates_get_in_and_a_clients_supplies_no_membership() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
-    let (member, client, stranger) = (ours.issue(MEMBER_NAME), ours.issue(CLIENT_NAME), theirs.issue(MEMBER_NAME));
+    let ours = Authority::new("ours");
+    let theirs = Authority::new("theirs");
+    let member = ours.issue(MEMBER_NAME);
+    let client = ours.issue(CLIENT_NAME);
+    let stranger = theirs.issue(MEMBER_NAME);
     form_with_tls(&mut ring, &["a", "b"], &member).await;
     let [key] = ring["a"].keys_of("b").await;
     ring["a"].put(&path(&key), "v").await.has_status(204);
 
-    let (address, takeover) = (ring["a"].peer.address(), ring.list(99, &["a"]).to_string());
-    let (cache, membership) = (format!("https://{address}/_cache?key={key}"), format!("https://{address}/_membership"));
-    let (read, write, push) =
-        ([cache.as_str()], ["-XPUT", "-dforged", &cache], ["-XPUT", "-d", &takeover, &membership]);
+    let address = ring["a"].peer.address();
+    let takeover = ring.membership(99, &["a"]).to_string();
+    let cache = format!("https://{address}/_cache?key={key}");
+    let membership = format!("https://{address}/_membership");
+    let read = [cache.as_str()];
+    let write = ["-XPUT", "-dforged", &cache];
+    let push = ["-XPUT", "-d", &takeover, &membership];
     for folder in [None, Some(stranger.as_path())] {
         assert_eq!([curl(folder, &read).await, curl(folder, &write).await, curl(folder, &push).await], [0; 3]);
     }
@@ -56,8 +62,8 @@ async fn a_node_with_a_clients_certificate_works_as_a_client_and_teaches_no_list
     ring["client"].put("/cache/k", "v").await.has_status(204);
     ring["client"].make_near("/cache/k").await;
 
-    let takeover = ring.list(99, &["a", "client"]);
-    ring.give("client", takeover);
+    let takeover = ring.membership(99, &["a", "client"]);
+    ring.write_membership("client", takeover);
     wait_for_status(&ring["client"], "a", "silent").await;
     assert_eq!(ring["client"].view().await["epoch"], 99);
     assert_eq!(ring["a"].view().await["epoch"], 1);
@@ -66,9 +72,11 @@ async fn a_node_with_a_clients_certificate_works_as_a_client_and_teaches_no_list
 #[tokio::test]
 async fn another_clusters_node_on_a_members_address_is_told_nothing() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let ours = Authority::new("ours");
+    let theirs = Authority::new("theirs");
     form_with_tls(&mut ring, THREE, &ours.issue(MEMBER_NAME)).await;
-    let ([of_a], [of_c]) = (ring["a"].keys_of("a").await, ring["a"].keys_of("c").await);
+    let [of_a] = ring["a"].keys_of("a").await;
+    let [of_c] = ring["a"].keys_of("c").await;
     ring["a"].put(&path(&of_a), "secret").await.has_status(204);
     ring.kill("c");
     start_with_tls(&mut ring, "c", &theirs.issue(MEMBER_NAME)).await;
@@ -83,14 +91,17 @@ async fn another_clusters_node_on_a_members_address_is_told_nothing() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_new_ca_is_taken_under_traffic_with_no_restart_and_no_failure() {
     let (mut ring, origin) = heavy_ring_of(&[], LOADING).await;
-    let (old, new) = (Authority::new("old"), Authority::new("new"));
-    let (mounted, old_caller, renewed) = (old.issue(MEMBER_NAME), old.issue("caller"), new.issue(MEMBER_NAME));
+    let old = Authority::new("old");
+    let new = Authority::new("new");
+    let mounted = old.issue(MEMBER_NAME);
+    let old_caller = old.issue("caller");
+    let renewed = new.issue(MEMBER_NAME);
     form_with_tls(&mut ring, &["a", "b"], &mounted).await;
     let entries = ring.entries(&["a", "b"]);
     let dataset = warm(&entries, &origin, 500, 100).await;
     let traffic = Traffic::start(&dataset, &entries, Mix::default());
     let urls = ["a", "b"].map(|name| format!("https://{}/_status", ring[name].peer.address()));
-    let all_give = async |folder: &Path, status| {
+    let all_return = async |folder: &Path, status| {
         for url in &urls {
             eventually("the files are taken", async || curl(Some(folder), &[url]).await == status).await;
         }
@@ -101,7 +112,7 @@ async fn a_new_ca_is_taken_under_traffic_with_no_restart_and_no_failure() {
         [fs::read(old.certificate()).unwrap(), fs::read(new.certificate()).unwrap()].concat(),
     )
     .unwrap();
-    all_give(&renewed, 200).await;
+    all_return(&renewed, 200).await;
     fs::copy(renewed.join("tls.crt"), mounted.join("tls.crt")).unwrap();
     eventually("a certificate without its key is refused", async || {
         ring["a"].process.log().contains("cannot be used together")
@@ -109,7 +120,7 @@ async fn a_new_ca_is_taken_under_traffic_with_no_restart_and_no_failure() {
     .await;
     fs::copy(renewed.join("tls.key"), mounted.join("tls.key")).unwrap();
     fs::copy(new.certificate(), mounted.join("ca.crt")).unwrap();
-    all_give(&old_caller, 0).await;
+    all_return(&old_caller, 0).await;
 
     // A joiner has only new connections, and trusts only the new CA.
     start_with_tls(&mut ring, "c", &renewed).await;
@@ -189,9 +200,10 @@ async fn browsers_are_let_in_only_from_listed_origins() {
 #[tokio::test]
 async fn an_https_origin_is_loaded_only_if_its_certificate_is_trusted() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (authority, other) = (Authority::new("web"), Authority::new("other"));
-    let (site, address) =
-        (authority.issue("localhost"), std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let authority = Authority::new("web");
+    let other = Authority::new("other");
+    let site = authority.issue("localhost");
+    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     fs::write(site.join("k"), "over TLS").unwrap();
     let mut server = Command::new("openssl");
     server

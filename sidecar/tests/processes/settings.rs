@@ -37,12 +37,13 @@ async fn the_memory_flag_beats_the_file() {
 #[tokio::test]
 async fn variables_alone_run_a_member() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
-    let (addresses, list) = (ring.addresses("a"), ring.next_list(&["a"]));
+    let addresses = ring.addresses("a");
+    let membership = ring.next_membership(&["a"]);
     let flags = ["--name", "--config", "--members", "--listen", "--peer-listen", "--admin-listen"];
     let launch = (flags.into_iter().fold(ring.launch("a"), Launch::without))
         .variable("PEERFILL_NAME", "a")
         .variable("PEERFILL_CONFIG", ring.write("settings.json", r#"{"groups": [{"ttl": 600}]}"#))
-        .variable("PEERFILL_MEMBERS", ring.give("a", list))
+        .variable("PEERFILL_MEMBERS", ring.write_membership("a", membership))
         .variable("PEERFILL_LISTEN", addresses.app.to_string())
         .variable("PEERFILL_ADMIN_LISTEN", addresses.admin.to_string())
         .variable("PEERFILL_THREADS", "1");

@@ -100,7 +100,8 @@ async fn when_the_origin_fails_a_stale_value_is_given_within_its_time_and_not_af
 #[tokio::test]
 async fn a_write_wins_over_the_refresh_that_it_overtook() {
     let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', staleWhileRevalidate: 1h}]").await;
-    let (gate, [key]) = (Gate::default(), ring["a"].keys_of("b").await);
+    let gate = Gate::default();
+    let [key] = ring["a"].keys_of("b").await;
     origin.answer(&key, just_stale("old").header("ETag", "\"1\""));
     ring["a"].get(&path(&key)).await.has_miss("old");
     origin.answer(&key, Answer::status(304).behind(&gate));

@@ -11,7 +11,8 @@ use crate::support::*;
 
 /// The document once Chromium has parsed it and run whatever it would run.
 async fn in_browser(admin: &Endpoint) -> String {
-    let (profile, mut chromium) = (tempfile::tempdir().unwrap(), Command::new("chromium"));
+    let profile = tempfile::tempdir().unwrap();
+    let mut chromium = Command::new("chromium");
     chromium.args([
         "--headless",
         "--no-sandbox",
@@ -27,16 +28,18 @@ async fn in_browser(admin: &Endpoint) -> String {
 #[tokio::test]
 async fn it_counts_each_read_once_shows_no_key_and_keeps_every_name_as_text() {
     let (mut ring, origin) = heavy_ring_of(&[], LOADING).await;
-    let (markup, names) = ("<img src=x onerror=alert(1)>", ["a", "<i>b\"'&"]);
-    let mut list = ring.next_list(&names);
-    (list["cluster"], list["members"][0]["zone"]) =
-        (format!("<title>{markup}").into(), format!("</td>{markup}").into());
+    let markup = "<img src=x onerror=alert(1)>";
+    let names = ["a", "<i>b\"'&"];
+    let mut membership = ring.next_membership(&names);
+    membership["cluster"] = format!("<title>{markup}").into();
+    membership["members"][0]["zone"] = format!("</td>{markup}").into();
     ring.give_disks(&["a"]);
     for name in names.iter().chain(&["client"]) {
-        ring.start_with_list(name, &list).await;
+        ring.start_with_membership(name, &membership).await;
     }
     ring.settle().await;
-    let (gate, client) = (Gate::default(), &ring["client"]);
+    let gate = Gate::default();
+    let client = &ring["client"];
     origin.answer("secret-key", Answer::value("secret-value").behind(&gate));
     let crowd: Vec<_> = (0..4).map(|_| in_background(client.get("/cache/secret-key"))).collect();
     eventually("all are on their way", async || client.metric("forwarded_requests_total").await == 4).await;

@@ -22,8 +22,8 @@ async fn lose_c(ring: &mut Ring, dataset: &Dataset) {
 
     // Lets the writes end that were sent while `c` was listed.
     traffic.enter_through(&entries).await;
-    let while_listed = traffic.take_report();
-    assert_eq!((while_listed.failed_reads, while_listed.stale_reads), (0, 0), "{while_listed:#?}");
+    let while_in_ring = traffic.take_report();
+    assert_eq!((while_in_ring.failed_reads, while_in_ring.stale_reads), (0, 0), "{while_in_ring:#?}");
     traffic.wait_for_reads(READS_BETWEEN).await;
     assert_clean(&traffic.stop().await);
     assert_clean(&dataset.read_all(&entries).await);

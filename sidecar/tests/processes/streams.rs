@@ -31,13 +31,15 @@ async fn every_waiter_on_every_node_gets_bytes_as_they_come_and_the_entry_appear
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
     ring.start("client").await;
     ring.settle().await;
-    let (value, small) = (pattern(SIZE), pattern(10));
+    let value = pattern(SIZE);
+    let small = pattern(10);
     for (key, value, answer) in [
         ("announced", &value, with_length(&value)),
         ("chunked", &value, Answer::value(value.clone())),
         ("small", &small, Answer::value(small.clone())),
     ] {
-        let (gate, mut arrivals) = (Gate::default(), Vec::new());
+        let gate = Gate::default();
+        let mut arrivals = Vec::new();
         origin.answer(key, answer.pausing_at(&gate));
         for entry in ring.entries(&["a", "b", "c", "client"]) {
             arrivals.push(read_half(&entry, key, value).await);
@@ -57,7 +59,8 @@ async fn a_cut_is_an_error_to_every_reader_and_stores_nothing() {
     let (ring, origin) = ring_of(THREE, &format!("{LOADING}maxValueSize: 2Mi")).await;
     for value in [pattern(10), pattern(SIZE), pattern(5 * SIZE)] {
         for answer in [with_length(&value), Answer::value(value.clone())] {
-            let (halfway, entries) = (Gate::default(), ring.entries(THREE));
+            let halfway = Gate::default();
+            let entries = ring.entries(THREE);
             origin.answer("k", answer.pausing_at(&halfway).delivered(Delivery::Cut));
             let arrivals = join_all(entries.iter().map(|entry| read_half(entry, "k", &value))).await;
             halfway.open();
@@ -81,9 +84,11 @@ async fn an_http_1_0_caller_is_never_given_a_cut_value_as_whole() {
 #[tokio::test]
 async fn a_range_is_right_when_cold_in_the_middle_of_a_load_and_warm() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    let (value, entry) = (pattern(SIZE), &ring["a"]);
+    let value = pattern(SIZE);
+    let entry = &ring["a"];
     for key in own_and_remote_keys(&ring).await {
-        let (gate, part) = (Gate::default(), |range| entry.get(&path(&key)).header("Range", range));
+        let gate = Gate::default();
+        let part = |range| entry.get(&path(&key)).header("Range", range);
         origin.answer(&key, with_length(&value).pausing_at(&gate));
         assert_part(part("bytes=5-300004").await, &value, 5, 300_004);
         assert_part(part("bytes=400000-400009").await, &value, 400_000, 400_009);
@@ -104,7 +109,8 @@ async fn a_range_is_right_when_cold_in_the_middle_of_a_load_and_warm() {
 #[tokio::test]
 async fn four_times_memory_streams_through_within_the_bound_and_a_stalled_reader_stops_nobody() {
     let (ring, origin) = heavy_ring_of(&["a", "b"], &format!("{LOADING}memory: 32Mi")).await;
-    let (value, entries) = (pattern(128 << 20), ring.entries(&["a", "b"]));
+    let value = pattern(128 << 20);
+    let entries = ring.entries(&["a", "b"]);
     for (key, answer) in [("announced", with_length(&value)), ("chunked", Answer::value(value.clone()))] {
         origin.answer(key, answer);
         let stalled = join_all(entries.iter().map(|entry| entry.get(&path(key)).begin())).await;
@@ -128,7 +134,8 @@ async fn four_times_memory_streams_through_within_the_bound_and_a_stalled_reader
 async fn a_stream_whose_owner_dies_goes_on_with_the_same_value_and_with_no_other() {
     for is_the_same in [true, false] {
         let (mut ring, origin) = ring_of(THREE, LOADING).await;
-        let (value, [key]) = (pattern(SIZE), ring["a"].keys_of("b").await);
+        let value = pattern(SIZE);
+        let [key] = ring["a"].keys_of("b").await;
         origin.answer(&key, with_length(&value).pausing_at(&Gate::default()));
         let arrival = read_half(&ring["a"], &key, &value).await;
         origin.answer(&key, with_length(&if is_the_same { value.clone() } else { vec![0; SIZE].into() }));
@@ -140,7 +147,9 @@ async fn a_stream_whose_owner_dies_goes_on_with_the_same_value_and_with_no_other
 #[tokio::test]
 async fn a_member_that_leaves_finishes_its_streams_and_hands_their_values_over() {
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
-    let (value, gate, [key]) = (pattern(SIZE), Gate::default(), ring["a"].keys_of("b").await);
+    let value = pattern(SIZE);
+    let gate = Gate::default();
+    let [key] = ring["a"].keys_of("b").await;
     origin.answer(&key, with_length(&value).pausing_at(&gate));
     let arrival = read_half(&ring["a"], &key, &value).await;
     ring.terminate("b");
@@ -169,7 +178,8 @@ async fn a_stream_that_is_not_to_be_stored_ends_when_its_caller_leaves() {
 #[tokio::test]
 async fn a_last_piece_that_looks_like_an_error_reply_is_given_as_it_is() {
     let (ring, origin) = ring_of(&["a"], LOADING).await;
-    let (value, gate) = (Bytes::from("HTTP/1.1 400 Bad Request\r\n\r\n".repeat(2)), Gate::default());
+    let value = Bytes::from("HTTP/1.1 400 Bad Request\r\n\r\n".repeat(2));
+    let gate = Gate::default();
     origin.answer("k", with_length(&value).pausing_at(&gate));
     let arrival = read_half(&ring["a"], "k", &value).await;
     gate.open();

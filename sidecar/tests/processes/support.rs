@@ -18,12 +18,12 @@ pub const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
 pub const THREE: &[&str] = &["a", "b", "c"];
 
 /// A test that fills the CPUs would starve another's heartbeats, so it takes every seat.
-const SEATS: u32 = 8;
-static MACHINE: Semaphore = Semaphore::const_new(SEATS as usize);
+const PERMITS: u32 = 8;
+static MACHINE: Semaphore = Semaphore::const_new(PERMITS as usize);
 
 pub struct TestRing {
     ring: Ring,
-    _seats: SemaphorePermit<'static>,
+    _permits: SemaphorePermit<'static>,
 }
 
 impl Deref for TestRing {
@@ -42,27 +42,27 @@ impl DerefMut for TestRing {
 
 /// A settled ring, and its origin. With no members, nothing is started.
 pub async fn ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
-    seated_ring(1, members, settings).await
+    ring_with_permits(1, members, settings).await
 }
 
 /// As [`ring_of`], while no other test runs.
 pub async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
-    seated_ring(SEATS, members, settings).await
+    ring_with_permits(PERMITS, members, settings).await
 }
 
 /// As [`ring_of`], for a long test of one node that is nearly idle. It keeps no heavy test waiting.
 pub async fn idle_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
-    seated_ring(0, members, settings).await
+    ring_with_permits(0, members, settings).await
 }
 
-async fn seated_ring(seats: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
-    let _seats = MACHINE.acquire_many(seats).await.unwrap();
+async fn ring_with_permits(permits: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
+    let _permits = MACHINE.acquire_many(permits).await.unwrap();
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
     let mut ring = Ring::new(program(), &settings.replace("ORIGIN", &origin.url()));
     if !members.is_empty() {
         ring.form(members).await;
     }
-    (TestRing { ring, _seats }, origin)
+    (TestRing { ring, _permits }, origin)
 }
 
 /// No stretch of it is like another, so that a byte out of place shows.
@@ -83,8 +83,9 @@ pub fn path(key: &str) -> String {
 
 /// A key of `a` and a key of `b`: through `a`, one stays at home and one makes a hop.
 pub async fn own_and_remote_keys(ring: &Ring) -> [String; 2] {
-    let ([near], [far]) = (ring["a"].keys_of("a").await, ring["a"].keys_of("b").await);
-    [near, far]
+    let [local] = ring["a"].keys_of("a").await;
+    let [remote] = ring["a"].keys_of("b").await;
+    [local, remote]
 }
 
 /// All that comes until the other side closes.
@@ -162,7 +163,8 @@ pub async fn assert_still_warm(entries: &[Endpoint], origin: &Origin, dataset: &
 pub async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_size: usize) {
     let mut stream = entry.open("").await.unwrap();
     let (mut reader, writer) = stream.split();
-    let (mut writer, value) = (tokio::io::BufWriter::with_capacity(64 << 10, writer), vec![b'v'; value_size]);
+    let mut writer = tokio::io::BufWriter::with_capacity(64 << 10, writer);
+    let value = vec![b'v'; value_size];
     let send = async {
         for n in numbers.clone() {
             let head = format!("PUT /cache/{prefix}-{n} HTTP/1.1\r\nHost: x\r\nContent-Length: {value_size}\r\n\r\n");
@@ -186,7 +188,8 @@ where
     ring.start("x").await;
     ring.start("y").await;
     ring.settle().await;
-    let (entries, is_over) = (ring.entries(&["x", "y"]), std::cell::Cell::new(false));
+    let entries = ring.entries(&["x", "y"]);
+    let is_over = std::cell::Cell::new(false);
     let keep_calling = async |number: usize| {
         let mut results = Vec::new();
         while !is_over.get() {

@@ -45,7 +45,8 @@ fn told(reply: &Reply) -> Told {
 
 impl Callers {
     fn choose(&self, history: &mut History, key: &str, random: &mut SmallRng) -> (Asked, Call) {
-        let (entry, fresh) = (self.entries.choose(random).unwrap(), history.stamp(self.began.elapsed()).order);
+        let entry = self.entries.choose(random).unwrap();
+        let fresh = history.stamp(self.began.elapsed()).order;
         let target = format!("/groups/{}/cache/{key}", if is_loaded(key) { "loaded" } else { "default" });
         let put = entry.put(&target, fresh.to_string());
         match (is_loaded(key), random.random_range(0..20)) {
@@ -99,7 +100,8 @@ async fn with_four_threads_a_node_planned_changes_are_linearizable_and_cost_no_f
     ring.form(THREE).await;
     ring.start("client").await;
     ring.settle().await;
-    let (entries, began) = (ring.entries(&["a", "client"]), Instant::now());
+    let entries = ring.entries(&["a", "client"]);
+    let began = Instant::now();
     let callers =
         Arc::new(Callers { entries, began, history: Mutex::default(), rows: Arc::default(), are_done: false.into() });
     let rows = callers.rows.clone();
@@ -122,6 +124,6 @@ async fn with_four_threads_a_node_planned_changes_are_linearizable_and_cost_no_f
     callers.are_done.store(true, SeqCst);
     calling.join_all().await;
 
-    let expected = Expected { keeps: Keeps::Everything, has_stand_ins: false, excuse: None };
+    let expected = Expected { keeps: Keeps::Everything, has_fallback_owners: false, excuse: None };
     assert_eq!(callers.history.lock().check(expected, |key| origin.loads(key)), Ok(()));
 }

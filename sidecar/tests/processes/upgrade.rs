@@ -122,7 +122,8 @@ async fn with_no_bucket_they_cost_none_either() {
 
 #[tokio::test]
 async fn each_release_keeps_the_others_copies_through_a_crash() {
-    let (last, today) = (Release::last(), Release::today());
+    let last = Release::last();
+    let today = Release::today();
     for (crashing, surviving) in [(&last, &today), (&today, &last)] {
         let (mut ring, _) = ring_of(&[], "copies: 2\ngroups: [{mode: partitioned}]").await;
         ring.publish(THREE);
@@ -141,7 +142,8 @@ async fn each_release_keeps_the_others_copies_through_a_crash() {
 
 #[tokio::test]
 async fn each_release_starts_warm_from_a_bucket_that_the_other_has_written() {
-    let (last, today) = (Release::last(), Release::today());
+    let last = Release::last();
+    let today = Release::today();
     let (mut ring, _, _s3) = heavy_bucket_ring_of(&[], "groups: [{mode: partitioned}]").await;
     ring.use_program(&last.program);
     ring.form(&["a", "b"]).await;

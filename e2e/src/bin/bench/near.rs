@@ -39,15 +39,18 @@ pub async fn run(peerfill: &Path, period: Duration) -> Result<()> {
     for holders in [0, 1, 10, CLIENTS] {
         member.put(HOT, VALUE).send().await?;
         let mut latencies = Latencies::default();
-        let recalls = member.metric("near_recalls_total").await;
+        let before = member.metric("near_recalls_total").await;
         for _ in 0..WRITES {
             join_all(names[..holders].iter().map(|name| ring[name].make_near(HOT))).await;
             let began = Instant::now();
             ensure!(member.put(HOT, VALUE).send().await?.status == 204, "a write failed");
             latencies.record(began.elapsed());
         }
-        let recalled = member.metric("near_recalls_total").await - recalls;
-        ensure!(recalled == (holders * WRITES) as u64, "the writes recalled {recalled} copies, not {holders} each");
+        let invalidated = member.metric("near_recalls_total").await - before;
+        ensure!(
+            invalidated == (holders * WRITES) as u64,
+            "the writes recalled {invalidated} copies, not {holders} each"
+        );
         println!("  {holders:<20}{latencies:?}");
     }
     println!();

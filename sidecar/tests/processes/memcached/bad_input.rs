@@ -5,7 +5,8 @@ use super::*;
 #[tokio::test]
 async fn a_bad_line_gets_one_error_and_its_value_is_not_run() {
     let (ring, _) = memcached_ring_of(&["a"], "maxValueSize: 1Ki").await;
-    let (mut caller, long) = (Caller::to(ring["a"].memcached).await, "k".repeat(1025));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let long = "k".repeat(1025);
     caller.expect(&format!("set {} 0 0 1|x|", &long[1..]), "STORED|").await;
     for (request, error) in [
         ("|", "ERROR"),
@@ -58,7 +59,8 @@ async fn what_cannot_be_framed_ends_the_connection_and_changes_nothing() {
 #[tokio::test]
 async fn a_set_that_is_too_large_drops_the_older_value_and_an_append_leaves_it() {
     let (ring, _) = memcached_ring_of(&["a", "b"], "maxValueSize: 8Ki").await;
-    let (mut caller, full) = (Caller::to(ring["a"].memcached).await, pattern(8192));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let full = pattern(8192);
     for key in own_and_remote_keys(&ring).await {
         assert_eq!(caller.set(&key, &full[..8191]).await, "STORED|");
         caller

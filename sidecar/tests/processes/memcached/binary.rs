@@ -20,7 +20,8 @@ pub struct Packet {
 
 impl Caller {
     async fn send_packet(&mut self, opcode: u8, cas: u64, [extras, key, value]: [&[u8]; 3]) {
-        let (key_length, body) = ((key.len() as u16).to_be_bytes(), [extras, key, value].concat());
+        let key_length = (key.len() as u16).to_be_bytes();
+        let body = [extras, key, value].concat();
         let start = [0x80, opcode, key_length[0], key_length[1], extras.len() as u8, 0, 0, 0];
         let packet = [&start[..], &(body.len() as u32).to_be_bytes(), b"mine", &cas.to_be_bytes(), &body].concat();
         self.0.write_all(&packet).await.unwrap();
@@ -44,9 +45,11 @@ impl Caller {
 #[tokio::test]
 async fn a_touch_keeps_the_cas_and_a_delete_heeds_it() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut caller, minute) = (Caller::to(ring["a"].memcached).await, 60_u32.to_be_bytes());
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let minute = 60_u32.to_be_bytes();
     for key in own_and_remote_keys(&ring).await {
-        let (target, key) = (path(&key), key.as_bytes());
+        let target = path(&key);
+        let key = key.as_bytes();
         caller.send_packet(GAT_WITH_KEY_QUIETLY, 0, [&minute, key, b""]).await;
         assert_eq!(caller.call(TOUCH, 0, [&minute, key, b""]).await.status, 1);
         let cas = caller.call(SET, 0, [b"FLAG\0\0\0\0", key, b"value"]).await.cas;

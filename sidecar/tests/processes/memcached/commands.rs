@@ -104,9 +104,10 @@ async fn an_expiry_is_never_seconds_a_unix_time_or_already_past() {
 #[tokio::test]
 async fn flush_all_empties_the_ring_now_or_after_its_delay_and_a_later_one_calls_that_off() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, own_and_remote_keys(&ring).await);
-    let fill = format!("set {near} 0 0 1 noreply|x|set {far} 0 0 1 noreply|x|");
-    caller.expect(&format!("{fill}flush_all|get {near} {far}|"), "OK|END|").await;
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let [local, remote] = own_and_remote_keys(&ring).await;
+    let fill = format!("set {local} 0 0 1 noreply|x|set {remote} 0 0 1 noreply|x|");
+    caller.expect(&format!("{fill}flush_all|get {local} {remote}|"), "OK|END|").await;
 
     caller.expect(&format!("{fill}flush_all 1 noreply|flush_all 1000|"), "OK|").await;
     tokio::time::sleep(Duration::from_millis(1500)).await;
@@ -118,8 +119,11 @@ async fn flush_all_empties_the_ring_now_or_after_its_delay_and_a_later_one_calls
 #[tokio::test]
 async fn stats_and_metrics_count_what_was_asked() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut caller, [near, far]) = (Caller::to(ring["a"].memcached).await, own_and_remote_keys(&ring).await);
-    caller.ask(&format!("set {near} 0 0 1|x|set {far} 0 0 1|x|get {near} {far} none|add {far} 0 0 1|x|what|")).await;
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let [local, remote] = own_and_remote_keys(&ring).await;
+    caller
+        .ask(&format!("set {local} 0 0 1|x|set {remote} 0 0 1|x|get {local} {remote} none|add {remote} 0 0 1|x|what|"))
+        .await;
     let stats = caller.ask("stats|").await;
     for stat in ["cmd_get 3", "get_hits 2", "get_misses 1", "cmd_set 3", "curr_items 2", "curr_connections 1"] {
         assert!(stats.contains(&format!("|STAT {stat}|")) && stats.ends_with("|END|"), "{stat} in {stats}");

@@ -39,10 +39,12 @@ async fn a_port_for_an_undeclared_group_stops_the_start() {
 
 #[tokio::test]
 async fn a_stopping_node_answers_the_request_in_progress_and_closes_idle_connections() {
-    let ((mut ring, origin), gate) = (ring_of(&[], LOADING).await, Gate::default());
+    let (mut ring, origin) = ring_of(&[], LOADING).await;
+    let gate = Gate::default();
     ring.open_memcached_ports();
     ring.start("a").await;
-    let (mut idle, mut busy) = (Caller::to(ring["a"].memcached).await, Caller::to(ring["a"].memcached).await);
+    let mut idle = Caller::to(ring["a"].memcached).await;
+    let mut busy = Caller::to(ring["a"].memcached).await;
     idle.expect("", "").await;
     origin.answer("k", Answer::value("late").behind(&gate));
     busy.send("get k|").await;
@@ -59,9 +61,11 @@ async fn callers_past_what_memory_allows_are_told_so_and_the_rest_are_served() {
     let (mut ring, _) = heavy_ring_of(&[], "memory: 48Mi").await;
     ring.open_memcached_ports();
     ring.start("a").await;
-    let (mut admitted, value) = (Vec::new(), "v".repeat(10_000));
+    let mut admitted = Vec::new();
+    let value = "v".repeat(10_000);
     let refusal = loop {
-        let (mut caller, mut start) = (Caller::to(ring["a"].memcached).await, [0; 8]);
+        let mut caller = Caller::to(ring["a"].memcached).await;
+        let mut start = [0; 8];
         caller.send(&format!("set k 0 0 10000|{value}|")).await;
         caller.0.read_exact(&mut start).await.unwrap();
         if &start != b"STORED\r\n" {

@@ -43,7 +43,8 @@ impl Caller {
     /// All that these requests are answered with. A last one marks where that ends.
     async fn exchange(&mut self, requests: &[u8]) -> Vec<u8> {
         const MARK: &[u8] = b"MN\r\n";
-        let ((mut reader, mut writer), mut answers) = (self.0.split(), Vec::new());
+        let (mut reader, mut writer) = self.0.split();
+        let mut answers = Vec::new();
         let requests = [requests, b"mn\r\n"].concat();
         let read = async {
             while !answers.ends_with(MARK) {

@@ -7,14 +7,19 @@ use super::*;
 #[tokio::test]
 async fn a_long_pipeline_is_answered_in_order_and_each_request_sees_those_before_it() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let (mut requests, mut expected) = (String::new(), String::new());
+    let mut requests = String::new();
+    let mut expected = String::new();
     for n in 0..1500 {
-        let (key, earlier) = (format!("k{}", n % 7), format!("k{}", (n + 6) % 7));
+        let key = format!("k{}", n % 7);
+        let earlier = format!("k{}", (n + 6) % 7);
         let value = |n: usize| format!("{n:0>width$}", width = 4 + n % 5 * 1500);
-        let given = |key, n| format!("VALUE {key} {n} {}|{}|", value(n).len(), value(n));
+        let returned = |key, n| format!("VALUE {key} {n} {}|{}|", value(n).len(), value(n));
         requests += &format!("set {key} {n} 0 {}|{}|get {key} none {earlier}|", value(n).len(), value(n));
-        expected +=
-            &format!("STORED|{}{}END|", given(&key, n), n.checked_sub(1).map_or(String::new(), |n| given(&earlier, n)));
+        expected += &format!(
+            "STORED|{}{}END|",
+            returned(&key, n),
+            n.checked_sub(1).map_or(String::new(), |n| returned(&earlier, n))
+        );
         if n % 10 == 0 {
             requests += "ma tally N0 v|version|";
             expected += &format!("VA *|{}|VERSION 1.6*|", n / 10);
@@ -35,7 +40,8 @@ async fn a_get_takes_any_number_of_keys() {
 
 #[tokio::test]
 async fn gets_and_sets_run_side_by_side_and_a_delete_waits_for_them() {
-    let ((ring, origin), gate) = (memcached_ring_of(THREE, LOADING).await, Gate::default());
+    let (ring, origin) = memcached_ring_of(THREE, LOADING).await;
+    let gate = Gate::default();
     let mut caller = Caller::to(ring["a"].memcached).await;
     let slow = gate.clone();
     origin.answer_by(move |_| Some(Answer::value("v").behind(&slow)));
@@ -68,7 +74,8 @@ async fn a_get_of_more_than_the_nodes_memory_comes_in_rounds() {
 #[tokio::test]
 async fn a_caller_that_sends_all_before_it_reads_is_answered() {
     let (ring, _) = memcached_ring_of(&["a"], NO_ORIGIN).await;
-    let (key, value) = ("k".repeat(200), "v".repeat(200));
+    let key = "k".repeat(200);
+    let value = "v".repeat(200);
     let mut caller = Caller::to(ring["a"].memcached).await;
     assert_eq!(caller.set(&key, value.as_bytes()).await, "STORED|");
     let request = format!("get{}|quit|", format!(" {key}").repeat(100_000));

@@ -64,13 +64,15 @@ async fn a_cas_outlives_a_crash_where_there_is_a_disk() {
 
 #[tokio::test]
 async fn concurrent_increments_sum_exactly_through_a_rolling_restart() {
-    let (mut ring, is_over) = (ring_with_a_client().await, AtomicBool::new(false));
+    let mut ring = ring_with_a_client().await;
+    let is_over = AtomicBool::new(false);
     let address = ring["client"].memcached;
     let each = |line: &dyn Fn(usize) -> String| (0..8).map(line).collect::<String>();
     let mut caller = Caller::to(address).await;
     caller.expect(&each(&|n| format!("set k{n} 0 0 1 noreply|0|")), "").await;
     let count = async |_| {
-        let (mut caller, mut rounds) = (Caller::to(address).await, 0);
+        let mut caller = Caller::to(address).await;
+        let mut rounds = 0;
         while !is_over.load(Relaxed) {
             let answers = caller.ask(&each(&|n| format!("incr k{n} 1|"))).await;
             assert_eq!(answers.split('|').filter(|it| it.parse::<u64>().is_ok()).count(), 8, "{answers}");

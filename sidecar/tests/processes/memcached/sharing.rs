@@ -7,7 +7,8 @@ use super::*;
 #[tokio::test]
 async fn http_and_memcached_see_each_others_values_through_near_copies() {
     let (ring, _) = memcached_ring_of(THREE, NO_ORIGIN).await;
-    let ([key], mut caller) = (ring["a"].keys_of("b").await, Caller::to(ring["a"].memcached).await);
+    let [key] = ring["a"].keys_of("b").await;
+    let mut caller = Caller::to(ring["a"].memcached).await;
     let target = path(&key);
     caller.expect(&format!("set {key} 3 100 3|one|"), "STORED|").await;
     ring["c"].get(&target).await.has_hit("one").has_ttl_near(100);
@@ -48,7 +49,8 @@ async fn a_get_reads_through_once_and_an_origins_failure_is_no_miss() {
 
 #[tokio::test]
 async fn a_delete_that_finds_nothing_still_voids_the_running_load() {
-    let ((ring, origin), gate) = (memcached_ring_of(THREE, LOADING).await, Gate::default());
+    let (ring, origin) = memcached_ring_of(THREE, LOADING).await;
+    let gate = Gate::default();
     origin.answer("k", Answer::value("old").behind(&gate));
     let loading = begin_load(&ring["b"], &origin, "k").await;
     let mut caller = Caller::to(ring["a"].memcached).await;
@@ -62,7 +64,8 @@ async fn a_delete_that_finds_nothing_still_voids_the_running_load() {
 #[tokio::test]
 async fn a_load_that_is_too_large_to_keep_is_given_if_its_length_is_known() {
     let (ring, origin) = memcached_ring_of(&["a", "b"], &format!("{LOADING}maxValueSize: 64Ki")).await;
-    let (mut caller, large) = (Caller::to(ring["a"].memcached).await, pattern(1 << 20));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let large = pattern(1 << 20);
     for key in own_and_remote_keys(&ring).await {
         origin.answer(&key, Answer::value(large.clone()));
         caller.expect_value(&key, &large).await;
@@ -77,7 +80,8 @@ async fn a_value_larger_than_memory_goes_to_the_disk_and_back() {
     ring.open_memcached_ports();
     ring.give_disks(&["a", "b"]);
     ring.form(&["a", "b"]).await;
-    let (mut caller, large) = (Caller::to(ring["a"].memcached).await, pattern(50 << 20));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    let large = pattern(50 << 20);
     for key in own_and_remote_keys(&ring).await {
         assert_eq!(caller.set(&key, &large).await, "STORED|");
         caller.expect(&format!("append {key} 0 0 1|x|touch {key} 5|"), "SERVER_ERROR *|SERVER_ERROR *|").await;

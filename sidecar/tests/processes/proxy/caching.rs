@@ -95,7 +95,8 @@ async fn a_herd_makes_one_load_for_each_variant_and_a_purge_drops_them_all() {
 async fn conditions_and_ranges_are_answered_here_from_the_whole_reply() {
     let (ring, origin) = proxies_of(&["a", "b"], LOADING).await;
     origin.answer_each(|_| fresh("0123456789").header("ETag", "\"1\"").header("Last-Modified", LONG_AGO));
-    let (range, earlier) = (("Range", "bytes=2-4"), "Wed, 31 Dec 2014 00:00:00 GMT");
+    let range = ("Range", "bytes=2-4");
+    let earlier = "Wed, 31 Dec 2014 00:00:00 GMT";
     let cases: [(&[_], _, _); 8] = [
         (&[("If-None-Match", "\"0\", W/\"1\"")], 304, ""),
         (&[("If-None-Match", "\"0\""), ("If-Modified-Since", LONG_AGO)], 200, "0123456789"),
@@ -156,11 +157,13 @@ async fn a_stale_reply_is_given_only_as_its_origin_allows() {
 #[tokio::test]
 async fn replies_stream_and_stay_warm_through_a_restart() {
     let (mut ring, origin) = proxies_of(THREE, LOADING).await;
-    let (value, gate) = (pattern(600_000), Gate::default());
+    let value = pattern(600_000);
+    let gate = Gate::default();
     let answer = Answer::value(value.clone()).header("Cache-Control", "max-age=1000").header("Vary", "X-Kind");
     let answer = answer.pausing_at(&gate);
     origin.answer_each(move |_| answer.clone());
-    let (proxy, mut arrivals) = (ring["a"].proxy.clone(), Vec::new());
+    let proxy = ring["a"].proxy.clone();
+    let mut arrivals = Vec::new();
     let calls =
         || (0..24).map(|number| proxy.get(&format!("/{}", number / 2)).header("X-Kind", ["x", "y"][number % 2]));
     for call in calls() {
@@ -188,7 +191,7 @@ async fn near_copies_go_with_a_reload_and_with_a_tag_that_a_later_variant_brough
         })
     };
     let owner = &ring[&ring["a"].owner_of("/k").await];
-    let all_give = async |value| {
+    let all_return = async |value| {
         let near_hits = async || join_all(THREE.iter().map(|name| ring[name].metric("near_hits_total"))).await;
         let before = near_hits().await;
         eventually("both of the others have near copies", async || {
@@ -200,14 +203,14 @@ async fn near_copies_go_with_a_reload_and_with_a_tag_that_a_later_variant_brough
         .await;
     };
     answer("first");
-    all_give("first").await;
+    all_return("first").await;
     answer("reloaded");
     owner.proxy.get("/k").header("Cache-Control", "no-cache").await.has_miss("reloaded");
-    all_give("reloaded").await;
+    all_return("reloaded").await;
     owner.proxy.get("/k").header("X-Kind", "later").await.has_miss("reloaded");
     answer("purged");
     owner.delete("/tags/later").await.has_status(204);
-    all_give("purged").await;
+    all_return("purged").await;
 }
 
 #[tokio::test]

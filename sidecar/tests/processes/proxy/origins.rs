@@ -31,7 +31,8 @@ async fn a_reply_without_vary_never_stands_for_one_that_needs_it_in_either_order
         _ => fresh("plain"),
     });
     let shop = (Some(("Origin", "https://shop.example")), "cors");
-    let (plain, stranger) = ((None, "plain"), (Some(("Origin", "https://other.example")), "plain"));
+    let plain = (None, "plain");
+    let stranger = (Some(("Origin", "https://other.example")), "plain");
     let packed = (Some(("Accept-Encoding", "br")), "packed");
     let open = [(None, "open"), (shop.0, "open")];
     for (key, turns, loads) in [
@@ -88,7 +89,8 @@ async fn an_http_1_0_caller_gets_an_unstored_stream_as_it_comes_and_a_cut_as_a_r
         [("Cache-Control", "no-store"), ("Cache-Control", "no-cache"), ("Content-Type", "text/event-stream")]
     {
         for entry in ["a", "b"] {
-            let (gate, key) = (Gate::default(), format!("{value}-{entry}"));
+            let gate = Gate::default();
+            let key = format!("{value}-{entry}");
             let answer = Answer::value("data: 1\n\ndata: 2\n\n").header(name, value);
             let answer = if name == "Content-Type" { answer.header("Cache-Control", "max-age=1") } else { answer };
             origin.answer(&key, answer.pausing_at(&gate).delivered(Delivery::Cut));

@@ -7,7 +7,8 @@ use super::*;
 #[tokio::test]
 async fn a_proxy_port_opens_moves_and_closes_with_the_settings_and_waits_for_a_port_that_is_taken() {
     let mut ports = Ports::claim();
-    let (proxy, other) = (Endpoint::new(ports.take()), Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap());
+    let proxy = Endpoint::new(ports.take());
+    let other = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
     let group =
         |name, url: &str| format!("groups: [{{name: {name}, origin: '{url}', proxyPort: {}}}]", proxy.address().port());
     let (ring, origin) = ring_of(&["a"], &group("first", "ORIGIN")).await;

@@ -15,7 +15,8 @@ fn user_of(asked: &Asked) -> &str {
 async fn no_user_gets_anothers_reply_from_the_store_or_from_a_shared_flight() {
     let (ring, origin) = proxies_of(THREE, "groups: [{origin: 'ORIGIN', ttl: 1h, staleWhileRevalidate: 1h}]").await;
     origin.answer_each(|asked| {
-        let (user, plain) = (user_of(asked), Answer::value(user_of(asked).to_owned()));
+        let user = user_of(asked);
+        let plain = Answer::value(user_of(asked).to_owned());
         let answer = match asked.target.as_str() {
             "/authorized" => fresh(user).header("Cache-Control", "public"),
             "/sets-cookie" => fresh(user).header("Set-Cookie", user),
@@ -60,7 +61,8 @@ async fn a_cookie_that_comes_with_a_304_or_an_error_goes_to_its_own_caller_alone
     });
     for target in ["/304", "/503"] {
         let read = async |number: usize| {
-            let (user, proxy) = (number.to_string(), &ring[THREE[number % 3]].proxy);
+            let user = number.to_string();
+            let proxy = &ring[THREE[number % 3]].proxy;
             let reply = proxy.get(target).header("X-User", &user).await;
             assert!(reply.header("Set-Cookie").is_none_or(|cookie| cookie == user), "{user}: {reply:?}");
             reply.header("Set-Cookie").is_some()
@@ -74,7 +76,8 @@ async fn a_cookie_that_comes_with_a_304_or_an_error_goes_to_its_own_caller_alone
 async fn no_host_in_a_request_steers_the_connection_or_reaches_a_shared_load() {
     let (ring, origin) = proxies_of(&["a"], LOADING).await;
     let other = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
-    let (host, own) = (other.address(), origin.address().to_string());
+    let host = other.address();
+    let own = origin.address().to_string();
     for method in ["GET", "POST"] {
         for target in ["/k".to_owned(), format!("http://{host}/k"), format!("//{host}/k"), format!("/@{host}")] {
             let request = format!("{method} {target} HTTP/1.1\r\nHost: {host}\r\n\r\n");

@@ -20,7 +20,8 @@ async fn write(entry: &Endpoint) -> BTreeMap<&'static str, String> {
 }
 
 async fn check(entry: &Endpoint, etags: &BTreeMap<&str, String>) {
-    let (get, head) = (entry.get("/cache/get").await.has_hit("old"), entry.head("/cache/head").await.has_status(200));
+    let get = entry.get("/cache/get").await.has_hit("old");
+    let head = entry.head("/cache/head").await.has_status(200);
     for (key, reply) in [("get", get), ("head", head)] {
         let reply = reply.has_header("ETag", &etags[key]).has_header("X-Tags", "red").has_ttl_near(600);
         reply.has_header("Content-Type", "text/x-kept").has_header("Content-Length", "3");

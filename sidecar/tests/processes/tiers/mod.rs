@@ -4,10 +4,10 @@ pub mod book;
 pub mod bucket;
 mod conditions;
 mod disk;
-mod edits;
 mod flush;
 mod formats;
 mod groups;
+mod read_modify_write;
 
 use peerfill_e2e::{Endpoint, Node, Ring};
 use serde_json::Value;
@@ -28,7 +28,8 @@ fn assert_within_tight_memory(node: &Node) {
 }
 
 async fn assert_ranges(entry: &Endpoint, key: &str, value: &[u8]) {
-    let (length, middle) = (value.len(), value.len() / 2 + 3);
+    let length = value.len();
+    let middle = value.len() / 2 + 3;
     for (range, bytes) in [
         ("0-9".to_owned(), 0..10),
         (format!("{middle}-{}", middle + 2 * MIB), middle..middle + 2 * MIB + 1),
@@ -57,8 +58,8 @@ async fn stop_all(ring: &mut Ring) {
     }
 }
 
-fn in_cluster(list: &Value, cluster: &str) -> Value {
-    let mut list = list.clone();
-    list["cluster"] = cluster.into();
-    list
+fn in_cluster(membership: &Value, cluster: &str) -> Value {
+    let mut membership = membership.clone();
+    membership["cluster"] = cluster.into();
+    membership
 }

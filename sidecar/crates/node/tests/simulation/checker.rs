@@ -17,7 +17,7 @@ pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
         Kind::Crashes | Kind::Partitions => Keeps::Nothing,
     };
     let expected =
-        Expected { keeps, has_stand_ins: kind != Kind::Planned, excuse: is_short.then_some(shortage::ADVICE) };
+        Expected { keeps, has_fallback_owners: kind != Kind::Planned, excuse: is_short.then_some(shortage::ADVICE) };
     // A flush costs every key a load.
     world
         .history

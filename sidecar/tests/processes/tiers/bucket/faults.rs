@@ -78,7 +78,8 @@ async fn a_change_that_the_bucket_cannot_record_gets_503() {
 #[tokio::test]
 async fn uploads_get_through_a_bucket_that_fails_now_and_then() {
     let (mut ring, origin, mut s3) = bucket_ring_of(&["a"], LOADING).await;
-    let (dataset, mut keys) = (Dataset::new(&origin, 400, 500), (0..400).map(Dataset::key));
+    let dataset = Dataset::new(&origin, 400, 500);
+    let mut keys = (0..400).map(Dataset::key);
     for fault in [Fault::Throttle, Fault::Fail, Fault::LoseReply, Fault::Delay(Duration::from_millis(300))] {
         let before = s3.relay.counts().faulted;
         s3.relay.cause(fault).await;

@@ -16,7 +16,8 @@ async fn ring_on_a_folder(members: &[&str]) -> (TestRing, TempDir) {
 #[tokio::test]
 async fn a_folder_keeps_values_and_changes_for_the_next_ring() {
     let (mut ring, _folder) = ring_on_a_folder(THREE).await;
-    let (mut book, large) = (Book::write(&ring["a"], 400, 500).await, pattern(6 * MIB));
+    let mut book = Book::write(&ring["a"], 400, 500).await;
+    let large = pattern(6 * MIB);
     ring["a"].put("/cache/large", large.clone()).await.has_status(204);
     uploaded(&ring).await;
     book.change(&ring["b"]).await;

@@ -86,20 +86,20 @@ async fn a_disk_that_comes_back_does_not_undo_what_another_ring_changed() {
 #[tokio::test]
 async fn another_cluster_neither_reads_nor_spoils_the_prefix() {
     let (mut ring, _, _s3) = bucket_ring_of(&[], PARTITIONED).await;
-    let ours = in_cluster(&ring.next_list(&["a"]), "shop/ours");
-    ring.start_with_list("a", &ours).await;
+    let ours = in_cluster(&ring.next_membership(&["a"]), "shop/ours");
+    ring.start_with_membership("a", &ours).await;
     let book = Book::write(&ring["a"], 100, 500).await;
     stop_all(&mut ring).await;
 
-    let theirs = in_cluster(&ring.next_list(&["x"]), "shop/theirs");
-    ring.start_with_list("x", &theirs).await;
+    let theirs = in_cluster(&ring.next_membership(&["x"]), "shop/theirs");
+    ring.start_with_membership("x", &theirs).await;
     assert_eq!(book.assert_fresh(&ring["x"]).await.len(), 100);
     ring["x"].delete(&path(&Book::key(0))).await;
     assert!(ring["x"].process.log().contains("shop/ours"), "it does not say whose the prefix is");
     ring.kill("x");
 
-    let ours = in_cluster(&ring.next_list(&["a"]), "shop/ours");
-    ring.start_with_list("a", &ours).await;
+    let ours = in_cluster(&ring.next_membership(&["a"]), "shop/ours");
+    ring.start_with_membership("a", &ours).await;
     ring.settle().await;
     book.assert_whole(&ring["a"]).await;
 }

@@ -15,9 +15,10 @@ async fn the_server_has_conditional_writes_ranges_multipart_and_paged_listings()
     create("second").await.has_status(412);
     assert_eq!(call(Method::GET, "/ring/a").header("Range", "bytes=1-3").await.has_status(206).body, "irs");
 
-    let (begun, value) = (call(Method::POST, "/ring/b?uploads").await.text(), pattern(6 * MIB));
-    let (upload, mut parts) =
-        (format!("/ring/b?uploadId={}", xml_texts(&begun, "UploadId").next().unwrap()), String::new());
+    let begun = call(Method::POST, "/ring/b?uploads").await.text();
+    let value = pattern(6 * MIB);
+    let upload = format!("/ring/b?uploadId={}", xml_texts(&begun, "UploadId").next().unwrap());
+    let mut parts = String::new();
     for (number, part) in [(1, value.slice(..5 * MIB)), (2, value.slice(5 * MIB..))] {
         let sent = call(Method::PUT, &format!("{upload}&partNumber={number}")).body(part).await;
         parts +=
@@ -45,7 +46,8 @@ async fn only_a_lost_reply_or_a_held_request_gets_past_a_faulty_relay() {
         (Fault::Hold, Some(200)),
     ] {
         s3.relay.cause(fault).await;
-        let (entry, before) = (Endpoint::new(s3.relay.address()), s3.relay.counts().faulted);
+        let entry = Endpoint::new(s3.relay.address());
+        let before = s3.relay.counts().faulted;
         let put = tokio::spawn(Bucket::call(&entry, Method::PUT, &format!("/cache/ring/{fault:?}")).send());
         eventually("it has met the fault", async || put.is_finished() || s3.relay.counts().faulted > before).await;
         s3.relay.mend().await;

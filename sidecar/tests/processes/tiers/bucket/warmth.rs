@@ -53,8 +53,8 @@ async fn the_survivors_of_a_crash_find_its_values_in_the_bucket() {
 #[tokio::test]
 async fn a_ring_whose_epochs_begin_again_is_warm_and_takes_writes() {
     let (mut ring, _, _s3) = bucket_ring_of(&[], PARTITIONED).await;
-    let later = ring.list(900, &["old"]);
-    ring.start_with_list("old", &later).await;
+    let later = ring.membership(900, &["old"]);
+    ring.start_with_membership("old", &later).await;
     let mut book = Book::write(&ring["old"], 100, 500).await;
     uploaded(&ring).await;
     replace_ring(&mut ring, &["a", "b"]).await;
@@ -67,7 +67,8 @@ async fn a_ring_whose_epochs_begin_again_is_warm_and_takes_writes() {
 #[tokio::test]
 async fn a_hit_in_the_bucket_fills_the_tiers_above() {
     let (mut ring, _, mut s3) = bucket_ring_of(&["a"], PARTITIONED).await;
-    let (book, large) = (Book::write(&ring["a"], 100, 500).await, pattern(3 * MIB));
+    let book = Book::write(&ring["a"], 100, 500).await;
+    let large = pattern(3 * MIB);
     ring["a"].put("/cache/large", large.clone()).await.has_status(204);
     uploaded(&ring).await;
     ring.give_disks(&["x"]);

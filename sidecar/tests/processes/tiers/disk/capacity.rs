@@ -61,7 +61,8 @@ async fn the_files_stay_under_the_size_and_keep_the_newest() {
     let (mut ring, _) = heavy_disk_ring_of(&["a"], settings).await;
     within_size(ring.data_dir("a"), 8 * MIB, async {
         for size in [1 << 10, 10 << 10, 1200 << 10, 100 << 10] {
-            let (prefix, each) = (format!("of{size}"), 8 * MIB / size);
+            let prefix = format!("of{size}");
+            let each = 8 * MIB / size;
             join_all((0..2).map(|part| flood(&ring["a"], &prefix, part * each..(part + 1) * each, size))).await;
             let held = ring["a"].get("/stats").await.json()["bytes"].as_u64().unwrap() as usize;
             assert!((4 * MIB..8 * MIB).contains(&held), "it holds {held} bytes of values of {size}");
@@ -96,7 +97,8 @@ async fn a_smaller_size_is_kept_to_from_the_next_start() {
 async fn with_no_eviction_a_full_disk_refuses_writes_and_loses_nothing() {
     let settings = format!("{LOADING}{TIGHT}eviction: none\ndisk: {{size: 64Mi}}");
     let (mut ring, origin) = heavy_disk_ring_of(&["a"], &settings).await;
-    let (key, value) = (|n| path(&Book::key(n)), |n, version| value_of(n, version, 100 << 10));
+    let key = |n| path(&Book::key(n));
+    let value = |n, version| value_of(n, version, 100 << 10);
     within_size(ring.data_dir("a"), 64 * MIB, async {
         let mut stored = 0;
         let refusal = loop {
@@ -132,7 +134,8 @@ async fn with_no_eviction_a_full_disk_refuses_writes_and_loses_nothing() {
 #[tokio::test]
 async fn deleted_purged_and_expired_entries_give_their_space_back_unasked() {
     let (mut ring, _) = disk_ring_of(&["a"], &format!("{PARTITIONED}disk: {{size: 64Mi}}")).await;
-    let (node, folder) = (ring["a"].app.clone(), ring.data_dir("a"));
+    let node = ring["a"].app.clone();
+    let folder = ring.data_dir("a");
     let survivors = Book::write(&node, 20, 1 << 10).await;
     for way in ["deleted", "purged", "expired"] {
         let keys = (0..204).map(|n| (path(&format!("{way}-{n}")), if n < 4 { 2 * MIB } else { 100 << 10 }));

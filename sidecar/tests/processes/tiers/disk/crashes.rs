@@ -37,7 +37,8 @@ impl Key {
         let call = version.map_or_else(|| entry.delete(&target), |version| entry.put(&target, self.value(version)));
         let Ok(reply) = call.send().await else { return false };
         reply.has_status(204);
-        (self.acknowledged, self.unanswered) = (version, None);
+        self.acknowledged = version;
+        self.unanswered = None;
         true
     }
 
@@ -70,7 +71,8 @@ async fn kill_under_writes(sync: &str) {
     let rounds = usually_or_in_a_soak(20, 200);
     let (mut ring, _) = heavy_disk_ring_of(&["a"], &format!("{PARTITIONED}disk: {{size: 32Mi, sync: {sync}}}")).await;
     let key = |number| Key { number, versions: 0, acknowledged: None, unanswered: None };
-    let (mut keys, mut random) = ((0..WRITERS * KEYS_EACH).map(key).collect::<Vec<_>>(), SmallRng::seed_from_u64(1));
+    let mut keys = (0..WRITERS * KEYS_EACH).map(key).collect::<Vec<_>>();
+    let mut random = SmallRng::seed_from_u64(1);
     for round in 0..rounds {
         let entry = ring["a"].app.clone();
         let millis = if round % 100 == 10 { 2000 } else { random.random_range(2..30) };

@@ -20,7 +20,8 @@ fn open(file: &Path) -> File {
 }
 
 fn flip_byte(file: &Path, offset: u64) {
-    let (file, mut byte) = (open(file), [0]);
+    let file = open(file);
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[!byte[0]], offset).unwrap();
 }

@@ -8,7 +8,8 @@ use super::*;
 
 async fn assert_refused(ring: &Ring, launch: &Launch, cause: &[&str]) {
     let mut process = ring.spawn(launch);
-    let (status, log) = (process.exit().await, process.log());
+    let status = process.exit().await;
+    let log = process.log();
     assert!(status.code().is_some_and(|code| code != 0), "it ended with {status}: {log}");
     assert!(cause.iter().all(|words| log.contains(words)), "expected {cause:?} in: {log}");
 }
@@ -16,7 +17,8 @@ async fn assert_refused(ring: &Ring, launch: &Launch, cause: &[&str]) {
 #[tokio::test]
 async fn a_second_process_on_the_folder_is_refused() {
     let (mut ring, _) = disk_ring_of(&["a"], PARTITIONED).await;
-    let (book, folder) = (Book::write(&ring["a"], 50, 100).await, ring.data_dir("a"));
+    let book = Book::write(&ring["a"], 50, 100).await;
+    let folder = ring.data_dir("a");
     let second = ring.launch("second").without("--members").flag("--data-dir", &folder);
     assert_refused(&ring, &second, &[folder.to_str().unwrap(), "process"]).await;
     crash_and_restart(&mut ring, "a").await;
@@ -45,15 +47,15 @@ async fn a_newer_format_is_refused() {
 async fn another_clusters_data_is_refused() {
     let (mut ring, _) = ring_of(&[], PARTITIONED).await;
     ring.give_disks(&["a"]);
-    let list = ring.next_list(&["a"]);
-    let [ours, theirs] = ["shop/ours", "shop/theirs"].map(|cluster| in_cluster(&list, cluster));
-    ring.start_with_list("a", &ours).await;
+    let membership = ring.next_membership(&["a"]);
+    let [ours, theirs] = ["shop/ours", "shop/theirs"].map(|cluster| in_cluster(&membership, cluster));
+    ring.start_with_membership("a", &ours).await;
     let book = Book::write(&ring["a"], 50, 100).await;
     ring.kill("a");
-    let launch = ring.launch("a").flag("--members", ring.give("a", theirs));
+    let launch = ring.launch("a").flag("--members", ring.write_membership("a", theirs));
     assert_refused(&ring, &launch, &["shop/ours", "shop/theirs"]).await;
 
-    ring.start_with_list("a", &ours).await;
+    ring.start_with_membership("a", &ours).await;
     book.assert_whole(&ring["a"]).await;
 }
 

@@ -46,7 +46,8 @@ async fn a_large_value_is_written_and_read_through_any_node() {
 #[tokio::test]
 async fn a_herd_makes_one_load_of_a_large_value_and_a_late_caller_joins_it() {
     let (ring, origin, key) = two_members_and_a_client(LOADING).await;
-    let (value, halfway) = (pattern(LARGE), Gate::default());
+    let value = pattern(LARGE);
+    let halfway = Gate::default();
     origin.answer(&key, Answer::value(value.clone()).pausing_at(&halfway));
     let begin = async |name: &&str| ring[name].get(&path(&key)).begin().await.unwrap();
     let mut callers = join_all(WAYS_IN.iter().map(begin)).await;
@@ -81,7 +82,8 @@ async fn a_large_value_moves_with_its_slot() {
 #[tokio::test]
 async fn with_two_copies_a_large_value_survives_its_owner() {
     let (mut ring, origin, _) = two_members_and_a_client(&format!("{LOADING}copies: 2")).await;
-    let ([loaded, written], value) = (ring["a"].keys_of("a").await, pattern(LARGE));
+    let [loaded, written] = ring["a"].keys_of("a").await;
+    let value = pattern(LARGE);
     origin.answer(&loaded, Answer::value(value.clone()));
     ring["client"].get(&path(&loaded)).await.has_miss(&value);
     eventually("the load is copied", async || ring["b"].metric("disk_entries").await == 1).await;
@@ -107,7 +109,8 @@ async fn half_an_upload(ring: &Ring) -> TcpStream {
 #[tokio::test]
 async fn a_large_value_appears_whole_or_not_at_all_and_leaves_nothing_behind() {
     let (mut ring, origin) = disk_ring_of(&["a"], &format!("{LOADING}{TIGHT}")).await;
-    let (old, folder) = (pattern(3 * MIB), ring.data_dir("a"));
+    let old = pattern(3 * MIB);
+    let folder = ring.data_dir("a");
     let is_tidy = async || bytes_in(&folder) as usize <= 4 * MIB;
     ring["a"].put("/cache/k", old.clone()).await.has_status(204);
 
@@ -131,7 +134,8 @@ async fn a_large_value_appears_whole_or_not_at_all_and_leaves_nothing_behind() {
 #[tokio::test]
 async fn a_reader_finishes_its_value_and_a_load_that_a_delete_overtook_is_not_kept() {
     let (mut ring, origin) = disk_ring_of(&["a"], &format!("{LOADING}{TIGHT}")).await;
-    let (value, halfway) = (pattern(40 * MIB), Gate::default());
+    let value = pattern(40 * MIB);
+    let halfway = Gate::default();
     ring["a"].put("/cache/written", value.clone()).await.has_status(204);
     origin.answer("loaded", Answer::value(value.clone()).pausing_at(&halfway));
     let mut readers = Vec::new();

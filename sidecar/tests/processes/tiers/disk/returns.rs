@@ -22,10 +22,10 @@ async fn crash_and_drop_c(ring: &mut Ring) {
 }
 
 async fn assert_took_back_only(node: &Node, changed: u64) {
-    let (received, revived) =
-        (node.metric("handoff_entries_total").await, node.metric("disk_revived_entries_total").await);
+    let received = node.metric("handoff_entries_total").await;
+    let verified = node.metric("disk_revived_entries_total").await;
     assert!((1..=changed).contains(&received), "it received {received} values, and {changed} had changed");
-    assert!(revived > KEYS as u64 / 10, "it revived only {revived}");
+    assert!(verified > KEYS as u64 / 10, "it revived only {verified}");
     assert_eq!(node.metric("disk_dormant_entries").await, 0);
 }
 
@@ -178,10 +178,10 @@ async fn changes_made_at_a_member_that_has_since_left_are_not_forgotten() {
 #[tokio::test]
 async fn a_member_that_starts_on_its_old_list_gives_nothing_older() {
     let (mut ring, mut book) = three_with_a_book(PARTITIONED).await;
-    let old_list = ring.list(1, THREE);
+    let old_membership = ring.membership(1, THREE);
     crash_and_drop_c(&mut ring).await;
     book.change(&ring["a"]).await;
-    ring.start_with_list("c", &old_list).await;
+    ring.start_with_membership("c", &old_membership).await;
     book.assert_fresh(&ring["c"]).await;
     ring.change_to(THREE).await;
     book.assert_whole(&ring["c"]).await;

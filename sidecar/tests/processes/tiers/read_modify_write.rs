@@ -12,7 +12,8 @@ use super::*;
 #[tokio::test]
 async fn a_counter_goes_on_from_the_disk_and_a_batch_carries_values_that_are_only_there() {
     let (mut ring, _) = disk_ring_of(&["a", "b"], &format!("{PARTITIONED}memory: 128Mi")).await;
-    let (keys, large) = (own_and_remote_keys(&ring).await, BASE64_STANDARD.encode(pattern(2 * MIB + 1)));
+    let keys = own_and_remote_keys(&ring).await;
+    let large = BASE64_STANDARD.encode(pattern(2 * MIB + 1));
     let items = json!({"items": {&keys[0]: {"value": large}, &keys[1]: {"value": large}}});
     ring["a"].post("/cache/_mset", items).await.has_status(204);
     ring["a"].post("/counters/count", json!({"delta": 41, "ttl": "10m"})).await.has_status(200);
