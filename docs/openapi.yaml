@@ -95,7 +95,7 @@ paths:
         "404":
           description: There is no value
           headers:
-            X-Lease-Token: {description: This caller has the lease, schema: {type: string}}
+            X-Lease-Token: {description: This caller has the fill lease, schema: {type: string}}
           content:
             application/json:
               schema: {$ref: "#/components/schemas/Error"}
@@ -129,7 +129,7 @@ paths:
           application/octet-stream: {}
       responses:
         "204":
-          description: No node gives an older value
+          description: No node serves an older value
           headers:
             ETag: {required: true, schema: {type: string}}
         "400": {$ref: "#/components/responses/BadInput"}
@@ -144,7 +144,7 @@ paths:
       summary: Remove a value, if there is one
       parameters: [{$ref: "#/components/parameters/IfMatch"}]
       responses:
-        "204": {description: No node gives the value}
+        "204": {description: No node serves the value}
         "400": {$ref: "#/components/responses/BadInput"}
         "412": {$ref: "#/components/responses/ConditionFailed"}
         "414": {$ref: "#/components/responses/PastLimit"}
@@ -186,7 +186,7 @@ paths:
       summary: Remove every value that has the tag
       parameters: [{name: tag, in: path, required: true, schema: {$ref: "#/components/schemas/Tag"}}]
       responses:
-        "204": {description: No node gives one}
+        "204": {description: No node serves one}
         "400": {$ref: "#/components/responses/BadInput"}
         "503": {$ref: "#/components/responses/NotNow"}
   /flush:
@@ -267,7 +267,7 @@ paths:
         "503": {$ref: "#/components/responses/NotNow"}
     delete:
       operationId: release
-      summary: Give a lock up
+      summary: Release a lock
       parameters: [{$ref: "#/components/parameters/LockToken"}]
       responses:
         "200":
@@ -442,7 +442,7 @@ components:
       example: product-42
     IfMatch: {name: If-Match, in: header, schema: {type: string}}
     IfNoneMatch: {name: If-None-Match, in: header, schema: {type: string}}
-    LockToken: {name: X-Lock-Token, in: header, required: true, description: As the POST gave it, schema: {type: string}}
+    LockToken: {name: X-Lock-Token, in: header, required: true, description: As the POST returned it, schema: {type: string}}
   schemas:
     Duration:
       description: Such as 30s, 1h30m or 250ms, or whole seconds
@@ -479,7 +479,7 @@ components:
         version: {type: string}
         uptime_seconds: {type: integer}
         settled: {type: boolean}
-        has_majority: {type: boolean}
+        has_majority: {type: boolean, description: Whether the node has a quorum}
         hits: {type: integer}
         shared: {type: integer, description: Reads that waited for another's load}
         misses: {type: integer}
@@ -523,7 +523,7 @@ components:
       content: &error
         application/json:
           schema: {$ref: "#/components/schemas/Error"}
-    Conflict: {description: "The lease or lock is not held, or the counter cannot be added to", content: *error}
+    Conflict: {description: "The fill lease or lock is not held, or the counter cannot be added to", content: *error}
     ConditionFailed: {description: If-Match or If-None-Match failed, content: *error}
     PastLimit: {description: "Past a limit, or past the value's end", content: *error}
     OriginFailed: {description: The origin failed or timed out, content: *error}

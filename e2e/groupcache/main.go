@@ -29,7 +29,7 @@ func main() {
 
 	log.Fatal(http.ListenAndServe(*listen, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if key, ok := strings.CutPrefix(r.URL.Path, "/cache/"); ok {
-			give(w, group, key)
+			serve(w, group, key)
 			return
 		}
 		switch r.URL.Path {
@@ -44,7 +44,7 @@ func main() {
 	})))
 }
 
-func give(w http.ResponseWriter, group *groupcache.Group, key string) {
+func serve(w http.ResponseWriter, group *groupcache.Group, key string) {
 	var value groupcache.ByteView
 	if err := group.Get(context.Background(), key, groupcache.ByteViewSink(&value)); err != nil {
 		http.Error(w, err.Error(), http.StatusBadGateway)

@@ -1,4 +1,4 @@
-"""Keeps schemathesis from waiting on a lock or a lease that it took itself."""
+"""Keeps schemathesis from waiting on a lock or a fill lease that it took itself."""
 
 import itertools
 

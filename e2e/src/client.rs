@@ -92,7 +92,7 @@ impl fmt::Debug for Endpoint {
     }
 }
 
-/// A request that is not yet sent. Awaiting it panics when no whole reply comes; [`Call::send`] gives that as an error.
+/// A request that is not yet sent. Awaiting it panics when no whole reply comes; [`Call::send`] returns an error.
 #[must_use]
 pub struct Call {
     pool: Client<HttpConnector, Full<Bytes>>,

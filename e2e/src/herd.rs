@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::{Endpoint, Reply, escape};
 
-/// Sends `callers` concurrent GETs, so that every key is asked for through every entry, and gives each key with its
+/// Sends `callers` concurrent GETs, so that every key is asked for through every entry, and returns each key with its
 /// reply. The callers overlap at the origin only if it is slow or gated.
 pub async fn herd(entries: &[Endpoint], keys: &[impl AsRef<str>], callers: usize) -> Result<Vec<(String, Reply)>> {
     allow_many_sockets();

@@ -36,7 +36,7 @@ impl Process {
         String::from_utf8_lossy(&log[self.log_start..]).into_owned()
     }
 
-    /// Returns once `target` gives 200, and panics if the process exits first.
+    /// Returns once `target` answers 200, and panics if the process exits first.
     pub async fn wait_until_it_answers(&mut self, endpoint: &Endpoint, target: &str) {
         eventually(&format!("{endpoint:?} answers {target}"), async || {
             assert!(self.is_running(), "the process exited as it started: {}", self.log());
@@ -101,7 +101,7 @@ pub fn peerfill_beside_this_program() -> Result<PathBuf> {
 
 /// Has the program read from the disk again, as an installed one is. A linker leaves it cached in large folios, which
 /// Linux maps whole, and that makes up to 4 MiB more of it resident, by chance.
-pub fn read_afresh_once(program: &Path) {
+pub(crate) fn read_afresh_once(program: &Path) {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         let file = File::open(program).expect("the program is built");

@@ -9,7 +9,7 @@ CACHE = os.environ.get("PEERFILL_URL", "http://127.0.0.1:6380")
 
 
 def call(method: str, key: str, value: bytes | None = None, headers: dict[str, str] | None = None) -> bytes | None:
-    """Gives None if the key has no value."""
+    """Returns None if the key has no value."""
     request = Request(f"{CACHE}/cache/{quote(key, safe='')}", value, headers or {}, method=method)
     try:
         with urlopen(request, timeout=30) as reply:

@@ -31,13 +31,13 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          description: "{{ $labels.pod }} cannot reach most of {{ $labels.cachecluster }}, so it gives no stored value and takes no write. Check the network between the members."
+          description: "{{ $labels.pod }} cannot reach a quorum of {{ $labels.cachecluster }}, so it serves no stored value and takes no write. Check the network between the members."
       - alert: PeerfillMembersUnreachable
         expr: max by (cachecluster) (peerfill_unreachable_members) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          description: "Some nodes of {{ $labels.cachecluster }} cannot reach a listed member. Check network policies for the port 6381."
+          description: "Some nodes of {{ $labels.cachecluster }} cannot reach a member that is in the ring. Check network policies for the port 6381."
       - alert: PeerfillOriginFailing
         expr: >-
           sum by (cachecluster, group) (rate(peerfill_origin_loads_total{result=~"error|timeout"}[5m]))

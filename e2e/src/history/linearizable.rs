@@ -18,7 +18,7 @@ fn step(operation: &Operation, value: Option<u64>) -> Option<Option<u64>> {
 }
 
 /// The operations are in the order that they began, and have all ended.
-pub fn is_linearizable(operations: &[Operation]) -> bool {
+pub(super) fn is_linearizable(operations: &[Operation]) -> bool {
     let mut to_try = vec![(vec![false; operations.len()], None)];
     let mut tried = HashSet::new();
     while let Some((placed, value)) = to_try.pop() {

@@ -24,14 +24,14 @@ impl History {
         When { order: self.events, time }
     }
 
-    /// The value and version that the key's last read gave.
+    /// The value and version that the key's last read returned.
     pub fn last_read(&self, key: &str) -> Option<(u64, u64)> {
         let is_a_read = |operation: &&Operation| matches!(operation.told, Told::Value { .. } | Told::Absent);
         let read = self.by_key.get(key)?.iter().rfind(is_a_read)?;
         if let Told::Value { value, version, .. } = read.told { Some((value, version)) } else { None }
     }
 
-    /// Gives the operation's place among its key's.
+    /// Returns the operation's place among its key's.
     pub fn begin(&mut self, key: &str, asked: Asked, time: Duration) -> usize {
         let began = self.stamp(time);
         let operations = self.by_key.entry(key.to_owned()).or_default();

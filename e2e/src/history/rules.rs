@@ -115,7 +115,7 @@ fn check_reads(
         let source = operations.iter().find(|write| write.asked.written() == Some(value));
         if !is_loaded(key) {
             if source.is_none() {
-                return Err(format!("{read:?} gave what nobody wrote"));
+                return Err(format!("{read:?} returned what nobody wrote"));
             }
             if *versions.entry(value).or_insert(version) != version
                 || source.is_some_and(|write| !matches!(write.told, Told::Done | Told::Unknown))
@@ -130,7 +130,7 @@ fn check_reads(
             _ => source.is_some_and(|source| source.ended < write.began),
         };
         for write in confirmed_before(operations, read).filter(replaces_it) {
-            // A stand-in's load is out of the owner's reach too, whatever made some node give up on the owner.
+            // A fallback owner's load is out of the owner's reach too, whatever made some node give up on the owner.
             let is_partitioned = partitions
                 .iter()
                 .any(|cut| cut.start <= read.ended.time && write.began.time <= cut.end + PARTITION_BOUND);

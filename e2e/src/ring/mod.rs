@@ -57,7 +57,7 @@ impl Ring {
         ring
     }
 
-    /// Lists `members`, starts them, and waits until they have settled.
+    /// Publishes `members`, starts them, and waits until they have settled.
     pub async fn form(&mut self, members: &[&str]) {
         self.publish(members);
         for name in members {
@@ -73,7 +73,7 @@ impl Ring {
         })
     }
 
-    /// Has later lists give a relay's address for `name`.
+    /// Later memberships have a relay's address for `name`.
     pub async fn put_behind_relay(&mut self, name: &str) -> Relay {
         let addresses = self.addresses(name);
         let relay = Relay::to(addresses.peer).await.expect("the relay starts");
@@ -142,7 +142,7 @@ impl Ring {
         self.epoch
     }
 
-    /// A membership document, which nobody is given.
+    /// A membership document, which no node is told of.
     pub fn membership(&mut self, epoch: u64, members: &[impl AsRef<str>]) -> Value {
         let member = |name: &str| json!({"name": name, "address": self.addresses(name).advertised});
         json!({"epoch": epoch, "members": members.iter().map(AsRef::as_ref).map(member).collect::<Vec<_>>()})
@@ -153,14 +153,14 @@ impl Ring {
         self.write(&format!("{name}.members"), &membership.to_string())
     }
 
-    /// Makes `members` the ring's next list, and leaves it to the caller to tell any node.
+    /// Makes `members` the ring's next membership, and leaves it to the caller to tell any node.
     pub fn next_membership(&mut self, members: &[&str]) -> Value {
         self.epoch += 1;
         self.members = members.iter().map(|name| (*name).to_owned()).collect();
         self.membership(self.epoch, members)
     }
 
-    /// Gives every running node the next list.
+    /// Gives every running node the next membership.
     pub fn publish(&mut self, members: &[&str]) {
         let membership = self.next_membership(members);
         for name in self.nodes.keys() {
@@ -168,7 +168,7 @@ impl Ring {
         }
     }
 
-    /// Sends every running node the next list, as the operator does. Each has it on return, with no file to notice.
+    /// Sends every running node the next membership, as the operator does. Each has it when this returns.
     pub async fn push(&mut self, members: &[&str]) {
         let membership = self.next_membership(members).to_string();
         for node in self.nodes.values() {
@@ -177,7 +177,8 @@ impl Ring {
         }
     }
 
-    /// Waits until each node that is not frozen is ready, has settled on the latest list, and hears the others in it.
+    /// Waits until each node that is not frozen is ready, has settled on the latest membership, and hears the other
+    /// members.
     pub async fn settle(&self) {
         let is_awake = |name: &str| self.nodes.get(name).is_some_and(|node| !node.frozen);
         let is_missed = |member: &Value| member["name"].as_str().is_some_and(is_awake) && member["status"] != "up";
@@ -201,7 +202,7 @@ impl Ring {
 
 /// Starting, stopping, freezing and killing nodes.
 impl Ring {
-    /// The usual command line for `name`, whose file gets the latest list. Before any list, it is a ring of one.
+    /// The usual command line for `name`, whose file gets the latest membership. With none, it is a ring of one.
     pub fn launch(&mut self, name: &str) -> Launch {
         let Addresses { app, peer, admin, memcached, .. } = self.addresses(name);
         let mut launch = Launch::new(name)
@@ -233,7 +234,7 @@ impl Ring {
         self.start_as(launch).await;
     }
 
-    /// Starts a node with a list of the caller's making in its file.
+    /// Starts a node with a membership of the caller's making in its file.
     pub async fn start_with_membership(&mut self, name: &str, membership: &Value) {
         let launch = self.launch(name).flag("--members", self.write_membership(name, membership));
         self.start_as(launch).await;
@@ -252,7 +253,7 @@ impl Ring {
         self.node_mut(name).process.signal(Signal::TERM);
     }
 
-    /// Waits for a node that was told to stop to exit with 0, and gives its log.
+    /// Waits for a node that was told to stop to exit with 0, and returns its log.
     pub async fn expect_clean_exit(&mut self, name: &str) -> String {
         let status = self.node_mut(name).process.exit().await;
         assert!(status.success(), "{name} ended with {status}");
@@ -276,7 +277,7 @@ impl Ring {
         node.frozen = false;
     }
 
-    /// Tells `leaving` to stop, publishes a list without them, and waits until they have handed over and exited.
+    /// Tells `leaving` to stop, publishes a membership without them, and waits until they have handed over and exited.
     pub async fn retire(&mut self, leaving: &[&str]) {
         let members = self.members.clone();
         leaving.iter().for_each(|name| self.terminate(name));
@@ -286,7 +287,7 @@ impl Ring {
         }
     }
 
-    /// Starts `joining`, publishes a list with them, and waits until they have taken over.
+    /// Starts `joining`, publishes a membership with them, and waits until they have taken over.
     pub async fn admit(&mut self, joining: &[&str]) {
         for name in joining {
             self.start(name).await;

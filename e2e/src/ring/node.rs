@@ -43,7 +43,7 @@ impl Node {
         self.get("/cluster/nodes").await.json()
     }
 
-    /// `up`, `silent` or `down`, if this node lists `member`.
+    /// `up`, `silent` or `down`, if `member` is in this node's membership.
     pub async fn status_of(&self, member: &str) -> Option<String> {
         let view = self.view().await;
         let entry = view["nodes"].as_array()?.iter().find(|node| node["name"] == member)?;

@@ -26,7 +26,7 @@ pub struct Dataset {
 struct Versions {
     /// Raised before a write is sent, as an app writes its database before its cache.
     at_origin: AtomicU64,
-    /// Raised once the write has returned. A read that begins later may give nothing older.
+    /// Raised once the write has returned. A read that begins later may return nothing older.
     acknowledged: AtomicU64,
 }
 

@@ -74,7 +74,7 @@ impl Traffic {
         std::mem::take(&mut self.shared.report.lock())
     }
 
-    /// Lets the requests in flight end, and gives what [`Traffic::take_report`] would.
+    /// Lets the requests in flight end, and returns what [`Traffic::take_report`] would.
     pub async fn stop(mut self) -> Report {
         self.enter_through(&[]).await;
         std::mem::take(&mut self.callers).join_all().await;

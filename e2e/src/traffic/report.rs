@@ -6,10 +6,10 @@ use crate::{Endpoint, Latencies};
 pub struct Report {
     pub reads: u64,
     pub writes: u64,
-    /// Gave an error, or a value that the key never had.
+    /// Returned an error, or a value that the key never had.
     pub failed_reads: u64,
     pub failed_writes: u64,
-    /// Began after a write had returned, and gave an older value.
+    /// Began after a write had ended, and returned an older value.
     pub stale_reads: u64,
     pub latencies: Latencies,
     /// The first few failures, in words.

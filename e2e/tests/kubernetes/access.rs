@@ -43,7 +43,7 @@ async fn the_peer_port_refuses_strangers_and_takes_no_membership_from_a_client()
     assert_eq!(as_client.call("GET", "/_cache?key=key", ""), Ok((200, "private".to_owned())));
     assert_eq!(as_client.call("PUT", "/_membership", &membership).unwrap().0, 403);
     assert_eq!(membership_at(&entry).await.unwrap().1, epoch);
-    // The same list from a member is taken, so it was the caller that was refused.
+    // The same membership from a member is taken, so it was the caller that was refused.
     assert_eq!(port(Some(&member), Some(&member)).call("PUT", "/_membership", &membership).unwrap().0, 200);
     assert_eq!(membership_at(&entry).await.unwrap().1, epoch + 1);
 

@@ -12,17 +12,17 @@ const RELAY_PORT: u16 = 8081;
 const ADMIN_PORT: u16 = 6382;
 
 /// A shell command that passes each connection to `port` on to `to`. Busybox is built with one of two netcats.
-pub fn relay(port: u16, to: SocketAddr) -> String {
+pub(crate) fn relay(port: u16, to: SocketAddr) -> String {
     let rest = format!("-p {port} -e nc {} {}", to.ip(), to.port());
     format!("{{ nc -lk {rest} || nc -ll {rest}; }} 2>/dev/null &")
 }
 
-pub fn container(name: &str, script: &str) -> Value {
+pub(crate) fn container(name: &str, script: &str) -> Value {
     json!({"name": name, "image": setting("E2E_BUSYBOX"), "command": ["sh", "-c", script], "securityContext": restricted()})
 }
 
 /// An app that runs `also`, and lets the tests call the cache on its localhost.
-pub fn relaying_container(also: &str) -> Value {
+pub(crate) fn relaying_container(also: &str) -> Value {
     let to_cache = relay(RELAY_PORT, ([127, 0, 0, 1], 6380).into());
     let mut app = container("app", &format!("trap exit TERM; {also} {to_cache} wait"));
     app["readinessProbe"] = json!({"tcpSocket": {"port": RELAY_PORT}, "periodSeconds": 1});
@@ -30,12 +30,12 @@ pub fn relaying_container(also: &str) -> Value {
 }
 
 /// A pod that knows nothing of peerfill but the label.
-pub fn labelled_pod(spec: Value) -> Value {
+pub(crate) fn labelled_pod(spec: Value) -> Value {
     let labels = json!({"app": "shop", "peerfill.dev/inject": "catalog"});
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "shop", "labels": labels}, "spec": spec})
 }
 
-pub struct App {
+pub(crate) struct App {
     pub pod: String,
     /// Leads to `localhost:6380` in the pod.
     pub localhost: Endpoint,
@@ -44,11 +44,11 @@ pub struct App {
 
 impl App {
     /// A Deployment, with each pod ready.
-    pub async fn deploy<const PODS: usize>(cache: &Cache) -> [Self; PODS] {
+    pub(crate) async fn deploy<const PODS: usize>(cache: &Cache) -> [Self; PODS] {
         Self::deploy_with(cache, json!({})).await
     }
 
-    pub async fn deploy_with<const PODS: usize>(cache: &Cache, mut pod_spec: Value) -> [Self; PODS] {
+    pub(crate) async fn deploy_with<const PODS: usize>(cache: &Cache, mut pod_spec: Value) -> [Self; PODS] {
         pod_spec["containers"] = json!([relaying_container("")]);
         let pod = labelled_pod(pod_spec);
         let template = json!({"metadata": {"labels": pod["metadata"]["labels"]}, "spec": pod["spec"]});
@@ -71,14 +71,14 @@ impl App {
     }
 
     /// One of the client's counters, named without `peerfill_` and `_total`.
-    pub async fn count(&self, name: &str) -> u64 {
+    pub(crate) async fn count(&self, name: &str) -> u64 {
         let page = self.admin.get("/metrics").await.text();
         let count = sum_of_metric(&page, &format!("peerfill_{name}_total"), |_| true);
         count.unwrap_or_else(|| panic!("the client does not count {name}")) as u64
     }
 
     /// Callers that each have a connection already. The relay may hold up new connections that come at once.
-    pub async fn connected_callers(&self, count: usize) -> Vec<Endpoint> {
+    pub(crate) async fn connected_callers(&self, count: usize) -> Vec<Endpoint> {
         let callers: Vec<_> = (0..count).map(|_| Endpoint::new(self.localhost.address())).collect();
         for caller in &callers {
             assert_eq!(caller.get("/health").await.status, 200);
@@ -87,7 +87,7 @@ impl App {
     }
 
     /// Reads `target` until a near copy serves it.
-    pub async fn make_hot(&self, target: &str) {
+    pub(crate) async fn make_hot(&self, target: &str) {
         let before = self.count("near_hits").await;
         eventually("a near copy serves the key", async || {
             assert_eq!(self.localhost.get(target).await.status, 200);
@@ -97,14 +97,14 @@ impl App {
     }
 
     /// Waits as long as a kubelet may take to refresh a volume.
-    pub async fn until(&self, what: &str, mut condition: impl AsyncFnMut(&Endpoint) -> bool) {
+    pub(crate) async fn until(&self, what: &str, mut condition: impl AsyncFnMut(&Endpoint) -> bool) {
         let runtime = tokio::runtime::Handle::current();
         wait_for(what, || tokio::task::block_in_place(|| runtime.block_on(condition(&self.localhost))).then_some(()))
             .await;
     }
 
     #[track_caller]
-    pub fn assert_never_restarted(&self, cache: &Cache) {
+    pub(crate) fn assert_never_restarted(&self, cache: &Cache) {
         assert_eq!(cache.get(&format!("pod/{}", self.pod))["status"]["initContainerStatuses"][0]["restartCount"], 0);
     }
 }

@@ -9,44 +9,44 @@ use serde_json::{Value, json};
 use crate::operator;
 use crate::tools::{self, OPERATOR_NAMESPACE, run, setting, try_run, wait_for};
 
-pub const MEMBERS: &str = "peerfill.dev/member-of=catalog";
-pub const CHILDREN: &str = "statefulsets,services,configmaps,poddisruptionbudgets";
+pub(crate) const MEMBERS: &str = "peerfill.dev/member-of=catalog";
+pub(crate) const CHILDREN: &str = "statefulsets,services,configmaps,poddisruptionbudgets";
 const APP_PORT: u16 = 6380;
 /// Leaves most of two cores to Kubernetes.
 const GENTLY: Mix = Mix { callers: 4, writes: 0.2, pause: Duration::from_millis(20) };
 
 /// Named `catalog`. Dropping it removes its namespace, and after a failure first prints what ran there.
-pub struct Cache {
+pub(crate) struct Cache {
     pub namespace: String,
     pub origin: Origin,
 }
 
-pub fn member(ordinal: usize) -> String {
+pub(crate) fn member(ordinal: usize) -> String {
     format!("catalog-peerfill-{ordinal}")
 }
 
-pub fn app_api(pod_ip: &str) -> Endpoint {
+pub(crate) fn app_api(pod_ip: &str) -> Endpoint {
     Endpoint::new(SocketAddr::new(pod_ip.parse().unwrap_or_else(|_| panic!("{pod_ip:?} is no address")), APP_PORT))
 }
 
 /// The condition of this type, if the status is that of the current spec.
-pub fn condition<'a>(cluster: &'a Value, name: &str) -> Option<&'a Value> {
+pub(crate) fn condition<'a>(cluster: &'a Value, name: &str) -> Option<&'a Value> {
     let current = cluster["status"]["observedGeneration"] == cluster["metadata"]["generation"];
     cluster["status"]["conditions"].as_array()?.iter().find(|condition| current && condition["type"] == name)
 }
 
-/// The names in the list that a node holds, and its epoch.
-pub async fn membership_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
+/// The names in the membership that a node holds, and its epoch.
+pub(crate) async fn membership_at(node: &Endpoint) -> Option<(Vec<String>, u64)> {
     let view = node.get("/cluster/nodes").send().await.ok().filter(|reply| reply.status == 200)?.json();
     let names = view["nodes"].as_array()?.iter().filter_map(|node| node["name"].as_str().map(str::to_owned));
     Some((names.collect(), view["epoch"].as_u64()?))
 }
 
-pub fn named(name: &str, spec: Value) -> Value {
+pub(crate) fn named(name: &str, spec: Value) -> Value {
     json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": name}, "spec": spec})
 }
 
-pub fn restricted() -> Value {
+pub(crate) fn restricted() -> Value {
     json!({
         "runAsNonRoot": true, "runAsUser": 65532, "allowPrivilegeEscalation": false,
         "capabilities": {"drop": ["ALL"]}, "seccompProfile": {"type": "RuntimeDefault"},
@@ -65,7 +65,7 @@ fn own_address() -> IpAddr {
 
 impl Cache {
     /// The namespace and the origin alone.
-    pub async fn prepare() -> Self {
+    pub(crate) async fn prepare() -> Self {
         operator::start_operator().await;
         let namespace = format!("{OPERATOR_NAMESPACE}-{:06x}", rand::random::<u32>() >> 8);
         tools::make_namespace(&namespace);
@@ -73,7 +73,7 @@ impl Cache {
     }
 
     /// Three members, ready.
-    pub async fn start(settings: Value) -> Self {
+    pub(crate) async fn start(settings: Value) -> Self {
         let cache = Self::prepare().await;
         cache.apply(&cache.manifest(settings)).unwrap();
         cache.ready().await;
@@ -81,7 +81,7 @@ impl Cache {
     }
 
     /// Like [`Self::start`], with a container in each pod from which [`Self::signal`] reaches the member.
-    pub async fn start_for_faults(settings: Value) -> Self {
+    pub(crate) async fn start_for_faults(settings: Value) -> Self {
         let cache = Self::prepare().await;
         let mut manifest = cache.manifest(settings);
         let pod = &mut manifest["spec"]["podTemplate"]["spec"];
@@ -94,7 +94,7 @@ impl Cache {
         cache
     }
 
-    pub fn manifest(&self, mut settings: Value) -> Value {
+    pub(crate) fn manifest(&self, mut settings: Value) -> Value {
         settings["groups"] = json!([{"name": "default", "origin": self.origin.url()}]);
         let open_app_api = [json!({"name": "PEERFILL_LISTEN", "value": format!("[$(POD_IP)]:{APP_PORT}")})];
         json!({
@@ -107,46 +107,46 @@ impl Cache {
         })
     }
 
-    pub fn apply(&self, manifest: &Value) -> Result<String, String> {
+    pub(crate) fn apply(&self, manifest: &Value) -> Result<String, String> {
         try_run(&format!("kubectl -n {} apply -f -", self.namespace), &[], &manifest.to_string())
     }
 
     #[track_caller]
-    pub fn kubectl(&self, arguments: &str) -> String {
+    pub(crate) fn kubectl(&self, arguments: &str) -> String {
         run(&format!("kubectl -n {} {arguments}", self.namespace))
     }
 
     #[track_caller]
-    pub fn get(&self, what: &str) -> Value {
+    pub(crate) fn get(&self, what: &str) -> Value {
         serde_json::from_str(&self.kubectl(&format!("get {what} -o json"))).unwrap()
     }
 
     #[track_caller]
-    pub fn patch(&self, what: &str, patch: Value) {
+    pub(crate) fn patch(&self, what: &str, patch: Value) {
         try_run(&format!("kubectl -n {} patch {what} --type merge -p", self.namespace), &[&patch.to_string()], "")
             .unwrap();
     }
 
-    pub fn status(&self) -> Value {
+    pub(crate) fn status(&self) -> Value {
         self.get("cachecluster/catalog")["status"].take()
     }
 
-    pub fn epoch(&self) -> u64 {
+    pub(crate) fn epoch(&self) -> u64 {
         self.status()["epoch"].as_u64().unwrap()
     }
 
-    /// The list in the ConfigMap, if there is one.
-    pub fn stored_membership(&self) -> Option<Value> {
+    /// The membership in the ConfigMap, if there is one.
+    pub(crate) fn stored_membership(&self) -> Option<Value> {
         let file = self.kubectl(r"get configmap/catalog-peerfill --ignore-not-found -o jsonpath={.data.members\.json}");
         serde_json::from_str(&file).ok()
     }
 
-    pub async fn ready(&self) {
+    pub(crate) async fn ready(&self) {
         self.ready_after(0).await;
     }
 
     /// Waits for Ready at a later epoch, since the status takes a moment to notice a change to the pods.
-    pub async fn ready_after(&self, epoch: u64) {
+    pub(crate) async fn ready_after(&self, epoch: u64) {
         wait_for("the CacheCluster is Ready", || {
             let cluster = self.get("cachecluster/catalog");
             (condition(&cluster, "Ready")?["status"] == "True" && cluster["status"]["epoch"].as_u64()? > epoch)
@@ -155,8 +155,8 @@ impl Cache {
         .await;
     }
 
-    /// Waits until the cluster `name` is Degraded for this reason, and gives the message.
-    pub async fn degraded(&self, name: &str, reason: &str) -> String {
+    /// Waits until the cluster `name` is Degraded for this reason, and returns the message.
+    pub(crate) async fn degraded(&self, name: &str, reason: &str) -> String {
         wait_for(&format!("{name} is Degraded for the reason {reason}"), || {
             let cluster = self.get(&format!("cachecluster/{name}"));
             let degraded =
@@ -166,8 +166,8 @@ impl Cache {
         .await
     }
 
-    /// Waits until this condition of `catalog` has this status, and gives its message.
-    pub async fn until(&self, name: &str, status: &str) -> String {
+    /// Waits until this condition of `catalog` has this status, and returns its message.
+    pub(crate) async fn until(&self, name: &str, status: &str) -> String {
         wait_for(&format!("{name} is {status}"), || {
             let cluster = self.get("cachecluster/catalog");
             condition(&cluster, name).filter(|it| it["status"] == status)?["message"].as_str().map(str::to_owned)
@@ -176,24 +176,24 @@ impl Cache {
     }
 
     /// Waits for an Event of `catalog` with this reason and these words.
-    pub async fn announced(&self, reason: &str, words: &str) {
+    pub(crate) async fn announced(&self, reason: &str, words: &str) {
         let events = format!("get events --field-selector involvedObject.kind=CacheCluster,reason={reason}");
         wait_for(&format!("a {reason} Event says {words:?}"), || self.kubectl(&events).contains(words).then_some(()))
             .await;
     }
 
     /// One field of each member pod, in the order of their names.
-    pub fn of_members(&self, field: &str) -> Vec<String> {
+    pub(crate) fn of_members(&self, field: &str) -> Vec<String> {
         let values = self.kubectl(&format!("get pods -l {MEMBERS} -o jsonpath={{.items[*].{field}}}"));
         values.split_whitespace().map(str::to_owned).collect()
     }
 
-    pub fn members(&self) -> Vec<Endpoint> {
+    pub(crate) fn members(&self) -> Vec<Endpoint> {
         self.of_members("status.podIP").iter().map(|ip| app_api(ip)).collect()
     }
 
     /// Starts a client in a pod of its own, whose app API the tests can call directly. It outlives any member.
-    pub async fn client(&self) -> Endpoint {
+    pub(crate) async fn client(&self) -> Endpoint {
         let arguments = [
             "serve".to_owned(),
             "--config=/etc/peerfill/settings.json".to_owned(),
@@ -221,7 +221,7 @@ impl Cache {
         self.kubectl("wait --for condition=Ready --timeout 2m pod/client");
         let client = app_api(&self.kubectl("get pod/client -o jsonpath={.status.podIP}"));
         let epoch = self.epoch();
-        eventually("the client holds the list", async || {
+        eventually("the client holds the membership", async || {
             membership_at(&client).await.is_some_and(|membership| membership.1 >= epoch)
         })
         .await;
@@ -229,7 +229,7 @@ impl Cache {
     }
 
     /// Loads `keys` keys through `entry`, each once.
-    pub async fn warm(&self, entry: &Endpoint, keys: usize) -> Dataset {
+    pub(crate) async fn warm(&self, entry: &Endpoint, keys: usize) -> Dataset {
         let dataset = Dataset::new(&self.origin, keys, 256);
         let loads = self.origin.total_loads();
         let report = dataset.read_all(std::slice::from_ref(entry)).await;
@@ -239,7 +239,7 @@ impl Cache {
     }
 
     /// Runs `change` under traffic through `entry`, in which no request may fail and no key be loaded again.
-    pub async fn serves_through(&self, entry: &Endpoint, change: impl AsyncFnOnce()) {
+    pub(crate) async fn serves_through(&self, entry: &Endpoint, change: impl AsyncFnOnce()) {
         let dataset = self.warm(entry, 2_000).await;
         let entries = std::slice::from_ref(entry);
         let loads = self.origin.total_loads();
@@ -253,7 +253,7 @@ impl Cache {
         assert_eq!(self.origin.total_loads(), loads);
     }
 
-    pub fn signal(&self, pod: &str, signal: &str) {
+    pub(crate) fn signal(&self, pod: &str, signal: &str) {
         let exec = format!("kubectl -n {} exec {pod} -c shell -- sh -c", self.namespace);
         try_run(&exec, &[&format!("kill -{signal} $(pidof peerfill)")], "").unwrap();
     }

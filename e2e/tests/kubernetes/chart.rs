@@ -58,7 +58,7 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn alone_for_listed_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
+async fn alone_for_named_namespaces_it_has_no_rights_elsewhere_passes_its_test_and_uninstalls_under_a_running_ring() {
     let cache = Cache::prepare().await;
     let second = Cache::prepare().await;
     let unwatched = Cache::prepare().await;

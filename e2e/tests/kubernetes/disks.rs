@@ -1,4 +1,4 @@
-//! Members keep their disks through restarts, and never give an older value from them.
+//! Members keep their disks through restarts, and never serve an older value from them.
 
 use std::slice;
 use std::time::Duration;
@@ -22,7 +22,7 @@ async fn count(member: &Endpoint, name: &str) -> usize {
     sum_of_metric(&page, name, |_| true).unwrap_or_else(|| panic!("{member:?} has no metric {name}")) as usize
 }
 
-/// Reads every key, of which none may be older than its last write. Gives the loads since the first of each.
+/// Reads every key, of which none may be older than its last write. Returns the loads since the first of each.
 async fn reloads(cache: &Cache, dataset: &Dataset, entry: &Endpoint) -> usize {
     let report = dataset.read_all(slice::from_ref(entry)).await;
     assert!(report.is_clean(), "{:#?}", report.examples);
@@ -70,13 +70,13 @@ async fn in_a_rolling_restart_each_member_takes_back_only_what_changed() {
     assert!(received as u64 <= during.writes);
     for member in cache.members() {
         let verified = count(&member, "peerfill_disk_revived_entries_total").await;
-        assert!(verified > KEYS / 4, "{member:?} revived {verified} entries");
+        assert!(verified > KEYS / 4, "{member:?} verified {verified} entries");
     }
     assert_eq!(reloads(&cache, &dataset, &client).await, 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_killed_member_that_is_listed_again_keeps_its_disk_and_gives_no_stale_value() {
+async fn a_killed_member_that_is_added_again_keeps_its_disk_and_serves_no_stale_value() {
     let cache = Cache::start_for_faults(with_a_disk()).await;
     let client = cache.client().await;
     let dataset = cache.warm(&client, KEYS).await;
@@ -94,7 +94,7 @@ async fn a_killed_member_that_is_listed_again_keeps_its_disk_and_gives_no_stale_
 
     let verified = count(&cache.members()[1], "peerfill_disk_revived_entries_total").await;
     let afterwards = reloads(&cache, &dataset, &client).await - loads_while_away;
-    println!("{loads_while_away} loads while it was away, {afterwards} afterwards; {verified} entries revived");
+    println!("{loads_while_away} loads while it was away, {afterwards} afterwards; {verified} entries verified");
     assert!(loads_while_away < KEYS / 4, "so few keys were left on its disk alone that this shows nothing");
     assert!(verified > 0 && afterwards == 0);
 }

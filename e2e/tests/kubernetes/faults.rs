@@ -32,7 +32,7 @@ fn restarts_of(ordinal: usize) -> String {
 }
 
 /// Runs `fault` under traffic, and then reads every key.
-pub async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
+pub(crate) async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
     let traffic = Traffic::start(dataset, slice::from_ref(client), Mix::default());
     traffic.wait_for_reads(500).await;
     fault().await;
@@ -46,7 +46,7 @@ pub async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: im
     assert_reads_went_on(&dataset.read_all(slice::from_ref(client)).await);
 }
 
-/// Kills the second member under traffic. Gives the keys that were loaded again, and their owners.
+/// Kills the second member under traffic. Returns the keys that were loaded again, and their owners.
 async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
     let cache = Cache::start_for_faults(json!({"copies": copies})).await;
     let client = cache.client().await;
@@ -81,7 +81,7 @@ async fn alone_with_two_copies_a_killed_member_costs_no_load() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_silent_member_is_dropped_before_kubernetes_acts_and_listed_again_when_it_answers() {
+async fn a_silent_member_is_dropped_before_kubernetes_acts_and_added_again_when_it_answers() {
     let cache = Cache::start_for_faults(json!({})).await;
     let client = cache.client().await;
     let members = cache.members();
@@ -121,7 +121,7 @@ async fn while_most_members_are_silent_none_is_dropped_and_none_added() {
     cache.degraded("catalog", "MemberSilent").await;
     cache.kubectl("scale cachecluster/catalog --replicas 4");
     let newcomer = wait_for("the new pod has an address", || cache.members().get(3).cloned()).await;
-    eventually("the new pod holds the list", async || {
+    eventually("the new pod holds the membership", async || {
         membership_at(&newcomer).await.is_some_and(|it| it.1 == membership["epoch"])
     })
     .await;

@@ -1,4 +1,4 @@
-//! One label gives a pod its client, which follows the ring and never gives an old value.
+//! One label gives a pod its client, which follows the ring and never serves an old value.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -94,7 +94,7 @@ async fn alone_a_write_in_one_pod_is_seen_by_the_next_read_in_another_ten_thousa
     let rounds = rounds.into_inner();
     let near_hits = reader.count("near_hits").await;
     println!("{rounds} rounds in {:.0?}, {restarts} rolling restarts, {near_hits} near hits", started.elapsed());
-    assert!(rounds >= ROUNDS && near_hits >= rounds / 2, "most writes have a near copy to recall");
+    assert!(rounds >= ROUNDS && near_hits >= rounds / 2, "most writes have a near copy to invalidate");
     assert_eq!(cache.origin.total_loads(), 0);
     reader.assert_never_restarted(&cache);
 }
@@ -145,7 +145,7 @@ async fn a_client_starts_with_no_member_and_follows_a_cluster_that_is_deleted_an
     let ready = Instant::now();
     assert_eq!(members[0].put("/cache/key", "new").await.status, 204);
     assert_ne!(app.localhost.get("/cache/key").await.text(), "old");
-    app.until("the client holds the new list", async |client| {
+    app.until("the client holds the new membership", async |client| {
         membership_at(client).await.is_some_and(|it| it.1 == epoch)
     })
     .await;

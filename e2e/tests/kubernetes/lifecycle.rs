@@ -120,7 +120,7 @@ async fn an_object_that_has_a_childs_name_is_left_alone_and_reported() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them() {
+async fn alone_deleted_and_edited_children_are_restored_and_the_membership_with_them() {
     let cache = Cache::start(json!({})).await;
     let membership = cache.stored_membership().unwrap();
     let restored = || (children(&cache) == 4 && cache.stored_membership()? == membership).then_some(());
@@ -128,7 +128,7 @@ async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them()
     cache.kubectl("delete service,configmap,poddisruptionbudget catalog-peerfill");
     wait_for("the children are back", restored).await;
 
-    cache.patch("configmap/catalog-peerfill", json!({"data": {"members.json": "not a list"}}));
+    cache.patch("configmap/catalog-peerfill", json!({"data": {"members.json": "not a membership"}}));
     cache.patch("poddisruptionbudget/catalog-peerfill", json!({"spec": {"maxUnavailable": 3}}));
     let budget = || cache.get("poddisruptionbudget/catalog-peerfill")["spec"]["maxUnavailable"] == 1;
     wait_for("the edits are undone", || restored().filter(|()| budget())).await;
@@ -152,15 +152,15 @@ async fn alone_deleted_and_edited_children_are_restored_and_the_list_with_them()
     let membership = cache.stored_membership().unwrap();
     let restored = || (children(&cache) == 4 && cache.stored_membership()? == membership).then_some(());
 
-    // Now only the members know the list.
+    // Now only the members know the membership.
     stop_operator().await;
     cache.kubectl("delete configmap/catalog-peerfill");
     start_operator().await;
-    wait_for("the list is back", restored).await;
+    wait_for("the membership is back", restored).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_ring_that_is_stopped_whole_keeps_its_list_and_starts_again() {
+async fn a_ring_that_is_stopped_whole_keeps_its_membership_and_starts_again() {
     let cache = Cache::start(json!({"shutdownGrace": "4s"})).await;
     let membership = cache.stored_membership().unwrap();
     cache.kubectl("scale cachecluster/catalog --replicas 0");

@@ -19,7 +19,7 @@ fn target(pod: &Value, port: u16, mut labels: Value) -> Value {
     json!({"targets": [SocketAddr::new(pod["status"]["podIP"].as_str().unwrap().parse().unwrap(), port)], "labels": labels})
 }
 
-/// An alert gives nothing while all is well, so its comparisons are made to give 0 or 1.
+/// An alert returns nothing while all is well, so its comparisons are made to return 0 or 1.
 fn always_answering(alert: &str) -> String {
     alert.replace(" == ", " == bool ").replace(" > ", " > bool ").replace("absent(", "(")
 }
@@ -29,7 +29,7 @@ fn each<'a>(list: &'a Value, field: &'a str) -> impl Iterator<Item = &'a Value> 
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_query_of_the_dashboard_and_the_alerts_gives_data() {
+async fn every_query_of_the_dashboard_and_the_alerts_returns_data() {
     let cache = Cache::start(json!({})).await;
     let [app] = App::deploy(&cache).await;
     let name = format!("{}/catalog", cache.namespace);
@@ -73,7 +73,7 @@ async fn every_query_of_the_dashboard_and_the_alerts_gives_data() {
     let panels: Vec<_> = panels.collect();
     assert!(alerts.len() >= 10 && panels.len() >= 28, "{alerts:?} {panels:?}");
     for query in alerts.iter().chain(&panels) {
-        eventually(&format!("{query} gives data"), async || {
+        eventually(&format!("{query} returns data"), async || {
             let answer = prometheus.get(&format!("/api/v1/query?query={}", escape(query))).await.json();
             assert_eq!(answer["status"], "success", "{query}: {answer}");
             each(&answer["data"], "result").next().is_some()

@@ -11,18 +11,18 @@ use crate::tools::{OPERATOR_NAMESPACE, assert_alone, make_namespace, run, settin
 const CHART: &str = "charts/peerfill";
 const REPLICAS: &str = "app.kubernetes.io/name=peerfill-operator";
 
-pub fn kubectl(arguments: &str) -> String {
+pub(crate) fn kubectl(arguments: &str) -> String {
     run(&format!("kubectl -n {OPERATOR_NAMESPACE} {arguments}"))
 }
 
 /// Installs the chart or upgrades it, with this image and these further flags for Helm.
-pub fn try_install(image: &str, flags: &str) -> Result<String, String> {
+pub(crate) fn try_install(image: &str, flags: &str) -> Result<String, String> {
     assert_alone();
     try_install_from(CHART, image, flags)
 }
 
 /// Replaces the release with a first install of the last release's chart and image.
-pub fn install_last_release() {
+pub(crate) fn install_last_release() {
     assert_alone();
     run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
     try_install_from(&setting("E2E_LAST_CHART"), &setting("E2E_LAST_IMAGE"), "").unwrap();
@@ -43,7 +43,7 @@ fn install_chart() {
 }
 
 /// Puts the usual release back when it is dropped.
-pub struct Reinstall;
+pub(crate) struct Reinstall;
 
 impl Drop for Reinstall {
     fn drop(&mut self) {
@@ -53,26 +53,26 @@ impl Drop for Reinstall {
 }
 
 /// Installs the chart the first time, and brings back an operator that a test stopped.
-pub async fn start_operator() {
+pub(crate) async fn start_operator() {
     static INSTALL: Once = Once::new();
     INSTALL.call_once(install_chart);
     kubectl("scale deployment/peerfill-operator --replicas 2");
     leader().await;
 }
 
-pub async fn stop_operator() {
+pub(crate) async fn stop_operator() {
     assert_alone();
     kubectl("scale deployment/peerfill-operator --replicas 0");
     wait_for("the operator has gone", || replicas().is_empty().then_some(())).await;
 }
 
-pub fn replicas() -> Vec<Value> {
+pub(crate) fn replicas() -> Vec<Value> {
     let mut pods: Value = serde_json::from_str(&kubectl(&format!("get pods -l {REPLICAS} -o json"))).unwrap();
     serde_json::from_value(pods["items"].take()).unwrap()
 }
 
 /// The leader's pod, once there are two ready replicas and no other.
-pub async fn leader() -> Value {
+pub(crate) async fn leader() -> Value {
     wait_for("one of two ready replicas leads", || {
         let is_up = |pod: &Value| {
             pod["status"]["containerStatuses"][0]["ready"] == true && pod["metadata"]["deletionTimestamp"].is_null()
@@ -84,12 +84,12 @@ pub async fn leader() -> Value {
     .await
 }
 
-pub fn lease_holder() -> String {
+pub(crate) fn lease_holder() -> String {
     kubectl("get lease/peerfill-operator --ignore-not-found -o jsonpath={.spec.holderIdentity}")
 }
 
 /// Both replicas' pages, one after the other.
-pub async fn metrics() -> String {
+pub(crate) async fn metrics() -> String {
     let mut pages = String::new();
     for pod in replicas() {
         let address = SocketAddr::new(pod["status"]["podIP"].as_str().unwrap().parse().unwrap(), 8080);
@@ -99,6 +99,6 @@ pub async fn metrics() -> String {
 }
 
 /// The last `lines` of each replica's. -1 is all.
-pub fn log(lines: i32) -> Result<String, String> {
+pub(crate) fn log(lines: i32) -> Result<String, String> {
     try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} logs -l {REPLICAS} --prefix --tail {lines}"), &[], "")
 }

@@ -79,11 +79,11 @@ async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_tho
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_two_lists() {
+async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_two_memberships() {
     let cache = Cache::start(json!({})).await;
     let client = cache.client().await;
     let before = cache.of_members("metadata.uid");
-    // From the API server's own history, so that no list is missed.
+    // From the API server's own history, so that no membership is missed.
     let since = cache.get("configmap/catalog-peerfill")["metadata"]["resourceVersion"].take();
     cache
         .serves_through(&client, async || {

@@ -9,17 +9,17 @@ use crate::tools::try_run;
 
 const MEMBER_NAME: &str = "member.peerfill.invalid";
 
-pub fn secret_file(namespace: &str, secret: &str, file: &str) -> String {
+pub(crate) fn secret_file(namespace: &str, secret: &str, file: &str) -> String {
     let template = format!(r#"go-template={{{{index .data "{file}" | base64decode}}}}"#);
     try_run(&format!("kubectl -n {namespace} get secret/{secret} -o"), &[&template], "").unwrap()
 }
 
-pub fn keyring(namespace: &str, secret: &str) -> Value {
+pub(crate) fn keyring(namespace: &str, secret: &str) -> Value {
     serde_json::from_str(&secret_file(namespace, secret, "keyring.json")).unwrap()
 }
 
 /// Sets one of a keyring's dates to `seconds` from now, in place of waiting years for it.
-pub fn bring_forward(namespace: &str, secret: &str, date: &str, seconds: u64) {
+pub(crate) fn bring_forward(namespace: &str, secret: &str, date: &str, seconds: u64) {
     let mut keyring = keyring(namespace, secret);
     let date = keyring.pointer_mut(date).unwrap_or_else(|| panic!("the keyring has no {date}"));
     *date = json!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + seconds);
@@ -29,10 +29,10 @@ pub fn bring_forward(namespace: &str, secret: &str, date: &str, seconds: u64) {
 }
 
 /// The files of a member's or a client's Secret.
-pub struct Certificate(TempDir);
+pub(crate) struct Certificate(TempDir);
 
 impl Certificate {
-    pub fn from_secret(namespace: &str, secret: &str) -> Self {
+    pub(crate) fn from_secret(namespace: &str, secret: &str) -> Self {
         let folder = TempDir::new().unwrap();
         for file in ["ca.crt", "tls.crt", "tls.key"] {
             std::fs::write(folder.path().join(file), secret_file(namespace, secret, file)).unwrap();
@@ -45,7 +45,7 @@ impl Certificate {
     }
 }
 
-pub struct PeerPort<'a> {
+pub(crate) struct PeerPort<'a> {
     pub address: SocketAddr,
     /// Whose CAs the member is checked against. None is plain HTTP.
     pub trusting: Option<&'a Certificate>,
@@ -54,7 +54,7 @@ pub struct PeerPort<'a> {
 
 impl PeerPort<'_> {
     /// The status and the body, or why there was none.
-    pub fn call(&self, method: &str, target: &str, body: &str) -> Result<(u16, String), String> {
+    pub(crate) fn call(&self, method: &str, target: &str, body: &str) -> Result<(u16, String), String> {
         let scheme = if self.trusting.is_some() { "https" } else { "http" };
         let mut arguments = vec![format!("{scheme}://{MEMBER_NAME}{target}")];
         arguments.extend(self.trusting.into_iter().flat_map(|it| ["--cacert".to_owned(), it.path("ca.crt")]));

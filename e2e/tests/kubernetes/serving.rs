@@ -39,7 +39,7 @@ async fn a_thousand_callers_on_three_pods_load_ten_cold_keys_once_each() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn members_are_spread_over_nodes_and_listed_with_their_node_and_zone() {
+async fn members_are_spread_over_nodes_and_the_membership_has_their_node_and_zone() {
     let cache = Cache::start(json!({})).await;
     let nodes = cache.of_members("spec.nodeName");
     let membership = cache.stored_membership().unwrap();
@@ -74,9 +74,7 @@ async fn after_scaling_to_five_every_member_holds_the_epoch_before_the_cluster_i
 
     let last_alive = new.iter().map(|member| member.alive).max().unwrap();
     let delay = members.iter().map(|member| member.holds_five).max().unwrap() - last_alive;
-    println!(
-        "timed: every member held the list of five {delay:.0?} after the last pod was alive; the target is under 1 s"
-    );
+    println!("timed: every member knew of all five {delay:.0?} after the last pod was alive; the target is under 1 s");
     assert_eq!(when_ready, [cache.epoch(); 5]);
     assert_eq!(members.iter().map(|member| member.epoch).collect::<Vec<_>>(), when_ready);
     let scale = cache.get("cachecluster/catalog --subresource scale");
@@ -99,7 +97,7 @@ async fn time_to_five(member: Endpoint) -> Timeline {
     let mut membership = None;
     eventually("the pod is alive", async || member.get("/health").send().await.is_ok()).await;
     let alive = Instant::now();
-    eventually("the member holds a list of five", async || {
+    eventually("the member holds a membership of five", async || {
         membership = membership_at(&member).await.filter(|(names, _)| names.len() == 5);
         membership.is_some()
     })

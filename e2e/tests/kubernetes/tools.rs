@@ -6,24 +6,24 @@ use std::time::{Duration, Instant};
 
 use tokio::task::block_in_place;
 
-pub const OPERATOR_NAMESPACE: &str = "peerfill-e2e";
+pub(crate) const OPERATOR_NAMESPACE: &str = "peerfill-e2e";
 
 /// How long Kubernetes may take over anything before it counts as hung.
 const PATIENCE: Duration = Duration::from_secs(180);
 
-pub fn setting(name: &str) -> String {
+pub(crate) fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run these tests with `make e2e`"))
 }
 
 /// For a step that would disturb any other scenario.
 #[track_caller]
-pub fn assert_alone() {
+pub(crate) fn assert_alone() {
     let is_alone = std::env::args().any(|argument| argument == "--test-threads=1");
     assert!(is_alone, "this scenario cannot share the cluster; begin its name with `alone_`");
 }
 
-/// `line` is split at spaces. Gives the output, or the error output.
-pub fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<String, String> {
+/// `line` is split at spaces. Returns the output, or the error output.
+pub(crate) fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<String, String> {
     // So that a bare `cargo test` cannot act on whichever cluster a person last used.
     setting("E2E_IMAGE");
     let mut words = line.split_whitespace();
@@ -42,12 +42,12 @@ pub fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<Strin
 }
 
 #[track_caller]
-pub fn run(line: &str) -> String {
+pub(crate) fn run(line: &str) -> String {
     try_run(line, &[], "").unwrap_or_else(|error| panic!("{error}"))
 }
 
-/// Gives what `look` first finds. It looks less often than `eventually` does, since each look starts a kubectl.
-pub async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+/// Returns what `look` first finds. It looks less often than `eventually` does, since each look starts a kubectl.
+pub(crate) async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
     loop {
         if let Some(found) = look() {
@@ -59,7 +59,7 @@ pub async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 }
 
 /// Makes a namespace that admits only pods of the restricted Pod Security level.
-pub fn make_namespace(name: &str) {
+pub(crate) fn make_namespace(name: &str) {
     let labels = serde_json::json!({"pod-security.kubernetes.io/enforce": "restricted"});
     let namespace =
         serde_json::json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}});

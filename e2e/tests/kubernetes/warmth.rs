@@ -12,7 +12,7 @@ use crate::tools::try_run;
 
 const MANY_KEYS: usize = 100_000;
 
-pub fn key_count() -> usize {
+pub(crate) fn key_count() -> usize {
     usually_or_in_a_soak(20_000, MANY_KEYS)
 }
 

@@ -28,7 +28,7 @@ async fn a_value_is_written_read_replaced_and_deleted_through_any_node() {
 }
 
 #[tokio::test]
-async fn get_and_head_give_the_type_tags_and_etag_that_were_written() {
+async fn get_and_head_return_the_type_tags_and_etag_that_were_written() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
         let a = &ring["a"];
@@ -55,7 +55,7 @@ async fn head_never_loads() {
 }
 
 #[tokio::test]
-async fn if_none_match_gives_304_until_the_value_changes() {
+async fn if_none_match_returns_304_until_the_value_changes() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
         let a = &ring["a"];
@@ -71,7 +71,7 @@ async fn if_none_match_gives_304_until_the_value_changes() {
 }
 
 #[tokio::test]
-async fn a_range_gives_that_part_of_the_value() {
+async fn a_range_returns_that_part_of_the_value() {
     let (ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     for key in own_and_remote_keys(&ring).await {
         let a = &ring["a"];

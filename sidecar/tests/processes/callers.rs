@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::support::*;
 
-/// Reads 24 KB a second for longer than a stalled caller is kept, and then at full speed. Gives how much came.
+/// Reads 24 KB a second for longer than a stalled caller is kept, and then at full speed. Returns how much came.
 async fn read_slowly(address: SocketAddr, request: &str) -> usize {
     let mut stream = TcpStream::connect(address).await.unwrap();
     let mut bytes = Vec::new();

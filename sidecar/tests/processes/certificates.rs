@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::process::Command;
 
-pub use peerfill_e2e::Authority;
+pub(crate) use peerfill_e2e::Authority;
 
 /// The status of a call with the certificate in `folder`, if any. 0 when no HTTP was spoken.
-pub async fn curl(folder: Option<&Path>, arguments: &[&str]) -> u16 {
+pub(crate) async fn curl(folder: Option<&Path>, arguments: &[&str]) -> u16 {
     let mut command = Command::new("curl");
     command.args([
         "--silent",

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::support::*;
 
-/// The longest that a node without a majority may give stored values.
+/// The longest that a node without a quorum may serve stored values.
 const PARTITION_BOUND: Duration = Duration::from_secs(3);
 
 /// Two keys of `c`, both holding `old`.
@@ -19,7 +19,7 @@ async fn old_values_at_c(ring: &Ring) -> [String; 2] {
     keys
 }
 
-/// Drops `c` from the list behind its back, then replaces one of its keys and deletes the other.
+/// Drops `c` from the ring behind its back, then replaces one of its keys and deletes the other.
 async fn change_without_c(ring: &mut Ring, [replaced, deleted]: &[String; 2]) {
     let membership = ring.next_membership(&["a", "b"]);
     ring.write_membership("a", membership);
@@ -82,7 +82,7 @@ async fn reads_stop_paying_the_time_out_of_a_frozen_owner() {
 }
 
 #[tokio::test]
-async fn a_stand_in_keeps_nothing_beyond_a_second() {
+async fn a_fallback_owner_keeps_nothing_beyond_a_second() {
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
     let [key] = ring["a"].keys_of("c").await;
     ring.kill("c");
@@ -93,7 +93,7 @@ async fn a_stand_in_keeps_nothing_beyond_a_second() {
 }
 
 #[tokio::test]
-async fn a_write_after_the_owner_returns_beats_what_its_stand_in_kept() {
+async fn a_write_after_the_owner_returns_beats_what_its_fallback_owner_kept() {
     let (mut ring, _origin) = ring_of(THREE, LOADING).await;
     let [key] = ring["a"].keys_of("c").await;
     ring.kill("c");
@@ -108,7 +108,7 @@ async fn a_write_after_the_owner_returns_beats_what_its_stand_in_kept() {
 }
 
 #[tokio::test]
-async fn a_member_that_thaws_still_listed_has_its_values() {
+async fn a_member_that_thaws_still_in_the_ring_has_its_values() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     let keys = old_values_at_c(&ring).await;
     ring.freeze("c");
@@ -120,7 +120,7 @@ async fn a_member_that_thaws_still_listed_has_its_values() {
 }
 
 #[tokio::test]
-async fn a_member_that_thaws_after_it_was_dropped_never_gives_an_old_value() {
+async fn a_member_that_thaws_after_it_was_dropped_never_serves_an_old_value() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     let keys = old_values_at_c(&ring).await;
     ring.freeze("c");
@@ -139,7 +139,7 @@ async fn a_member_that_thaws_after_it_was_dropped_never_gives_an_old_value() {
 }
 
 #[tokio::test]
-async fn a_member_that_slept_through_its_own_removal_and_return_gives_no_old_value() {
+async fn a_member_that_slept_through_its_own_removal_and_return_serves_no_old_value() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     let keys = old_values_at_c(&ring).await;
     ring.freeze("c");
@@ -168,7 +168,7 @@ async fn a_write_whose_outcome_was_unknown_does_not_come_back_over_a_later_one()
 }
 
 #[tokio::test]
-async fn a_node_without_a_majority_gives_no_stored_value_and_half_is_not_one() {
+async fn a_node_without_a_quorum_serves_no_stored_value_and_half_is_not_one() {
     let (mut ring, _origin) = ring_of(&["a", "b"], LOADING).await;
     let [key] = ring["a"].keys_of("a").await;
     ring["a"].put(&path(&key), "stored").await.has_status(204);
@@ -180,7 +180,7 @@ async fn a_node_without_a_majority_gives_no_stored_value_and_half_is_not_one() {
 }
 
 #[tokio::test]
-async fn peers_that_refuse_connections_do_not_count_against_the_majority() {
+async fn peers_that_refuse_connections_do_not_count_against_the_quorum() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     let [key, _] = old_values_at_c(&ring).await;
     ring.kill("a");
@@ -220,14 +220,15 @@ async fn a_client_with_no_member_left_is_ready_and_still_reads() {
 }
 
 #[tokio::test]
-async fn an_idle_client_of_a_large_ring_greets_its_members_in_turn_and_still_finds_one_silent() {
+async fn an_idle_client_of_a_large_ring_sends_heartbeats_to_its_members_in_turn_and_still_finds_one_silent() {
     let names: Vec<_> = (0..17).map(|number| format!("m{number}")).collect();
     let (mut ring, _origin) = heavy_ring_of(&names.iter().map(String::as_str).collect::<Vec<_>>(), LOADING).await;
     ring.start("client").await;
     ring.settle().await;
     let sent = async || [ring["m0"].metric("heartbeats_total").await, ring["client"].metric("heartbeats_total").await];
     let before = sent().await;
-    eventually("a member has greeted each other nine times", async || sent().await[0] >= before[0] + 9 * 16).await;
+    eventually("a member has sent each other one nine heartbeats", async || sent().await[0] >= before[0] + 9 * 16)
+        .await;
     let after = sent().await;
     assert!(after[1] - before[1] < (after[0] - before[0]) / 2, "{before:?} {after:?}");
 

@@ -5,7 +5,7 @@ use peerfill_e2e::{Answer, Gate};
 use crate::support::*;
 
 #[tokio::test]
-async fn a_flush_reaches_every_member_copy_near_copy_and_lease_and_spares_other_groups() {
+async fn a_flush_reaches_every_member_copy_near_copy_and_fill_lease_and_spares_other_groups() {
     let (mut ring, _) = ring_of(THREE, "copies: 2\ngroups: [{name: other}]").await;
     ring.start("client").await;
     ring.settle().await;
@@ -33,7 +33,7 @@ async fn a_flush_reaches_every_member_copy_near_copy_and_lease_and_spares_other_
 }
 
 #[tokio::test]
-async fn a_load_that_began_before_the_flush_is_neither_stored_nor_given_to_a_later_caller() {
+async fn a_load_that_began_before_the_flush_is_neither_stored_nor_served_to_a_later_caller() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();

@@ -40,7 +40,7 @@ async fn a_group_with_a_memory_share_evicts_its_own_keys_and_not_the_others() {
 }
 
 #[tokio::test]
-async fn a_changed_origin_gives_none_of_the_old_ones_values_and_other_changes_cost_no_load() {
+async fn a_changed_origin_serves_none_of_the_old_ones_values_and_other_changes_cost_no_load() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     let keys = own_and_remote_keys(&ring).await;
     ring["a"].get(&path(&keys[0])).await.has_status(200);

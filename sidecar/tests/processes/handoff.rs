@@ -4,7 +4,7 @@ use peerfill_e2e::{Answer, Dataset, Gate, Mix, Origin, Traffic, eventually};
 
 use crate::support::*;
 
-/// A ring in which `old` owns everything and `new` is a client, so that one list moves every slot.
+/// A ring in which `old` owns everything and `new` is a client, so that one membership moves every slot.
 async fn before_a_move(settings: &str) -> (TestRing, Origin) {
     let (mut ring, origin) = ring_of(&["old"], settings).await;
     ring.start("new").await;
@@ -147,7 +147,7 @@ async fn a_joining_member_is_ready_only_once_it_has_taken_over() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn lists_that_arrive_mid_move_lose_nothing() {
+async fn memberships_that_arrive_mid_move_lose_nothing() {
     let (mut ring, origin) = heavy_ring_of(THREE, LOADING).await;
     for name in ["d", "e"] {
         ring.start(name).await;

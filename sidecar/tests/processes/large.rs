@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 use crate::support::*;
 use crate::tiers::bucket::heavy_bucket_ring_of;
 
-/// Sends the head and the first half of a PUT, and gives the rest to send.
+/// Sends the head and the first half of a PUT, and returns the rest to send.
 async fn begin_put(entry: &Endpoint, key: &str, value: &Bytes, is_chunked: bool) -> (TcpStream, Vec<u8>) {
     let (framing, end) = match is_chunked {
         true => (format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n", value.len()), "\r\n0\r\n\r\n"),

@@ -1,4 +1,4 @@
-//! How nodes learn the list, and what they do with a bad one.
+//! How nodes learn the membership, and what they do with a bad one.
 
 use peerfill_e2e::{Origin, Ring, eventually};
 use serde_json::Value;
@@ -28,7 +28,7 @@ async fn one_node_reading_a_newer_file_teaches_all() {
 }
 
 #[tokio::test]
-async fn a_list_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken() {
+async fn a_membership_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     let newer = ring.next_membership(&["a", "b"]);
     ring["c"].peer.put("/_membership", newer.to_string()).await.has_status(200);
@@ -43,7 +43,7 @@ async fn a_list_pushed_to_one_node_reaches_all_and_only_a_higher_epoch_is_taken(
 }
 
 #[tokio::test]
-async fn a_broken_file_is_reported_and_the_last_good_list_stays() {
+async fn a_broken_file_is_reported_and_the_last_good_membership_stays() {
     let (mut ring, _) = ring_of(&["a", "b"], NO_ORIGIN).await;
     let [local, remote] = own_and_remote_keys(&ring).await;
     let twice = ring.membership(9, &["a", "a"]).to_string();
@@ -72,9 +72,9 @@ async fn a_node_that_starts_with_an_old_file_catches_up() {
 }
 
 #[tokio::test]
-async fn a_client_joins_by_address_and_follows_the_list() {
+async fn a_client_joins_by_address_and_follows_the_membership() {
     let (mut ring, origin) = ring_of(&["a", "b"], LOADING).await;
-    // `localhost` may give ::1 first, where nobody listens.
+    // `localhost` may resolve to ::1 first, where nobody listens.
     let seed = format!("localhost:{}", ring.addresses("a").peer.port());
     let launch = ring.launch("client").without("--members").without("--peer-listen").flag("--join", seed);
     ring.start_as(launch).await;
@@ -114,7 +114,7 @@ async fn a_client_owns_nothing_so_its_death_loses_nothing() {
 }
 
 #[tokio::test]
-async fn a_node_changes_role_when_the_list_does() {
+async fn a_node_changes_role_when_the_membership_does() {
     let (mut ring, origin) = ring_of(&["a"], LOADING).await;
     let launch = ring.launch("b").without("--peer-listen");
     ring.start_as(launch).await;
@@ -161,7 +161,7 @@ async fn nodes_that_each_take_the_other_for_the_owner_neither_loop_nor_deadlock(
 }
 
 #[tokio::test]
-async fn another_cluster_gets_no_data_and_gives_no_list() {
+async fn another_cluster_gets_no_data_and_spreads_no_membership() {
     let (mut ring, _origin) = ring_of(&[], LOADING).await;
     let ours = in_cluster(ring.next_membership(&["a"]), "shop/catalog");
     let theirs = in_cluster(ring.membership(9, &["a"]), "shop/users");

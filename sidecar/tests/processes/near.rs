@@ -47,7 +47,7 @@ async fn a_write_is_seen_by_the_very_next_read_of_every_holder() {
 }
 
 #[tokio::test]
-async fn keys_read_once_are_not_copied_so_their_writes_recall_nothing() {
+async fn keys_read_once_are_not_copied_so_their_writes_invalidate_nothing() {
     let (mut ring, _) = ring_of(&["a"], NO_ORIGIN).await;
     ring.start("client").await;
     ring["a"].put("/cache/hot", "v").await.has_status(204);
@@ -69,7 +69,7 @@ async fn a_copy_expires_with_its_original() {
 }
 
 #[tokio::test]
-async fn a_frozen_holder_is_waited_for_once_and_gives_no_old_value_when_it_thaws() {
+async fn a_frozen_holder_is_waited_for_once_and_serves_no_old_value_when_it_thaws() {
     let (mut ring, _) = ring_of(&["a"], NO_ORIGIN).await;
     ring.start("client").await;
     for key in ["/cache/one", "/cache/two"] {
@@ -90,7 +90,7 @@ async fn a_frozen_holder_is_waited_for_once_and_gives_no_old_value_when_it_thaws
 }
 
 #[tokio::test]
-async fn a_holder_that_is_stopped_gives_its_copies_back() {
+async fn a_holder_that_is_stopped_releases_its_copies() {
     let (mut ring, _) = ring_of(&["a"], NO_ORIGIN).await;
     ring.start("client").await;
     ring["a"].put("/cache/k", "old").await.has_status(204);
@@ -102,7 +102,7 @@ async fn a_holder_that_is_stopped_gives_its_copies_back() {
 }
 
 #[tokio::test]
-async fn borrowers_open_calls_do_not_keep_the_last_member_from_stopping() {
+async fn holders_open_calls_do_not_keep_the_last_member_from_stopping() {
     let (mut ring, _) = ring_of(&["a"], "shutdownGrace: 10m").await;
     ring["a"].put("/cache/k", "v").await.has_status(204);
     for name in ["one", "two", "three", "four"] {
@@ -114,7 +114,7 @@ async fn borrowers_open_calls_do_not_keep_the_last_member_from_stopping() {
 }
 
 #[tokio::test]
-async fn a_restarted_owner_makes_no_write_under_the_copies_that_it_had_lent() {
+async fn a_restarted_owner_makes_no_write_under_the_copies_that_it_had_granted() {
     let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
     ring.start("client").await;
     let [key] = ring["a"].keys_of("a").await.map(|key| path(&key));
@@ -126,7 +126,7 @@ async fn a_restarted_owner_makes_no_write_under_the_copies_that_it_had_lent() {
     ring.kill("a");
     ring.start("a").await;
     ring["a"].put(&key, "new").await.has_status(204);
-    assert!(killed.elapsed() >= Duration::from_millis(1500), "the write did not wait for the lease");
+    assert!(killed.elapsed() >= Duration::from_millis(1500), "the write did not wait for the near lease");
     ring.thaw("client");
     assert_ne!(ring["client"].get(&key).await.text(), "old");
 }

@@ -21,7 +21,7 @@ async fn an_origins_404_and_410_are_404_and_its_other_refusals_are_502() {
 }
 
 #[tokio::test]
-async fn an_origin_that_is_down_gives_502_until_it_is_back() {
+async fn an_origin_that_is_down_causes_502_until_it_is_back() {
     let mut ports = Ports::claim();
     let address = ports.take();
     let (ring, _) = ring_of(&["a"], &format!("groups: [{{origin: 'http://{address}'}}]")).await;

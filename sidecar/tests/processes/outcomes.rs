@@ -70,7 +70,7 @@ async fn a_write_that_a_full_replica_refuses_changes_nothing() {
 }
 
 #[tokio::test]
-async fn a_fill_that_finds_no_room_keeps_its_lease() {
+async fn a_fill_that_finds_no_room_keeps_its_fill_lease() {
     let (ring, _) = ring_of(&["a"], "memory: 64Mi\neviction: none\ngroups: [{memoryShare: 10}]").await;
     let lease = ring["a"].get("/cache/k").header("X-Lease", "1h").await.has_code("leased");
     let fill = |length| {

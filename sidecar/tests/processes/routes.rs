@@ -64,7 +64,7 @@ async fn stats_count_each_key_of_a_group_once_across_the_cluster() {
 }
 
 #[tokio::test]
-async fn the_admin_port_gives_health_and_metrics_but_no_key_or_value() {
+async fn the_admin_port_serves_health_and_metrics_but_no_key_or_value() {
     let (ring, _) = ring_of(&["a"], NO_ORIGIN).await;
     ring["a"].put("/cache/secret-key", "secret-value").await.has_status(204);
     let admin = &ring["a"].admin;

@@ -54,7 +54,7 @@ async fn only_the_clusters_own_certificates_get_in_and_a_clients_supplies_no_mem
 }
 
 #[tokio::test]
-async fn a_node_with_a_clients_certificate_works_as_a_client_and_teaches_no_list() {
+async fn a_node_with_a_clients_certificate_works_as_a_client_and_cannot_spread_a_membership() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
     let authority = Authority::new("ours");
     form_with_tls(&mut ring, &["a", "b"], &authority.issue(MEMBER_NAME)).await;

@@ -50,7 +50,7 @@ async fn variables_alone_run_a_member() {
     ring.start_as(launch).await;
     ring.settle().await;
 
-    // Nothing named the peer port, so it is the member's listed address.
+    // Nothing named the peer port, so it is the member's address in the membership.
     ring["a"].peer.put("/_cache?key=k", "v").await.has_status(204);
     ring["a"].get("/cache/k").await.has_hit("v").has_ttl_near(600);
     ring["a"].admin.get("/ready").await.has_status(200);

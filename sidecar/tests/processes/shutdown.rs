@@ -18,7 +18,7 @@ async fn terminate_and_wait_until_stopping(ring: &mut Ring, name: &str) {
     eventually("it is stopping", async || ring[name].peer.get("/_status").await.json()["stopping"] == true).await;
 }
 
-/// Stops `names` together, publishes no list, and gives the waits that ran out at any of them.
+/// Stops `names` together, publishes no membership, and returns the waits that ran out at any of them.
 async fn stop(ring: &mut Ring, names: &[&str]) -> Vec<&'static str> {
     names.iter().for_each(|name| ring.terminate(name));
     let mut logs = String::new();
@@ -29,7 +29,7 @@ async fn stop(ring: &mut Ring, names: &[&str]) -> Vec<&'static str> {
 }
 
 #[tokio::test]
-async fn a_member_serves_on_until_a_list_leaves_it_out_and_then_hands_over() {
+async fn a_member_serves_on_until_a_membership_leaves_it_out_and_then_hands_over() {
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
     let dataset = warm(&ring.entries(THREE), &origin, 300, 100).await;
     terminate_and_wait_until_stopping(&mut ring, "c").await;
@@ -41,7 +41,7 @@ async fn a_member_serves_on_until_a_list_leaves_it_out_and_then_hands_over() {
 }
 
 #[tokio::test]
-async fn the_list_may_come_before_the_signal() {
+async fn the_membership_may_come_before_the_signal() {
     let (mut ring, origin) = ring_of(THREE, LOADING).await;
     let dataset = warm(&ring.entries(THREE), &origin, 300, 100).await;
     ring.publish(&["a"]);
@@ -50,7 +50,7 @@ async fn the_list_may_come_before_the_signal() {
 }
 
 #[tokio::test]
-async fn with_no_new_list_a_member_exits_cold_and_is_usable_when_it_returns() {
+async fn with_no_new_membership_a_member_exits_cold_and_is_usable_when_it_returns() {
     let (mut ring, origin) = ring_of(THREE, &format!("{LOADING}shutdownGrace: 4s")).await;
     let dataset = warm(&ring.entries(THREE), &origin, 100, 100).await;
     let began = Instant::now();

@@ -1,4 +1,4 @@
-//! Values past their time: revalidated, given while they are refreshed, and given when the origin fails.
+//! Values past their time: revalidated, served while they are refreshed, and served when the origin fails.
 
 use peerfill_e2e::{Answer, Delivery, Gate, eventually, herd};
 
@@ -39,7 +39,7 @@ async fn a_304_that_names_other_bytes_refreshes_nothing() {
 }
 
 #[tokio::test]
-async fn while_one_refresh_runs_every_node_gives_the_stale_value_at_once() {
+async fn while_one_refresh_runs_every_node_serves_the_stale_value_at_once() {
     let (ring, origin) = ring_of(THREE, "groups: [{origin: 'ORIGIN', staleWhileRevalidate: 1h}]").await;
     let gate = Gate::default();
     origin.answer("k", just_stale("old"));
@@ -50,7 +50,7 @@ async fn while_one_refresh_runs_every_node_gives_the_stale_value_at_once() {
     }
     gate.open();
     for name in THREE {
-        eventually("the new value is given", async || ring[name].get("/cache/k").await.text() == "new").await;
+        eventually("the new value is served", async || ring[name].get("/cache/k").await.text() == "new").await;
     }
     assert_eq!(origin.loads("k"), 2);
 }
@@ -71,7 +71,7 @@ async fn a_failed_refresh_never_displaces_the_value() {
 }
 
 #[tokio::test]
-async fn when_the_origin_fails_a_stale_value_is_given_within_its_time_and_not_after_a_delete() {
+async fn when_the_origin_fails_a_stale_value_is_served_within_its_time_and_not_after_a_delete() {
     let (ring, origin) = ring_of(&["a", "b"], "groups: [{origin: 'ORIGIN', staleIfError: 1h, timeout: 1s}]").await;
     let silent = Answer::value("never").behind(&Gate::default());
     for key in own_and_remote_keys(&ring).await {

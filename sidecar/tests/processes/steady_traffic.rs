@@ -11,7 +11,7 @@ fn key_count() -> usize {
     usually_or_in_a_soak(20_000, 100_000)
 }
 
-/// Kills `c` under traffic, leaves it listed for a while, drops it, and reads every key.
+/// Kills `c` under traffic, leaves it in the ring for a while, drops it, and reads every key.
 async fn lose_c(ring: &mut Ring, dataset: &Dataset) {
     let entries = ring.entries(&["a", "b"]);
     let traffic = Traffic::start(dataset, &entries, Mix::default());
@@ -20,7 +20,7 @@ async fn lose_c(ring: &mut Ring, dataset: &Dataset) {
     traffic.wait_for_reads(READS_BETWEEN).await;
     ring.change_to(&["a", "b"]).await;
 
-    // Lets the writes end that were sent while `c` was listed.
+    // Lets the writes end that were sent while `c` was in the ring.
     traffic.enter_through(&entries).await;
     let while_in_ring = traffic.take_report();
     assert_eq!((while_in_ring.failed_reads, while_in_ring.stale_reads), (0, 0), "{while_in_ring:#?}");

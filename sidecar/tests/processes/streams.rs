@@ -73,7 +73,7 @@ async fn a_cut_is_an_error_to_every_reader_and_stores_nothing() {
 }
 
 #[tokio::test]
-async fn an_http_1_0_caller_is_never_given_a_cut_value_as_whole() {
+async fn an_http_1_0_caller_is_never_served_a_cut_value_as_whole() {
     let (ring, origin) = ring_of(&["a"], LOADING).await;
     origin.answer("k", Answer::value(pattern(SIZE)).delivered(Delivery::Cut));
     let mut reply = Vec::new();
@@ -176,7 +176,7 @@ async fn a_stream_that_is_not_to_be_stored_ends_when_its_caller_leaves() {
 }
 
 #[tokio::test]
-async fn a_last_piece_that_looks_like_an_error_reply_is_given_as_it_is() {
+async fn a_last_piece_that_looks_like_an_error_reply_is_served_as_it_is() {
     let (ring, origin) = ring_of(&["a"], LOADING).await;
     let value = Bytes::from("HTTP/1.1 400 Bad Request\r\n\r\n".repeat(2));
     let gate = Gate::default();

@@ -12,16 +12,16 @@ use tokio::time::timeout;
 
 use crate::programs::program;
 
-pub const NO_ORIGIN: &str = "";
+pub(crate) const NO_ORIGIN: &str = "";
 /// In any settings, `ORIGIN` stands for the test's own origin.
-pub const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
-pub const THREE: &[&str] = &["a", "b", "c"];
+pub(crate) const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
+pub(crate) const THREE: &[&str] = &["a", "b", "c"];
 
-/// A test that fills the CPUs would starve another's heartbeats, so it takes every seat.
+/// A test that fills the CPUs would starve another's heartbeats, so it takes every permit.
 const PERMITS: u32 = 8;
 static MACHINE: Semaphore = Semaphore::const_new(PERMITS as usize);
 
-pub struct TestRing {
+pub(crate) struct TestRing {
     ring: Ring,
     _permits: SemaphorePermit<'static>,
 }
@@ -41,17 +41,17 @@ impl DerefMut for TestRing {
 }
 
 /// A settled ring, and its origin. With no members, nothing is started.
-pub async fn ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+pub(crate) async fn ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
     ring_with_permits(1, members, settings).await
 }
 
 /// As [`ring_of`], while no other test runs.
-pub async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+pub(crate) async fn heavy_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
     ring_with_permits(PERMITS, members, settings).await
 }
 
 /// As [`ring_of`], for a long test of one node that is nearly idle. It keeps no heavy test waiting.
-pub async fn idle_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+pub(crate) async fn idle_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
     ring_with_permits(0, members, settings).await
 }
 
@@ -66,37 +66,37 @@ async fn ring_with_permits(permits: u32, members: &[&str], settings: &str) -> (T
 }
 
 /// No stretch of it is like another, so that a byte out of place shows.
-pub fn pattern(length: usize) -> Bytes {
+pub(crate) fn pattern(length: usize) -> Bytes {
     let mut bytes: Vec<u8> = (0..length.div_ceil(4) as u32).flat_map(u32::to_le_bytes).collect();
     bytes.truncate(length);
     bytes.into()
 }
 
-/// A task that gives the call's reply.
-pub fn in_background(call: Call) -> JoinHandle<Reply> {
+/// A task that returns the call's reply.
+pub(crate) fn in_background(call: Call) -> JoinHandle<Reply> {
     tokio::spawn(call.into_future())
 }
 
-pub fn path(key: &str) -> String {
+pub(crate) fn path(key: &str) -> String {
     format!("/cache/{key}")
 }
 
 /// A key of `a` and a key of `b`: through `a`, one stays at home and one makes a hop.
-pub async fn own_and_remote_keys(ring: &Ring) -> [String; 2] {
+pub(crate) async fn own_and_remote_keys(ring: &Ring) -> [String; 2] {
     let [local] = ring["a"].keys_of("a").await;
     let [remote] = ring["a"].keys_of("b").await;
     [local, remote]
 }
 
 /// All that comes until the other side closes.
-pub async fn rest_of(mut stream: TcpStream) -> String {
+pub(crate) async fn rest_of(mut stream: TcpStream) -> String {
     let mut bytes = Vec::new();
     timeout(PATIENCE, stream.read_to_end(&mut bytes)).await.expect("the connection closes").unwrap();
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
 /// Reads until what has come contains `wanted`.
-pub async fn read_until(stream: &mut TcpStream, wanted: &str) -> String {
+pub(crate) async fn read_until(stream: &mut TcpStream, wanted: &str) -> String {
     let mut bytes = Vec::new();
     while !String::from_utf8_lossy(&bytes).contains(wanted) {
         let read = timeout(PATIENCE, stream.read_buf(&mut bytes)).await;
@@ -110,7 +110,7 @@ pub async fn read_until(stream: &mut TcpStream, wanted: &str) -> String {
 }
 
 /// A GET that goes on in the background, once its load has reached the origin.
-pub async fn begin_load(entry: &Endpoint, origin: &Origin, key: &str) -> JoinHandle<Reply> {
+pub(crate) async fn begin_load(entry: &Endpoint, origin: &Origin, key: &str) -> JoinHandle<Reply> {
     let before = origin.loads(key);
     let caller = in_background(entry.get(&path(key)));
     eventually("the load has reached the origin", async || origin.loads(key) > before).await;
@@ -118,7 +118,7 @@ pub async fn begin_load(entry: &Endpoint, origin: &Origin, key: &str) -> JoinHan
 }
 
 /// Rewrites the ring's settings file, and waits until these nodes have taken it.
-pub async fn change_settings(ring: &Ring, names: &[&str], settings: &str) {
+pub(crate) async fn change_settings(ring: &Ring, names: &[&str], settings: &str) {
     ring.write("settings.yaml", settings);
     let digest = peerfill_crds::settings_digest(settings.as_bytes());
     for name in names {
@@ -127,17 +127,17 @@ pub async fn change_settings(ring: &Ring, names: &[&str], settings: &str) {
     }
 }
 
-pub async fn wait_for_status(observer: &Node, member: &str, status: &str) {
+pub(crate) async fn wait_for_status(observer: &Node, member: &str, status: &str) {
     let seen = async || observer.status_of(member).await.as_deref() == Some(status);
     eventually(&format!("{member} is seen as {status}"), seen).await;
 }
 
-pub async fn stored_keys(entry: &Endpoint) -> u64 {
+pub(crate) async fn stored_keys(entry: &Endpoint) -> u64 {
     entry.get("/stats").await.json()["keys"].as_u64().unwrap()
 }
 
 /// How many of `keys` are stored. It loads none.
-pub async fn count_present(entry: &Endpoint, keys: impl IntoIterator<Item = impl AsRef<str>>) -> usize {
+pub(crate) async fn count_present(entry: &Endpoint, keys: impl IntoIterator<Item = impl AsRef<str>>) -> usize {
     let mut present = 0;
     for key in keys {
         present += usize::from(entry.head(&path(key.as_ref())).await.status == 200);
@@ -146,7 +146,7 @@ pub async fn count_present(entry: &Endpoint, keys: impl IntoIterator<Item = impl
 }
 
 /// Loads `keys` keys into the ring, each once.
-pub async fn warm(entries: &[Endpoint], origin: &Origin, keys: usize, value_size: usize) -> Dataset {
+pub(crate) async fn warm(entries: &[Endpoint], origin: &Origin, keys: usize, value_size: usize) -> Dataset {
     let dataset = Dataset::new(origin, keys, value_size);
     assert_clean(&dataset.read_all(entries).await);
     assert_eq!(origin.total_loads(), keys as u64);
@@ -154,13 +154,13 @@ pub async fn warm(entries: &[Endpoint], origin: &Origin, keys: usize, value_size
 }
 
 /// Every key of a warmed `dataset` reads fresh, and none was ever loaded twice.
-pub async fn assert_still_warm(entries: &[Endpoint], origin: &Origin, dataset: &Dataset) {
+pub(crate) async fn assert_still_warm(entries: &[Endpoint], origin: &Origin, dataset: &Dataset) {
     assert_clean(&dataset.read_all(entries).await);
     assert_eq!(origin.total_loads() - dataset.key_count() as u64, 0, "loads since the ring was warmed");
 }
 
 /// Writes `{prefix}-{n}` for each `n`, pipelined, since filling a cache one round trip at a time is slow.
-pub async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_size: usize) {
+pub(crate) async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_size: usize) {
     let mut stream = entry.open("").await.unwrap();
     let (mut reader, writer) = stream.split();
     let mut writer = tokio::io::BufWriter::with_capacity(64 << 10, writer);
@@ -181,7 +181,11 @@ pub async fn flood(entry: &Endpoint, prefix: &str, numbers: Range<usize>, value_
 }
 
 /// Runs `callers` copies of `call` over and over at two clients, while every member is restarted in turn.
-pub async fn through_a_rolling_restart<T, F>(ring: &mut Ring, callers: usize, call: impl Fn(Endpoint) -> F) -> Vec<T>
+pub(crate) async fn through_a_rolling_restart<T, F>(
+    ring: &mut Ring,
+    callers: usize,
+    call: impl Fn(Endpoint) -> F,
+) -> Vec<T>
 where
     F: Future<Output = T>,
 {
@@ -208,11 +212,11 @@ where
 }
 
 #[track_caller]
-pub fn assert_clean(report: &Report) {
+pub(crate) fn assert_clean(report: &Report) {
     assert!(report.is_clean(), "{report:#?}");
 }
 
-pub trait Expect: Sized {
+pub(crate) trait Expect: Sized {
     fn has_status(self, status: u16) -> Self;
     fn has_header(self, name: &str, value: &str) -> Self;
     fn has_value(self, value: impl AsRef<[u8]>) -> Self;

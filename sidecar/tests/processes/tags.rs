@@ -31,7 +31,7 @@ async fn a_purge_reaches_every_member_copy_and_near_copy_and_spares_other_tags_a
 }
 
 #[tokio::test]
-async fn a_load_that_began_before_the_purge_is_neither_stored_nor_given_to_a_later_caller() {
+async fn a_load_that_began_before_the_purge_is_neither_stored_nor_served_to_a_later_caller() {
     let (ring, origin) = ring_of(&["a", "b"], LOADING).await;
     for key in own_and_remote_keys(&ring).await {
         let gate = Gate::default();

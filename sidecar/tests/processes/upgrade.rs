@@ -67,7 +67,7 @@ impl OtherState {
             self.count += 1;
             assert_eq!(entry.post("/groups/plain/counters/visits", "").await.json()["value"], self.count);
 
-            // One release lends a near copy to, or recalls it from, the other.
+            // One release grants the other a near copy, or invalidates it.
             entry.put("/groups/plain/cache/tagged", "v").header("X-Tags", "t").await.has_status(204);
             other.make_near("/groups/plain/cache/tagged").await;
             entry.delete("/groups/plain/tags/t").await.has_status(204);

@@ -17,7 +17,7 @@ const SECONDS: u32 = 15;
 const WRITES_A_SECOND: [u32; 3] = [100, 1000, 10_000];
 const TARGETED_FROM: u32 = 1000;
 
-pub async fn run(peerfill: &Path) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path) -> Result<()> {
     println!("New 100-byte values, for {SECONDS} s, into a ring of three with a bucket\n");
     println!("  {:<17}{:<9}{:<10}requests for 100 values", "writes a second", "values", "requests");
     let mut worst = 0.0_f64;

@@ -12,7 +12,7 @@ const PLOT: std::ops::Range<f64> = 290.0..750.0;
 const POWERS_OF_TWO: std::ops::RangeInclusive<i32> = -2..=4;
 
 #[derive(Default)]
-pub struct Chart(Vec<Row>);
+pub(crate) struct Chart(Vec<Row>);
 
 struct Row {
     label: String,
@@ -28,13 +28,13 @@ fn place_of(ratio: f64) -> f64 {
 
 impl Chart {
     /// A higher ratio is in peerfill's favour.
-    pub fn judge(&mut self, label: impl Into<String>, ratio: Samples, target: f64) {
+    pub(crate) fn judge(&mut self, label: impl Into<String>, ratio: Samples, target: f64) {
         let label = label.into();
         print_target(&format!("{label} at least {target}"), &format!("{ratio:.2}"), ratio.median() >= target);
         self.0.push(Row { label, ratio, target });
     }
 
-    pub fn to_svg(&self) -> Result<String, std::fmt::Error> {
+    pub(crate) fn to_svg(&self) -> Result<String, std::fmt::Error> {
         let bottom = TOP + ROW_HEIGHT * self.0.len() as f64;
         let mut svg = String::new();
         writeln!(

@@ -12,7 +12,7 @@ use crate::load::Load;
 
 const WARM_UP: Duration = Duration::from_secs(1);
 
-pub struct Contender {
+pub(crate) struct Contender {
     pub name: &'static str,
     pub load: Load,
     pub processes: Vec<Usage>,
@@ -22,19 +22,23 @@ pub struct Contender {
 }
 
 impl Contender {
-    pub fn new<'a>(name: &'static str, load: Load, processes: impl IntoIterator<Item = &'a Process>) -> Result<Self> {
+    pub(crate) fn new<'a>(
+        name: &'static str,
+        load: Load,
+        processes: impl IntoIterator<Item = &'a Process>,
+    ) -> Result<Self> {
         let families: Result<Vec<_>> = processes.into_iter().map(|process| process.usage().with_children()).collect();
         let (per_second, per_cpu_second) = Default::default();
         Ok(Self { name, load, processes: families?.concat(), answered: 0.0, per_second, per_cpu_second })
     }
 
-    pub fn over(&self, other: &Self) -> Samples {
+    pub(crate) fn over(&self, other: &Self) -> Samples {
         self.per_cpu_second.over(&other.per_cpu_second)
     }
 }
 
 #[derive(Clone)]
-pub struct Contest {
+pub(crate) struct Contest {
     pub generator: LoadGenerator,
     pub rounds: u16,
     pub period: Duration,
@@ -44,16 +48,16 @@ pub struct Contest {
 }
 
 impl Contest {
-    pub fn new(rounds: u16, period: Duration) -> Result<Self> {
+    pub(crate) fn new(rounds: u16, period: Duration) -> Result<Self> {
         Ok(Self { generator: LoadGenerator::find()?, rounds, period, uses_wrk: false, pins: true })
     }
 
     /// Whose turn it is, through all rounds. Each round starts with another, so that none is always first.
-    pub fn order(&self, count: usize) -> impl Iterator<Item = usize> + use<> {
+    pub(crate) fn order(&self, count: usize) -> impl Iterator<Item = usize> + use<> {
         (0..usize::from(self.rounds)).flat_map(move |round| (0..count).map(move |turn| (round + turn) % count))
     }
 
-    pub async fn hold(&self, contenders: &mut [Contender]) -> Result<()> {
+    pub(crate) async fn hold(&self, contenders: &mut [Contender]) -> Result<()> {
         for contender in &*contenders {
             contender.processes.iter().filter(|_| self.pins).try_for_each(|process| self.generator.pin(*process))?;
             self.turn(contender, WARM_UP).await?;
@@ -75,13 +79,13 @@ impl Contest {
         }
     }
 
-    pub fn announce(&self, title: &str) {
+    pub(crate) fn announce(&self, title: &str) {
         println!("{title}: {} rounds of {:?}, median (range)\n", self.rounds, self.period);
     }
 }
 
 /// With the ratio of the first to each.
-pub fn print_rates(contenders: &[Contender]) {
+pub(crate) fn print_rates(contenders: &[Contender]) {
     println!("  {:<20}{:<28}{:<28}{}'s ratio", "server", "a second", "a CPU-second", contenders[0].name);
     for contender @ Contender { name, per_second, per_cpu_second, .. } in contenders {
         println!("  {name:<20}{per_second:28}{per_cpu_second:28}{:.2}", contenders[0].over(contender));

@@ -60,7 +60,7 @@ impl Server<'_> {
     }
 }
 
-pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
     let generator = LoadGenerator::find()?;
     println!(
         "Sets and gets on disk: one CPU, {CONNECTIONS} connections, {rounds} rounds of {period:?}, median (range)\n"

@@ -4,24 +4,24 @@ use std::fmt;
 
 /// One sample a round. It prints as the median, then the lowest and the highest.
 #[derive(Clone, Default)]
-pub struct Samples(Vec<f64>);
+pub(crate) struct Samples(Vec<f64>);
 
 impl Samples {
-    pub fn push(&mut self, sample: f64) {
+    pub(crate) fn push(&mut self, sample: f64) {
         self.0.push(sample);
     }
 
     /// Divides round by round, so that a slow spell of the machine weighs on both sides.
-    pub fn over(&self, other: &Self) -> Self {
+    pub(crate) fn over(&self, other: &Self) -> Self {
         Self(self.0.iter().zip(&other.0).map(|(ours, theirs)| ours / theirs).collect())
     }
 
-    pub fn range(&self) -> (f64, f64) {
+    pub(crate) fn range(&self) -> (f64, f64) {
         let sorted = self.sorted();
         (sorted[0], sorted[sorted.len() - 1])
     }
 
-    pub fn median(&self) -> f64 {
+    pub(crate) fn median(&self) -> f64 {
         let sorted = self.sorted();
         sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
     }
@@ -43,11 +43,11 @@ impl fmt::Display for Samples {
     }
 }
 
-pub fn mebibytes(bytes: u64) -> f64 {
+pub(crate) fn mebibytes(bytes: u64) -> f64 {
     bytes as f64 / f64::from(1 << 20)
 }
 
-pub fn print_target(target: &str, measured: &str, met: bool) {
+pub(crate) fn print_target(target: &str, measured: &str, met: bool) {
     println!("  target {}: {target}; measured {measured}", if met { "met" } else { "MISSED" });
 }
 

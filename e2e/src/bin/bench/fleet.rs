@@ -13,7 +13,7 @@ use crate::peers::{Peer, groupcache};
 const CLIENT: &str = "client";
 
 #[derive(Clone, Copy)]
-pub struct Shape {
+pub(crate) struct Shape {
     pub members: usize,
     /// Whether reads enter at a client that keeps no copies, and not at the first member.
     pub hops: bool,
@@ -23,14 +23,14 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub const ALONE: Self = Self { members: 1, hops: false, threads: 1, keys: 10_000, connections: CONNECTIONS };
+    pub(crate) const ALONE: Self = Self { members: 1, hops: false, threads: 1, keys: 10_000, connections: CONNECTIONS };
 
-    pub const fn ring_of(members: usize) -> Self {
+    pub(crate) const fn ring_of(members: usize) -> Self {
         Self { members, hops: true, ..Self::ALONE }
     }
 }
 
-pub struct Fleet {
+pub(crate) struct Fleet {
     shape: Shape,
     /// The members, and then any client.
     nodes: Nodes,
@@ -43,7 +43,7 @@ enum Nodes {
 }
 
 impl Fleet {
-    pub async fn of_peerfill(peerfill: &Path, shape: Shape, tls: Option<&Authority>) -> Result<Self> {
+    pub(crate) async fn of_peerfill(peerfill: &Path, shape: Shape, tls: Option<&Authority>) -> Result<Self> {
         let origin = origin_of(VALUE).await?;
         let settings = format!("{{memory: 1Gi, groups: [{{origin: '{}', mode: partitioned}}]}}", origin.url());
         let mut ring = Ring::new(peerfill, &settings);
@@ -63,7 +63,7 @@ impl Fleet {
         Self { shape, nodes: Nodes::Peerfill(Box::new(ring), names), origin }.warmed().await
     }
 
-    pub async fn of_groupcache(shape: Shape) -> Result<Self> {
+    pub(crate) async fn of_groupcache(shape: Shape) -> Result<Self> {
         let origin = origin_of(VALUE).await?;
         let mut nodes = Vec::new();
         for _ in 0..shape.members {
@@ -96,12 +96,12 @@ impl Fleet {
         }
     }
 
-    pub fn contender(&self, name: &'static str) -> Result<Contender> {
+    pub(crate) fn contender(&self, name: &'static str) -> Result<Contender> {
         Contender::new(name, self.load(), self.processes())
     }
 
     /// That every request was a hit, and made the hop if it was to.
-    pub async fn check(&self, Contender { name, answered, .. }: &Contender) -> Result<()> {
+    pub(crate) async fn check(&self, Contender { name, answered, .. }: &Contender) -> Result<()> {
         let loads = self.origin.total_loads();
         let keys = self.shape.keys as u64;
         ensure!(loads == keys, "{name} made {loads} loads for {keys} keys");

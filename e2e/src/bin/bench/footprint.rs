@@ -16,7 +16,7 @@ fn load(protocol: Protocol, address: std::net::SocketAddr) -> Load {
     Load { key_size: 20, depth: 16, ..Load::new(protocol, address, KEYS, 100) }
 }
 
-pub async fn run(peerfill: &Path, rounds: u16, chart: &mut Chart) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, rounds: u16, chart: &mut Chart) -> Result<()> {
     println!("A million 20-byte keys with 100-byte values: {rounds} rounds, median (range)\n");
     let [mut lasting, mut expiring, mut theirs] = <[Samples; 3]>::default();
     for _ in 0..rounds {

@@ -12,14 +12,14 @@ use crate::load::Load;
 use crate::tools::{find, output_of};
 
 #[derive(Clone)]
-pub struct LoadGenerator {
+pub(crate) struct LoadGenerator {
     taskset: PathBuf,
     own_cpu: String,
     server_cpu: String,
 }
 
 /// One server's spell under load.
-pub struct Turn {
+pub(crate) struct Turn {
     pub answered: f64,
     pub seconds: f64,
     pub cpu_seconds: f64,
@@ -30,7 +30,7 @@ fn cpu_seconds(servers: &[Usage]) -> Result<f64> {
 }
 
 impl LoadGenerator {
-    pub fn find() -> Result<Self> {
+    pub(crate) fn find() -> Result<Self> {
         let status = std::fs::read_to_string("/proc/self/status").context("this benchmark needs Linux")?;
         let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap_or_default();
         let mut cpus = allowed.trim().split([',', '-']).map(str::to_owned);
@@ -38,14 +38,17 @@ impl LoadGenerator {
         Ok(Self { taskset: find("taskset", "util-linux")?, own_cpu, server_cpu })
     }
 
-    pub fn pin(&self, server: Usage) -> Result<()> {
+    pub(crate) fn pin(&self, server: Usage) -> Result<()> {
         let mut taskset = Command::new(&self.taskset);
         output_of(taskset.args(["--all-tasks", "--cpu-list", "--pid", &self.server_cpu, &server.id().to_string()]))?;
         Ok(())
     }
 
     /// Runs `work` on a thread of its own, so that this one goes on serving the origin.
-    pub async fn on_own_cpu<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    pub(crate) async fn on_own_cpu<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let Self { taskset, own_cpu, .. } = self.clone();
         let (sender, outcome) = oneshot::channel();
         let pin_this_thread = move || {
@@ -57,7 +60,7 @@ impl LoadGenerator {
     }
 
     /// Opening and closing the connections is left out. Any failure is an error.
-    pub async fn run(&self, load: &Load, servers: &[Usage], period: Duration) -> Result<Turn> {
+    pub(crate) async fn run(&self, load: &Load, servers: &[Usage], period: Duration) -> Result<Turn> {
         let load = load.clone();
         let servers = servers.to_vec();
         let turn = async move {
@@ -72,7 +75,7 @@ impl LoadGenerator {
     }
 
     /// As [`LoadGenerator::run`], with wrk reading the load's first key.
-    pub async fn run_wrk(&self, load: &Load, servers: &[Usage], period: Duration) -> Result<Turn> {
+    pub(crate) async fn run_wrk(&self, load: &Load, servers: &[Usage], period: Duration) -> Result<Turn> {
         let mut wrk = Command::new(find("wrk", "wrk")?);
         wrk.args(["-t1", &format!("-c{}", load.connections), &format!("-d{}s", period.as_secs())]);
         wrk.arg(format!("http://{}{}", load.address, load.target(0)));

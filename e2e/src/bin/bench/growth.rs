@@ -20,7 +20,7 @@ const ROWS: [(&str, Shape); 7] = [
     ("hop to 50 members", Shape::ring_of(50)),
 ];
 
-pub async fn run(peerfill: &Path, contest: &Contest) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, contest: &Contest) -> Result<()> {
     contest.announce("Growth, from one thread, 10,000 keys of 1 KiB and 64 connections");
     println!(
         "  {:<20}{:<28}{:<28}{:<22}{:<22}{:<14}descriptors",

@@ -23,7 +23,7 @@ struct Moves {
     p99_during: Samples,
 }
 
-pub async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Result<()> {
     println!("A handoff of 10 KiB values beside {} callers: {rounds} rounds, median (range)\n", TRAFFIC.callers);
     let mut sizes = KEYS.map(|keys| (keys, Moves::default()));
     for _ in 0..rounds {

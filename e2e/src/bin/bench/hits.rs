@@ -13,12 +13,12 @@ use crate::load::{Load, Protocol};
 use crate::paced;
 use crate::peers::{bare, groupcache, nginx, varnish};
 
-pub const VALUE: &[u8] = &[b'v'; 1024];
+pub(crate) const VALUE: &[u8] = &[b'v'; 1024];
 /// The same cost, within what rounds differ by.
 const NEAR_OF_OWNER: f64 = 0.95;
 
-/// It gives this value for every key, to be kept for a day.
-pub async fn origin_of(value: impl Into<Bytes>) -> Result<Origin> {
+/// It serves this value for every key, to be kept for a day.
+pub(crate) async fn origin_of(value: impl Into<Bytes>) -> Result<Origin> {
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await?;
     let answer = Answer::value(value).header("Content-Type", "text/plain").header("Cache-Control", "max-age=86400");
     origin.answer_each(move |_| answer.clone());
@@ -28,11 +28,11 @@ pub async fn origin_of(value: impl Into<Bytes>) -> Result<Origin> {
 async fn contender(name: &'static str, process: &Process, endpoint: &Endpoint) -> Result<Contender> {
     let load = Load::new(Protocol::Http, endpoint.address(), 1, VALUE.len());
     let reply = endpoint.get(&load.target(0)).send().await?;
-    ensure!(reply.status == 200 && reply.body == VALUE, "{name} gave {reply:?}");
+    ensure!(reply.status == 200 && reply.body == VALUE, "{name} returned {reply:?}");
     Contender::new(name, load, [process])
 }
 
-pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
     let origin = origin_of(VALUE).await?;
     let mut ring = Ring::new(peerfill, "");
     ring.publish(&["owner"]);

@@ -14,7 +14,7 @@ use crate::peers::bare;
 
 const TIMES_GROUPCACHE: f64 = 4.0;
 
-pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
     let shape = Shape::ring_of(1);
     let authority = Authority::new("bench");
     let bare = bare::start().await?;

@@ -10,18 +10,18 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-pub const CONNECTIONS: usize = 64;
+pub(crate) const CONNECTIONS: usize = 64;
 const KEY_PREFIX: &str = "key-";
 
 #[derive(Clone, Copy, Debug)]
-pub enum Protocol {
+pub(crate) enum Protocol {
     Http,
     Resp,
     Memcached,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Operation {
+pub(crate) enum Operation {
     Set,
     Get,
     /// Sets each key once, however long that takes.
@@ -31,7 +31,7 @@ pub enum Operation {
 }
 
 #[derive(Clone)]
-pub struct Load {
+pub(crate) struct Load {
     pub protocol: Protocol,
     pub address: SocketAddr,
     /// What comes before a key in HTTP.
@@ -46,7 +46,7 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn new(protocol: Protocol, address: SocketAddr, keys: usize, value_size: usize) -> Self {
+    pub(crate) fn new(protocol: Protocol, address: SocketAddr, keys: usize, value_size: usize) -> Self {
         let path = "/cache/".to_owned();
         let operation = Operation::Get;
         Self { protocol, address, path, operation, keys, key_size: 12, value_size, connections: CONNECTIONS, depth: 1 }
@@ -56,16 +56,16 @@ impl Load {
         format!("{KEY_PREFIX}{number:0digits$}", digits = self.key_size - KEY_PREFIX.len())
     }
 
-    pub fn target(&self, number: usize) -> String {
+    pub(crate) fn target(&self, number: usize) -> String {
         format!("{}{}", self.path, self.key(number))
     }
 
-    pub async fn once_for_each_key(&self, operation: Operation) -> Result<()> {
+    pub(crate) async fn once_for_each_key(&self, operation: Operation) -> Result<()> {
         let load = Self { operation, connections: CONNECTIONS, ..self.clone() };
         load.run(load.connect().await?, Duration::ZERO).await.map(drop)
     }
 
-    pub async fn connect(&self) -> Result<Vec<Caller>> {
+    pub(crate) async fn connect(&self) -> Result<Vec<Caller>> {
         let mut callers = Vec::new();
         for _ in 0..self.connections {
             let mut caller = Caller::connect(self).await?;
@@ -79,7 +79,7 @@ impl Load {
     }
 
     /// How many requests were answered, and the callers, still connected. A failure or a miss is an error.
-    pub async fn run(&self, callers: Vec<Caller>, period: Duration) -> Result<(usize, Vec<Caller>)> {
+    pub(crate) async fn run(&self, callers: Vec<Caller>, period: Duration) -> Result<(usize, Vec<Caller>)> {
         let end = Instant::now() + period;
         let turns: JoinSet<_> =
             callers.into_iter().enumerate().map(|(at, caller)| caller.call_until(at, end)).collect();
@@ -92,7 +92,7 @@ impl Load {
     }
 
     /// For the first key, with where that key ends.
-    pub fn request(&self) -> Result<(Vec<u8>, usize)> {
+    pub(crate) fn request(&self) -> Result<(Vec<u8>, usize)> {
         let key = self.key(0);
         let path = &self.path;
         let size = self.value_size;
@@ -116,7 +116,7 @@ impl Load {
     }
 
     /// The length of the reply that these bytes begin with, once all of it is there.
-    pub fn whole_reply(&self, bytes: &[u8]) -> Result<Option<usize>> {
+    pub(crate) fn whole_reply(&self, bytes: &[u8]) -> Result<Option<usize>> {
         let (start, end_of_head, rest): (&[u8], &[u8], _) = match (self.protocol, self.is_get()) {
             (Protocol::Http, true) => (b"HTTP/1.1 200", b"\r\n\r\n", self.value_size),
             (Protocol::Http, false) => (b"HTTP/1.1 204", b"\r\n\r\n", 0),
@@ -134,7 +134,7 @@ impl Load {
 }
 
 /// One connection.
-pub struct Caller {
+pub(crate) struct Caller {
     load: Load,
     stream: TcpStream,
     request: Vec<u8>,
@@ -143,7 +143,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub async fn connect(load: &Load) -> Result<Self> {
+    pub(crate) async fn connect(load: &Load) -> Result<Self> {
         let stream = TcpStream::connect(load.address).await?;
         let (request, key_end) = load.request()?;
         stream.set_nodelay(true)?;
@@ -151,8 +151,8 @@ impl Caller {
         Ok(Self { load: load.clone(), stream, request, key_end, buffer })
     }
 
-    /// Sends a request for each key, and then reads their replies. Gives how many there were.
-    pub async fn call(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<usize> {
+    /// Sends a request for each key, and then reads their replies. Returns how many there were.
+    pub(crate) async fn call(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<usize> {
         self.buffer.clear();
         for mut number in numbers {
             for digit in self.request[..self.key_end].iter_mut().rev().take(self.load.key_size - KEY_PREFIX.len()) {

@@ -21,7 +21,7 @@ const ROWS: [(&str, Operation, usize); 4] = [
     ("set 16 deep", Operation::Set, 16),
 ];
 
-pub async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, contest: &Contest, chart: &mut Chart) -> Result<()> {
     let mut ring = Ring::new(peerfill, "memory: 1Gi");
     let mut ports = Ports::claim();
     let peer = memcached::start().await?;

@@ -15,7 +15,7 @@ const WRITES: usize = 100;
 const IDLE_MIB: f64 = 10.0;
 const HOT: &str = "/cache/hot";
 
-pub async fn run(peerfill: &Path, period: Duration) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, period: Duration) -> Result<()> {
     let mut ring = Ring::new(peerfill, "");
     ring.form(&["member"]).await;
     let names: Vec<_> = (0..CLIENTS).map(|number| format!("client-{number}")).collect();
@@ -49,7 +49,7 @@ pub async fn run(peerfill: &Path, period: Duration) -> Result<()> {
         let invalidated = member.metric("near_recalls_total").await - before;
         ensure!(
             invalidated == (holders * WRITES) as u64,
-            "the writes recalled {invalidated} copies, not {holders} each"
+            "the writes invalidated {invalidated} copies, not {holders} each"
         );
         println!("  {holders:<20}{latencies:?}");
     }

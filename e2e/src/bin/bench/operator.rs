@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(600);
 const REST: Duration = Duration::from_secs(30);
 const TARGET_MEBIBYTES: f64 = 50.0;
 
-pub fn run(clusters: usize, running: usize) -> Result<()> {
+pub(crate) fn run(clusters: usize, running: usize) -> Result<()> {
     // So that it cannot fill whichever cluster a person last used.
     ensure!(std::env::var("CLUSTER_NAME").is_ok_and(|name| name == NAMESPACE), "run this with e2e/cluster/bench");
     kubectl(&format!("create namespace {NAMESPACE}"))?;
@@ -58,7 +58,7 @@ fn manifest(index: usize) -> String {
     json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": metadata, "spec": spec}).to_string()
 }
 
-/// Prints a row, and gives the peak memory so far.
+/// Prints a row, and returns the peak memory so far.
 fn step(name: &str, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let before = Usage::now()?;
     let started = Instant::now();
@@ -110,7 +110,7 @@ impl Usage {
             usage.writes += requests(false);
             let peak = sum_of_metric(&text, "peerfill_operator_memory_peak_bytes", |_| true);
             usage.peak_mebibytes =
-                usage.peak_mebibytes.max(peak.context("the operator gave no peak")? / f64::from(1 << 20));
+                usage.peak_mebibytes.max(peak.context("the operator reported no peak")? / f64::from(1 << 20));
         }
         Ok(usage)
     }

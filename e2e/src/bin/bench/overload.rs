@@ -26,7 +26,7 @@ struct Flood {
     peak: u64,
 }
 
-pub async fn run(peerfill: &Path) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path) -> Result<()> {
     println!("Overload: {CALLERS} callers, an origin that takes {ORIGIN_DELAY:?}, and {} MiB\n", MEMORY >> 20);
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await?;
     origin.answer_by(|key| key.starts_with(b"slow").then(|| Answer::value("value").after(ORIGIN_DELAY)));

@@ -12,7 +12,7 @@ use peerfill_e2e::{Latencies, PATIENCE};
 use crate::load::Load;
 
 /// Reads the load's first key `rate` times a second.
-pub fn run(load: &Load, rate: f64, period: Duration) -> Result<Latencies> {
+pub(crate) fn run(load: &Load, rate: f64, period: Duration) -> Result<Latencies> {
     let (request, _) = load.request()?;
     let mut idle = VecDeque::new();
     for _ in 0..load.connections {

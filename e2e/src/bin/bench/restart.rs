@@ -14,7 +14,7 @@ const KEYS: usize = 1_000_000;
 const VALUE_SIZE: usize = 100;
 const MOST_SECONDS: f64 = 2.0;
 
-pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     println!("A restart with {KEYS} entries of {VALUE_SIZE} bytes: {rounds} rounds, median (range)\n");
     let mut ring = Ring::new(peerfill, "disk: {}");
     ring.give_disks(&["a"]);
@@ -36,7 +36,7 @@ pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
         ring.kill("a");
         let started = Instant::now();
         ring.start("a").await;
-        eventually("it gives the last entry", async || ring["a"].get(&last).await.status == 200).await;
+        eventually("it serves the last entry", async || ring["a"].get(&last).await.status == 200).await;
         first_hit.push(started.elapsed().as_secs_f64());
         eventually("it takes a write", async || ring["a"].put(&last, vec![0; VALUE_SIZE]).await.status == 204).await;
         first_write.push(started.elapsed().as_secs_f64());

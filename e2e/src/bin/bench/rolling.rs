@@ -11,7 +11,7 @@ use crate::peers::{Peer, groupcache};
 const KEYS: usize = 10_000;
 const MEMBERS: [&str; 3] = ["a", "b", "c"];
 
-/// Members that are replaced oldest first, each taken off the list before it stops.
+/// Members that are replaced oldest first, each taken out of the ring before it stops.
 trait Members {
     /// Oldest first.
     fn entries(&self) -> Vec<Endpoint>;
@@ -41,7 +41,7 @@ impl Members for Peerfill {
     }
 }
 
-/// The listed members, and the one that is off the list. That ends only when its successor starts at its address.
+/// The members, and the one that is out of the ring. That ends only when its successor starts at its address.
 struct Groupcache(Vec<Peer>, Option<Peer>);
 
 impl Members for Groupcache {
@@ -91,7 +91,7 @@ impl Cost {
     }
 }
 
-pub async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     println!("A rolling restart of three members with {KEYS} keys: {rounds} rounds, median (range)\n");
     let [mut ours, mut theirs] = <[Cost; 2]>::default();
     for _ in 0..rounds {

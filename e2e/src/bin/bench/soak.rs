@@ -35,7 +35,7 @@ struct Counts {
     calls: AtomicUsize,
 }
 
-pub async fn run(peerfill: &Path, duration: Duration) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, duration: Duration) -> Result<()> {
     println!("A soak of {duration:?} at {} MiB\n", MEMORY >> 20);
     let mut ring = Ring::new(peerfill, &format!("memory: {MEMORY}"));
     ring.form(&["a"]).await;

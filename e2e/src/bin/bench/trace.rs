@@ -20,7 +20,7 @@ const DEPTH: usize = 32;
 const COUNTS: usize = 50;
 
 #[derive(Clone)]
-pub struct Trace {
+pub(crate) struct Trace {
     file: PathBuf,
     entries: usize,
     /// The hit ratio to match, in percent.
@@ -59,7 +59,7 @@ struct Replay {
     bytes_an_entry: f64,
 }
 
-pub async fn run(peerfill: &Path, traces: &[Trace], eviction: &str) -> Result<()> {
+pub(crate) async fn run(peerfill: &Path, traces: &[Trace], eviction: &str) -> Result<()> {
     if traces.is_empty() {
         println!("Hit ratios were not measured: no --trace was given\n");
     }

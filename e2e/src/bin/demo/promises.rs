@@ -7,9 +7,9 @@ use peerfill_e2e::{Dataset, Mix, Origin, Report, Ring, Traffic, herd};
 
 use crate::sample_origin::{ITEM_SIZE, ITEMS, REPORT_TIME, SampleOrigin};
 
-pub const MEMBERS: [&str; 3] = ["a", "b", "c"];
+pub(crate) const MEMBERS: [&str; 3] = ["a", "b", "c"];
 
-pub async fn one_load_per_key(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
+pub(crate) async fn one_load_per_key(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
     let callers = 1000;
     let keys = (0..10).map(|n| format!("report-{n}")).collect::<Vec<_>>();
     println!("\n1. One load per key");
@@ -20,7 +20,7 @@ pub async fn one_load_per_key(ring: &Ring, origin: &SampleOrigin) -> Result<()> 
     check("origin loads", origin.loads().await?, keys.len() as u64)
 }
 
-pub async fn warm(ring: &mut Ring, origin: &SampleOrigin) -> Result<()> {
+pub(crate) async fn warm(ring: &mut Ring, origin: &SampleOrigin) -> Result<()> {
     println!("\n2. Warm");
     println!("   {ITEMS} keys are loaded. Then each member is restarted, under steady reads and writes.");
     let dataset = Dataset::served_elsewhere(ITEMS, ITEM_SIZE);
@@ -46,7 +46,7 @@ pub async fn warm(ring: &mut Ring, origin: &SampleOrigin) -> Result<()> {
     check("origin loads", origin.loads().await? - loads_before, 0)
 }
 
-pub async fn fresh(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
+pub(crate) async fn fresh(ring: &Ring, origin: &SampleOrigin) -> Result<()> {
     let rounds = 500;
     let loads_before = origin.loads().await?;
     println!("\n3. Fresh");

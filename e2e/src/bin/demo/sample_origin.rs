@@ -9,12 +9,12 @@ use anyhow::Result;
 use peerfill_e2e::{Answer, Dataset, Endpoint, Origin, Ports, Process};
 use tempfile::NamedTempFile;
 
-pub const ITEMS: usize = 10_000;
-pub const ITEM_SIZE: usize = 1024;
+pub(crate) const ITEMS: usize = 10_000;
+pub(crate) const ITEM_SIZE: usize = 1024;
 /// How long a key that starts with `report-` takes.
-pub const REPORT_TIME: Duration = Duration::from_millis(500);
+pub(crate) const REPORT_TIME: Duration = Duration::from_millis(500);
 
-pub struct SampleOrigin {
+pub(crate) struct SampleOrigin {
     pub process: Process,
     endpoint: Endpoint,
     _log: NamedTempFile,
@@ -22,7 +22,7 @@ pub struct SampleOrigin {
 }
 
 impl SampleOrigin {
-    pub async fn start() -> Result<Self> {
+    pub(crate) async fn start() -> Result<Self> {
         let mut ports = Ports::claim();
         let log = NamedTempFile::new()?;
         let endpoint = Endpoint::new(ports.take());
@@ -32,16 +32,16 @@ impl SampleOrigin {
         Ok(Self { process, endpoint, _log: log, _ports: ports })
     }
 
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.endpoint.address()
     }
 
-    pub async fn loads(&self) -> Result<u64> {
+    pub(crate) async fn loads(&self) -> Result<u64> {
         Ok(self.endpoint.get("/_loads").send().await?.text().parse()?)
     }
 }
 
-pub async fn serve(address: SocketAddr) -> Result<()> {
+pub(crate) async fn serve(address: SocketAddr) -> Result<()> {
     let origin = Origin::start(address).await?;
     Dataset::new(&origin, ITEMS, ITEM_SIZE);
     let loads = AtomicU64::new(0);

@@ -12,7 +12,7 @@ const TOUCH: u8 = 0x1c;
 const GAT_WITH_KEY_QUIETLY: u8 = 0x24;
 
 #[derive(Debug)]
-pub struct Packet {
+pub(super) struct Packet {
     pub status: u16,
     cas: u64,
     pub body: Vec<u8>,
@@ -37,7 +37,7 @@ impl Caller {
         Packet { status: (&header[6..]).get_u16(), cas: (&header[16..]).get_u64(), body }
     }
 
-    pub async fn binary_noop(&mut self) -> Packet {
+    pub(super) async fn binary_noop(&mut self) -> Packet {
         self.call(NOOP, 0, [b""; 3]).await
     }
 }

@@ -69,7 +69,7 @@ impl Caller {
             |(real, wanted): (&str, &str)| wanted.strip_suffix('*').map_or(real == wanted, |it| real.starts_with(it));
         let is_alike = answers.split('|').count() == expected.split('|').count()
             && answers.split('|').zip(expected.split('|')).all(fits);
-        assert!(is_alike, "{requests:.300}\n    gave {answers:.600}\nexpected {expected:.600}");
+        assert!(is_alike, "{requests:.300}\n     got {answers:.600}\nexpected {expected:.600}");
     }
 
     async fn set(&mut self, key: &str, value: &[u8]) -> String {
@@ -83,12 +83,12 @@ impl Caller {
         assert!(answer == expected, "{} bytes: {:.200}", answer.len(), String::from_utf8_lossy(&answer));
     }
 
-    /// What one of `mg`'s flags gives.
+    /// What one of `mg`'s flags returns.
     async fn number(&mut self, key: &str, flag: char) -> i64 {
         let answer = self.ask(&format!("mg {key} {flag}|")).await;
         let number =
             answer.strip_prefix(&format!("HD {flag}")).and_then(|rest| rest.trim_end_matches('|').parse().ok());
-        number.unwrap_or_else(|| panic!("{key} gave {answer}"))
+        number.unwrap_or_else(|| panic!("{key} returned {answer}"))
     }
 
     async fn until_closed(self) -> String {

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use super::*;
 
 /// A ring with a client, as an app's pod has: that one stays while the members restart.
-pub async fn ring_with_a_client() -> TestRing {
+pub(super) async fn ring_with_a_client() -> TestRing {
     let (mut ring, _) = heavy_ring_of(&[], NO_ORIGIN).await;
     ring.open_memcached_ports();
     ring.form(THREE).await;

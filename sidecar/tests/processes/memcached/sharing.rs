@@ -62,7 +62,7 @@ async fn a_delete_that_finds_nothing_still_voids_the_running_load() {
 }
 
 #[tokio::test]
-async fn a_load_that_is_too_large_to_keep_is_given_if_its_length_is_known() {
+async fn a_load_that_is_too_large_to_keep_is_served_if_its_length_is_known() {
     let (ring, origin) = memcached_ring_of(&["a", "b"], &format!("{LOADING}maxValueSize: 64Ki")).await;
     let mut caller = Caller::to(ring["a"].memcached).await;
     let large = pattern(1 << 20);

@@ -140,7 +140,7 @@ async fn a_304_refreshes_the_stored_headers_and_a_request_may_ask_for_one() {
 }
 
 #[tokio::test]
-async fn a_stale_reply_is_given_only_as_its_origin_allows() {
+async fn a_stale_reply_is_served_only_as_its_origin_allows() {
     let (ring, origin) = proxies_of(&["a", "b"], LOADING).await;
     for (key, status) in [("stale-while-revalidate=999", 200), ("stale-if-error=999", 200), ("public", 503)] {
         let get = || ring["a"].proxy.get(&format!("/{key}"));
@@ -150,7 +150,7 @@ async fn a_stale_reply_is_given_only_as_its_origin_allows() {
         get().await.has_status(status).has_header("X-Cache", if status == 200 { "STALE" } else { "MISS" });
         get().header("Cache-Control", "max-stale").await.has_stale("old");
         origin.answer(key, fresh("new"));
-        eventually("the new reply is given", async || get().await.text() == "new").await;
+        eventually("the new reply is served", async || get().await.text() == "new").await;
     }
 }
 
@@ -234,7 +234,7 @@ async fn one_callers_cookie_or_error_and_a_slow_origin_leave_single_flight_on() 
 }
 
 #[tokio::test]
-async fn a_late_caller_joins_a_stream_only_if_the_store_would_give_it_that_reply() {
+async fn a_late_caller_joins_a_stream_only_if_the_store_would_serve_it_that_reply() {
     let (ring, origin) = proxies_of(&["a"], LOADING).await;
     origin.answer("k", fresh("old").pausing_at(&Gate::default()));
     let _first = ring["a"].proxy.get("/k").begin().await.unwrap();

@@ -53,7 +53,7 @@ async fn a_body_is_framed_afresh_and_a_get_with_one_is_not_cached() {
 }
 
 #[tokio::test]
-async fn a_long_target_a_cold_head_and_a_far_range_of_an_unstored_reply_go_to_the_origin() {
+async fn a_long_target_a_cold_head_and_a_distant_range_of_an_unstored_reply_go_to_the_origin() {
     let (ring, origin) = proxies_of(&["a"], &format!("{LOADING}maxValueSize: 1Mi")).await;
     let large = pattern(4 << 20);
     origin.answer_each(move |asked| match (asked.target.as_str(), asked.header("Range")) {

@@ -11,7 +11,7 @@ use crate::support::*;
 /// Keys fall into this many classes, each with a tag.
 const CLASSES: usize = 20;
 
-pub struct Book {
+pub(crate) struct Book {
     value_size: usize,
     /// More than one after a write that got 503. `None` is no value.
     versions: BTreeMap<usize, Vec<Option<usize>>>,
@@ -19,7 +19,7 @@ pub struct Book {
 }
 
 /// Each stretch of it names its key and version.
-pub fn value_of(number: usize, version: usize, size: usize) -> Bytes {
+pub(crate) fn value_of(number: usize, version: usize, size: usize) -> Bytes {
     let label = format!("<version {version} of key {number}>");
     let mut value = label.repeat(size.div_ceil(label.len())).into_bytes();
     value.truncate(size.max(label.len()));
@@ -33,7 +33,7 @@ impl Book {
         stream::iter(calls).map(Call::into_future).buffered(at_once).collect().await
     }
 
-    pub async fn write(entry: &Endpoint, keys: usize, value_size: usize) -> Self {
+    pub(crate) async fn write(entry: &Endpoint, keys: usize, value_size: usize) -> Self {
         let book = Self { value_size, versions: (0..keys).map(|n| (n, vec![Some(0)])).collect(), changes: 0 };
         for reply in book.send_all((0..keys).map(|n| book.put(entry, n, 0))).await {
             reply.has_status(204);
@@ -41,7 +41,7 @@ impl Book {
         book
     }
 
-    pub fn key(number: usize) -> String {
+    pub(crate) fn key(number: usize) -> String {
         format!("page-{number}")
     }
 
@@ -50,15 +50,15 @@ impl Book {
         put.header("X-Tags", &format!("class-{}", number % CLASSES))
     }
 
-    /// Overwrites one class, deletes a second and purges a third, others each time. Gives how many values it wrote.
-    pub async fn change(&mut self, entry: &Endpoint) -> u64 {
+    /// Overwrites one class, deletes a second and purges a third, others each time. Returns how many values it wrote.
+    pub(crate) async fn change(&mut self, entry: &Endpoint) -> u64 {
         let statuses = self.try_to_change(entry).await;
         assert!(statuses.iter().all(|status| *status == 204), "{statuses:?}");
         self.class(3 * (self.changes - 1)).len() as u64
     }
 
-    /// As [`Book::change`], where each request may get 503. Gives their statuses.
-    pub async fn try_to_change(&mut self, entry: &Endpoint) -> Vec<u16> {
+    /// As [`Book::change`], where each request may get 503. Returns their statuses.
+    pub(crate) async fn try_to_change(&mut self, entry: &Endpoint) -> Vec<u16> {
         let first = 3 * self.changes;
         assert!(first + 3 < CLASSES, "some keys must stay as they were");
         self.changes += 1;
@@ -85,8 +85,8 @@ impl Book {
         self.versions.keys().copied().filter(|number| number % CLASSES == class).collect()
     }
 
-    /// No key gives an older or damaged value, or an error. Returns those whose value is lost.
-    pub async fn assert_fresh(&self, entry: &Endpoint) -> Vec<usize> {
+    /// No key is served with an older or damaged value, or an error. Returns those whose value is lost.
+    pub(crate) async fn assert_fresh(&self, entry: &Endpoint) -> Vec<usize> {
         let replies = self.send_all(self.versions.keys().map(|number| entry.get(&path(&Self::key(*number))))).await;
         let mut lost = Vec::new();
         for ((number, versions), reply) in self.versions.iter().zip(replies) {
@@ -101,7 +101,7 @@ impl Book {
     }
 
     /// Every key is as it was left.
-    pub async fn assert_whole(&self, entry: &Endpoint) {
+    pub(crate) async fn assert_whole(&self, entry: &Endpoint) {
         let lost = self.assert_fresh(entry).await;
         assert!(
             lost.is_empty(),
@@ -113,7 +113,7 @@ impl Book {
     }
 
     /// Every key is fresh, and only one that was changed may be lost.
-    pub async fn assert_unchanged_are_kept(&self, entry: &Endpoint) {
+    pub(crate) async fn assert_unchanged_are_kept(&self, entry: &Endpoint) {
         let mut lost = self.assert_fresh(entry).await;
         lost.retain(|number| number % CLASSES >= 3 * self.changes);
         assert!(lost.is_empty(), "{} that never changed are lost: {:?}", lost.len(), &lost[..lost.len().min(20)]);

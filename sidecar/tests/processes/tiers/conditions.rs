@@ -46,7 +46,7 @@ async fn check(entry: &Endpoint, etags: &BTreeMap<&str, String>) {
 }
 
 #[tokio::test]
-async fn conditions_and_leases_see_a_value_on_disk() {
+async fn conditions_and_fill_leases_see_a_value_on_disk() {
     let (mut ring, _) = disk_ring_of(&["a"], PARTITIONED).await;
     let etags = write(&ring["a"]).await;
     crash_and_restart(&mut ring, "a").await;
@@ -54,7 +54,7 @@ async fn conditions_and_leases_see_a_value_on_disk() {
 }
 
 #[tokio::test]
-async fn conditions_and_leases_see_a_value_in_the_bucket() {
+async fn conditions_and_fill_leases_see_a_value_in_the_bucket() {
     let (mut ring, _, _s3) = bucket_ring_of(&["a"], PARTITIONED).await;
     let etags = write(&ring["a"]).await;
     uploaded(&ring).await;

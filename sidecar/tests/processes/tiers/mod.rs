@@ -1,7 +1,7 @@
 //! The tiers below memory.
 
-pub mod book;
-pub mod bucket;
+pub(crate) mod book;
+pub(crate) mod bucket;
 mod conditions;
 mod disk;
 mod flush;
@@ -42,14 +42,14 @@ async fn assert_ranges(entry: &Endpoint, key: &str, value: &[u8]) {
     entry.get(&path(key)).header("Range", &format!("bytes={length}-")).await.has_status(416);
 }
 
-/// Kills a member and starts it again, under the same list.
+/// Kills a member and starts it again, under the same membership.
 async fn crash_and_restart(ring: &mut Ring, name: &str) {
     ring.kill(name);
     ring.start(name).await;
     ring.settle().await;
 }
 
-/// SIGTERM to every node, with no new list.
+/// SIGTERM to every node, with no new membership.
 async fn stop_all(ring: &mut Ring) {
     let names = ring.running();
     names.iter().for_each(|name| ring.terminate(name));

@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::Peer;
 
-pub async fn start() -> Result<Peer> {
+pub(crate) async fn start() -> Result<Peer> {
     let peer = Peer::spawn(|_, address| {
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("bare").arg(address.to_string());
@@ -19,7 +19,7 @@ pub async fn start() -> Result<Peer> {
     Ok(peer?.once_it_answers("/").await)
 }
 
-pub async fn serve(address: SocketAddr, value: &[u8]) -> Result<()> {
+pub(crate) async fn serve(address: SocketAddr, value: &[u8]) -> Result<()> {
     let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", value.len());
     let reply = Bytes::from([head.as_bytes(), value].concat());
     let listener = TcpListener::bind(address).await?;

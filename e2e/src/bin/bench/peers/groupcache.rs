@@ -9,12 +9,12 @@ use super::Peer;
 
 const CAPACITY: usize = 1 << 30;
 
-pub async fn member(origin: &Origin, threads: usize) -> Result<Peer> {
+pub(crate) async fn member(origin: &Origin, threads: usize) -> Result<Peer> {
     start(origin, threads, CAPACITY).await
 }
 
 /// It keeps no hot copies, so every read makes the hop.
-pub async fn client(origin: &Origin, threads: usize) -> Result<Peer> {
+pub(crate) async fn client(origin: &Origin, threads: usize) -> Result<Peer> {
     start(origin, threads, 0).await
 }
 
@@ -31,7 +31,7 @@ async fn start(origin: &Origin, threads: usize, capacity: usize) -> Result<Peer>
     Ok(peer?.once_it_answers("/health").await)
 }
 
-pub async fn tell_of_members<'a>(nodes: impl IntoIterator<Item = &'a Peer>, members: &[Peer]) -> Result<()> {
+pub(crate) async fn tell_of_members<'a>(nodes: impl IntoIterator<Item = &'a Peer>, members: &[Peer]) -> Result<()> {
     let list: Vec<_> = members.iter().map(|member| format!("url=http://{}", member.address())).collect();
     for node in nodes {
         let reply = node.endpoint.put(&format!("/members?{}", list.join("&")), "").send().await?;
@@ -40,6 +40,6 @@ pub async fn tell_of_members<'a>(nodes: impl IntoIterator<Item = &'a Peer>, memb
     Ok(())
 }
 
-pub async fn hops(node: &Peer) -> Result<u64> {
+pub(crate) async fn hops(node: &Peer) -> Result<u64> {
     Ok(node.endpoint.get("/hops").send().await?.text().parse()?)
 }

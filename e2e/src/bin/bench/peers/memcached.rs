@@ -9,7 +9,7 @@ use tokio::io::AsyncReadExt;
 use super::Peer;
 use crate::tools;
 
-pub async fn start() -> Result<Peer> {
+pub(crate) async fn start() -> Result<Peer> {
     let mut peer = Peer::spawn(|_, address| {
         let mut command = Command::new(tools::find("memcached", "memcached")?);
         command.args(["-l", &address.ip().to_string(), "-p", &address.port().to_string()]);
@@ -25,9 +25,9 @@ pub async fn start() -> Result<Peer> {
     Ok(peer)
 }
 
-pub async fn items(peer: &Peer) -> Result<usize> {
+pub(crate) async fn items(peer: &Peer) -> Result<usize> {
     let mut stats = String::new();
     peer.endpoint.open("stats\r\nquit\r\n").await?.read_to_string(&mut stats).await?;
     let count = stats.lines().find_map(|line| line.strip_prefix("STAT curr_items ")?.parse().ok());
-    count.with_context(|| format!("memcached gave no count of items: {stats}"))
+    count.with_context(|| format!("memcached reported no count of items: {stats}"))
 }

@@ -1,11 +1,11 @@
 //! What peerfill is measured against, each with its best settings.
 
-pub mod bare;
-pub mod groupcache;
-pub mod memcached;
-pub mod nginx;
-pub mod redis;
-pub mod varnish;
+pub(crate) mod bare;
+pub(crate) mod groupcache;
+pub(crate) mod memcached;
+pub(crate) mod nginx;
+pub(crate) mod redis;
+pub(crate) mod varnish;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -16,7 +16,7 @@ use peerfill_e2e::{Endpoint, Ports, Process};
 use tempfile::TempDir;
 
 /// A running peer, with a port and a folder of its own.
-pub struct Peer {
+pub(crate) struct Peer {
     pub process: Process,
     pub endpoint: Endpoint,
     command: Command,
@@ -35,7 +35,7 @@ impl Peer {
     }
 
     /// A new process at the same address.
-    pub async fn restarted(mut self, target: &str) -> Result<Self> {
+    pub(crate) async fn restarted(mut self, target: &str) -> Result<Self> {
         let endpoint = Endpoint::new(self.address());
         drop(self.process);
         let process = Process::spawn(&mut self.command, &self.folder.path().join("log"))?;
@@ -47,7 +47,7 @@ impl Peer {
         self
     }
 
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.endpoint.address()
     }
 }

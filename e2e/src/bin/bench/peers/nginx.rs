@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::Peer;
 use crate::tools;
 
-pub async fn start(origin: SocketAddr, target: &str) -> Result<Peer> {
+pub(crate) async fn start(origin: SocketAddr, target: &str) -> Result<Peer> {
     Ok(Peer::spawn(|folder, listen| command(folder, listen, origin))?.once_it_answers(target).await)
 }
 

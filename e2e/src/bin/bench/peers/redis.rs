@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use crate::tools;
 
 /// Returns once it has read what `folder` holds.
-pub async fn start(folder: &Path, address: SocketAddr, appendfsync: &str) -> Result<Process> {
+pub(crate) async fn start(folder: &Path, address: SocketAddr, appendfsync: &str) -> Result<Process> {
     let mut command = Command::new(tools::find("redis-server", "redis-server")?);
     command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string(), "--save", ""]);
     command
@@ -27,7 +27,7 @@ pub async fn start(folder: &Path, address: SocketAddr, appendfsync: &str) -> Res
     Ok(process)
 }
 
-pub async fn ask(address: SocketAddr, command: &str) -> Result<String> {
+pub(crate) async fn ask(address: SocketAddr, command: &str) -> Result<String> {
     let mut stream = TcpStream::connect(address).await?;
     let mut reply = Vec::new();
     stream.write_all(format!("{command}\r\nQUIT\r\n").as_bytes()).await?;
@@ -36,7 +36,7 @@ pub async fn ask(address: SocketAddr, command: &str) -> Result<String> {
 }
 
 /// A child process rewrites the file, and its time counts once it has ended.
-pub async fn wait_for_rewrite(address: SocketAddr) {
+pub(crate) async fn wait_for_rewrite(address: SocketAddr) {
     let is_over =
         async || ask(address, "INFO persistence").await.is_ok_and(|info| info.contains("aof_rewrite_in_progress:0"));
     eventually("Redis has rewritten its file", is_over).await;

@@ -11,7 +11,7 @@ use crate::tools;
 const UNLOGGED: &str = "-ReqStart,-ReqMethod,-ReqURL,-ReqProtocol,-ReqHeader,-ReqUnset,-ReqAcct,-RespProtocol,\
     -RespStatus,-RespReason,-RespHeader,-RespUnset,-VCL_call,-VCL_return,-Timestamp,-Hit,-Filters,-Link";
 
-pub async fn start(origin: SocketAddr, target: &str) -> Result<Peer> {
+pub(crate) async fn start(origin: SocketAddr, target: &str) -> Result<Peer> {
     let peer = Peer::spawn(|folder, listen| {
         let mut command = Command::new(tools::find("varnishd", "varnish")?);
         command.args(["-j", "none", "-F", "-T", "none", "-s", "malloc,64m", "-p", "thread_pools=1", "-n"]).arg(folder);

@@ -13,22 +13,22 @@ use peerfill_e2e::{Bucket, BucketRelay, Fault, Origin, eventually};
 use super::book::Book;
 use super::*;
 
-pub struct S3 {
+pub(crate) struct S3 {
     pub relay: BucketRelay,
     bucket: Bucket,
 }
 
 /// The setting that names the bucket, with more of its fields.
-pub fn in_the_bucket(fields: &str) -> String {
+pub(crate) fn in_the_bucket(fields: &str) -> String {
     format!("objectStore: {{url: '{}', {fields}}}\n", Bucket::URL)
 }
 
 /// As [`ring_of`], with a bucket of its own, which `settings` need not name.
-pub async fn bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
+pub(crate) async fn bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
     with_bucket(ring_of(&[], &naming_the_bucket(settings)).await, members).await
 }
 
-pub async fn heavy_bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
+pub(crate) async fn heavy_bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
     with_bucket(heavy_ring_of(&[], &naming_the_bucket(settings)).await, members).await
 }
 
@@ -47,7 +47,7 @@ async fn with_bucket((mut ring, origin): (TestRing, Origin), members: &[&str]) -
 }
 
 /// Returns once no node has anything left to upload.
-pub async fn uploaded(ring: &Ring) {
+pub(crate) async fn uploaded(ring: &Ring) {
     for name in ring.running() {
         let is_done = async || ring[&name].metric("bucket_pending_entries").await == 0;
         eventually(&format!("{name} has uploaded everything"), is_done).await;
@@ -55,7 +55,7 @@ pub async fn uploaded(ring: &Ring) {
 }
 
 /// Kills every node and forms a ring of others, so that only the bucket is left of the old one.
-pub async fn replace_ring(ring: &mut Ring, members: &[&str]) {
+pub(crate) async fn replace_ring(ring: &mut Ring, members: &[&str]) {
     ring.running().iter().for_each(|name| ring.kill(name));
     ring.form(members).await;
 }

@@ -102,7 +102,7 @@ async fn a_damaged_newer_value_does_not_uncover_the_older() {
 }
 
 #[tokio::test]
-async fn a_damaged_large_value_is_never_given_whole_and_is_loaded_again() {
+async fn a_damaged_large_value_is_never_served_whole_and_is_loaded_again() {
     let (ring, origin) = disk_ring_of(&["a"], LOADING).await;
     let value = pattern(6 * MIB);
     origin.answer("k", Answer::value(value.clone()));

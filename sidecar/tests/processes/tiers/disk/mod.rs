@@ -13,7 +13,7 @@ use super::book::{Book, value_of};
 use super::*;
 
 /// As [`ring_of`], and each member has a disk.
-pub async fn disk_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
+pub(super) async fn disk_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin) {
     with_disks(ring_of(&[], settings).await, members).await
 }
 

@@ -1,4 +1,4 @@
-//! A member that comes back with its disk keeps what did not change, and gives nothing that did.
+//! A member that comes back with its disk keeps what did not change, and serves nothing that did.
 
 use std::fs;
 use std::time::Duration;
@@ -25,12 +25,12 @@ async fn assert_took_back_only(node: &Node, changed: u64) {
     let received = node.metric("handoff_entries_total").await;
     let verified = node.metric("disk_revived_entries_total").await;
     assert!((1..=changed).contains(&received), "it received {received} values, and {changed} had changed");
-    assert!(verified > KEYS as u64 / 10, "it revived only {verified}");
+    assert!(verified > KEYS as u64 / 10, "it verified only {verified}");
     assert_eq!(node.metric("disk_dormant_entries").await, 0);
 }
 
 #[tokio::test]
-async fn a_member_that_restarts_while_listed_keeps_everything() {
+async fn a_member_that_restarts_while_in_the_ring_keeps_everything() {
     let (mut ring, mut book) = three_with_a_book(NO_ORIGIN).await;
     for name in THREE {
         book.change(&ring["a"]).await;
@@ -41,7 +41,7 @@ async fn a_member_that_restarts_while_listed_keeps_everything() {
 }
 
 #[tokio::test]
-async fn a_member_that_is_listed_again_after_a_crash_takes_only_what_changed() {
+async fn a_member_that_is_added_again_after_a_crash_takes_only_what_changed() {
     let (mut ring, mut book) = three_with_a_book(NO_ORIGIN).await;
     crash_and_drop_c(&mut ring).await;
     let changed = book.change(&ring["a"]).await;
@@ -59,7 +59,7 @@ async fn a_member_that_is_listed_again_after_a_crash_takes_only_what_changed() {
 }
 
 #[tokio::test]
-async fn a_member_that_was_frozen_and_dropped_gives_nothing_older() {
+async fn a_member_that_was_frozen_and_dropped_serves_nothing_older() {
     let (mut ring, mut book) = three_with_a_book(NO_ORIGIN).await;
     ring.freeze("c");
     ring.change_to(&["a", "b"]).await;
@@ -176,7 +176,7 @@ async fn changes_made_at_a_member_that_has_since_left_are_not_forgotten() {
 }
 
 #[tokio::test]
-async fn a_member_that_starts_on_its_old_list_gives_nothing_older() {
+async fn a_member_that_starts_on_its_old_membership_serves_nothing_older() {
     let (mut ring, mut book) = three_with_a_book(PARTITIONED).await;
     let old_membership = ring.membership(1, THREE);
     crash_and_drop_c(&mut ring).await;
