@@ -15,10 +15,11 @@ use tokio::sync::futures::Notified;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::caching::{Described, Headers, Keep, Miss, Selector, Sharing, variants};
+use crate::caching::{Described, Keep, Miss, Selector, Sharing, variants};
 use crate::command::{Found, Read};
 use crate::env::Env;
 use crate::fill_lease::MAX_PURGED_TAGS;
+use crate::headers::Headers;
 use crate::origin::Upstream;
 use crate::ring::View;
 use crate::trace::Trace;

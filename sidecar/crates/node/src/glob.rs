@@ -36,7 +36,8 @@ fn takes(rest: &mut &[u8], byte: u8) -> bool {
 
 /// What follows a `[`.
 fn set(rest: &mut &[u8]) -> Option<Piece> {
-    let (is_negated, mut ranges) = (takes(rest, b'^') || takes(rest, b'!'), Vec::new());
+    let is_negated = takes(rest, b'^') || takes(rest, b'!');
+    let mut ranges = Vec::new();
     while !takes(rest, b']') {
         let low = plain(rest)?;
         let high = if !rest.starts_with(b"-]") && takes(rest, b'-') { plain(rest)? } else { low };
@@ -79,16 +80,25 @@ impl Glob {
 
     /// Only the last `*` is ever tried again, so the work is at most the two lengths' product.
     pub fn matches(&self, key: &[u8]) -> bool {
-        let (mut piece, mut at, mut last_run) = (0, 0, None);
+        let mut piece = 0;
+        let mut at = 0;
+        let mut last_run = None;
         while let Some(byte) = key.get(at) {
             match self.0.get(piece) {
                 Some(Piece::AnyRun) if piece + 1 == self.0.len() => return true,
-                Some(Piece::AnyRun) => (piece, last_run) = (piece + 1, Some((piece + 1, at))),
-                Some(one) if one.fits(*byte) => (piece, at) = (piece + 1, at + 1),
+                Some(Piece::AnyRun) => {
+                    piece += 1;
+                    last_run = Some((piece, at));
+                }
+                Some(one) if one.fits(*byte) => {
+                    piece += 1;
+                    at += 1;
+                }
                 _ => {
                     let Some((after_run, run_end)) = &mut last_run else { return false };
                     *run_end += 1;
-                    (piece, at) = (*after_run, *run_end);
+                    piece = *after_run;
+                    at = *run_end;
                 }
             }
         }
@@ -137,12 +147,14 @@ mod tests {
 
     #[test]
     fn any_text_is_refused_or_matches_as_an_exhaustive_search_does() {
-        let (mut random, mut matched) = (StdRng::seed_from_u64(1), 0);
+        let mut random = StdRng::seed_from_u64(1);
+        let mut matched = 0;
         let mut text = |bytes: &[u8]| -> Vec<u8> {
             (0..random.random_range(0..8)).map(|_| *bytes.choose(&mut random).unwrap()).collect()
         };
         for _ in 0..30_000 {
-            let (glob, key) = (text(b"aab***?[]^-\\"), text(b"aab-"));
+            let glob = text(b"aab***?[]^-\\");
+            let key = text(b"aab-");
             if let Ok(parsed) = Glob::parse(&glob) {
                 assert_eq!(parsed.matches(&key), by_trying_everything(&parsed.0, &key), "{glob:?} {key:?}");
                 matched += usize::from(parsed.matches(&key));

@@ -21,7 +21,7 @@ fn seed_of(name: &str) -> u64 {
 }
 
 /// How stored data names the group: by the low half of its seed.
-pub fn print_of(name: &str) -> GroupPrint {
+pub(crate) fn print_of(name: &str) -> GroupPrint {
     seed_of(name) as GroupPrint
 }
 
@@ -36,19 +36,20 @@ pub struct Groups {
 
 impl Default for Groups {
     fn default() -> Self {
-        let pinned = |name: &str| {
+        let non_evictable = |name: &str| {
             let tiers = vec![GroupTier { name: TierName::Memory, ttl: None }];
             let group = Group { mode: Some(Mode::Partitioned), tiers, ..Group::named(name) };
             (Arc::new(Upstream::new(group, &Secrets::default())), seed_of(name))
         };
-        Self { groups: NON_EVICTABLE.map(pinned).into(), ids: BTreeMap::new(), default: GroupId::default() }
+        Self { groups: NON_EVICTABLE.map(non_evictable).into(), ids: BTreeMap::new(), default: GroupId::default() }
     }
 }
 
 impl Groups {
     /// A group that is declared again gets a new id, as its old entries heard of no write meanwhile.
     pub fn changed_to(&self, settings: &Settings, secrets: &Secrets) -> Self {
-        let (mut settings, mut changed) = (settings.clone(), Self { ids: BTreeMap::new(), ..self.clone() });
+        let mut settings = settings.clone();
+        let mut changed = Self { ids: BTreeMap::new(), ..self.clone() };
         settings.default_group_mut();
         for group in settings.groups {
             let id = self.ids.get(&group.name).copied().unwrap_or(GroupId(changed.groups.len() as u16));
@@ -62,16 +63,16 @@ impl Groups {
         Self { default: changed.ids[DEFAULT_GROUP], ..changed }
     }
 
-    pub fn is_within_limit(&self) -> bool {
+    pub(crate) fn is_within_limit(&self) -> bool {
         self.groups.len() <= MAX_GROUP_IDS
     }
 
-    pub fn is_declared(&self, id: GroupId) -> bool {
+    pub(crate) fn is_declared(&self, id: GroupId) -> bool {
         id.is_non_evictable() || self.ids.get(&self.get(id).name) == Some(&id)
     }
 
     /// For a request that began before the settings changed.
-    pub fn check_declared(&self, id: GroupId) -> Result<(), Failure> {
+    pub(crate) fn check_declared(&self, id: GroupId) -> Result<(), Failure> {
         let removed =
             || format!("the group {:?} has just left the settings, so nothing was written", self.get(id).name);
         self.is_declared(id).then_some(()).ok_or_else(|| FailureKind::Unavailable.because(removed()))
@@ -81,11 +82,12 @@ impl Groups {
         self.ids.values().map(|id| (*id, &**self.upstream(*id)))
     }
 
-    pub fn has_any(&self, is_wanted: impl Fn(&Group) -> bool) -> bool {
+    pub(crate) fn has_any(&self, is_wanted: impl Fn(&Group) -> bool) -> bool {
         self.declared().any(|(_, upstream)| is_wanted(&upstream.group))
     }
 
-    /// A key as a peer names it. One of a pinned group begins with its hash, which puts it in its caller's key's slot.
+    /// A key as a peer names it. One of a non-evictable group begins with its hash, which puts it in the slot of its
+    /// caller's key.
     pub fn named_key<'a>(&self, group: &str, bytes: impl Into<Cow<'a, [u8]>>) -> Result<Key<'a>, Failure> {
         let Some(id) = NON_EVICTABLE.iter().position(|name| *name == group) else {
             return self.key(self.id(group)?, bytes);
@@ -113,13 +115,13 @@ impl Groups {
         &self.groups[usize::from(id.0)].0
     }
 
-    pub fn policy(&self, id: GroupId) -> Policy<'_> {
+    pub(crate) fn policy(&self, id: GroupId) -> Policy<'_> {
         let (upstream, seed) = &self.groups[usize::from(id.0)];
         Policy { group: &upstream.group, print: *seed as GroupPrint }
     }
 
     /// The declared group that stored data names.
-    pub fn with_print(&self, print: GroupPrint) -> Option<GroupId> {
+    pub(crate) fn with_print(&self, print: GroupPrint) -> Option<GroupId> {
         self.ids.values().copied().find(|id| self.policy(*id).print == print)
     }
 

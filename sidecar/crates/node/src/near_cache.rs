@@ -17,7 +17,7 @@ use crate::caching::judge;
 use crate::command::{Found, Read};
 use crate::current_view::CurrentView;
 use crate::env::Env;
-use crate::near::{AdmissionFilter, Invalidation, NEAR_LEASE, NearCopies, NearLease, Renewal};
+use crate::near::{AdmissionFilter, Invalidation, LeaseLookup, NEAR_LEASE, NearCopies, NearLease, Renewal};
 use crate::peer::{MovedEntry, Request, Response};
 use crate::ring::{Peer, View};
 use crate::rpc::Rpc;
@@ -74,11 +74,14 @@ impl NearCache {
 
     /// The first call for an owner starts the task that gets the lease.
     fn lease_from(self: &Arc<Self>, owner: &Peer) -> Option<Arc<NearLease>> {
-        let lease = self.copies.from(owner.name());
-        if matches!(lease, Err(true)) {
-            self.env.spawn(self.clone().keep_renewing(owner.name().to_owned()));
+        match self.copies.lease_from(owner.name()) {
+            LeaseLookup::Held(lease) => Some(lease),
+            LeaseLookup::Pending => None,
+            LeaseLookup::MustRequest => {
+                self.env.spawn(self.clone().keep_renewing(owner.name().to_owned()));
+                None
+            }
         }
-        lease.ok()
     }
 
     /// Keeps a copy that was granted after `invalidation_count` invalidations, in answer to a call at `asked`.
@@ -113,7 +116,7 @@ impl NearCache {
 
     /// Drops some of what has expired. Returns whether there is more to do at once.
     pub(crate) fn tidy(&self) -> bool {
-        self.copies.copies.tidy(self.env.now())
+        self.copies.tidy(self.env.now())
     }
 
     async fn keep_renewing(self: Arc<Self>, owner: String) {

@@ -16,7 +16,9 @@ use crate::command::{Found, Read};
 use crate::current_view::CurrentView;
 use crate::env::Env;
 use crate::local_store::LocalStore;
-use crate::near::{Grants, Invalidation, NEAR_LEASE_MARGIN, Place, SentInvalidation, Session, Sessions, TagFilter};
+use crate::near::{
+    Closing, Grants, Invalidation, NEAR_LEASE_MARGIN, Place, SentInvalidation, Session, Sessions, TagFilter,
+};
 use crate::peer::{BATCH_BYTES, BATCH_ENTRIES, LONGEST_SENT_WHOLE, MovedEntry, Response};
 use crate::ring::{HEARTBEAT, View};
 use crate::shards::{SHARDS, ShardGuard, Shards};
@@ -142,7 +144,7 @@ impl NearGrants {
 
     /// The holder has dropped every copy of this session.
     pub(crate) fn close_session(&self, session: u64) {
-        self.sessions.get(session).inspect(|session| session.close(true));
+        self.sessions.get(session).inspect(|session| session.close(Closing::ByHolder));
     }
 
     /// These slots have entries that the members are to mirror.

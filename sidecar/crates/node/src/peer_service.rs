@@ -121,6 +121,7 @@ impl PeerService {
             Response::Conflict
         } else {
             let sender = Sender { name: &from, role, epoch: stamp.epoch, incarnation };
+            let trace = trace.filter(Trace::is_sound);
             let response = Trace::during(trace, pin!(self.respond(&view, sender, request))).await;
             response.unwrap_or_else(|failure| Response::Outcome(Err(failure.at_peer(&self.env.name))))
         };

@@ -21,7 +21,7 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// `None` for one that is malformed, which the standard says to pass over.
+    /// `None` for one that is malformed, which the standard says to ignore.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let mut parents = headers.get_all(PARENT).iter();
         let parent = parents.next().filter(|_| parents.next().is_none())?.to_str().ok()?;
@@ -30,7 +30,8 @@ impl Trace {
         Some(Self { parent: parent.into(), state: state.into() }).filter(Self::is_sound)
     }
 
-    fn is_sound(&self) -> bool {
+    /// One that comes from a peer must be checked with this.
+    pub(crate) fn is_sound(&self) -> bool {
         let is_hex =
             |text: &str, digits| text.len() == digits && text.bytes().all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'));
         let is_id = |text: &str, digits| is_hex(text, digits) && text.bytes().any(|digit| digit != b'0');
@@ -46,10 +47,10 @@ impl Trace {
         self.parent.split('-').nth(1).unwrap_or_default()
     }
 
-    /// Makes it [`Trace::current`] for the work, but not for tasks that the work starts. Pin a large future first, or it
-    /// is copied.
+    /// Makes it [`Trace::current`] for the work, but not for tasks that the work starts. Pin a large future first, or
+    /// it is copied.
     pub fn during<F: Future>(trace: Option<Self>, work: F) -> impl Future<Output = F::Output> {
-        match trace.filter(Self::is_sound) {
+        match trace {
             Some(trace) => Either::Left(CURRENT.scope(trace, work)),
             None => Either::Right(work),
         }
@@ -71,7 +72,8 @@ mod tests {
 
     #[test]
     fn only_a_well_formed_parent_is_taken() {
-        let (trace, span) = ("4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7");
+        let trace = "4bf92f3577b34da6a3ce929d0e0e4736";
+        let span = "00f067aa0ba902b7";
         for (parent, is_taken) in [
             (format!("00-{trace}-{span}-01"), true),
             (format!("01-{trace}-{span}-01-later"), true),

@@ -11,30 +11,30 @@ use peerfill_crds::Group;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, join_tags};
 
-use super::fields::add_headers;
 use super::freshness::{Freshness, Rules, is_absence};
-use super::{Miss, Selector, headers_of, remove_hop_by_hop};
-use crate::metrics::losses::Unstored;
+use super::vary::Selector;
+use super::verdict::Miss;
+use crate::headers::{add_headers, headers_of, remove_hop_by_hop};
 
 /// A stale value with a validator is kept for as long as it was fresh, and at least this long, to be revalidated.
 const KEPT_FOR_REVALIDATION: Duration = Duration::from_secs(600);
 const TAG_HEADERS: [&str; 2] = ["surrogate-key", "cache-tag"];
 
 /// One request to the origin.
-pub struct Exchange<'a> {
+pub(crate) struct Exchange<'a> {
     pub key: &'a [u8],
     pub group: &'a Group,
     pub source: u32,
     pub proxied: Option<&'a HeaderMap>,
-    pub miss: &'a Miss,
+    pub(crate) miss: &'a Miss,
     /// Whether a stale value is revalidated.
-    pub is_conditional: bool,
+    pub(crate) is_conditional: bool,
     /// From 0 to 1: how much of `ttlJitter` applies.
-    pub luck: f64,
+    pub(crate) luck: f64,
 }
 
 #[derive(Clone)]
-pub struct Described {
+pub(crate) struct Described {
     /// With no value.
     pub record: Record,
     /// Its time fresh and stale together. `None` is for ever.
@@ -42,12 +42,12 @@ pub struct Described {
     pub sharing: Sharing,
     pub keep: Keep,
     /// The limit that keeps it from being stored, if one does.
-    pub past_limit: Option<Unstored>,
+    pub(crate) past_limit: Option<Unstored>,
 }
 
 /// What the callers get that waited for another's request.
 #[derive(Clone)]
-pub enum Sharing {
+pub(crate) enum Sharing {
     All,
     /// That the origin failed, and nothing that it said to the first.
     Only(Record),
@@ -57,13 +57,13 @@ pub enum Sharing {
 }
 
 impl Described {
-    pub fn is_for_one(&self) -> bool {
+    pub(crate) fn is_for_one(&self) -> bool {
         self.keep != Keep::Entry && !matches!(self.sharing, Sharing::All)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keep {
+pub(crate) enum Keep {
     Entry,
     /// A note that the key's callers are not to wait for each other.
     Unshared,
@@ -73,9 +73,22 @@ pub enum Keep {
     Former,
 }
 
+/// Why a load's value was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unstored {
+    /// The origin's headers, or the group's times, say so.
+    Uncacheable,
+    /// The key was changed or moved meanwhile, or a fallback owner made the load.
+    Superseded,
+    Tags,
+    Vary,
+    TooLarge,
+    NoRoom,
+}
+
 impl Exchange<'_> {
     /// The headers that make the request a revalidation.
-    pub fn validators(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    pub(crate) fn validators(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
         let stale = self.miss.stale.as_ref().filter(|_| self.is_conditional).map(|found| &found.record);
         [(IF_NONE_MATCH, Field::ETag), (IF_MODIFIED_SINCE, Field::LastModified)]
             .into_iter()
@@ -83,20 +96,20 @@ impl Exchange<'_> {
     }
 
     /// The stored value that a reply of this status confirms.
-    pub fn confirmed_by(&self, status: StatusCode) -> Option<&Record> {
+    pub(crate) fn confirmed_by(&self, status: StatusCode) -> Option<&Record> {
         let stale = self.miss.stale.as_ref().filter(|_| status == StatusCode::NOT_MODIFIED)?;
         self.validators().next().map(|_| &stale.record)
     }
 
     /// A 304 with another strong tag speaks of other bytes than those stored, by RFC 9111 section 4.3.4.
-    pub fn confirms_another(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+    pub(crate) fn confirms_another(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         let stored = self.confirmed_by(status).and_then(|stale| stale.field(Field::ETag));
         stored.zip(headers.get(ETAG)).is_some_and(|(stored, named)| {
             !named.as_bytes().starts_with(b"W/") && named != stored.strip_prefix(b"W/").unwrap_or(stored)
         })
     }
 
-    pub fn describe(
+    pub(crate) fn describe(
         &self,
         mut status: StatusCode,
         mut headers: HeaderMap,
@@ -109,7 +122,8 @@ impl Exchange<'_> {
             headers.extend(HeaderValue::try_from(httpdate::fmt_http_date(now)).ok().map(|date| (DATE, date)));
         }
         if let Some(stale) = self.confirmed_by(status) {
-            (status, headers) = (stale.status(), updated(stale, headers));
+            status = stale.status();
+            headers = updated(stale, headers);
         }
         let rules = Rules { status, headers: &headers, group: self.group, now };
         match self.proxied {
@@ -122,13 +136,14 @@ impl Exchange<'_> {
     }
 
     fn describe_load(&self, rules: &Rules<'_>) -> Result<Described, Failure> {
-        let (mut head, is_value) = (RecordHead::new(self.key), !is_absence(rules.status));
+        let mut head = RecordHead::new(self.key);
+        let is_value = !is_absence(rules.status);
         // If its tags do not fit, a purge could miss it.
         let is_storable = add_tags(&mut head, rules.headers);
         let freshness = rules.for_load();
         let can_revalidate = is_value && has_validator(rules.headers);
-        let (meta, ttl) = self.meta(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
-        let (mut meta, ttl) = (meta, if is_storable { ttl } else { Some(Duration::ZERO) });
+        let (mut meta, ttl) = self.meta(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
+        let ttl = if is_storable { ttl } else { Some(Duration::ZERO) };
         if is_value {
             // A 304 need not say again how long the value is fresh.
             let is_kept =
@@ -149,7 +164,8 @@ impl Exchange<'_> {
     }
 
     fn describe_proxied(&self, rules: &Rules<'_>, request: &HeaderMap, delay: Duration) -> Result<Described, Failure> {
-        let (mut head, status) = (RecordHead::new(self.key), rules.status);
+        let mut head = RecordHead::new(self.key);
+        let status = rules.status;
         let selector = Selector::names_in(rules.headers, request).map(|names| Selector::new(&names, request));
         let past_limit = match &selector {
             _ if !add_tags(&mut head, rules.headers) => Some(Unstored::Tags),
@@ -158,7 +174,8 @@ impl Exchange<'_> {
         };
         let is_storable = past_limit.is_none() && selector.is_some();
         let freshness_for = |request| rules.for_proxy(request, delay).filter(|_| is_storable);
-        let (freshness, anonymous) = (freshness_for(request), HeaderMap::new());
+        let freshness = freshness_for(request);
+        let anonymous = HeaderMap::new();
         // Those who waited through the delay would gain nothing by asking again.
         let may_share = |it: Freshness| {
             it.lifetime.is_some_and(|fresh| it.age.saturating_sub(delay) < fresh + it.while_revalidating)
@@ -184,15 +201,16 @@ impl Exchange<'_> {
             Some(Duration::ZERO) => Keep::Unshared,
             _ => Keep::Entry,
         };
-        let sharing = match is_shared {
-            true => Sharing::All,
-            false if status.is_server_error() => {
-                let mut bare = RecordHead::new(self.key);
-                add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(meta.add_to(&mut bare))?;
-                Sharing::Only(Record::inline(bare, &[]))
-            }
-            false if is_for_a_cookie => Sharing::NothingForACookie,
-            false => Sharing::Nothing,
+        let sharing = if is_shared {
+            Sharing::All
+        } else if status.is_server_error() {
+            let mut bare = RecordHead::new(self.key);
+            add_headers_named(&mut bare, rules.headers, RETRY_AFTER).and(meta.add_to(&mut bare))?;
+            Sharing::Only(Record::inline(bare, &[]))
+        } else if is_for_a_cookie {
+            Sharing::NothingForACookie
+        } else {
+            Sharing::Nothing
         };
         Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep, past_limit })
     }

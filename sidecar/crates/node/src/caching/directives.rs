@@ -1,4 +1,4 @@
-//! Reading `Cache-Control`, `CDN-Cache-Control`, lists and dates.
+//! Reading `Cache-Control`, `CDN-Cache-Control` and dates.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,31 +6,20 @@ use http::header::{AsHeaderName, CACHE_CONTROL};
 use http::{HeaderMap, HeaderValue};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-pub const CDN_CACHE_CONTROL: &str = "cdn-cache-control";
+use crate::headers::members;
+
+pub(super) const CDN_CACHE_CONTROL: &str = "cdn-cache-control";
 /// What RFC 9111 section 1.2.2 makes of a number of seconds that is too large.
 const MOST_SECONDS: u64 = 1 << 31;
 
-/// A header's members over all of its lines. A comma inside quotes separates nothing.
-pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(|line| {
-        let (mut quoted, mut escaped) = (false, false);
-        let is_separator = move |byte: &u8| {
-            quoted ^= *byte == b'"' && !escaped;
-            escaped = quoted && !escaped && *byte == b'\\';
-            *byte == b',' && !quoted
-        };
-        line.as_bytes().split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
-    })
-}
-
 /// Whether the header has `private` or `no-store`, however badly it is written.
-pub fn withholds(headers: &HeaderMap, name: impl AsHeaderName) -> bool {
+pub(super) fn withholds(headers: &HeaderMap, name: impl AsHeaderName) -> bool {
     let mut words =
         headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| b",;= \t".contains(byte)));
     words.any(|word| word.eq_ignore_ascii_case(b"private") || word.eq_ignore_ascii_case(b"no-store"))
 }
 
-pub fn seconds(text: &[u8]) -> Option<Duration> {
+pub(super) fn seconds(text: &[u8]) -> Option<Duration> {
     let digits = str::from_utf8(text).ok().filter(|_| !text.is_empty() && text.iter().all(u8::is_ascii_digit))?;
     Some(Duration::from_secs(digits.parse().unwrap_or(MOST_SECONDS).min(MOST_SECONDS)))
 }
@@ -38,9 +27,12 @@ pub fn seconds(text: &[u8]) -> Option<Duration> {
 /// Any of HTTP's three forms, in any case.
 pub fn parse_date(value: &HeaderValue) -> Option<SystemTime> {
     let mut follows_letter = false;
-    let capitalise = |letter: char| match std::mem::replace(&mut follows_letter, letter.is_ascii_alphabetic()) {
-        true => letter.to_ascii_lowercase(),
-        false => letter.to_ascii_uppercase(),
+    let capitalise = |letter: char| {
+        if std::mem::replace(&mut follows_letter, letter.is_ascii_alphabetic()) {
+            letter.to_ascii_lowercase()
+        } else {
+            letter.to_ascii_uppercase()
+        }
     };
     let text: String = value.to_str().ok()?.chars().map(capitalise).collect();
     httpdate::parse_http_date(&text.replace("Gmt", "GMT")).ok()
@@ -62,7 +54,7 @@ impl Directives {
     }
 
     /// By RFC 9213, a `CDN-Cache-Control` that is empty or malformed counts as none.
-    pub fn targeted(headers: &HeaderMap) -> Option<Self> {
+    pub(crate) fn targeted(headers: &HeaderMap) -> Option<Self> {
         let lines: Vec<_> = headers.get_all(CDN_CACHE_CONTROL).iter().map(HeaderValue::as_bytes).collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b',')).parse().ok()?;
         let mut directives = Vec::new();
@@ -86,11 +78,11 @@ impl Directives {
     }
 
     /// The first one's. A number that cannot be read counts as `otherwise`.
-    pub fn seconds_or(&self, name: &str, otherwise: Duration) -> Option<Duration> {
+    pub(crate) fn seconds_or(&self, name: &str, otherwise: Duration) -> Option<Duration> {
         self.0.iter().find(|(known, _)| known == name).map(|(_, seconds)| seconds.unwrap_or(otherwise))
     }
 
-    pub fn seconds(&self, name: &str) -> Option<Duration> {
+    pub(crate) fn seconds(&self, name: &str) -> Option<Duration> {
         self.seconds_or(name, Duration::ZERO)
     }
 }

@@ -6,27 +6,28 @@ use http::header::{AGE, CACHE_CONTROL, COOKIE, DATE, EXPIRES, LAST_MODIFIED, SET
 use http::{HeaderMap, StatusCode};
 use peerfill_crds::{Group, Span};
 
-use super::directives::{CDN_CACHE_CONTROL, Directives, members, parse_date, seconds, withholds};
+use super::directives::{CDN_CACHE_CONTROL, Directives, parse_date, seconds, withholds};
+use crate::headers::members;
 
 const UNSET_TTL: Duration = Duration::from_secs(300);
 const LONGEST_GUESS: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Freshness {
+pub(super) struct Freshness {
     /// `None` is for ever.
-    pub lifetime: Option<Duration>,
+    pub(crate) lifetime: Option<Duration>,
     pub age: Duration,
     pub while_revalidating: Duration,
     pub if_error: Duration,
     pub must_revalidate: bool,
 }
 
-pub fn is_absence(status: StatusCode) -> bool {
+pub(super) fn is_absence(status: StatusCode) -> bool {
     matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
 }
 
 /// A reply's headers, as they were at `now`.
-pub struct Rules<'a> {
+pub(super) struct Rules<'a> {
     pub status: StatusCode,
     pub headers: &'a HeaderMap,
     pub group: &'a Group,
@@ -35,7 +36,7 @@ pub struct Rules<'a> {
 
 impl Rules<'_> {
     /// For the app API, whose requests hold nothing of any user's. `None` when the reply is for one caller alone.
-    pub fn for_load(&self) -> Option<Freshness> {
+    pub(super) fn for_load(&self) -> Option<Freshness> {
         let directives = Directives::of(self.headers);
         if withholds(self.headers, CACHE_CONTROL) || withholds(self.headers, CDN_CACHE_CONTROL) {
             return None;
@@ -49,7 +50,7 @@ impl Rules<'_> {
     }
 
     /// For the proxy, whose `request` took `delay`. `None` when the reply may not be stored.
-    pub fn for_proxy(&self, request: &HeaderMap, delay: Duration) -> Option<Freshness> {
+    pub(super) fn for_proxy(&self, request: &HeaderMap, delay: Duration) -> Option<Freshness> {
         let targeted = Directives::targeted(self.headers);
         let heeds_expires = targeted.is_none();
         let directives = targeted.unwrap_or_else(|| Directives::of(self.headers));
@@ -57,9 +58,10 @@ impl Rules<'_> {
         // Only a time that is meant for this cache sets aside what others are forbidden.
         let is_withheld = withholds(self.headers, CDN_CACHE_CONTROL)
             || withholds(self.headers, CACHE_CONTROL) && (heeds_expires || own.is_none());
-        let is_forbidden = match directives.has("must-understand") && directives.has("no-store") {
-            true => self.status.canonical_reason().is_none() || directives.has("private"),
-            false => is_withheld,
+        let is_forbidden = if directives.has("must-understand") && directives.has("no-store") {
+            self.status.canonical_reason().is_none() || directives.has("private")
+        } else {
+            is_withheld
         };
         let sets_cookie = self.headers.contains_key(SET_COOKIE) || self.headers.contains_key("set-cookie2");
         if is_forbidden || sets_cookie || matches!(self.status.as_u16(), ..200 | 206 | 304) {

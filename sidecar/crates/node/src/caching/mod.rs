@@ -3,14 +3,14 @@
 
 mod describe;
 mod directives;
-mod fields;
 mod freshness;
-pub mod variants;
+pub(crate) mod variants;
 mod vary;
 mod verdict;
 
-pub use describe::{Described, Exchange, Keep, Sharing};
-pub use directives::{Directives, members, parse_date};
-pub use fields::{Headers, headers_of, raw_headers_of, remove_hop_by_hop};
-pub use vary::Selector;
-pub use verdict::{Miss, Verdict, judge};
+pub(crate) use describe::{Described, Exchange, Keep, Sharing, Unstored};
+pub use directives::{Directives, parse_date};
+pub(crate) use vary::Selector;
+pub(crate) use verdict::{Miss, Verdict, judge};
+
+pub use crate::headers::{headers_of, members, raw_headers_of, remove_hop_by_hop};

@@ -12,10 +12,11 @@ use http::HeaderMap;
 use http::header::ORIGIN;
 use peerfill_store::{Budget, CacheMeta, Field, Kind, Millis, Record, RecordHead, join_tags};
 
-use super::{Selector, raw_headers_of};
-use crate::command::Found;
+use super::vary::Selector;
+use crate::found::Found;
+use crate::headers::raw_headers_of;
 
-pub const MAX_VARIANTS: usize = 16;
+pub(crate) const MAX_VARIANTS: usize = 16;
 const PREFIX_BYTES: usize = 24;
 
 struct Packed {
@@ -26,10 +27,12 @@ struct Packed {
 }
 
 fn unpack(entry: &Found) -> impl Iterator<Item = Packed> {
-    let (bytes, mut at) = (entry.record.value(), 0_usize);
+    let bytes = entry.record.value();
+    let mut at = 0_usize;
     let next = move || {
         let number = |index: usize| Some(u64::from_le_bytes(*bytes.get(at + 8 * index..)?.first_chunk()?));
-        let (early, head_end) = (number(0)?, (at + PREFIX_BYTES).checked_add(number(1)?.try_into().ok()?)?);
+        let early = number(0)?;
+        let head_end = (at + PREFIX_BYTES).checked_add(number(1)?.try_into().ok()?)?;
         let end = head_end.checked_add(number(2)?.try_into().ok()?).filter(|end| *end <= bytes.len())?;
         let head = RecordHead::from_wire(bytes[at + PREFIX_BYTES..head_end].to_vec())?;
         at = end;
@@ -49,7 +52,7 @@ impl Packed {
     }
 }
 
-pub fn answers(described: &Record, request: &HeaderMap) -> bool {
+pub(crate) fn answers(described: &Record, request: &HeaderMap) -> bool {
     let selector = described.field(Field::Selector);
     let suits_its_origin = || {
         Selector::has_origin(Selector::names(selector.unwrap_or_default()))
@@ -60,7 +63,7 @@ pub fn answers(described: &Record, request: &HeaderMap) -> bool {
 }
 
 /// The variant for this request, or else the names that the newest one varies by.
-pub fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
+pub(crate) fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
     let names = |record: &Record| Selector::names(record.field(Field::Selector).unwrap_or_default()).to_vec();
     if entry.record.kind() != Some(Kind::Variants) {
         return if answers(&entry.record, request) { Ok(entry) } else { Err(names(&entry.record)) };
@@ -78,7 +81,7 @@ pub fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>> {
 }
 
 /// The entry's variants that are for other requests, and so outlast a new reply to this one.
-pub fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
+pub(crate) fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
     match entry.record.meta().filter(|meta| meta.source == source).map(|meta| meta.kind) {
         Some(Kind::Variants) => unpack(entry)
             .filter(|packed| !answers(&packed.described, request))
@@ -90,18 +93,21 @@ pub fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
 }
 
 /// One entry of as many of these as fit, first come first. `None` if there are none.
-pub fn join(variants: Vec<Found>, most_bytes: usize, budget: &Budget) -> Option<Found> {
+pub(crate) fn join(variants: Vec<Found>, most_bytes: usize, budget: &Budget) -> Option<Found> {
     let first = variants.first()?.clone();
-    // A far one cannot be packed with others.
+    // A streamed one cannot be packed with others.
     let variants =
         variants.into_iter().filter(|variant| first.record.streamed().is_none() && variant.record.streamed().is_none());
-    let (mut kept, mut bytes, mut tags) = (Vec::new(), 0, Vec::new());
+    let mut kept = Vec::new();
+    let mut bytes = 0;
+    let mut tags = Vec::new();
     for variant in variants.take(MAX_VARIANTS) {
         let size = PREFIX_BYTES + variant.record.head().len() + variant.record.value().len();
         if let Ok(joined) = join_tags(tags.split(|byte| *byte == b',').chain(variant.record.tags()))
             && (kept.is_empty() || bytes + size <= most_bytes)
         {
-            (bytes, tags) = (bytes + size, joined);
+            bytes += size;
+            tags = joined;
             kept.push(variant);
         }
     }
@@ -143,7 +149,8 @@ mod tests {
         CacheMeta::of(Kind::Proxied(proxied), 7).add_to(&mut head).unwrap();
         head.add(Field::Selector, &Selector::new(b"x", &asking(number)).unwrap().0).unwrap();
         head.add(Field::Tags, format!("all,t{number}").as_bytes()).unwrap();
-        let (record, ttl) = (Record::inline(head, &[number as u8; 1000]), Duration::from_secs(number as u64));
+        let record = Record::inline(head, &[number as u8; 1000]);
+        let ttl = Duration::from_secs(number as u64);
         Found { record, version: 1, ttl: Some(ttl), loaded: false }
     }
 
@@ -176,7 +183,9 @@ mod tests {
 
     #[test]
     fn a_damaged_entry_loses_variants_and_nothing_else() {
-        let (entry, mut random, mut lost) = (entry_of(1..4, 1 << 20), StdRng::seed_from_u64(1), 0);
+        let entry = entry_of(1..4, 1 << 20);
+        let mut random = StdRng::seed_from_u64(1);
+        let mut lost = 0;
         for _ in 0..2000 {
             let mut value = entry.record.value().to_vec();
             value[random.random_range(0..100)] = random.random();

@@ -4,21 +4,21 @@ use http::HeaderMap;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ORIGIN, VARY};
 use ring::digest::{Context, SHA256};
 
-use super::members;
+use crate::headers::members;
 
 const DIGEST_BYTES: usize = 16;
 
 /// A digest of one request's values for some headers, and then their names, joined by commas. The digest is a strong
 /// one, so that no caller can make its own values pass for another's, and no cookie is kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Selector(pub Vec<u8>);
+pub(crate) struct Selector(pub Vec<u8>);
 
 impl Selector {
     /// The names in a reply's `Vary`. `None` when it has `*`, or what is no name, and so answers no other request.
     ///
     /// Servers such as S3 send their CORS headers, and `Vary: Origin`, only to some of the requests that have `Origin`.
     /// So a reply to such a request varies by it, unless it is for every web origin.
-    pub fn names_in(reply: &HeaderMap, request: &HeaderMap) -> Option<Vec<u8>> {
+    pub(crate) fn names_in(reply: &HeaderMap, request: &HeaderMap) -> Option<Vec<u8>> {
         let name = |member: &[u8]| http::HeaderName::from_bytes(member).ok().filter(|name| name != "*");
         let mut names = members(reply, VARY).map(name).collect::<Option<Vec<_>>>()?;
         let is_for_every_origin = reply.get(ACCESS_CONTROL_ALLOW_ORIGIN).is_some_and(|allowed| allowed == "*");
@@ -28,19 +28,19 @@ impl Selector {
     }
 
     /// `None` without names.
-    pub fn new(names: &[u8], request: &HeaderMap) -> Option<Self> {
+    pub(crate) fn new(names: &[u8], request: &HeaderMap) -> Option<Self> {
         (!names.is_empty()).then(|| Self([&digest(names, request)[..], names].concat()))
     }
 
-    pub fn names(selector: &[u8]) -> &[u8] {
+    pub(crate) fn names(selector: &[u8]) -> &[u8] {
         selector.get(DIGEST_BYTES..).unwrap_or_default()
     }
 
-    pub fn has_origin(names: &[u8]) -> bool {
+    pub(crate) fn has_origin(names: &[u8]) -> bool {
         names.split(|byte| *byte == b',').any(|name| name == b"origin")
     }
 
-    pub fn selects(selector: &[u8], request: &HeaderMap) -> bool {
+    pub(crate) fn selects(selector: &[u8], request: &HeaderMap) -> bool {
         selector.starts_with(&digest(Self::names(selector), request))
     }
 }

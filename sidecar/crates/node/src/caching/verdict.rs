@@ -5,38 +5,45 @@ use std::time::Duration;
 use http::HeaderMap;
 use peerfill_store::{CacheMeta, Field, Kind, Millis};
 
-use super::{Directives, Selector, variants};
+use super::directives::Directives;
+use super::variants;
+use super::vary::Selector;
 use crate::command::{Cause, Found};
 
-pub enum Verdict {
+pub(crate) enum Verdict {
     Usable(Found),
-    /// It is given, and is to be refreshed.
+    /// It is served, and is to be refreshed.
     Stale(Found),
     Miss(Miss),
 }
 
 #[derive(Clone, Default)]
-pub struct Miss {
+pub(crate) struct Miss {
     pub cause: Cause,
     /// What a 304 would make fresh again.
-    pub stale: Option<Found>,
-    /// Whether `stale` is given if the origin fails.
-    pub is_fallback: bool,
+    pub(crate) stale: Option<Found>,
+    /// Whether `stale` is served if the origin fails.
+    pub(crate) is_fallback: bool,
     /// The reply is likely to be for this caller alone.
     pub is_unshared: bool,
     /// The headers that it is likely to vary by.
-    pub varies_by: Vec<u8>,
+    pub(crate) varies_by: Vec<u8>,
 }
 
 impl Miss {
-    pub fn fallback(self) -> Option<Found> {
+    pub(crate) fn fallback(self) -> Option<Found> {
         self.stale.filter(|_| self.is_fallback)
     }
 }
 
 /// `proxied` is the request's headers, or `None` for the app API. `source` names the group's origin, and is
-/// `None` for a near copy, which its owner recalls when that changes.
-pub fn judge(entry: Option<Found>, proxied: Option<&HeaderMap>, source: Option<u32>, unix_now: Millis) -> Verdict {
+/// `None` for a near copy, which its owner invalidates when that changes.
+pub(crate) fn judge(
+    entry: Option<Found>,
+    proxied: Option<&HeaderMap>,
+    source: Option<u32>,
+    unix_now: Millis,
+) -> Verdict {
     let cold = || Verdict::Miss(Miss::default());
     let Some(entry) = entry else { return cold() };
     let Some(meta) = entry.record.meta() else { return Verdict::Usable(entry) };
@@ -97,16 +104,16 @@ fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> O
 
 impl Verdict {
     /// What a refresh starts from.
-    pub fn refresh_of(stale: Found) -> Miss {
+    pub(crate) fn refresh_of(stale: Found) -> Miss {
         let meta = stale.record.meta().unwrap_or_default();
         Miss { is_fallback: true, ..to_revalidate(stale, meta, Cause::Stale) }
     }
 
-    pub fn usable(self) -> Option<Found> {
+    pub(crate) fn usable(self) -> Option<Found> {
         if let Self::Usable(found) = self { Some(found) } else { None }
     }
 
-    pub fn servable(self) -> Option<Found> {
+    pub(crate) fn servable(self) -> Option<Found> {
         match self {
             Self::Usable(found) | Self::Stale(found) => Some(found),
             Self::Miss(_) => None,

@@ -2,15 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Found;
-
-pub fn version_etag(version: u64) -> [u8; 18] {
-    let mut tag = [b'"'; 18];
-    for (index, digit) in tag[1..17].iter_mut().enumerate() {
-        *digit = b"0123456789abcdef"[(version >> (60 - 4 * index)) as usize & 15];
-    }
-    tag
-}
+use crate::found::Found;
 
 /// `If-Match` and `If-None-Match`, by RFC 9110 section 13.1.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -48,7 +40,7 @@ impl Condition {
         self.if_match.is_none() && self.if_none_match.is_none()
     }
 
-    pub fn holds_for(&self, current: Option<&Found>) -> bool {
+    pub(crate) fn holds_for(&self, current: Option<&Found>) -> bool {
         let Some(current) = current else { return self.if_match.is_none() };
         current.with_etag(|etag| {
             self.if_match.as_ref().is_none_or(|tags| tags.match_strongly(etag))

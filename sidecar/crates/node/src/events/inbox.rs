@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::sync::Notify;
 
-use super::Event;
+use super::event::Event;
 
 const MOST_BYTES: usize = 2 << 20;
 
@@ -32,7 +32,7 @@ struct Queue {
 }
 
 impl Inbox {
-    /// Gives how many there was no room for.
+    /// Returns how many there was no room for.
     pub fn add(&self, events: Vec<Event>, budget: &Budget) -> u64 {
         let bytes = events.iter().map(Event::bytes).sum();
         let has_room = bytes > 0 && self.queue.lock().bytes + bytes <= MOST_BYTES;
@@ -46,7 +46,7 @@ impl Inbox {
         0
     }
 
-    pub fn add_lost(&self, count: u64) {
+    pub(crate) fn add_lost(&self, count: u64) {
         let notices = &mut self.queue.lock().notices;
         match notices.back_mut() {
             Some((Notice::Lost(before), _)) => *before = before.saturating_add(count),
@@ -55,15 +55,16 @@ impl Inbox {
         self.added.notify_one();
     }
 
-    pub fn add_gap(&self, member: &str) {
-        let (notices, gap) = (&mut self.queue.lock().notices, Notice::Gap(member.to_owned()));
+    pub(crate) fn add_gap(&self, member: &str) {
+        let notices = &mut self.queue.lock().notices;
+        let gap = Notice::Gap(member.to_owned());
         if notices.iter().all(|(notice, _)| *notice != gap) {
             notices.push_back((gap, None));
             self.added.notify_one();
         }
     }
 
-    pub fn try_next(&self) -> Option<Notice> {
+    pub(crate) fn try_next(&self) -> Option<Notice> {
         let mut queue = self.queue.lock();
         let (notice, memory) = queue.notices.pop_front()?;
         queue.bytes -= memory.map_or(0, |memory| memory.bytes());

@@ -12,17 +12,17 @@ use peerfill_store::clock::Moment;
 use peerfill_store::key::{GroupId, Key};
 use tokio::sync::Notify;
 
-use super::{Bookmark, Event, EventKind};
+use super::event::{Bookmark, Event, EventKind};
 
 /// How long it stays open after a poll.
 const LINGERS: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct EventLog {
+pub(crate) struct EventLog {
     is_open: AtomicBool,
-    /// Taken after a gate or a shard's lock, so nothing that evicts may be done under it.
+    /// Taken after a shard lock or a lock of the memory tier, so nothing that evicts may be done under it.
     open: Mutex<Option<Open>>,
-    pub added: Notify,
+    pub(crate) added: Notify,
 }
 
 struct Open {
@@ -36,19 +36,19 @@ struct Open {
     memory: Reservation,
 }
 
-pub struct Logged {
+pub(crate) struct Logged {
     pub group: GroupId,
     pub event: Event,
     at: Moment,
 }
 
 impl EventLog {
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.is_open.load(SeqCst)
     }
 
-    /// `open` gives an id and the log's memory. It is called only if the log is closed.
-    pub fn keep_open(&self, now: Moment, open: impl FnOnce() -> Option<(u64, Reservation)>) {
+    /// `open` returns an id and the log's memory. It is called only if the log is closed.
+    pub(crate) fn keep_open(&self, now: Moment, open: impl FnOnce() -> Option<(u64, Reservation)>) {
         let is_open = self.open.lock().as_mut().map(|log| log.until = now + LINGERS).is_some();
         if !is_open && let Some((id, memory)) = open() {
             let mut log = self.open.lock();
@@ -58,14 +58,14 @@ impl EventLog {
         }
     }
 
-    pub fn close_if_unread(&self, now: Moment) {
+    pub(crate) fn close_if_unread(&self, now: Moment) {
         let mut log = self.open.lock();
         if log.take_if(|log| log.until <= now).is_some() {
             self.is_open.store(false, SeqCst);
         }
     }
 
-    pub fn add(&self, key: &Key<'_>, kind: EventKind, now: Moment) {
+    pub(crate) fn add(&self, key: &Key<'_>, kind: EventKind, now: Moment) {
         let logged = Arc::new(Logged { group: key.group, event: Event { kind, key: key.bytes.to_vec() }, at: now });
         if let Some(log) = &mut *self.open.lock() {
             log.bytes += logged.event.bytes();
@@ -73,14 +73,15 @@ impl EventLog {
             while log.bytes > log.memory.bytes()
                 && let Some(oldest) = log.entries.pop_front()
             {
-                (log.first, log.bytes) = (log.first + 1, log.bytes - oldest.event.bytes());
+                log.first += 1;
+                log.bytes -= oldest.event.bytes();
             }
         }
         self.added.notify_waiters();
     }
 
     /// Up to `most` entries from the bookmark, or else from `since`, with where they end and how many were missed.
-    pub fn read(
+    pub(crate) fn read(
         &self,
         from: Option<Bookmark>,
         since: Moment,
@@ -108,7 +109,8 @@ mod tests {
 
     #[test]
     fn a_reader_that_falls_behind_is_told_how_far_and_an_unread_log_gives_its_memory_back() {
-        let (log, budget) = (EventLog::default(), peerfill_store::test_budget(1 << 20));
+        let log = EventLog::default();
+        let budget = peerfill_store::test_budget(1 << 20);
         log.keep_open(Moment(0), || Some((7, budget.try_reserve(970, Purpose::Load)?)));
         let (_, start, _) = log.read(None, Moment(0), 100).unwrap();
         for number in 0..25 {

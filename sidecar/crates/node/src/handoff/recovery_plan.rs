@@ -1,4 +1,5 @@
-//! From the members' chronicles, which dormant slots can be brought up to date, and who must be asked for that.
+//! From the members' ownership histories, which unverified slots can be brought up to date, and who must be asked for
+//! that.
 
 use std::collections::BTreeMap;
 
@@ -39,11 +40,7 @@ enum Account {
 
 impl RecoveryPlanner<'_> {
     fn epochs(&self, epoch: u64) -> impl Iterator<Item = &EpochRecord> {
-        self.others
-            .values()
-            .flatten()
-            .chain([self.own])
-            .filter_map(move |ownership_history| ownership_history.record(epoch))
+        self.others.values().flatten().chain([self.own]).filter_map(move |history| history.record(epoch))
     }
 
     /// What each witness saw the member run on.
@@ -51,11 +48,11 @@ impl RecoveryPlanner<'_> {
         self.epochs(epoch).filter_map(move |record| record.members.get(member))
     }
 
-    /// For an epoch that the member was listed in, which is later than the slots' mark.
+    /// For an epoch that the member was in the ring for, and that is later than the slots' mark.
     fn account_of(&self, member: &str, epoch: u64) -> Account {
         let ran_only_on = |disk| self.disks_of(member, epoch).flatten().all(|seen| *seen == disk);
         match self.others.get(member) {
-            // Its own writes replace dormant entries as they are made.
+            // Its own writes replace unverified entries as they are made.
             _ if member == self.own.name => {
                 if ran_only_on(self.own.disk) {
                     Account::NothingMissed
@@ -102,7 +99,10 @@ impl RecoveryPlanner<'_> {
                     Account::NothingMissed => {}
                     Account::Journaled => plan.questions.push(Question { member: member.clone(), epoch, slots }),
                     Account::Awaited => open = open.without(&slots),
-                    Account::Lost => (open, plan.hopeless) = (open.without(&slots), plan.hopeless.union(&slots)),
+                    Account::Lost => {
+                        open = open.without(&slots);
+                        plan.hopeless = plan.hopeless.union(&slots);
+                    }
                 }
             }
             let Some(previous) = record.previous.filter(|previous| *previous < epoch) else { break };

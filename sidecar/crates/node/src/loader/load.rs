@@ -71,7 +71,7 @@ impl Loader {
         let fetched = self.fetch(key, flight).await;
         let answered = fetched.as_ref().map(|(head, _)| head.origin_status).map_err(|failure| failure.kind);
         let took = self.env.now().since(began);
-        self.env.metrics.count_load(key.group, answered);
+        self.env.metrics.outcomes.count_load(key.group, answered);
         self.env.metrics.loads.seconds.observe(took.as_secs_f64());
         let (head, record) = fetched?;
         let time_left = flight.upstream.group.load_timeout().saturating_sub(took);

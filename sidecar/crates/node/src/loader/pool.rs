@@ -28,7 +28,8 @@ impl<Job> Default for Pool<Job> {
 
 impl<Job> Pool<Job> {
     pub(super) fn resize(&mut self, size: usize, total_weight: usize) {
-        (self.size, self.total_weight) = (size, total_weight);
+        self.size = size;
+        self.total_weight = total_weight;
     }
 
     fn has_room_for(&self, queue: &Queue<Job>) -> bool {
@@ -36,7 +37,7 @@ impl<Job> Pool<Job> {
         self.running < self.size && (queue.running < share || self.running * 2 < self.size)
     }
 
-    /// Says false, and drops the job, if it could not start and `most_waiting` of the group's are waiting.
+    /// Returns false, and drops the job, if it could not start and `most_waiting` of the group's are waiting.
     pub(super) fn add(&mut self, group: GroupId, weight: usize, most_waiting: usize, job: Job) -> bool {
         let mut queue = self.queues.remove(&group).unwrap_or(Queue { weight, running: 0, waiting: VecDeque::new() });
         queue.weight = weight;
@@ -51,13 +52,15 @@ impl<Job> Pool<Job> {
         let ready = self.queues.iter().filter(|(_, queue)| !queue.waiting.is_empty() && self.has_room_for(queue));
         let group = *ready.min_by_key(|(_, queue)| queue.running * 1000 / queue.weight.max(1))?.0;
         let queue = self.queues.get_mut(&group)?;
-        (self.running, queue.running) = (self.running + 1, queue.running + 1);
+        self.running += 1;
+        queue.running += 1;
         queue.waiting.pop_front()
     }
 
     pub(super) fn finish(&mut self, group: GroupId) {
         if let Some(queue) = self.queues.get_mut(&group) {
-            (self.running, queue.running) = (self.running - 1, queue.running - 1);
+            self.running -= 1;
+            queue.running -= 1;
         }
     }
 }

@@ -12,12 +12,13 @@ use tokio::time::sleep;
 use super::load::Loader;
 use super::pool::Pool;
 use crate::base::Base;
-use crate::caching::{Headers, Verdict};
+use crate::caching::Verdict;
 use crate::command::{Found, Read, Reply};
 use crate::current_view::CurrentView;
 use crate::env::Env;
 use crate::flight::Flight;
 use crate::groups::Groups;
+use crate::headers::Headers;
 use crate::local_store::LocalStore;
 use crate::shards::Shards;
 

@@ -9,7 +9,7 @@ use peerfill_store::key::Key;
 use peerfill_store::{Admission, CacheMeta, Entry, Kind, PutReason, Record};
 
 use crate::base::Base;
-use crate::caching::{Described, Keep, variants};
+use crate::caching::{Described, Keep, Unstored, variants};
 use crate::command::{Cause, Found};
 use crate::current_view::CurrentView;
 use crate::env::Env;
@@ -18,7 +18,6 @@ use crate::events::EventKind;
 use crate::fill_lease::is_fill_lease;
 use crate::flight::{Body, Flight, Head};
 use crate::local_store::LocalStore;
-use crate::metrics::losses::Unstored;
 use crate::near::{Grants, TagFilter};
 use crate::near_grants::NearGrants;
 use crate::replication::Replicator;

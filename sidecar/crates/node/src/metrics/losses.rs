@@ -4,20 +4,8 @@ use peerfill_store::metrics::count_and_may_log;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use super::by_label;
-
-/// Why a load's value was not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unstored {
-    /// The origin's headers, or the group's times, say so.
-    Uncacheable,
-    /// The key was changed or moved meanwhile, or a stand-in made the load.
-    Superseded,
-    Tags,
-    Vary,
-    TooLarge,
-    NoRoom,
-}
+use super::register::by_label;
+use crate::caching::Unstored;
 
 /// Why an entry did not follow its slot.
 #[derive(Clone, Copy)]
@@ -44,7 +32,8 @@ pub struct Losses {
 impl Losses {
     pub(super) fn new(registry: &mut Registry) -> Self {
         let of_loads = ["uncacheable", "superseded", "tags", "vary", "too_large", "no_room"];
-        let (of_entries, of_connections) = (["unreadable", "no_room"], ["no_room", "stalled", "backlog"]);
+        let of_entries = ["unreadable", "no_room"];
+        let of_connections = ["no_room", "stalled", "backlog"];
         Self {
             loads: by_label(registry, "unstored_loads", "Loads whose reply was not stored", "reason", of_loads),
             entries: by_label(
@@ -64,7 +53,7 @@ impl Losses {
         }
     }
 
-    pub fn count_load(&self, group: &str, reason: Unstored) {
+    pub(crate) fn count_load(&self, group: &str, reason: Unstored) {
         let may_log = count_and_may_log(&self.loads[reason as usize]);
         let cause = match reason {
             // These are a cache's ordinary work.
@@ -79,9 +68,9 @@ impl Losses {
         }
     }
 
-    pub fn count_entry(&self, reason: LeftBehind) {
+    pub(crate) fn count_entry(&self, reason: LeftBehind) {
         let cause = match reason {
-            LeftBehind::Unreadable => "the disk did not give it within 5 s; check its volume",
+            LeftBehind::Unreadable => "the disk did not return it within 5 s; check its volume",
             LeftBehind::NoRoom => "this member has no room for it; add members, or raise `memory`",
         };
         if count_and_may_log(&self.entries[reason as usize]) {

@@ -1,10 +1,11 @@
 //! What the memcached ports count, for `/metrics` and for `stats`.
 
+use peerfill_store::metrics::Level;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 
-use super::{Level, add};
+use super::register::add;
 
 const VERBS: [&str; 7] = ["get", "store", "delete", "count", "touch", "flush", "other"];
 const ENDINGS: [&str; 4] = ["done", "absent", "conflict", "error"];
@@ -36,7 +37,7 @@ pub struct MemcachedMetrics {
     pub stats: ForStats,
 }
 
-/// What only `stats` gives.
+/// What only `stats` shows.
 #[derive(Default)]
 pub struct ForStats {
     pub bytes_read: Counter,

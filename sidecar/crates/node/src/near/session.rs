@@ -1,4 +1,4 @@
-//! An owner's side of one borrower's lease, and its queue of recalls.
+//! An owner's side of one holder's near lease, and its queue of invalidations.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,15 +9,15 @@ use peerfill_store::clock::Moment;
 use peerfill_store::slots::{Slot, SlotSet};
 use tokio::sync::Notify;
 
-use super::{Invalidation, NEAR_LEASE, NEAR_LEASE_MARGIN, Renewal};
+use super::renewal::{Invalidation, NEAR_LEASE, NEAR_LEASE_MARGIN, Renewal};
 
-/// Past this many unconfirmed recalls a session is closed, and its borrower starts another with no copies.
+/// Past this many unconfirmed invalidations a session is closed, and its holder starts another with no copies.
 const MAX_QUEUED_INVALIDATIONS: usize = 512;
 
-pub struct Session {
+pub(crate) struct Session {
     pub id: u64,
     state: Mutex<State>,
-    /// Woken by a recall, an offer, a confirmation and the end.
+    /// Woken by an invalidation, an offer, a confirmation and the end.
     pub changed: Notify,
     _memory: Reservation,
 }
@@ -27,7 +27,7 @@ struct State {
     confirmed: u64,
     /// Each with the time by which its write goes ahead.
     queued: VecDeque<(Invalidation, Moment)>,
-    /// After this, the borrower serves nothing under any lease granted so far.
+    /// After this, the holder serves nothing under any near lease granted so far.
     over_at: Moment,
     last_call: Moment,
     is_closed: bool,
@@ -35,19 +35,28 @@ struct State {
     to_offer: Option<SlotSet>,
 }
 
-/// A recall that has been queued.
+/// An invalidation that has been queued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SentInvalidation {
+pub(crate) struct SentInvalidation {
     number: u64,
-    /// No lease runs past this until the recall is confirmed.
-    pub over_at: Moment,
+    /// No near lease runs past this until the invalidation is confirmed.
+    pub(crate) over_at: Moment,
+}
+
+/// Who ends a session.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Closing {
+    /// The holder has said that it has dropped every copy, so no write need wait for it.
+    ByHolder,
+    /// The holder may still be serving its copies, so its last near lease must run out.
+    ByOwner,
 }
 
 impl Session {
-    pub fn invalidation(&self, invalidation: Invalidation) -> SentInvalidation {
+    pub(crate) fn invalidation(&self, invalidation: Invalidation) -> SentInvalidation {
         let mut state = self.state.lock();
         state.is_closed |= state.queued.len() == MAX_QUEUED_INVALIDATIONS;
-        // The call that is open now is about to be granted a lease.
+        // The call that is open now is about to be granted a near lease.
         let over_at = state.over_at.max(state.last_call + NEAR_LEASE + NEAR_LEASE_MARGIN);
         let number = if state.is_closed {
             u64::MAX
@@ -59,24 +68,24 @@ impl Session {
         SentInvalidation { number, over_at }
     }
 
-    pub fn has_dropped(&self, invalidated: SentInvalidation, now: Moment) -> bool {
+    pub(crate) fn has_dropped(&self, invalidated: SentInvalidation, now: Moment) -> bool {
         let state = self.state.lock();
         state.confirmed >= invalidated.number || now >= invalidated.over_at.min(state.over_at)
     }
 
-    /// Whether the borrower can never again serve what it was lent.
-    pub fn has_ended(&self, now: Moment) -> bool {
+    /// Whether the holder can never again serve what it was granted.
+    pub(crate) fn has_ended(&self, now: Moment) -> bool {
         let state = self.state.lock();
         state.is_closed && now >= state.over_at
     }
 
-    /// How many recalls have been queued so far, or `None` if nothing may be lent any more.
-    pub fn invalidation_count(&self) -> Option<u64> {
+    /// How many invalidations have been queued so far, or `None` if nothing may be granted any more.
+    pub(crate) fn invalidation_count(&self) -> Option<u64> {
         let state = self.state.lock();
         (!state.is_closed).then(|| state.confirmed + state.queued.len() as u64)
     }
 
-    pub fn confirm(&self, count: u64, now: Moment) {
+    pub(crate) fn confirm(&self, count: u64, now: Moment) {
         let mut state = self.state.lock();
         let newly = count.saturating_sub(state.confirmed).min(state.queued.len() as u64);
         state.queued.drain(..newly as usize);
@@ -85,18 +94,19 @@ impl Session {
         self.changed.notify_waiters();
     }
 
-    pub fn has_news(&self) -> bool {
+    pub(crate) fn has_news(&self) -> bool {
         let state = self.state.lock();
         state.is_closed || !state.queued.is_empty()
     }
 
-    /// Answers a call that came at `called`. No lease outlasts `majority_until`, the owner's own.
-    pub fn renew(&self, called: Moment, quorum_until: Moment) -> Option<Renewal> {
+    /// Answers a call that came at `called`. No near lease outlasts the owner's quorum lease, which ends at
+    /// `quorum_until`.
+    pub(crate) fn renew(&self, called: Moment, quorum_until: Moment) -> Option<Renewal> {
         let mut state = self.state.lock();
-        // A borrower that has died with a recall unconfirmed must not make the next write wait again.
+        // A holder that has died with an invalidation unconfirmed must not make the next write wait again.
         let invalidation_over_at = state.queued.front().map_or(Moment::NEVER, |(_, over_at)| *over_at);
-        let until_recalled = invalidation_over_at.since(called).saturating_sub(NEAR_LEASE_MARGIN);
-        let lease = NEAR_LEASE.min(quorum_until.since(called)).min(until_recalled);
+        let until_invalidated = invalidation_over_at.since(called).saturating_sub(NEAR_LEASE_MARGIN);
+        let lease = NEAR_LEASE.min(quorum_until.since(called)).min(until_invalidated);
         (!state.is_closed).then(|| {
             state.over_at = state.over_at.max(invalidation_over_at.min(called + lease + NEAR_LEASE_MARGIN));
             let invalidations = state.queued.iter().map(|(invalidation, _)| invalidation.clone()).collect();
@@ -104,72 +114,72 @@ impl Session {
         })
     }
 
-    /// `has_dropped_all` is the borrower's own word. Without it, its last lease must still run out.
-    pub fn close(&self, has_dropped_all: bool) {
+    pub(crate) fn close(&self, closing: Closing) {
         let mut state = self.state.lock();
-        (state.is_closed, state.queued) = (true, VecDeque::new());
-        if has_dropped_all {
+        state.is_closed = true;
+        state.queued = VecDeque::new();
+        if closing == Closing::ByHolder {
             state.over_at = Moment::default();
         }
         self.changed.notify_waiters();
     }
 
-    /// Does nothing unless the borrower has asked for offers.
-    pub fn offer(&self, slots: impl IntoIterator<Item = Slot>) {
+    /// Does nothing unless the holder has asked for offers.
+    pub(crate) fn offer(&self, slots: impl IntoIterator<Item = Slot>) {
         if let Some(to_offer) = &mut self.state.lock().to_offer {
             to_offer.extend(slots);
             self.changed.notify_waiters();
         }
     }
 
-    /// The first call gives `all`.
-    pub fn take_offers(&self, all: &SlotSet) -> SlotSet {
+    /// The first call returns `all`.
+    pub(crate) fn take_offers(&self, all: &SlotSet) -> SlotSet {
         self.state.lock().to_offer.replace(SlotSet::default()).unwrap_or_else(|| all.clone())
     }
 }
 
 /// Each holds a reservation, so memory bounds them.
 #[derive(Default)]
-pub struct Sessions {
+pub(crate) struct Sessions {
     all: RwLock<BTreeMap<u64, Arc<Session>>>,
     /// Those that take offers, apart so that a write does not visit every client.
     mirrors: RwLock<BTreeMap<u64, Arc<Session>>>,
 }
 
 impl Sessions {
-    pub fn open(&self, id: u64, memory: Reservation, now: Moment) -> Arc<Session> {
+    pub(crate) fn open(&self, id: u64, memory: Reservation, now: Moment) -> Arc<Session> {
         let state = Mutex::new(State { last_call: now, ..State::default() });
         let session = Arc::new(Session { id, state, changed: Notify::new(), _memory: memory });
         self.all.write().insert(id, session.clone());
         session
     }
 
-    pub fn get(&self, id: u64) -> Option<Arc<Session>> {
+    pub(crate) fn get(&self, id: u64) -> Option<Arc<Session>> {
         self.all.read().get(&id).cloned()
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.all.read().len()
     }
 
-    pub fn add_mirror(&self, session: &Arc<Session>) {
+    pub(crate) fn add_mirror(&self, session: &Arc<Session>) {
         self.mirrors.write().insert(session.id, session.clone());
     }
 
-    pub fn offer(&self, slots: impl IntoIterator<Item = Slot> + Clone) {
+    pub(crate) fn offer(&self, slots: impl IntoIterator<Item = Slot> + Clone) {
         self.mirrors.read().values().for_each(|session| session.offer(slots.clone()));
     }
 
-    pub fn close_all(&self) {
-        self.all.read().values().for_each(|session| session.close(false));
+    pub(crate) fn close_all(&self) {
+        self.all.read().values().for_each(|session| session.close(Closing::ByOwner));
     }
 
-    /// Closes the sessions of borrowers that have stopped calling, and forgets those that have ended.
-    pub fn tidy(&self, now: Moment) {
+    /// Closes the sessions of holders that have stopped calling, and forgets those that have ended.
+    pub(crate) fn tidy(&self, now: Moment) {
         for table in [&self.all, &self.mirrors] {
             table.write().retain(|_, session| {
                 if now > session.state.lock().last_call + NEAR_LEASE * 2 {
-                    session.close(false);
+                    session.close(Closing::ByOwner);
                 }
                 !session.has_ended(now)
             });
@@ -184,11 +194,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_borrower_that_dies_with_its_call_open_is_waited_for_once() {
+    fn a_holder_that_dies_with_its_call_open_is_waited_for_once() {
         let at = |millis: u64| Moment(millis * 1000);
         let memory = peerfill_store::test_budget(1000).try_reserve(1, Purpose::Load).unwrap();
-        let (session, invalidation) =
-            (Sessions::default().open(1, memory, at(0)), || Invalidation::Slots(SlotSet::default()));
+        let session = Sessions::default().open(1, memory, at(0));
+        let invalidation = || Invalidation::Slots(SlotSet::default());
         session.renew(at(0), Moment::NEVER).unwrap();
         session.confirm(0, at(400));
 

@@ -14,13 +14,13 @@ use xxhash_rust::xxh3::xxh3_64;
 pub type Secrets = BTreeMap<SecretKey, Result<Vec<u8>, String>>;
 
 #[derive(Clone)]
-pub struct Credentials {
+pub(crate) struct Credentials {
     pub headers: HeaderMap,
-    pub ca: Option<Authority>,
+    pub(crate) ca: Option<Authority>,
 }
 
 #[derive(Clone)]
-pub struct Authority {
+pub(crate) struct Authority {
     /// Keeps apart connections that were checked against different certificates.
     pub fingerprint: u64,
     pub tls: Arc<ClientConfig>,
@@ -28,7 +28,7 @@ pub struct Authority {
 
 impl Credentials {
     /// No error shows a secret's contents.
-    pub fn of(group: &Group, secrets: &Secrets) -> Result<Self, String> {
+    pub(crate) fn of(group: &Group, secrets: &Secrets) -> Result<Self, String> {
         let headers = group.origin_headers.iter().map(|header| parse_header(header, secrets));
         let ca = group.origin_ca.as_ref().map(|secret| parse_secret(secret, secrets, parse_authority));
         Ok(Self { headers: headers.collect::<Result<_, _>>()?, ca: ca.transpose()? })
@@ -62,10 +62,10 @@ fn parse_authority(pem: &str) -> Result<Authority, String> {
 }
 
 /// `None` if none of them can be a root.
-pub fn trusting(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Option<Arc<ClientConfig>> {
+pub(super) fn trusting(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Option<Arc<ClientConfig>> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
-    let builder = ClientConfig::builder_with_provider(crate::peer::crypto_provider());
+    let builder = ClientConfig::builder_with_provider(crate::net::crypto_provider());
     let builder = builder.with_safe_default_protocol_versions().ok().filter(|_| !roots.is_empty())?;
     Some(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
 }

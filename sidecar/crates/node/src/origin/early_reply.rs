@@ -7,8 +7,9 @@ use std::task::{Context, Poll};
 
 use hyper::rt::{Read, ReadBufCursor, Write};
 
-/// Discards what is written once the other side has closed. Reading then gives the reply, or finds that there is none.
-pub struct ReadsOn<S>(pub S);
+/// Discards what is written once the other side has closed. Reading then returns the reply, or finds that there is
+/// none.
+pub(super) struct ReadsOn<S>(pub S);
 
 fn unless_closed<T>(polled: Poll<io::Result<T>>, instead: T) -> Poll<io::Result<T>> {
     let is_closed = |kind| matches!(kind, ErrorKind::BrokenPipe | ErrorKind::ConnectionReset | ErrorKind::NotConnected);

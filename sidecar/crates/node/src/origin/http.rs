@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use super::load::{Load, Loaded, Loading, Origin, OriginRequest};
 use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server};
 use super::upstream::Upstream;
-use crate::caching::members;
+use crate::headers::members;
 
 /// A connection's buffers while a small value comes through them, its task and the load's.
 const CONNECTION_BYTES: usize = 24 << 10;
@@ -46,7 +46,7 @@ impl Reading {
         loop {
             let frame = timeout(self.silence, self.body.frame()).await.map_err(|_| timed_out(self.silence))?;
             let frame = frame.transpose().map_err(|error| failed("cut its reply short", &error))?;
-            self.give_back_if(frame.is_none() || self.body.is_end_stream());
+            self.put_back_if(frame.is_none() || self.body.is_end_stream());
             match frame.map(|frame| frame.into_data()) {
                 None => return Ok(None),
                 Some(Ok(chunk)) => return Ok(Some((chunk, self))),
@@ -55,9 +55,9 @@ impl Reading {
         }
     }
 
-    fn give_back_if(&mut self, has_ended: bool) {
+    fn put_back_if(&mut self, has_ended: bool) {
         if let Some(connection) = self.connection.take_if(|_| has_ended) {
-            self.pool.give_back(connection);
+            self.pool.put_back(connection);
         }
     }
 }
@@ -72,7 +72,8 @@ impl HttpOrigin {
         upstream: &Upstream,
         request: OriginRequest,
     ) -> Result<(Response<Incoming>, Connection), Failure> {
-        let (credentials, silence) = (upstream.credentials()?, upstream.group.timeout());
+        let credentials = upstream.credentials()?;
+        let silence = upstream.group.timeout();
         let (mut head, mut upload) = request.into_parts();
         let server = Server::of(&head.uri, credentials.ca.as_ref());
         if let Some(host) = head.uri.authority().and_then(|authority| HeaderValue::try_from(authority.as_str()).ok()) {
@@ -82,7 +83,8 @@ impl HttpOrigin {
         let target = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
         let url = std::mem::replace(&mut head.uri, target);
 
-        let (may_repeat, has_moved) = (upload.is_none() && head.method.is_safe(), Arc::<AtomicBool>::default());
+        let may_repeat = upload.is_none() && head.method.is_safe();
+        let has_moved = Arc::<AtomicBool>::default();
         let mut request = || {
             let has_moved = has_moved.clone();
             let body = match upload.take() {
@@ -142,10 +144,11 @@ impl Origin for HttpOrigin {
             let (response, connection) = self.send(upstream, request).await?;
             let (head, body) = response.into_parts();
             check_coding(&head.headers)?;
-            let (length, is_empty) = (body.size_hint().exact(), body.is_end_stream());
+            let length = body.size_hint().exact();
+            let is_empty = body.is_end_stream();
             let connection = Some(connection);
             let mut reading = Reading { body, connection, pool: self.pool.clone(), silence: upstream.group.timeout() };
-            reading.give_back_if(is_empty);
+            reading.put_back_if(is_empty);
             let body = stream::try_unfold(reading, Reading::next_chunk).boxed();
             Ok(Loaded { status: head.status, headers: head.headers, length, body })
         })

@@ -29,14 +29,14 @@ pub struct Load<'a> {
     /// For a proxied request, its target.
     pub key: &'a [u8],
     /// `If-None-Match` and `If-Modified-Since` for the stale value, if there is one. An origin may ignore them.
-    pub validators: HeaderMap,
+    pub(crate) validators: HeaderMap,
     /// The caller's headers, if the request came to the proxy.
     pub proxied: Option<&'a HeaderMap>,
     pub trace: Option<&'a Trace>,
 }
 
-/// A reply whose body is still to be read. Every origin states freshness, tags and absence as HTTP does, so that one set
-/// of caching rules serves them all.
+/// A reply whose body is still to be read. Every origin states freshness, tags and absence as HTTP does, so that one
+/// set of caching rules serves them all.
 pub struct Loaded {
     pub status: StatusCode,
     pub headers: HeaderMap,

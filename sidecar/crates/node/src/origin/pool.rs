@@ -21,53 +21,53 @@ use tower_service::Service;
 
 use super::credentials::{Authority, trusting};
 use super::early_reply::ReadsOn;
-use crate::peer::show_progress;
+use crate::net::show_progress;
 
 const MAX_IDLE: usize = 64;
 /// Shorter than the time after which load balancers and NATs forget a connection without closing it.
-pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+pub(super) const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 /// Also the limit on a reply's head.
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 
-pub type AnyError = Box<dyn Error + Send + Sync>;
+pub(super) type AnyError = Box<dyn Error + Send + Sync>;
 type Upload = UnsyncBoxBody<Bytes, hyper::Error>;
 
 #[derive(Default)]
-pub struct Pool {
+pub(super) struct Pool {
     idle: Mutex<VecDeque<(Connection, Instant)>>,
     /// Made at the first https origin, since the roots take memory.
     tls: OnceLock<Option<Arc<rustls::ClientConfig>>>,
 }
 
-pub struct Connection {
+pub(super) struct Connection {
     server: Server,
     sender: SendRequest<Upload>,
     _memory: Reservation,
 }
 
 impl Connection {
-    pub async fn send(&mut self, request: Request<Upload>) -> hyper::Result<Response<Incoming>> {
+    pub(super) async fn send(&mut self, request: Request<Upload>) -> hyper::Result<Response<Incoming>> {
         self.sender.ready().await?;
         self.sender.send_request(request).await
     }
 }
 
 #[derive(PartialEq, Eq)]
-pub struct Server(Option<Scheme>, Option<uri::Authority>, Option<u64>);
+pub(super) struct Server(Option<Scheme>, Option<uri::Authority>, Option<u64>);
 
 impl Server {
-    pub fn of(url: &Uri, ca: Option<&Authority>) -> Self {
+    pub(super) fn of(url: &Uri, ca: Option<&Authority>) -> Self {
         Self(url.scheme().cloned(), url.authority().cloned(), ca.map(|ca| ca.fingerprint))
     }
 
-    pub fn is_https(&self) -> bool {
+    pub(super) fn is_https(&self) -> bool {
         self.0 == Some(Scheme::HTTPS)
     }
 }
 
 impl Pool {
     /// One that is not ready may still be sending an upload that the origin answered early.
-    pub fn take_idle(&self, server: &Server, used_within: Duration) -> Option<Connection> {
+    pub(super) fn take_idle(&self, server: &Server, used_within: Duration) -> Option<Connection> {
         let mut idle = self.idle.lock();
         idle.retain(|(connection, since)| !connection.sender.is_closed() && since.elapsed() < MAX_IDLE_TIME);
         let newest = idle.iter().rposition(|(connection, since)| {
@@ -77,7 +77,7 @@ impl Pool {
     }
 
     /// Takes a connection whose reply has been read to its end.
-    pub fn give_back(&self, connection: Connection) {
+    pub(super) fn put_back(&self, connection: Connection) {
         let mut idle = self.idle.lock();
         if idle.len() == MAX_IDLE {
             idle.pop_front();
@@ -85,22 +85,24 @@ impl Pool {
         idle.push_back((connection, Instant::now()));
     }
 
-    pub fn close_idle(&self) {
+    pub(super) fn close_idle(&self) {
         self.idle.lock().clear();
     }
 
-    pub async fn connect(
+    pub(super) async fn connect(
         &self,
         url: &Uri,
         ca: Option<&Authority>,
         memory: Reservation,
     ) -> Result<Connection, AnyError> {
-        let (mut tcp, server) = (HttpConnector::new(), Server::of(url, ca));
+        let mut tcp = HttpConnector::new();
+        let server = Server::of(url, ca);
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
-        let stream = match server.is_https() {
-            true => self.with_tls(tcp, ca)?.call(url.clone()).await?,
-            false => MaybeHttpsStream::Http(tcp.call(url.clone()).await?),
+        let stream = if server.is_https() {
+            self.with_tls(tcp, ca)?.call(url.clone()).await?
+        } else {
+            MaybeHttpsStream::Http(tcp.call(url.clone()).await?)
         };
         show_progress(match &stream {
             MaybeHttpsStream::Http(plain) => plain.inner(),
@@ -108,7 +110,7 @@ impl Pool {
         });
         let (sender, connection) = Builder::new()
             .max_buf_size(MAX_BUFFER_BYTES)
-            // RFC 9112 sections 5.1 and 5.2 have a proxy mend both, and hyper gives them on mended.
+            // RFC 9112 sections 5.1 and 5.2 have a proxy mend both, and hyper passes them on mended.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(ReadsOn(stream))

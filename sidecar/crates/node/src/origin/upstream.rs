@@ -75,13 +75,13 @@ impl Upstream {
         changed
     }
 
-    pub fn credentials(&self) -> Result<&Credentials, Failure> {
+    pub(crate) fn credentials(&self) -> Result<&Credentials, Failure> {
         let cannot = |cause| FailureKind::OriginFailed.because(format!("the origin cannot be asked, as {cause}"));
         self.credentials.as_ref().map_err(cannot)
     }
 
     /// The URL that the app API loads for a key.
-    pub fn url_for(&self, key: &[u8]) -> Result<Uri, Failure> {
+    pub(crate) fn url_for(&self, key: &[u8]) -> Result<Uri, Failure> {
         self.url(|template| template.url_for(key))
     }
 
@@ -94,7 +94,7 @@ impl Upstream {
         make(self.template()?).map_err(|error| FailureKind::BadInput.because(error.to_string()))
     }
 
-    pub fn template(&self) -> Result<&OriginTemplate, Failure> {
+    pub(crate) fn template(&self) -> Result<&OriginTemplate, Failure> {
         self.group.origin.as_ref().ok_or_else(|| {
             let name = &self.group.name;
             FailureKind::OriginFailed.because(format!("the group {name:?} has no origin; give it one in the settings"))
@@ -102,17 +102,17 @@ impl Upstream {
     }
 
     /// `fault` is why the origin could not be reached, or would not have this node.
-    pub fn note_request(&self, fault: Option<String>, now: Moment) {
+    pub(crate) fn note_request(&self, fault: Option<String>, now: Moment) {
         let mut failures = self.failures.lock();
         let in_a_row = failures.in_a_row.saturating_add(1);
         *failures = fault.map(|cause| Failures { in_a_row, last: now, cause }).unwrap_or_default();
     }
 
-    pub fn unread_secret(&self) -> Option<&String> {
+    pub(crate) fn unread_secret(&self) -> Option<&String> {
         self.pending.as_ref().or(self.credentials.as_ref().err())
     }
 
-    pub fn trouble(&self, now: Moment) -> Option<String> {
+    pub(crate) fn trouble(&self, now: Moment) -> Option<String> {
         let failures = self.failures.lock();
         let keeps_failing = failures.in_a_row >= FAILURES_FOR_TROUBLE && now < failures.last + TROUBLE_LASTS;
         self.unread_secret().or(keeps_failing.then_some(&failures.cause)).cloned()

@@ -171,14 +171,14 @@ impl Planner {
         let version = self.env.next_version();
         let most_bytes = self.store.limits(key.group).in_memory;
         match rmw.decide(&RmwInput { held: held.as_ref(), given, version, most_bytes, budget: &self.env.budget }) {
-            Decision::Leave(outcome) => Break(outcome),
-            Decision::Delete(reply) => Continue(Plan { version, value: None, reply }),
+            Decision::Leave(outcome) => Break(outcome.map(Reply::from)),
+            Decision::Delete(reply) => Continue(Plan { version, value: None, reply: reply.into() }),
             Decision::Put { record, lifetime, reply } => {
                 let expires = match lifetime {
                     Lifetime::Given(ttl) => self.expiry(key, ttl, now),
                     Lifetime::Kept => now.expiry(held.and_then(|held| held.fresh_for())),
                 };
-                Continue(Plan { version, value: Some((record, expires)), reply })
+                Continue(Plan { version, value: Some((record, expires)), reply: reply.into() })
             }
         }
     }

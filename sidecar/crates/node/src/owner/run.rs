@@ -128,7 +128,7 @@ impl Owner {
     /// With a `session`, the peer asks for a near copy too.
     pub(crate) async fn answer_read(&self, key: &Key<'static>, read: &Read, session: Option<u64>) -> Response {
         if let Some(granted) = session.and_then(|session| self.grants.try_grant(key, read, session)) {
-            self.env.metrics.count_answered_hit();
+            self.env.metrics.outcomes.count_answered_hit();
             return granted;
         }
         match self.reader.read(key, read).await {

@@ -18,11 +18,12 @@ use peerfill_crds::{Member, document};
 use peerfill_store::metrics::count_and_may_log;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use prometheus_client::metrics::counter::Counter;
-use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::{CallError, Stream, Tls};
+use super::network::CallError;
+use super::tls::{Stream, Tls};
+use crate::net::tune;
 
 pub const PEER_PATH: &str = "/_peer";
 /// The number changes only if frames do, and then a release speaks its neighbour's too.
@@ -31,32 +32,10 @@ pub const PROTOCOL: &str = "peerfill/1";
 pub const NAME_HEADER: &str = "peerfill-name";
 pub const CLUSTER_HEADER: &str = "peerfill-cluster";
 
-/// How long the listed IP has to itself before the name is looked up too.
+/// How long the membership's IP has to itself before the name is looked up too.
 const HEAD_START: Duration = Duration::from_millis(100);
-/// How long the name has to lead somewhere else once the listed IP has refused.
+/// How long the name has to lead somewhere else once the membership's IP has refused.
 const SECOND_OPINION: Duration = Duration::from_millis(200);
-/// Heartbeats watch one connection to a peer. The kernel ends any other that has gone dead for this long.
-const DEAD_CONNECTION: Duration = Duration::from_secs(30);
-
-/// Left alone, the kernel takes megabytes for a slow reader and then wakes the writer only when a third has gone. That
-/// would look like silence for a minute or more.
-const MOST_UNSENT_BYTES: u32 = 128 << 10;
-
-/// Has a write that waits for this connection's reader wake whenever that has read a little.
-pub fn show_progress(stream: &TcpStream) {
-    #[cfg(target_os = "linux")]
-    let _ = SockRef::from(stream).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
-}
-
-/// Sets what every connection of a node needs. None of it is worth failing for.
-pub fn tune(stream: &TcpStream) {
-    let socket = SockRef::from(stream);
-    let _ = socket.set_tcp_nodelay(true);
-    let _ = socket
-        .set_tcp_keepalive(&TcpKeepalive::new().with_time(DEAD_CONNECTION / 2).with_interval(DEAD_CONNECTION / 6));
-    #[cfg(target_os = "linux")]
-    let _ = socket.set_tcp_user_timeout(Some(DEAD_CONNECTION));
-}
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -76,14 +55,14 @@ impl Dialler {
         }
     }
 
-    pub async fn dial(&self, member: &Member, cluster: Option<&str>) -> Result<TokioIo<Upgraded>, CallError> {
-        let Some(in_ring) = member.ip.zip(member.port()).map(SocketAddr::from) else {
+    pub(crate) async fn dial(&self, member: &Member, cluster: Option<&str>) -> Result<TokioIo<Upgraded>, CallError> {
+        let Some(known_address) = member.ip.zip(member.port()).map(SocketAddr::from) else {
             return self.dial_name(member, cluster, None).await;
         };
-        let by_name = || self.dial_name(member, cluster, Some(in_ring));
+        let by_name = || self.dial_name(member, cluster, Some(known_address));
         let by_ip = tokio::select! {
             biased;
-            result = self.upgrade(in_ring, member, cluster) => result,
+            result = self.upgrade(known_address, member, cluster) => result,
             Ok(stream) = async { sleep(HEAD_START).await; by_name().await } => return Ok(stream),
         };
         match by_ip {
@@ -106,7 +85,8 @@ impl Dialler {
         let attempt = async |address: SocketAddr| (address, self.upgrade(address, member, cluster).await);
         let mut attempts: FuturesUnordered<_> =
             addresses.filter(|address| Some(*address) != except).take(8).map(attempt).collect();
-        let (mut refused, mut unknown) = (false, false);
+        let mut refused = false;
+        let mut unknown = false;
         while let Some((address, attempt)) = attempts.next().await {
             match attempt {
                 Ok(stream) => return Ok(stream),

@@ -17,7 +17,7 @@ use super::message::CarriesRecords;
 
 /// Room for a membership document and a little more.
 const MAX_MESSAGE_BYTES: usize = peerfill_crds::document::MAX_BYTES + (256 << 10);
-pub const MAX_RECORDS: usize = 1024;
+pub(crate) const MAX_RECORDS: usize = 1024;
 const MAX_QUEUED_FRAMES: usize = 64;
 
 fn malformed(what: &str) -> io::Error {
@@ -31,7 +31,7 @@ pub struct Outgoing {
 
 impl Outgoing {
     pub fn new(id: u64, mut message: impl Serialize + CarriesRecords) -> io::Result<Self> {
-        // Were a far record ever to get here, it must arrive as missing, and not as empty.
+        // Were a streamed value ever to get here, it must arrive as missing, and not as empty.
         let sendable = |record: &mut Record| Some(std::mem::take(record)).filter(|record| record.streamed().is_none());
         let records: Vec<_> =
             message.records().into_iter().map(|record| sendable(record).unwrap_or_default()).collect();
@@ -47,7 +47,8 @@ impl Outgoing {
 
     /// What a [`FrameWriter`] puts on a connection for it, for the tests and the simulation.
     pub async fn into_bytes(self) -> io::Result<Vec<u8>> {
-        let ((frames, writer), mut bytes) = (FrameWriter::new(), Vec::new());
+        let (frames, writer) = FrameWriter::new();
+        let mut bytes = Vec::new();
         frames.send(self).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
         drop(frames);
         writer.run(&mut bytes, 64).await.map(|()| bytes)
@@ -167,19 +168,7 @@ mod tests {
         let command = KeyCommand::Put { record, ttl: Some(Duration::from_secs(5)), condition: Condition::default() };
         let request = Request::Run { key: KeyName { group: "g".into(), key: b"k".into() }, command, apply_by: Some(6) };
         let stamp = Stamp { epoch: 7, fingerprint: 9 };
-        let (from, to) = ("a".into(), "b".into());
-        let envelope = Envelope {
-            cluster: None,
-            from,
-            to,
-            stamp,
-            membership: None,
-            request,
-            revision: 2,
-            incarnation: None,
-            stores: None,
-            trace: None,
-        };
+        let envelope = Envelope::new("a", "b", stamp, request);
         Outgoing::new(3, envelope).unwrap().into_bytes().await.unwrap()
     }
 
@@ -192,7 +181,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_newer_releases_field_at_the_end_of_a_message_is_passed_over() {
+    async fn a_newer_releases_field_at_the_end_of_a_message_is_ignored() {
         let mut bytes = encoded_put(b"v").await;
         bytes.insert(16 + usize::from(bytes[8]), 7);
         bytes[8] += 1;
@@ -208,7 +197,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_newer_releases_request_is_passed_over_and_the_next_frame_read() {
+    async fn a_newer_releases_request_is_skipped_and_the_next_frame_read() {
         let mut bytes = [encoded_put(b"1").await, encoded_put(b"2").await].concat();
         bytes[24] = 99;
         let mut reader = reader(&bytes);
@@ -218,7 +207,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_damaged_frame_is_an_error_or_a_message_and_a_cut_one_an_error() {
-        let (whole, mut random) = (encoded_put(b"value").await, StdRng::seed_from_u64(1));
+        let whole = encoded_put(b"value").await;
+        let mut random = StdRng::seed_from_u64(1);
         for length in 0..whole.len() {
             assert!(reader(&whole[..length]).read::<Envelope>().await.is_err());
         }

@@ -9,14 +9,16 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::{Answer, CallError, Envelope, FrameReader, FrameWriter, Outgoing};
+use super::frame::{FrameReader, FrameWriter, Outgoing};
+use super::message::{Answer, Envelope};
+use super::network::CallError;
 
-pub struct Link {
+pub(super) struct Link {
     frames: mpsc::Sender<Outgoing>,
     calls: Arc<Mutex<Calls>>,
 }
 
-/// There is one for each request that a caller or a chore is waiting on, which bounds them.
+/// There is one for each request that a caller or a handoff task is waiting on, which bounds them.
 #[derive(Default)]
 struct Calls {
     last_id: u64,
@@ -34,11 +36,12 @@ impl Drop for Waiting<'_> {
 }
 
 impl Link {
-    pub fn start<S>(stream: S, buffer_bytes: usize, budget: Budget, close: CancellationToken) -> Self
+    pub(super) fn start<S>(stream: S, buffer_bytes: usize, budget: Budget, close: CancellationToken) -> Self
     where
         S: AsyncRead + AsyncWrite + Send + 'static,
     {
-        let ((frames, writer), (reading, writing)) = (FrameWriter::new(), tokio::io::split(stream));
+        let (frames, writer) = FrameWriter::new();
+        let (reading, writing) = tokio::io::split(stream);
         let link = Self { frames, calls: Arc::default() };
         let calls = link.calls.clone();
         tokio::spawn(async move {
@@ -60,11 +63,11 @@ impl Link {
         link
     }
 
-    pub fn is_open(&self) -> bool {
+    pub(super) fn is_open(&self) -> bool {
         !self.calls.lock().closed
     }
 
-    pub async fn call(&self, envelope: Envelope) -> Result<Answer, CallError> {
+    pub(super) async fn call(&self, envelope: Envelope) -> Result<Answer, CallError> {
         let (caller, answer) = oneshot::channel();
         let waiting = {
             let mut calls = self.calls.lock();

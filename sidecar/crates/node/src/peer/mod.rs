@@ -4,55 +4,23 @@ mod dial;
 mod frame;
 mod link;
 mod message;
+mod network;
 mod port;
 mod tcp;
 mod tls;
 
-use std::net::IpAddr;
-use std::sync::Arc;
-
-pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL, show_progress, tune};
-pub use frame::{FrameReader, FrameWriter, MAX_RECORDS, Outgoing};
-use futures_util::future::BoxFuture;
+pub use dial::{CLUSTER_HEADER, Dialler, NAME_HEADER, PEER_PATH, PROTOCOL};
+pub(crate) use frame::MAX_RECORDS;
+pub use frame::{FrameReader, FrameWriter, Outgoing};
+pub(crate) use message::Lane;
 pub use message::{
-    Answer, Batch, CarriesRecords, ClaimExtras, Envelope, KeyName, Lane, LockExpiryBounds, MovedEntry, Page, Pass,
-    Progress, REVISION, Request, Response, Stores, TagName,
+    Answer, Batch, CarriesRecords, ClaimExtras, Envelope, KeyName, LockExpiryBounds, MovedEntry, Page, Pass, Progress,
+    REVISION, Request, Response, Stores, TagName,
 };
 pub(crate) use message::{BATCH_BYTES, BATCH_ENTRIES, BATCH_NAMES, LONGEST_SENT_WHOLE};
-use peerfill_crds::Member;
-pub use port::{PeerPort, bind};
+pub use network::{CallError, Network, Role};
+pub use port::PeerPort;
 pub use tcp::TcpNetwork;
-pub use tls::{Stream, TLS_FILES, Tls, crypto_provider};
+pub use tls::{Stream, TLS_FILES, Tls};
 
-pub trait Network: Send + Sync {
-    fn call<'a>(&'a self, to: &'a Arc<Member>, envelope: Envelope) -> BoxFuture<'a, Result<Answer, CallError>>;
-
-    /// Closes the connections to a peer, so that the next call dials afresh.
-    fn disconnect(&self, name: &str);
-
-    /// Makes sure that peers can reach this node. It must succeed before the node acts as a member, because peers
-    /// take a refused connection to mean that the process is gone.
-    fn listen_as(&self, me: &Member) -> Result<(), String>;
-
-    fn is_listening(&self) -> bool;
-
-    fn own_ip(&self) -> Option<IpAddr>;
-}
-
-/// What a caller's certificate allows. Without TLS, every caller is taken for a member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Member,
-    /// It may read and write keys, but supply no membership and take no slot.
-    Client,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CallError {
-    /// No process of that name is at the address.
-    Refused,
-    /// The peer did not act on the request.
-    Unsent,
-    /// The peer may have acted on the request.
-    Lost,
-}
+pub use crate::net::{bind, show_progress, tune};

@@ -4,8 +4,10 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tokio::sync::mpsc;
+
+use crate::net::bind;
 
 pub struct PeerPort {
     fixed: Option<SocketAddr>,
@@ -15,15 +17,8 @@ pub struct PeerPort {
     may_leave_loopback: bool,
 }
 
-pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(4096)
-}
-
 impl PeerPort {
-    /// Also gives each listener as it is opened. An old one stays open, for peers that are an epoch behind.
+    /// Also returns each listener as it is opened. An old one stays open, for peers that are an epoch behind.
     pub fn new(
         fixed: Option<SocketAddr>,
         may_leave_loopback: bool,
@@ -51,11 +46,11 @@ impl PeerPort {
         ))
     }
 
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.fixed.is_some() || !self.followed.lock().is_empty()
     }
 
-    pub fn fixed_ip(&self) -> Option<IpAddr> {
+    pub(crate) fn fixed_ip(&self) -> Option<IpAddr> {
         self.fixed.map(|address| address.ip()).filter(|ip| !ip.is_unspecified())
     }
 
@@ -65,17 +60,17 @@ impl PeerPort {
         self.opened.try_send(listener).map(|()| bound).map_err(|_| io::Error::other("the node is stopping"))
     }
 
-    pub fn follow(&self, in_ring: &str) -> Result<(), String> {
+    pub fn follow(&self, own_address: &str) -> Result<(), String> {
         if self.fixed.is_some() {
             return Ok(());
         }
         let cannot = |error| {
             format!(
-                "this node cannot listen at its listed address {in_ring:?} ({error}); correct the list, or give --peer-listen"
+                "this node cannot listen at its address in the membership, {own_address:?} ({error}); correct the membership, or give --peer-listen"
             )
         };
         let mut followed = self.followed.lock();
-        let addresses: Vec<_> = in_ring.to_socket_addrs().map_err(cannot)?.collect();
+        let addresses: Vec<_> = own_address.to_socket_addrs().map_err(cannot)?.collect();
         if addresses.iter().any(|address| followed.contains(address)) {
             return Ok(());
         }

@@ -12,8 +12,11 @@ use peerfill_store::Budget;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::dial::Dialler;
 use super::link::Link;
-use super::{Answer, CallError, Dialler, Envelope, Lane, Network, PeerPort};
+use super::message::{Answer, Envelope, Lane};
+use super::network::{CallError, Network};
+use super::port::PeerPort;
 
 pub struct TcpNetwork {
     routes: RwLock<HashMap<String, Arc<Route>>>,

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
@@ -19,7 +19,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use tokio_util::either::Either;
 
-use super::Role;
+use super::network::Role;
+use crate::net::crypto_provider;
 
 /// In the order that [`Tls::new`] takes their contents.
 pub const TLS_FILES: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
@@ -31,14 +32,6 @@ pub struct Tls(ArcSwap<Configs>);
 struct Configs {
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
-}
-
-pub fn crypto_provider() -> Arc<CryptoProvider> {
-    #[expect(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but builds in seconds with a C compiler alone"
-    )]
-    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 impl Tls {
@@ -59,10 +52,8 @@ impl Tls {
     }
 
     pub async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
-        let (connector, name) = (
-            TlsConnector::from(self.0.load().client.clone()),
-            ServerName::try_from(MEMBER_NAME).map_err(io::Error::other)?,
-        );
+        let connector = TlsConnector::from(self.0.load().client.clone());
+        let name = ServerName::try_from(MEMBER_NAME).map_err(io::Error::other)?;
         Ok(Either::Right(Box::new(connector.connect(name, stream).await?.into())))
     }
 }
@@ -89,7 +80,9 @@ impl Configs {
                 .add(authority)
                 .map_err(|error| format!("ca.crt holds a certificate that cannot be a CA's ({error}); replace it"))?;
         }
-        let (roots, chain, provider) = (Arc::new(roots), certificates("tls.crt", chain)?, crypto_provider());
+        let roots = Arc::new(roots);
+        let chain = certificates("tls.crt", chain)?;
+        let provider = crypto_provider();
         let key = PrivateKeyDer::from_pem_slice(key)
             .map_err(|_| "tls.key is not a PEM private key; give one without a passphrase")?;
         let unusable = |error: rustls::Error| {

@@ -9,7 +9,9 @@ use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
 use serde::{Deserialize, Serialize};
 
-/// An incarnation. A node starts another when its process starts, and whenever it drops all that it holds.
+use super::quorum::QUORUM_LEASE;
+
+/// A node begins a new incarnation when its process starts, and whenever it drops all that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Incarnation {
     pub started_unix_micros: u64,
@@ -18,17 +20,17 @@ pub struct Incarnation {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
-    /// Just listed, and taken to be up.
+    /// New to the ring, and taken to be up.
     Unasked,
     Up,
-    /// It may be running, and serving: frozen, cut off, or on a conflicting list.
+    /// It may be running, and serving: frozen, cut off, or on a conflicting membership.
     Silent,
     /// Its address refuses connections, so its process and its data are gone.
     Down,
 }
 
 impl Health {
-    /// As the API gives it.
+    /// As the API shows it.
     pub fn as_word(self) -> &'static str {
         match self {
             Self::Unasked | Self::Up => "up",
@@ -42,7 +44,7 @@ impl Health {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {
     pub incarnation: Incarnation,
-    /// Set by a node that is no longer listed but still has data: where to fetch it.
+    /// Set by a node that is no longer in the ring but still has data: where to fetch it.
     pub leaving_from: Option<String>,
     /// The address that its peer port is bound to, which is news when its pod was made again.
     pub ip: Option<IpAddr>,
@@ -56,7 +58,7 @@ pub struct Ack {
     pub hello: Hello,
     /// How long ago the answering node agreed to go on without the asking one.
     pub voted_out: Option<Duration>,
-    /// See [`UnrevokedCopies::gone_in`](super::Orphans::gone_in).
+    /// See [`UnrevokedCopies::gone_in`](super::unrevoked::UnrevokedCopies::gone_in).
     pub unrevoked_gone_in: Duration,
 }
 
@@ -70,27 +72,27 @@ pub(super) enum Evidence {
 
 #[derive(Clone, Debug)]
 pub struct Peer {
-    /// Tells a peer that was forgotten and listed again from the one before.
+    /// Tells a peer that was forgotten and added again from the one before.
     pub id: u64,
     pub member: Arc<Member>,
     /// False for a leaver.
     pub in_ring: bool,
     pub health: Health,
     pub stopping: bool,
-    /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::CLOCK_TOLERANCE).
-    pub clock_ahead_micros: i64,
-    /// It has answered this round's claim, or been passed over.
-    pub accounted_for: bool,
+    /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::quorum::CLOCK_TOLERANCE).
+    pub(crate) clock_ahead_micros: i64,
+    /// It has answered this round's claim, or been voted out.
+    pub(crate) accounted_for: bool,
     /// Slots of ours that it has entries of, which we have yet to copy.
-    pub to_pull: SlotSet,
+    pub(crate) to_pull: SlotSet,
     /// Slots of ours that it has entries of and must drop.
-    pub to_release: SlotSet,
+    pub(crate) to_release: SlotSet,
     /// Slots of ours that it should have a copy of, and may not.
-    pub to_copy: SlotSet,
+    pub(crate) to_copy: SlotSet,
     /// Its incarnation, and when we first heard of it.
     pub(super) incarnation: Option<(Incarnation, Moment)>,
     pub(super) evidence: Evidence,
-    /// On its clock: its votes to pass us over before this have been acted on.
+    /// On its clock: its votes to put us out before this have been acted on.
     pub(super) votes_judged_until: Moment,
 }
 
@@ -118,7 +120,7 @@ impl Peer {
     }
 
     /// `None` until it has been heard from.
-    pub fn incarnation(&self) -> Option<Incarnation> {
+    pub(crate) fn incarnation(&self) -> Option<Incarnation> {
         self.incarnation.map(|(incarnation, _)| incarnation)
     }
 
@@ -126,7 +128,12 @@ impl Peer {
         matches!(self.health, Health::Unasked | Health::Up)
     }
 
-    pub fn has_slots_of_ours(&self) -> bool {
+    /// Whether its last answer is recent enough to count towards our quorum lease.
+    pub(super) fn has_answered_lately(&self, now: Moment) -> bool {
+        matches!(self.evidence, Evidence::Answered(sent) if now < sent + QUORUM_LEASE)
+    }
+
+    pub(crate) fn has_slots_of_ours(&self) -> bool {
         !self.to_pull.is_empty() || !self.to_release.is_empty()
     }
 }

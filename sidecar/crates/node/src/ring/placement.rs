@@ -20,11 +20,11 @@ impl Geometry {
     pub const STANDARD: Self = Self { slots: 16_384, points_per_member: 1024 };
 }
 
-/// What every peer message says of its sender's list.
+/// What every peer message says of its sender's membership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub epoch: u64,
-    /// Of the names alone, as they decide ownership. It tells two lists with one epoch apart.
+    /// Of the names alone, as they decide ownership. It tells two memberships with one epoch apart.
     pub fingerprint: u64,
 }
 
@@ -34,7 +34,7 @@ pub struct Ring {
     fingerprint: u64,
     slot_count: usize,
     copies: usize,
-    /// For each slot, `depth` places in the list: the owner, then who holds its copies and stands in for it.
+    /// For each slot, `depth` places among the members: the owner, then its replicas and fallback owners.
     preferences: Vec<u16>,
     depth: usize,
 }
@@ -72,10 +72,10 @@ impl Ring {
         let fingerprint = members.iter().fold(0, |seed, member| xxh3_64_with_seed(member.name.as_bytes(), seed));
 
         let mut ring = HashRing::with_hasher(BuildHasherDefault::<Position>::default());
-        let points_of = |(member, in_ring): (u16, &Member)| {
-            let seed = xxh3_64(in_ring.name.as_bytes());
+        let points_of = |(place, member): (u16, &Member)| {
+            let seed = xxh3_64(member.name.as_bytes());
             (0..geometry.points_per_member)
-                .map(move |point| Point { position: xxh3_64_with_seed(&point.to_le_bytes(), seed), member })
+                .map(move |point| Point { position: xxh3_64_with_seed(&point.to_le_bytes(), seed), member: place })
         };
         // `hashring` names each slot's owner. It has no cheap walk onwards from there, so the points are kept for that.
         let mut points: Vec<Point> = (0..).zip(members).flat_map(points_of).collect();
@@ -84,7 +84,7 @@ impl Ring {
         let slot_position = |slot: Slot| Point { position: xxh3_64(&(slot.index() as u64).to_le_bytes()), member: 0 };
         let firsts = Slot::all(geometry.slots).filter_map(|slot| ring.get(&slot_position(slot)));
 
-        // Two beyond the copies, so that a stand-in that is down has a stand-in too.
+        // Two beyond the copies, so that there is another fallback owner if the first is down.
         let depth = members.len().min(copies + 2);
         let domains = Domains::new(members);
         let mut preferences = Vec::with_capacity(geometry.slots * depth);
@@ -119,7 +119,7 @@ impl Ring {
         self.preferences.get(slot.index() * self.depth..(slot.index() + 1) * self.depth).unwrap_or_default()
     }
 
-    /// The slot's owner, and then its stand-ins in the order to try them.
+    /// The slot's owner, and then its fallback owners in the order to try them.
     pub fn preference(&self, slot: Slot) -> impl Iterator<Item = &str> {
         self.places(slot).iter().map(|place| self.membership.members[usize::from(*place)].name.as_str())
     }
@@ -129,17 +129,17 @@ impl Ring {
     }
 
     /// Who holds the slot besides its owner.
-    pub fn copy_holders(&self, slot: Slot) -> impl Iterator<Item = &str> {
+    pub(crate) fn copy_holders(&self, slot: Slot) -> impl Iterator<Item = &str> {
         self.preference(slot).take(self.copies).skip(1)
     }
 
-    pub fn owned_by(&self, name: &str) -> SlotSet {
+    pub(crate) fn owned_by(&self, name: &str) -> SlotSet {
         let Some(place) = self.place_of(name) else { return SlotSet::default() };
         Slot::all(self.slot_count).filter(|slot| self.places(*slot).first() == Some(&place)).collect()
     }
 
     /// Those of `slots` that `name` holds a copy of.
-    pub fn copied_to(&self, name: &str, slots: &SlotSet) -> SlotSet {
+    pub(crate) fn copied_to(&self, name: &str, slots: &SlotSet) -> SlotSet {
         let Some(place) = self.place_of(name).filter(|_| self.copies > 1) else { return SlotSet::default() };
         slots
             .iter()
@@ -213,8 +213,8 @@ mod tests {
     /// Members of neighbouring releases must agree on these.
     #[test]
     fn the_mapping_never_changes() {
-        let (ring, groups) =
-            (ring_of(numbered(5), 1), Groups::default().changed_to(&Settings::default(), &Default::default()));
+        let ring = ring_of(numbered(5), 1);
+        let groups = Groups::default().changed_to(&Settings::default(), &Default::default());
         let placed = ["a", "product/42", "\u{0}\u{ff}"].map(|key| {
             let slot = Slot::of(groups.key(groups.default_id(), key.as_bytes()).unwrap().hash, ring.slot_count());
             (slot.index(), ring.owner(slot).unwrap())
@@ -228,15 +228,17 @@ mod tests {
     }
 
     #[test]
-    fn the_order_of_the_list_does_not_matter() {
-        let (forward, backward) = (ring_of(numbered(4), 2), ring_of(numbered(4).rev(), 2));
+    fn the_order_of_the_members_does_not_matter() {
+        let forward = ring_of(numbered(4), 2);
+        let backward = ring_of(numbered(4).rev(), 2);
         assert_eq!((forward.stamp(), forward.preferences), (backward.stamp(), backward.preferences));
     }
 
     #[test]
     fn shares_are_even_and_a_join_moves_slots_only_to_the_joiner() {
         for count in [2, 3, 5, 16] {
-            let (before, after) = (ring_of(numbered(count - 1), 1), ring_of(numbered(count), 1));
+            let before = ring_of(numbered(count - 1), 1);
+            let after = ring_of(numbered(count), 1);
             let fullest = numbered(count).map(|member| after.owned_by(&member.name).count()).max().unwrap();
             assert!(fullest * count * 100 <= 16_384 * 115, "{count} members: {fullest} slots");
             let joiner = format!("cache-{}", count - 1);

@@ -1,4 +1,4 @@
-//! Near copies whose lender is gone. Nobody can recall them, so writes wait until their leases are over.
+//! Near copies whose owner is gone. Nobody can invalidate them, so writes wait until their near leases are over.
 
 use std::time::Duration;
 
@@ -8,8 +8,8 @@ use peerfill_store::slots::{Slot, SlotSet};
 use crate::near::{NEAR_LEASE, NEAR_LEASE_MARGIN};
 
 #[derive(Clone, Default)]
-pub struct UnrevokedCopies {
-    /// This node is too new to know whether a lender died just before it came, its own last process included.
+pub(crate) struct UnrevokedCopies {
+    /// This node is too new to know whether an owner died just before it came, its own last process included.
     blind_until: Moment,
     /// A peer has died, and any slot that changes hands may have been its.
     known_until: Moment,
@@ -19,35 +19,35 @@ pub struct UnrevokedCopies {
     held_until: Moment,
 }
 
-fn leases_over(now: Moment) -> Moment {
+fn near_leases_over(now: Moment) -> Moment {
     now + NEAR_LEASE + NEAR_LEASE_MARGIN
 }
 
 impl UnrevokedCopies {
-    pub fn on_entering_a_ring(&mut self, now: Moment) {
-        self.blind_until = leases_over(now);
+    pub(crate) fn on_entering_a_ring(&mut self, now: Moment) {
+        self.blind_until = near_leases_over(now);
     }
 
-    pub fn on_death(&mut self, now: Moment) {
-        self.known_until = leases_over(now);
+    pub(crate) fn on_death(&mut self, now: Moment) {
+        self.known_until = near_leases_over(now);
     }
 
     /// How long until this node can say that there are none.
-    pub fn gone_in(&self, now: Moment) -> Duration {
+    pub(crate) fn gone_in(&self, now: Moment) -> Duration {
         self.blind_until.max(self.known_until).since(now)
     }
 
     /// A peer that has seen our heartbeat knows of our last process too. Returns whether that shortens the wait.
-    pub fn on_ack(&mut self, gone_in: Duration, now: Moment) -> bool {
+    pub(crate) fn on_ack(&mut self, gone_in: Duration, now: Moment) -> bool {
         let until = self.blind_until.min(now + gone_in);
         std::mem::replace(&mut self.blind_until, until) > until.max(now)
     }
 
-    pub fn on_holdings(&mut self, gone_in: Duration, now: Moment) {
-        self.reported_until = self.reported_until.max(leases_over(now).min(now + gone_in));
+    pub(crate) fn on_holdings(&mut self, gone_in: Duration, now: Moment) {
+        self.reported_until = self.reported_until.max(near_leases_over(now).min(now + gone_in));
     }
 
-    pub fn on_gaining(&mut self, slots: &SlotSet, now: Moment) {
+    pub(crate) fn on_gaining(&mut self, slots: &SlotSet, now: Moment) {
         let until = self.known_until.max(self.reported_until);
         if until > now && !slots.is_empty() {
             self.held_back = if self.held_until > now { self.held_back.union(slots) } else { slots.clone() };
@@ -55,11 +55,11 @@ impl UnrevokedCopies {
         }
     }
 
-    pub fn hold_writes_until(&self, slot: Slot) -> Moment {
+    pub(crate) fn hold_writes_until(&self, slot: Slot) -> Moment {
         self.blind_until.max(if self.held_back.contains(slot) { self.held_until } else { Moment::default() })
     }
 
-    pub fn hold_any_write(&self, now: Moment) -> bool {
+    pub(crate) fn hold_any_write(&self, now: Moment) -> bool {
         now < self.blind_until.max(self.held_until)
     }
 }

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::{Slot, SlotSet};
 
-use super::{Health, Incarnation, Peer, Ring, UnrevokedCopies, is_quorum};
+use super::peer::{Health, Incarnation, Peer};
+use super::placement::Ring;
+use super::quorum::is_quorum;
+use super::unrevoked::UnrevokedCopies;
 
 #[derive(Clone)]
 pub struct View {
@@ -14,14 +17,14 @@ pub struct View {
     pub incarnation: Incarnation,
     /// Rises with each epoch and each reset. What was asked in an earlier round is not acted on.
     pub round: u64,
-    pub round_began: Moment,
+    pub(crate) round_began: Moment,
     /// Every peer is accounted for, so `claimed` is all of `owned`.
     pub round_is_over: bool,
     pub in_ring: bool,
     pub owned: SlotSet,
     /// The owned slots that no other node serves, and whose every holder is known.
     pub claimed: SlotSet,
-    pub unrevoked: UnrevokedCopies,
+    pub(crate) unrevoked: UnrevokedCopies,
     /// The other members, and the leavers.
     pub peers: BTreeMap<String, Peer>,
 }
@@ -32,17 +35,17 @@ impl View {
     }
 
     /// The peers that are in the ring.
-    pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
+    pub(crate) fn other_members(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(|peer| peer.in_ring)
     }
 
     /// The peers that keep a copy of the slot.
-    pub fn replicas(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
+    pub(crate) fn replicas(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
         self.ring.copy_holders(slot).filter_map(|name| self.peers.get(name))
     }
 
     /// Who may have entries of the slot that have not come here yet.
-    pub fn sources(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
+    pub(crate) fn sources(&self, slot: Slot) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(move |peer| peer.to_pull.contains(slot))
     }
 
@@ -55,29 +58,30 @@ impl View {
         self.replicas(slot).map(|peer| (peer, true)).chain(leaving.map(|peer| (peer, false)))
     }
 
-    /// Whether the members that are not silent could renew the lease.
-    pub fn quorum_is_in_reach(&self) -> bool {
+    /// Whether the members that are not silent could renew the quorum lease.
+    pub(crate) fn quorum_is_in_reach(&self) -> bool {
         let count = |health| self.peers.values().filter(|peer| peer.in_ring && peer.health == health).count();
-        let (in_ring, down) = (self.ring.membership().members.len(), count(Health::Down));
+        let in_ring = self.ring.membership().members.len();
+        let down = count(Health::Down);
         is_quorum(in_ring - down - count(Health::Silent), in_ring, down)
     }
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
-    pub fn round_waits_on_silence(&self) -> bool {
+    pub(crate) fn round_waits_on_silence(&self) -> bool {
         !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health == Health::Silent)
     }
 
-    pub fn has_taken_over(&self) -> bool {
+    pub(crate) fn has_taken_over(&self) -> bool {
         self.round_is_over && self.peers.values().all(|peer| !peer.has_slots_of_ours())
     }
 
-    pub fn has_its_copies(&self) -> bool {
+    pub(crate) fn has_its_copies(&self) -> bool {
         let is_copied_to = |peer: &Peer| !self.ring.copied_to(peer.name(), &self.owned).is_empty();
         self.peers.values().all(|peer| peer.to_copy.is_empty() && (peer.is_reachable() || !is_copied_to(peer)))
     }
 
     /// Owned slots that have not wholly arrived.
-    pub fn arriving(&self) -> SlotSet {
+    pub(crate) fn arriving(&self) -> SlotSet {
         self.peers.values().fold(self.owned.without(&self.claimed), |slots, peer| slots.union(&peer.to_pull))
     }
 }

@@ -5,14 +5,12 @@ use std::time::Duration;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Field, Record};
 
-use super::item::{Facts, head_with_flags};
-use super::{Decision, Lifetime, RmwInput};
-use crate::command::Reply;
+use super::decision::{Decision, Lifetime, RmwInput};
+use super::facts::{Facts, head_with_flags};
+use super::number::number_text;
+use super::reply::RmwReply;
 
-/// With room for a line's end around the longest number.
-const MOST_BYTES: usize = 32;
-
-pub fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Result<Decision, Failure> {
+pub(super) fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Result<Decision, Failure> {
     let held = input.held.map(|held| &held.record);
     let before = held.map_or(Ok(0), number_in)?;
     let value = before.checked_add(delta).ok_or_else(|| {
@@ -26,13 +24,12 @@ pub fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Result<De
     Ok(Decision::Put {
         record: Record::inline(head, value.to_string().as_bytes()),
         lifetime: if held.is_some() { Lifetime::Kept } else { Lifetime::Given(ttl) },
-        reply: Reply::Counted(value),
+        reply: RmwReply::Counted(value),
     })
 }
 
 fn number_in(record: &Record) -> Result<i64, Failure> {
-    let text = Some(record.value()).filter(|value| value.len() <= MOST_BYTES).map(<[u8]>::trim_ascii);
-    text.and_then(|text| str::from_utf8(text).ok()?.parse().ok()).ok_or_else(|| {
+    number_text(record).and_then(|text| str::from_utf8(text).ok()?.parse().ok()).ok_or_else(|| {
         FailureKind::Conflict
             .because("the key's value is not a whole number within a signed 64 bits; delete it, or use another key")
     })

@@ -1,4 +1,5 @@
-//! memcached's writes. An item is an ordinary value, with flags, and with a CAS that is its version unless it was touched.
+//! memcached's writes. An item is an ordinary value, with flags, and with a CAS that is its version unless it was
+//! touched.
 
 use std::time::Duration;
 
@@ -6,11 +7,14 @@ use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Field, Record, RecordHead};
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, Lifetime, RmwInput};
-use crate::command::{Found, Reply};
-
-/// With room for spaces around the longest number.
-const MOST_NUMBER_BYTES: usize = 32;
+use super::decision::{Decision, Lifetime, RmwInput};
+use super::facts::add_flags;
+pub use super::facts::{Facts, Marks, head_with_flags};
+pub use super::number::decimal;
+use super::number::number_text;
+pub use super::reply::ItemReply;
+use super::reply::RmwReply;
+use crate::found::Found;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ItemRmw {
@@ -77,79 +81,6 @@ pub struct Look {
     pub wants_value: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ItemReply {
-    Done(Facts),
-    Missing,
-    /// It has another CAS.
-    Differs,
-    NotStored,
-    NotANumber,
-}
-
-/// All that is told of an item, but its value.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Facts {
-    pub cas: u64,
-    pub flags: u32,
-    pub marks: Marks,
-    pub length: u64,
-    pub ttl: Option<Duration>,
-    /// What a count came to.
-    pub number: u64,
-}
-
-/// How the meta commands choose one caller to compute a value again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Marks {
-    pub is_stale: bool,
-    /// Some caller has won it.
-    pub is_claimed: bool,
-    /// This one has. It is in the reply alone, and never stored.
-    pub is_won: bool,
-}
-
-impl Facts {
-    pub fn of(found: &Found) -> Self {
-        let record = &found.record;
-        let (flags, marks) = record.field(Field::Flags).and_then(<[u8]>::split_first_chunk).unwrap_or((&[0; 4], &[]));
-        let [is_stale, is_claimed, is_won] = [1, 2, 4].map(|bit| marks.first().is_some_and(|marks| marks & bit != 0));
-        Self {
-            cas: record
-                .field(Field::Cas)
-                .and_then(<[u8]>::first_chunk)
-                .map_or(found.version, |it| u64::from_le_bytes(*it)),
-            flags: u32::from_le_bytes(*flags),
-            marks: Marks { is_stale, is_claimed, is_won },
-            length: record.length(),
-            ttl: found.fresh_for(),
-            number: 0,
-        }
-    }
-}
-
-pub fn head_with_flags(key: &[u8], flags: u32) -> Result<RecordHead, Failure> {
-    let mut head = RecordHead::new(key);
-    add_flags(&mut head, flags, Marks::default()).map(|()| head)
-}
-
-fn add_flags(head: &mut RecordHead, flags: u32, marks: Marks) -> Result<(), Failure> {
-    let [a, b, c, d] = flags.to_le_bytes();
-    match u8::from(marks.is_stale) | u8::from(marks.is_claimed) << 1 | u8::from(marks.is_won) << 2 {
-        0 if flags == 0 => Ok(()),
-        0 => head.add(Field::Flags, &[a, b, c, d]),
-        marks => head.add(Field::Flags, &[a, b, c, d, marks]),
-    }
-}
-
-/// Digits alone, after a `+` if any.
-pub fn decimal(text: &[u8]) -> Option<u64> {
-    let digits = Some(text.strip_prefix(b"+").unwrap_or(text)).filter(|digits| !digits.is_empty())?;
-    digits
-        .iter()
-        .try_fold(0_u64, |sum, digit| sum.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into()))
-}
-
 impl Expiry {
     fn left(self) -> Option<Duration> {
         match self {
@@ -163,18 +94,22 @@ impl Expiry {
 impl Look {
     pub fn changes(&self, held: Option<&Found>) -> bool {
         match held {
-            Some(held) => self.touch.is_some() || self.may_win && self.wins(&Facts::of(held)),
+            Some(held) => self.touch.is_some() || self.wins(held),
             None => self.create.is_some(),
         }
     }
 
-    fn wins(&self, item: &Facts) -> bool {
+    fn wins(&self, held: &Found) -> bool {
+        if !self.may_win {
+            return false;
+        }
+        let item = Facts::of(held);
         let is_ending = item.ttl.zip(self.recache_within).is_some_and(|(left, within)| left < within);
-        self.may_win && !item.marks.is_claimed && (item.marks.is_stale || is_ending)
+        !item.marks.is_claimed && (item.marks.is_stale || is_ending)
     }
 
-    fn reply(&self, found: Found) -> Reply {
-        if self.wants_value { Reply::Value(found) } else { done(Facts::of(&found)) }
+    fn reply(&self, found: Found) -> RmwReply {
+        if self.wants_value { RmwReply::Value(found) } else { done(Facts::of(&found)) }
     }
 
     fn at(&self, input: &RmwInput<'_>, held: &Found) -> Result<Decision, Failure> {
@@ -183,12 +118,13 @@ impl Look {
         if !self.changes(Some(held)) {
             return Ok(Decision::Leave(Ok(self.reply(held.clone()))));
         }
-        let is_won = self.wins(&item);
+        let is_won = self.wins(held);
         let marks = Marks { is_claimed: item.marks.is_claimed || is_won, ..item.marks };
         let record = marked(&held.record, item.flags, marks, Some(item.cas))?;
-        let told = match is_won {
-            true => marked(&held.record, item.flags, Marks { is_won, ..marks }, Some(item.cas))?,
-            false => record.clone(),
+        let told = if is_won {
+            marked(&held.record, item.flags, Marks { is_won, ..marks }, Some(item.cas))?
+        } else {
+            record.clone()
         };
         let expiry = expiry_by_its_meta(held, self.touch);
         let told = Found { record: told, version: input.version, ttl: expiry.left(), loaded: false };
@@ -223,7 +159,7 @@ impl ItemRmw {
                 store(input, input.given.clone(), Some(expiry), 0)
             }
             // A load may be running, or a stale value be kept, and neither is to outlast this.
-            Action::Delete | Action::Invalidate { .. } => Decision::Delete(Reply::Item(ItemReply::Missing)),
+            Action::Delete | Action::Invalidate { .. } => Decision::Delete(RmwReply::Item(ItemReply::Missing)),
             Action::Count(Count { create: None, .. }) => leave(ItemReply::Missing),
             Action::Count(Count { create: Some((number, expiry)), .. }) => {
                 store(input, Record::inline(input.given.to_head(), number.to_string().as_bytes()), Some(expiry), number)
@@ -244,15 +180,14 @@ impl ItemRmw {
             _ if self.cas.is_some_and(|cas| cas != item.cas) => leave(ItemReply::Differs),
             Action::Store { expiry, .. } => store(input, input.given.clone(), Some(expiry), 0),
             Action::Join { at_end, .. } => store(input, joined(input, held, at_end)?, None, 0),
-            Action::Delete => Decision::Delete(Reply::Deleted),
+            Action::Delete => Decision::Delete(RmwReply::Deleted),
             Action::Invalidate { touch } => {
                 in_memory(&held.record)?;
                 let record = marked(&held.record, item.flags, Marks { is_stale: true, ..Marks::default() }, None)?;
                 store(input, record, Some(expiry_by_its_meta(held, touch)), 0)
             }
             Action::Count(Count { delta, is_down, touch, .. }) => {
-                let text = Some(held.record.value()).filter(|value| value.len() <= MOST_NUMBER_BYTES);
-                let Some(before) = text.and_then(|text| decimal(text.trim_ascii())) else {
+                let Some(before) = number_text(&held.record).and_then(decimal) else {
                     return Ok(leave(ItemReply::NotANumber));
                 };
                 let number = if is_down { before.saturating_sub(delta) } else { before.wrapping_add(delta) };
@@ -263,15 +198,15 @@ impl ItemRmw {
 }
 
 fn leave(reply: ItemReply) -> Decision {
-    Decision::Leave(Ok(Reply::Item(reply)))
+    Decision::Leave(Ok(RmwReply::Item(reply)))
 }
 
-fn done(facts: Facts) -> Reply {
-    Reply::Item(ItemReply::Done(facts))
+fn done(facts: Facts) -> RmwReply {
+    RmwReply::Item(ItemReply::Done(facts))
 }
 
 /// With no expiry, it keeps the one that it has.
-fn put(record: Record, expiry: Option<Expiry>, reply: Reply) -> Decision {
+fn put(record: Record, expiry: Option<Expiry>, reply: RmwReply) -> Decision {
     let lifetime = match expiry {
         None => Lifetime::Kept,
         Some(Expiry::Usual) => Lifetime::Given(None),
@@ -321,15 +256,18 @@ fn successor(input: &RmwInput<'_>, held: &Found) -> Result<RecordHead, Failure> 
 }
 
 fn joined(input: &RmwInput<'_>, held: &Found, at_end: bool) -> Result<Record, Failure> {
-    let (old, new) = (in_memory(&held.record)?, in_memory(input.given)?);
-    let (parts, length) = (if at_end { [old, new] } else { [new, old] }, old.len() + new.len());
+    let old = in_memory(&held.record)?;
+    let new = in_memory(input.given)?;
+    let parts = if at_end { [old, new] } else { [new, old] };
+    let length = old.len() + new.len();
     if length > input.most_bytes {
         let most = input.most_bytes;
         let cause =
             format!("the value would grow to {length} bytes, and the most is {most}; raise `maxValueSize` or `memory`");
         return Err(FailureKind::TooLarge.because(cause));
     }
-    let (head, fill) = (successor(input, held)?, |bytes: &mut Vec<u8>| parts.iter().for_each(|it| bytes.extend(*it)));
+    let head = successor(input, held)?;
+    let fill = |bytes: &mut Vec<u8>| parts.iter().for_each(|it| bytes.extend(*it));
     input.budget.try_build(head, length, fill).ok_or_else(|| input.budget.no_room())
 }
 
@@ -338,7 +276,8 @@ mod tests {
     use peerfill_store::{CacheMeta, Kind, Millis};
 
     use super::*;
-    use crate::rmw::{Bench, Rmw};
+    use crate::rmw::Rmw;
+    use crate::rmw::bench::Bench;
 
     const MINUTE: Duration = Duration::from_secs(60);
     const ADD_ONE: Action = Action::Count(Count { delta: 1, is_down: false, create: None, touch: None });
@@ -349,7 +288,7 @@ mod tests {
 
     fn run(bench: &mut Bench, action: Action, cas: Option<u64>) -> Option<Facts> {
         match bench.run(Rmw::Item(ItemRmw { action, cas })) {
-            Ok(Reply::Item(ItemReply::Done(facts))) => Some(facts),
+            Ok(RmwReply::Item(ItemReply::Done(facts))) => Some(facts),
             _ => None,
         }
     }
@@ -368,8 +307,8 @@ mod tests {
 
     #[test]
     fn a_loaded_value_stays_the_origins_when_touched_and_not_when_counted() {
-        let (mut head, meta) =
-            (RecordHead::new(b"k"), CacheMeta { kept_stale: Millis(9000), ..CacheMeta::of(Kind::Loaded, 1) });
+        let mut head = RecordHead::new(b"k");
+        let meta = CacheMeta { kept_stale: Millis(9000), ..CacheMeta::of(Kind::Loaded, 1) };
         meta.add_to(&mut head).and_then(|()| head.add(Field::ETag, b"\"1\"")).unwrap();
         let mut bench = holding(head);
         assert_eq!(run(&mut bench, touch(), None).unwrap().ttl, Some(MINUTE));

@@ -7,8 +7,8 @@ use peerfill_store::failure::FailureKind;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Decision, RmwInput};
-use crate::command::Reply;
+use super::decision::{Decision, RmwInput};
+use super::reply::{Allowance, RmwReply};
 
 /// A sliding window keeps this many times exactly. Past that, requests within this part of the window share one.
 const EXACT_RUNS: usize = 64;
@@ -21,15 +21,6 @@ pub struct Limit {
     limit: u32,
     window_micros: u64,
     pub algorithm: Algorithm,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Allowance {
-    pub remaining: u32,
-    /// Until all of it is back.
-    pub whole_in: Duration,
-    /// For a request that is denied, until one would be allowed.
-    pub retry_in: Option<Duration>,
 }
 
 impl From<RateLimit> for Limit {
@@ -69,14 +60,15 @@ fn read<T: DeserializeOwned>(input: &RmwInput<'_>) -> Option<(T, u64)> {
 }
 
 fn allow(input: &RmwInput<'_>, state: impl Serialize, lifetime: u64, remaining: u32) -> Decision {
-    let (state, whole_in) =
-        (postcard::to_stdvec(&(lifetime, state)).unwrap_or_default(), Duration::from_micros(lifetime));
-    input.keep(&state, whole_in, Reply::Allowance(Allowance { remaining, whole_in, retry_in: None }))
+    let state = postcard::to_stdvec(&(lifetime, state)).unwrap_or_default();
+    let whole_in = Duration::from_micros(lifetime);
+    input.keep(&state, whole_in, RmwReply::Allowance(Allowance { remaining, whole_in, retry_in: None }))
 }
 
 fn deny(whole_in: u64, retry_in: u64) -> Decision {
-    let (whole_in, retry_in) = (Duration::from_micros(whole_in), Some(Duration::from_micros(retry_in)));
-    Decision::Leave(Ok(Reply::Allowance(Allowance { remaining: 0, whole_in, retry_in })))
+    let whole_in = Duration::from_micros(whole_in);
+    let retry_in = Some(Duration::from_micros(retry_in));
+    Decision::Leave(Ok(RmwReply::Allowance(Allowance { remaining: 0, whole_in, retry_in })))
 }
 
 impl Limit {
@@ -91,8 +83,10 @@ impl Limit {
     }
 
     fn take_token(&self, input: &RmwInput<'_>) -> Decision {
-        let (rate, token) = (u128::from(self.limit), u128::from(self.window_micros));
-        let (full, time_for) = (rate * token, |amount: u128| amount.div_ceil(rate) as u64);
+        let rate = u128::from(self.limit);
+        let token = u128::from(self.window_micros);
+        let full = rate * token;
+        let time_for = |amount: u128| amount.div_ceil(rate) as u64;
         let taken = read::<Bucket>(input).map_or(0, |(bucket, elapsed)| {
             let taken = bucket.taken.saturating_mul(token).div_ceil(bucket.window.max(1).into());
             taken.min(full).saturating_sub(u128::from(elapsed) * rate)
@@ -107,8 +101,8 @@ impl Limit {
     }
 
     fn enter_window(&self, input: &RmwInput<'_>) -> Decision {
-        let ((Window { mut runs, newest_began }, elapsed), window) =
-            (read(input).unwrap_or_default(), self.window_micros);
+        let (Window { mut runs, newest_began }, elapsed) = read(input).unwrap_or_default();
+        let window = self.window_micros;
         runs.iter_mut().for_each(|run| run.age = run.age.saturating_add(elapsed));
         runs.retain(|run| run.age < window);
         let mut inside = 0_u32;
@@ -138,11 +132,12 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::rmw::{Bench, Rmw};
+    use crate::rmw::Rmw;
+    use crate::rmw::bench::Bench;
 
     fn ask(bench: &mut Bench, algorithm: Algorithm, limit: u32, window: Duration) -> Allowance {
         match bench.run(Rmw::Limit(Limit { limit, window_micros: window.as_micros() as u64, algorithm })) {
-            Ok(Reply::Allowance(allowance)) => allowance,
+            Ok(RmwReply::Allowance(allowance)) => allowance,
             other => panic!("{other:?}"),
         }
     }
@@ -151,7 +146,8 @@ mod tests {
     fn a_burst_gets_exactly_the_limit_and_is_told_to_the_microsecond_when_there_is_more() {
         for algorithm in [Algorithm::TokenBucket, Algorithm::SlidingWindow] {
             for (limit, window) in [(1, 1000), (3, 1_000_000), (7, 60_000_000), (1000, 1001)] {
-                let (mut bench, window) = (Bench::default(), Duration::from_micros(window));
+                let mut bench = Bench::default();
+                let window = Duration::from_micros(window);
                 for remaining in (0..limit).rev() {
                     let allowance = ask(&mut bench, algorithm, limit, window);
                     assert_eq!((allowance.remaining, allowance.retry_in), (remaining, None));
@@ -168,7 +164,8 @@ mod tests {
 
     #[test]
     fn a_bucket_that_is_kept_empty_gives_its_rate_with_no_rounding_lost() {
-        let (mut bench, mut allowed) = (Bench::default(), 0);
+        let mut bench = Bench::default();
+        let mut allowed = 0;
         for _ in 0..=3000 {
             while ask(&mut bench, Algorithm::TokenBucket, 7, Duration::from_secs(3)).retry_in.is_none() {
                 allowed += 1;
@@ -182,7 +179,9 @@ mod tests {
     fn no_window_has_more_than_the_limit_and_none_is_denied_a_64th_of_it_late() {
         let window = Duration::from_secs(64);
         for (seed, limit, late) in [(1, 10, 0), (2, 64, 0), (3, 500, 1)] {
-            let (mut random, mut bench, mut allowed) = (StdRng::seed_from_u64(seed), Bench::default(), Vec::new());
+            let mut random = StdRng::seed_from_u64(seed);
+            let mut bench = Bench::default();
+            let mut allowed = Vec::new();
             for _ in 0..4000 {
                 bench.now += window.mul_f64(random.random::<f64>().powi(3) * 2.0 / f64::from(limit));
                 let is_allowed = ask(&mut bench, Algorithm::SlidingWindow, limit, window).retry_in.is_none();
@@ -202,7 +201,8 @@ mod tests {
     #[test]
     fn what_was_taken_counts_against_a_changed_limit() {
         for algorithm in [Algorithm::TokenBucket, Algorithm::SlidingWindow] {
-            let (mut bench, minute) = (Bench::default(), Duration::from_secs(60));
+            let mut bench = Bench::default();
+            let minute = Duration::from_secs(60);
             (0..5).for_each(|_| _ = ask(&mut bench, algorithm, 10, minute));
             assert!(ask(&mut bench, algorithm, 5, minute).retry_in.is_some());
             assert_eq!(ask(&mut bench, algorithm, 20, minute * 2).remaining, 14);

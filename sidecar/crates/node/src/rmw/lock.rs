@@ -11,8 +11,8 @@ use peerfill_store::failure::FailureKind;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
-use super::{Decision, RmwInput};
-use crate::command::Reply;
+use super::decision::{Decision, RmwInput};
+use super::reply::{LockReply, RmwReply};
 
 pub const LONGEST_LOCK: Duration = Duration::from_secs(3600);
 /// The entry outlasts its locks by this, and so outlasts what other members have heard of them.
@@ -44,16 +44,6 @@ pub enum LockAction {
     Acquire(Duration),
     Extend(Duration),
     Release,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum LockReply {
-    Granted {
-        fencing_token: u64,
-    },
-    Released,
-    /// Another holds it, or the caller does not.
-    Refused,
 }
 
 impl LockAction {
@@ -96,7 +86,7 @@ impl LockRmw {
             None => matches!(self.action, LockAction::Acquire(_)),
         };
         let reply = match self.action.ttl() {
-            _ if !may_go_on => return Decision::Leave(Ok(Reply::Lock(LockReply::Refused))),
+            _ if !may_go_on => return Decision::Leave(Ok(RmwReply::Lock(LockReply::Refused))),
             None => LockReply::Released,
             Some(_) if locks.len() >= MOST_IN_A_SLOT => {
                 let cause = "the key's slot has 96 locks held, which is the most; try again, or release some";
@@ -109,7 +99,7 @@ impl LockRmw {
             }
         };
         let state: Vec<_> = locks.iter().flat_map(|lock| lock.bytes(entry_left)).collect();
-        input.keep(&state, entry_left, Reply::Lock(reply))
+        input.keep(&state, entry_left, RmwReply::Lock(reply))
     }
 }
 
@@ -121,7 +111,8 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::rmw::{Bench, Rmw};
+    use crate::rmw::Rmw;
+    use crate::rmw::bench::Bench;
 
     fn rmw(name: u8, secret: u8, action: LockAction) -> Rmw {
         Rmw::Lock(LockRmw { name: [name; 16], secret: Secret([secret; 16]), action })
@@ -129,11 +120,14 @@ mod tests {
 
     #[test]
     fn locks_that_share_an_entry_behave_as_a_table_of_holders_and_ends() {
-        let (mut random, mut bench, mut table) = (StdRng::seed_from_u64(1), Bench::default(), BTreeMap::new());
+        let mut random = StdRng::seed_from_u64(1);
+        let mut bench = Bench::default();
+        let mut table = BTreeMap::new();
         for _ in 0..5000 {
             bench.now += Duration::from_millis(random.random_range(0..500));
             table.retain(|_, (_, end)| bench.now < *end);
-            let (name, secret) = (random.random_range(0..4), random.random_range(0..3));
+            let name = random.random_range(0..4);
+            let secret = random.random_range(0..3);
             let ttl = Duration::from_millis(random.random_range(1..9000));
             let action = [LockAction::Acquire(ttl), LockAction::Extend(ttl), LockAction::Release];
             let action = action[random.random_range(0..3)];
@@ -145,16 +139,17 @@ mod tests {
                 }
                 _ => LockReply::Refused,
             };
-            assert!(matches!(bench.run(rmw(name, secret, action)), Ok(Reply::Lock(reply)) if reply == expected));
+            assert!(matches!(bench.run(rmw(name, secret, action)), Ok(RmwReply::Lock(reply)) if reply == expected));
         }
     }
 
     #[test]
     fn a_full_slot_refuses_a_new_lock_and_still_extends_its_own() {
-        let (mut bench, ttl) = (Bench::default(), Duration::from_secs(1));
+        let mut bench = Bench::default();
+        let ttl = Duration::from_secs(1);
         (0..96).for_each(|name| assert!(bench.run(rmw(name, 0, LockAction::Acquire(ttl))).is_ok()));
         assert_eq!(bench.run(rmw(96, 0, LockAction::Acquire(ttl))).unwrap_err().kind, FailureKind::Unavailable);
-        assert!(matches!(bench.run(rmw(5, 0, LockAction::Extend(ttl))), Ok(Reply::Lock(LockReply::Granted { .. }))));
+        assert!(matches!(bench.run(rmw(5, 0, LockAction::Extend(ttl))), Ok(RmwReply::Lock(LockReply::Granted { .. }))));
     }
 
     /// Members of neighbouring releases must agree on these bytes.

@@ -175,7 +175,7 @@ impl Forwarder {
             if !is_write(command) {
                 *outcome = outcome.take().map(|answered| received(owner, answered));
             }
-            outcome.iter().for_each(|outcome| self.env.metrics.count_request(key.group, outcome));
+            outcome.iter().for_each(|outcome| self.env.metrics.outcomes.count_request(key.group, outcome));
         }
         outcomes
     }

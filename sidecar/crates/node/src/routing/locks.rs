@@ -33,7 +33,7 @@ pub(crate) async fn lock(
         Reply::Lock(reply) => Ok(reply),
         _ => Err(Failure::unfitting_reply()),
     });
-    env.metrics.count_lock(&outcome);
+    env.metrics.outcomes.count_lock(&outcome);
     outcome
 }
 
@@ -52,7 +52,7 @@ pub(crate) async fn limit(
         Reply::Allowance(allowance) => Ok(allowance),
         _ => Err(Failure::unfitting_reply()),
     });
-    env.metrics.count_limit(&outcome);
+    env.metrics.outcomes.count_limit(&outcome);
     outcome
 }
 

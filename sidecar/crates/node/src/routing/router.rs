@@ -54,14 +54,14 @@ impl Router {
             return Ok(Reply::Value(found));
         }
         let outcome = self.route(key, &command).await;
-        self.env.metrics.count_request(key.group, &outcome);
+        self.env.metrics.outcomes.count_request(key.group, &outcome);
         outcome
     }
 
     /// A fresh value that this node has in memory, as its owner or as a near copy. It takes no shard lock, and does not
     /// wait. A value that is not wanted is not counted.
     pub(crate) fn hit(&self, key: &Key<'_>, read: &Read, is_wanted: impl Fn(&Record) -> bool) -> Option<Found> {
-        self.fresh_here(key, read, is_wanted).inspect(|found| self.env.metrics.count_hit(key.group, found))
+        self.fresh_here(key, read, is_wanted).inspect(|found| self.env.metrics.outcomes.count_hit(key.group, found))
     }
 
     pub(super) fn fresh_here(&self, key: &Key<'_>, read: &Read, is_wanted: impl Fn(&Record) -> bool) -> Option<Found> {

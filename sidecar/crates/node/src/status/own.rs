@@ -117,7 +117,7 @@ impl Status {
         let Env { metrics, settings, .. } = &*self.env;
         let disk = self.store.recovery().and(settings.disk.as_ref());
         let uses_bucket = self.store.bucket().is_some() && self.view.peek().in_ring;
-        let [hits, shared, misses] = metrics.answered_reads();
+        let [hits, shared, misses] = metrics.outcomes.answered_reads();
         Report {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: self.env.uptime().as_secs(),
@@ -126,7 +126,7 @@ impl Status {
             hits,
             shared,
             misses,
-            origin_loads: metrics.total_loads(),
+            origin_loads: metrics.outcomes.total_loads(),
             memory: Fill { used: metrics.store.resident_bytes.get(), limit: settings.memory().0 },
             disk: disk.map(|disk| Fill { used: metrics.store.disk.bytes.get(), limit: disk.size().0 }),
             bucket_pending: uses_bucket.then(|| metrics.store.bucket.pending.get()),

@@ -7,139 +7,143 @@ use peerfill_crds::Member;
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
 
-use super::Ownership;
-use crate::ring::{Health, Incarnation, Peer, Ring, View, is_quorum};
+use super::state::State;
+use crate::ring::peer::{Health, Incarnation, Peer};
+use crate::ring::placement::Ring;
+use crate::ring::quorum::is_quorum;
+use crate::ring::view::View;
 
 /// The next thing to ask of a peer.
 #[derive(Debug)]
-pub enum HandoffTask {
+pub(crate) enum HandoffTask {
     Claim,
-    /// It is silent and in the way: ask the others to agree that its lease is over.
+    /// It is silent and in the way: ask the others to agree that its quorum lease is over.
     VoteOut,
     Pull(SlotSet),
     Release(SlotSet),
     Copy(SlotSet),
 }
 
-impl Ownership {
-    /// The peer holds nothing that counts: it is gone, or a majority has passed it over.
-    pub fn write_off(&mut self, name: &str, round: u64, now: Moment) {
-        match self.view.peers.get(name).filter(|_| round == self.view.round) {
-            Some(peer) if !peer.in_ring => {
-                self.done_with.insert(name.to_owned());
-                self.view.peers.remove(name);
-                self.advance(now);
-            }
-            Some(peer) if !peer.accounted_for || peer.has_slots_of_ours() => {
-                self.update(name, round, now, |peer, _| {
-                    peer.accounted_for = true;
-                    (peer.to_pull, peer.to_release) = Default::default();
-                })
-            }
-            _ => {}
+pub(super) fn write_off(state: &mut State, name: &str, round: u64, now: Moment) {
+    match state.view.peers.get(name).filter(|_| round == state.view.round) {
+        Some(peer) if !peer.in_ring => {
+            state.done_with.insert(name.to_owned());
+            state.view.peers.remove(name);
+            state.advance(now);
         }
-    }
-
-    /// Whether this node agrees to go on without `name`. If so, it tells `name` when that next calls.
-    pub fn handle_vote(&mut self, name: &str, now: Moment) -> bool {
-        let agrees = self.would_vote_out(name, now);
-        if agrees {
-            self.witness.pass_over(name, now);
-        }
-        agrees
-    }
-
-    pub fn would_vote_out(&self, name: &str, now: Moment) -> bool {
-        // Whoever writes a list answers for the members that it leaves out, but not for those that it keeps: if the
-        // silent ones of these are a majority of an earlier list, they may be renewing each other's leases.
-        let is_kept_and_silent = |member: &&Member| {
-            self.view.peers.get(&member.name).is_some_and(|peer| peer.in_ring && peer.health == Health::Silent)
-        };
-        let may_live_on = |ring: &Arc<Ring>| {
-            let members = &ring.membership().members;
-            let refusing = members.iter().filter(|member| self.view.health(&member.name) == Some(Health::Down)).count();
-            ring.member(name).is_some()
-                && is_quorum(members.iter().filter(is_kept_and_silent).count(), members.len(), refusing)
-        };
-        name != self.name && !self.witness.may_hold_quorum_lease(name, now) && !self.unfenced.iter().any(may_live_on)
-    }
-
-    pub fn poll_task(&self, name: &str) -> Option<HandoffTask> {
-        let peer = self.view.peers.get(name).filter(|_| self.view.in_ring)?;
-        let pullable = peer.to_pull.intersection(&self.view.claimed);
-        if peer.health == Health::Silent {
-            (!peer.accounted_for || !peer.in_ring || peer.has_slots_of_ours()).then_some(HandoffTask::VoteOut)
-        } else if !peer.accounted_for {
-            Some(HandoffTask::Claim)
-        } else if !peer.to_release.is_empty() {
-            Some(HandoffTask::Release(peer.to_release.clone()))
-        } else if !pullable.is_empty() {
-            Some(HandoffTask::Pull(pullable))
-        } else if peer.to_copy.is_empty() || peer.health == Health::Down {
-            None
-        } else {
-            Some(peer.to_copy.without(&self.view.arriving())).filter(|slots| !slots.is_empty()).map(HandoffTask::Copy)
-        }
-    }
-
-    /// A peer's answer to our claim: the slots that it holds, and the leavers that it knows of.
-    pub fn handle_holdings(
-        &mut self,
-        name: &str,
-        round: u64,
-        held: &SlotSet,
-        leavers: Vec<Member>,
-        unrevoked_gone_in: Duration,
-        now: Moment,
-    ) {
-        self.view.unrevoked.on_holdings(unrevoked_gone_in, now);
-        if round == self.view.round && !self.view.round_is_over {
-            leavers.into_iter().for_each(|leaver| self.add_peer(leaver, false));
-        }
-        self.update(name, round, now, |peer, view| {
-            let (held, copied) = (held.intersection(&view.owned), view.ring.copied_to(name, &view.claimed));
+        Some(peer) if !peer.accounted_for || peer.has_slots_of_ours() => update(state, name, round, now, |peer, _| {
             peer.accounted_for = true;
-            peer.to_pull = peer.to_pull.union(&held.without(&view.claimed));
-            peer.to_release = peer.to_release.union(&held.without(&peer.to_pull).without(&copied));
-        });
+            peer.to_pull = SlotSet::default();
+            peer.to_release = SlotSet::default();
+        }),
+        _ => {}
     }
+}
 
-    pub fn handle_pulled(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
-        self.update(name, round, now, |peer, view| {
-            let slots = slots.intersection(&peer.to_pull);
-            peer.to_pull = peer.to_pull.without(&slots);
-            peer.to_release = peer.to_release.union(&slots.without(&view.ring.copied_to(name, &slots)));
-        });
+pub(super) fn handle_vote(state: &mut State, name: &str, now: Moment) -> bool {
+    let agrees = would_vote_out(state, name, now);
+    if agrees {
+        state.witness.vote_out(name, now);
     }
+    agrees
+}
 
-    pub fn handle_released(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
-        self.update(name, round, now, |peer, _| peer.to_release = peer.to_release.without(slots));
+pub(super) fn would_vote_out(state: &State, name: &str, now: Moment) -> bool {
+    // Whoever writes a membership answers for the members that it leaves out, but not for those that it keeps: if the
+    // silent ones of these are a quorum of an earlier membership, they may be renewing each other's quorum leases.
+    let is_kept_and_silent = |member: &&Member| {
+        state.view.peers.get(&member.name).is_some_and(|peer| peer.in_ring && peer.health == Health::Silent)
+    };
+    let may_live_on = |ring: &Arc<Ring>| {
+        let members = &ring.membership().members;
+        let refusing = members.iter().filter(|member| state.view.health(&member.name) == Some(Health::Down)).count();
+        ring.member(name).is_some()
+            && is_quorum(members.iter().filter(is_kept_and_silent).count(), members.len(), refusing)
+    };
+    name != state.name && !state.witness.may_hold_quorum_lease(name, now) && !state.unfenced.iter().any(may_live_on)
+}
+
+pub(super) fn poll_task(state: &State, name: &str) -> Option<HandoffTask> {
+    let peer = state.view.peers.get(name).filter(|_| state.view.in_ring)?;
+    let pullable = peer.to_pull.intersection(&state.view.claimed);
+    if peer.health == Health::Silent {
+        (!peer.accounted_for || !peer.in_ring || peer.has_slots_of_ours()).then_some(HandoffTask::VoteOut)
+    } else if !peer.accounted_for {
+        Some(HandoffTask::Claim)
+    } else if !peer.to_release.is_empty() {
+        Some(HandoffTask::Release(peer.to_release.clone()))
+    } else if !pullable.is_empty() {
+        Some(HandoffTask::Pull(pullable))
+    } else if peer.to_copy.is_empty() || peer.health == Health::Down {
+        None
+    } else {
+        Some(peer.to_copy.without(&state.view.arriving())).filter(|slots| !slots.is_empty()).map(HandoffTask::Copy)
     }
+}
 
-    /// The peer has the copies of `slots` that it had asked for when it was in `life`.
-    pub fn handle_copied(&mut self, name: &str, round: u64, incarnation: Incarnation, slots: &SlotSet, now: Moment) {
-        self.update(name, round, now, |peer, _| {
-            if peer.incarnation() == Some(incarnation) {
-                peer.to_copy = peer.to_copy.without(slots);
-            }
-        });
+pub(super) fn handle_holdings(
+    state: &mut State,
+    name: &str,
+    round: u64,
+    held: &SlotSet,
+    leavers: Vec<Member>,
+    unrevoked_gone_in: Duration,
+    now: Moment,
+) {
+    state.view.unrevoked.on_holdings(unrevoked_gone_in, now);
+    if round == state.view.round && !state.view.round_is_over {
+        leavers.into_iter().for_each(|leaver| state.add_peer(leaver, false));
     }
+    update(state, name, round, now, |peer, view| {
+        let held = held.intersection(&view.owned);
+        let copied = view.ring.copied_to(name, &view.claimed);
+        peer.accounted_for = true;
+        peer.to_pull = peer.to_pull.union(&held.without(&view.claimed));
+        peer.to_release = peer.to_release.union(&held.without(&peer.to_pull).without(&copied));
+    });
+}
 
-    pub fn handle_missed_copy(&mut self, name: &str, slots: &SlotSet, now: Moment) {
-        if self.view.peers.get(name).is_some_and(|peer| !slots.without(&peer.to_copy).is_empty()) {
-            self.update(name, self.view.round, now, |peer, view| {
-                peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &slots.intersection(&view.claimed)));
-            });
+pub(super) fn handle_pulled(state: &mut State, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+    update(state, name, round, now, |peer, view| {
+        let slots = slots.intersection(&peer.to_pull);
+        peer.to_pull = peer.to_pull.without(&slots);
+        peer.to_release = peer.to_release.union(&slots.without(&view.ring.copied_to(name, &slots)));
+    });
+}
+
+pub(super) fn handle_released(state: &mut State, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+    update(state, name, round, now, |peer, _| peer.to_release = peer.to_release.without(slots));
+}
+
+pub(super) fn handle_copied(
+    state: &mut State,
+    name: &str,
+    round: u64,
+    incarnation: Incarnation,
+    slots: &SlotSet,
+    now: Moment,
+) {
+    update(state, name, round, now, |peer, _| {
+        if peer.incarnation() == Some(incarnation) {
+            peer.to_copy = peer.to_copy.without(slots);
         }
-    }
+    });
+}
 
-    fn update(&mut self, name: &str, round: u64, now: Moment, update: impl FnOnce(&mut Peer, &View)) {
-        if round == self.view.round
-            && let Some((name, mut peer)) = self.view.peers.remove_entry(name)
-        {
-            update(&mut peer, &self.view);
-            self.view.peers.insert(name, peer);
-            self.advance(now);
-        }
+pub(super) fn handle_missed_copy(state: &mut State, name: &str, slots: &SlotSet, now: Moment) {
+    if state.view.peers.get(name).is_some_and(|peer| !slots.without(&peer.to_copy).is_empty()) {
+        update(state, name, state.view.round, now, |peer, view| {
+            peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &slots.intersection(&view.claimed)));
+        });
+    }
+}
+
+fn update(state: &mut State, name: &str, round: u64, now: Moment, change: impl FnOnce(&mut Peer, &View)) {
+    if round == state.view.round
+        && let Some((name, mut peer)) = state.view.peers.remove_entry(name)
+    {
+        change(&mut peer, &state.view);
+        state.view.peers.insert(name, peer);
+        state.advance(now);
     }
 }

@@ -1,203 +1,142 @@
 //! The ownership state machine. It is handed messages and the time, and says what to ask of each peer next.
+//!
+//! This file has every event and question. `state` keeps what is known, and `heartbeats` and `claims` are the rules for
+//! the two kinds of message.
 
 mod claims;
 mod heartbeats;
+mod state;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use claims::HandoffTask;
-use peerfill_crds::{MAX_MEMBERS, Member};
+pub(crate) use claims::HandoffTask;
+use heartbeats::Superseded;
+use peerfill_crds::Member;
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
+use state::State;
 
-use super::quorum_lease::QuorumLease;
-use super::witness::Witness;
-use super::{Health, Incarnation, Peer, Ring, UnrevokedCopies, View};
+use super::peer::{Ack, Hello, Incarnation};
+use super::placement::Ring;
+use super::view::View;
 
-const MAX_PEERS: usize = 2 * MAX_MEMBERS;
-const MAX_UNFENCED_MEMBERSHIPS: usize = 16;
-
-pub struct Ownership {
-    name: String,
-    view: View,
-    /// Whether `view` differs in a way that requests care about, since it was last taken.
-    changed: bool,
-    must_drop_data: bool,
-    /// When this incarnation began.
-    born: Moment,
-    quorum_lease: QuorumLease,
-    witness: Witness,
-    /// Earlier lists that a silent member may still be serving under.
-    unfenced: Vec<Arc<Ring>>,
-    /// Leavers that were forgotten in this round. Older word of them may still come, from them or from others.
-    done_with: BTreeSet<String>,
-    last_peer_id: u64,
+pub(crate) struct Ownership {
+    state: State,
 }
 
 impl Ownership {
-    /// `is_alone` is for a node that nobody can reach, which can have lent nothing.
-    pub fn new(name: String, incarnation: Incarnation, ring: Arc<Ring>, is_alone: bool, now: Moment) -> Self {
-        let mut unrevoked = UnrevokedCopies::default();
-        if !is_alone {
-            unrevoked.on_entering_a_ring(now);
-        }
-        let view = View {
-            ring: ring.clone(),
-            incarnation,
-            round: 0,
-            round_began: now,
-            round_is_over: false,
-            in_ring: false,
-            owned: SlotSet::default(),
-            claimed: SlotSet::default(),
-            unrevoked,
-            peers: Default::default(),
-        };
-        let (quorum_lease, witness) = Default::default();
-        let mut ownership = Self {
-            name,
-            view,
-            changed: true,
-            must_drop_data: false,
-            born: now,
-            quorum_lease,
-            witness,
-            unfenced: Vec::new(),
-            done_with: BTreeSet::new(),
-            last_peer_id: 0,
-        };
-        ownership.take_membership(ring, now);
-        ownership
+    /// `is_alone` is for a node that nobody can reach, which can have granted no near copy.
+    pub(crate) fn new(name: String, incarnation: Incarnation, ring: Arc<Ring>, is_alone: bool, now: Moment) -> Self {
+        Self { state: State::new(name, incarnation, ring, is_alone, now) }
     }
 
-    pub fn view(&self) -> &View {
-        &self.view
+    pub(crate) fn view(&self) -> &View {
+        &self.state.view
     }
 
-    pub fn quorum_lease_until(&self) -> Moment {
-        self.quorum_lease.until()
+    pub(crate) fn quorum_lease_until(&self) -> Moment {
+        self.state.quorum_lease_until()
     }
 
     /// The view, if it has changed since the last call.
-    pub fn poll_view(&mut self) -> Option<View> {
-        std::mem::take(&mut self.changed).then(|| self.view.clone())
+    pub(crate) fn poll_view(&mut self) -> Option<View> {
+        self.state.poll_view()
     }
 
-    /// Whether the node must drop all that it holds, before it acts on the lease again.
-    pub fn poll_reset(&mut self) -> bool {
-        std::mem::take(&mut self.must_drop_data)
+    /// Whether the node must drop all that it holds, before it acts on the quorum lease again.
+    pub(crate) fn poll_reset(&mut self) -> bool {
+        self.state.poll_reset()
     }
 
-    /// Takes a list with a higher epoch.
-    pub fn handle_membership(&mut self, ring: Arc<Ring>, now: Moment) {
-        let old = self.view.ring.clone();
-        // At epoch 0 a node was a ring of its own, which knew nothing of this one's writes.
-        let was_apart = old.membership().epoch == 0 && !ring.membership().directly_follows(0);
-        if self.quorum_lease.on_new_membership(&old, &ring, now).is_err() || was_apart && self.view.in_ring {
-            self.reset(now);
-        }
-        if was_apart {
-            self.view.unrevoked.on_entering_a_ring(now);
-        }
-        if self.unfenced.len() == MAX_UNFENCED_MEMBERSHIPS {
-            self.unfenced.remove(1);
-        }
-        self.unfenced.push(old);
-        self.take_membership(ring, now);
+    /// Takes a membership with a higher epoch.
+    pub(crate) fn handle_membership(&mut self, ring: Arc<Ring>, now: Moment) {
+        self.state.handle_membership(ring, now);
     }
 
-    fn take_membership(&mut self, ring: Arc<Ring>, now: Moment) {
-        let old = std::mem::replace(&mut self.view.ring, ring.clone());
-        self.view.in_ring = ring.member(&self.name).is_some();
-        self.view.owned = ring.owned_by(&self.name);
-        self.view.claimed = self.view.claimed.intersection(&self.view.owned);
-        for member in &ring.membership().members {
-            match self.view.peers.get_mut(&member.name) {
-                // An unchanged listing may be older than the address that the peer itself has given since.
-                Some(peer) if old.member(&member.name) != Some(member) => {
-                    peer.member = Arc::new(member.clone());
-                    peer.health = Health::Unasked;
-                }
-                Some(_) => {}
-                None => {
-                    // As a client it earned a lease that nobody noted.
-                    self.witness.renew(&member.name, now);
-                    self.add_peer(member.clone(), true);
-                }
-            }
-        }
-        let kept = &self.view.claimed;
-        for (name, peer) in &mut self.view.peers {
-            let (had, needs) = (old.copied_to(name, kept), ring.copied_to(name, kept));
-            peer.in_ring = ring.member(name).is_some();
-            peer.to_pull = peer.to_pull.intersection(kept);
-            peer.to_release = peer.to_release.intersection(kept).union(&had).without(&needs).without(&peer.to_pull);
-            peer.to_copy = peer.to_copy.union(&needs.without(&had)).intersection(&needs);
-        }
-        self.begin_round(now);
+    /// Renews the quorum lease from what has been heard. A ring of one has nothing else to renew it.
+    pub(crate) fn handle_tick(&mut self, now: Moment) {
+        self.state.handle_tick(now);
     }
 
-    fn add_peer(&mut self, member: Member, in_ring: bool) {
-        let is_new = member.name != self.name && !self.view.peers.contains_key(&member.name);
-        if is_new
-            && (in_ring
-                || !self.done_with.contains(&member.name)
-                    && self.view.peers.len() < MAX_PEERS
-                    && member.check().is_ok())
-        {
-            self.last_peer_id += 1;
-            self.view.peers.insert(member.name.clone(), Peer::new(self.last_peer_id, member, in_ring));
-            self.changed = true;
-        }
+    /// A peer's heartbeat, where `same_epoch` says whether it was sent under our membership. Returns
+    /// [`Ack::voted_out`].
+    pub(crate) fn handle_hello(
+        &mut self,
+        name: &str,
+        hello: &Hello,
+        same_epoch: bool,
+        now: Moment,
+    ) -> Result<Option<Duration>, Superseded> {
+        heartbeats::handle_hello(&mut self.state, name, hello, same_epoch, now)
     }
 
-    fn begin_round(&mut self, now: Moment) {
-        self.view.round += 1;
-        self.view.round_began = now;
-        self.view.round_is_over = false;
-        self.done_with.clear();
-        self.view.peers.values_mut().for_each(|peer| peer.accounted_for = false);
-        self.advance(now);
+    /// The answer to a heartbeat that left at `sent`.
+    pub(crate) fn handle_ack(&mut self, name: &str, ack: &Ack, same_epoch: bool, sent: Moment, now: Moment) {
+        heartbeats::handle_ack(&mut self.state, name, ack, same_epoch, sent, now);
     }
 
-    /// Ends the round if every peer is accounted for.
-    fn advance(&mut self, now: Moment) {
-        self.changed = true;
-        let view = &mut self.view;
-        if view.round_is_over || !view.in_ring || !view.peers.values().all(|peer| peer.accounted_for) {
-            return;
-        }
-        let gained = view.owned.without(&view.claimed);
-        for (name, peer) in &mut view.peers {
-            peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &gained));
-        }
-        view.unrevoked.on_gaining(&gained, now);
-        view.claimed = view.owned.clone();
-        view.round_is_over = true;
-        self.unfenced.clear();
+    /// A connection that was tried at `sent`, in `round`, was refused: whatever the peer held is gone.
+    pub(crate) fn handle_refusal(&mut self, name: &str, round: u64, sent: Moment, now: Moment) {
+        heartbeats::handle_refusal(&mut self.state, name, round, sent, now);
     }
 
-    /// Becomes a new incarnation that holds nothing, as a restart would.
-    fn reset(&mut self, now: Moment) {
-        self.view.incarnation.resets = self.view.incarnation.resets.wrapping_add(1);
-        self.born = now;
-        self.quorum_lease = QuorumLease::default();
-        self.must_drop_data = true;
-        self.view.claimed = SlotSet::default();
-        for peer in self.view.peers.values_mut() {
-            (peer.to_pull, peer.to_release, peer.to_copy) = Default::default();
-        }
-        self.begin_round(now);
+    pub(crate) fn handle_silence(&mut self, name: &str, sent: Moment, now: Moment) {
+        heartbeats::handle_silence(&mut self.state, name, sent, now);
     }
 
-    /// Renews the lease from what has been heard. A ring of one has nothing else to renew it.
-    pub fn handle_tick(&mut self, now: Moment) {
-        let was_valid = now < self.quorum_lease.until();
-        if self.quorum_lease.renew(&self.name, &self.view.ring, &self.view.peers, now).is_err() {
-            self.reset(now);
-            return self.handle_tick(now);
-        }
-        self.changed |= was_valid != (now < self.quorum_lease.until());
+    /// The peer holds nothing that counts: it is gone, or a quorum has voted it out.
+    pub(crate) fn write_off(&mut self, name: &str, round: u64, now: Moment) {
+        claims::write_off(&mut self.state, name, round, now);
+    }
+
+    /// Whether this node agrees to go on without `name`. If so, it tells `name` when that next calls.
+    pub(crate) fn handle_vote(&mut self, name: &str, now: Moment) -> bool {
+        claims::handle_vote(&mut self.state, name, now)
+    }
+
+    pub(crate) fn would_vote_out(&self, name: &str, now: Moment) -> bool {
+        claims::would_vote_out(&self.state, name, now)
+    }
+
+    pub(crate) fn poll_task(&self, name: &str) -> Option<HandoffTask> {
+        claims::poll_task(&self.state, name)
+    }
+
+    /// A peer's answer to our claim: the slots that it holds, and the leavers that it knows of.
+    pub(crate) fn handle_holdings(
+        &mut self,
+        name: &str,
+        round: u64,
+        held: &SlotSet,
+        leavers: Vec<Member>,
+        unrevoked_gone_in: Duration,
+        now: Moment,
+    ) {
+        claims::handle_holdings(&mut self.state, name, round, held, leavers, unrevoked_gone_in, now);
+    }
+
+    pub(crate) fn handle_pulled(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+        claims::handle_pulled(&mut self.state, name, round, slots, now);
+    }
+
+    pub(crate) fn handle_released(&mut self, name: &str, round: u64, slots: &SlotSet, now: Moment) {
+        claims::handle_released(&mut self.state, name, round, slots, now);
+    }
+
+    /// The peer has the copies of `slots` that it had asked for during `incarnation`.
+    pub(crate) fn handle_copied(
+        &mut self,
+        name: &str,
+        round: u64,
+        incarnation: Incarnation,
+        slots: &SlotSet,
+        now: Moment,
+    ) {
+        claims::handle_copied(&mut self.state, name, round, incarnation, slots, now);
+    }
+
+    pub(crate) fn handle_missed_copy(&mut self, name: &str, slots: &SlotSet, now: Moment) {
+        claims::handle_missed_copy(&mut self.state, name, slots, now);
     }
 }

@@ -6,35 +6,36 @@ use std::sync::Arc;
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::{Slot, SlotSet};
 
-use super::{Invalidation, SentInvalidation, Session};
+use super::renewal::Invalidation;
+use super::session::{SentInvalidation, Session};
 
 #[derive(Default)]
-pub struct Grants {
-    /// By key hash. Keys that share one are told apart by [`Lending::key`].
-    records: BTreeMap<(Slot, u64), Lending>,
+pub(crate) struct Grants {
+    /// By key hash. Keys that share one are told apart by [`KeyGrants::key`].
+    records: BTreeMap<(Slot, u64), KeyGrants>,
     /// Copies in all the records.
     copies: usize,
     /// Where the next search for room starts.
     hand: Option<Slot>,
 }
 
-struct Lending {
-    /// Another hash of the key. A second key with the same first hash is not lent.
+struct KeyGrants {
+    /// Another hash of the key. A second key with the same first hash is not granted.
     key: u32,
-    /// Writes that wait for these copies to go. Meanwhile no more are lent, or a hot key's write would never come.
+    /// Writes that wait for these copies to go. Meanwhile no more are granted, or a hot key's write would never come.
     writers: u32,
-    /// Of every value that was lent under this record.
+    /// Of every value that was granted under this record.
     tags: TagFilter,
-    copies: Vec<Copy>,
+    copies: Vec<GrantedCopy>,
 }
 
-struct Copy {
+struct GrantedCopy {
     session: Arc<Session>,
     expires: Moment,
     invalidated: Option<SentInvalidation>,
 }
 
-impl Copy {
+impl GrantedCopy {
     fn is_gone(&self, now: Moment) -> bool {
         now >= self.expires
             || self.session.has_ended(now)
@@ -44,10 +45,10 @@ impl Copy {
 
 /// A Bloom filter of tags, since a purge must find the copies of entries that are gone here.
 #[derive(Clone, Copy, Default)]
-pub struct TagFilter(u64);
+pub(crate) struct TagFilter(u64);
 
 impl TagFilter {
-    pub fn of<'a>(tags: impl IntoIterator<Item = &'a [u8]>) -> Self {
+    pub(crate) fn of<'a>(tags: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let bits = |hash: u64| (0..3).map(move |part| 1 << ((hash >> (6 * part)) & 63));
         Self(tags.into_iter().map(xxhash_rust::xxh3::xxh3_64).flat_map(bits).fold(0, |filter, bit| filter | bit))
     }
@@ -59,53 +60,58 @@ impl TagFilter {
 
 /// Which key a record is for.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub(crate) struct Place {
     slot: Slot,
     hash: u64,
     key: u32,
 }
 
 impl Grants {
-    pub fn place(slot: Slot, hash: u64, key: &[u8]) -> Place {
+    pub(crate) fn place(slot: Slot, hash: u64, key: &[u8]) -> Place {
         Place { slot, hash, key: xxhash_rust::xxh3::xxh3_64_with_seed(key, !hash) as u32 }
     }
 
-    pub fn copies(&self) -> usize {
+    pub(crate) fn copies(&self) -> usize {
         self.copies
     }
 
-    pub fn is_with(&self, place: Place, session: &Session, now: Moment) -> bool {
-        let is_theirs = |copy: &Copy| copy.session.id == session.id && copy.invalidated.is_none() && now < copy.expires;
+    pub(crate) fn is_with(&self, place: Place, session: &Session, now: Moment) -> bool {
+        let is_theirs =
+            |copy: &GrantedCopy| copy.session.id == session.id && copy.invalidated.is_none() && now < copy.expires;
         self.records.get(&(place.slot, place.hash)).is_some_and(|record| record.copies.iter().any(is_theirs))
     }
 
     /// Notes a copy, unless a write is waiting.
-    pub fn grant(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
-        let new = || Lending { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
+    pub(crate) fn grant(&mut self, place: Place, session: &Arc<Session>, expires: Moment, tags: TagFilter) -> bool {
+        let new = || KeyGrants { key: place.key, writers: 0, tags, copies: Vec::with_capacity(1) };
         let record = self.records.entry((place.slot, place.hash)).or_insert_with(new);
         if record.writers > 0 || record.key != place.key {
             return false;
         }
         record.tags.0 |= tags.0;
         match record.copies.iter_mut().find(|copy| copy.session.id == session.id) {
-            Some(copy) => (copy.expires, copy.invalidated) = (copy.expires.max(expires), None),
+            Some(copy) => {
+                copy.expires = copy.expires.max(expires);
+                copy.invalidated = None;
+            }
             None => {
-                record.copies.push(Copy { session: session.clone(), expires, invalidated: None });
+                record.copies.push(GrantedCopy { session: session.clone(), expires, invalidated: None });
                 self.copies += 1;
             }
         }
         true
     }
 
-    /// The entry has gained tags, whose purge must take the copies that were lent before.
-    pub fn add_tags(&mut self, place: Place, tags: TagFilter) {
+    /// The entry has gained tags, whose purge must take the copies that were granted before.
+    pub(crate) fn add_tags(&mut self, place: Place, tags: TagFilter) {
         if let Some(record) = self.records.get_mut(&(place.slot, place.hash)) {
             record.tags.0 |= tags.0;
         }
     }
 
-    /// Recalls the key's copies, and gives those to wait for. If there are any, [`Grants::stop_waiting`] must follow.
-    pub fn invalidate_key(
+    /// Invalidates the key's copies, and returns those to wait for. If there are any, [`Grants::stop_waiting`] must
+    /// follow.
+    pub(crate) fn invalidate_key(
         &mut self,
         place: Place,
         invalidation: impl Fn() -> Invalidation,
@@ -117,7 +123,7 @@ impl Grants {
         };
         self.copies -= record.copies.len();
         record.copies.retain_mut(|copy| {
-            // A session whose lease is over may be renewed yet, so it is recalled from all the same.
+            // A session whose near lease is over may be renewed yet, so its copy is invalidated all the same.
             if copy.invalidated.is_none() && !copy.is_gone(now) {
                 copy.invalidated = Some(copy.session.invalidation(invalidation()));
             }
@@ -133,14 +139,14 @@ impl Grants {
         waits
     }
 
-    pub fn stop_waiting(&mut self, place: Place) {
+    pub(crate) fn stop_waiting(&mut self, place: Place) {
         if let Some(record) = self.records.get_mut(&(place.slot, place.hash)) {
             record.writers -= 1;
         }
     }
 
-    /// Recalls every copy in `slots`, with one message to each borrower, which `sent` remembers by session.
-    pub fn invalidate_slots(&mut self, slots: &SlotSet, sent: &mut BTreeMap<u64, SentInvalidation>) {
+    /// Invalidates every copy in `slots`, with one message to each holder, which `sent` remembers by session.
+    pub(crate) fn invalidate_slots(&mut self, slots: &SlotSet, sent: &mut BTreeMap<u64, SentInvalidation>) {
         let copies = self
             .records
             .iter_mut()
@@ -155,8 +161,13 @@ impl Grants {
         }
     }
 
-    /// Recalls every copy that may have all of these tags, and adds to `waits` the last recall of each borrower.
-    pub fn invalidate_tagged(&mut self, tags: TagFilter, waits: &mut BTreeMap<u64, (Arc<Session>, SentInvalidation)>) {
+    /// Invalidates every copy that may have all of these tags, and adds to `waits` the last invalidation of each
+    /// holder.
+    pub(crate) fn invalidate_tagged(
+        &mut self,
+        tags: TagFilter,
+        waits: &mut BTreeMap<u64, (Arc<Session>, SentInvalidation)>,
+    ) {
         let tagged = self.records.iter().filter(|(_, record)| record.tags.may_have(tags));
         let slots = tagged.map(|((slot, _), _)| *slot).collect();
         self.invalidate_slots(&slots, &mut BTreeMap::new());
@@ -169,15 +180,15 @@ impl Grants {
         }
     }
 
-    /// Recalls the next slot in turn. Its hot keys are borrowed again at once, and the rest leave room.
-    pub fn make_room(&mut self) {
+    /// Invalidates the next slot in turn. Its hot keys are granted again at once, and the rest leave room.
+    pub(crate) fn make_room(&mut self) {
         let mut slots = self.records.keys().map(|(slot, _)| *slot);
         self.hand = slots.clone().find(|slot| Some(*slot) > self.hand).or_else(|| slots.next());
         self.invalidate_slots(&self.hand.into_iter().collect(), &mut BTreeMap::new());
     }
 
-    /// Forgets the copies that are gone, and adds the slots that still have some to `lent`.
-    pub fn tidy(&mut self, now: Moment, granted: &mut SlotSet) {
+    /// Forgets the copies that are gone, and adds the slots that still have some to `granted`.
+    pub(crate) fn tidy(&mut self, now: Moment, granted: &mut SlotSet) {
         self.records.retain(|_, record| {
             record.copies.retain(|copy| !copy.is_gone(now));
             !record.copies.is_empty() || record.writers > 0

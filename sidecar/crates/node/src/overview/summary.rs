@@ -1,12 +1,70 @@
-//! The overview in words and figures, for the page and the terminal alike.
+//! The overview's fields, and their words for the page and the terminal alike.
 
-use std::time::Duration;
+use serde::{Deserialize, Serialize};
 
-use super::{Fill, Overview, Report, Row};
+use super::figures::{UNKNOWN, grouped, percent, roughly, size};
 
 pub const COLUMNS: [&str; 10] =
     ["node", "role", "state", "version", "up for", "share", "hit ratio", "memory", "disk", "bucket"];
-const UNKNOWN: &str = "-";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Overview {
+    #[serde(rename = "self")]
+    pub own_name: String,
+    pub cluster: Option<String>,
+    pub epoch: u64,
+    /// The members, then those that are leaving, and then this node if it is a client.
+    pub nodes: Vec<Row>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Row {
+    pub name: String,
+    /// `member`, `leaving` or `client`.
+    pub role: String,
+    /// `up`, `silent` or `down`.
+    pub status: String,
+    pub zone: Option<String>,
+    /// Of the keys, from 0 to 1.
+    pub share: f64,
+    /// `None` from a node that did not answer, or whose release has none.
+    pub report: Option<Report>,
+}
+
+/// What one node says of itself. Counts are since it started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub version: String,
+    pub(crate) uptime_seconds: u64,
+    pub settled: bool,
+    #[serde(rename = "has_majority")]
+    pub(crate) has_quorum: bool,
+    pub(crate) hits: u64,
+    /// Reads that waited for another's load.
+    pub shared: u64,
+    pub(crate) misses: u64,
+    pub(crate) origin_loads: u64,
+    pub memory: Fill,
+    pub disk: Option<Fill>,
+    /// Entries that wait to be in the object store, if there is one.
+    pub(crate) bucket_pending: Option<u64>,
+    pub(crate) arriving_slots: u64,
+    pub(crate) received_bytes: u64,
+    /// The parts of its settings that it cannot follow.
+    pub problems: Vec<String>,
+    /// The names of its groups. `None` from the first release.
+    pub groups: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fill {
+    pub used: u64,
+    pub limit: u64,
+}
 
 impl Overview {
     fn total(&self, count: impl Fn(&Report) -> u64) -> u64 {
@@ -18,10 +76,12 @@ impl Overview {
     }
 
     pub fn verdict(&self) -> &'static str {
-        match self.is_well() {
-            true => "settled",
-            false if self.problems().is_empty() => "not settled",
-            false => "degraded",
+        if self.is_well() {
+            "settled"
+        } else if self.problems().is_empty() {
+            "not settled"
+        } else {
+            "degraded"
         }
     }
 
@@ -33,7 +93,8 @@ impl Overview {
 
     /// Each with its name.
     pub fn headlines(&self) -> [(&'static str, String); 4] {
-        let (hits, members) = (self.total(|it| it.hits), || self.nodes.iter().filter(|row| row.role == "member"));
+        let hits = self.total(|it| it.hits);
+        let members = || self.nodes.iter().filter(|row| row.role == "member");
         [
             ("members up", format!("{} of {}", members().filter(|row| row.status == "up").count(), members().count())),
             ("hit ratio", percent(hits, self.total(Report::reads))),
@@ -96,38 +157,5 @@ impl Row {
 impl Fill {
     fn to_text(self) -> String {
         format!("{} of {}", size(self.used), size(self.limit))
-    }
-}
-
-fn percent(part: u64, whole: u64) -> String {
-    if whole == 0 { UNKNOWN.to_owned() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
-}
-
-fn grouped(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
-}
-
-fn size(bytes: u64) -> String {
-    let power = bytes.max(1).ilog2() / 10;
-    let amount = bytes as f64 / (1_u64 << (10 * power)) as f64;
-    let (unit, places) = (["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize], power > 0 && amount < 10.0);
-    format!("{amount:.*} {unit}", usize::from(places))
-}
-
-fn roughly(seconds: u64) -> String {
-    let units = [(Duration::from_hours(24), 'd'), (Duration::from_hours(1), 'h'), (Duration::from_mins(1), 'm')];
-    let unit = units.into_iter().find(|(unit, _)| seconds >= 2 * unit.as_secs());
-    unit.map_or(format!("{seconds}s"), |(unit, letter)| format!("{}{letter}", seconds / unit.as_secs()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn figures_are_written_for_people() {
-        assert_eq!([0, 999, 1000, 1_020_003].map(grouped), ["0", "999", "1,000", "1,020,003"]);
-        assert_eq!([0, 1023, 1536, 256 << 20, u64::MAX].map(size), ["0 B", "1023 B", "1.5 KiB", "256 MiB", "16 EiB"]);
-        assert_eq!([119, 120, 7200, 200_000].map(roughly), ["119s", "2m", "2h", "2d"]);
     }
 }

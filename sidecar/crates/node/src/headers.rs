@@ -5,15 +5,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED};
+use http::header::{AsHeaderName, CONNECTION, CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use peerfill_store::failure::Failure;
 use peerfill_store::{Field, Record, RecordHead};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::members;
-
-/// The app API gives these too, so each has a field of its own.
+/// The app API serves these too, so each has a field of its own.
 static OWN_FIELDS: [(HeaderName, Field); 4] = [
     (CONTENT_TYPE, Field::ContentType),
     (CONTENT_ENCODING, Field::ContentEncoding),
@@ -35,6 +33,20 @@ const HOP_BY_HOP: [&str; 10] = [
 ];
 /// Twice what hyper takes in a message, as a 304 may add its own.
 const MAX_HEADERS: usize = 200;
+
+/// A header's members over all of its lines. A comma inside quotes separates nothing.
+pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| {
+        let mut quoted = false;
+        let mut escaped = false;
+        let is_separator = move |byte: &u8| {
+            quoted ^= *byte == b'"' && !escaped;
+            escaped = quoted && !escaped && *byte == b'\\';
+            *byte == b',' && !quoted
+        };
+        line.as_bytes().split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    })
+}
 
 /// Leaves out what speaks of one connection, by RFC 9110 section 7.6.1.
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
@@ -64,14 +76,15 @@ fn lines(block: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 /// Adds those of [`OWN_FIELDS`], and the others that `is_kept` accepts.
-pub fn add_headers(
+pub(crate) fn add_headers(
     head: &mut RecordHead,
     headers: &HeaderMap,
     is_kept: fn(&HeaderName) -> bool,
 ) -> Result<(), Failure> {
     let mut others = Vec::new();
     for name in headers.keys() {
-        let (own, mut values) = (OWN_FIELDS.iter().find(|(own, _)| own == name), headers.get_all(name).iter());
+        let own = OWN_FIELDS.iter().find(|(own, _)| own == name);
+        let mut values = headers.get_all(name).iter();
         if let Some((_, field)) = own
             && head.add(*field, headers[name].as_bytes()).is_ok()
         {

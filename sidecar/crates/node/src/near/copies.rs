@@ -1,4 +1,4 @@
-//! A borrower's side: which lease each slot's copies are under, and which keys are worth borrowing.
+//! A holder's side: which near lease each slot's copies are under, and which keys are worth a near copy.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -12,14 +12,14 @@ use peerfill_store::key::Key;
 use peerfill_store::slots::{Slot, SlotSet};
 use peerfill_store::{Admission, Entry, Tier};
 
-/// A copy whose answer has been overtaken by more recalls than this is not kept.
+/// A copy whose answer has been overtaken by more invalidations than this is not kept.
 const REMEMBERED_INVALIDATIONS: usize = 256;
 
 /// One session with one owner.
-pub struct NearLease {
+pub(crate) struct NearLease {
     pub session: u64,
     until: AtomicU64,
-    /// Held while a copy of this loan is added or dropped.
+    /// Held while a copy under this near lease is added or dropped.
     invalidations: Mutex<Invalidations>,
 }
 
@@ -32,15 +32,15 @@ struct Invalidations {
 }
 
 impl NearLease {
-    pub fn invalidation_count(&self) -> u64 {
+    pub(crate) fn invalidation_count(&self) -> u64 {
         self.invalidations.lock().count
     }
 
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.invalidations.lock().has_ended
     }
 
-    pub fn extend(&self, until: Moment) {
+    pub(crate) fn extend(&self, until: Moment) {
         if !self.invalidations.lock().has_ended {
             self.until.fetch_max(until.0, SeqCst);
         }
@@ -57,17 +57,26 @@ impl NearLease {
     }
 }
 
-pub struct NearCopies {
-    pub copies: Arc<dyn Tier>,
+/// Whether this node has a near lease from an owner.
+pub(crate) enum LeaseLookup {
+    Held(Arc<NearLease>),
+    /// An earlier caller is getting one.
+    Pending,
+    /// This caller is the first to ask, so it must get one.
+    MustRequest,
+}
+
+pub(crate) struct NearCopies {
+    copies: Arc<dyn Tier>,
     by_owner: Mutex<BTreeMap<String, Option<Arc<NearLease>>>>,
-    /// Every copy in a slot is from the one loan that is named here.
+    /// Every copy in a slot is under the one near lease that is named here.
     by_slot: Box<[ArcSwapOption<NearLease>]>,
-    /// Held while a copy is added, as two loans may want one slot during a move.
+    /// Held while a copy is added, as two near leases may want one slot during a move.
     adding: Mutex<()>,
 }
 
 impl NearCopies {
-    pub fn new(copies: Arc<dyn Tier>, slot_count: usize) -> Self {
+    pub(crate) fn new(copies: Arc<dyn Tier>, slot_count: usize) -> Self {
         Self {
             copies,
             by_owner: Mutex::default(),
@@ -76,30 +85,38 @@ impl NearCopies {
         }
     }
 
-    pub fn get(&self, slot: Slot, key: &Key<'_>, now: Moment) -> Option<Entry> {
+    pub(crate) fn get(&self, slot: Slot, key: &Key<'_>, now: Moment) -> Option<Entry> {
         let named = self.by_slot[slot.index()].load();
         let near_lease = named.as_ref().filter(|near_lease| now.0 < near_lease.until.load(SeqCst))?;
         self.copies.get(key, now).filter(|_| self.is_under(slot, near_lease))
     }
 
-    /// The loan from this owner. The error says whether the caller is the first to ask, and so is to get one.
-    pub fn from(&self, owner: &str) -> Result<Arc<NearLease>, bool> {
+    pub(crate) fn lease_from(&self, owner: &str) -> LeaseLookup {
         let mut by_owner = self.by_owner.lock();
         match by_owner.get(owner) {
-            Some(near_lease) => near_lease.clone().ok_or(false),
-            None => Err(by_owner.insert(owner.to_owned(), None).is_none()),
+            Some(Some(near_lease)) => LeaseLookup::Held(near_lease.clone()),
+            Some(None) => LeaseLookup::Pending,
+            None => {
+                by_owner.insert(owner.to_owned(), None);
+                LeaseLookup::MustRequest
+            }
         }
     }
 
-    pub fn begin(&self, owner: &str, session: u64) -> Arc<NearLease> {
+    /// See [`Tier::tidy`].
+    pub(crate) fn tidy(&self, now: Moment) -> bool {
+        self.copies.tidy(now)
+    }
+
+    pub(crate) fn begin(&self, owner: &str, session: u64) -> Arc<NearLease> {
         let near_lease = Arc::new(NearLease { session, until: AtomicU64::new(0), invalidations: Mutex::default() });
         let replaced = self.by_owner.lock().insert(owner.to_owned(), Some(near_lease.clone()));
         replaced.flatten().inspect(|old| self.drop_all(old));
         near_lease
     }
 
-    /// Gives the session that was ended.
-    pub fn end(&self, owner: &str) -> Option<u64> {
+    /// Returns the session that was ended.
+    pub(crate) fn end(&self, owner: &str) -> Option<u64> {
         let near_lease = self.by_owner.lock().remove(owner)??;
         self.drop_all(&near_lease);
         Some(near_lease.session)
@@ -123,16 +140,23 @@ impl NearCopies {
     }
 
     /// `None` is a key of a group that this node does not have.
-    pub fn invalidate_key(&self, near_lease: &NearLease, key: Option<&Key<'_>>) {
+    pub(crate) fn invalidate_key(&self, near_lease: &NearLease, key: Option<&Key<'_>>) {
         near_lease.note(key.map(|key| key.hash), || key.into_iter().for_each(|key| self.copies.remove(key)));
     }
 
-    pub fn invalidate_slots(&self, near_lease: &Arc<NearLease>, slots: &SlotSet) {
+    pub(crate) fn invalidate_slots(&self, near_lease: &Arc<NearLease>, slots: &SlotSet) {
         near_lease.note(None, || self.clear(near_lease, slots.iter()));
     }
 
-    /// Keeps a copy that was lent after `recall_count` recalls, unless a later one may have been for it.
-    pub fn add(&self, near_lease: &Arc<NearLease>, invalidation_count: u64, slot: Slot, key: &Key<'_>, entry: Entry) {
+    /// Keeps a copy that was granted after `invalidation_count` invalidations, unless a later one may have been for it.
+    pub(crate) fn add(
+        &self,
+        near_lease: &Arc<NearLease>,
+        invalidation_count: u64,
+        slot: Slot,
+        key: &Key<'_>,
+        entry: Entry,
+    ) {
         let invalidations = near_lease.invalidations.lock();
         let since = invalidations.count.saturating_sub(invalidation_count) as usize;
         let spares_it = |hash: &Option<u64>| hash.is_some_and(|hash| hash != key.hash);
@@ -144,7 +168,7 @@ impl NearCopies {
         }
         let _adding = self.adding.lock();
         if !self.is_under(slot, near_lease) {
-            // In this order, so that no reader takes one loan's copy under another's lease.
+            // In this order, so that no reader takes one owner's copy under another's near lease.
             self.by_slot[slot.index()].store(None);
             self.copies.clear_slot(slot);
             self.by_slot[slot.index()].store(Some(near_lease.clone()));
@@ -155,16 +179,16 @@ impl NearCopies {
     }
 }
 
-/// Recently read keys, each in a place that a later one may take. Only a key that is read twice is borrowed, so a
+/// Recently read keys, each in a place that a later one may take. Only a key that is read twice gets a near copy, so a
 /// scan costs its owners no records and the hot keys no room.
-pub struct AdmissionFilter(Box<[AtomicU32]>);
+pub(crate) struct AdmissionFilter(Box<[AtomicU32]>);
 
 impl AdmissionFilter {
-    pub fn new(places: usize) -> Self {
+    pub(crate) fn new(places: usize) -> Self {
         Self((0..places).map(|_| AtomicU32::new(0)).collect())
     }
 
-    pub fn is_repeat(&self, key: &Key<'_>) -> bool {
+    pub(crate) fn is_repeat(&self, key: &Key<'_>) -> bool {
         let fingerprint = (key.hash >> 32) as u32 | 1;
         self.0[key.hash as usize % self.0.len()].swap(fingerprint, Relaxed) == fingerprint
     }
