@@ -23,8 +23,10 @@ const RUNS: usize = 10_000;
 fn damaged(samples: &[&[u8]], random: &mut StdRng) -> Vec<u8> {
     let mut bytes = samples.choose(random).unwrap().to_vec();
     for _ in 0..random.random_range(1..4) {
-        let (at, other) = (random.random_range(0..=bytes.len()), samples.choose(random).unwrap());
-        let (one, run) = (at..bytes.len().min(at + 1), at..bytes.len().min(at + random.random_range(0..9)));
+        let at = random.random_range(0..=bytes.len());
+        let other = samples.choose(random).unwrap();
+        let one = at..bytes.len().min(at + 1);
+        let run = at..bytes.len().min(at + random.random_range(0..9));
         let (place, new) = match random.random_range(0..200) {
             0 => (at..at, vec![*other.choose(random).unwrap(); random.random_range(1000..5000)]),
             1..60 => (one, vec![random.random()]),
@@ -39,7 +41,8 @@ fn damaged(samples: &[&[u8]], random: &mut StdRng) -> Vec<u8> {
 }
 
 fn holds(property: fn(&[u8]) -> bool, samples: &[impl AsRef<[u8]>]) {
-    let (samples, mut random) = (samples.iter().map(AsRef::as_ref).collect::<Vec<_>>(), StdRng::seed_from_u64(1));
+    let samples = samples.iter().map(AsRef::as_ref).collect::<Vec<_>>();
+    let mut random = StdRng::seed_from_u64(1);
     let check = |bytes: &[u8]| {
         catch_unwind(|| property(bytes)).unwrap_or_else(|_| panic!("it fails for b\"{}\"", bytes.escape_ascii()))
     };
@@ -106,7 +109,8 @@ fn described() -> Record {
 
 #[test]
 fn peer_messages() {
-    let (stamp, key) = (Stamp { epoch: 7, fingerprint: 9 }, KeyName { group: "g".into(), key: b"key".into() });
+    let stamp = Stamp { epoch: 7, fingerprint: 9 };
+    let key = KeyName { group: "g".into(), key: b"key".into() };
     let rmw = KeyCommand::Rmw { record: described(), rmw: Rmw::Item(ItemRmw { action: Action::Delete, cas: Some(1) }) };
     let commands = vec![(key.clone(), rmw.clone()), (key.clone(), KeyCommand::Get { load: true })];
     let requests = [Request::Run { key, command: rmw, apply_by: None }, Request::Many { commands, apply_by: Some(5) }];
@@ -114,21 +118,10 @@ fn peer_messages() {
     let responses =
         [Response::Outcome(Ok(Reply::Value(found.clone()))), Response::Granted { invalidation_count: 2, found }];
 
-    let (runtime, mut samples) = (tokio::runtime::Builder::new_current_thread().build().unwrap(), Vec::new());
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let mut samples = Vec::new();
     for (request, response) in requests.into_iter().zip(responses) {
-        let (from, to) = ("a".into(), "b".into());
-        let envelope = Envelope {
-            cluster: None,
-            from,
-            to,
-            stamp,
-            membership: None,
-            request,
-            revision: 2,
-            incarnation: None,
-            stores: None,
-            trace: None,
-        };
+        let envelope = Envelope::new("a", "b", stamp, request);
         samples.push(runtime.block_on(peer::write(envelope)));
         samples.push(runtime.block_on(peer::write(Answer {
             stamp,
@@ -148,7 +141,8 @@ fn record_heads() {
 
 #[test]
 fn disk_frames() {
-    let (tags, file) = (vec![1, 2], Some((5, 1 << 30)));
+    let tags = vec![1, 2];
+    let file = Some((5, 1 << 30));
     let put =
         Event::Put(Summary { hash: 1, group: 2, version: 3, until: Some(4), bytes: 9, is_proxied: false, tags, file });
     holds(disk::check, &[put, Event::Drop(1), Event::Trim(2), Event::Expired(1 << 50)].map(|event| encode(&event)));

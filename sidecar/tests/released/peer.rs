@@ -25,7 +25,7 @@ async fn message_in<M: DeserializeOwned + CarriesRecords>(frame: &[u8]) -> Optio
     FrameReader::new(frame, 64, budget).read().await.ok()?.1
 }
 
-/// What a release reads of a frame: it passes over the end of a message that is longer than its own.
+/// What a release reads of a frame: it ignores the end of a message that is longer than its own.
 fn as_read_by_the_writer_of(released: &[u8], frame: &[u8]) -> Vec<u8> {
     let end = |frame: &[u8]| HEAD_BYTES + u32::from_le_bytes(frame[8..12].try_into().unwrap()) as usize;
     let known = end(released).min(end(frame));

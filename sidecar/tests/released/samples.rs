@@ -1,7 +1,7 @@
 //! A sample of every peer message, and of every variant inside one.
 //!
-//! Neighbouring fields have different values, so that a change of their order changes the bytes. Keep a released sample's
-//! name and values.
+//! Neighbouring fields have different values, so that a change of their order changes the bytes. Keep a released
+//! sample's name and values.
 
 use std::time::Duration;
 
@@ -115,7 +115,8 @@ fn commands() -> Request {
 }
 
 fn memcached_rmws() -> Request {
-    let (touch, create) = (Some(Expiry::Never), Some(Expiry::In(time(3))));
+    let touch = Some(Expiry::Never);
+    let create = Some(Expiry::In(time(3)));
     let actions = [
         Action::Store { when: Presence::Any, expiry: Expiry::Past, takes_older: true },
         Action::Store { when: Presence::Absent, expiry: Expiry::Usual, takes_older: false },
@@ -188,9 +189,10 @@ fn requests() -> Vec<(&'static str, Request)> {
     ]
 }
 
-pub fn envelopes() -> Vec<(&'static str, Envelope)> {
+pub(crate) fn envelopes() -> Vec<(&'static str, Envelope)> {
     let plain = |request| {
-        let (from, to) = ("a".into(), "b".into());
+        let from = "a".into();
+        let to = "b".into();
         Envelope {
             cluster: None,
             from,
@@ -206,7 +208,8 @@ pub fn envelopes() -> Vec<(&'static str, Envelope)> {
     };
     let mut trace = headers("traceparent", "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01");
     trace.extend(headers("tracestate", "k=v"));
-    let (cluster, membership) = (Some("shop/catalog".into()), Some("{}".into()));
+    let cluster = Some("shop/catalog".into());
+    let membership = Some("{}".into());
     let full = Envelope {
         cluster,
         membership,
@@ -358,7 +361,7 @@ fn responses() -> Vec<(&'static str, Response)> {
     ]
 }
 
-pub fn answers() -> Vec<(&'static str, Answer)> {
+pub(crate) fn answers() -> Vec<(&'static str, Answer)> {
     let plain = |response| Answer { stamp: STAMP, membership: None, response, stores: None, claim_extras: None };
     let claim_extras = Some(Box::new(ClaimExtras { locks: bounds(), has_subscribers: true }));
     let full = Answer { membership: Some("{}".into()), stores: Some(STORES), claim_extras, ..plain(Response::Done) };

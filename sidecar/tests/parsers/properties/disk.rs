@@ -28,11 +28,11 @@ impl VolumeFile for File<'_> {
     }
 }
 
-pub fn scanned(segment: &[u8], is_synced: bool) -> Scanned {
+pub(crate) fn scanned(segment: &[u8], is_synced: bool) -> Scanned {
     scan(Some((&File(segment), segment.len() as u64)), DISK, SEGMENT, is_synced)
 }
 
-pub fn framed(events: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
+pub(crate) fn framed(events: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
     let mut segment = Vec::new();
     for event in events {
         let at = Position { segment: SEGMENT, offset: segment.len() as u32 };
@@ -41,13 +41,13 @@ pub fn framed(events: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
     segment
 }
 
-pub fn events(hint: &Hint) -> Vec<Event> {
+pub(crate) fn events(hint: &Hint) -> Vec<Event> {
     hint.events(SEGMENT).map(|(_, event)| event).collect()
 }
 
 /// The bytes are read as a segment. No search gets past a frame's sums, so they are also given a sound frame as its
 /// event, and put between two sound frames as damage.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     for is_synced in [false, true] {
         let Scanned { hint, is_cut, .. } = scanned(bytes, is_synced);
         assert!(!(is_synced && is_cut), "a segment that was synced cannot be torn");
@@ -56,9 +56,11 @@ pub fn check(bytes: &[u8]) -> bool {
     }
     let _ = Hint::unseal(bytes.to_vec(), DISK, SEGMENT);
 
-    let (drop, end) = (vec![1, 9, 0, 0, 0, 0, 0, 0, 0], vec![5]);
+    let drop = vec![1, 9, 0, 0, 0, 0, 0, 0, 0];
+    let end = vec![5];
     let sound = framed([drop.clone(), end.clone()]);
-    let (mut damaged, start) = (sound.clone(), bytes.first().map_or(0, |at| usize::from(*at) % sound.len()));
+    let mut damaged = sound.clone();
+    let start = bytes.first().map_or(0, |at| usize::from(*at) % sound.len());
     damaged[start..].iter_mut().zip(bytes.iter().skip(1)).for_each(|(byte, noise)| *byte ^= noise);
     let after = scanned(&damaged, true);
     assert_eq!(after.is_damaged, damaged != sound);

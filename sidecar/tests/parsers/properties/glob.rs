@@ -2,7 +2,7 @@ use peerfill_node::glob::Glob;
 
 /// The bytes are a glob, a line's end and a key. Stars around a glob only widen it, and any key can be written as a
 /// glob that matches it alone.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     let (text, key) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(bytes.len()));
     let key = key.get(1..).unwrap_or_default();
     let longer = [b"<", key, b">"].concat();

@@ -7,7 +7,7 @@ use peerfill_store::failure::FailureKind;
 type Parsed = (Form, Request<'static>, Option<Vec<u8>>);
 
 /// The requests are the same however the bytes are cut into reads, and each can be answered in every way.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     let whole = parse(bytes, usize::MAX);
     for read in [1, 7] {
         assert_eq!(parse(bytes, read), whole, "in reads of {read}");
@@ -16,8 +16,11 @@ pub fn check(bytes: &[u8]) -> bool {
     whole.iter().any(|(_, request, _)| matches!(request, Request::Item(..)))
 }
 
-pub fn parse(bytes: &[u8], read: usize) -> Vec<Parsed> {
-    let (mut parser, mut parsed, mut taken, mut arrived) = (Parser::default(), Vec::<Parsed>::new(), 0, 0);
+pub(crate) fn parse(bytes: &[u8], read: usize) -> Vec<Parsed> {
+    let mut parser = Parser::default();
+    let mut parsed = Vec::<Parsed>::new();
+    let mut taken = 0;
+    let mut arrived = 0;
     let mut open_block: Option<(Parsed, u64)> = None;
     loop {
         let mut unread = &bytes[taken..arrived];

@@ -2,9 +2,9 @@
 //!
 //! Each says whether the parser accepted anything, so that a test can tell that its inputs reach past the first check.
 
-pub mod disk;
-pub mod glob;
-pub mod memcached;
-pub mod peer;
-pub mod record;
-pub mod units;
+pub(crate) mod disk;
+pub(crate) mod glob;
+pub(crate) mod memcached;
+pub(crate) mod peer;
+pub(crate) mod record;
+pub(crate) mod units;

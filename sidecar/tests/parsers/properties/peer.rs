@@ -14,7 +14,7 @@ thread_local! {
 }
 
 /// A frame is refused, or holds a message that is written and read again unchanged. It keeps no memory either way.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     let budget = BUDGET.with(Budget::clone);
     let held = budget.ledger().held();
     let both = async { check_as::<Envelope>(bytes, &budget).await | check_as::<Answer>(bytes, &budget).await };
@@ -35,6 +35,6 @@ async fn check_as<M: Serialize + DeserializeOwned + CarriesRecords>(bytes: &[u8]
     true
 }
 
-pub async fn write(message: impl Serialize + CarriesRecords) -> Vec<u8> {
+pub(crate) async fn write(message: impl Serialize + CarriesRecords) -> Vec<u8> {
     Outgoing::new(1, message).unwrap().into_bytes().await.unwrap()
 }

@@ -3,7 +3,7 @@ use peerfill_node::rmw::item::Facts;
 use peerfill_store::{Field, Record, RecordHead};
 
 /// A head is refused, or keeps its value apart from it whatever its fields claim, and gives up one field alone.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     let Some(head) = RecordHead::from_wire(bytes.to_vec()) else { return false };
     let record = Record::inline(head, b"value");
     assert_eq!((record.head(), record.value()), (bytes, &b"value"[..]));

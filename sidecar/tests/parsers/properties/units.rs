@@ -1,9 +1,10 @@
 use peerfill_crds::{Size, Span};
 
 /// A size or a duration is refused in one line, or is within its limit and reads back as it is written.
-pub fn check(bytes: &[u8]) -> bool {
+pub(crate) fn check(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
-    let (size, span) = (text.parse::<Size>(), text.parse::<Span>());
+    let size = text.parse::<Size>();
+    let span = text.parse::<Span>();
     if let Ok(size) = size {
         assert!(i64::try_from(size.0).is_ok());
         assert_eq!(size.to_string().parse(), Ok(size));

@@ -11,7 +11,7 @@ use peerfill_store::slots::{Slot, SlotSet};
 use peerfill_store::{Admission, Cursor, Entry, Full, Listed, Observer, TagSearch, Tier, Usage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bug {
+pub(crate) enum Bug {
     HoldersAreNotTold,
     RunningLoadsAreForgotten,
     DataSurvivesAReset,
@@ -30,7 +30,7 @@ pub enum Bug {
 }
 
 impl Bug {
-    pub fn spoil_answer(self, response: &mut Response) {
+    pub(crate) fn spoil_answer(self, response: &mut Response) {
         match (self, response) {
             (Self::FillsOutrankInvalidations, Response::Granted { invalidation_count, .. }) => {
                 *invalidation_count = u64::MAX
@@ -47,7 +47,7 @@ impl Bug {
         }
     }
 
-    pub fn spoil(self, request: &mut Request) {
+    pub(crate) fn spoil(self, request: &mut Request) {
         match (self, request) {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
             (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
@@ -62,7 +62,7 @@ impl Bug {
 }
 
 /// A tier that keeps what its node drops on finding that the ring went on without it.
-pub struct SurvivesResets {
+pub(crate) struct SurvivesResets {
     pub tier: Arc<dyn Tier>,
     pub is_resetting: Box<dyn Fn() -> bool + Send + Sync>,
 }

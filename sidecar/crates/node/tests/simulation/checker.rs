@@ -7,7 +7,7 @@ use crate::shortage;
 use crate::traffic::{key_at, keys};
 use crate::world::{Workload, World};
 
-pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
+pub(crate) fn check_history(world: &World, kind: Kind) -> Result<(), String> {
     let is_short = world.workload == Workload::ShortOfMemory;
     let keeps = match kind {
         _ if is_short => Keeps::Nothing,
@@ -26,9 +26,14 @@ pub fn check_history(world: &World, kind: Kind) -> Result<(), String> {
 }
 
 /// In a settled ring, each entry is at its owner and its copies' holders, and nowhere else.
-pub fn check_placement(world: &World, kind: Kind) -> Result<(), String> {
+pub(crate) fn check_placement(world: &World, kind: Kind) -> Result<(), String> {
     let processes = world.processes();
     let view = processes[0].node.api.view();
+    // What the bucket served needs no copy, and a disk that has failed may have lost one.
+    let lower_tier_excuses =
+        world.settings.has_lower_tier() && (kind.has_faults() || world.settings.object_store.is_some());
+    // When memory is short, each holder evicts for itself.
+    let may_lack_a_copy = lower_tier_excuses || world.workload == Workload::ShortOfMemory;
     for key in keys() {
         let parsed = key_at(&processes[0].node, &key);
         let version_at =
@@ -36,17 +41,10 @@ pub fn check_placement(world: &World, kind: Kind) -> Result<(), String> {
         let slot = peerfill_store::slots::Slot::of(parsed.hash, view.ring.slot_count());
         let holders: Vec<_> = view.ring.preference(slot).take(world.settings.copies()).collect();
         for name in processes.iter().map(|process| process.node.api.name()) {
-            let is_right = match holders.contains(&name) {
-                // What the bucket gave needs no copy, and a disk that has failed may have lost one.
-                true if world.settings.has_lower_tier()
-                    && (kind.has_faults() || world.settings.object_store.is_some()) =>
-                {
-                    true
-                }
-                // Each holder evicts for itself.
-                true if world.workload == Workload::ShortOfMemory => true,
-                true => version_at(holders[0]).is_none() || version_at(name).is_some(),
-                false => version_at(name).is_none(),
+            let is_right = if holders.contains(&name) {
+                may_lack_a_copy || version_at(holders[0]).is_none() || version_at(name).is_some()
+            } else {
+                version_at(name).is_none()
             };
             if !is_right {
                 return Err(format!(

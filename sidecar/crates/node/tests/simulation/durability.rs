@@ -12,6 +12,7 @@ use peerfill_node::command::{Condition, KeyCommand};
 use peerfill_store::{Record, RecordHead};
 use tokio::time::sleep;
 
+use crate::machines::Ending;
 use crate::traffic::{key_at, told_whole};
 use crate::world::{Workload, World};
 
@@ -25,7 +26,8 @@ fn world_with(seed: u64, settings: &str) -> Arc<World> {
 }
 
 async fn run(world: &World, key: usize, command: impl FnOnce(RecordHead) -> KeyCommand) -> Told {
-    let (node, name) = (world.process("a").unwrap().node.clone(), format!("key{key}"));
+    let node = world.process("a").unwrap().node.clone();
+    let name = format!("key{key}");
     let key = key_at(&node, &name);
     told_whole(&node, &key, node.api.execute(OnKey(&key, command(RecordHead::new(name.as_bytes())))).await).await
 }
@@ -51,7 +53,7 @@ async fn read(world: &World, key: usize) -> Option<u64> {
 /// Each write's value, and when it was confirmed.
 type Writes = Vec<(Option<u64>, Option<Duration>)>;
 
-/// Some values are far.
+/// Some values are streamed.
 async fn write_once(world: &World, key: usize, writes: &mut Writes) {
     let number = Some(world.number(1..1 << 60)).filter(|_| world.chance(0.8));
     writes.push((number, None));
@@ -89,7 +91,9 @@ fn no_keys() -> Vec<Writes> {
 }
 
 async fn faults_in_power_cuts(sync: &str, may_lose: Duration, rounds: usize) -> usize {
-    let (world, mut keys, mut faults) = (world_with(1, &format!("disk: {{size: 8Mi, sync: {sync}}}")), no_keys(), 0);
+    let world = world_with(1, &format!("disk: {{size: 8Mi, sync: {sync}}}"));
+    let mut keys = no_keys();
+    let mut faults = 0;
     let disk = world.disk_of("a");
     for _ in 0..rounds {
         disk.0.lock().changes_left = world.number(0..400);
@@ -99,7 +103,7 @@ async fn faults_in_power_cuts(sync: &str, may_lose: Duration, rounds: usize) -> 
             }
         };
         write_until(&world, &mut keys, has_stopped).await;
-        world.end("a", false);
+        world.end("a", Ending::Exit);
         disk.0.lock().cut_power();
         disk.0.lock().changes_left = u64::MAX;
         world.start_alone();
@@ -127,7 +131,9 @@ async fn the_power_cuts_do_lose_what_was_not_synced() {
 
 #[tokio::test(start_paused = true)]
 async fn damage_anywhere_costs_hits_and_brings_no_older_value_back() {
-    let (world, mut keys, mut losses) = (world_with(2, "disk: {size: 8Mi, sync: always}"), no_keys(), 0);
+    let world = world_with(2, "disk: {size: 8Mi, sync: always}");
+    let mut keys = no_keys();
+    let mut losses = 0;
     for _ in 0..300 {
         for _ in 0..30 {
             let key = world.number(0..KEYS as u64) as usize;
@@ -136,14 +142,14 @@ async fn damage_anywhere_costs_hits_and_brings_no_older_value_back() {
         if world.chance(0.5) {
             world.process("a").unwrap().node.close_disk().await;
         }
-        world.end("a", false);
+        world.end("a", Ending::Exit);
         for _ in 0..3 {
             let disk = world.disk_of("a");
-            let surface = &mut *disk.0.lock();
+            let state = &mut *disk.0.lock();
             // The newest files have no hint yet, and the last frames nothing after them.
-            let mut names = surface.names().into_iter().filter(|name| name != "format" || world.chance(0.02));
+            let mut names = state.names().into_iter().filter(|name| name != "format" || world.chance(0.02));
             let name = if world.chance(0.5) { world.pick(names) } else { names.rfind(|name| name.ends_with(".log")) };
-            let Some(bytes) = name.map(|name| surface.bytes(&name)).filter(|bytes| !bytes.is_empty()) else { continue };
+            let Some(bytes) = name.map(|name| state.bytes(&name)).filter(|bytes| !bytes.is_empty()) else { continue };
             let reach = if world.chance(0.3) { bytes.len().min(100) } else { bytes.len() };
             let at = bytes.len() - 1 - world.number(0..reach as u64) as usize;
             bytes[at] ^= world.number(1..256) as u8;
@@ -159,7 +165,8 @@ async fn damage_anywhere_costs_hits_and_brings_no_older_value_back() {
 #[tokio::test(start_paused = true)]
 async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recovers() {
     for (seed, settings) in [(3, "disk: {size: 8Mi}"), (4, "disk: {size: 8Mi, sync: always}\neviction: none")] {
-        let (world, mut keys) = (world_with(seed, settings), no_keys());
+        let world = world_with(seed, settings);
+        let mut keys = no_keys();
         let disk = world.disk_of("a");
         for round in 0..60 {
             match round % 4 {
@@ -168,7 +175,7 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
             }
             write_until(&world, &mut keys, world.pause(500..4000)).await;
             assert_eq!(audit(&world, &mut keys.clone(), world.now()).await[0], 0);
-            world.end("a", false);
+            world.end("a", Ending::Exit);
             disk.0.lock().capacity = usize::MAX;
             disk.0.lock().failure = 0.0;
             world.start_alone();
@@ -182,7 +189,7 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
             write_once(&world, key, writes).await;
             assert!(writes.last().unwrap().1.is_some());
         }
-        world.end("a", false);
+        world.end("a", Ending::Exit);
         world.start_alone();
         assert_eq!(audit(&world, &mut keys, world.now()).await, [0, 0]);
     }
@@ -202,7 +209,8 @@ async fn a_bucket_keeps_many_keys_through_new_indexes_and_gives_back_what_is_dea
     }
     sleep(Duration::from_secs(5)).await;
     assert!(world.bucket.lock().requests < MANY as u64 / 100, "{} requests", world.bucket.lock().requests);
-    let (before, doomed) = (stored(), Vec::from_iter((0..MANY).filter(|key| key % 10 > 0)));
+    let before = stored();
+    let doomed = Vec::from_iter((0..MANY).filter(|key| key % 10 > 0));
     for keys in doomed.chunks(500) {
         assert!(join_all(keys.iter().map(|key| write(&world, *key, None))).await.into_iter().all(|is_done| is_done));
     }
@@ -212,7 +220,7 @@ async fn a_bucket_keeps_many_keys_through_new_indexes_and_gives_back_what_is_dea
     sleep(Duration::from_secs(200)).await;
     assert_eq!(world.bucket.lock().requests, requests, "an idle ring makes requests");
 
-    world.end("a", true);
+    world.end("a", Ending::PowerCut);
     world.start_alone();
     for key in 0..MANY {
         assert_eq!(read(&world, key).await, (key % 10 == 0).then_some(key as u64));

@@ -1,31 +1,32 @@
 //! The faults that a schedule injects, and their repair.
 
+use crate::machines::Ending;
 use crate::operator::Patience;
 use crate::schedule::{Kind, NAMES, Schedule};
 use crate::world::CLIENT;
 
 impl Schedule {
-    pub async fn fault_or_repair(&mut self) {
+    pub(crate) async fn fault_or_repair(&mut self) {
         let world = self.world.clone();
         if world.settings.has_lower_tier() && world.chance(0.3) {
             self.fault_below();
         }
         let victim = world.pick(world.processes().into_iter().filter(|process| process.node.api.name() != CLIENT));
         match (world.number(0..if self.kind == Kind::Partitions { 13 } else { 9 }), victim) {
-            (0, Some(victim)) => world.end(victim.node.api.name(), world.chance(0.4)),
+            (0, Some(victim)) => world.crash(victim.node.api.name(), 0.4),
             (1 | 2, Some(victim)) => {
                 world.note(format_args!("{} is frozen", victim.node.api.name()));
                 victim.scheduler.freeze();
                 self.operator_may_notice().await;
             }
             (3, _) => self.thaw_all(),
-            (4, _) => self.restart_the_listed(),
+            (4, _) => self.restart_members(),
             (5, _) => world.change(|machines| machines.breakage = 0.03 - machines.breakage),
             (6, _) => self.operator_may_notice().await,
             (7 | 8, _) => {
                 self.thaw_all();
                 world.pause(0..500).await;
-                self.list_those_who_answer();
+                self.admit_those_who_answer();
             }
             (9 | 10, _) => {
                 self.partition();
@@ -38,14 +39,15 @@ impl Schedule {
     }
 
     fn fault_below(&self) {
-        let (world, name) = (&self.world, self.world.pick(self.operator.in_ring()).unwrap());
+        let world = &self.world;
+        let name = self.world.pick(self.operator.in_ring()).unwrap();
         let chance = [0.0, 0.0, 0.02, 0.3, 1.0][world.number(0..5) as usize];
         match world.number(0..4) {
             0 => world.bucket.lock().failure = chance,
             1 => world.disk_of(&name).0.lock().failure = chance,
-            2 => world.end(&name, false),
+            2 => world.end(&name, Ending::Exit),
             _ => {
-                world.end(&name, false);
+                world.end(&name, Ending::Exit);
                 world.note(format_args!("{name} loses its disk"));
                 world.disks.lock().remove(&name);
             }
@@ -53,15 +55,16 @@ impl Schedule {
     }
 
     /// After each, all are back and settled.
-    pub async fn go_and_return(&mut self) -> Result<(), String> {
-        let (world, everyone) = (self.world.clone(), self.operator.in_ring());
+    pub(crate) async fn go_and_return(&mut self) -> Result<(), String> {
+        let world = self.world.clone();
+        let everyone = self.operator.in_ring();
         let name = world.pick(everyone.clone()).unwrap();
         match world.number(0..if everyone.len() < 3 { 2 } else { 5 }) {
-            0 => world.end(&name, world.chance(0.5)),
-            1 => everyone.iter().for_each(|name| world.end(name, world.chance(0.5))),
+            0 => world.crash(&name, 0.5),
+            1 => everyone.iter().for_each(|name| world.crash(name, 0.5)),
             way => {
                 match way {
-                    2 => world.end(&name, world.chance(0.5)),
+                    2 => world.crash(&name, 0.5),
                     3 => world.process(&name).unwrap().scheduler.freeze(),
                     _ => _ = self.operator.wanted.remove(&name),
                 }
@@ -82,7 +85,7 @@ impl Schedule {
             }
         }
         world.pause(0..3000).await;
-        self.restart_the_listed();
+        self.restart_members();
         self.operator.settle().await
     }
 
@@ -94,7 +97,7 @@ impl Schedule {
         }
     }
 
-    fn list_those_who_answer(&mut self) -> bool {
+    fn admit_those_who_answer(&mut self) -> bool {
         let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         self.operator.wanted.extend(running.filter(|name| name != CLIENT && !self.world.is_stopping(name)));
         self.operator.look(Patience::IsOver)
@@ -103,15 +106,16 @@ impl Schedule {
     fn thaw_all(&self) {
         self.world.note("everything thaws");
         self.world.processes().iter().for_each(|process| process.scheduler.thaw());
-        self.tell_the_orphaned();
+        self.tell_the_isolated();
     }
 
-    /// A node whose list has only the dead on it cannot learn of a newer one from them: the operator tells it.
-    fn tell_the_orphaned(&self) {
+    /// A node whose membership has only dead members cannot learn of a newer one from them: the operator tells it.
+    fn tell_the_isolated(&self) {
         for process in
             self.world.processes().into_iter().filter(|process| self.world.answers_operator(process.node.api.name()))
         {
-            let (view, in_ring) = (process.node.api.view(), self.operator.in_ring());
+            let view = process.node.api.view();
+            let in_ring = self.operator.in_ring();
             let could_tell_it = |name: &String| {
                 *name != process.node.api.name() && in_ring.contains(name) && self.world.answers_operator(name)
             };
@@ -121,7 +125,7 @@ impl Schedule {
         }
     }
 
-    fn restart_the_listed(&self) {
+    fn restart_members(&self) {
         for name in self.operator.in_ring().into_iter().filter(|name| self.world.process(name).is_none()) {
             self.operator.start(&name);
         }
@@ -134,18 +138,19 @@ impl Schedule {
         let is_in_use =
             |name: &&str| world.process(name).is_some() || self.operator.membership().member(name).is_some();
         let everyone: Vec<_> = NAMES.into_iter().chain([CLIENT]).filter(is_in_use).collect();
-        match world.chance(0.25) {
-            true => world.cut_links(&[*world.pick(&everyone).unwrap()], &[*world.pick(&everyone).unwrap()]),
-            false => world.cut_off(&everyone.into_iter().filter(|_| world.chance(0.35)).collect::<Vec<_>>()),
+        if world.chance(0.25) {
+            world.cut_links(&[*world.pick(&everyone).unwrap()], &[*world.pick(&everyone).unwrap()])
+        } else {
+            world.cut_off(&everyone.into_iter().filter(|_| world.chance(0.35)).collect::<Vec<_>>())
         }
     }
 
     fn heal(&self) {
         self.world.heal();
-        self.tell_the_orphaned();
+        self.tell_the_isolated();
     }
 
-    pub async fn repair_everything(&mut self) {
+    pub(crate) async fn repair_everything(&mut self) {
         if self.kind.has_faults() {
             self.world.bucket.lock().failure = 0.0;
             self.world.disks.lock().values().for_each(|disk| disk.0.lock().failure = 0.0);
@@ -157,10 +162,10 @@ impl Schedule {
                 self.operator.look(Patience::Lasts);
                 self.world.pause(50..100).await;
             }
-            self.restart_the_listed();
-            // Sometimes the last list stands, and the members must find each other again by themselves.
+            self.restart_members();
+            // Sometimes the last membership stands, and the members must find each other again by themselves.
             let last = self.operator.membership().clone();
-            if self.world.chance(0.5) && self.list_those_who_answer() {
+            if self.world.chance(0.5) && self.admit_those_who_answer() {
                 return;
             }
             self.world.pause(0..2000).await;
@@ -169,17 +174,18 @@ impl Schedule {
     }
 
     /// One member of a settled ring dies, and is restarted or dropped.
-    pub async fn crash_one(&mut self) -> Result<(), String> {
+    pub(crate) async fn crash_one(&mut self) -> Result<(), String> {
         self.operator.settle().await?;
         // Writes that began before the last epoch have ended.
         self.world.pause(500..1000).await;
-        let (world, names) = (self.world.clone(), self.operator.in_ring());
+        let world = self.world.clone();
+        let names = self.operator.in_ring();
         let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
-        world.end(&victim, world.chance(0.5));
-        // Often it is back before its borrowers' leases are over.
+        world.crash(&victim, 0.5);
+        // Often it is back before the near leases that it granted are over.
         world.pause(if world.chance(0.5) { 0..50 } else { 0..4000 }).await;
         if world.chance(0.5) {
-            self.restart_the_listed();
+            self.restart_members();
         } else {
             assert!(self.operator.look(Patience::IsOver));
         }

@@ -9,6 +9,7 @@ use peerfill_store::failure::{Failure, FailureKind};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::holds::Hold;
+use crate::machines::Ending;
 use crate::operator::Patience;
 use crate::script::Script;
 use crate::traffic::key_at;
@@ -47,34 +48,36 @@ fn hold_announcements(ring: &Script) -> Hold {
 #[tokio::test(start_paused = true)]
 async fn a_grant_that_crosses_an_epoch_returns_once_the_new_owner_has_heard_of_it() {
     let mut ring = Script::ring(THREE, 1).await;
-    let (key, under_the_old_list) = (ring.key_of("a", "lock"), hold_announcements(&ring));
+    let key = ring.key_of("a", "lock");
+    let under_the_old_membership = hold_announcements(&ring);
     let mut grant = Box::pin(acquire(&ring, "a", &key, 1));
-    under_the_old_list.caught(2).await;
-    under_the_old_list.close();
+    under_the_old_membership.caught(2).await;
+    under_the_old_membership.close();
 
     ring.operator.wanted.remove("a");
     assert!(ring.operator.look(Patience::Lasts));
-    until("a has the list without itself", || !ring.view("a").in_ring).await;
-    let heir = ring.holders("a", &key).remove(0);
-    let to = heir.clone();
-    let to_the_heir = ring.hold(move |call| call.to == to && matches!(call.request, Request::LockExpiryBounds(_)));
-    under_the_old_list.release();
+    until("a has the membership without itself", || !ring.view("a").in_ring).await;
+    let new_owner = ring.holders("a", &key).remove(0);
+    let to = new_owner.clone();
+    let to_the_new_owner = ring.hold(move |call| call.to == to && matches!(call.request, Request::LockExpiryBounds(_)));
+    under_the_old_membership.release();
     tokio::select! {
         answer = &mut grant => panic!("it returned before the new owner had heard: {answer:?}"),
-        () = sleep(A_MOMENT) => to_the_heir.release(),
+        () = sleep(A_MOMENT) => to_the_new_owner.release(),
     }
     fencing_token(grant.await);
 
     ring.settle().await;
     assert_eq!(acquire(&ring, CLIENT, &key, 2).await, Some(Ok(LockReply::Refused)));
-    ring.lose(&heir).await;
+    ring.lose(&new_owner).await;
     assert_said_to_be_lost(acquire(&ring, CLIENT, &key, 2).await);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_grant_fails_if_the_ring_went_on_without_its_owner_before_anybody_heard_of_it() {
     let mut ring = Script::ring(THREE, 1).await;
-    let (key, announcements) = (ring.key_of("a", "lock"), hold_announcements(&ring));
+    let key = ring.key_of("a", "lock");
+    let announcements = hold_announcements(&ring);
     let first = acquire(&ring, "a", &key, 1);
     announcements.caught(2).await;
     let frozen = ring.world.process("a").unwrap();
@@ -83,7 +86,7 @@ async fn a_grant_fails_if_the_ring_went_on_without_its_owner_before_anybody_hear
     ring.go_on_without("a").await;
     fencing_token(acquire(&ring, "b", &key, 2).await);
 
-    // Every member notes the first grant now, which would have been enough under the old list.
+    // Every member notes the first grant now, which would have been enough under the old membership.
     announcements.deliver().await;
     sleep(A_MOMENT).await;
     frozen.scheduler.thaw();
@@ -94,12 +97,13 @@ async fn a_grant_fails_if_the_ring_went_on_without_its_owner_before_anybody_hear
 async fn after_its_owners_loss_a_lock_lapses_at_its_ttl_and_no_sooner() {
     for (copies, is_restarted) in [(1, false), (1, true), (2, false), (2, true)] {
         let mut ring = Script::ring(THREE, copies).await;
-        let (key, asked) = (ring.key_of("a", "lock"), Instant::now());
+        let key = ring.key_of("a", "lock");
+        let asked = Instant::now();
         let first = fencing_token(acquire(&ring, CLIENT, &key, 1).await);
         // Late in its life, so that a TTL which began again would show.
         sleep(TTL / 2).await;
         if is_restarted {
-            ring.world.end("a", false);
+            ring.world.end("a", Ending::Exit);
             ring.operator.start("a");
             ring.settle().await;
         } else {
@@ -128,7 +132,7 @@ async fn a_member_that_missed_a_grant_hears_of_it_from_the_others_when_the_owner
 
     // One after the other, those who heard of it first hand are gone.
     for name in ["a", "b"] {
-        ring.world.end(name, false);
+        ring.world.end(name, Ending::Exit);
         sleep(4 * A_MOMENT).await;
     }
     ["a", "b"].iter().for_each(|name| ring.operator.start(name));

@@ -17,7 +17,7 @@ const TIME_TO_SETTLE: Duration = Duration::from_secs(15);
 const STILL_CUT: Duration = Duration::from_secs(1 << 40);
 
 #[derive(Default)]
-pub struct Machines {
+pub(crate) struct Machines {
     pub running: BTreeMap<String, Arc<Process>>,
     /// Machines without power. They do not even refuse connections.
     pub dark: BTreeSet<String>,
@@ -30,22 +30,30 @@ pub struct Machines {
     pub congestion: f64,
 }
 
+/// How a process ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// Its machine runs on, and refuses connections.
+    Exit,
+    PowerCut,
+}
+
 impl World {
-    pub fn process(&self, name: &str) -> Option<Arc<Process>> {
+    pub(crate) fn process(&self, name: &str) -> Option<Arc<Process>> {
         self.machines.lock().running.get(name).cloned()
     }
 
-    pub fn processes(&self) -> Vec<Arc<Process>> {
+    pub(crate) fn processes(&self) -> Vec<Arc<Process>> {
         self.machines.lock().running.values().cloned().collect()
     }
 
-    pub fn change<T>(&self, change: impl FnOnce(&mut Machines) -> T) -> T {
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Machines) -> T) -> T {
         let result = change(&mut self.machines.lock());
         self.changed.notify_waiters();
         result
     }
 
-    pub fn start(self: &Arc<Self>, name: &str, membership: Membership) {
+    pub(crate) fn start(self: &Arc<Self>, name: &str, membership: Membership) {
         self.note(format_args!("{name} starts at epoch {}", membership.epoch));
         let process = Arc::new(Process::start(self, name, membership));
         self.change(|machines| {
@@ -55,11 +63,12 @@ impl World {
     }
 
     /// Starts `a` as a ring of one.
-    pub fn start_alone(self: &Arc<Self>) {
+    pub(crate) fn start_alone(self: &Arc<Self>) {
         self.start("a", Membership { epoch: 1, members: vec![Member::new("a", "a:1")], ..Membership::default() });
     }
 
-    pub fn end(&self, name: &str, loses_power: bool) {
+    pub(crate) fn end(&self, name: &str, ending: Ending) {
+        let loses_power = ending == Ending::PowerCut;
         self.note(format_args!("{name} {}", if loses_power { "loses power" } else { "ends" }));
         let process = self.change(|machines| {
             machines.dark.extend(loses_power.then(|| name.to_owned()));
@@ -76,33 +85,39 @@ impl World {
         }
     }
 
+    /// Ends a process, by a power cut with this chance.
+    pub(crate) fn crash(&self, name: &str, power_cut_chance: f64) {
+        self.end(name, if self.chance(power_cut_chance) { Ending::PowerCut } else { Ending::Exit });
+    }
+
     /// What SIGTERM does.
-    pub fn stop(self: &Arc<Self>, name: &str) {
-        let (world, process) = (self.clone(), self.process(name).unwrap());
+    pub(crate) fn stop(self: &Arc<Self>, name: &str) {
+        let world = self.clone();
+        let process = self.process(name).unwrap();
         self.note(format_args!("{name} is told to stop"));
         process.told_to_stop.cancel();
         let stopping = process.clone();
         process.scheduler.spawn(Box::pin(async move {
             stopping.node.stop(&stopping.apps, &stopping.peers).await;
-            world.end(stopping.node.api.name(), false);
+            world.end(stopping.node.api.name(), Ending::Exit);
         }));
     }
 
-    pub fn is_stopping(&self, name: &str) -> bool {
+    pub(crate) fn is_stopping(&self, name: &str) -> bool {
         self.process(name).is_some_and(|process| process.told_to_stop.is_cancelled())
     }
 
-    pub fn is_in_operators_reach(&self, name: &str) -> bool {
+    pub(crate) fn is_in_operators_reach(&self, name: &str) -> bool {
         let machines = self.machines.lock();
         !machines.cut_off.contains(name) && !machines.dark.contains(name)
     }
 
-    pub fn answers_operator(&self, name: &str) -> bool {
+    pub(crate) fn answers_operator(&self, name: &str) -> bool {
         self.is_in_operators_reach(name) && self.process(name).is_some_and(|process| !process.scheduler.is_frozen())
     }
 
     /// Cuts these machines off from the rest, and from the operator.
-    pub fn cut_off(&self, names: &[&str]) {
+    pub(crate) fn cut_off(&self, names: &[&str]) {
         self.machines.lock().cut_off = names.iter().map(|name| name.to_string()).collect();
         self.cut_links(
             names,
@@ -110,7 +125,7 @@ impl World {
         );
     }
 
-    pub fn cut_links(&self, one_side: &[&str], other_side: &[&str]) {
+    pub(crate) fn cut_links(&self, one_side: &[&str], other_side: &[&str]) {
         self.note(format_args!("{one_side:?} are cut off from {other_side:?}"));
         let pairs =
             one_side.iter().flat_map(|one| other_side.iter().flat_map(move |other| [(one, other), (other, one)]));
@@ -118,21 +133,25 @@ impl World {
         self.history.lock().partitions.push(self.now()..STILL_CUT);
     }
 
-    pub fn congest(&self) {
+    pub(crate) fn congest(&self) {
         self.note("congestion");
         self.change(|machines| machines.congestion = 0.02);
         self.history.lock().partitions.push(self.now()..STILL_CUT);
     }
 
-    pub fn heal(&self) {
+    pub(crate) fn heal(&self) {
         self.note("the network heals");
-        self.change(|machines| (machines.cut, machines.cut_off, machines.congestion) = Default::default());
+        self.change(|machines| {
+            machines.cut.clear();
+            machines.cut_off.clear();
+            machines.congestion = 0.0;
+        });
         self.history.lock().partitions.iter_mut().for_each(|cut| cut.end = cut.end.min(self.now()));
     }
 
-    /// Waits until every node holds this epoch, has nothing in transit and sees its peers as up, and those that were told
-    /// to stop have gone.
-    pub async fn settle_on(&self, epoch: u64) -> Result<(), String> {
+    /// Waits until every node holds this epoch, has nothing in transit and sees its peers as up, and those that were
+    /// told to stop have gone.
+    pub(crate) async fn settle_on(&self, epoch: u64) -> Result<(), String> {
         let deadline = self.now() + TIME_TO_SETTLE;
         loop {
             let statuses = self.processes().into_iter().map(|process| process.node.admin.status());

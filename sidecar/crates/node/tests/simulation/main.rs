@@ -54,7 +54,9 @@ fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) -> Shortages {
         QUICK_SEEDS / 4
     };
     let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
-    let (mut operations, mut all_shortages, mut failed) = (0, Shortages::default(), Vec::new());
+    let mut operations = 0;
+    let mut all_shortages = Shortages::default();
+    let mut failed = Vec::new();
     for seed in seeds.clone() {
         let Report { verdict, trace, operations: count, shortages } = schedule::run(workload, kind, lower, seed, None);
         operations += count;
@@ -214,12 +216,12 @@ fn the_checker_catches_a_write_that_is_sent_twice() {
 }
 
 #[test]
-fn the_checker_catches_a_write_that_lands_after_its_caller_was_told_it_failed() {
+fn the_checker_catches_a_write_that_is_applied_after_its_caller_was_told_it_failed() {
     assert_caught(Bug::WritesHaveNoDeadline, Kind::Partitions, "stale");
 }
 
 #[test]
-fn the_checker_catches_a_near_copy_that_is_kept_though_its_recall_overtook_it() {
+fn the_checker_catches_a_near_copy_that_is_kept_though_its_invalidation_overtook_it() {
     assert_caught(Bug::FillsOutrankInvalidations, Kind::Planned, "not linearizable");
 }
 
@@ -234,7 +236,7 @@ fn the_checker_catches_a_purge_that_does_not_reach_a_former_holder() {
 }
 
 #[test]
-fn the_checker_catches_a_disk_that_wakes_without_what_changed() {
+fn the_checker_catches_a_disk_that_is_verified_without_what_changed() {
     assert_caught(Bug::JournalsAreEmpty, Kind::Returns, "stale");
 }
 
@@ -259,14 +261,14 @@ fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
 }
 
 #[test]
-fn an_edit_is_refused_when_its_former_holder_cannot_give_the_value() {
+fn an_rmw_is_refused_when_its_former_holder_cannot_return_the_value() {
     let verdict =
         |seed| schedule::run(Workload::Rmws, Kind::Planned, Lower::None, seed, Some(Bug::HoldersAreOverloaded)).verdict;
     // Seeds with one copy, where only a move fetches.
     let violations: Vec<_> = (0..30).filter(|seed| seed % 3 < 2).filter_map(|seed| verdict(seed).err()).collect();
-    assert!(!violations.is_empty(), "no edit met a move");
+    assert!(!violations.is_empty(), "no read-modify-write met a move");
     assert!(
-        violations.iter().all(|it| it.starts_with("an edit failed") && it.contains("former owner")),
+        violations.iter().all(|it| it.starts_with("a read-modify-write failed") && it.contains("former owner")),
         "{violations:?}"
     );
 }

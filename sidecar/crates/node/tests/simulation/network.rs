@@ -1,4 +1,5 @@
-//! The simulated network. It is harsher than TCP: calls overtake each other, and arrive long after their sender gave up.
+//! The simulated network. It is harsher than TCP: calls overtake each other, and arrive long after their sender gave
+//! up.
 //!
 //! Every message travels as the bytes of a real frame, and is let in by the rule of the real peer port.
 
@@ -25,7 +26,7 @@ use crate::world::{CLIENT, World};
 const BUFFER_BYTES: usize = 1024;
 
 #[derive(Clone)]
-pub struct Wire {
+pub(crate) struct Wire {
     pub world: Arc<World>,
     pub from: String,
     /// This node's, which the values in its answers take.
@@ -82,18 +83,21 @@ impl Wire {
         }
     }
 
-    /// Gives the answer's frame.
+    /// Returns the answer's frame.
     async fn deliver(self, process: Arc<Process>, envelope: Envelope) -> Result<Vec<u8>, CallError> {
-        let (world, to) = (&self.world, process.node.api.name());
+        let world = &self.world;
+        let to = process.node.api.name();
         let call = Call { from: &self.from, to, request: &envelope.request };
-        let (request_hold, answer_hold) =
-            (world.holds.catch(&call, Leg::Request), world.holds.catch(&call, Leg::Answer));
+        let request_hold = world.holds.catch(&call, Leg::Request);
+        let answer_hold = world.holds.catch(&call, Leg::Answer);
         let asked = world.traces_calls.then(|| format!("{} asks {to} {:?}", self.from, envelope.request));
         let frame = encode(envelope).await;
         self.travel(to).await;
         let on_its_way = request_hold.pass().await?;
         let role = if self.from == CLIENT { Role::Client } else { Role::Member };
-        let ((sender, answered), world, receiver) = (oneshot::channel(), world.clone(), process.clone());
+        let (sender, answered) = oneshot::channel();
+        let world = world.clone();
+        let receiver = process.clone();
         process.scheduler.spawn(Box::pin(async move {
             let answer = answer(&world, &receiver, &frame, role).await;
             asked.inspect(|asked| world.note(format_args!("  {asked}: {:?}", answer.response)));

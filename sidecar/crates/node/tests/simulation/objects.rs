@@ -1,4 +1,4 @@
-//! A bucket whose requests take time, fail, and may land long after their sender has given up or died.
+//! A bucket whose requests take time, fail, and may take effect long after their sender has given up or died.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::bugs::Bug;
 use crate::world::World;
 
 #[derive(Default)]
-pub struct Shelf {
+pub(crate) struct BucketState {
     /// With their times in Unix seconds.
     pub objects: BTreeMap<String, (Bytes, i64)>,
     /// The chance that a request fails, before or after it has taken effect.
@@ -26,15 +26,15 @@ pub struct Shelf {
 }
 
 #[derive(Clone)]
-pub struct SharedBucket(pub Arc<World>);
+pub(crate) struct SharedBucket(pub Arc<World>);
 
 impl SharedBucket {
     fn request<T: Send + 'static>(
         &self,
-        act: impl FnOnce(&mut Shelf) -> T + Send + 'static,
+        act: impl FnOnce(&mut BucketState) -> T + Send + 'static,
     ) -> BoxFuture<'static, Result<T, String>> {
         let world = self.0.clone();
-        let Shelf { failure, delay, .. } = *world.bucket.lock();
+        let BucketState { failure, delay, .. } = *world.bucket.lock();
         let request = async move {
             world.bucket.lock().requests += 1;
             if !delay.is_zero() {
@@ -51,19 +51,21 @@ impl SharedBucket {
 
 impl Objects for SharedBucket {
     fn get<'a>(&'a self, name: &'a str, range: Option<Range<u64>>) -> BoxFuture<'a, Result<Option<Bytes>, String>> {
-        let (name, range) = (name.to_owned(), range.unwrap_or(0..u64::MAX));
-        self.request(move |shelf| {
-            let (bytes, _) = shelf.objects.get(&name)?;
+        let name = name.to_owned();
+        let range = range.unwrap_or(0..u64::MAX);
+        self.request(move |bucket| {
+            let (bytes, _) = bucket.objects.get(&name)?;
             Some(bytes.slice(bytes.len().min(range.start as usize)..bytes.len().min(range.end as usize)))
         })
     }
 
     fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, String>> {
-        let (name, overwrites) = (name.to_owned(), self.0.bug == Some(Bug::CommitsAreUnconditional));
+        let name = name.to_owned();
+        let overwrites = self.0.bug == Some(Bug::CommitsAreUnconditional);
         let now = (self.0.wall_clock_of("") / 1_000_000) as i64;
-        self.request(move |shelf| {
-            (overwrites || !shelf.objects.contains_key(&name))
-                .then(|| shelf.objects.insert(name, (bytes, now)))
+        self.request(move |bucket| {
+            (overwrites || !bucket.objects.contains_key(&name))
+                .then(|| bucket.objects.insert(name, (bytes, now)))
                 .is_some()
         })
     }
@@ -74,16 +76,17 @@ impl Objects for SharedBucket {
     }
 
     fn list(&self, folder: &str, after: &str) -> BoxStream<'static, Result<(String, i64), String>> {
-        let (folder, after) = (format!("{folder}/"), after.to_owned());
-        let listed = self.request(move |shelf| {
-            let objects = shelf.objects.iter().filter(|(name, _)| name.starts_with(&folder) && **name > after);
+        let folder = format!("{folder}/");
+        let after = after.to_owned();
+        let listed = self.request(move |bucket| {
+            let objects = bucket.objects.iter().filter(|(name, _)| name.starts_with(&folder) && **name > after);
             stream::iter(objects.map(|(name, (_, made))| Ok((name.clone(), *made))).collect::<Vec<_>>())
         });
         listed.try_flatten_stream().boxed()
     }
 
     fn delete(&self, names: Vec<String>) -> BoxFuture<'_, Result<(), String>> {
-        self.request(move |shelf| names.iter().for_each(|name| _ = shelf.objects.remove(name)))
+        self.request(move |bucket| names.iter().for_each(|name| _ = bucket.objects.remove(name)))
     }
 }
 
@@ -96,9 +99,10 @@ struct Upload {
 impl Parts for Upload {
     fn add(&mut self, bytes: Bytes, is_last: bool) -> BoxFuture<'_, Result<(), String>> {
         self.bytes.extend_from_slice(&bytes);
-        match is_last {
-            true => self.bucket.create(&self.name, std::mem::take(&mut self.bytes).into()).map_ok(drop).boxed(),
-            false => self.bucket.request(|_| ()),
+        if is_last {
+            self.bucket.create(&self.name, std::mem::take(&mut self.bytes).into()).map_ok(drop).boxed()
+        } else {
+            self.bucket.request(|_| ())
         }
     }
 }

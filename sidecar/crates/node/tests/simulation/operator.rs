@@ -1,4 +1,4 @@
-//! The operator's part. Its own rule decides each list, from what it would see of the pods.
+//! The operator's part. Its own rule decides each membership, from what it would see of the pods.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,27 +13,28 @@ use crate::world::{CLIENT, World};
 
 /// Whether those that do not answer have been given their time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
+pub(crate) enum Patience {
     Lasts,
     IsOver,
 }
 
 /// It looks only when it is told to, as an operator may be down for any time.
-pub struct Operator {
+pub(crate) struct Operator {
     world: Arc<World>,
     /// The pods that the StatefulSet wants. Any other is being deleted.
     pub wanted: BTreeSet<String>,
-    /// Whether a new list is pushed to every node, or is mostly left to spread from one member.
+    /// Whether a new membership is pushed to every node, or is mostly left to spread from one member.
     pushes_to_all: bool,
     membership: Membership,
-    /// The newest list that each pod was seen to hold.
+    /// The newest membership that each pod was seen to hold.
     confirmed: Arc<Mutex<BTreeMap<String, Arc<Membership>>>>,
 }
 
 impl Operator {
-    /// Starts these pods and the client, and lists the pods.
-    pub fn found_ring(world: &Arc<World>, founders: &[&str], pushes_to_all: bool) -> Self {
-        let (wanted, membership) = (founders.iter().map(|name| name.to_string()).collect(), Membership::default());
+    /// Starts these pods and the client, and puts the pods in the ring.
+    pub(crate) fn found_ring(world: &Arc<World>, founders: &[&str], pushes_to_all: bool) -> Self {
+        let wanted = founders.iter().map(|name| name.to_string()).collect();
+        let membership = Membership::default();
         let mut operator =
             Self { world: world.clone(), wanted, pushes_to_all: true, membership, confirmed: Arc::default() };
         founders.iter().chain([&CLIENT]).for_each(|name| operator.start(name));
@@ -41,17 +42,17 @@ impl Operator {
         Self { pushes_to_all, ..operator }
     }
 
-    pub fn membership(&self) -> &Membership {
+    pub(crate) fn membership(&self) -> &Membership {
         &self.membership
     }
 
-    pub fn in_ring(&self) -> BTreeSet<String> {
+    pub(crate) fn in_ring(&self) -> BTreeSet<String> {
         self.membership.members.iter().map(|member| member.name.clone()).collect()
     }
 
-    /// A process starts with the list that is in its pod's ConfigMap.
-    pub fn start(&self, name: &str) {
-        // No node may have held this list when its last member was lost, and so none could show that loss.
+    /// A process starts with the membership that is in its pod's ConfigMap.
+    pub(crate) fn start(&self, name: &str) {
+        // No node may have held this membership when its last member was lost, and so none could show that loss.
         if self.membership.member(name).is_some()
             && self.in_ring().iter().all(|member| self.world.process(member).is_none())
         {
@@ -60,15 +61,15 @@ impl Operator {
         self.world.start(name, self.membership.clone());
     }
 
-    /// Waits until the ring has settled on the last list, and sees that each pod holds it.
-    pub async fn settle(&self) -> Result<(), String> {
+    /// Waits until the ring has settled on the last membership, and sees that each pod holds it.
+    pub(crate) async fn settle(&self) -> Result<(), String> {
         self.world.settle_on(self.membership.epoch).await?;
         self.world.processes().iter().for_each(|process| confirm(&self.confirmed, process));
         Ok(())
     }
 
-    /// Publishes the next list if the rule gives one, and says whether it did.
-    pub fn look(&mut self, patience: Patience) -> bool {
+    /// Publishes the next membership if the rule calls for one, and says whether it did.
+    pub(crate) fn look(&mut self, patience: Patience) -> bool {
         let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         let names: BTreeSet<_> = running.chain(self.in_ring()).filter(|name| name != CLIENT).collect();
         let pods: Vec<_> = names.iter().filter_map(|name| self.sighting(name, patience)).collect();
@@ -78,7 +79,7 @@ impl Operator {
             return false;
         };
         let before = std::mem::replace(&mut self.membership, membership);
-        self.world.note(format_args!("epoch {} lists {:?}", self.membership.epoch, self.in_ring()));
+        self.world.note(format_args!("epoch {} has the members {:?}", self.membership.epoch, self.in_ring()));
         crate::rmws::note_membership(&self.world, &self.membership, &before);
         self.push();
         true
@@ -86,7 +87,8 @@ impl Operator {
 
     /// `None` once Kubernetes has removed the pod, which takes its kubelet's word that the process has ended.
     fn sighting(&self, name: &str, patience: Patience) -> Option<Sighting> {
-        let (overdue, deleting) = (patience == Patience::IsOver, !self.wanted.contains(name));
+        let overdue = patience == Patience::IsOver;
+        let deleting = !self.wanted.contains(name);
         let contact = match self.world.process(name) {
             Some(process) if self.world.answers_operator(name) => {
                 confirm(&self.confirmed, &process);
@@ -113,7 +115,9 @@ impl Operator {
                 () if world.chance(0.5) => 0..200,
                 () => continue,
             };
-            let (world, membership, confirmed) = (world.clone(), self.membership.clone(), self.confirmed.clone());
+            let world = world.clone();
+            let membership = self.membership.clone();
+            let confirmed = self.confirmed.clone();
             process.scheduler.clone().spawn(Box::pin(async move {
                 world.pause(millis).await;
                 process.node.admin.offer(membership).unwrap();

@@ -4,6 +4,7 @@ use peerfill_node::api::OnKey;
 use peerfill_node::command::KeyCommand;
 use peerfill_store::failure::FailureKind;
 
+use crate::machines::Ending;
 use crate::traffic::key_at;
 use crate::world::{Lower, PANICKING_KEY, Workload, World};
 
@@ -19,5 +20,5 @@ async fn a_panic_in_a_load_fails_its_waiters_and_nothing_else() {
         assert!(other.is_ok());
         assert_eq!(world.rows.lock()[PANICKING_KEY.as_bytes()].loads, loads);
     }
-    world.end("a", false);
+    world.end("a", Ending::Exit);
 }

@@ -13,6 +13,7 @@ use peerfill_store::bucket::{Bucket, BucketParts};
 use peerfill_store::clock::{Clock, Tasks};
 use peerfill_store::disk::{Disk, DiskParts};
 use peerfill_store::{Budget, Ledger, MemoryTier, Tier, Tiers};
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -25,7 +26,7 @@ use crate::world::{CLIENT, Workload, World};
 /// Few slots, so that keys share them and rings build quickly.
 const GEOMETRY: Geometry = Geometry { slots: 32, points_per_member: 16 };
 
-pub struct Process {
+pub(crate) struct Process {
     pub node: Arc<Node>,
     pub tiers: Tiers,
     pub clock: Clock,
@@ -37,7 +38,7 @@ pub struct Process {
 }
 
 #[derive(Default)]
-pub struct Scheduler {
+pub(crate) struct Scheduler {
     tasks: Mutex<JoinSet<()>>,
     /// While frozen, the tasks to wake at the thaw.
     frozen: Arc<Mutex<Option<Vec<Waker>>>>,
@@ -46,7 +47,9 @@ pub struct Scheduler {
 
 impl Tasks for Scheduler {
     fn spawn(&self, mut task: BoxFuture<'static, ()>) {
-        let (frozen, ended, mut tasks) = (self.frozen.clone(), self.ended.clone(), self.tasks.lock());
+        let frozen = self.frozen.clone();
+        let ended = self.ended.clone();
+        let mut tasks = self.tasks.lock();
         while tasks.try_join_next().map(|joined| joined.expect("a node's task panicked")).is_some() {}
         tasks.spawn(poll_fn(move |context| {
             if ended.is_cancelled() {
@@ -62,31 +65,32 @@ impl Tasks for Scheduler {
 }
 
 impl Scheduler {
-    pub fn freeze(&self) {
+    pub(crate) fn freeze(&self) {
         self.frozen.lock().get_or_insert_default();
     }
 
-    pub fn thaw(&self) {
+    pub(crate) fn thaw(&self) {
         self.frozen.lock().take().into_iter().flatten().for_each(Waker::wake);
     }
 
-    pub fn is_frozen(&self) -> bool {
+    pub(crate) fn is_frozen(&self) -> bool {
         self.frozen.lock().is_some()
     }
 
-    pub fn end(&self) {
+    pub(crate) fn end(&self) {
         self.ended.cancel();
         drop(std::mem::take(&mut *self.tasks.lock()));
     }
 }
 
 impl Process {
-    pub fn start(world: &Arc<World>, name: &str, membership: Membership) -> Self {
+    pub(crate) fn start(world: &Arc<World>, name: &str, membership: Membership) -> Self {
         let ledger =
             Ledger::exact(if world.workload == Workload::ShortOfMemory { shortage::CAPACITY } else { 1 << 30 });
         let (memory, near_tier) =
             MemoryTier::new(ledger.clone(), Eviction::S3Fifo, GEOMETRY.slots, 0).with_near_tier(0);
-        let (scheduler, made) = (Arc::new(Scheduler::default()), Arc::new(OnceLock::<Weak<Node>>::new()));
+        let scheduler = Arc::new(Scheduler::default());
+        let made = Arc::new(OnceLock::<Weak<Node>>::new());
         let tier: Arc<dyn Tier> = match world.bug {
             Some(Bug::DataSurvivesAReset) => {
                 let made = made.clone();
@@ -121,8 +125,26 @@ impl Process {
         made.get_or_init(|| Arc::downgrade(&node));
         node.start();
         scheduler.spawn(Box::pin(trace_resets(world.clone(), node.clone())));
-        let (apps, peers, told_to_stop) = Default::default();
-        Self { node, tiers, clock, scheduler, apps, peers, told_to_stop }
+        Self {
+            node,
+            tiers,
+            clock,
+            scheduler,
+            apps: Drain::default(),
+            peers: Drain::default(),
+            told_to_stop: CancellationToken::new(),
+        }
+    }
+
+    /// Starts a caller's request, which freezes or dies with this process. The future returns `None` if it dies.
+    pub(crate) fn run<T, F>(&self, request: F) -> impl Future<Output = Option<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: Future<Output = T> + Send + 'static,
+    {
+        let (done, outcome) = oneshot::channel();
+        self.scheduler.spawn(Box::pin(self.apps.track(async move { drop(done.send(request.await)) })));
+        async move { outcome.await.ok() }
     }
 }
 
@@ -134,12 +156,15 @@ fn add_lower(
     clock: Clock,
     metrics: &Metrics,
 ) {
-    let (settings, slot_count) = (&world.settings, GEOMETRY.slots);
+    let settings = &world.settings;
+    let slot_count = GEOMETRY.slots;
     if settings.disk.is_some() && name != CLIENT {
-        let platter = world.disk_of(name);
+        let disk = world.disk_of(name);
         // A node whose disk fails as it starts does not start.
-        let failure = std::mem::take(&mut platter.0.lock().failure);
-        let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.store.disk.clone());
+        let failure = std::mem::take(&mut disk.0.lock().failure);
+        let volume = Arc::new(disk.clone());
+        let budget = tiers.budget.clone();
+        let metrics = metrics.store.disk.clone();
         let fresh_id = world.number(0..u64::MAX);
         let parts = DiskParts {
             volume,
@@ -154,12 +179,14 @@ fn add_lower(
             fresh_id,
         };
         tiers.disk = Some(Disk::open(parts).unwrap());
-        platter.0.lock().failure = failure;
+        disk.0.lock().failure = failure;
     }
     tiers.bucket = settings.object_store.clone().map(|store| {
-        let (objects, budget, metrics) =
-            (Arc::new(SharedBucket(world.clone())), tiers.budget.clone(), metrics.store.bucket.clone());
-        let (memory, writer) = (settings.memory(), world.number(0..u64::MAX));
+        let objects = Arc::new(SharedBucket(world.clone()));
+        let budget = tiers.budget.clone();
+        let metrics = metrics.store.bucket.clone();
+        let memory = settings.memory();
+        let writer = world.number(0..u64::MAX);
         Bucket::new(BucketParts { objects, settings: store, memory, slot_count, clock, budget, metrics, writer })
     });
 }

@@ -12,6 +12,7 @@ use peerfill_store::{Field, LowerTier, Record, RecordHead};
 use tokio::time::sleep;
 
 use crate::holds::{Hold, Leg};
+use crate::machines::Ending;
 use crate::operator::Patience;
 use crate::script::{Script, put};
 use crate::traffic::{key_at, told_whole};
@@ -24,7 +25,7 @@ async fn a_leaver_hands_over_to_its_only_successor_though_that_has_just_restarte
     let mut ring = Script::ring(&["a", "b"], 1).await;
     let key = ring.key_of("a", "written");
     ring.write("a", &key, 1).await;
-    ring.world.end("b", false);
+    ring.world.end("b", Ending::Exit);
     until("a has found b down", || ring.view("a").health("b") == Some(Health::Down)).await;
 
     ring.operator.start("b");
@@ -50,7 +51,8 @@ async fn a_stream_is_read_from_a_sender_that_has_been_forgotten() {
     assert!(ring.operator.look(Patience::Lasts));
     until("the client has forgotten a", || !ring.view(CLIENT).peers.contains_key("a")).await;
     head.release();
-    let (client, outcome) = (ring.node(CLIENT), read.await.unwrap());
+    let client = ring.node(CLIENT);
+    let outcome = read.await.unwrap();
     assert!(matches!(&outcome, Ok(Reply::Fetched(fetched)) if fetched.stream.is_some()), "{outcome:?}");
     let told = told_whole(&client, &key_at(&client, &key), outcome).await;
     assert!(matches!(told, Told::Value { .. }), "{told:?}");
@@ -58,7 +60,7 @@ async fn a_stream_is_read_from_a_sender_that_has_been_forgotten() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
+async fn a_purge_drops_what_an_older_fill_lease_is_filled_with_while_it_runs() {
     let mut ring = Script::ring(&["a", "b"], 1).await;
     for number in 0..100 {
         ring.write("a", &format!("written{number}"), number).await;
@@ -70,11 +72,11 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
     let leased = ring.send("c", &name, KeyCommand::FillLease { ttl: Duration::from_secs(60) }).await;
     let Some(Ok(Reply::Leased { token })) = leased else { panic!("{leased:?}") };
 
-    let scrubs = ring.hold(|call| call.from == "c" && matches!(call.request, Request::PurgeHeld { .. }));
+    let purges_at_holders = ring.hold(|call| call.from == "c" && matches!(call.request, Request::PurgeHeld { .. }));
     let purge = ring.at("c", |node| async move {
         node.api.execute(Purge { group: node.api.groups().default_id(), tag: b"tag" }).await
     });
-    scrubs.caught(1).await;
+    purges_at_holders.caught(1).await;
     let mut head = RecordHead::new(name.as_bytes());
     head.add(Field::Tags, b"tag").unwrap();
     let record = Record::inline(head, &1_u64.to_le_bytes());
@@ -82,8 +84,8 @@ async fn a_purge_drops_what_an_older_lease_is_filled_with_while_it_runs() {
         .await
         .unwrap()
         .unwrap();
-    assert!(ring.has_entry("c", &name), "the lease was filled in the middle of the purge");
-    scrubs.release();
+    assert!(ring.has_entry("c", &name), "the fill lease was used in the middle of the purge");
+    purges_at_holders.release();
     purge.await.unwrap().unwrap();
     assert_eq!(ring.read("c", &name).await, None);
 }
@@ -102,8 +104,8 @@ async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_rea
     until("c has claimed its slots", || ring.view("c").round_is_over).await;
     let KeyCommand::Put { record, .. } = put(&key, 2) else { unreachable!() };
     let condition = Condition { if_none_match: Some(EntityTags::Any), ..Condition::default() };
-    let (add, read) = (KeyCommand::Put { record, ttl: None, condition }, KeyCommand::Get { load: false });
-    let (add, read) = (ring.send("c", &key, add), ring.send("c", &key, read));
+    let add = ring.send("c", &key, KeyCommand::Put { record, ttl: None, condition });
+    let read = ring.send("c", &key, KeyCommand::Get { load: false });
     sleep(Duration::from_millis(10)).await;
     let bucket = ring.world.process("c").unwrap().tiers.bucket.clone().unwrap();
     assert!(bucket.is_catching_up());
@@ -111,7 +113,7 @@ async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_rea
     let claims = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Claim));
     ring.operator.wanted.remove("c");
     assert!(ring.operator.look(Patience::Lasts));
-    until("c has the list without itself", || !ring.view("c").in_ring).await;
+    until("c has the membership without itself", || !ring.view("c").in_ring).await;
     assert!(bucket.may_hold(&key_at(&ring.node("c"), &key)), "it cannot know that a key of a lost slot is absent");
     ring.operator.wanted.insert("c".to_owned());
     assert!(ring.operator.look(Patience::Lasts));
@@ -157,7 +159,7 @@ impl LateWrite {
 #[tokio::test(start_paused = true)]
 async fn a_write_from_before_its_owners_crash_costs_no_copy() {
     let mut write = LateWrite::begin().await;
-    write.ring.world.end("a", false);
+    write.ring.world.end("a", Ending::Exit);
     write.ring.operator.start("a");
     write.ring.settle().await;
     write.assert_its_arrival_costs_no_copy().await;
@@ -169,7 +171,7 @@ async fn a_write_from_before_its_owners_crash_costs_no_copy() {
 async fn a_dead_owners_write_that_comes_before_its_next_process_has_claimed_the_slot_costs_no_copy() {
     let write = LateWrite::begin().await;
     let claims = write.ring.hold(|call| matches!(call.request, Request::Claim));
-    write.ring.world.end("a", false);
+    write.ring.world.end("a", Ending::Exit);
     write.ring.operator.start("a");
     claims.caught(2).await;
     write.assert_its_arrival_costs_no_copy().await;
@@ -194,12 +196,12 @@ async fn a_write_from_before_its_owners_reset_costs_no_copy() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_dead_owners_write_that_comes_after_the_list_that_drops_it_costs_no_copy() {
+async fn a_dead_owners_write_that_comes_after_the_membership_that_drops_it_costs_no_copy() {
     let mut write = LateWrite::begin().await;
-    write.ring.world.end("a", true);
+    write.ring.world.end("a", Ending::PowerCut);
     write.ring.drop_the_silent();
     let is_a_leaver = || write.ring.view(&write.replica).peers.get("a").is_some_and(|peer| !peer.in_ring);
-    until("the replica has the list, and has yet to pass over a", is_a_leaver).await;
+    until("the replica has the membership, and has yet to vote a out", is_a_leaver).await;
     write.assert_its_arrival_costs_no_copy().await;
     write.assert_the_confirmed_value_is_read().await;
 }
@@ -209,7 +211,7 @@ async fn a_dead_owners_write_that_comes_once_it_is_forgotten_costs_no_copy() {
     for has_taken_over in [false, true] {
         let mut write = LateWrite::begin().await;
         let claims = write.ring.hold(|call| call.to != "a" && matches!(call.request, Request::Claim));
-        write.ring.world.end("a", false);
+        write.ring.world.end("a", Ending::Exit);
         write.ring.drop_the_silent();
         claims.caught(1).await;
         if has_taken_over {
@@ -238,7 +240,7 @@ async fn a_restarted_owners_copy_is_taken_though_a_failed_write_of_its_had_a_hig
     fetch.close();
     assert!(!ring.has_entry("b", &key) && ring.has_entry("c", &key));
 
-    ring.world.end("a", false);
+    ring.world.end("a", Ending::Exit);
     to_c.close();
     ring.operator.start("a");
     ring.settle().await;

@@ -9,9 +9,7 @@ use peerfill_node::api::{Lock, OnKey, TakeAllowance};
 use peerfill_node::command::{KeyCommand, Reply};
 use peerfill_node::rmw::{LockAction, LockReply, Rmw, Secret};
 use peerfill_node::{Limited, Node};
-use peerfill_store::clock::Tasks;
 use peerfill_store::failure::Failure;
-use tokio::sync::oneshot;
 
 use crate::process::Process;
 use crate::schedule::Kind;
@@ -23,7 +21,7 @@ const KEYS: usize = 6;
 const LIMIT: u32 = 12;
 
 #[derive(Default)]
-pub struct Rmws {
+pub(crate) struct Rmws {
     holds: Vec<Hold>,
     /// When so many members had died that the ring may have forgotten its locks.
     wipes: Vec<Duration>,
@@ -32,7 +30,7 @@ pub struct Rmws {
     allowances: [Vec<Option<u32>>; KEYS],
     failures: Vec<Failure>,
     /// Holders that were told, inside their TTL, that they held nothing.
-    robbed: usize,
+    lost_early: usize,
     secrets: u128,
 }
 
@@ -52,14 +50,14 @@ where
     F: Future<Output = Result<T, Failure>> + Send + 'static,
 {
     let process = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))?;
-    let ((done, outcome), asking, world) = (oneshot::channel(), ask(process.node.clone()), world.clone());
-    process.scheduler.spawn(Box::pin(process.apps.track(async move {
-        let _ = done.send(asking.await.map_err(|failure| world.rmws.lock().failures.push(failure)).ok());
-    })));
-    tokio::time::timeout(Duration::from_secs(4), outcome).await.ok()?.ok()?
+    let asking = ask(process.node.clone());
+    let world = world.clone();
+    let outcome =
+        process.run(async move { asking.await.map_err(|failure| world.rmws.lock().failures.push(failure)).ok() });
+    tokio::time::timeout(Duration::from_secs(4), outcome).await.ok().flatten().flatten()
 }
 
-pub async fn call_forever(world: Arc<World>) {
+pub(crate) async fn call_forever(world: Arc<World>) {
     loop {
         world.pause(0..60).await;
         let key = world.number(0..KEYS as u64) as usize;
@@ -90,7 +88,8 @@ pub async fn call_forever(world: Arc<World>) {
 
 async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
     world.rmws.lock().secrets += 1;
-    let (secret, asked) = (Secret(world.rmws.lock().secrets.to_le_bytes()), world.now());
+    let secret = Secret(world.rmws.lock().secrets.to_le_bytes());
+    let asked = world.now();
     let ttl = Duration::from_millis(world.number(if world.chance(0.7) { 50..1000 } else { 1000..9000 }));
     let ask = |action| {
         call(world, move |node| async move {
@@ -104,7 +103,9 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
     // One that leaves here goes on believing until its TTL is over.
     while world.chance(0.8) {
         world.pause(0..200).await;
-        let (asked, is_done, until) = (world.now(), world.chance(0.6), world.rmws.lock().holds[place].until);
+        let asked = world.now();
+        let is_done = world.chance(0.6);
+        let until = world.rmws.lock().holds[place].until;
         if is_done {
             world.rmws.lock().holds[place].until = until.min(asked);
         }
@@ -112,7 +113,7 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
         world.note(format_args!("#{place} is told {reply:?}"));
         let mut rmws = world.rmws.lock();
         if !matches!(reply, LockReply::Granted { .. }) {
-            rmws.robbed += usize::from(reply == LockReply::Refused && world.now() < until);
+            rmws.lost_early += usize::from(reply == LockReply::Refused && world.now() < until);
             break;
         }
         rmws.holds[place].until = asked + ttl;
@@ -125,9 +126,10 @@ fn is_informed(world: &World, name: &str) -> bool {
     world.process(name).is_some_and(|process| process.node.api.readiness(peerfill_node::Readiness::Member).is_ok())
 }
 
-/// A lock is known to a majority of the members that were running, so it is at risk once no majority is left.
-pub fn note_end(world: &World, ended: &Process) {
-    let (processes, own) = (world.processes(), ended.node.api.view());
+/// A lock is known to a quorum of the members that were running, so it is at risk once no quorum is left.
+pub(crate) fn note_end(world: &World, ended: &Process) {
+    let processes = world.processes();
+    let own = ended.node.api.view();
     let has_handed_over = ended.told_to_stop.is_cancelled() && !own.in_ring && ended.node.admin.status().settled;
     let lacks_a_quorum = |process: &Process| {
         let members = process.node.api.view().ring.membership().members.clone();
@@ -138,8 +140,8 @@ pub fn note_end(world: &World, ended: &Process) {
     }
 }
 
-/// A member that a list drops for its silence is lost too, with what it alone has heard.
-pub fn note_membership(world: &World, membership: &Membership, before: &Membership) {
+/// A member that a membership drops for its silence is lost too, with what it alone has heard.
+pub(crate) fn note_membership(world: &World, membership: &Membership, before: &Membership) {
     let is_left = |name: &str| membership.member(name).is_some() || world.answers_operator(name);
     let (left, lost): (Vec<_>, Vec<_>) = before.members.iter().map(|it| &*it.name).partition(|name| is_left(name));
     if lost.into_iter().any(|name| is_informed(world, name)) && !left.into_iter().any(|name| is_informed(world, name)) {
@@ -147,17 +149,17 @@ pub fn note_membership(world: &World, membership: &Membership, before: &Membersh
     }
 }
 
-pub fn note_wipe(world: &World) {
+pub(crate) fn note_wipe(world: &World) {
     world.note("locks may be forgotten");
     world.rmws.lock().wipes.push(world.now());
 }
 
 impl Rmws {
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.holds.len() + self.counts.iter().map(Vec::len).chain(self.allowances.iter().map(Vec::len)).sum::<usize>()
     }
 
-    pub fn check(&self, kind: Kind) -> Result<(), String> {
+    pub(crate) fn check(&self, kind: Kind) -> Result<(), String> {
         self.check_locks()?;
         if matches!(kind, Kind::Planned | Kind::CrashesWithCopies) {
             self.check_nothing_is_lost(kind == Kind::Planned)?;
@@ -165,7 +167,7 @@ impl Rmws {
         if kind == Kind::Planned
             && let Some(failure) = self.failures.first()
         {
-            return Err(format!("an edit failed: {failure}"));
+            return Err(format!("a read-modify-write failed: {failure}"));
         }
         Ok(())
     }
@@ -188,7 +190,7 @@ impl Rmws {
 
     /// Unless every caller was answered, some steps may have been taken that nobody heard of.
     fn check_nothing_is_lost(&self, is_all_heard: bool) -> Result<(), String> {
-        if self.robbed > 0 || self.failures.iter().any(|failure| failure.message.contains("were lost")) {
+        if self.lost_early > 0 || self.failures.iter().any(|failure| failure.message.contains("were lost")) {
             return Err("a lock was lost".to_owned());
         }
         // The callers are stopped in the middle of their last requests.
@@ -202,7 +204,8 @@ impl Rmws {
             }
         }
         for answers in &self.allowances {
-            let (allowed, distinct) = (answers.iter().flatten().count(), BTreeSet::from_iter(answers.iter().flatten()));
+            let allowed = answers.iter().flatten().count();
+            let distinct = BTreeSet::from_iter(answers.iter().flatten());
             if distinct.len() < allowed || answers.contains(&None) && LIMIT as usize - allowed > unheard {
                 return Err(format!("a limit is not exact: {answers:?}"));
             }

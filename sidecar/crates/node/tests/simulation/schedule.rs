@@ -8,17 +8,18 @@ use peerfill_e2e::history::Asked;
 use tokio::time::sleep;
 
 use crate::bugs::Bug;
+use crate::machines::Ending;
 use crate::operator::{Operator, Patience};
 use crate::shortage::{self, Shortages};
 use crate::world::{Lower, Workload, World};
 use crate::{checker, rmws, traffic};
 
-pub const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
-pub const CALLERS: usize = 5;
+pub(crate) const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
+pub(crate) const CALLERS: usize = 5;
 const STEPS: usize = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(crate) enum Kind {
     /// Joins and leaves, one on the heels of another.
     Planned,
     /// Also crashes, power cuts, freezes and broken connections.
@@ -32,25 +33,25 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn has_faults(self) -> bool {
+    pub(crate) fn has_faults(self) -> bool {
         matches!(self, Self::Crashes | Self::Partitions)
     }
 }
 
-pub struct Report {
+pub(crate) struct Report {
     pub verdict: Result<(), String>,
     pub trace: String,
     pub operations: usize,
     pub shortages: Shortages,
 }
 
-pub struct Schedule {
+pub(crate) struct Schedule {
     pub world: Arc<World>,
     pub kind: Kind,
     pub operator: Operator,
 }
 
-pub fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
+pub(crate) fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
         let copies = if kind == Kind::CrashesWithCopies { [2, 2, 3] } else { [1, 1, 2] }[seed as usize % 3];
@@ -60,7 +61,7 @@ pub fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<
         let operator = Operator::found_ring(&world, founders, !matches!(kind, Kind::Planned | Kind::CrashesWithCopies));
         let settled = Schedule { world: world.clone(), kind, operator }.play().await;
         let verdict = checker::check_history(&world, kind).and(world.rmws.lock().check(kind)).and(settled);
-        world.processes().iter().for_each(|process| world.end(process.node.api.name(), false));
+        world.processes().iter().for_each(|process| world.end(process.node.api.name(), Ending::Exit));
         let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.rmws.lock().count();
         Report { verdict, trace: world.take_trace(), operations, shortages: *world.shortages.lock() }
     })
@@ -109,7 +110,8 @@ impl Schedule {
     }
 
     async fn planned_change(&mut self) {
-        let (world, before) = (self.world.clone(), self.operator.in_ring());
+        let world = self.world.clone();
+        let before = self.operator.in_ring();
         let mut names = before.clone();
         for _ in 0..world.pick([1, 1, 1, 2, 3]).unwrap() {
             let name = world.pick(NAMES).unwrap().to_owned();
@@ -136,7 +138,7 @@ impl Schedule {
         leavers.iter().filter(|name| serves(name) && world.chance(0.6)).for_each(|name| self.stop(name));
     }
 
-    pub fn stop(&self, name: &str) {
+    pub(crate) fn stop(&self, name: &str) {
         self.world.process(name).unwrap().node.admin.offer(self.operator.membership().clone()).unwrap();
         self.world.stop(name);
     }

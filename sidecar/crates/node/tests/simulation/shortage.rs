@@ -8,13 +8,13 @@ use peerfill_store::Purpose;
 use crate::world::World;
 
 /// Of each node. The largest value takes a quarter of it.
-pub const CAPACITY: usize = 280_000;
+pub(crate) const CAPACITY: usize = 280_000;
 /// Every refusal for lack of memory has this advice.
-pub const ADVICE: &str = "`memory`";
+pub(crate) const ADVICE: &str = "`memory`";
 
 /// What a run's nodes did for lack of memory.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Shortages {
+pub(crate) struct Shortages {
     pub evictions: u64,
     pub refused_calls: u64,
     /// Values that came from a peer, and found no room.
@@ -29,20 +29,21 @@ impl std::ops::AddAssign for Shortages {
     }
 }
 
-/// A value file's buffers need more than `CAPACITY` gives. A disk that must take each write would thus refuse the
+/// A value file's buffers need more than `CAPACITY` allows. A disk that must take each write would thus refuse the
 /// largest value for ever, unless it is large enough to keep that in its log.
-pub fn fit_disk(disk: &mut DiskSettings) {
+pub(crate) fn fit_disk(disk: &mut DiskSettings) {
     if disk.sync() == DiskSync::Always {
         disk.size = Some(Size(8 << 20));
     }
 }
 
 /// As slow callers do, with their connections and their half-sent values.
-pub async fn take_memory_forever(world: Arc<World>) {
+pub(crate) async fn take_memory_forever(world: Arc<World>) {
     loop {
         world.pause(0..1500).await;
         let Some(process) = world.pick(world.processes()) else { continue };
-        let (purpose, budget) = (world.pick([Purpose::Load, Purpose::PeersValue]).unwrap(), process.node.api.budget());
+        let purpose = world.pick([Purpose::Load, Purpose::PeersValue]).unwrap();
+        let budget = process.node.api.budget();
         let taken: Vec<_> =
             std::iter::from_fn(|| budget.try_reserve(4000, purpose)).take(world.number(30..100) as usize).collect();
         world.note(format_args!("{} has {} bytes taken for a while", process.node.api.name(), 4000 * taken.len()));

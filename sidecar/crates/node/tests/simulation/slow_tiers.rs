@@ -9,9 +9,10 @@ use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
 use peerfill_node::api::OnKey;
 use peerfill_node::command::{KeyCommand, Read};
-use peerfill_node::peer::{Envelope, Page, Pass, REVISION, Request, Role};
+use peerfill_node::peer::{Envelope, Page, Pass, Request, Role};
 use tokio::time::{Instant, sleep};
 
+use crate::machines::Ending;
 use crate::process::Process;
 use crate::traffic::key_at;
 use crate::world::{Row, SLOWEST_LOAD, Workload, World};
@@ -39,7 +40,7 @@ async fn node_with_group(tier: &str, fields: &str) -> (Arc<World>, Arc<Process>)
     (world, process)
 }
 
-/// Loads these keys at once, and gives how much longer that took than the origin may take.
+/// Loads these keys at once, and returns how much longer that took than the origin may take.
 async fn wait_for_loads(world: &World, process: &Process, numbers: Range<u64>) -> Duration {
     let began = Instant::now();
     join_all(numbers.map(async |number| {
@@ -60,7 +61,7 @@ async fn a_slow_bucket_gets_every_load() {
     let stored: usize = world.bucket.lock().objects.values().map(|(bytes, _)| bytes.len()).sum();
     assert!(stored > LOADS as usize * world.value(ROW).len(), "the bucket has {stored} bytes");
     assert_eq!(process.node.api.metrics().store.bucket.skipped.get(), 0);
-    world.end("a", false);
+    world.end("a", Ending::Exit);
 }
 
 #[tokio::test(start_paused = true)]
@@ -70,7 +71,7 @@ async fn a_bucket_that_hangs_costs_loads_its_timeout_once() {
     assert!(wait_for_loads(&world, &process, 0..LOADS).await <= Duration::from_secs(2));
     assert_eq!(wait_for_loads(&world, &process, LOADS..2 * LOADS).await, Duration::ZERO);
     assert!(process.node.api.metrics().store.bucket.skipped.get() > LOADS, "the queue was never full");
-    world.end("a", false);
+    world.end("a", Ending::Exit);
 }
 
 #[tokio::test(start_paused = true)]
@@ -87,29 +88,19 @@ async fn a_slow_disk_gets_every_load_and_one_that_hangs_costs_each_little() {
     world.disk_of("a").0.lock().delay = HUNG;
     assert!(wait_for_loads(&world, &process, LOADS..2 * LOADS).await <= Duration::from_millis(500));
     assert!(on_disk() < 2 * LOADS, "the queue was never full");
-    world.end("a", false);
+    world.end("a", Ending::Exit);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_give() {
+async fn a_handoff_counts_an_entry_that_a_hung_disk_does_not_return() {
     let (world, process) = node_with_group(DISK, "tiers: [{name: disk}]").await;
     world.disk_of("a").0.lock().delay = HUNG;
     wait_for_loads(&world, &process, 0..1).await;
     let view = process.node.api.view();
-    let pull = Envelope {
-        cluster: None,
-        from: "a".into(),
-        to: "a".into(),
-        stamp: view.ring.stamp(),
-        membership: None,
-        request: Request::Pull(Page { slots: view.owned.iter().collect(), after: Default::default(), pass: Pass::All }),
-        revision: REVISION,
-        incarnation: None,
-        stores: None,
-        trace: None,
-    };
+    let page = Page { slots: view.owned.iter().collect(), after: Default::default(), pass: Pass::All };
+    let pull = Envelope::new("a", "a", view.ring.stamp(), Request::Pull(page));
     process.node.peer_service.answer(pull, Role::Member).await;
     let metrics = process.node.api.metrics().encode().unwrap();
     assert!(metrics.contains("handoff_lost_entries_total{reason=\"unreadable\"} 1\n"), "{metrics}");
-    world.end("a", false);
+    world.end("a", Ending::Exit);
 }

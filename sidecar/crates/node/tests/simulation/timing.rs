@@ -23,7 +23,8 @@ async fn time_to_stop(ring: &Script, names: &[&str]) -> Duration {
 #[tokio::test(start_paused = true)]
 async fn only_the_first_read_waits_for_a_frozen_owner() {
     let ring = Script::ring(THREE, 1).await;
-    let (key, time_out) = (ring.key_of("c", "written"), ring.world.settings.peer_timeout());
+    let key = ring.key_of("c", "written");
+    let time_out = ring.world.settings.peer_timeout();
     ring.world.process("c").unwrap().scheduler.freeze();
     for limit in [2 * time_out + 2 * HEARTBEAT, time_out / 2, time_out / 2] {
         let began = Instant::now();
@@ -33,7 +34,7 @@ async fn only_the_first_read_waits_for_a_frozen_owner() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_member_waits_ten_seconds_for_a_list_and_a_whole_ring_waits_for_none() {
+async fn a_member_waits_ten_seconds_for_a_membership_and_a_whole_ring_waits_for_none() {
     let ring = Script::ring(THREE, 1).await;
     assert_eq!(time_to_stop(&ring, &["c"]).await.as_secs(), 10);
     assert!(time_to_stop(&ring, &["a", "b"]).await < Duration::from_secs(1));
@@ -48,6 +49,7 @@ async fn neither_a_stuck_request_nor_a_stuck_handoff_outlasts_the_grace_period()
     let _handoff = ring.hold(|call| matches!(call.request, Request::Pull(_)));
     ring.operator.wanted.remove("a");
     assert!(ring.operator.look(Patience::Lasts));
-    let (took, grace) = (time_to_stop(&ring, &["a"]).await, ring.world.settings.shutdown_grace());
+    let took = time_to_stop(&ring, &["a"]).await;
+    let grace = ring.world.settings.shutdown_grace();
     assert!((grace * 9 / 10..grace).contains(&took), "{took:?}");
 }

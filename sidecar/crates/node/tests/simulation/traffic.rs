@@ -9,37 +9,36 @@ use peerfill_e2e::history::{Asked, Told, is_loaded};
 use peerfill_node::Node;
 use peerfill_node::api::{Flush, GetOrLease, OnKey, OnKeys, Purge};
 use peerfill_node::command::{Condition, EntityTags, Fetched, Found, KeyCommand, Outcome, Read, Reply, version_etag};
-use peerfill_store::clock::Tasks;
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::Key;
 use peerfill_store::{Field, Record, RecordHead};
-use tokio::sync::oneshot;
 
 use crate::process::Process;
 use crate::world::{LOADED_GROUP, Workload, World};
 
-/// Of each group. The first few are busy, so that operations overlap; the rest are mostly left to move with their slots.
+/// Of each group. The first few are busy, so that operations overlap; the rest are mostly left to move with their
+/// slots.
 const KEYS: u64 = 24;
 const BUSY_KEYS: u64 = 4;
 /// Longer than any computing, with the moves that hold up its PUT.
 const FILL_LEASE: Duration = Duration::from_secs(4);
 
-pub fn keys() -> impl Iterator<Item = String> {
+pub(crate) fn keys() -> impl Iterator<Item = String> {
     (0..KEYS).flat_map(|number| [format!("written{number}"), format!("loaded{number}")])
 }
 
-/// A loaded key that callers compute themselves, under a lease.
+/// A loaded key that callers compute themselves, under a fill lease.
 fn is_computed(key: &str) -> bool {
     is_loaded(key) && key.ends_with(['3', '7'])
 }
 
-pub fn key_at(node: &Node, key: &str) -> Key<'static> {
+pub(crate) fn key_at(node: &Node, key: &str) -> Key<'static> {
     let group =
         if is_loaded(key) { node.api.groups().id(LOADED_GROUP).unwrap() } else { node.api.groups().default_id() };
     node.api.groups().key(group, key.as_bytes().to_vec()).unwrap()
 }
 
-pub async fn call_forever(world: Arc<World>) {
+pub(crate) async fn call_forever(world: Arc<World>) {
     loop {
         world.pause(if world.chance(0.5) { 0..5 } else { 5..120 }).await;
         let Some(process) = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))
@@ -92,11 +91,12 @@ async fn get_or_compute(world: &World, node: &Arc<Node>, name: &str) -> Told {
     let key = key_at(node, name);
     let token = match node.api.execute(GetOrLease { key: &key, ttl: FILL_LEASE }).await {
         Ok(Reply::Leased { token }) => token,
-        // Unlike a read, a lease needs the key's owner.
+        // Unlike a read, a fill lease needs the key's owner.
         Err(_) => return Told::Unknown,
         found => return told_whole(node, &key, found).await,
     };
-    let (value, mut head) = (world.load(name).await, RecordHead::new(name.as_bytes()));
+    let value = world.load(name).await;
+    let mut head = RecordHead::new(name.as_bytes());
     head.add(Field::Tags, name.as_bytes()).unwrap();
     let record = Record::inline(head, &world.value(value));
     let _ = node
@@ -128,7 +128,7 @@ async fn ask(world: &World, node: &Arc<Node>, name: &str, asked: Asked, command:
     }
 }
 
-pub async fn told_whole(node: &Arc<Node>, key: &Key<'static>, outcome: Outcome) -> Told {
+pub(crate) async fn told_whole(node: &Arc<Node>, key: &Key<'static>, outcome: Outcome) -> Told {
     let Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) = outcome else { return told(outcome) };
     let pieces = node.api.open_stream(key, &Read::plain(true), &found.record, &stream).pieces(0..u64::MAX);
     let value = pieces.map_ok(|piece| piece.value().to_vec()).try_concat().await;
@@ -158,16 +158,16 @@ fn told(outcome: Outcome) -> Told {
     }
 }
 
-pub async fn perform(world: &Arc<World>, process: &Process, key: String, asked: Asked) {
-    let (world, node, command) = (world.clone(), process.node.clone(), command(world, &key, asked));
+pub(crate) async fn perform(world: &Arc<World>, process: &Process, key: String, asked: Asked) {
+    let command = command(world, &key, asked);
+    let world = world.clone();
+    let node = process.node.clone();
     let place = world.history.lock().begin(&key, asked, world.now());
     world.note(format_args!("{key} #{place} at {}: {asked:?}", node.api.name()));
-    let (done, finished) = oneshot::channel();
-    process.scheduler.spawn(Box::pin(process.apps.track(async move {
+    let request = async move {
         let told = ask(&world, &node, &key, asked, command).await;
         world.note(format_args!("{key} #{place} is told {told:?}"));
         world.history.lock().end(&key, place, told, world.now());
-        let _ = done.send(());
-    })));
-    let _ = finished.await;
+    };
+    process.run(request).await;
 }

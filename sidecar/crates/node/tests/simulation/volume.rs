@@ -1,4 +1,4 @@
-//! A disk that can fail, and that a power cut robs of what was not synced.
+//! A disk that can fail, and that loses in a power cut what was not synced.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,9 +14,9 @@ use rand::{Rng, SeedableRng};
 const SECTOR: usize = 512;
 
 #[derive(Clone)]
-pub struct Platter(pub Arc<Mutex<Surface>>);
+pub(crate) struct SimDisk(pub Arc<Mutex<DiskState>>);
 
-pub struct Surface {
+pub(crate) struct DiskState {
     random: StdRng,
     files: Vec<Contents>,
     /// The folder as it was last synced, and after each change since. The last is how it is now.
@@ -38,20 +38,20 @@ struct Contents {
     synced: usize,
 }
 
-impl Surface {
+impl DiskState {
     fn folder(&self) -> &BTreeMap<String, usize> {
         self.folders.last().unwrap()
     }
 
-    pub fn used(&self) -> usize {
+    pub(crate) fn used(&self) -> usize {
         self.folder().values().map(|file| self.files[*file].now.len()).sum()
     }
 
-    pub fn names(&self) -> Vec<String> {
+    pub(crate) fn names(&self) -> Vec<String> {
         self.folder().keys().cloned().collect()
     }
 
-    pub fn bytes(&mut self, name: &str) -> &mut Vec<u8> {
+    pub(crate) fn bytes(&mut self, name: &str) -> &mut Vec<u8> {
         let file = self.folder()[name];
         &mut self.files[file].now
     }
@@ -71,7 +71,7 @@ impl Surface {
     }
 
     /// Names change in order, as on a journaling file system. Unsynced sectors reach the device in any order.
-    pub fn cut_power(&mut self) {
+    pub(crate) fn cut_power(&mut self) {
         let kept = self.random.random_range(0..self.folders.len());
         self.folders = vec![self.folders.swap_remove(kept)];
         for Contents { now, synced } in self.files.iter_mut().filter(|file| file.synced < file.now.len()) {
@@ -88,9 +88,9 @@ impl Surface {
     }
 }
 
-impl Platter {
-    pub fn new(seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Surface {
+impl SimDisk {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(DiskState {
             random: StdRng::seed_from_u64(seed),
             files: Vec::new(),
             folders: vec![BTreeMap::new()],
@@ -103,12 +103,12 @@ impl Platter {
     }
 }
 
-struct File(Platter, usize);
+struct File(SimDisk, usize);
 
-impl Volume for Platter {
+impl Volume for SimDisk {
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let surface = self.0.lock();
-        Ok(surface.folder().iter().map(|(name, file)| (name.clone(), surface.files[*file].now.len() as u64)).collect())
+        let state = self.0.lock();
+        Ok(state.folder().iter().map(|(name, file)| (name.clone(), state.files[*file].now.len() as u64)).collect())
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
@@ -117,10 +117,10 @@ impl Volume for Platter {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
-        let mut surface = self.0.lock();
-        let file = surface.files.len();
-        surface.files.push(Contents::default());
-        surface.change_folder(|folder| _ = folder.insert(name.to_owned(), file))?;
+        let mut state = self.0.lock();
+        let file = state.files.len();
+        state.files.push(Contents::default());
+        state.change_folder(|folder| _ = folder.insert(name.to_owned(), file))?;
         Ok(Arc::new(File(self.clone(), file)))
     }
 
@@ -133,9 +133,9 @@ impl Volume for Platter {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut surface = self.0.lock();
-        surface.allow()?;
-        surface.folders = vec![surface.folder().clone()];
+        let mut state = self.0.lock();
+        state.allow()?;
+        state.folders = vec![state.folder().clone()];
         Ok(())
     }
 
@@ -151,8 +151,8 @@ impl Volume for Platter {
 
 impl VolumeFile for File {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let surface = self.0.0.lock();
-        let bytes = surface.files[self.1].now.get(offset as usize..offset as usize + buffer.len());
+        let state = self.0.0.lock();
+        let bytes = state.files[self.1].now.get(offset as usize..offset as usize + buffer.len());
         bytes.map(|bytes| buffer.copy_from_slice(bytes)).ok_or(io::ErrorKind::UnexpectedEof.into())
     }
 
@@ -163,27 +163,28 @@ impl VolumeFile for File {
 
     /// One that fails may have written a part.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let surface = &mut *self.0.0.lock();
-        let (was_running, room) = (surface.changes_left > 0, surface.capacity.saturating_sub(surface.used()));
-        let outcome = surface
+        let state = &mut *self.0.0.lock();
+        let was_running = state.changes_left > 0;
+        let room = state.capacity.saturating_sub(state.used());
+        let outcome = state
             .allow()
             .and_then(|()| if bytes.len() > room { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) });
         let count = match outcome {
             Ok(()) => bytes.len(),
-            Err(_) if was_running => surface.random.random_range(0..=bytes.len().min(room)),
+            Err(_) if was_running => state.random.random_range(0..=bytes.len().min(room)),
             Err(_) => return outcome,
         };
-        let contents = &mut surface.files[self.1].now;
+        let contents = &mut state.files[self.1].now;
         assert_eq!(offset, contents.len() as u64, "a file is written out of order");
         contents.extend_from_slice(&bytes[..count]);
-        surface.most_used = surface.most_used.max(surface.used());
+        state.most_used = state.most_used.max(state.used());
         outcome
     }
 
     fn sync(&self) -> io::Result<()> {
-        let surface = &mut *self.0.0.lock();
-        surface.allow()?;
-        let contents = &mut surface.files[self.1];
+        let state = &mut *self.0.0.lock();
+        state.allow()?;
+        let contents = &mut state.files[self.1];
         contents.synced = contents.now.len();
         Ok(())
     }

@@ -24,19 +24,19 @@ use tokio::time::{Instant, sleep};
 use crate::bugs::Bug;
 use crate::holds::Holds;
 use crate::machines::Machines;
-use crate::objects::Shelf;
+use crate::objects::BucketState;
 use crate::rmws::Rmws;
 use crate::shortage::Shortages;
-use crate::volume::Platter;
+use crate::volume::SimDisk;
 
 /// The group that has an origin. Keys of `default` are only ever written.
-pub const LOADED_GROUP: &str = "loaded";
-pub const PANICKING_KEY: &str = "loaded-and-panics";
-pub const SLOWEST_LOAD: Duration = Duration::from_millis(1500);
-/// The node that is never listed.
-pub const CLIENT: &str = "client";
+pub(crate) const LOADED_GROUP: &str = "loaded";
+pub(crate) const PANICKING_KEY: &str = "loaded-and-panics";
+pub(crate) const SLOWEST_LOAD: Duration = Duration::from_millis(1500);
+/// The node that is never in the ring.
+pub(crate) const CLIENT: &str = "client";
 
-pub struct World {
+pub(crate) struct World {
     pub settings: Settings,
     pub bug: Option<Bug>,
     pub workload: Workload,
@@ -47,8 +47,8 @@ pub struct World {
     pub machines: Mutex<Machines>,
     pub holds: Holds,
     pub shortages: Mutex<Shortages>,
-    pub disks: Mutex<BTreeMap<String, Platter>>,
-    pub bucket: Mutex<Shelf>,
+    pub disks: Mutex<BTreeMap<String, SimDisk>>,
+    pub bucket: Mutex<BucketState>,
     /// Woken when a link or a machine changes.
     pub changed: Notify,
     /// The origin's value of each key, a number that only rises, and how often each was loaded.
@@ -62,7 +62,7 @@ pub struct World {
 
 /// What the callers do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Workload {
+pub(crate) enum Workload {
     #[default]
     Values,
     /// The same in batches, with flushes for purges.
@@ -75,7 +75,7 @@ pub enum Workload {
 
 /// The tiers below memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lower {
+pub(crate) enum Lower {
     None,
     Disk,
     Bucket,
@@ -83,7 +83,7 @@ pub enum Lower {
 }
 
 impl Lower {
-    /// They are small and quick, so that a short run has far values, and cleans and collects.
+    /// They are small and quick, so that a short run has streamed values, and cleans and collects.
     fn add_to(self, settings: &mut Settings, seed: u64) {
         let mut tiers = vec![GroupTier { name: TierName::Memory, ttl: None }];
         if matches!(self, Self::Disk | Self::Both) {
@@ -96,7 +96,8 @@ impl Lower {
             tiers.push(GroupTier { name: TierName::Disk, ttl: None });
         }
         if matches!(self, Self::Bucket | Self::Both) {
-            let (url, collect_interval) = ("s3://bucket".to_owned(), Some(Span(Duration::from_secs(3))));
+            let url = "s3://bucket".to_owned();
+            let collect_interval = Some(Span(Duration::from_secs(3)));
             settings.object_store = Some(ObjectStoreSettings {
                 url,
                 collect_interval,
@@ -110,13 +111,13 @@ impl Lower {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Row {
+pub(crate) struct Row {
     pub value: u64,
     pub loads: u64,
 }
 
 impl World {
-    pub fn new(seed: u64, copies: u8, lower: Lower, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
+    pub(crate) fn new(seed: u64, copies: u8, lower: Lower, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
         let mode = Some([Mode::Near, Mode::Partitioned, Mode::Near, Mode::Replicated][seed as usize % 4]);
         let written = Group { mode, ..Group::named("default") };
         let loaded = Group { mode, origin: Some("http://origin".parse().unwrap()), ..Group::named(LOADED_GROUP) };
@@ -128,7 +129,7 @@ impl World {
         Self::with(settings, seed, workload, bug)
     }
 
-    pub fn with(settings: Settings, seed: u64, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
+    pub(crate) fn with(settings: Settings, seed: u64, workload: Workload, bug: Option<Bug>) -> Arc<Self> {
         Arc::new(Self {
             settings,
             bug,
@@ -150,43 +151,43 @@ impl World {
         })
     }
 
-    pub fn now(&self) -> Duration {
+    pub(crate) fn now(&self) -> Duration {
         self.began.elapsed()
     }
 
     /// Machines disagree about the time by up to a minute.
-    pub fn wall_clock_of(&self, name: &str) -> u64 {
+    pub(crate) fn wall_clock_of(&self, name: &str) -> u64 {
         let skew = name.bytes().fold(0, |sum, byte| sum * 31 + u64::from(byte)) * 37 % 60;
         (Duration::from_secs(1_800_000_000 + skew) + self.now()).as_micros() as u64
     }
 
-    pub fn chance(&self, probability: f64) -> bool {
+    pub(crate) fn chance(&self, probability: f64) -> bool {
         self.random.lock().random_bool(probability)
     }
 
-    pub fn number(&self, range: Range<u64>) -> u64 {
+    pub(crate) fn number(&self, range: Range<u64>) -> u64 {
         self.random.lock().random_range(range)
     }
 
-    pub fn pick<T>(&self, choices: impl IntoIterator<Item = T>) -> Option<T> {
+    pub(crate) fn pick<T>(&self, choices: impl IntoIterator<Item = T>) -> Option<T> {
         let mut choices: Vec<_> = choices.into_iter().collect();
         (!choices.is_empty()).then(|| choices.swap_remove(self.number(0..choices.len() as u64) as usize))
     }
 
-    pub async fn pause(&self, millis: Range<u64>) {
+    pub(crate) async fn pause(&self, millis: Range<u64>) {
         sleep(Duration::from_millis(self.number(millis))).await;
     }
 
-    pub fn note(&self, event: impl std::fmt::Display) {
+    pub(crate) fn note(&self, event: impl std::fmt::Display) {
         writeln!(self.trace.lock(), "{:>9.3} {event}", self.now().as_secs_f64()).unwrap();
     }
 
-    pub fn take_trace(&self) -> String {
+    pub(crate) fn take_trace(&self) -> String {
         std::mem::take(&mut self.trace.lock())
     }
 
     /// The row is read at once and sent later, which leaves the most room for a write to overtake it.
-    pub async fn load(&self, key: &str) -> u64 {
+    pub(crate) async fn load(&self, key: &str) -> u64 {
         let value = {
             let mut rows = self.rows.lock();
             let row = rows.entry(key.into()).or_default();
@@ -198,12 +199,12 @@ impl World {
         value
     }
 
-    pub fn loads_of(&self, key: &str) -> u64 {
+    pub(crate) fn loads_of(&self, key: &str) -> u64 {
         self.rows.lock().get(key.as_bytes()).map_or(0, |row| row.loads)
     }
 
-    /// The number, and where size matters, padding that makes a few values far or hard to find room for.
-    pub fn value(&self, number: u64) -> Vec<u8> {
+    /// The number, and where size matters, padding that makes a few values streamed, or hard to find room for.
+    pub(crate) fn value(&self, number: u64) -> Vec<u8> {
         let length = if self.settings.has_lower_tier() || self.workload == Workload::ShortOfMemory {
             [8, 8, 8, 8, 8, 896, 896, 5000, 5000, 20_000, 70_000][number as usize % 11]
         } else {
@@ -212,13 +213,13 @@ impl World {
         number.to_le_bytes().into_iter().cycle().take(length).collect()
     }
 
-    pub fn disk_of(&self, name: &str) -> Platter {
-        self.disks.lock().entry(name.to_owned()).or_insert_with(|| Platter::new(self.number(0..u64::MAX))).clone()
+    pub(crate) fn disk_of(&self, name: &str) -> SimDisk {
+        self.disks.lock().entry(name.to_owned()).or_insert_with(|| SimDisk::new(self.number(0..u64::MAX))).clone()
     }
 }
 
 /// Returns once the condition holds, and panics if it does not within 30 virtual seconds.
-pub async fn until(what: &str, is_so: impl Fn() -> bool) {
+pub(crate) async fn until(what: &str, is_so: impl Fn() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);
     while !is_so() {
         assert!(Instant::now() < deadline, "waited in vain until {what}");
