@@ -4,7 +4,7 @@ BUILD_PROGRAMS := cargo build --release -p peerfill -p peerfill-e2e
 # Unit tests need no speed, and the node builds four times as fast without it. They share the dependencies all the same.
 TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-node peerfill-store peerfill-e2e,--config profile.dev.package.$(package).opt-level=0)
 # Parts of the names of the simulation's tests that `make quick` leaves to `make test`.
-SLOW_UNOPTIMISED := the_checker_catches durability:: an_edit_is_refused a_seed_replays
+SLOW_UNOPTIMISED := the_checker_catches durability:: an_rmw_is_refused a_seed_replays
 TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs sidecar/crates/*/tests/*/main.rs))))
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
 SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
