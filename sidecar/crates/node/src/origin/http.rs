@@ -139,7 +139,8 @@ impl Origin for HttpOrigin {
 
     fn pass<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> Loading<'a> {
         Box::pin(async move {
-            let (response, connection) = self.send(upstream, request).await?;
+            // It is large, and is boxed so that a request which waits for its turn does not hold that memory.
+            let (response, connection) = Box::pin(self.send(upstream, request)).await?;
             let (head, body) = response.into_parts();
             check_coding(&head.headers)?;
             let (length, is_empty) = (body.size_hint().exact(), body.is_end_stream());
