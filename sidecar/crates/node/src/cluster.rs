@@ -262,3 +262,72 @@ impl Cluster {
         self.view.has_quorum_lease() && view.has_taken_over() && is_warm
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::peer::Response;
+    use crate::testing::{CALL_TIME, Fixture, SECOND, membership};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reset_drops_the_entries_the_loads_and_the_near_leases() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("near", "a");
+        node.store(&key, "value", 1);
+        node.add_flight(&key);
+        let session = node.grant_near_copy(&key).await;
+        node.hear_of_being_voted_out("b");
+        assert_eq!(node.stored(&key), None);
+        assert!(node.base.shards.slots_being_loaded().is_empty());
+        let renewed = node.grants().answer_renew(Some(session), 0).await;
+        assert!(matches!(renewed, Response::Renewal(renewal) if renewal.session != session));
+        assert_eq!(node.base.env.metrics.ring.resets.get(), 1);
+    }
+
+    /// A shard lock that the test holds stops the reset at the point where it is about to drop the data.
+    #[tokio::test(start_paused = true)]
+    async fn a_reset_ends_the_lease_and_publishes_its_view_before_the_data_goes() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "a");
+        node.store(&key, "value", 1);
+        let runtime = tokio::runtime::Handle::current();
+        std::thread::scope(|scope| {
+            let _shard = node.base.shards.lock(node.slot(&key));
+            scope.spawn(|| {
+                let _paused_clock = runtime.enter();
+                node.hear_of_being_voted_out("b");
+            });
+            let began = std::time::Instant::now();
+            while node.view().incarnation.resets == 0 {
+                assert!(began.elapsed() < 30 * SECOND, "the view was not published");
+                std::thread::yield_now();
+            }
+            // Time for a lease that comes back too soon to show.
+            std::thread::sleep(CALL_TIME);
+            assert!(!node.base.view.has_quorum_lease());
+            assert!(node.stored(&key).is_some());
+        });
+        assert!(node.base.view.has_quorum_lease());
+        assert_eq!(node.stored(&key), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_higher_epoch_of_the_same_cluster_is_taken() {
+        let node = Fixture::new(&["a"]);
+        assert!(!node.cluster().offer(membership(1, &["a", "b"])).unwrap());
+        let foreign = Membership { cluster: Some("other".to_owned()), ..membership(3, &["a", "b"]) };
+        assert!(matches!(node.cluster().offer(foreign), Err(MembershipError::OtherCluster { .. })));
+        assert!(node.view().peers.is_empty());
+        assert!(node.cluster().offer(membership(2, &["a", "b"])).unwrap());
+        assert!(node.view().peers.contains_key("b"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_that_cannot_open_its_peer_port_does_not_join() {
+        let node = Fixture::new(&["b"]);
+        node.network.cannot_listen.store(true, SeqCst);
+        assert!(matches!(node.cluster().offer(membership(2, &["a", "b"])), Err(MembershipError::CannotListen(_))));
+        assert!(!node.view().in_ring);
+    }
+}

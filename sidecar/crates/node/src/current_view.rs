@@ -139,3 +139,63 @@ impl CurrentView {
         self.changed.notify_waiters();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use peerfill_store::slots::SlotSet;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::ring::Health;
+    use crate::testing::{Fixture, SECOND};
+
+    async fn check(node: &Fixture, owner: &str, need: Need) -> OwnershipCheck {
+        let slot = node.slot(&node.key("default", owner));
+        node.base.view.check_ownership(slot, need, node.now() + LONGEST_HOLD).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_slots_owner_passes() {
+        let node = Fixture::new(&["a", "b"]);
+        assert!(matches!(check(&node, "a", Need::Write).await, OwnershipCheck::Passed(_)));
+        assert!(matches!(check(&node, "b", Need::Write).await, OwnershipCheck::Moved));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_waits_until_its_slot_is_claimed() {
+        let node = Fixture::new(&["a", "b"]);
+        node.change_view(|view| view.claimed = SlotSet::default());
+        let claim = async {
+            sleep(SECOND).await;
+            node.change_view(|view| view.claimed = view.owned.clone());
+        };
+        let (checked, ()) = tokio::join!(check(&node, "a", Need::Write), claim);
+        assert!(matches!(checked, OwnershipCheck::Passed(view) if !view.claimed.is_empty()));
+        assert_eq!(node.base.env.uptime(), SECOND);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn without_a_quorum_lease_a_request_waits_only_while_a_quorum_is_in_reach() {
+        for (health, wait) in [(Health::Up, LONGEST_HOLD), (Health::Silent, Duration::ZERO)] {
+            let node = Fixture::new(&["a", "b"]);
+            node.end_quorum_lease();
+            node.set_health("b", health);
+            assert!(matches!(check(&node, "a", Need::Write).await, OwnershipCheck::Blocked(_)));
+            assert_eq!(node.base.env.uptime(), wait);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_waits_for_a_silent_peer_to_be_voted_out_and_a_read_does_not() {
+        for (need, wait) in [(Need::Write, LONGEST_HOLD), (Need::Read, Duration::ZERO)] {
+            let node = Fixture::new(&["a", "b", "c"]);
+            node.set_health("b", Health::Silent);
+            node.change_view(|view| {
+                view.claimed = SlotSet::default();
+                view.round_is_over = false;
+            });
+            assert!(matches!(check(&node, "a", need).await, OwnershipCheck::Blocked(_)));
+            assert_eq!(node.base.env.uptime(), wait);
+        }
+    }
+}

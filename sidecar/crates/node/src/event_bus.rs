@@ -126,3 +126,60 @@ impl EventBus {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::events::Bookmark;
+    use crate::testing::{Fixture, SECOND, record};
+
+    async fn poll(node: &Fixture, from: Option<Bookmark>) -> News {
+        let poll = Poll { group: "default".to_owned(), glob: b"*".to_vec(), from, subscribed_ago: Duration::ZERO };
+        let Ok(Response::News(news)) = node.events().answer_poll(&poll).await else { panic!("no news") };
+        news
+    }
+
+    fn kinds(news: &News) -> Vec<EventKind> {
+        news.events.iter().map(|event| event.kind).collect()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_poll_returns_as_soon_as_its_group_has_an_event() {
+        let node = Fixture::new(&["a"]);
+        let start = poll(&node, None).await.next;
+        let write = async {
+            node.events().note(&node.key("near", "a"), EventKind::Delete);
+            sleep(LONGEST_POLL / 2).await;
+            node.events().note(&node.key("default", "a"), EventKind::Set);
+        };
+        let (news, ()) = tokio::join!(poll(&node, Some(start)), write);
+        assert_eq!(kinds(&news), [EventKind::Set]);
+        assert_eq!(node.base.env.uptime(), LONGEST_POLL / 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_the_owners_removal_of_an_entry_is_an_event() {
+        for (owner, expected) in [("a", &[EventKind::Evict][..]), ("b", &[])] {
+            let node = Fixture::new(&["a", "b"]);
+            let key = node.key("default", owner);
+            let start = poll(&node, None).await.next;
+            node.events().memory_observer()(
+                &key,
+                &Entry { record: record(&key, ""), version: 1, expires: Moment::NEVER },
+            );
+            assert_eq!(kinds(&poll(&node, Some(start)).await), expected);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_log_closes_when_nobody_polls_it() {
+        let node = Fixture::new(&["a"]);
+        poll(&node, None).await;
+        node.events().tidy();
+        assert!(node.events().has_subscribers());
+        sleep(10 * SECOND).await;
+        node.events().tidy();
+        assert!(!node.events().has_subscribers());
+    }
+}

@@ -165,3 +165,47 @@ impl Fallback {
         self.loads.lock().retain(|key, _| key.group != group);
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, text_of};
+
+    async fn read(node: &Fixture, key: &Key<'static>) -> String {
+        text_of(node.fallback().read(key, &Read::plain(true)).await).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_fallback_load_is_shared_for_a_moment_and_never_stored() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("loaded", "b");
+        assert_eq!(read(&node, &key).await, "load 1");
+        sleep(KEEP / 2).await;
+        assert_eq!(read(&node, &key).await, "load 1");
+        sleep(KEEP).await;
+        assert_eq!(read(&node, &key).await, "load 2");
+        assert_eq!(node.stored(&key), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn nobody_shares_a_fallback_load_once_its_owner_is_back() {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let key = node.key("loaded", "b");
+        read(&node, &key).await;
+        node.fallback().forget_owner("c");
+        assert_eq!(read(&node, &key).await, "load 1");
+        node.fallback().forget_owner("b");
+        assert_eq!(read(&node, &key).await, "load 2");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_copy_is_served_in_place_of_a_load_only_under_the_quorum_lease() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("loaded", "b");
+        node.store(&key, "copy", 1);
+        assert_eq!(read(&node, &key).await, "copy");
+        node.end_quorum_lease();
+        assert_eq!(read(&node, &key).await, "load 1");
+    }
+}

@@ -54,3 +54,48 @@ pub(crate) fn check_fill(held: Option<&Found>, token: u64, value: &Record) -> Re
         )),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use peerfill_store::key::Key;
+
+    use super::*;
+    use crate::fill_lease::new_fill_lease;
+    use crate::testing::{Fixture, record, tagged};
+
+    fn key() -> Key<'static> {
+        Fixture::new(&["a"]).key("default", "a")
+    }
+
+    fn held(record: Record) -> Found {
+        Found { record, version: 7, ttl: None, loaded: false }
+    }
+
+    #[test]
+    fn a_value_fills_only_the_lease_of_its_token() {
+        let key = key();
+        let lease = held(new_fill_lease(&key.bytes).unwrap());
+        let value = record(&key, "new");
+        assert!(check_fill(Some(&lease), 7, &value).is_ok());
+        assert_eq!(check_fill(Some(&lease), 8, &value).unwrap_err().kind, FailureKind::FillLeaseLost);
+        assert!(check_fill(Some(&held(record(&key, "no lease"))), 7, &value).is_err());
+        assert!(check_fill(None, 7, &value).is_err());
+    }
+
+    #[test]
+    fn a_value_with_a_tag_that_was_purged_meanwhile_is_refused() {
+        let key = key();
+        let lease = held(with_purge_noted(&new_fill_lease(&key.bytes).unwrap(), b"red").unwrap());
+        assert!(check_fill(Some(&lease), 7, &tagged(&key, "new", "red")).is_err());
+        assert!(check_fill(Some(&lease), 7, &tagged(&key, "new", "blue")).is_ok());
+    }
+
+    #[test]
+    fn a_lease_ends_when_it_can_note_no_more_purges() {
+        let mut lease = new_fill_lease(b"k").unwrap();
+        for tag in 0..MAX_PURGED_TAGS {
+            lease = with_purge_noted(&lease, &tag.to_le_bytes()).unwrap();
+        }
+        assert!(with_purge_noted(&lease, b"one more").is_none());
+    }
+}

@@ -275,3 +275,51 @@ impl Flights {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, tagged};
+
+    fn join(node: &Fixture, flight: &Arc<Flight>, key: &Key<'_>, read: &Read) -> Option<Waiter> {
+        flight.join(&node.base.env, &node.view(), key, read, &Miss::default())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_caller_joins_unless_it_goes_alone_or_the_load_has_failed() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        let flight = node.add_flight(&key);
+        assert!(join(&node, &flight, &key, &Read::plain(true)).is_some_and(|waiter| !waiter.is_first));
+        assert!(join(&node, &flight, &key, &Read { alone: true, ..Read::plain(true) }).is_none());
+        flight.advance(Stage::Failed(Failure::panicked()));
+        assert!(join(&node, &flight, &key, &Read::plain(true)).is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_purge_counts_only_for_the_waiters_that_came_after_it() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        let flight = node.add_flight(&key);
+        let early = flight.first_waiter().unwrap();
+        assert!(flight.note_purge(b"red"));
+        let late = join(&node, &flight, &key, &Read::plain(true)).unwrap();
+        assert!(!early.came_after_purge_of(&tagged(&key, "", "red")));
+        assert!(late.came_after_purge_of(&tagged(&key, "", "red")));
+        assert!(!late.came_after_purge_of(&tagged(&key, "", "blue")));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_table_takes_a_bounded_number_of_a_keys_flights_and_forgets_a_key_without_any() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        for _ in 0..=MAX_FLIGHTS_A_KEY {
+            node.add_flight(&key);
+        }
+        let flights = &mut node.base.shards.lock(node.slot(&key)).flights;
+        assert_eq!(flights.of(&key).len(), MAX_FLIGHTS_A_KEY);
+        assert!(flights.remove(&key, |_| true));
+        assert!(flights.0.is_empty());
+    }
+}

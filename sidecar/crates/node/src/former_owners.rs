@@ -117,3 +117,42 @@ impl FormerOwners {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, text_of, value_response};
+
+    /// Asks the former owners `b` and `c` for a write. Returns their answer, and what the key then has here.
+    async fn ask(script: fn(&str, &Key<'_>) -> Result<Response, CallError>) -> (FormerAnswer, Option<String>) {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let key = node.key("default", "a");
+        node.add_former_owner("b", &key);
+        node.add_former_owner("c", &key);
+        let asked = key.clone();
+        node.network.answer(move |peer, _| script(peer, &asked));
+        let answer = node.former_owners().ask(&node.view(), &key, AskingFor::Write).await;
+        (answer, node.stored(&key))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_newest_of_their_entries_is_returned_and_kept() {
+        let (answer, stored) = ask(|peer, key| Ok(value_response(key, peer, if peer == "c" { 7 } else { 5 }))).await;
+        let FormerAnswer::Outcome(outcome) = answer else { panic!("no value") };
+        assert_eq!(text_of(outcome).unwrap(), "c");
+        assert_eq!(stored.unwrap(), "c");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn one_that_is_gone_has_nothing_but_one_that_does_not_answer_may_have_the_key() {
+        assert!(matches!(ask(|_, _| Err(CallError::Refused)).await.0, FormerAnswer::Nothing));
+        let one_is_lost = ask(|peer, _| if peer == "b" { Err(CallError::Lost) } else { Ok(Response::Nothing) });
+        assert!(matches!(one_is_lost.await.0, FormerAnswer::Unknown));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn one_with_another_membership_makes_the_answer_outdated() {
+        assert!(matches!(ask(|_, _| Ok(Response::Moved)).await.0, FormerAnswer::Outdated));
+    }
+}

@@ -40,6 +40,8 @@ mod rpc;
 mod shards;
 mod status;
 mod streams;
+#[cfg(test)]
+mod testing;
 
 // What the components are built from: messages, rules and connections.
 pub mod caching;

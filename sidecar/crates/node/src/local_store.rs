@@ -549,3 +549,46 @@ impl LocalStore {
         self.tiers.disk.iter().for_each(|disk| disk.verify_slot(shard.slot()));
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::base::Base;
+    use crate::testing::{Fixture, record};
+
+    #[tokio::test(start_paused = true)]
+    async fn what_is_held_answers_a_read_only_under_the_quorum_lease() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        node.store(&key, "value", 1);
+        assert!(node.base.store.judge_held(&key, &Read::plain(false)).await.usable().is_some());
+        node.end_quorum_lease();
+        assert!(node.base.store.judge_held(&key, &Read::plain(false)).await.servable().is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_use_warms_an_entry_and_a_peek_does_not() {
+        for (access, is_cold) in [(Access::Peek, true), (Access::Use, false)] {
+            let node = Fixture::new(&["a"]);
+            let key = node.key("default", "a");
+            let store = &node.base.store;
+            node.store(&key, "value", 1);
+            let shard = node.base.shards.lock(node.slot(&key));
+            assert!(matches!(store.look_up(&shard, &key, access, &LowerReads::default(), node.now()), Ok(Some(_))));
+            assert_eq!(store.walk(shard.slot(), Cursor::default())[0].heat.is_cold(), is_cold);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_group_that_has_left_the_settings_takes_no_entry_and_hands_off_none() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("expiring", "a");
+        let Base { env, store, shards, .. } = &node.base;
+        node.store(&key, "value", 1);
+        env.set_groups(env.groups().changed_to(&Default::default(), &Default::default()));
+        let entry = Entry { record: record(&key, "late"), version: 2, expires: Moment::NEVER };
+        assert!(store.put(&shards.lock(node.slot(&key)), &key, &entry, Admission::Wanted, PutReason::Write).is_err());
+        assert!(store.walk(node.slot(&key), Cursor::default()).is_empty());
+    }
+}

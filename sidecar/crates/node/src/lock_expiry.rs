@@ -166,3 +166,51 @@ impl LockExpiry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::testing::{CALL_TIME, Fixture, SECOND};
+
+    fn with_a_lock(node: &Fixture) -> Slot {
+        let slot = node.slot(&node.key("default", "a"));
+        node.lock_expiry().note_lock(&node.base.shards.lock(slot), node.now() + SECOND);
+        slot
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_bound_that_a_peer_passes_on_holds_until_the_lock_has_surely_ended() {
+        let granter = Fixture::new(&["a"]);
+        let slot = with_a_lock(&granter);
+        let node = Fixture::new(&["a"]);
+        node.lock_expiry().take_bounds(&granter.lock_expiry().all_bounds());
+        assert!(node.lock_expiry().check_no_lock_is_lost(slot, node.now() + SECOND).is_err());
+        assert!(node.lock_expiry().check_no_lock_is_lost(slot, node.now() + SECOND + MARGIN).is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_grant_is_confirmed_only_once_a_quorum_has_noted_it() {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let slot = with_a_lock(&node);
+        let failure = node.lock_expiry().announce(slot, &node.view()).await.unwrap_err();
+        assert_eq!(failure.kind, FailureKind::OutcomeUnknown);
+        node.network.answer(|peer, _| if peer == "b" { Ok(Response::Done) } else { Err(CallError::Lost) });
+        assert!(node.lock_expiry().announce(slot, &node.view()).await.is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_that_missed_a_bound_is_told_when_it_answers_again() {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let view = node.view();
+        node.network.answer(|peer, _| if peer == "b" { Ok(Response::Done) } else { Err(CallError::Lost) });
+        node.lock_expiry().announce(with_a_lock(&node), &view).await.unwrap();
+        node.network.take_sent();
+        node.network.answer(|_, _| Ok(Response::Done));
+        view.peers.values().for_each(|peer| node.lock_expiry().on_peer_answered(peer));
+        sleep(2 * CALL_TIME).await;
+        let told: Vec<_> = node.network.take_sent().into_iter().map(|sent| sent.to).collect();
+        assert_eq!(told, ["c"]);
+    }
+}

@@ -200,3 +200,64 @@ impl NearCache {
         join_all(self.view.get().peers.keys().map(|owner| self.end_lease(owner))).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::peer::CallError;
+    use crate::testing::{CALL_TIME, Fixture, found};
+
+    fn renew_with(node: &Fixture, invalidations: Vec<Invalidation>) {
+        let renewal = Renewal { session: 9, after: 0, invalidations, lease: NEAR_LEASE };
+        node.network.answer(move |_, _| Ok(Response::Renewal(renewal.clone())));
+    }
+
+    /// Gets a near lease from `b`, and keeps a copy of one of its keys.
+    async fn keep_a_copy(node: &Fixture) -> Key<'static> {
+        let key = node.key("near", "b");
+        let view = node.view();
+        let ask = || node.near_cache().lease_for(&view, &view.peers["b"], &key);
+        renew_with(node, Vec::new());
+        assert!(ask().is_none(), "there is no near lease yet");
+        sleep(2 * CALL_TIME).await;
+        assert!(ask().is_none(), "a key that is read once is not worth a copy");
+        node.near_cache().keep(&ask().unwrap(), 0, &key, &found(&key, "value", 1), node.now());
+        assert!(is_served(node, &key));
+        key
+    }
+
+    fn is_served(node: &Fixture, key: &Key<'_>) -> bool {
+        node.near_cache().get(key, &Read::plain(false), node.now(), |_| true).is_some()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_copy_is_served_only_while_its_owner_renews_the_near_lease() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = keep_a_copy(&node).await;
+        sleep(NEAR_LEASE).await;
+        assert!(is_served(&node, &key));
+        node.network.answer(|_, _| Err(CallError::Lost));
+        sleep(NEAR_LEASE).await;
+        assert!(!is_served(&node, &key));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_invalidation_drops_the_copy_and_is_confirmed_in_the_next_call() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = keep_a_copy(&node).await;
+        renew_with(&node, vec![Invalidation::Key { group: "near".to_owned(), key: key.bytes.to_vec() }]);
+        sleep(3 * CALL_TIME).await;
+        assert!(!is_served(&node, &key));
+        assert!(matches!(node.network.take_requests().last(), Some(Request::Renew { confirmed: 1, .. })));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn closing_drops_the_copies_and_tells_their_owner() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = keep_a_copy(&node).await;
+        node.near_cache().close().await;
+        assert!(!is_served(&node, &key));
+        assert!(node.network.take_requests().iter().any(|it| matches!(it, Request::Return { session: 9 })));
+    }
+}

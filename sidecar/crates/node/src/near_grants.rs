@@ -267,3 +267,58 @@ impl NearGrants {
         has_room
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::near::NEAR_LEASE;
+    use crate::testing::Fixture;
+
+    /// Returns the key, and the session of its holder.
+    async fn granted(node: &Fixture) -> (Key<'static>, u64) {
+        let key = node.key("near", "a");
+        node.store(&key, "value", 1);
+        let session = node.grant_near_copy(&key).await;
+        (key, session)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_invalidation_ends_when_the_holder_confirms_it_or_else_with_its_near_lease() {
+        for (confirmed, wait) in [(1, Duration::ZERO), (0, NEAR_LEASE + NEAR_LEASE_MARGIN)] {
+            let node = Fixture::new(&["a"]);
+            let grants = node.grants();
+            let (key, session) = granted(&node).await;
+            let invalidating =
+                grants.invalidate_key(&mut node.base.shards.lock(node.slot(&key)), &key, node.now()).unwrap();
+            let waited = async {
+                invalidating.finish().await;
+                node.base.env.uptime()
+            };
+            assert_eq!(tokio::join!(waited, grants.answer_renew(Some(session), confirmed)).0, wait);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_copy_is_granted_while_a_write_waits_for_the_old_ones_to_go() {
+        let node = Fixture::new(&["a"]);
+        let grants = node.grants();
+        let (key, session) = granted(&node).await;
+        let invalidating = grants.invalidate_key(&mut node.base.shards.lock(node.slot(&key)), &key, node.now());
+        assert!(grants.try_grant(&key, &Read::plain(false), session).is_none());
+        drop(invalidating);
+        assert!(grants.try_grant(&key, &Read::plain(false), session).is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_copy_is_granted_of_a_partitioned_group_or_without_a_quorum_lease() {
+        let node = Fixture::new(&["a"]);
+        let (key, session) = granted(&node).await;
+        let partitioned = node.key("partitioned", "a");
+        node.store(&partitioned, "value", 1);
+        assert!(node.grants().try_grant(&partitioned, &Read::plain(false), session).is_none());
+        node.end_quorum_lease();
+        assert!(node.grants().try_grant(&key, &Read::plain(false), session).is_none());
+    }
+}

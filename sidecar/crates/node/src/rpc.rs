@@ -164,3 +164,52 @@ impl Rpc {
         self.network.is_listening()
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::command::KeyCommand;
+    use crate::testing::{CALL_TIME, Fixture, put};
+
+    async fn call(node: &Fixture, request: Request) -> Result<Response, CallError> {
+        let view = node.view();
+        node.rpc().call(&view, &view.peers["b"], request).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_ends_when_its_peer_falls_silent_and_the_next_is_not_sent() {
+        let node = Fixture::new(&["a", "b"]);
+        node.network.answer(|_, _| Ok(Response::Done));
+        let fall_silent = async {
+            sleep(CALL_TIME / 2).await;
+            assert!(node.rpc().awaits_answer_from("b"));
+            node.set_health("b", Health::Silent);
+        };
+        assert_eq!(tokio::join!(call(&node, Request::Report), fall_silent).0.unwrap_err(), CallError::Lost);
+        assert_eq!(call(&node, Request::Report).await.unwrap_err(), CallError::Unsent);
+        assert_eq!(node.network.take_sent().len(), 1);
+        assert!(!node.rpc().awaits_answer_from("b"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lost_read_is_sent_once_more_and_a_lost_write_never() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "b");
+        node.network.answer(|_, _| Err(CallError::Lost));
+        for (command, times) in [(KeyCommand::Get { load: true }, 2), (put(&key, "value"), 1)] {
+            let request = Request::Run { key: node.base.env.name_of(&key), command, apply_by: None };
+            assert_eq!(call(&node, request).await.unwrap_err(), CallError::Lost);
+            assert_eq!(node.network.take_sent().len(), times);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_that_is_behind_is_sent_the_membership_once() {
+        let node = Fixture::new(&["a", "b"]);
+        node.network.answer(|_, _| Ok(Response::NeedMembership));
+        call(&node, Request::Report).await.unwrap();
+        let had_it: Vec<_> = node.network.take_sent().iter().map(|sent| sent.membership.is_some()).collect();
+        assert_eq!(had_it, [false, true]);
+    }
+}

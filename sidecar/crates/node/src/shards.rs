@@ -193,3 +193,65 @@ impl Shards {
         slots
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::shards::Author;
+    use crate::testing::Fixture;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_entry_from_before_a_change_is_refused_even_after_the_change_has_ended() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let mut shard = node.base.shards.lock(node.slot(&key));
+        shard.begin_change(&key, 7, Author::Owner);
+        shard.begin_change(&key, 5, Author::Owner);
+        shard.end_change(&key, Author::Owner);
+        shard.end_change(&key, Author::Owner);
+        assert!(shard.is_below_minimum(key.hash, 6));
+        assert!(!shard.is_below_minimum(key.hash, 7));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_full_shard_forgets_only_ended_changes_and_says_that_it_has() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let tick = node.base.shards.tick();
+        let mut shard = node.base.shards.lock(node.slot(&key));
+        shard.begin_change(&key, 7, Author::Owner);
+        for hash in 0..MAX_MINIMUMS_A_SHARD as u64 {
+            assert!(shard.remembers_since(tick));
+            let other = Key { hash, ..key.clone() };
+            shard.begin_change(&other, 7, Author::Owner);
+            shard.end_change(&other, Author::Owner);
+        }
+        assert!(!shard.remembers_since(tick));
+        assert!(!shard.is_below_minimum(0, 6));
+        assert!(shard.is_below_minimum(key.hash, 6));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_owners_restart_resets_its_minimums_but_not_that_of_a_write_of_ours() {
+        for (author, is_kept) in [(Author::Owner, false), (Author::ThisNode, true)] {
+            let node = Fixture::new(&["a"]);
+            let key = node.key("default", "a");
+            let shards = &node.base.shards;
+            shards.lock(node.slot(&key)).begin_change(&key, 7, author);
+            shards.reset_minimums(&node.slots(&key));
+            assert_eq!(shards.lock(node.slot(&key)).is_below_minimum(key.hash, 6), is_kept);
+            assert_eq!(shards.slots_being_written().contains(node.slot(&key)), is_kept);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn work_that_was_decided_in_an_earlier_round_gets_no_lock() {
+        let node = Fixture::new(&["a"]);
+        let slot = node.slot(&node.key("default", "a"));
+        let view = node.view();
+        assert!(node.base.shards.lock_under(&view, slot).is_some());
+        node.change_view(|view| view.round += 1);
+        assert!(node.base.shards.lock_under(&view, slot).is_none());
+    }
+}

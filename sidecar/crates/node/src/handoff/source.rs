@@ -268,3 +268,67 @@ fn may_send(view: &View, slot: Slot, to: &str) -> bool {
     view.ring.owner(slot) == Some(to)
         || view.claimed.contains(slot) && view.ring.copy_holders(slot).any(|name| name == to)
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::shards::Author;
+    use crate::testing::Fixture;
+
+    /// This node still has a key that `b` now owns.
+    fn with_a_moved_key() -> (Fixture, HandoffSource, Key<'static>) {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let key = node.key("default", "b");
+        node.store(&key, "value", 1);
+        let source = HandoffSource::new(
+            &node.base,
+            &node.grants(),
+            &node.cluster(),
+            &node.streams(),
+            &node.replica(),
+            &node.fallback(),
+        );
+        (node, source, key)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_claim_is_answered_only_once_our_writes_to_its_slots_have_ended() {
+        let (node, source, key) = with_a_moved_key();
+        node.base.shards.lock(node.slot(&key)).begin_change(&key, 1, Author::ThisNode);
+        assert!(matches!(source.answer_claim(&node.view(), "b", None), Response::NotNow));
+        node.base.shards.lock(node.slot(&key)).end_change(&key, Author::ThisNode);
+        let Response::Holdings { slots, .. } = source.answer_claim(&node.view(), "b", None) else {
+            panic!("no holdings")
+        };
+        assert_eq!(Vec::from_iter(slots.iter()), [node.slot(&key)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn entries_are_sent_only_to_their_owner_and_only_under_the_quorum_lease() {
+        let (node, source, key) = with_a_moved_key();
+        let view = node.view();
+        let page = Page { slots: vec![node.slot(&key)], after: Cursor::default(), pass: Pass::All };
+        let ask = async |from| {
+            (source.answer_fetch(&view, from, &key, false).await, source.answer_pull(&view, from, &page, None).await)
+        };
+        assert!(
+            matches!(ask("b").await, (Response::Outcome(Ok(Reply::Value(_))), Response::Batch(batch)) if batch.entries.len() == 1)
+        );
+        assert!(matches!(ask("c").await, (Response::Moved, Response::Moved)));
+        node.end_quorum_lease();
+        assert!(matches!(ask("b").await, (Response::NotNow, Response::NotNow)));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slot_is_released_only_by_its_owner_and_in_the_current_round() {
+        let (node, source, key) = with_a_moved_key();
+        let earlier = node.view();
+        node.change_view(|view| view.round += 1);
+        assert!(matches!(source.answer_release(&earlier, "b", &node.slots(&key)).await, Response::Moved));
+        source.answer_release(&node.view(), "c", &node.slots(&key)).await;
+        assert!(node.stored(&key).is_some());
+        assert!(matches!(source.answer_release(&node.view(), "b", &node.slots(&key)).await, Response::Done));
+        assert_eq!(node.stored(&key), None);
+    }
+}

@@ -69,3 +69,50 @@ impl OriginLimits {
         turn.ok().and_then(Result::ok).map(Some).ok_or_else(busy)
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::origin::{HttpOrigin, Origin};
+    use crate::testing::Fixture;
+
+    fn upstream(node: &Fixture) -> Arc<Upstream> {
+        node.base.env.groups().upstream(node.key("loaded", "a").group).clone()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_keeps_its_turn_until_its_body_is_dropped() {
+        let node = Fixture::new(&["a"]);
+        let limits = OriginLimits::new(&node.base);
+        let upstream = upstream(&node);
+        let ask = || limits.run(&upstream, Asker::Node, node.origin.reply(StatusCode::OK));
+        let first = ask().await.unwrap();
+        assert!(ask().await.is_err_and(|failure| failure.kind == FailureKind::Unavailable));
+        assert_eq!(node.origin.loads(), 1);
+        drop(first);
+        assert!(ask().await.is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_http_request_that_waits_for_its_turn_takes_a_small_part_of_its_reservation() {
+        let node = Fixture::new(&["a"]);
+        let origin = HttpOrigin::new(node.base.env.budget.clone());
+        let upstream = upstream(&node);
+        let unsent = origin.pass(&upstream, http::Request::new(None));
+        assert!(size_of_val(&*unsent) <= WAITING_BYTES / 8);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn refusals_count_as_the_origins_trouble_only_if_the_node_itself_asked() {
+        for (asker, is_trouble) in [(Asker::Node, true), (Asker::Caller, false)] {
+            let node = Fixture::new(&["a"]);
+            let limits = OriginLimits::new(&node.base);
+            let upstream = upstream(&node);
+            for _ in 0..3 {
+                limits.run(&upstream, asker, node.origin.reply(StatusCode::FORBIDDEN)).await.unwrap();
+            }
+            assert_eq!(upstream.trouble(node.now()).is_some(), is_trouble);
+        }
+    }
+}

@@ -169,3 +169,33 @@ fn too_long(limit: Duration) -> Failure {
     FailureKind::OriginTimedOut
         .because(format!("the load took over {limit:?}; check the origin, or raise the group's `loadTimeout`"))
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::testing::{Fixture, LOAD_TIME, SECOND, text};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_load_with_no_caller_left_stores_its_value_for_the_groups_ttl() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        node.start_load(&key);
+        sleep(2 * LOAD_TIME).await;
+        let found = node.base.store.judge_held(&key, &Read::plain(false)).await.usable().unwrap();
+        assert_eq!(text(&found.record), "load 1");
+        assert!((9 * SECOND..10 * SECOND).contains(&found.fresh_for().unwrap()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_failed_load_tells_its_waiters_and_leaves_the_table() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        node.origin.fail();
+        let flight = node.start_load(&key);
+        flight.finished().await;
+        assert!(matches!(flight.stage(), Stage::Failed(failure) if failure.kind == FailureKind::OriginFailed));
+        assert!(node.base.shards.lock(flight.slot).flights.of(&key).is_empty());
+    }
+}

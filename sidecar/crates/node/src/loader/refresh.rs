@@ -122,12 +122,12 @@ impl Refresher {
 
     /// `None` if the value needs no refresh any more, or one is running.
     async fn start_flight(&self, key: &Key<'static>, read: &Read) -> Option<Arc<Flight>> {
-        let on_disk = self.store.read_disk(key).await.ok().flatten();
+        let held = self.store.held(key).await;
         let mut shard = self.shards.lock(self.env.slot_of(key));
         let now = self.env.now();
         let view = self.view.peek();
-        let on_disk = on_disk.filter(|entry| Some(entry.version) == self.store.version(key, now));
-        let entry = self.store.peek(key, now).or(on_disk).filter(|_| view.claimed.contains(shard.slot()));
+        let held = held.filter(|entry| Some(entry.version) == self.store.version(key, now));
+        let entry = self.store.peek(key, now).or(held).filter(|_| view.claimed.contains(shard.slot()));
         let Verdict::Stale(stale) = self.env.judge_entry(key, entry, read, now) else { return None };
         let miss = Verdict::refresh_of(stale);
         if shard.flights.of(key).iter().any(|flight| flight.join(&self.env, &view, key, read, &miss).is_some()) {
@@ -139,5 +139,55 @@ impl Refresher {
         self.env.metrics.loads.refreshes.inc();
         self.loader.start(key, &flight);
         Some(flight)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, LOAD_TIME, SECOND, text_of};
+
+    async fn with_a_stale_value() -> (Fixture, Key<'static>) {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        node.start_load(&key).finished().await;
+        sleep(11 * SECOND).await;
+        (node, key)
+    }
+
+    async fn serve(node: &Fixture, key: &Key<'static>, read: Read) -> String {
+        let verdict = node.base.store.judge_held(key, &read).await;
+        text_of(Ok(node.refresher().serve(key, &read, verdict).unwrap())).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stale_value_is_served_at_once_and_refreshed_once() {
+        let (node, key) = with_a_stale_value().await;
+        for _ in 0..3 {
+            assert_eq!(serve(&node, &key, Read::plain(true)).await, "load 1");
+        }
+        sleep(SECOND).await;
+        assert_eq!(node.stored(&key).unwrap(), "load 2");
+        assert_eq!(node.origin.loads(), 2);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_read_that_may_not_load_starts_no_refresh() {
+        let (node, key) = with_a_stale_value().await;
+        serve(&node, &key, Read::plain(false)).await;
+        sleep(SECOND).await;
+        assert_eq!(node.origin.loads(), 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_failed_refresh_is_tried_again_only_after_a_pause() {
+        let (node, key) = with_a_stale_value().await;
+        node.origin.fail();
+        for (pause, loads) in [(2 * LOAD_TIME, 2), (BACK_OFF, 2), (2 * LOAD_TIME, 3)] {
+            assert_eq!(serve(&node, &key, Read::plain(true)).await, "load 1");
+            sleep(pause).await;
+            assert_eq!(node.origin.loads(), loads);
+        }
     }
 }

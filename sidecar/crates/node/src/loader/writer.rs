@@ -192,3 +192,40 @@ impl LoadWriter {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, text};
+
+    /// What the key has after a load during which `meanwhile` happened. The load's waiters must get its value regardless.
+    async fn stored_after(meanwhile: impl FnOnce(&Fixture, &Key<'static>, &Flight)) -> Option<String> {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        let flight = node.start_load(&key);
+        meanwhile(&node, &key, &flight);
+        assert_eq!(text(&flight.finished().await.unwrap().0.record), "load 1");
+        node.stored(&key)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_load_that_was_taken_off_the_table_is_not_stored() {
+        let stored = stored_after(|node, key, flight| {
+            node.base.shards.lock(flight.slot).flights.remove(key, |_| true);
+        });
+        assert_eq!(stored.await, None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_load_is_not_stored_if_a_tag_of_its_reply_was_purged_meanwhile() {
+        assert_eq!(stored_after(|_, _, flight| assert!(flight.note_purge(b"origin"))).await, None);
+        assert_eq!(stored_after(|_, _, flight| assert!(flight.note_purge(b"other"))).await.unwrap(), "load 1");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_load_does_not_replace_a_newer_entry() {
+        let stored = stored_after(|node, key, flight| node.store(key, "newer", flight.version + 1));
+        assert_eq!(stored.await.unwrap(), "newer");
+    }
+}

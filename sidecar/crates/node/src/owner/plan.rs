@@ -187,3 +187,64 @@ impl Planner {
         now.expiry(ttl.or(self.env.groups().get(key.group).ttl.map(|span| span.0)).filter(|ttl| !ttl.is_zero()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::command::{EntityTags, version_etag};
+    use crate::fill_lease::new_fill_lease;
+    use crate::testing::{Fixture, SECOND, found, record};
+
+    fn plan(
+        node: &Fixture,
+        key: &Key<'_>,
+        action: Action<'_>,
+        condition: &Condition,
+        held: Option<Found>,
+    ) -> ControlFlow<Outcome, Plan> {
+        let write = Write { action, condition, apply_by: None };
+        Planner::new(&node.base, &node.lock_expiry()).plan(key, &write, held, node.now())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_put_lasts_for_its_own_ttl_or_else_the_groups_and_zero_is_for_ever() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("expiring", "a");
+        let now = node.now();
+        for (ttl, expires) in
+            [(Some(SECOND), now + SECOND), (None, now + 10 * SECOND), (Some(Duration::ZERO), Moment::NEVER)]
+        {
+            let action = Action::Put { record: record(&key, "value"), ttl };
+            let plan = plan(&node, &key, action, &Condition::default(), None).continue_value().unwrap();
+            assert_eq!(plan.value.unwrap().1, expires);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_condition_is_checked_against_the_held_value() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let condition =
+            Condition { if_match: Some(EntityTags::OneOf(vec![version_etag(5).to_vec()])), if_none_match: None };
+        let delete = |version| plan(&node, &key, Action::Delete, &condition, Some(found(&key, "value", version)));
+        assert!(matches!(delete(5), Continue(Plan { value: None, .. })));
+        assert!(matches!(delete(6), Break(Err(failure)) if failure.kind == FailureKind::PreconditionFailed));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_fill_lease_is_only_for_a_key_with_neither_a_value_nor_a_lease() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let lease = new_fill_lease(&key.bytes).unwrap();
+        let take = |held| {
+            plan(&node, &key, Action::TakeFillLease { record: lease.clone(), ttl: SECOND }, &Condition::default(), held)
+        };
+        assert!(
+            matches!(take(None), Continue(Plan { version, reply: Reply::Leased { token }, .. }) if token == version)
+        );
+        let value = found(&key, "value", 1);
+        assert!(matches!(take(Some(value.clone())), Break(Ok(Reply::Busy))));
+        assert!(matches!(take(Some(Found { record: lease.clone(), ..value })), Break(Ok(Reply::Busy))));
+    }
+}

@@ -227,3 +227,47 @@ impl Purger {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::fill_lease::new_fill_lease;
+    use crate::testing::{Fixture, tagged};
+
+    async fn purge(node: &Fixture, group: &str, tag: &str) -> Response {
+        let purger = Purger::new(&node.base, &node.events(), &node.grants(), &node.rpc(), &node.fallback());
+        purger.answer_purge(&node.view(), &TagName { group: group.to_owned(), tag: tag.into() }).await.unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_purge_drops_only_the_tags_keys_in_its_own_group_and_slots() {
+        let node = Fixture::new(&["a", "b"]);
+        let own: Vec<_> = node.keys("default", "a").take(2).collect();
+        let others = [(own[1].clone(), "blue"), (node.key("near", "a"), "red"), (node.key("default", "b"), "red")];
+        node.store_record(&own[0], tagged(&own[0], "value", "red"), 1);
+        others.iter().for_each(|(key, tag)| node.store_record(key, tagged(key, "value", tag), 1));
+        assert!(matches!(purge(&node, "default", "red").await, Response::Done));
+        assert_eq!(node.stored(&own[0]), None);
+        assert!(others.iter().all(|(key, _)| node.stored(key).is_some()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn running_loads_and_fill_leases_hear_of_a_purge() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        let flight = node.add_flight(&key);
+        node.store_record(&key, new_fill_lease(&key.bytes).unwrap(), 1);
+        purge(&node, "loaded", "red").await;
+        assert!(flight.was_purged(&tagged(&key, "value", "red")));
+        assert!(has_noted_purge(&node.base.store.peek(&key, node.now()).unwrap().record, b"red"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_purge_is_done_only_once_the_replicas_have_confirmed_it() {
+        let node = Fixture::with_settings(&["a", "b"], "copies: 2");
+        assert!(matches!(purge(&node, "default", "red").await, Response::NotNow));
+        node.network.answer(|_, _| Ok(Response::Done));
+        assert!(matches!(purge(&node, "default", "red").await, Response::Done));
+    }
+}

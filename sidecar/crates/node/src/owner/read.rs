@@ -161,3 +161,52 @@ impl KeyReader {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+    use peerfill_store::failure::FailureKind;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::testing::{Fixture, SECOND, text_of, value_response};
+
+    async fn read(node: &Fixture, key: &Key<'static>) -> Outcome {
+        let Ok(outcome) = node.reader().read(key, &Read::plain(true)).await else { panic!("the key has moved") };
+        outcome
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn callers_that_miss_together_share_one_load() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        for outcome in join_all((0..5).map(|_| read(&node, &key))).await {
+            assert_eq!(text_of(outcome).unwrap(), "load 1");
+        }
+        assert_eq!(node.origin.loads(), 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_miss_asks_the_former_owner_before_the_origin() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("loaded", "a");
+        node.add_former_owner("b", &key);
+        let response = value_response(&key, "moved", 1);
+        node.network.answer(move |_, _| Ok(response.clone()));
+        assert_eq!(text_of(read(&node, &key).await).unwrap(), "moved");
+        assert_eq!(node.origin.loads(), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stale_value_is_served_while_the_origin_fails_but_only_for_so_long() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        read(&node, &key).await.unwrap();
+        node.origin.fail();
+        sleep(30 * SECOND).await;
+        assert_eq!(text_of(read(&node, &key).await).unwrap(), "load 1");
+        assert_eq!(node.origin.loads(), 2);
+        sleep(60 * SECOND).await;
+        assert_eq!(read(&node, &key).await.unwrap_err().kind, FailureKind::OriginFailed);
+    }
+}

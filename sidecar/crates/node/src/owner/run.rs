@@ -230,3 +230,41 @@ pub(crate) async fn run_some<F: Future<Output = Option<Outcome>>>(
         outcomes[place] = outcome;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::testing::{Fixture, SECOND, put};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_value_that_could_not_be_received_is_not_stored_as_an_empty_one() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        node.store(&key, "old", 1);
+        let command = KeyCommand::Put { record: Record::default(), ttl: None, condition: Condition::default() };
+        assert!(
+            matches!(node.owner().run(&key, &command, None).await, Ok(Err(failure)) if failure == node.base.env.budget.no_room())
+        );
+        assert_eq!(node.stored(&key).unwrap(), "old");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_caller_that_finds_a_fill_lease_taken_waits_until_the_key_is_written() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let owner = node.owner();
+        let take = KeyCommand::FillLease { ttl: 60 * SECOND };
+        assert!(matches!(owner.run(&key, &take, None).await, Ok(Ok(Reply::Leased { .. }))));
+        let wait = async {
+            assert!(matches!(owner.run(&key, &take, None).await, Ok(Ok(Reply::Busy))));
+            node.base.env.uptime()
+        };
+        let fill = async {
+            sleep(FILL_LEASE_WAIT / 2).await;
+            assert!(owner.run(&key, &put(&key, "value"), None).await.is_ok());
+        };
+        assert_eq!(tokio::join!(wait, fill).0, FILL_LEASE_WAIT / 2);
+    }
+}

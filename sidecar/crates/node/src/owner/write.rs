@@ -322,3 +322,61 @@ fn unreachable_holder(who: &str) -> Failure {
         "another holder of the key ({who}) cannot be reached, so nothing was written; try again once it is back or out of the ring"
     ))
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::command::Condition;
+    use crate::testing::{CALL_TIME, Fixture, SECOND, record};
+
+    async fn write(node: &Fixture, key: &Key<'static>, apply_by: Option<u64>) -> Result<Outcome, Moved> {
+        let action = Action::Put { record: record(key, "new"), ttl: None };
+        node.writer().write(key, Write { action, condition: &Condition::default(), apply_by }).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_takes_its_keys_loads_off_the_table() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("loaded", "a");
+        node.add_flight(&key);
+        assert!(matches!(write(&node, &key, None).await, Ok(Ok(Reply::Written { .. }))));
+        assert_eq!(node.stored(&key).unwrap(), "new");
+        assert!(node.base.shards.slots_being_loaded().is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_value_changes_only_after_its_near_copies_have_gone() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("near", "a");
+        node.store(&key, "old", 1);
+        let session = node.grant_near_copy(&key).await;
+        let holder = async {
+            sleep(SECOND).await;
+            assert_eq!(node.stored(&key).unwrap(), "old");
+            node.grants().close_session(session);
+        };
+        assert!(matches!(tokio::join!(write(&node, &key, None), holder).0, Ok(Ok(_))));
+        assert_eq!(node.stored(&key).unwrap(), "new");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn nothing_is_written_while_a_replica_is_silent() {
+        let node = Fixture::with_settings(&["a", "b"], "copies: 2");
+        let key = node.key("default", "a");
+        node.set_health("b", Health::Silent);
+        assert!(matches!(write(&node, &key, None).await, Ok(Err(failure)) if failure.kind == FailureKind::Unavailable));
+        assert_eq!(node.stored(&key), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_that_comes_after_its_deadline_is_not_made() {
+        let node = Fixture::new(&["a"]);
+        let key = node.key("default", "a");
+        let deadline = node.base.env.clock.unix_micros(node.now());
+        sleep(CALL_TIME).await;
+        assert!(matches!(write(&node, &key, Some(deadline)).await, Err(Moved)));
+        assert_eq!(node.stored(&key), None);
+    }
+}

@@ -245,3 +245,51 @@ impl Receiver {
         is_whole
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::shards::Author;
+    use crate::testing::{Fixture, SECOND, found};
+
+    fn receive(node: &Fixture, ticket: &Ticket, key: &Key<'_>, found: &Found) -> Arrival {
+        node.receiver().receive(ticket, "b", key, found, Admission::Wanted)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_entry_never_replaces_a_newer_one_or_undoes_a_delete() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "b");
+        let ticket = node.receiver().ticket(&node.view());
+        node.base.shards.lock(node.slot(&key)).begin_change(&key, 5, Author::Owner);
+        assert_eq!(receive(&node, &ticket, &key, &found(&key, "deleted", 4)), Arrival::Replaced);
+        assert_eq!(receive(&node, &ticket, &key, &found(&key, "newest", 7)), Arrival::Current);
+        assert_eq!(receive(&node, &ticket, &key, &found(&key, "older", 6)), Arrival::Replaced);
+        assert_eq!(node.stored(&key).unwrap(), "newest");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_entry_is_asked_for_again_after_a_new_round_or_forgotten_minimums() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "b");
+        let ticket = node.receiver().ticket(&node.view());
+        node.change_view(|view| view.round += 1);
+        assert_eq!(receive(&node, &ticket, &key, &found(&key, "value", 1)), Arrival::Outdated);
+        let ticket = node.receiver().ticket(&node.view());
+        node.base.shards.refuse_entries_in_transit();
+        assert_eq!(receive(&node, &ticket, &key, &found(&key, "value", 1)), Arrival::Outdated);
+        assert_eq!(node.stored(&key), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_copy_never_outlives_its_original_however_long_it_took_to_come() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "b");
+        let ticket = node.receiver().ticket(&node.view());
+        sleep(SECOND).await;
+        receive(&node, &ticket, &key, &Found { ttl: Some(3 * SECOND), ..found(&key, "value", 1) });
+        assert_eq!(node.base.store.peek(&key, node.now()).unwrap().expires, node.now() + 2 * SECOND);
+    }
+}

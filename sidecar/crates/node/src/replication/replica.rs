@@ -171,3 +171,53 @@ impl Replica {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, INCARNATION, value_response};
+
+    /// This node has version 5 of a key of `b`.
+    fn with_a_copy() -> (Fixture, Key<'static>) {
+        let node = Fixture::with_settings(&["a", "b"], "copies: 2");
+        let key = node.key("default", "b");
+        node.store(&key, "old", 5);
+        (node, key)
+    }
+
+    fn change<'a>(key: &'a Key<'static>, version: u64) -> Changed<'a> {
+        Changed { owner: "b", incarnation: Some(INCARNATION), key, version, keep: false }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_change_drops_only_an_older_entry() {
+        let (node, key) = with_a_copy();
+        assert!(matches!(node.replica().answer_changed(&node.view(), change(&key, 5)).await, Response::Done));
+        assert_eq!(node.stored(&key).unwrap(), "old");
+        assert!(matches!(node.replica().answer_changed(&node.view(), change(&key, 6)).await, Response::Done));
+        assert_eq!(node.stored(&key), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_replica_keeps_the_old_value_until_it_has_fetched_the_new_one() {
+        let (node, key) = with_a_copy();
+        let tell =
+            async || node.replica().answer_changed(&node.view(), Changed { keep: true, ..change(&key, 6) }).await;
+        assert!(matches!(tell().await, Response::NotNow));
+        assert_eq!(node.stored(&key).unwrap(), "old");
+        let response = value_response(&key, "new", 6);
+        node.network.answer(move |_, _| Ok(response.clone()));
+        assert!(matches!(tell().await, Response::Done));
+        assert_eq!(node.stored(&key).unwrap(), "new");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_change_from_before_its_owner_was_reset_costs_no_copy() {
+        let (node, key) = with_a_copy();
+        assert!(!node.replica().note_claim(&node.view(), "b", INCARNATION));
+        assert!(node.replica().note_claim(&node.view(), "b", Incarnation { resets: 1, ..INCARNATION }));
+        assert!(matches!(node.replica().answer_changed(&node.view(), change(&key, 6)).await, Response::NotNow));
+        assert_eq!(node.stored(&key).unwrap(), "old");
+    }
+}

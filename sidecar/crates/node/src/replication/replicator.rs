@@ -151,3 +151,58 @@ impl Replicator {
         join_all(replicas.into_iter().map(ask)).await.into_iter().collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{sleep, timeout};
+
+    use super::*;
+    use crate::testing::{CALL_TIME, Fixture};
+
+    fn with_a_replica() -> Fixture {
+        let node = Fixture::with_settings(&["a", "b"], "copies: 2");
+        node.network.answer(|_, _| Ok(Response::Done));
+        node
+    }
+
+    fn made(node: &Fixture) -> MadeWrite {
+        let key = node.key("default", "a");
+        node.base.shards.lock(node.slot(&key)).begin_change(&key, 7, Author::ThisNode);
+        MadeWrite { view: node.view(), key, version: 7, is_delete: false, unconfirmed: None }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_replica_is_told_to_fetch_a_new_value_and_only_to_drop_a_deleted_one() {
+        let node = with_a_replica();
+        for is_delete in [false, true] {
+            node.replicator().replicate(MadeWrite { is_delete, ..made(&node) }).await.unwrap();
+            let requests = node.network.take_requests();
+            assert!(matches!(requests[..], [Request::Changed { version: 7, keep, .. }] if keep != is_delete));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_that_a_replica_misses_is_unconfirmed_and_its_slot_is_copied_again() {
+        let node = with_a_replica();
+        node.network.answer(|_, _| Err(CallError::Lost));
+        assert_eq!(node.replicator().replicate(made(&node)).await.unwrap_err().kind, FailureKind::OutcomeUnknown);
+        assert!(node.view().peers["b"].to_copy.contains(node.slot(&node.key("default", "a"))));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_is_unconfirmed_if_the_quorum_lease_has_ended_meanwhile() {
+        let node = with_a_replica();
+        let write = made(&node);
+        node.end_quorum_lease();
+        assert_eq!(node.replicator().replicate(write).await.unwrap_err().kind, FailureKind::OutcomeUnknown);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_is_finished_though_its_caller_leaves() {
+        let node = with_a_replica();
+        assert!(timeout(CALL_TIME / 2, node.replicator().replicate(made(&node))).await.is_err());
+        assert!(!node.base.shards.slots_being_written().is_empty());
+        sleep(CALL_TIME).await;
+        assert!(node.base.shards.slots_being_written().is_empty());
+    }
+}

@@ -249,3 +249,39 @@ fn unreachable(owner: &Peer) -> Failure {
         "the key's owner {name:?} cannot be reached, so nothing was written; try again once it is back or out of the ring"
     ))
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, put, text_of, value_response};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lost_write_is_reported_only_after_its_deadline_has_passed() {
+        let node = Fixture::new(&["a", "b"]);
+        let key = node.key("default", "b");
+        let view = node.view();
+        node.network.answer(|_, _| Err(CallError::Lost));
+        let outcome = node.forwarder().write(&view, &view.peers["b"], &key, &put(&key, "value")).await;
+        assert!(matches!(outcome, Ok(Err(failure)) if failure.kind == FailureKind::OutcomeUnknown));
+        let now = node.base.env.clock.unix_micros(node.now());
+        assert!(
+            matches!(node.network.take_requests()[..], [Request::Run { apply_by: Some(deadline), .. }] if deadline < now)
+        );
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_read_whose_owner_is_down_goes_to_the_next_member_which_may_be_this_one() {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let view = node.view();
+        for (next, expected) in [("c", "from c"), ("a", "load 1")] {
+            let key =
+                node.keys("loaded", "b").find(|key| view.ring.preference(node.slot(key)).nth(1) == Some(next)).unwrap();
+            let response = value_response(&key, "from c", 1);
+            node.network
+                .answer(move |peer, _| if peer == "c" { Ok(response.clone()) } else { Err(CallError::Refused) });
+            let outcome = node.forwarder().read(&view, &view.peers["b"], &key, &Read::plain(true)).await;
+            assert_eq!(outcome.ok().and_then(text_of).unwrap(), expected);
+        }
+    }
+}

@@ -98,3 +98,53 @@ impl Router {
         Err(FailureKind::Unavailable.because("the membership is changing too fast to find this key's owner; try again"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::peer::Response;
+    use crate::testing::{Fixture, membership, put};
+
+    fn router(node: &Fixture) -> Router {
+        Router::new(&node.base, &node.near_cache(), &node.fallback(), &node.owner(), &node.forwarder())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_command_runs_here_for_an_own_key_and_at_the_owner_for_any_other() {
+        let node = Fixture::new(&["a", "b"]);
+        node.network.answer(|_, _| Ok(Response::Outcome(Ok(Reply::Written { version: 1 }))));
+        for (owner, hops) in [("a", 0), ("b", 1)] {
+            let key = node.key("default", owner);
+            router(&node).execute(&key, put(&key, "value")).await.unwrap();
+            assert_eq!(node.network.take_sent().len(), hops);
+            assert_eq!(node.stored(&key).is_some(), hops == 0);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_hit_needs_a_claimed_slot_and_the_quorum_lease() {
+        let node = Fixture::new(&["a", "b"]);
+        let is_hit = |owner| {
+            let key = node.key("default", owner);
+            node.store(&key, "value", 1);
+            router(&node).hit(&key, &Read::plain(false), |_| true).is_some()
+        };
+        assert!(is_hit("a"));
+        assert!(!is_hit("b"));
+        node.end_quorum_lease();
+        assert!(!is_hit("a"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_command_follows_its_key_to_a_new_owner() {
+        let node = Fixture::new(&["a", "b", "c"]);
+        let key = node.key("default", "b");
+        let cluster = node.cluster();
+        node.network.answer(move |peer, _| {
+            cluster.offer(membership(2, &["c"])).unwrap();
+            Ok(if peer == "c" { Response::Outcome(Ok(Reply::Written { version: 7 })) } else { Response::Moved })
+        });
+        assert!(matches!(router(&node).execute(&key, put(&key, "value")).await, Ok(Reply::Written { version: 7 })));
+    }
+}

@@ -161,3 +161,48 @@ impl Status {
         self.store.refresh_gauges();
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, membership};
+
+    fn status(node: &Fixture) -> Status {
+        Status::new(&node.base, &node.grants(), &node.cluster())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_is_ready_from_when_it_has_taken_over_until_it_stops() {
+        let node = Fixture::new(&["a"]);
+        let status = status(&node);
+        assert!(status.readiness(Readiness::Member).is_err());
+        node.cluster().update(|_, _| {});
+        assert_eq!(status.readiness(Readiness::Member), Ok(()));
+        node.cluster().offer(membership(2, &["a", "b"])).unwrap();
+        assert!(!status.node_status().settled);
+        assert_eq!(status.readiness(Readiness::Member), Ok(()));
+        node.base.env.begin_stopping();
+        assert!(status.readiness(Readiness::Member).is_err());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_is_ready_once_it_has_started_and_asked_its_members() {
+        let node = Fixture::new(&["b"]);
+        let status = status(&node);
+        assert!(status.readiness(Readiness::MemberOrClient).is_err());
+        status.note_started();
+        assert_eq!(status.readiness(Readiness::MemberOrClient), Ok(()));
+        assert!(status.readiness(Readiness::Member).is_err());
+        node.set_health("b", Health::Unasked);
+        assert!(status.readiness(Readiness::MemberOrClient).is_err());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_that_has_left_the_ring_is_settled_only_when_it_holds_nothing() {
+        let node = Fixture::new(&["b"]);
+        assert!(status(&node).node_status().settled);
+        node.store(&node.key("default", "b"), "value", 1);
+        assert!(!status(&node).node_status().settled);
+    }
+}

@@ -138,3 +138,48 @@ impl Streams {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::testing::{Fixture, record, text};
+
+    fn open(node: &Fixture) -> u64 {
+        node.streams().try_open(Source::Whole(record(&node.key("default", "a"), "value")), None).unwrap().id
+    }
+
+    async fn can_read(node: &Fixture, caller: Option<&str>, id: u64) -> bool {
+        matches!(node.streams().answer_piece(caller, id, 0, 100).await, Response::Piece { bytes } if text(&bytes) == "value")
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_the_peer_that_a_stream_is_for_can_read_or_end_it() {
+        let node = Fixture::new(&["a"]);
+        let id = open(&node);
+        node.streams().assign(id, "b");
+        for other in [None, Some("c")] {
+            assert!(!can_read(&node, other, id).await);
+            node.streams().end(id, other);
+        }
+        assert!(can_read(&node, Some("b"), id).await);
+        node.streams().end(id, Some("b"));
+        assert!(!can_read(&node, Some("b"), id).await);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stream_that_was_never_read_ends_sooner_than_one_that_has_paused() {
+        let node = Fixture::new(&["a"]);
+        let unread = open(&node);
+        let paused = open(&node);
+        assert!(can_read(&node, None, paused).await);
+        sleep(FIRST_READ_WITHIN).await;
+        node.streams().tidy();
+        assert!(!can_read(&node, None, unread).await);
+        assert!(can_read(&node, None, paused).await);
+        sleep(NEXT_READ_WITHIN).await;
+        node.streams().tidy();
+        assert!(!can_read(&node, None, paused).await);
+    }
+}

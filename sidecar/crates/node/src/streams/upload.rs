@@ -171,3 +171,41 @@ pub(crate) fn take_upload(streams: &Streams, record: &mut Record, from: &str) ->
         _ => Err(broken()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::{Fixture, text};
+
+    fn piece(bytes: &str) -> Record {
+        Record::inline(RecordHead::new(&[]), bytes.as_bytes())
+    }
+
+    async fn upload(node: &Fixture, stream: Option<u64>, bytes: Record, part: Part) -> Result<u64, Failure> {
+        accept_upload(&node.streams(), || Room::in_memory(1024, ""), "b", stream, &bytes, part == Part::Last).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_gets_the_value_that_its_own_sender_has_uploaded_whole() {
+        let node = Fixture::new(&["a"]);
+        let id = upload(&node, None, piece("val"), Part::More).await.unwrap();
+        let naming = |length| Record::inline(with_stream(RecordHead::new(b"k"), id, length).unwrap(), &[]);
+        assert!(take_upload(&node.streams(), &mut naming(3), "b").is_err());
+        upload(&node, Some(id), piece("ue"), Part::Last).await.unwrap();
+        assert!(take_upload(&node.streams(), &mut naming(6), "b").is_err());
+        assert!(take_upload(&node.streams(), &mut naming(5), "c").is_err());
+        let mut written = naming(5);
+        take_upload(&node.streams(), &mut written, "b").unwrap();
+        assert_eq!(written.key(), b"k");
+        assert_eq!(text(&written), "value");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_upload_does_not_go_on_after_a_piece_that_could_not_be_received() {
+        let node = Fixture::new(&["a"]);
+        let id = upload(&node, None, piece("val"), Part::More).await.unwrap();
+        assert!(upload(&node, Some(id), Record::default(), Part::More).await.is_err());
+        assert!(upload(&node, Some(id), piece("ue"), Part::Last).await.is_err());
+    }
+}
