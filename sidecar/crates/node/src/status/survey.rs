@@ -1,10 +1,12 @@
 //! Gathering the [`Overview`] from every member.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use peerfill_store::clock::Moment;
+use peerfill_store::slots::Slot;
 use tokio::time::timeout;
 
 use super::own::Status;
@@ -60,12 +62,17 @@ impl Survey {
         let me = (!view.in_ring).then(|| (&*self.env.name, own_role()));
         let names: Vec<_> = members.chain(leavers).chain(me).collect();
         let reports = join_all(names.iter().map(|(name, _)| self.report_of(&view, name)).collect::<Vec<_>>()).await;
+        // One pass for all the members, since a large ring would pay for a pass each.
+        let mut slots = BTreeMap::<&str, usize>::new();
+        for owner in Slot::all(self.env.geometry.slots).filter_map(|slot| view.ring.owner(slot)) {
+            *slots.entry(owner).or_default() += 1;
+        }
         let row = |((name, role), report): ((&str, &str), _)| Row {
             name: name.to_owned(),
             role: role.to_owned(),
             status: view.health(name).unwrap_or(Health::Up).as_word().to_owned(),
             zone: membership.member(name).and_then(|member| member.zone.clone()),
-            share: view.ring.owned_by(name).count() as f64 / self.env.geometry.slots as f64,
+            share: slots.get(name).copied().unwrap_or(0) as f64 / self.env.geometry.slots as f64,
             report,
         };
         let nodes = names.into_iter().zip(reports).map(row).collect();
