@@ -66,7 +66,7 @@ fn assemble(config: &Config, port: PeerPort) -> anyhow::Result<(Arc<Node>, Diall
     let (settings, geometry) = (config.settings.clone(), Geometry::STANDARD);
     let clock = Clock::system();
     let (tiers, near_tier, metrics) = tiers::open(config, clock, geometry.slots)?;
-    let budget = tiers.budget.clone();
+    let budget = tiers.budget().clone();
     let dialler = Dialler::new(config.tls.clone().map(|(_, tls)| tls), metrics.fronts.failed_handshakes.clone());
     let network = Arc::new(TcpNetwork::new(port, dialler.clone(), budget.clone(), settings.peer_timeout()));
     if let Some(me) = config.membership.member(&config.name).filter(|_| !config.is_alone()) {

@@ -10,7 +10,7 @@ use peerfill_node::metrics::Metrics;
 use peerfill_store::bucket::{Bucket, BucketParts, LazyObjects};
 use peerfill_store::clock::Clock;
 use peerfill_store::disk::{Disk, DiskParts, Folder};
-use peerfill_store::{Budget, Ledger, MemoryTier, Tier, Tiers};
+use peerfill_store::{Budget, Ledger, MemoryTier, Store, Tier};
 
 use super::{Config, process};
 
@@ -19,7 +19,7 @@ fn random() -> u64 {
 }
 
 /// Also gives the tier for near copies.
-pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<(Tiers, Arc<dyn Tier>, Metrics)> {
+pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<(Store, Arc<dyn Tier>, Metrics)> {
     let (settings, table_seed) = (&config.settings, random());
     let limit = usize::try_from(settings.memory().0)?;
     // A program's own memory is not the cache's to make up for.
@@ -71,7 +71,7 @@ pub fn open(config: &Config, clock: Clock, slot_count: usize) -> anyhow::Result<
             writer: random(),
         }))
     });
-    let tiers = Tiers { memory, disk: disk.transpose()?, bucket: bucket.transpose()?, budget };
-    tiers.budget.ledger().remeasure();
+    let tiers = Store::new(memory, disk.transpose()?, bucket.transpose()?, budget);
+    tiers.budget().ledger().remeasure();
     Ok((tiers, near_tier, metrics))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use peerfill_store::Tiers;
+use peerfill_store::Store;
 
 use crate::current_view::CurrentView;
 use crate::env::Env;
@@ -18,7 +18,7 @@ pub(crate) struct Base {
 }
 
 impl Base {
-    pub(crate) fn new(env: Env, first_view: View, tiers: Tiers) -> Self {
+    pub(crate) fn new(env: Env, first_view: View, tiers: Store) -> Self {
         let env = Arc::new(env);
         let view = Arc::new(CurrentView::new(first_view, env.clock));
         let shards = Arc::new(Shards::new(view.clone()));

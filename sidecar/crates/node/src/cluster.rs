@@ -202,7 +202,7 @@ impl Cluster {
     /// Notes which disk and bucket a peer has, as its claim or its answer to ours says.
     pub(crate) fn note_stores(&self, view: &View, peer: &str, stores: Option<Stores>) {
         let stores = stores.unwrap_or_default();
-        self.store.recovery().inspect(|disk| disk.witness(view.ring.membership().epoch, peer, stores.disk));
+        self.store.recovery().inspect(|disk| disk.note_peer_disk(view.ring.membership().epoch, peer, stores.disk));
         let Some(bucket) = self.store.bucket().filter(|_| view.peers.contains_key(peer)) else { return };
         if stores.bucket == bucket.print() {
             self.peers_without_our_bucket.lock().remove(peer);

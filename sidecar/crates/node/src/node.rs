@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use peerfill_crds::{Membership, Settings};
 use peerfill_store::clock::{Clock, Moment, Tasks};
-use peerfill_store::{Tier, Tiers};
+use peerfill_store::{Store, Tier};
 use tokio::time::{Instant, timeout_at};
 
 use crate::admin::Admin;
@@ -46,7 +46,7 @@ pub struct Parts {
     pub tasks: Arc<dyn Tasks>,
     pub network: Arc<dyn Network>,
     pub origin: Arc<dyn Origin>,
-    pub tiers: Tiers,
+    pub tiers: Store,
     pub near_tier: Arc<dyn Tier>,
     pub metrics: Metrics,
     /// The node has no peer port, and never will.
@@ -94,7 +94,7 @@ impl Node {
         let incarnation = Incarnation { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
         let ring = Arc::new(Ring::new(membership, settings.copies(), geometry));
         let ownership = Ownership::new(name.clone(), incarnation, ring, is_alone, clock.now());
-        let env = Env::new(name, settings, geometry, clock, tasks, metrics, tiers.budget.clone());
+        let env = Env::new(name, settings, geometry, clock, tasks, metrics, tiers.budget().clone());
         let base = Base::new(env, ownership.view().clone(), tiers);
 
         // What this node holds.

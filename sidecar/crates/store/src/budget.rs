@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Ledger, Record, RecordHead, Reservation, Tier};
 use crate::failure::{Failure, FailureKind};
+use crate::head::RecordHead;
+use crate::ledger::{Holder, Ledger, Reservation};
+use crate::record::Record;
+use crate::tier::Tier;
 
 /// How far a connection's own buffers grow while a long value comes through them.
 pub(super) const READ_BUFFER_BYTES: usize = 64 << 10;
@@ -56,14 +59,16 @@ impl Budget {
     }
 
     pub fn try_reserve(&self, bytes: usize, purpose: Purpose) -> Option<Reservation> {
-        let in_use = self.ledger.held().saturating_sub(self.ledger.stored());
-        let (connections, capacity) = (self.ledger.connections(), self.ledger.capacity());
+        let in_use = self.ledger.in_use();
+        let connections = self.ledger.connections();
+        let capacity = self.ledger.capacity();
         let alike = if purpose.is_value() { in_use.saturating_sub(connections) } else { connections };
         let most = if bytes > READ_BUFFER_BYTES { capacity - capacity / KEPT_FOR_THE_SMALL } else { capacity };
         if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > most {
             return None;
         }
-        let reservation = self.ledger.reserve(bytes, !purpose.is_value());
+        let reservation =
+            self.ledger.reserve(bytes, if purpose.is_value() { Holder::Value } else { Holder::Connection });
         // Evicted entries may leave their pages resident, which only a measurement shows.
         loop {
             if !self.tier.shed() {
@@ -104,12 +109,10 @@ impl Budget {
 
     /// Why a value could not be received or stored.
     pub fn no_room(&self) -> Failure {
-        match self.tier.evicts() {
-            true => busy(),
-            false => {
-                FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
-            }
+        if self.tier.evicts() {
+            return busy();
         }
+        FailureKind::Full.because("the cache is full and `eviction` is none; delete keys, or raise `memory`")
     }
 
     /// A record of `bytes` that `fill` writes, if there is room at once.
@@ -155,10 +158,11 @@ impl ValueBuffer {
     }
 
     async fn grow_to(&mut self, capacity: usize) -> Result<(), Failure> {
-        // The allocator may copy, so the old reservation stays until the new buffer stands.
-        let reservation = match Record::fits_inline(capacity) {
-            true => None,
-            false => Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), self.purpose).await?),
+        // The allocator may copy, so the old reservation stays until the new buffer is made.
+        let reservation = if Record::fits_inline(capacity) {
+            None
+        } else {
+            Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), self.purpose).await?)
         };
         self.bytes.reserve_exact(capacity - self.bytes.len());
         self.reservation = reservation;

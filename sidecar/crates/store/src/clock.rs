@@ -57,7 +57,7 @@ impl Clock {
         self.unix_micros_at_start.saturating_add(moment.0)
     }
 
-    pub fn moment_at(&self, unix_micros: u64) -> Moment {
+    pub(crate) fn moment_at(&self, unix_micros: u64) -> Moment {
         if unix_micros == u64::MAX {
             Moment::NEVER
         } else {

@@ -25,9 +25,9 @@ pub enum FailureKind {
     OutcomeUnknown,
     Full,
     Internal,
-    /// The lease that a write was to fill is over.
+    /// The fill lease that a write was to fill is over.
     FillLeaseLost,
-    /// The key's value cannot take this edit.
+    /// The key's value cannot take this read-modify-write.
     Conflict,
 }
 

@@ -1,9 +1,12 @@
-//! A value on its way in, which stays in memory if it is small enough, and otherwise goes far.
+//! A value on its way in, which stays in memory if it is small enough, and otherwise is streamed to a sink.
 
 use peerfill_crds::Size;
 
-use super::{Budget, PIECE_BYTES, Purpose, Record, RecordHead, StreamSink, ValueBuffer};
+use crate::budget::{Budget, Purpose, ValueBuffer};
 use crate::failure::{Failure, FailureKind};
+use crate::head::RecordHead;
+use crate::record::Record;
+use crate::streamed::{Pieces, StreamSink};
 
 /// A value of unknown length goes to its sink once it takes one part in this many of the capacity.
 const UNKNOWN_LENGTH_SHARE: usize = 5;
@@ -38,7 +41,7 @@ impl Room {
 
 pub struct IncomingValue {
     room: Room,
-    /// `None` once the value has gone far.
+    /// `None` once the value has gone to the sink.
     buffer: Option<ValueBuffer>,
     filled: u64,
 }
@@ -60,14 +63,11 @@ impl IncomingValue {
     /// The same record, where the room would have it.
     pub async fn copy(budget: &Budget, record: &Record, room: Room) -> Result<Record, Failure> {
         let mut incoming = Self::new(budget, room, record.length(), Purpose::PeersValue).await?;
-        while let Some(piece) = record.piece(incoming.filled, PIECE_BYTES).await? {
+        let mut pieces = Pieces::of(record);
+        while let Some(piece) = pieces.next().await? {
             incoming.append(piece.value()).await?;
         }
         incoming.finish(record.to_head()).await
-    }
-
-    pub fn filled(&self) -> u64 {
-        self.filled
     }
 
     pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {

@@ -9,7 +9,7 @@ pub const MAX_KEY_BYTES: usize = 1024;
 pub struct GroupId(pub u16);
 
 impl GroupId {
-    /// The pinned groups. They are the node's own, stay in memory alone, and are never evicted.
+    /// The non-evictable groups. They are the node's own, stay in memory alone, and are never evicted.
     pub const LOCKS: Self = Self(0);
     pub const LIMITS: Self = Self(1);
 

@@ -1,7 +1,8 @@
 //! The count of the process's memory, corrected by what the kernel says is resident.
 //!
 //! Counting alone cannot keep a promise about resident memory: freed entries leave holes in pages that stay, and the
-//! program and its libraries take their own. So the gap between the two figures is measured, and comes off the capacity.
+//! program and its libraries take their own. So the gap between the two figures is measured, and comes off the
+//! capacity.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -12,7 +13,7 @@ use tokio::sync::Notify;
 
 const MIB: usize = 1 << 20;
 
-/// Gives the bytes that are resident now.
+/// Returns the bytes that are resident now.
 pub type ResidentProbe = Box<dyn Fn() -> Option<usize> + Send + Sync>;
 
 pub struct Ledger {
@@ -75,6 +76,11 @@ impl Ledger {
         self.stored.load(Relaxed)
     }
 
+    /// What eviction cannot free: connections, and values on their way in or out.
+    pub(crate) fn in_use(&self) -> usize {
+        self.held().saturating_sub(self.stored())
+    }
+
     pub fn connections(&self) -> usize {
         self.connections.load(Relaxed)
     }
@@ -91,7 +97,8 @@ impl Ledger {
         self.since_measured.store(0, Relaxed);
         // Other threads allocate and free meanwhile, which must not be mistaken for overhead.
         let touched = || self.held().saturating_sub(self.untouched.load(Relaxed));
-        let (before, resident) = (touched(), self.resident()?);
+        let before = touched();
+        let resident = self.resident()?;
         Some(resident.saturating_sub(before.max(touched())).max(self.least_overhead))
     }
 
@@ -123,7 +130,8 @@ impl Ledger {
         self.held.fetch_sub(footprint - reserved, Relaxed);
     }
 
-    pub(super) fn reserve(self: &Arc<Self>, bytes: usize, is_connection: bool) -> Reservation {
+    pub(super) fn reserve(self: &Arc<Self>, bytes: usize, holder: Holder) -> Reservation {
+        let is_connection = holder == Holder::Connection;
         if is_connection {
             self.connections.fetch_add(bytes, Relaxed);
         }
@@ -131,6 +139,12 @@ impl Ledger {
         self.held.fetch_add(bytes, Relaxed);
         Reservation { ledger: self.clone(), bytes, untouched: bytes, is_connection }
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holder {
+    Connection,
+    Value,
 }
 
 /// Bytes that count as held until this is dropped.
@@ -192,7 +206,7 @@ mod tests {
         let ledger = Ledger::for_process(64 * MIB, Box::new(move || Some(probed.load(Relaxed))));
         assert_eq!(ledger.capacity(), 55 * MIB);
 
-        let _not_yet_resident = ledger.reserve(10 * MIB, false);
+        let _not_yet_resident = ledger.reserve(10 * MIB, Holder::Value);
         resident.store(25 * MIB, Relaxed);
         ledger.measure_after(MIB);
         assert_eq!(ledger.capacity(), 36 * MIB);

@@ -5,14 +5,18 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Entry, Record, RecordHead, Reservation, StreamSink, StreamedValue};
 use crate::clock::{Clock, Moment};
+use crate::entry::Entry;
 use crate::failure::Failure;
+use crate::head::RecordHead;
 use crate::key::Key;
+use crate::ledger::Reservation;
+use crate::record::{Record, StreamedValue};
+use crate::streamed::StreamSink;
 
 /// A tier that has to be waited for. So that the node can still order a key's changes under one lock, each change is
 /// made at once and confirmed afterwards, and each read is made beforehand and checked at once.
-pub trait LowerTier: Send + Sync {
+pub(crate) trait LowerTier: Send + Sync {
     /// False when it is sure to have no entry.
     fn may_hold(&self, key: &Key<'_>) -> bool;
 
@@ -26,14 +30,20 @@ pub trait LowerTier: Send + Sync {
 
     fn remove(&self, key: &Key<'_>);
 
+    /// A load has found that the key has nothing to keep any more.
+    fn supersede(&self, key: &Key<'_>);
+
     /// Returns once no restart could bring back what the key had before a write.
     fn confirm<'a>(&'a self, key: &'a Key<'_>, written: Written) -> BoxFuture<'a, Result<(), Failure>>;
+
+    /// Returns once no restart could undo the purges so far.
+    fn confirm_purges(&self) -> BoxFuture<'_, Result<(), Failure>>;
 
     /// `None` while it is failing.
     fn sink(&self, key: &Key<'_>) -> Option<Box<dyn StreamSink>>;
 }
 
-pub struct Lookup {
+pub(crate) struct Lookup {
     pub entry: Option<Entry>,
     /// The tier's own.
     pub stamp: u64,
@@ -48,9 +58,9 @@ pub enum PutReason {
     Transfer,
 }
 
-/// The terms on which a tier takes an entry.
+/// How a tier is to keep an entry.
 #[derive(Clone, Copy)]
-pub struct Retention {
+pub(crate) struct Retention {
     pub group: GroupPrint,
     /// No later than the entry expires.
     pub until: Moment,
@@ -59,8 +69,19 @@ pub struct Retention {
     pub is_sole: bool,
 }
 
+impl Retention {
+    /// As stored data has it: in Unix microseconds, and `None` for never.
+    pub(crate) fn until_unix(&self, clock: &Clock) -> Option<u64> {
+        Some(clock.unix_micros(self.until)).filter(|until| *until != u64::MAX)
+    }
+
+    pub(crate) fn tag_prints<'a>(&self, tags: impl Iterator<Item = &'a [u8]>) -> Vec<u64> {
+        tags.map(|tag| tag_print(self.group, tag)).collect()
+    }
+}
+
 #[derive(Clone, Copy)]
-pub struct Written {
+pub(crate) struct Written {
     pub began: Moment,
     /// The write is not done until the tier has its value.
     pub is_kept: bool,
@@ -82,7 +103,7 @@ pub(super) fn group_in(tag_print: u64) -> Option<GroupPrint> {
     (tag_print >> 32 == u64::from(u32::MAX)).then_some(tag_print as GroupPrint)
 }
 
-/// An entry as both tiers store it: `expiry (8), head, value`, where a far value is left out.
+/// An entry as both tiers store it: `expiry (8), head, value`, where a streamed value is left out.
 #[derive(Clone)]
 pub struct Body {
     /// In Unix microseconds, and all ones for never.
@@ -113,7 +134,8 @@ impl Body {
         streamed: Option<Arc<dyn StreamedValue>>,
     ) -> Option<Self> {
         let (expires, rest) = bytes.get(start..)?.split_first_chunk()?;
-        let (expires, (head, value)) = (u64::from_le_bytes(*expires), RecordHead::split(rest)?);
+        let expires = u64::from_le_bytes(*expires);
+        let (head, value) = RecordHead::split(rest)?;
         let record = match streamed {
             Some(streamed) => Record::with_streamed_value(head, streamed),
             None if Record::fits_inline(value.len()) => Record::inline(head, value),
@@ -127,7 +149,7 @@ impl Body {
     }
 
     /// `None` if it has expired.
-    pub fn into_entry(self, version: u64, clock: &Clock) -> Option<Entry> {
+    pub(crate) fn into_entry(self, version: u64, clock: &Clock) -> Option<Entry> {
         let entry = Entry { record: self.record, version, expires: clock.moment_at(self.expires) };
         Some(entry).filter(|entry| clock.now() < entry.expires)
     }

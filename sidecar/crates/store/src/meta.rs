@@ -1,14 +1,17 @@
-//! What kind of entry a record is, and how it may be used. A value that an app wrote has no terms.
+//! What kind of entry a record is, and how it may be used. A value that an app wrote has no cache metadata.
 
 use std::time::Duration;
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Field, Record, RecordHead};
 use crate::failure::Failure;
+use crate::head::{Field, RecordHead};
 
-/// Part of the peer protocol, in postcard. A reader passes over what follows the fields that it knows.
+/// [`Kind::Loaded`] in postcard.
+const ENCODED_LOADED: u8 = 1;
+
+/// Part of the peer protocol, in postcard. A reader skips what follows the fields that it knows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CacheMeta {
     pub kind: Kind,
@@ -16,7 +19,7 @@ pub struct CacheMeta {
     pub source: u32,
     /// The entry is stale for this long before it expires.
     pub kept_stale: Millis,
-    /// How far into that time it is given while a refresh runs, and when one fails.
+    /// How far into that time it is served while a refresh runs, and when one fails.
     pub while_revalidating: Millis,
     pub if_error: Millis,
 }
@@ -64,7 +67,29 @@ impl Millis {
     }
 }
 
+/// Whether an origin's status says that the key has no value.
+pub fn is_absence(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
+}
+
 impl CacheMeta {
+    pub(crate) fn decode(bytes: &[u8]) -> Self {
+        postcard::from_bytes(bytes).unwrap_or_default()
+    }
+
+    /// What the origin answered, by the encoded metadata. A hit asks this several times, so the usual kind is known by
+    /// its first byte, and is not decoded.
+    pub(crate) fn status_in(bytes: &[u8]) -> StatusCode {
+        if bytes.first() == Some(&ENCODED_LOADED) {
+            return StatusCode::OK;
+        }
+        match Self::decode(bytes).kind {
+            Kind::Proxied(reply) => StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
+            Kind::Absent => StatusCode::NOT_FOUND,
+            _ => StatusCode::OK,
+        }
+    }
+
     pub fn of(kind: Kind, source: u32) -> Self {
         Self { kind, source, ..Self::default() }
     }
@@ -72,63 +97,35 @@ impl CacheMeta {
     pub fn add_to(&self, head: &mut RecordHead) -> Result<(), Failure> {
         head.add(
             Field::CacheMeta,
-            postcard::to_slice(self, &mut [0; 96]).map_err(|_| Failure::bug("an entry's terms are too long"))?,
+            postcard::to_slice(self, &mut [0; 96])
+                .map_err(|_| Failure::bug("an entry's cache metadata is too long"))?,
         )
-    }
-
-    /// An entry that says something of its key, and has no value.
-    pub fn marker(&self, key: &[u8]) -> Result<Record, Failure> {
-        let mut head = RecordHead::new(key);
-        self.add_to(&mut head).map(|()| Record::inline(head, &[]))
-    }
-}
-
-impl Record {
-    pub fn meta(&self) -> Option<CacheMeta> {
-        self.field(Field::CacheMeta).map(|bytes| postcard::from_bytes(bytes).unwrap_or_default())
-    }
-
-    pub fn kind(&self) -> Option<Kind> {
-        self.meta().map(|meta| meta.kind)
-    }
-
-    /// What the origin answered, or as good as.
-    pub fn status(&self) -> StatusCode {
-        match self.kind() {
-            Some(Kind::Proxied(reply)) => StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
-            Some(Kind::Absent) => StatusCode::NOT_FOUND,
-            _ => StatusCode::OK,
-        }
-    }
-
-    pub fn is_absence(&self) -> bool {
-        matches!(self.status(), StatusCode::NOT_FOUND | StatusCode::GONE)
-    }
-
-    pub fn is_marker(&self) -> bool {
-        matches!(self.kind(), Some(Kind::Unknown | Kind::Absent | Kind::Unshared | Kind::FillLease))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::record::Record;
 
     /// Members of neighbouring releases must agree on these bytes.
     #[test]
     fn the_encoding_never_changes() {
         let proxied = Proxied { status: 200, born_unix: Millis(1), must_revalidate: true, is_unshared: false };
         let meta = CacheMeta { kept_stale: Millis(3), if_error: Millis(4), ..CacheMeta::of(Kind::Proxied(proxied), 2) };
-        assert_eq!(meta.marker(b"k").unwrap().field(Field::CacheMeta).unwrap(), [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]);
+        assert_eq!(
+            Record::marker(b"k", &meta).unwrap().field(Field::CacheMeta).unwrap(),
+            [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]
+        );
     }
 
     #[test]
-    fn a_later_releases_field_is_passed_over_and_its_kind_is_no_value() {
+    fn a_later_releases_field_is_skipped_and_its_kind_is_no_value() {
         let with = |bytes: &[u8]| {
             let mut head = RecordHead::new(b"k");
             head.add(Field::CacheMeta, bytes).map(|()| Record::inline(head, b"v")).unwrap()
         };
-        assert_eq!(with(&[1, 7, 0, 0, 0, 99]).meta(), Some(CacheMeta::of(Kind::Loaded, 7)));
+        assert_eq!(with(&[ENCODED_LOADED, 7, 0, 0, 0, 99]).meta(), Some(CacheMeta::of(Kind::Loaded, 7)));
         assert!(with(&[99, 7, 0, 0, 0]).is_marker());
     }
 }

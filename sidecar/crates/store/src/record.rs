@@ -1,133 +1,34 @@
 //! A key, its value and what describes it: immutable, and shared with every reader without a copy.
 
+use std::any::Any;
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::ledger::allocated_size;
-use super::{Reservation, StreamedValue};
-use crate::failure::{Failure, FailureKind};
+use futures_util::future::BoxFuture;
+use http::StatusCode;
 
-const MAX_FIELD_BYTES: usize = 1024;
-const MAX_TAGS: usize = 64;
-const MAX_TAG_BYTES: usize = 256;
-const LENGTHS_BYTES: usize = 4;
+use crate::failure::Failure;
+use crate::head::{Field, RecordHead, fields_in, head_length, key_in};
+use crate::ledger::{Reservation, allocated_size};
+use crate::meta::{CacheMeta, Kind, is_absence};
+
 const ARC_COUNTS_BYTES: usize = 16;
 /// jemalloc gives a larger allocation pages of its own.
 const SHARES_PAGES_BELOW: usize = 16 << 10;
 
-/// The numbers are part of the peer protocol. A reader passes over those that it does not know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field {
-    ContentType = 1,
-    ETag = 2,
-    LastModified = 3,
-    /// Joined by commas.
-    Tags = 4,
-    ContentEncoding = 5,
-    CacheMeta = 6,
-    /// Those of the origin's that have no field of their own.
-    Headers = 7,
-    Selector = 8,
-    /// Between nodes, in place of a far value: the stream that has it, and its length.
-    Stream = 9,
-    /// memcached's flags (4), and then its marks (1) if it has any.
-    Flags = 10,
-    /// memcached's CAS (8), where that is not the entry's version.
-    Cas = 11,
-}
+/// A value that is too large to hold, in a file, an object or a peer.
+pub trait StreamedValue: Any + Send + Sync {
+    fn length(&self) -> u64;
 
-/// All of a record but its value: `key length, fields' length, key, fields`, where a field is `number, length, bytes`
-/// and each length is two bytes, least first.
-#[derive(Clone, Debug)]
-pub struct RecordHead(Vec<u8>);
-
-impl RecordHead {
-    pub const MAX_BYTES: usize = u16::MAX as usize;
-
-    pub fn new(key: &[u8]) -> Self {
-        let mut bytes = Vec::with_capacity(LENGTHS_BYTES + key.len() + 64);
-        bytes.extend_from_slice(&(key.len() as u16).to_le_bytes());
-        bytes.extend_from_slice(&[0, 0]);
-        bytes.extend_from_slice(key);
-        Self(bytes)
-    }
-
-    /// An empty value adds nothing.
-    pub fn add(&mut self, field: Field, value: &[u8]) -> Result<(), Failure> {
-        if value.is_empty() {
-            return Ok(());
-        }
-        let is_list = matches!(field, Field::Tags | Field::Headers);
-        if !is_list && value.len() > MAX_FIELD_BYTES {
-            return Err(
-                FailureKind::TooLarge.because("a header that is kept with the value is over 1,024 bytes; shorten it")
-            );
-        }
-        if self.0.len() + 3 + value.len() > Self::MAX_BYTES {
-            return Err(FailureKind::TooLarge.because("a value's key, headers and tags are over 64 KiB; give fewer"));
-        }
-        self.push(field as u8, value);
-        Ok(())
-    }
-
-    fn push(&mut self, number: u8, value: &[u8]) {
-        self.0.push(number);
-        self.0.extend_from_slice(&(value.len() as u16).to_le_bytes());
-        self.0.extend_from_slice(value);
-        let fields_length = (self.0.len() - LENGTHS_BYTES - length_at(&self.0, 0)) as u16;
-        self.0[2..4].copy_from_slice(&fields_length.to_le_bytes());
-    }
-
-    /// The head that these bytes begin with, and the rest.
-    pub(super) fn split(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        bytes.split_at_checked(head_length(bytes)).map(|(head, rest)| (Self(head.to_vec()), rest))
-    }
-
-    /// Checks a head that a peer sent.
-    pub fn from_wire(bytes: Vec<u8>) -> Option<Self> {
-        (bytes.len() == head_length(&bytes)).then_some(Self(bytes))
-    }
-}
-
-/// For a tag that did not come in a header.
-pub fn check_tag(tag: &[u8]) -> Result<(), Failure> {
-    let has_plain_bytes = !tag.iter().any(|byte| *byte == b',' || byte.is_ascii_control());
-    if !(1..=MAX_TAG_BYTES).contains(&tag.len()) || !has_plain_bytes || tag.trim_ascii() != tag {
-        return Err(FailureKind::BadInput
-            .because("no key can have this tag; give one of 1 to 256 bytes, with no comma and no space around it"));
-    }
-    Ok(())
-}
-
-/// The value of [`Field::Tags`].
-pub fn join_tags<'a>(tags: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Failure> {
-    let mut distinct = Vec::new();
-    for tag in tags.map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty()) {
-        if !distinct.contains(&tag) {
-            distinct.push(tag);
-        }
-        if distinct.len() > MAX_TAGS || tag.len() > MAX_TAG_BYTES {
-            return Err(FailureKind::TooLarge
-                .because("a key takes 64 tags of up to 256 bytes each; give fewer or shorter ones"));
-        }
-    }
-    Ok(distinct.join(&b','))
-}
-
-fn length_at(bytes: &[u8], offset: usize) -> usize {
-    match bytes.get(offset..offset + 2) {
-        Some(&[low, high]) => usize::from(u16::from_le_bytes([low, high])),
-        _ => 0,
-    }
-}
-
-fn head_length(bytes: &[u8]) -> usize {
-    LENGTHS_BYTES + length_at(bytes, 0) + length_at(bytes, 2)
+    /// From 1 to `most` bytes, at an offset within its length.
+    fn read_at(&self, offset: u64, most: usize) -> BoxFuture<'_, Result<Record, Failure>>;
 }
 
 #[derive(Clone)]
 pub struct Record(Layout);
+
+const _: () = assert!(size_of::<Record>() == 2 * size_of::<usize>());
 
 #[derive(Clone)]
 enum Layout {
@@ -144,7 +45,10 @@ enum Value {
     Own(Box<[u8]>, Reservation),
     /// A part of another record's own.
     Within(Arc<Apart>, Range<usize>),
-    StreamedValue(Arc<dyn StreamedValue>),
+    Streamed(Arc<dyn StreamedValue>),
+    /// A peer sent it, and this node had no memory to receive it. It is a variant here, and not of [`Layout`], because
+    /// a third layout would make every record a word larger.
+    Missing,
 }
 
 impl Apart {
@@ -152,7 +56,7 @@ impl Apart {
         match &self.value {
             Value::Own(bytes, _) => bytes,
             Value::Within(other, range) => &other.value()[range.clone()],
-            Value::StreamedValue(_) => &[],
+            Value::Streamed(_) | Value::Missing => &[],
         }
     }
 
@@ -160,7 +64,7 @@ impl Apart {
         match &self.value {
             Value::Own(_, reservation) => reservation.bytes(),
             Value::Within(other, _) => other.reserved(),
-            Value::StreamedValue(_) => 0,
+            Value::Streamed(_) | Value::Missing => 0,
         }
     }
 }
@@ -174,7 +78,7 @@ impl Record {
         value_bytes <= Self::INLINE_VALUE_BYTES
     }
 
-    /// Copies the value, so the record pins no larger buffer.
+    /// Copies the value, so the record keeps no larger buffer alive.
     pub fn inline(RecordHead(mut bytes): RecordHead, value: &[u8]) -> Self {
         bytes.extend_from_slice(value);
         Self(Layout::Inline(bytes.into()))
@@ -185,7 +89,8 @@ impl Record {
             return Self::inline(head, &value);
         };
         let sizes = [ARC_COUNTS_BYTES + size_of::<Apart>(), head.0.len(), value.len()];
-        let (head, value) = (head.0.into(), value.into());
+        let head = head.0.into();
+        let value = value.into();
         reservation.settle_at(sizes.into_iter().map(allocated_size).sum());
         Self(Layout::Apart(Arc::new(Apart { head, value: Value::Own(value, reservation) })))
     }
@@ -194,7 +99,7 @@ impl Record {
     pub fn part(&self, head: RecordHead, range: Range<usize>) -> Self {
         let value = match &self.0 {
             Layout::Apart(apart) if !Self::fits_inline(range.len()) => match &apart.value {
-                Value::Own(..) | Value::StreamedValue(_) => Value::Within(apart.clone(), range),
+                Value::Own(..) | Value::Streamed(_) | Value::Missing => Value::Within(apart.clone(), range),
                 Value::Within(other, own) => {
                     Value::Within(other.clone(), own.start + range.start..own.start + range.end)
                 }
@@ -212,12 +117,12 @@ impl Record {
     }
 
     pub fn with_streamed_value(head: RecordHead, value: Arc<dyn StreamedValue>) -> Self {
-        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value: Value::StreamedValue(value) })))
+        Self(Layout::Apart(Arc::new(Apart { head: head.0.into(), value: Value::Streamed(value) })))
     }
 
     pub fn streamed(&self) -> Option<&Arc<dyn StreamedValue>> {
         match &self.0 {
-            Layout::Apart(apart) if let Value::StreamedValue(streamed) = &apart.value => Some(streamed),
+            Layout::Apart(apart) if let Value::Streamed(streamed) = &apart.value => Some(streamed),
             _ => None,
         }
     }
@@ -227,7 +132,8 @@ impl Record {
         self.streamed().map_or(self.value().len() as u64, |streamed| streamed.length())
     }
 
-    /// Moves a small value to a new allocation, which the allocator puts beside others of its size. Gives the old one.
+    /// Moves a small value to a new allocation, which the allocator puts beside others of its size. Returns the old
+    /// one.
     pub(super) fn relocate(&mut self) -> Option<Box<dyn Send>> {
         match &mut self.0 {
             Layout::Inline(bytes) => Some(Box::new(std::mem::replace(bytes, bytes[..].into()))),
@@ -246,7 +152,7 @@ impl Record {
 
     pub fn head_without(&self, unwanted: Field) -> RecordHead {
         let mut head = RecordHead::new(self.key());
-        self.fields()
+        fields_in(self.head())
             .filter(|(number, _)| *number != unwanted as u8)
             .for_each(|(number, value)| head.push(number, value));
         head
@@ -259,7 +165,7 @@ impl Record {
         }
     }
 
-    /// Empty if it is far.
+    /// Empty if it is streamed.
     pub fn value(&self) -> &[u8] {
         match &self.0 {
             Layout::Inline(bytes) => bytes.get(head_length(bytes)..).unwrap_or_default(),
@@ -268,12 +174,7 @@ impl Record {
     }
 
     pub fn key(&self) -> &[u8] {
-        Self::key_in(self.head())
-    }
-
-    /// Of bytes that begin with a head.
-    pub(super) fn key_in(bytes: &[u8]) -> &[u8] {
-        bytes.get(LENGTHS_BYTES..LENGTHS_BYTES + length_at(bytes, 0)).unwrap_or_default()
+        key_in(self.head())
     }
 
     /// The head and then the value, if they share an allocation.
@@ -285,17 +186,8 @@ impl Record {
         Self(Layout::Inline(bytes.into()))
     }
 
-    fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
-        let head = self.head();
-        let mut fields = head.get(LENGTHS_BYTES + length_at(head, 0)..).unwrap_or_default();
-        std::iter::from_fn(move || {
-            let (value, rest) = fields.get(3..)?.split_at_checked(length_at(fields, 1))?;
-            Some((std::mem::replace(&mut fields, rest)[0], value))
-        })
-    }
-
     pub fn field(&self, wanted: Field) -> Option<&[u8]> {
-        self.fields().find(|(number, _)| *number == wanted as u8).map(|(_, value)| value)
+        fields_in(self.head()).find(|(number, _)| *number == wanted as u8).map(|(_, value)| value)
     }
 
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
@@ -306,9 +198,57 @@ impl Record {
         self.tags().any(|tag| tag == wanted)
     }
 
-    /// Stands for a record that a peer sent and this node had no room to receive.
+    /// Stands for a record that a peer sent and this node had no memory to receive. It has no key and no value.
+    pub fn missing() -> Self {
+        static MISSING: LazyLock<Arc<Apart>> =
+            LazyLock::new(|| Arc::new(Apart { head: Box::default(), value: Value::Missing }));
+        Self(Layout::Apart(MISSING.clone()))
+    }
+
+    /// If so, it must be neither stored nor served.
     pub fn is_missing(&self) -> bool {
-        self.head().is_empty()
+        matches!(&self.0, Layout::Apart(apart) if matches!(apart.value, Value::Missing))
+    }
+
+    /// An entry that says something of its key, and has no value.
+    pub fn marker(key: &[u8], meta: &CacheMeta) -> Result<Self, Failure> {
+        let mut head = RecordHead::new(key);
+        meta.add_to(&mut head).map(|()| Self::inline(head, &[]))
+    }
+
+    pub fn meta(&self) -> Option<CacheMeta> {
+        self.field(Field::CacheMeta).map(CacheMeta::decode)
+    }
+
+    /// What the origin answered, or as good as.
+    pub fn status(&self) -> StatusCode {
+        self.field(Field::CacheMeta).map_or(StatusCode::OK, CacheMeta::status_in)
+    }
+
+    pub fn is_absence(&self) -> bool {
+        is_absence(self.status())
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        self.meta().map(|meta| meta.kind)
+    }
+
+    pub fn is_marker(&self) -> bool {
+        matches!(self.kind(), Some(Kind::Unknown | Kind::Absent | Kind::Unshared | Kind::FillLease))
+    }
+
+    pub fn streamed_as<T: StreamedValue>(&self) -> Option<Arc<T>> {
+        (self.streamed()?.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    /// Some of the value, wherever that is. `None` at its end.
+    pub async fn piece(&self, offset: u64, most: usize) -> Result<Option<Record>, Failure> {
+        let most = self.length().saturating_sub(offset).min(most as u64) as usize;
+        match self.streamed() {
+            _ if most == 0 => Ok(None),
+            Some(streamed) => streamed.read_at(offset, most).await.map(Some),
+            None => Ok(Some(self.part(RecordHead::new(&[]), offset as usize..offset as usize + most))),
+        }
     }
 
     /// The memory that it takes.
@@ -331,9 +271,10 @@ impl Record {
     }
 }
 
+/// A message's records are missing until they have been received.
 impl Default for Record {
     fn default() -> Self {
-        Self(Layout::Inline(Arc::default()))
+        Self::missing()
     }
 }
 
@@ -349,7 +290,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_record_gives_back_its_parts() {
+    fn a_record_returns_its_parts() {
         let mut head = RecordHead::new(b"key");
         head.add(Field::Tags, b"a,b").unwrap();
         head.add(Field::ETag, b"\"1\"").unwrap();
@@ -357,6 +298,12 @@ mod tests {
         assert_eq!((record.key(), record.value()), (&b"key"[..], &b"value"[..]));
         assert_eq!(record.field(Field::ETag), Some(&b"\"1\""[..]));
         assert_eq!(record.field(Field::ContentType), None);
+    }
+
+    #[test]
+    fn an_empty_value_is_not_missing() {
+        assert!(Record::default().is_missing());
+        assert!(!Record::inline(RecordHead::new(b""), b"").is_missing());
     }
 
     #[test]

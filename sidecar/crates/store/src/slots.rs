@@ -95,11 +95,12 @@ mod tests {
     #[test]
     fn sets_of_different_lengths_combine() {
         let set = |slots: &[u16]| slots.iter().copied().map(Slot).collect::<SlotSet>();
-        let in_ring = |set: SlotSet| set.iter().map(|slot| slot.0).collect::<Vec<_>>();
-        let (short, long) = (set(&[0, 63]), set(&[63, 64, 16_383]));
-        assert_eq!(in_ring(short.union(&long)), [0, 63, 64, 16_383]);
-        assert_eq!(in_ring(short.intersection(&long)), [63]);
-        assert_eq!(in_ring(long.without(&short)), [64, 16_383]);
+        let numbers = |set: SlotSet| set.iter().map(|slot| slot.0).collect::<Vec<_>>();
+        let short = set(&[0, 63]);
+        let long = set(&[63, 64, 16_383]);
+        assert_eq!(numbers(short.union(&long)), [0, 63, 64, 16_383]);
+        assert_eq!(numbers(short.intersection(&long)), [63]);
+        assert_eq!(numbers(long.without(&short)), [64, 16_383]);
         assert!(long.without(&long).is_empty() && !short.contains(Slot(9999)));
     }
 }

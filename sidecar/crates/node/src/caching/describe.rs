@@ -9,10 +9,10 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use peerfill_crds::Group;
 use peerfill_store::failure::{Failure, FailureKind};
-use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, join_tags};
+use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, is_absence, join_tags};
 
 use super::fields::add_headers;
-use super::freshness::{Freshness, Rules, is_absence};
+use super::freshness::{Freshness, Rules};
 use super::{Miss, Selector, headers_of, remove_hop_by_hop};
 use crate::metrics::losses::Unstored;
 

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::header::{AGE, CACHE_CONTROL, COOKIE, DATE, EXPIRES, LAST_MODIFIED, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 use peerfill_crds::{Group, Span};
+use peerfill_store::is_absence;
 
 use super::directives::{CDN_CACHE_CONTROL, Directives, members, parse_date, seconds, withholds};
 
@@ -19,10 +20,6 @@ pub struct Freshness {
     pub while_revalidating: Duration,
     pub if_error: Duration,
     pub must_revalidate: bool,
-}
-
-pub fn is_absence(status: StatusCode) -> bool {
-    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
 }
 
 /// A reply's headers, as they were at `now`.

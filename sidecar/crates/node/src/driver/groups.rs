@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerfill_crds::{Settings, TierName};
-use peerfill_store::bucket::Bucket;
+use peerfill_store::bucket::BucketControl;
 use peerfill_store::disk::Change;
 use peerfill_store::failure::Failure;
 use peerfill_store::key::GroupId;
@@ -164,7 +164,7 @@ impl GroupChanges {
 
     /// Takes each group off the set once it is dropped, or turns out to be in use. This member's settings may be behind
     /// the others', so it drops only what every member says that it lacks.
-    async fn drop_from_bucket(&self, bucket: &Bucket, groups: &mut BTreeSet<GroupPrint>) -> Result<(), Failure> {
+    async fn drop_from_bucket(&self, bucket: &BucketControl, groups: &mut BTreeSet<GroupPrint>) -> Result<(), Failure> {
         if groups.is_empty() {
             return Ok(());
         }

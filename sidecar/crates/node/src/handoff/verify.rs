@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use peerfill_store::disk::{Disk, OwnershipHistory};
+use peerfill_store::disk::{OwnershipHistory, Recovery};
 use peerfill_store::slots::SlotSet;
 use tokio::time::timeout;
 
@@ -62,7 +62,7 @@ impl Verifier {
         }
     }
 
-    async fn verify(&self, disk: &Disk, view: &View) {
+    async fn verify(&self, disk: &Recovery, view: &View) {
         let unverified = disk.unverified_slots();
         if self.env.now() > view.round_began + GIVE_UP_AFTER {
             disk.start_afresh();
@@ -101,7 +101,7 @@ impl Verifier {
     }
 
     /// Drops what a member's journal names. `None` if the member could not send it all.
-    async fn drop_changed(&self, disk: &Disk, view: &View, question: &Question) -> Option<()> {
+    async fn drop_changed(&self, disk: &Recovery, view: &View, question: &Question) -> Option<()> {
         let peer = view.peers.get(&question.member)?;
         let mut after = None;
         loop {

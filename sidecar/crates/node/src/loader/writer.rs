@@ -162,7 +162,7 @@ impl LoadWriter {
         Ok(match joined {
             Some(found) => Some(Entry { record: found.record, version, expires: now.expiry(found.ttl) }),
             None if described.keep == Keep::Unshared => {
-                let marker = CacheMeta::of(Kind::Unshared, flight.upstream.source).marker(&key.bytes).ok();
+                let marker = Record::marker(&key.bytes, &CacheMeta::of(Kind::Unshared, flight.upstream.source)).ok();
                 marker.map(|record| Entry { record, version, expires: now + UNSHARED_FOR })
             }
             None => None,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::{join, join_all};
 use peerfill_crds::Eviction;
-use peerfill_store::Written;
+use peerfill_store::Unconfirmed;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use tokio::sync::oneshot;
@@ -35,7 +35,7 @@ pub(crate) struct MadeWrite {
     pub(crate) key: Key<'static>,
     pub(crate) version: u64,
     pub(crate) is_delete: bool,
-    pub(crate) unconfirmed: Option<[Written; 2]>,
+    pub(crate) unconfirmed: Option<Unconfirmed>,
 }
 
 /// What a holder is to do about a change.

@@ -118,7 +118,7 @@ pub(crate) async fn upload_to(
     let value = match record.streamed_as::<RemoteValue>().filter(is_there) {
         Some(value) => value,
         None => {
-            let uploaded = record.copy_to(uploader(streams, owner, key)).await?;
+            let uploaded = peerfill_store::copy_to(record, uploader(streams, owner, key)).await?;
             Record::with_streamed_value(record.to_head(), uploaded).streamed_as().ok_or_else(Failure::panicked)?
         }
     };

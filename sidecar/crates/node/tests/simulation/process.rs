@@ -12,7 +12,7 @@ use peerfill_node::{Drain, Node, Parts};
 use peerfill_store::bucket::{Bucket, BucketParts};
 use peerfill_store::clock::{Clock, Tasks};
 use peerfill_store::disk::{Disk, DiskParts};
-use peerfill_store::{Budget, Ledger, MemoryTier, Tier, Tiers};
+use peerfill_store::{Budget, Ledger, MemoryTier, Store, Tier};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -27,7 +27,7 @@ const GEOMETRY: Geometry = Geometry { slots: 32, points_per_member: 16 };
 
 pub struct Process {
     pub node: Arc<Node>,
-    pub tiers: Tiers,
+    pub tiers: Store,
     pub clock: Clock,
     pub scheduler: Arc<Scheduler>,
     /// The requests of callers and those of peers, which a graceful stop waits for.
@@ -101,8 +101,9 @@ impl Process {
         };
         let clock = Clock::starting_at(world.wall_clock_of(name));
         let metrics = Metrics::new(&memory);
-        let mut tiers = Tiers { budget: Budget::new(ledger, tier.clone()), memory: tier, disk: None, bucket: None };
-        add_lower(&mut tiers, world, name, &membership, clock, &metrics);
+        let budget = Budget::new(ledger, tier.clone());
+        let (disk, bucket) = open_lower(&budget, world, name, &membership, clock, &metrics);
+        let tiers = Store::new(tier, disk, bucket, budget.clone());
         let parts = Parts {
             name: name.to_owned(),
             settings: world.settings.clone(),
@@ -110,7 +111,7 @@ impl Process {
             geometry: GEOMETRY,
             clock,
             tasks: scheduler.clone(),
-            network: Arc::new(Wire { world: world.clone(), from: name.to_owned(), budget: tiers.budget.clone() }),
+            network: Arc::new(Wire { world: world.clone(), from: name.to_owned(), budget }),
             origin: world.clone(),
             tiers: tiers.clone(),
             metrics,
@@ -126,20 +127,21 @@ impl Process {
     }
 }
 
-fn add_lower(
-    tiers: &mut Tiers,
+fn open_lower(
+    budget: &Budget,
     world: &Arc<World>,
     name: &str,
     membership: &Membership,
     clock: Clock,
     metrics: &Metrics,
-) {
+) -> (Option<Arc<Disk>>, Option<Arc<Bucket>>) {
     let (settings, slot_count) = (&world.settings, GEOMETRY.slots);
+    let mut disk = None;
     if settings.disk.is_some() && name != CLIENT {
         let platter = world.disk_of(name);
         // A node whose disk fails as it starts does not start.
         let failure = std::mem::take(&mut platter.0.lock().failure);
-        let (volume, budget, metrics) = (Arc::new(platter.clone()), tiers.budget.clone(), metrics.store.disk.clone());
+        let (volume, budget, metrics) = (Arc::new(platter.clone()), budget.clone(), metrics.store.disk.clone());
         let fresh_id = world.number(0..u64::MAX);
         let parts = DiskParts {
             volume,
@@ -153,15 +155,16 @@ fn add_lower(
             metrics,
             fresh_id,
         };
-        tiers.disk = Some(Disk::open(parts).unwrap());
+        disk = Some(Disk::open(parts).unwrap());
         platter.0.lock().failure = failure;
     }
-    tiers.bucket = settings.object_store.clone().map(|store| {
+    let bucket = settings.object_store.clone().map(|store| {
         let (objects, budget, metrics) =
-            (Arc::new(SharedBucket(world.clone())), tiers.budget.clone(), metrics.store.bucket.clone());
+            (Arc::new(SharedBucket(world.clone())), budget.clone(), metrics.store.bucket.clone());
         let (memory, writer) = (settings.memory(), world.number(0..u64::MAX));
         Bucket::new(BucketParts { objects, settings: store, memory, slot_count, clock, budget, metrics, writer })
     });
+    (disk, bucket)
 }
 
 async fn trace_resets(world: Arc<World>, node: Arc<Node>) {

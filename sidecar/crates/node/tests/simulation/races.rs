@@ -8,7 +8,7 @@ use peerfill_node::command::{Condition, EntityTags, KeyCommand, Reply};
 use peerfill_node::peer::Request;
 use peerfill_node::ring::Health;
 use peerfill_store::failure::FailureKind;
-use peerfill_store::{Field, LowerTier, Record, RecordHead};
+use peerfill_store::{Field, Record, RecordHead};
 use tokio::time::sleep;
 
 use crate::holds::{Hold, Leg};
@@ -105,7 +105,7 @@ async fn requests_that_wait_for_the_bucket_while_their_slot_goes_and_returns_rea
     let (add, read) = (KeyCommand::Put { record, ttl: None, condition }, KeyCommand::Get { load: false });
     let (add, read) = (ring.send("c", &key, add), ring.send("c", &key, read));
     sleep(Duration::from_millis(10)).await;
-    let bucket = ring.world.process("c").unwrap().tiers.bucket.clone().unwrap();
+    let bucket = ring.world.process("c").unwrap().tiers.bucket().cloned().unwrap();
     assert!(bucket.is_catching_up());
 
     let claims = ring.hold(|call| call.from == "c" && matches!(call.request, Request::Claim));

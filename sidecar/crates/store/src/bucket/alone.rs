@@ -6,18 +6,24 @@ use std::sync::{Arc, Weak};
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::catalog::Name;
+use super::context::Context;
+use super::failures::unavailable;
+use super::name::Name;
 use super::objects::Parts;
 use super::ranges::ReadFailure;
-use super::{Bucket, unavailable};
+use crate::blocks::Blocks;
+use crate::budget::Purpose;
 use crate::failure::Failure;
-use crate::{Blocks, Purpose, Record, RecordHead, Reservation, StreamSink, StreamedValue};
+use crate::head::RecordHead;
+use crate::ledger::Reservation;
+use crate::record::{Record, StreamedValue};
+use crate::streamed::StreamSink;
 
 /// S3 takes no part under 5 MiB but the last.
 const PART_BYTES: usize = 80 * Blocks::STRIDE;
 
-pub struct AloneValue {
-    bucket: Weak<Bucket>,
+pub(crate) struct AloneValue {
+    bucket: Weak<Context>,
     hash: u64,
     id: u64,
     length: u64,
@@ -26,7 +32,7 @@ pub struct AloneValue {
 }
 
 impl AloneValue {
-    pub(super) fn new(bucket: &Arc<Bucket>, hash: u64, (id, length): (u64, u64)) -> Arc<Self> {
+    pub(super) fn new(bucket: &Arc<Context>, hash: u64, (id, length): (u64, u64)) -> Arc<Self> {
         Arc::new(Self { bucket: Arc::downgrade(bucket), hash, id, length, last: Mutex::default() })
     }
 
@@ -43,9 +49,10 @@ impl AloneValue {
         Ok(())
     }
 
-    async fn fetch(&self, bucket: &Bucket, wanted: Range<u64>) -> Result<Record, ReadFailure> {
-        let (name, covering) = (Name::Alone { hash: self.hash, id: self.id }, Blocks::covering(&wanted, self.length));
-        bucket.blocks.read(bucket, name, covering, |bytes| Blocks::open(self.id, &wanted, bytes)).await
+    async fn fetch(&self, bucket: &Context, wanted: Range<u64>) -> Result<Record, ReadFailure> {
+        let name = Name::Alone { hash: self.hash, id: self.id };
+        let covering = Blocks::covering(&wanted, self.length);
+        bucket.read_range(&bucket.caches.blocks, name, covering, |bytes| Blocks::open(self.id, &wanted, bytes)).await
     }
 
     async fn read(&self, offset: u64, most: usize) -> Result<Record, ReadFailure> {
@@ -80,8 +87,8 @@ impl StreamedValue for AloneValue {
     }
 }
 
-pub struct AloneSink {
-    bucket: Arc<Bucket>,
+pub(super) struct AloneSink {
+    bucket: Arc<Context>,
     hash: u64,
     id: u64,
     blocks: Blocks,
@@ -92,7 +99,7 @@ pub struct AloneSink {
 }
 
 impl AloneSink {
-    pub fn new(bucket: Arc<Bucket>, hash: u64, length: Option<u64>) -> Self {
+    pub(super) fn new(bucket: Arc<Context>, hash: u64, length: Option<u64>) -> Self {
         let id = bucket.new_id();
         let whole = length
             .map_or(u64::MAX, |length| (Blocks::stored_length(length) + 1).next_multiple_of(Blocks::STRIDE as u64));
@@ -101,7 +108,8 @@ impl AloneSink {
     }
 
     async fn send(&mut self, bytes: Vec<u8>, is_last: bool) -> Result<(), Failure> {
-        let (bucket, name) = (&self.bucket, Name::Alone { hash: self.hash, id: self.id });
+        let bucket = &self.bucket;
+        let name = Name::Alone { hash: self.hash, id: self.id };
         let parts = match &mut self.parts {
             Some(parts) => parts,
             None if is_last => return bucket.store(name, bytes.into()).await,

@@ -3,12 +3,13 @@
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::catalog::{FORMAT, Listing};
+use super::listing::Listing;
+use super::sealed::FORMAT;
 use crate::lower::Body;
 
-pub const SUM_BYTES: usize = 8;
+pub(super) const SUM_BYTES: usize = 8;
 
-pub struct PackBuilder {
+pub(super) struct PackBuilder {
     pub id: u64,
     bytes: Vec<u8>,
 }
@@ -17,23 +18,23 @@ fn sum(listing: &Listing, body: &[u8]) -> [u8; SUM_BYTES] {
     xxh3_64_with_seed(body, listing.hash ^ listing.version).to_le_bytes()
 }
 
-pub fn is_sound(listing: &Listing, frame: &[u8]) -> bool {
+pub(super) fn is_sound(listing: &Listing, frame: &[u8]) -> bool {
     frame.split_first_chunk().is_some_and(|(found, body)| *found == sum(listing, body))
 }
 
 impl PackBuilder {
-    pub fn new(id: u64, capacity: usize) -> Self {
+    pub(super) fn new(id: u64, capacity: usize) -> Self {
         let mut bytes = Vec::with_capacity(1 + capacity);
         bytes.push(FORMAT);
         Self { id, bytes }
     }
 
-    pub fn length(&self) -> usize {
+    pub(super) fn length(&self) -> usize {
         self.bytes.len()
     }
 
     /// Notes in the listing where it went.
-    pub fn add(&mut self, listing: &mut Listing, body: &Body) {
+    pub(super) fn add(&mut self, listing: &mut Listing, body: &Body) {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(&[0; SUM_BYTES]);
         body.write(&mut self.bytes);
@@ -42,16 +43,18 @@ impl PackBuilder {
         self.locate(listing, start);
     }
 
-    pub fn add_frame(&mut self, listing: &mut Listing, frame: &[u8]) {
+    pub(super) fn add_frame(&mut self, listing: &mut Listing, frame: &[u8]) {
         self.bytes.extend_from_slice(frame);
         self.locate(listing, self.bytes.len() - frame.len());
     }
 
     fn locate(&self, listing: &mut Listing, start: usize) {
-        (listing.pack, listing.offset, listing.length) = (self.id, start as u32, (self.bytes.len() - start) as u32);
+        listing.pack = self.id;
+        listing.offset = start as u32;
+        listing.length = (self.bytes.len() - start) as u32;
     }
 
-    pub fn finish(self) -> Bytes {
+    pub(super) fn finish(self) -> Bytes {
         self.bytes.into()
     }
 }

@@ -4,17 +4,16 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::ownership_history::{Change, OwnershipHistory};
-use crate::GroupPrint;
-use crate::lower::Body;
+use crate::lower::{Body, GroupPrint};
 use crate::slots::Slot;
 
-pub const MARKER: u8 = 0xF5;
+pub(super) const MARKER: u8 = 0xF5;
 /// `marker (1), head's sum (4), body's sum (4), event's length (3) and its check (1), body's length (4), synced position (8)`
 pub const PREFIX_BYTES: usize = 25;
 /// Of an event and of a body, so that a damaged length cannot ask for much memory.
 pub const MOST_BYTES: usize = 2 << 20;
 /// About what an entry takes of its hint.
-pub const HINT_BYTES: u64 = 40;
+pub(super) const HINT_BYTES: u64 = 40;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
@@ -69,7 +68,7 @@ pub struct Summary {
     pub bytes: u32,
     pub is_proxied: bool,
     pub tags: Vec<u64>,
-    /// The id and length of a far value.
+    /// The id and length of a streamed value.
     pub file: Option<(u64, u64)>,
 }
 
@@ -97,7 +96,8 @@ impl Queued {
     }
 
     pub fn write(&self, disk: u64, synced: Position, bytes: &mut Vec<u8>) {
-        let (start, head_length) = (bytes.len(), PREFIX_BYTES + self.event.len());
+        let start = bytes.len();
+        let head_length = PREFIX_BYTES + self.event.len();
         let numbers = [
             0,
             0,
@@ -118,7 +118,7 @@ impl Queued {
 }
 
 /// Not to be believed until [`Prefix::head_is_sound`].
-pub struct Prefix {
+pub(super) struct Prefix {
     head_sum: u32,
     body_sum: u32,
     pub head_length: usize,
@@ -128,12 +128,14 @@ pub struct Prefix {
 }
 
 impl Prefix {
-    pub fn read(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn read(bytes: &[u8]) -> Option<Self> {
         let (&MARKER, numbers) = bytes.get(..PREFIX_BYTES)?.split_first()? else { return None };
         let numbers: &[[u8; 4]; 6] = numbers.as_chunks().0.try_into().ok()?;
         let [head_sum, body_sum, event, body, segment, offset] = numbers.map(u32::from_le_bytes);
         let event = (checked(event) == event).then_some(event & 0xFF_FFFF)?;
-        let (event, body, synced) = (event as usize, body as usize, Position { segment, offset });
+        let event = event as usize;
+        let body = body as usize;
+        let synced = Position { segment, offset };
         let head_length = PREFIX_BYTES + event;
         (event.max(body) <= MOST_BYTES).then(|| Self {
             head_sum,
@@ -144,11 +146,11 @@ impl Prefix {
         })
     }
 
-    pub fn head_is_sound(&self, disk: u64, at: Position, frame: &[u8]) -> bool {
+    pub(super) fn head_is_sound(&self, disk: u64, at: Position, frame: &[u8]) -> bool {
         frame.get(..self.head_length).is_some_and(|head| head_sum(disk, at, head) == self.head_sum)
     }
 
-    pub fn body_is_sound(&self, frame: &[u8]) -> bool {
+    pub(super) fn body_is_sound(&self, frame: &[u8]) -> bool {
         frame.get(self.head_length..self.length).is_some_and(|body| xxh3_64(body) as u32 == self.body_sum)
     }
 }
@@ -181,12 +183,13 @@ impl Hint {
 
     /// One that cannot be read ends them, as [`Event::Lost`].
     pub fn events(&self, segment: u32) -> impl Iterator<Item = (Place, Event)> {
-        let (mut rest, mut start) = (&self.0[..], Position { segment, offset: 0 });
+        let mut rest = &self.0[..];
+        let mut start = Position { segment, offset: 0 };
         std::iter::from_fn(move || {
             let (length, bytes) = rest.split_first_chunk()?;
             let place = Place { start, length: u32::from_le_bytes(*length).min(u32::MAX - start.offset) };
-            let event;
-            (event, rest) = postcard::take_from_bytes(bytes).unwrap_or((Event::Lost, &[]));
+            let (event, after) = postcard::take_from_bytes(bytes).unwrap_or((Event::Lost, &[]));
+            rest = after;
             start = place.end();
             Some((place, event))
         })
@@ -198,11 +201,11 @@ pub fn encode(event: &Event) -> Vec<u8> {
     postcard::to_extend(event, Vec::with_capacity(48)).unwrap_or_default()
 }
 
-pub fn log_name(segment: u32) -> String {
+pub(super) fn log_name(segment: u32) -> String {
     format!("{segment:010}.log")
 }
 
-pub fn hint_name(segment: u32) -> String {
+pub(super) fn hint_name(segment: u32) -> String {
     format!("{segment:010}.hint")
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::frame::{Place, Summary};
 use super::value_file::ValueFile;
-use crate::GroupPrint;
+use crate::lower::GroupPrint;
 use crate::slots::{Slot, SlotSet};
 
 /// With the spare room of their vectors.
@@ -15,7 +15,7 @@ const BYTES_A_TAG: usize = 18;
 const BYTES_A_FILE: usize = 128;
 
 #[derive(Clone, Copy)]
-pub struct Item {
+pub(crate) struct Item {
     pub hash: u64,
     pub version: u64,
     /// In Unix microseconds.
@@ -39,11 +39,11 @@ struct Slab {
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
-    awake: u32,
+    verified: u32,
     unverified: u32,
 }
 
-pub struct Index {
+pub(super) struct Index {
     slabs: Vec<Slab>,
     tallies: Vec<Tally>,
     /// For each slot, no later than its first entry is to leave.
@@ -82,7 +82,7 @@ impl Slab {
 }
 
 impl Index {
-    pub fn new(slot_count: usize) -> Self {
+    pub(super) fn new(slot_count: usize) -> Self {
         Self {
             slabs: (0..slot_count).map(|_| Slab::default()).collect(),
             tallies: vec![Tally::default(); slot_count],
@@ -96,11 +96,11 @@ impl Index {
         }
     }
 
-    pub fn slot_count(&self) -> usize {
+    pub(super) fn slot_count(&self) -> usize {
         self.slabs.len()
     }
 
-    pub fn memory(&self) -> usize {
+    pub(super) fn memory(&self) -> usize {
         self.count * BYTES_AN_ITEM + self.tag_count * BYTES_A_TAG + self.files.len() * BYTES_A_FILE
     }
 
@@ -108,44 +108,46 @@ impl Index {
         Slot::of(hash, self.slabs.len()).index()
     }
 
-    pub fn get(&self, hash: u64) -> Option<&Item> {
+    pub(super) fn get(&self, hash: u64) -> Option<&Item> {
         let slab = &self.slabs[self.slab_of(hash)];
         slab.find(hash).ok().map(|at| &slab.items[at])
     }
 
-    pub fn file_of(&self, hash: u64) -> Option<&Arc<ValueFile>> {
+    pub(super) fn file_of(&self, hash: u64) -> Option<&Arc<ValueFile>> {
         self.files.get(&hash)
     }
 
-    pub fn files(&self) -> impl Iterator<Item = &Arc<ValueFile>> {
+    pub(super) fn files(&self) -> impl Iterator<Item = &Arc<ValueFile>> {
         self.files.values()
     }
 
-    pub fn items(&self, slot: Slot) -> &[Item] {
+    pub(super) fn items(&self, slot: Slot) -> &[Item] {
         self.slabs.get(slot.index()).map_or(&[], |slab| &slab.items)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Item> {
+    pub(super) fn all(&self) -> impl Iterator<Item = &Item> {
         self.slabs.iter().flat_map(|slab| &slab.items)
     }
 
-    pub fn tagged(&self, slot: Slot, is_wanted: impl Fn(u64) -> bool) -> impl Iterator<Item = &Item> {
+    pub(super) fn tagged(&self, slot: Slot, is_wanted: impl Fn(u64) -> bool) -> impl Iterator<Item = &Item> {
         let tags = self.slabs.get(slot.index()).into_iter().flat_map(|slab| &slab.tags);
         tags.filter(move |(_, tag)| is_wanted(*tag)).filter_map(|(hash, _)| self.get(*hash))
     }
 
-    pub fn summary(&self, item: &Item) -> Summary {
+    pub(super) fn summary(&self, item: &Item) -> Summary {
         let Item { hash, group, version, until, bytes, is_proxied, .. } = *item;
         let slab = &self.slabs[self.slab_of(hash)];
         let tags = slab.tags[slab.tags_of(hash)].iter().map(|(_, tag)| *tag).collect();
-        let (until, file) = ((until != u64::MAX).then_some(until), self.file_of(hash).map(|file| file.name()));
+        let until = (until != u64::MAX).then_some(until);
+        let file = self.file_of(hash).map(|file| file.name());
         Summary { hash, group, version, until, bytes, is_proxied, tags, file }
     }
 
-    fn tally(&mut self, item: &Item, is_added: bool) {
-        let (slot, step) = (self.slab_of(item.hash), if is_added { 1 } else { -1 });
+    /// `step` is 1 for an item that comes, and -1 for one that goes.
+    fn tally(&mut self, item: &Item, step: isize) {
+        let slot = self.slab_of(item.hash);
         let tally = &mut self.tallies[slot];
-        let count = if item.is_unverified { &mut tally.unverified } else { &mut tally.awake };
+        let count = if item.is_unverified { &mut tally.unverified } else { &mut tally.verified };
         *count = count.wrapping_add_signed(step as i32);
         self.count = self.count.wrapping_add_signed(step);
         self.unverified = self.unverified.wrapping_add_signed(step * isize::from(item.is_unverified));
@@ -153,7 +155,7 @@ impl Index {
     }
 
     /// Says whether it took another's place.
-    pub fn insert(
+    pub(super) fn insert(
         &mut self,
         summary: &Summary,
         place: Place,
@@ -168,11 +170,11 @@ impl Index {
         match found {
             Ok(at) => {
                 let old = std::mem::replace(&mut self.slabs[slot].items[at], item);
-                self.unlist(&old);
+                self.forget(&old);
             }
             Err(at) => insert(&mut self.slabs[slot].items, at, item),
         }
-        self.tally(&item, true);
+        self.tally(&item, 1);
         self.earliest[slot] = self.earliest[slot].min(until);
         for tag in &summary.tags {
             let at = self.slabs[slot].tags_of(hash).end;
@@ -186,20 +188,20 @@ impl Index {
         found.is_ok()
     }
 
-    /// Forgets all that goes with an item that has left its shelf.
-    fn unlist(&mut self, item: &Item) {
-        self.tally(item, false);
+    /// Forgets all that goes with an item that has left its slab.
+    fn forget(&mut self, item: &Item) {
+        self.tally(item, -1);
         let slot = self.slab_of(item.hash);
         let tags = self.slabs[slot].tags_of(item.hash);
         self.tag_count -= self.slabs[slot].tags.drain(tags).count();
         self.file_bytes -= self.files.remove(&item.hash).map_or(0, |file| file.stored_length());
     }
 
-    pub fn remove(&mut self, hash: u64) {
+    pub(super) fn remove(&mut self, hash: u64) {
         let slot = self.slab_of(hash);
         if let Ok(at) = self.slabs[slot].find(hash) {
             let item = self.slabs[slot].items.remove(at);
-            self.unlist(&item);
+            self.forget(&item);
             self.shrink(slot);
         }
     }
@@ -209,44 +211,55 @@ impl Index {
         shrink(&mut self.slabs[slot].tags);
     }
 
-    pub fn remove_where(&mut self, slots: impl IntoIterator<Item = Slot>, is_unwanted: impl Fn(&Item) -> bool) {
+    pub(super) fn remove_where(&mut self, slots: impl IntoIterator<Item = Slot>, is_unwanted: impl Fn(&Item) -> bool) {
         for slot in slots.into_iter().map(Slot::index) {
             let Some(slab) = self.slabs.get_mut(slot) else { continue };
             let removed: Vec<_> = slab.items.extract_if(.., |item| is_unwanted(item)).collect();
-            removed.iter().rev().for_each(|item| self.unlist(item));
+            removed.iter().rev().for_each(|item| self.forget(item));
             self.shrink(slot);
         }
     }
 
     /// `change` leaves the hash alone.
-    pub fn change(&mut self, hash: u64, change: impl FnOnce(&mut Item)) {
+    pub(super) fn change(&mut self, hash: u64, change: impl FnOnce(&mut Item)) {
         let slot = self.slab_of(hash);
         if let Ok(at) = self.slabs[slot].find(hash) {
             let mut item = self.slabs[slot].items[at];
-            self.tally(&item, false);
+            self.tally(&item, -1);
             change(&mut item);
-            self.tally(&item, true);
+            self.tally(&item, 1);
             self.slabs[slot].items[at] = item;
         }
     }
 
-    pub fn set_unverified(&mut self, slot: Slot, is_unverified: bool) {
+    pub(super) fn set_unverified(&mut self, slot: Slot, is_unverified: bool) {
         let Some(slab) = self.slabs.get_mut(slot.index()) else { return };
         slab.items.iter_mut().for_each(|item| item.is_unverified = is_unverified);
-        let (count, tally) = (slab.items.len() as u32, &mut self.tallies[slot.index()]);
+        let count = slab.items.len() as u32;
+        let tally = &mut self.tallies[slot.index()];
         self.unverified -= tally.unverified as usize;
-        *tally =
-            if is_unverified { Tally { awake: 0, unverified: count } } else { Tally { awake: count, unverified: 0 } };
+        *tally = if is_unverified {
+            Tally { verified: 0, unverified: count }
+        } else {
+            Tally { verified: count, unverified: 0 }
+        };
         self.unverified += tally.unverified as usize;
     }
 
-    pub fn slots_with(&self, are_unverified: bool) -> SlotSet {
-        let has_any = |tally: &Tally| 0 < if are_unverified { tally.unverified } else { tally.awake };
+    pub(super) fn verified_slots(&self) -> SlotSet {
+        self.slots_where(|tally| tally.verified > 0)
+    }
+
+    pub(super) fn unverified_slots(&self) -> SlotSet {
+        self.slots_where(|tally| tally.unverified > 0)
+    }
+
+    fn slots_where(&self, has_any: impl Fn(&Tally) -> bool) -> SlotSet {
         Slot::all(self.slot_count()).zip(&self.tallies).filter(|(_, tally)| has_any(tally)).map(|it| it.0).collect()
     }
 
-    /// Drops some of what is due. Gives how many slots had any.
-    pub fn expire(&mut self, now: u64, most_slots: usize) -> usize {
+    /// Drops some of what is due. Returns how many slots had any.
+    pub(super) fn expire(&mut self, now: u64, most_slots: usize) -> usize {
         let slots = Slot::all(self.slabs.len()).zip(&self.earliest).filter(|(_, earliest)| **earliest <= now);
         let due: Vec<_> = slots.map(|(slot, _)| slot).take(most_slots).collect();
         for slot in &due {

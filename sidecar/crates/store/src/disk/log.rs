@@ -13,7 +13,7 @@ const LONGEST_HINT: usize = 512 << 10;
 /// What the last blocks of a segment's two files may take beyond their lengths.
 const SLACK: u64 = 8 << 10;
 
-pub struct Segment {
+pub(super) struct Segment {
     pub id: u32,
     pub file: Option<Arc<dyn VolumeFile>>,
     pub length: u32,
@@ -29,17 +29,17 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn sealed(id: u32, file: Option<Arc<dyn VolumeFile>>, bytes: u64) -> Self {
+    pub(super) fn sealed(id: u32, file: Option<Arc<dyn VolumeFile>>, bytes: u64) -> Self {
         Self { id, file, length: 0, weight: 0, bytes: bytes + SLACK, hint: None, is_closed: true, is_broken: false }
     }
 
-    pub fn end(&self) -> Position {
+    pub(super) fn end(&self) -> Position {
         Position { segment: self.id, offset: self.length }
     }
 }
 
 #[derive(Default)]
-pub struct Log {
+pub(super) struct Log {
     /// Oldest first, with no gap in their ids.
     pub segments: VecDeque<Segment>,
     pub next_id: u32,
@@ -62,16 +62,16 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn segment(&mut self, id: u32) -> Option<&mut Segment> {
+    pub(super) fn segment(&mut self, id: u32) -> Option<&mut Segment> {
         let first = self.segments.front()?.id;
         self.segments.get_mut(id.checked_sub(first)? as usize)
     }
 
-    pub fn first_unsealed(&self) -> Option<&Segment> {
+    pub(super) fn first_unsealed(&self) -> Option<&Segment> {
         self.segments.iter().rev().take_while(|segment| segment.hint.is_some()).last()
     }
 
-    pub fn append(&mut self, event: &Event, body: Option<Body>) -> Place {
+    pub(super) fn append(&mut self, event: &Event, body: Option<Body>) -> Place {
         if self.segments.back().is_none_or(|segment| segment.is_closed) {
             let new = Segment::sealed(self.next_id, None, 0);
             self.segments.push_back(Segment {
@@ -80,13 +80,15 @@ impl Log {
                 is_broken: self.is_failing,
                 ..new
             });
-            (self.next_id, self.bytes) = (self.next_id + 1, self.bytes + SLACK);
+            self.next_id = self.next_id + 1;
+            self.bytes = self.bytes + SLACK;
         }
         let last = self.segments.len() - 1;
         let segment = &mut self.segments[last];
         let frame = Queued { at: segment.end(), event: frame::encode(event), body };
         let place = Place { start: frame.at, length: frame.length() as u32 };
-        let (hint, bytes) = (segment.hint.get_or_insert_default(), (frame.length() + 4 + frame.event.len()) as u64);
+        let hint = segment.hint.get_or_insert_default();
+        let bytes = (frame.length() + 4 + frame.event.len()) as u64;
         hint.add(place.length, &frame.event);
         let file = if let Event::Put(summary) = event { summary.file } else { None };
         segment.length += place.length;
@@ -94,7 +96,8 @@ impl Log {
         segment.bytes += bytes;
         segment.is_closed = matches!(event, Event::End);
         let is_full = segment.weight >= self.segment_bytes || hint.length() >= LONGEST_HINT;
-        (self.bytes, self.tail) = (self.bytes + bytes, place.end());
+        self.bytes = self.bytes + bytes;
+        self.tail = place.end();
         if !segment.is_broken {
             self.queued_bytes += frame.length();
             self.queue.push(frame);
@@ -108,28 +111,31 @@ impl Log {
         place
     }
 
-    pub fn close(&mut self) {
+    pub(super) fn close(&mut self) {
         if self.segments.back().is_some_and(|segment| !segment.is_closed) {
             self.append(&Event::End, None);
         }
     }
 
     /// Gives up on writing what is queued.
-    pub fn fail(&mut self, now: Moment) {
-        (self.is_failing, self.failed_at) = (true, Some(now));
+    pub(super) fn fail(&mut self, now: Moment) {
+        self.is_failing = true;
+        self.failed_at = Some(now);
         self.queued_bytes -= self.queue.drain(..).map(|frame| frame.length()).sum::<usize>();
         for segment in self.segments.iter_mut().filter(|segment| segment.hint.is_some()) {
-            (segment.is_broken, segment.is_closed) = (true, true);
+            segment.is_broken = true;
+            segment.is_closed = true;
         }
     }
 
     /// The segment is sealed, or gone with all before it.
-    pub fn settle(&mut self, id: u32) {
+    pub(super) fn settle(&mut self, id: u32) {
         let end = Position { segment: id + 1, offset: 0 };
-        (self.written, self.synced) = (self.written.max(end), self.synced.max(end));
+        self.written = self.written.max(end);
+        self.synced = self.synced.max(end);
     }
 
-    pub fn forget_through(&mut self, id: u32) {
+    pub(super) fn forget_through(&mut self, id: u32) {
         while let Some(segment) = self.segments.pop_front_if(|segment| segment.id <= id) {
             self.bytes -= segment.bytes;
         }

@@ -1,4 +1,4 @@
-//! Opening a folder: whose it is, and what its log says. Every entry starts dormant.
+//! Opening a folder: whose it is, and what its log says. Every entry starts unverified.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -8,16 +8,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use peerfill_crds::Membership;
 use serde::{Deserialize, Serialize};
 
-use super::clean::remove_segment;
+use super::clean::{self, remove_segment};
+use super::context::Context;
+use super::failures::damage;
 use super::frame::{Event, Hint, MOST_BYTES, Place, hint_name, log_name, value_name};
 use super::log::Segment;
 use super::scan::scan;
+use super::state::State;
 use super::value_file::ValueFile;
 use super::volume::{Volume, publish};
-use super::{Disk, State};
 use crate::slots::Slot;
 
-pub const FORMAT: u64 = 1;
+pub(super) const FORMAT: u64 = 1;
 const FORMAT_FILE: &str = "format";
 
 #[derive(Serialize, Deserialize)]
@@ -69,162 +71,166 @@ pub(super) fn identify(volume: &dyn Volume, files: &Files, fresh: u64) -> Result
     Ok(format.id)
 }
 
-impl Disk {
-    pub(super) fn replay(self: &Arc<Self>, files: &Files) -> Result<(), String> {
-        let state = &mut *self.state.lock();
-        let mut ids: Vec<u32> = numbered(files, &["log", "hint"])
-            .filter_map(|id| id.try_into().ok())
-            .filter(|id| *id < u32::MAX - 1)
-            .collect();
-        ids.dedup();
-        // What a missing segment removed is not known, so nothing before it can stay.
-        let unbroken = (1..ids.len()).rfind(|at| ids[at - 1] + 1 != ids[*at]).unwrap_or(0);
-        self.remove_segments(ids.drain(..unbroken))?;
-        let last_sealed = ids.iter().copied().rfind(|id| files.contains_key(&hint_name(*id)));
-        let (mut trimmed, mut has_lost_some, mut expired) = (1, false, 0);
-        for (at, id) in ids.iter().copied().enumerate() {
-            let (segment, hint, is_cut) = self.read_segment(files, id, Some(id) <= last_sealed)?;
-            for (place, event) in hint.events(id) {
-                match event {
-                    Event::Trim(first) => trimmed = first,
-                    Event::Expired(time) => expired = time,
-                    Event::Lost => has_lost_some = true,
-                    _ => {}
-                }
-                self.apply(state, event, place);
+pub(super) fn replay(disk: &Context, files: &Files) -> Result<(), String> {
+    let state = &mut *disk.state.lock();
+    let mut ids: Vec<u32> =
+        numbered(files, &["log", "hint"]).filter_map(|id| id.try_into().ok()).filter(|id| *id < u32::MAX - 1).collect();
+    ids.dedup();
+    // What a missing segment removed is not known, so nothing before it can stay.
+    let unbroken = (1..ids.len()).rfind(|at| ids[at - 1] + 1 != ids[*at]).unwrap_or(0);
+    remove_segments(disk, ids.drain(..unbroken))?;
+    let last_sealed = ids.iter().copied().rfind(|id| files.contains_key(&hint_name(*id)));
+    let mut trimmed = 1;
+    let mut has_lost_some = false;
+    let mut expired = 0;
+    for (at, id) in ids.iter().copied().enumerate() {
+        let (segment, hint, is_cut) = read_segment(disk, files, id, Some(id) <= last_sealed)?;
+        for (place, event) in hint.events(id) {
+            match event {
+                Event::Trim(first) => trimmed = first,
+                Event::Expired(time) => expired = time,
+                Event::Lost => has_lost_some = true,
+                _ => {}
             }
-            if is_cut {
-                self.remove_segments(ids[at + 1..].iter().copied().rev())?;
-            }
-            self.add_segment(state, segment, hint);
-            state.index.expire(expired, usize::MAX);
-            self.fit_index(state)?;
-            if is_cut {
-                break;
-            }
+            apply(disk, state, event, place);
         }
-        while state.log.segments.front().is_some_and(|oldest| oldest.id < trimmed) {
-            self.discard_oldest(state)?;
+        if is_cut {
+            remove_segments(disk, ids[at + 1..].iter().copied().rev())?;
         }
-        if has_lost_some || state.log.segments.front().is_some_and(|oldest| oldest.id > trimmed) {
-            state.history.ownership_history.since = None;
+        add_segment(disk, state, segment, hint);
+        state.index.expire(expired, usize::MAX);
+        fit_index(disk, state)?;
+        if is_cut {
+            break;
         }
-        state.history.prune_journal();
-        self.sort_out_files(state, files);
-        Ok(())
     }
+    while state.log.segments.front().is_some_and(|oldest| oldest.id < trimmed) {
+        discard_oldest(disk, state)?;
+    }
+    if has_lost_some || state.log.segments.front().is_some_and(|oldest| oldest.id > trimmed) {
+        state.history.ownership_history.since = None;
+    }
+    state.history.prune_journal();
+    sort_out_files(disk, state, files);
+    Ok(())
+}
 
-    fn remove_segments(&self, ids: impl IntoIterator<Item = u32>) -> Result<(), String> {
-        ids.into_iter().try_for_each(|id| remove_segment(&*self.volume, id)).map_err(unusable)
-    }
+fn remove_segments(disk: &Context, ids: impl IntoIterator<Item = u32>) -> Result<(), String> {
+    ids.into_iter().try_for_each(|id| remove_segment(&*disk.device.volume, id)).map_err(unusable)
+}
 
-    /// Also says whether the log ends in it. The segment has a `hint` if that is yet to be written.
-    fn read_segment(&self, files: &Files, id: u32, is_synced: bool) -> Result<(Segment, Hint, bool), String> {
-        let length = files.get(&log_name(id)).copied();
-        let file = length.map(|_| self.volume.open(&log_name(id))).transpose().map_err(unusable)?;
-        let segment = Segment::sealed(id, file, length.unwrap_or(0));
-        let hint = read_whole(&*self.volume, files, &hint_name(id));
-        if let Some(hint) = hint.and_then(|bytes| Hint::unseal(bytes, self.id, id)) {
-            return Ok((segment, hint, false));
-        }
-        let scanned = scan(segment.file.as_deref().zip(length), self.id, id, is_synced);
-        if scanned.is_damaged {
-            self.report(&super::damage());
-        }
-        Ok((Segment { hint: Some(Hint::default()), ..segment }, scanned.hint, scanned.is_cut))
+/// Also says whether the log ends in it. The segment has a `hint` if that is yet to be written.
+fn read_segment(disk: &Context, files: &Files, id: u32, is_synced: bool) -> Result<(Segment, Hint, bool), String> {
+    let length = files.get(&log_name(id)).copied();
+    let file = length.map(|_| disk.device.volume.open(&log_name(id))).transpose().map_err(unusable)?;
+    let segment = Segment::sealed(id, file, length.unwrap_or(0));
+    let hint = read_whole(&*disk.device.volume, files, &hint_name(id));
+    if let Some(hint) = hint.and_then(|bytes| Hint::unseal(bytes, disk.id, id)) {
+        return Ok((segment, hint, false));
     }
+    let scanned = scan(segment.file.as_deref().zip(length), disk.id, id, is_synced);
+    if scanned.is_damaged {
+        disk.device.report(&damage());
+    }
+    Ok((Segment { hint: Some(Hint::default()), ..segment }, scanned.hint, scanned.is_cut))
+}
 
-    fn apply(self: &Arc<Self>, state: &mut State, event: Event, place: Place) {
-        let slots = Slot::all(state.index.slot_count());
-        match event {
-            Event::Put(summary) => {
-                let file = summary.file.map(|name| ValueFile::new(Arc::downgrade(self), name));
-                state.index.insert(&summary, place, file, true);
-            }
-            Event::Drop(hash) => state.index.remove(hash),
-            Event::Clear(slot) => state.index.remove_where([slot], |_| true),
-            Event::Lost => state.index.remove_where(slots, |_| true),
-            Event::OwnershipHistory(ownership_history) => {
-                state.history.ownership_history = *ownership_history;
-                state.history.prune_journal();
-            }
-            Event::Changed { epoch, change } => _ = state.history.journal.insert((epoch, change), place.start.segment),
-            Event::Trim(_) | Event::Expired(_) | Event::End => {}
+fn apply(disk: &Context, state: &mut State, event: Event, place: Place) {
+    let slots = Slot::all(state.index.slot_count());
+    match event {
+        Event::Put(summary) => {
+            let file = summary.file.map(|name| ValueFile::new(Arc::downgrade(&disk.device), name));
+            state.index.insert(&summary, place, file, true);
         }
+        Event::Drop(hash) => state.index.remove(hash),
+        Event::Clear(slot) => state.index.remove_where([slot], |_| true),
+        Event::Lost => state.index.remove_where(slots, |_| true),
+        Event::OwnershipHistory(ownership_history) => {
+            state.history.ownership_history = *ownership_history;
+            state.history.prune_journal();
+        }
+        Event::Changed { epoch, change } => _ = state.history.journal.insert((epoch, change), place.start.segment),
+        Event::Trim(_) | Event::Expired(_) | Event::End => {}
     }
+}
 
-    fn add_segment(&self, state: &mut State, mut segment: Segment, hint: Hint) {
-        let (id, log) = (segment.id, &mut state.log);
-        segment.bytes += hint.length() as u64;
-        let seal = || {
-            segment.file.iter().try_for_each(|file| file.sync())?;
-            publish(&*self.volume, &hint_name(id), &hint.sealed(self.id, id))
-        };
-        let is_failing =
-            log.is_failing || segment.hint.is_some() && seal().inspect_err(|error| self.report(error)).is_err();
-        segment.hint = is_failing.then_some(hint);
-        (log.bytes, log.next_id) = (log.bytes + segment.bytes, id + 1);
-        log.segments.push_back(segment);
-        match is_failing {
-            true => log.fail(self.clock.now()),
-            false => log.settle(id),
-        }
+fn add_segment(disk: &Context, state: &mut State, mut segment: Segment, hint: Hint) {
+    let id = segment.id;
+    let log = &mut state.log;
+    segment.bytes += hint.length() as u64;
+    let seal = || {
+        segment.file.iter().try_for_each(|file| file.sync())?;
+        publish(&*disk.device.volume, &hint_name(id), &hint.sealed(disk.id, id))
+    };
+    let is_failing =
+        log.is_failing || segment.hint.is_some() && seal().inspect_err(|error| disk.device.report(error)).is_err();
+    segment.hint = is_failing.then_some(hint);
+    log.bytes = log.bytes + segment.bytes;
+    log.next_id = id + 1;
+    log.segments.push_back(segment);
+    if is_failing {
+        log.fail(disk.clock.now());
+    } else {
+        log.settle(id);
     }
+}
 
-    /// `memory` may be less than it was.
-    fn fit_index(&self, state: &mut State) -> Result<(), String> {
-        while state.index.memory() > self.limits.index + self.limits.index / 8 {
-            if !self.evicts {
-                return Err(
-                    "has more entries than `memory` can index, and `eviction` is none; raise `memory`".to_owned()
-                );
-            }
-            self.discard_oldest(state)?;
+/// `memory` may be less than it was.
+fn fit_index(disk: &Context, state: &mut State) -> Result<(), String> {
+    while state.index.memory() > disk.limits.index + disk.limits.index / 8 {
+        if !disk.evicts {
+            return Err("has more entries than `memory` can index, and `eviction` is none; raise `memory`".to_owned());
         }
-        Ok(())
+        discard_oldest(disk, state)?;
     }
+    Ok(())
+}
 
-    fn discard_oldest(&self, state: &mut State) -> Result<(), String> {
-        let Some(id) = state.log.segments.front().map(|oldest| oldest.id) else { return Ok(()) };
-        self.remove_segments([id])?;
-        self.evict_through(state, id);
-        state.log.forget_through(id);
-        Ok(())
-    }
+fn discard_oldest(disk: &Context, state: &mut State) -> Result<(), String> {
+    let Some(id) = state.log.segments.front().map(|oldest| oldest.id) else { return Ok(()) };
+    remove_segments(disk, [id])?;
+    clean::evict_through(disk, state, id);
+    state.log.forget_through(id);
+    Ok(())
+}
 
-    /// A file that no entry names was being written, or had been replaced, when the last process ended.
-    fn sort_out_files(&self, state: &State, files: &Files) {
-        let wanted: BTreeSet<_> = state.index.files().map(|file| file.name().0).collect();
-        let with_length = |id| Some((id, *files.get(&value_name(id))?));
-        let unwanted: Vec<_> =
-            numbered(files, &["value"]).filter(|id| !wanted.contains(id)).filter_map(with_length).collect();
-        self.file_bytes.store(state.index.file_bytes + unwanted.iter().map(|(_, bytes)| bytes).sum::<u64>(), Relaxed);
-        self.next_file.store(numbered(files, &["value"]).chain(wanted).max().unwrap_or(0).saturating_add(1), Relaxed);
-        *self.unwanted_files.lock() = unwanted;
-    }
+/// A file that no entry names was being written, or had been replaced, when the last process ended.
+fn sort_out_files(disk: &Context, state: &State, files: &Files) {
+    let wanted: BTreeSet<_> = state.index.files().map(|file| file.name().0).collect();
+    let with_length = |id| Some((id, *files.get(&value_name(id))?));
+    let unwanted: Vec<_> =
+        numbered(files, &["value"]).filter(|id| !wanted.contains(id)).filter_map(with_length).collect();
+    disk.device
+        .file_bytes
+        .store(state.index.file_bytes + unwanted.iter().map(|(_, bytes)| bytes).sum::<u64>(), Relaxed);
+    disk.device
+        .next_file
+        .store(numbered(files, &["value"]).chain(wanted).max().unwrap_or(0).saturating_add(1), Relaxed);
+    *disk.device.unwanted_files.lock() = unwanted;
+}
 
-    /// `is_alone` is for a node that no membership will ever reach.
-    pub(super) fn adopt(&self, name: &str, membership: &Membership, is_alone: bool) -> Result<(), String> {
-        let ownership_history = &mut self.state.lock().history.ownership_history;
-        let was_in_a_ring = ownership_history.epochs.last().is_some_and(|record| record.epoch > 0);
-        let way_out = "give another folder, or empty this one";
-        if let Some(theirs) = &ownership_history.cluster
-            && !membership.members.is_empty()
-            && membership.cluster.as_ref() != Some(theirs)
-        {
-            let ours = membership.cluster.as_ref().map_or("names none".to_owned(), |ours| format!("is in {ours:?}"));
-            return Err(format!("has data of the cluster {theirs:?}, and this node {ours}; {way_out}"));
-        }
-        if was_in_a_ring && ownership_history.name != name {
-            return Err(format!(
-                "has data of the member {:?}, and this node is {name:?}; {way_out}",
-                ownership_history.name
-            ));
-        }
-        if was_in_a_ring && is_alone {
-            return Err(format!("has data of a ring, and this node has no --members or --join; {way_out}"));
-        }
-        (ownership_history.name, ownership_history.disk) = (name.to_owned(), self.id);
-        Ok(())
+/// `is_alone` is for a node that no membership will ever reach.
+pub(super) fn adopt(disk: &Context, name: &str, membership: &Membership, is_alone: bool) -> Result<(), String> {
+    let ownership_history = &mut disk.state.lock().history.ownership_history;
+    let was_in_a_ring = ownership_history.epochs.last().is_some_and(|record| record.epoch > 0);
+    let way_out = "give another folder, or empty this one";
+    if let Some(theirs) = &ownership_history.cluster
+        && !membership.members.is_empty()
+        && membership.cluster.as_ref() != Some(theirs)
+    {
+        let ours = membership.cluster.as_ref().map_or("names none".to_owned(), |ours| format!("is in {ours:?}"));
+        return Err(format!("has data of the cluster {theirs:?}, and this node {ours}; {way_out}"));
     }
+    if was_in_a_ring && ownership_history.name != name {
+        return Err(format!(
+            "has data of the member {:?}, and this node is {name:?}; {way_out}",
+            ownership_history.name
+        ));
+    }
+    if was_in_a_ring && is_alone {
+        return Err(format!("has data of a ring, and this node has no --members or --join; {way_out}"));
+    }
+    ownership_history.name = name.to_owned();
+    ownership_history.disk = disk.id;
+    Ok(())
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::slots::SlotSet;
 
 const MAX_EPOCHS: usize = 32;
-/// Of their members' names and disks, as each chronicle is written and sent whole.
+/// Of their members' names and disks, as each history is written and sent whole.
 const MAX_EPOCHS_BYTES: usize = 96 << 10;
 const DISKS_REMEMBERED: usize = 4;
 
@@ -21,11 +21,12 @@ pub struct OwnershipHistory {
     pub cluster: Option<String>,
     pub name: String,
     pub disk: u64,
-    /// From this epoch on, this member wrote only in the terms below.
+    /// From this epoch on, this member wrote only in the epochs below.
     pub since: Option<u64>,
     /// Oldest first.
     pub epochs: Vec<EpochRecord>,
-    /// For each slot, the last epoch in which this member owned it with no entry dormant. An earlier one is safe too.
+    /// For each slot, the last epoch in which this member owned it with no entry unverified. An earlier one is safe
+    /// too.
     pub marks: BTreeMap<u64, SlotSet>,
 }
 
@@ -66,7 +67,7 @@ impl OwnershipHistory {
         self.epochs.iter().find(|record| record.epoch == epoch)
     }
 
-    /// Whether the term is the last one here, or comes after it.
+    /// Whether the epoch is the last one here, or comes after it.
     pub(super) fn leads_to(&self, record: &EpochRecord) -> bool {
         self.epochs.last().is_none_or(|last| {
             // A ring of one has epoch 0, and its name does not matter.
@@ -75,7 +76,7 @@ impl OwnershipHistory {
         })
     }
 
-    /// Says whether the term was new.
+    /// Says whether the epoch was new.
     pub(super) fn begin(&mut self, mut record: EpochRecord) -> bool {
         if self.record(record.epoch).is_some() {
             return false;
@@ -94,7 +95,7 @@ impl OwnershipHistory {
     }
 
     /// Says whether that was news.
-    pub(super) fn witness(&mut self, epoch: u64, name: &str, disk: u64) -> bool {
+    pub(super) fn note_peer_disk(&mut self, epoch: u64, name: &str, disk: u64) -> bool {
         let record = self.epochs.iter_mut().find(|record| record.epoch == epoch);
         let Some(disks) =
             record.and_then(|record| record.members.get_mut(name)).filter(|disks| disks.last() != Some(&disk))

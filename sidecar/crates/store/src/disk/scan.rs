@@ -43,7 +43,8 @@ impl Window<'_> {
 
     fn head_at(&mut self, offset: u64) -> Option<Prefix> {
         let prefix = Prefix::read(self.at(offset, PREFIX_BYTES))?;
-        let (disk, at) = (self.disk, Position { segment: self.segment, offset: offset as u32 });
+        let disk = self.disk;
+        let at = Position { segment: self.segment, offset: offset as u32 };
         prefix.head_is_sound(disk, at, self.at(offset, prefix.head_length)).then_some(prefix)
     }
 
@@ -53,7 +54,8 @@ impl Window<'_> {
 
     /// Whether a later frame says that the log had been synced past `offset`.
     fn was_synced(&mut self, offset: u64) -> bool {
-        let (at, mut next) = (Position { segment: self.segment, offset: offset as u32 }, offset + 1);
+        let at = Position { segment: self.segment, offset: offset as u32 };
+        let mut next = offset + 1;
         while let Some((found, prefix)) = self.next_head(next) {
             if prefix.synced > at {
                 return true;
@@ -76,7 +78,8 @@ impl Window<'_> {
     }
 
     fn is_cut_by_the_end(&mut self, offset: u64, head: Option<&Prefix>) -> bool {
-        let (left, bytes) = ((self.length - offset) as usize, self.at(offset, PREFIX_BYTES));
+        let left = (self.length - offset) as usize;
+        let bytes = self.at(offset, PREFIX_BYTES);
         match head {
             Some(head) => left < head.length,
             None => bytes[0] == MARKER && Prefix::read(bytes).map_or(left < PREFIX_BYTES, |it| left < it.head_length),
@@ -86,10 +89,13 @@ impl Window<'_> {
 
 /// `is_synced` is for a segment that is known to have been synced whole.
 pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_synced: bool) -> Scanned {
-    let (file, length) = (file.map(|(file, _)| file), file.map_or(0, |(_, length)| length.min(u32::MAX.into())));
+    let length = file.map_or(0, |(_, length)| length.min(u32::MAX.into()));
+    let file = file.map(|(file, _)| file);
     let mut window = Window { file, length, start: 0, bytes: Vec::new(), is_unreadable: false, disk, segment };
-    let (mut scanned, mut offset) = (Scanned { hint: Hint::default(), is_cut: true, is_damaged: false }, 0);
-    let (lost, end) = (frame::encode(&Event::Lost), frame::encode(&Event::End));
+    let mut scanned = Scanned { hint: Hint::default(), is_cut: true, is_damaged: false };
+    let mut offset = 0;
+    let lost = frame::encode(&Event::Lost);
+    let end = frame::encode(&Event::End);
     while offset < length && scanned.is_cut {
         let head = window.head_at(offset);
         let next = match &head {
@@ -107,11 +113,13 @@ pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_sy
         // With its head, a damaged entry still replaces the one before, and is a miss when it is read.
         let event = head.map_or(&lost[..], |head| &window.at(offset, head.head_length)[PREFIX_BYTES..]);
         scanned.hint.add((next - offset) as u32, event);
-        (scanned.is_cut, offset) = (event != end, next);
+        scanned.is_cut = event != end;
+        offset = next;
     }
     if scanned.is_cut && is_synced {
         scanned.hint.add(0, &lost);
-        (scanned.is_cut, scanned.is_damaged) = (false, true);
+        scanned.is_cut = false;
+        scanned.is_damaged = true;
     }
     scanned
 }

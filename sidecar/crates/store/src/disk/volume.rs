@@ -38,7 +38,8 @@ pub(super) async fn offload<T: Send + 'static>(
     volume: &Arc<dyn Volume>,
     job: impl FnOnce(&dyn Volume) -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    let ((done, outcome), moved) = (oneshot::channel(), volume.clone());
+    let (done, outcome) = oneshot::channel();
+    let moved = volume.clone();
     volume.offload(Box::new(move || drop(done.send(job(&*moved))))).await;
     outcome.await.unwrap_or_else(|_| Err(io::Error::other("the job was dropped")))
 }

@@ -1,20 +1,20 @@
 //! An entry with what eviction knows of it: an [`Item`] on its way in or out of a shard, and a [`Row`] while there.
 
-use super::list::Links;
 use super::slabs::{Place, Slabs};
 use crate::clock::Moment;
+use crate::entry::{Cursor, Entry, Heat};
 use crate::key::{GroupId, Key};
-use crate::{Cursor, Entry, Heat, Record};
+use crate::record::Record;
 
 /// A row, and its shares of its slot's table, the expiry index and the ghost table.
 const BOOKKEEPING_BYTES: usize = size_of::<Row>() + 24;
 const BYTES_A_TAG: usize = 16;
 
-pub fn footprint(record_bytes: usize, tags: usize) -> usize {
+pub(super) fn footprint(record_bytes: usize, tags: usize) -> usize {
     record_bytes + BOOKKEEPING_BYTES + BYTES_A_TAG * tags
 }
 
-pub struct Item {
+pub(super) struct Item {
     pub entry: Entry,
     pub hash: u64,
     /// When it joined its queue, in a count that all shards share.
@@ -26,28 +26,41 @@ pub struct Item {
 }
 
 impl Item {
-    pub fn new(key: &Key<'_>, entry: Entry, heat: Heat) -> Self {
+    pub(super) fn new(key: &Key<'_>, entry: Entry, heat: Heat) -> Self {
         Self { entry, hash: key.hash, stamp: 0, group: key.group, queue: 0, heat }
     }
 
-    pub fn footprint(&self) -> usize {
+    pub(super) fn footprint(&self) -> usize {
         footprint(Slabs::footprint(&self.entry.record), self.entry.record.tags().count())
     }
 
-    pub fn key(&self) -> Key<'_> {
+    pub(super) fn key(&self) -> Key<'_> {
         Key { hash: self.hash, group: self.group, bytes: self.entry.record.key().into() }
     }
 
-    pub fn into_row(self, shelve: impl FnOnce(Record) -> Place) -> Row {
+    pub(super) fn into_row(self, store: impl FnOnce(Record) -> Place) -> Row {
         let Self { entry: Entry { record, version, expires }, hash, stamp, group, queue, heat } = self;
-        Row { version, expires, hash, links: Links::NONE, stamp, group, queue, heat, place: shelve(record) }
+        Row { version, expires, hash, links: Links::NONE, stamp, group, queue, heat, place: store(record) }
     }
+}
+
+pub(super) const NIL: u32 = u32::MAX;
+
+/// A row's neighbours in its queue.
+#[derive(Clone, Copy)]
+pub(super) struct Links {
+    pub(super) older: u32,
+    pub(super) newer: u32,
+}
+
+impl Links {
+    pub(super) const NONE: Self = Self { older: NIL, newer: NIL };
 }
 
 /// Packed, since padding would add three bytes to every entry.
 #[derive(Clone, Copy)]
 #[repr(Rust, packed)]
-pub struct Row {
+pub(super) struct Row {
     pub version: u64,
     pub expires: Moment,
     pub hash: u64,
@@ -62,11 +75,11 @@ pub struct Row {
 const _: () = assert!(size_of::<Row>() == 45);
 
 impl Row {
-    pub fn cursor(&self) -> Cursor {
+    pub(super) fn cursor(&self) -> Cursor {
         Cursor { version: self.version, hash: self.hash }
     }
 
-    pub fn into_item(self, record: Record) -> Item {
+    pub(super) fn into_item(self, record: Record) -> Item {
         let Self { version, expires, hash, stamp, group, queue, heat, .. } = self;
         Item { entry: Entry { record, version, expires }, hash, stamp, group, queue, heat }
     }

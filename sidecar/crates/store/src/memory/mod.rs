@@ -1,6 +1,7 @@
 //! The memory tier. Entries are sharded by slot, but evicted in one order across all shards, so that a large value
 //! is judged by its age and not by the size of the shard that it fell in.
 
+mod guarded;
 mod item;
 mod list;
 mod policy;
@@ -11,24 +12,26 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
 use peerfill_crds::Eviction;
 use prometheus_client::metrics::counter::Counter;
 
+use self::guarded::Guarded;
 use self::item::Item;
 use self::policy::{Policy, Verdict};
 use self::shard::{NON_EVICTABLE, Shard};
 use self::shares::Shares;
-use super::{Admission, Cursor, Entry, Full, Heat, Ledger, Listed, Observer, TagSearch, Tier, Usage};
+use self::table::{MOST_ROWS, SHARDS};
 use crate::clock::Moment;
+use crate::entry::{Cursor, Entry, Heat, Listed, Usage};
 use crate::key::{GroupId, Key};
+use crate::ledger::Ledger;
 use crate::slots::{Slot, SlotSet};
+use crate::tier::{Admission, Full, Observer, TagSearch, Tier};
 
-const SHARDS: usize = 16;
 /// The most that one call expires in a shard, so that no request waits long for its lock.
 const EXPIRE_AT_ONCE: usize = 512;
 /// Near copies may take any memory that is free, and displace owned entries up to this part of it.
@@ -50,40 +53,10 @@ pub struct MemoryTier {
     pub expirations: Counter,
 }
 
-/// A shard, with what eviction needs to know of it without taking its lock.
-#[repr(align(128))]
-struct Guarded {
-    shard: Mutex<Shard>,
-    oldest_stamp: [AtomicU32; 2],
-    queue_bytes: [AtomicUsize; 2],
-}
-
-impl Guarded {
-    fn change<T>(&self, change: impl FnOnce(&mut Shard) -> T) -> T {
-        let mut shard = self.shard.lock();
-        let result = change(&mut shard);
-        self.publish(&shard);
-        result
-    }
-
-    fn publish(&self, shard: &Shard) {
-        for queue in 0..2 {
-            let oldest = shard.rows.get(shard.queues[queue].oldest as usize);
-            self.oldest_stamp[queue].store(oldest.map_or(0, |row| row.stamp), Relaxed);
-            self.queue_bytes[queue].store(shard.queue_bytes[queue], Relaxed);
-        }
-    }
-}
-
 impl MemoryTier {
     pub fn new(ledger: Arc<Ledger>, eviction: Eviction, slot_count: usize, table_seed: u64) -> Self {
-        let guarded = |_| Guarded {
-            shard: Mutex::new(Shard::new(slot_count, table_seed)),
-            oldest_stamp: Default::default(),
-            queue_bytes: Default::default(),
-        };
         Self {
-            shards: std::array::from_fn(guarded),
+            shards: std::array::from_fn(|_| Guarded::new(Shard::new(slot_count, table_seed))),
             slot_count,
             policy: Policy::new(eviction),
             next_stamp: AtomicU32::new(0),
@@ -96,7 +69,7 @@ impl MemoryTier {
         }
     }
 
-    /// Also gives a second tier for near copies.
+    /// Also returns a second tier for near copies.
     pub fn with_near_tier(self, table_seed: u64) -> (Arc<Self>, Arc<Self>) {
         let near = Arc::new(Self::new(self.ledger.clone(), Eviction::S3Fifo, self.slot_count, table_seed));
         (Arc::new(Self { near: Some(near.clone()), ..self }), near)
@@ -134,7 +107,7 @@ impl MemoryTier {
         item
     }
 
-    /// Discards an entry that nobody has asked to be rid of, and gives its hash.
+    /// Discards an entry that nobody has asked to be rid of, and returns its hash.
     fn let_go(&self, shard: &mut Shard, index: u32, counter: &Counter) -> u64 {
         let item = self.discard(shard, index);
         self.observer.get().inspect(|observer| observer(&item.key(), &item.entry));
@@ -146,7 +119,8 @@ impl MemoryTier {
     fn judge_one(&self) -> bool {
         let bytes = self.queue_bytes();
         let queue = self.policy.queue_to_judge(bytes);
-        let (at, newest) = (usize::from(queue), self.next_stamp.load(Relaxed));
+        let at = usize::from(queue);
+        let newest = self.next_stamp.load(Relaxed);
         let occupied = self.shards.iter().filter(|guarded| guarded.queue_bytes[at].load(Relaxed) > 0);
         let oldest = occupied.max_by_key(|guarded| newest.wrapping_sub(guarded.oldest_stamp[at].load(Relaxed)));
         let Some(guarded) = oldest else { return bytes != [0, 0] };
@@ -182,6 +156,15 @@ impl MemoryTier {
         true
     }
 
+    /// Evicts the group's own entries until `bytes` more are within its share, and says whether they are.
+    fn fit_in_share(&self, group: GroupId, bytes: usize) -> bool {
+        let could_fit = bytes <= self.shares.limit(group, self.ledger.capacity()) && self.policy.evicts();
+        let fits = || self.shares.has_room(group, bytes, self.ledger.capacity());
+        let evict = |shard: &mut Shard, index| _ = self.let_go(shard, index, &self.evictions);
+        let is_limited = self.shares.sweep(group, &self.shards, || could_fit && !fits(), evict);
+        !is_limited || fits()
+    }
+
     fn footprint_of(&self, key: &Key<'_>) -> usize {
         let shard = self.shard_of(key).shard.lock();
         shard.find(key).map_or(0, |index| shard.footprint(index))
@@ -194,8 +177,8 @@ impl MemoryTier {
 
     fn make_room(&self, key: &Key<'_>, item: &Item, admission: Admission) -> bool {
         if let Admission::NonEvictable { one_part_in } = admission {
-            let (growth, held) =
-                (item.footprint().saturating_sub(self.footprint_of(key)), self.shares.bytes_of(key.group));
+            let growth = item.footprint().saturating_sub(self.footprint_of(key));
+            let held = self.shares.bytes_of(key.group);
             self.ledger.measure_after(growth);
             return growth == 0
                 || held.load(Relaxed) + growth <= self.ledger.capacity() / one_part_in && self.evict_for(growth);
@@ -276,7 +259,7 @@ impl Tier for MemoryTier {
         self.shard_of(key).change(|shard| {
             match shard.find(key) {
                 Some(index) => item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0)),
-                None if shard.len() >= table::MOST_ROWS => return Err(Full),
+                None if shard.len() >= MOST_ROWS => return Err(Full),
                 None => {}
             }
             item.queue = match admission {
@@ -368,9 +351,10 @@ impl Tier for MemoryTier {
     }
 
     fn has_room_to_spare(&self, group: GroupId, bytes: usize) -> bool {
+        let capacity = self.ledger.capacity();
         let with_spare_of = |room: usize| bytes.saturating_add(room / SPARE_SHARE);
-        self.bytes().saturating_add(with_spare_of(self.ledger.capacity())) <= self.most_without_eviction()
-            && self.is_within_share(group, with_spare_of(self.share_of(group)))
+        self.bytes().saturating_add(with_spare_of(capacity)) <= self.most_without_eviction()
+            && self.shares.has_room(group, with_spare_of(self.shares.limit(group, capacity)), capacity)
     }
 
     fn shed(&self) -> bool {

@@ -11,41 +11,41 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use peerfill_crds::Eviction;
 
-use crate::Heat;
+use crate::entry::Heat;
 
 const SMALL: u8 = 0;
 const MAIN: u8 = 1;
 const HOTTEST: u8 = Heat::HOTTEST.0;
 
-pub struct Policy {
+pub(super) struct Policy {
     eviction: Eviction,
     ahead_of_hand: AtomicU8,
 }
 
-pub enum Verdict {
+pub(super) enum Verdict {
     Keep { queue: u8, heat: Heat },
     Evict { remember: bool },
 }
 
 impl Policy {
-    pub fn new(eviction: Eviction) -> Self {
+    pub(super) fn new(eviction: Eviction) -> Self {
         Self { eviction, ahead_of_hand: AtomicU8::new(0) }
     }
 
-    pub fn evicts(&self) -> bool {
+    pub(super) fn evicts(&self) -> bool {
         self.eviction != Eviction::None
     }
 
-    pub fn requeues_on_read(&self) -> bool {
+    pub(super) fn requeues_on_read(&self) -> bool {
         self.eviction == Eviction::Lru
     }
 
-    pub fn after_read(heat: Heat) -> Heat {
+    pub(super) fn after_read(heat: Heat) -> Heat {
         Heat(heat.0.clamp(1, HOTTEST - 1) + 1)
     }
 
     /// `proven` says that the key has been read, here or on the member that it came from, or was evicted too soon.
-    pub fn queue_for_new(&self, proven: impl FnOnce() -> bool) -> u8 {
+    pub(super) fn queue_for_new(&self, proven: impl FnOnce() -> bool) -> u8 {
         match self.eviction {
             Eviction::S3Fifo if proven() => MAIN,
             Eviction::Sieve => self.ahead_of_hand.load(Relaxed),
@@ -54,7 +54,7 @@ impl Policy {
     }
 
     /// The queue whose oldest entry is judged next, given the bytes in each.
-    pub fn queue_to_judge(&self, bytes: [usize; 2]) -> u8 {
+    pub(super) fn queue_to_judge(&self, bytes: [usize; 2]) -> u8 {
         match self.eviction {
             Eviction::S3Fifo => {
                 if bytes[0] * 9 > bytes[1] {
@@ -75,7 +75,7 @@ impl Policy {
         }
     }
 
-    pub fn judge(&self, queue: u8, heat: Heat) -> Verdict {
+    pub(super) fn judge(&self, queue: u8, heat: Heat) -> Verdict {
         let read_since_last_pass = heat.0 > 1;
         match self.eviction {
             // A burst of reads just after a load says little of later use.

@@ -4,21 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::SHARDS;
 use super::item::{Item, Row, footprint};
 use super::list::List;
 use super::slabs::Slabs;
-use super::table::{Table, number_of, spread};
+use super::table::{SHARDS, Table, number_of, spread};
 use crate::clock::Moment;
+use crate::entry::{Entry, Usage};
 use crate::key::{GroupId, Key};
+use crate::record::Record;
 use crate::slots::Slot;
-use crate::{Entry, Record, Usage};
 
 /// The queue that eviction never looks at.
-pub const NON_EVICTABLE: u8 = 2;
+pub(super) const NON_EVICTABLE: u8 = 2;
 /// A row's queue once its item has gone.
 const VACANT: u8 = 3;
-/// Copies stand beside their originals for a moment, uncounted, so they keep within the ledger's margin.
+/// Copies exist beside their originals for a moment, uncounted, so they keep within the ledger's margin.
 const MOST_RELOCATED_BYTES: usize = 1 << 20;
 /// The expiry index keeps tenths of a second, so that an element is eight bytes.
 const EXPIRY_STEP_MICROS: u64 = 100_000;
@@ -27,12 +27,11 @@ fn expiry_step(moment: Moment) -> u32 {
     (moment.0 / EXPIRY_STEP_MICROS).try_into().unwrap_or(u32::MAX)
 }
 
-pub struct Shard {
+pub(super) struct Shard {
     pub rows: Vec<Row>,
     vacant: Vec<u32>,
     slabs: Slabs,
     pub table: Table,
-    table_seed: u64,
     by_expiry: BTreeSet<(u32, u32)>,
     /// The steps of those that go before they expire.
     leaving_early: BTreeMap<u32, u32>,
@@ -48,13 +47,12 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub fn new(slot_count: usize, table_seed: u64) -> Self {
+    pub(super) fn new(slot_count: usize, table_seed: u64) -> Self {
         Self {
             rows: Vec::new(),
             vacant: Vec::new(),
             slabs: Slabs::default(),
             table: Table::new(slot_count, table_seed),
-            table_seed,
             by_expiry: BTreeSet::new(),
             leaving_early: BTreeMap::new(),
             by_tag: BTreeSet::new(),
@@ -66,7 +64,7 @@ impl Shard {
         }
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.rows.len() - self.vacant.len()
     }
 
@@ -75,37 +73,37 @@ impl Shard {
             .find(hash, |index| Some(&self.rows[index as usize]).is_some_and(|it| it.hash == hash && is_wanted(it)))
     }
 
-    pub fn find(&self, key: &Key<'_>) -> Option<u32> {
+    pub(super) fn find(&self, key: &Key<'_>) -> Option<u32> {
         self.find_by(key.hash, |row| key.group == { row.group } && self.slabs.key(row.place) == &*key.bytes)
     }
 
-    pub fn is_hot(&self, hash: u64) -> bool {
+    pub(super) fn is_hot(&self, hash: u64) -> bool {
         self.find_by(hash, |row| !row.heat.is_cold()).is_some()
     }
 
-    pub fn entry(&self, row: &Row) -> Entry {
+    pub(super) fn entry(&self, row: &Row) -> Entry {
         Entry { record: self.slabs.get(row.place), version: row.version, expires: row.expires }
     }
 
-    pub fn key(&self, row: &Row) -> Key<'_> {
+    pub(super) fn key(&self, row: &Row) -> Key<'_> {
         Key { hash: row.hash, group: row.group, bytes: self.slabs.key(row.place).into() }
     }
 
-    pub fn footprint(&self, index: u32) -> usize {
+    pub(super) fn footprint(&self, index: u32) -> usize {
         let (bytes, tags) = self.slabs.weigh(self.rows[index as usize].place);
         footprint(bytes, tags)
     }
 
-    pub fn is_occupied(&self, index: u32) -> bool {
+    pub(super) fn is_occupied(&self, index: u32) -> bool {
         self.rows[index as usize].queue != VACANT
     }
 
     /// Adds an item whose key is not here, at the end of the queue that it names.
-    pub fn insert(&mut self, item: Item) {
+    pub(super) fn insert(&mut self, item: Item) {
         let index = self.vacant.pop().unwrap_or(self.rows.len() as u32);
         self.queue_bytes[usize::from(item.queue)] += item.footprint();
         if self.counted[self.table.slot_number(item.hash)] {
-            count(&mut self.usage, item.group, &item.entry.record, true);
+            count(&mut self.usage, item.group, &item.entry.record, Count::Add);
         }
         for tag in item.entry.record.tags() {
             self.by_tag.insert((self.tag_hash(item.group, tag), index));
@@ -126,14 +124,15 @@ impl Shard {
         self.queues[usize::from(row.queue)].push(&mut self.rows, index);
     }
 
-    pub fn take(&mut self, index: u32) -> Item {
+    pub(super) fn take(&mut self, index: u32) -> Item {
         let row = self.rows[index as usize];
         let (record, moved) = self.slabs.take(row.place);
         moved.inspect(|moved| self.rows[*moved as usize].place.position = row.place.position);
-        let (item, slot) = (row.into_item(record), self.table.slot_number(row.hash));
+        let item = row.into_item(record);
+        let slot = self.table.slot_number(row.hash);
         self.queue_bytes[usize::from(item.queue)] -= item.footprint();
         if self.counted[slot] {
-            count(&mut self.usage, item.group, &item.entry.record, false);
+            count(&mut self.usage, item.group, &item.entry.record, Count::Subtract);
         }
         self.table.remove(row.hash, index);
         if let Some(step) = self.leaving_early.remove(&index) {
@@ -150,16 +149,19 @@ impl Shard {
         item
     }
 
-    pub fn keep_until(&mut self, index: u32, until: Moment) {
+    pub(super) fn keep_until(&mut self, index: u32, until: Moment) {
         let known = self.leaving_early.insert(index, expiry_step(until));
         self.by_expiry.remove(&(known.unwrap_or(expiry_step(self.rows[index as usize].expires)), index));
         self.by_expiry.insert((expiry_step(until), index));
     }
 
-    pub fn requeue(&mut self, index: u32, queue: u8, stamp: u32) {
-        let (footprint, row) = (self.footprint(index), &mut self.rows[index as usize]);
-        let (from, to) = (usize::from(row.queue), usize::from(queue));
-        (row.queue, row.stamp) = (queue, stamp);
+    pub(super) fn requeue(&mut self, index: u32, queue: u8, stamp: u32) {
+        let footprint = self.footprint(index);
+        let row = &mut self.rows[index as usize];
+        let from = usize::from(row.queue);
+        let to = usize::from(queue);
+        row.queue = queue;
+        row.stamp = stamp;
         self.queue_bytes[from] -= footprint;
         self.queue_bytes[to] += footprint;
         self.queues[from].unlink(&mut self.rows, index);
@@ -167,10 +169,10 @@ impl Shard {
     }
 
     fn tag_hash(&self, group: GroupId, tag: &[u8]) -> u32 {
-        xxh3_64_with_seed(tag, self.table_seed ^ u64::from(group.0)) as u32
+        xxh3_64_with_seed(tag, self.table.seed() ^ u64::from(group.0)) as u32
     }
 
-    pub fn tagged(&self, group: GroupId, tag: &[u8]) -> impl Iterator<Item = (&Row, Entry)> {
+    pub(super) fn tagged(&self, group: GroupId, tag: &[u8]) -> impl Iterator<Item = (&Row, Entry)> {
         let hash = self.tag_hash(group, tag);
         let rows = self.by_tag.range((hash, 0)..=(hash, u32::MAX)).map(|(_, index)| &self.rows[*index as usize]);
         let entries = rows.filter(move |row| group == { row.group }).map(|row| (row, self.entry(row)));
@@ -178,28 +180,34 @@ impl Shard {
     }
 
     /// An item whose whole step of the index has passed.
-    pub fn first_expired(&self, now: Moment) -> Option<u32> {
+    pub(super) fn first_expired(&self, now: Moment) -> Option<u32> {
         self.by_expiry.first().filter(|(step, _)| *step < expiry_step(now)).map(|(_, index)| *index)
     }
 
-    pub fn count_slot(&mut self, slot: Slot, wanted: bool) {
+    pub(super) fn count_slot(&mut self, slot: Slot, wanted: bool) {
         if std::mem::replace(&mut self.counted[number_of(slot)], wanted) != wanted {
             for row in self.table.in_slot(slot).map(|index| &self.rows[index as usize]) {
-                count(&mut self.usage, row.group, &self.slabs.get(row.place), wanted);
+                count(
+                    &mut self.usage,
+                    row.group,
+                    &self.slabs.get(row.place),
+                    if wanted { Count::Add } else { Count::Subtract },
+                );
             }
         }
     }
 
-    pub fn usage(&self, group: GroupId) -> Usage {
+    pub(super) fn usage(&self, group: GroupId) -> Usage {
         self.usage.get(usize::from(group.0)).copied().unwrap_or_default()
     }
 
     fn ghost(&mut self, hash: u64) -> (Option<&mut u32>, u32) {
-        let (spread, places) = (spread(hash, self.table_seed), self.ghosts.len().max(1));
+        let spread = spread(hash, self.table.seed());
+        let places = self.ghosts.len().max(1);
         (self.ghosts.get_mut(spread as usize % places), (spread >> 32) as u32 | 1)
     }
 
-    pub fn remember_evicted(&mut self, hash: u64) {
+    pub(super) fn remember_evicted(&mut self, hash: u64) {
         let wanted = self.len().max(4);
         if self.ghosts.len() < wanted * 2 / 3 {
             self.ghosts = vec![0; wanted];
@@ -209,19 +217,22 @@ impl Shard {
         }
     }
 
-    pub fn was_evicted_lately(&mut self, hash: u64) -> bool {
+    pub(super) fn was_evicted_lately(&mut self, hash: u64) -> bool {
         let (place, fingerprint) = self.ghost(hash);
         place.filter(|place| **place == fingerprint).map(std::mem::take).is_some()
     }
 
     /// Gives back the rows and tables of many small entries once they have gone.
-    pub fn shrink_if_sparse(&mut self) {
+    pub(super) fn shrink_if_sparse(&mut self) {
         if self.vacant.len() <= self.len().max(32) {
             return;
         }
         let dense = Vec::with_capacity(self.len());
-        let (sparse, queues) = (std::mem::replace(&mut self.rows, dense), self.queues);
-        (self.vacant, self.ghosts, self.queues) = (Vec::new(), Vec::new(), [List::EMPTY; 3]);
+        let sparse = std::mem::replace(&mut self.rows, dense);
+        let queues = self.queues;
+        self.vacant = Vec::new();
+        self.ghosts = Vec::new();
+        self.queues = [List::EMPTY; 3];
         self.table.clear();
         let mut renumbered = vec![0; sparse.len()];
         for (new, old) in (0..).zip(queues.into_iter().flat_map(|queue| queue.iter(&sparse))) {
@@ -237,16 +248,22 @@ impl Shard {
     }
 }
 
-fn count(usage: &mut Vec<Usage>, GroupId(group): GroupId, record: &Record, add: bool) {
+enum Count {
+    Add,
+    Subtract,
+}
+
+fn count(usage: &mut Vec<Usage>, GroupId(group): GroupId, record: &Record, way: Count) {
     if record.is_marker() {
         return;
     }
     if usage.len() <= usize::from(group) {
         usage.resize(usize::from(group) + 1, Usage::default());
     }
-    let (usage, bytes) = (&mut usage[usize::from(group)], (record.key().len() + record.value().len()) as u64);
-    *usage = match add {
-        true => Usage { keys: usage.keys + 1, bytes: usage.bytes + bytes },
-        false => Usage { keys: usage.keys - 1, bytes: usage.bytes - bytes },
+    let usage = &mut usage[usize::from(group)];
+    let bytes = (record.key().len() + record.value().len()) as u64;
+    *usage = match way {
+        Count::Add => Usage { keys: usage.keys + 1, bytes: usage.bytes + bytes },
+        Count::Subtract => Usage { keys: usage.keys - 1, bytes: usage.bytes - bytes },
     };
 }

@@ -8,23 +8,31 @@ use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 use parking_lot::Mutex;
 
-use super::{MemoryTier, SHARDS};
-use crate::Heat;
+use super::guarded::Guarded;
+use super::shard::Shard;
+use super::table::SHARDS;
+use crate::entry::Heat;
 use crate::key::{GroupId, MAX_GROUP_IDS};
 
 /// Places that the hand passes under one lock.
 const SWEEP: usize = 1024;
 
-pub struct Shares {
+pub(super) struct Shares {
     bytes: Box<[AtomicUsize]>,
     /// 0 for no limit.
     percent: Box<[AtomicU8]>,
-    /// By limited group: a shard, and a place in it.
-    hands: Mutex<Vec<(GroupId, usize, usize)>>,
+    /// One for each limited group. Taken before a shard's lock.
+    hands: Mutex<Vec<Hand>>,
+}
+
+struct Hand {
+    group: GroupId,
+    shard: usize,
+    row: usize,
 }
 
 impl Shares {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             bytes: (0..MAX_GROUP_IDS).map(|_| 0.into()).collect(),
             percent: (0..MAX_GROUP_IDS).map(|_| 0.into()).collect(),
@@ -32,58 +40,68 @@ impl Shares {
         }
     }
 
-    pub fn set(&self, group: GroupId, percent: Option<u8>) {
-        let (mut hands, percent) = (self.hands.lock(), percent.filter(|percent| *percent < 100));
+    pub(super) fn set(&self, group: GroupId, percent: Option<u8>) {
+        let mut hands = self.hands.lock();
+        let percent = percent.filter(|percent| *percent < 100);
         self.percent[usize::from(group.0)].store(percent.unwrap_or(0), Relaxed);
-        hands.retain(|(other, ..)| *other != group);
-        hands.extend(percent.map(|_| (group, 0, 0)));
+        hands.retain(|hand| hand.group != group);
+        hands.extend(percent.map(|_| Hand { group, shard: 0, row: 0 }));
     }
 
-    pub fn bytes_of(&self, group: GroupId) -> &AtomicUsize {
+    pub(super) fn bytes_of(&self, group: GroupId) -> &AtomicUsize {
         &self.bytes[usize::from(group.0)]
     }
 
-    pub fn is_limited(&self, group: GroupId) -> bool {
+    pub(super) fn is_limited(&self, group: GroupId) -> bool {
         self.percent[usize::from(group.0)].load(Relaxed) > 0
     }
 
-    pub fn limited(&self) -> Vec<GroupId> {
-        self.hands.lock().iter().map(|(group, ..)| *group).collect()
-    }
-}
-
-impl MemoryTier {
-    pub(super) fn share_of(&self, group: GroupId) -> usize {
-        self.ledger.capacity() / 100 * usize::from(self.shares.percent[usize::from(group.0)].load(Relaxed))
+    pub(super) fn limited(&self) -> Vec<GroupId> {
+        self.hands.lock().iter().map(|hand| hand.group).collect()
     }
 
-    pub(super) fn is_within_share(&self, group: GroupId, more: usize) -> bool {
-        !self.shares.is_limited(group)
-            || self.shares.bytes_of(group).load(Relaxed).saturating_add(more) <= self.share_of(group)
+    /// The bytes of `capacity` that a limited group may fill.
+    pub(super) fn limit(&self, group: GroupId, capacity: usize) -> usize {
+        capacity / 100 * usize::from(self.percent[usize::from(group.0)].load(Relaxed))
     }
 
-    /// Evicts the group's own entries until `bytes` more are within its share, and says whether they are.
-    pub(super) fn fit_in_share(&self, group: GroupId, bytes: usize) -> bool {
-        let (limit, fits) = (self.share_of(group), || self.is_within_share(group, bytes));
-        let mut hands = self.shares.hands.lock();
-        let Some((_, number, place)) = hands.iter_mut().find(|(other, ..)| *other == group) else { return true };
-        while !fits() && bytes <= limit && self.policy.evicts() {
-            self.shards[*number].change(|shard| {
-                let end = shard.rows.len().min(*place + SWEEP);
-                while *place < end && !fits() {
-                    let (is_occupied, row) = (shard.is_occupied(*place as u32), &mut shard.rows[*place]);
-                    match is_occupied && group == { row.group } {
-                        true if row.heat.0 > 1 => row.heat = Heat(row.heat.0 - 1),
-                        true => _ = self.let_go(shard, *place as u32, &self.evictions),
-                        false => {}
+    pub(super) fn has_room(&self, group: GroupId, more: usize, capacity: usize) -> bool {
+        !self.is_limited(group)
+            || self.bytes_of(group).load(Relaxed).saturating_add(more) <= self.limit(group, capacity)
+    }
+
+    /// Moves the group's hand, and calls `evict` for its cold rows, for as long as `must_go_on` says. Returns false if
+    /// the group has no limit.
+    pub(super) fn sweep(
+        &self,
+        group: GroupId,
+        shards: &[Guarded; SHARDS],
+        must_go_on: impl Fn() -> bool,
+        evict: impl Fn(&mut Shard, u32),
+    ) -> bool {
+        let mut hands = self.hands.lock();
+        let Some(hand) = hands.iter_mut().find(|hand| hand.group == group) else { return false };
+        while must_go_on() {
+            shards[hand.shard].change(|shard| {
+                let end = shard.rows.len().min(hand.row + SWEEP);
+                while hand.row < end && must_go_on() {
+                    let is_occupied = shard.is_occupied(hand.row as u32);
+                    let row = &mut shard.rows[hand.row];
+                    if is_occupied && group == { row.group } {
+                        if row.heat.0 > 1 {
+                            row.heat = Heat(row.heat.0 - 1);
+                        } else {
+                            evict(shard, hand.row as u32);
+                        }
                     }
-                    *place += 1;
+                    hand.row += 1;
                 }
-                if *place >= shard.rows.len() {
-                    (*number, *place) = ((*number + 1) % SHARDS, 0);
+                if hand.row >= shard.rows.len() {
+                    hand.shard = (hand.shard + 1) % SHARDS;
+                    hand.row = 0;
                 }
             });
         }
-        fits()
+        true
     }
 }

@@ -1,13 +1,14 @@
 //! Where a shard keeps its records.
 //!
 //! A small one is copied into a page with others of its size, and copied out for each reader. That saves the counts
-//! and the pointer that sharing it would take, a fifth of its memory. Shelves have no holes: the last record fills
+//! and the pointer that sharing it would take, a fifth of its memory. Slabs have no holes: the last record fills
 //! the place of one that goes, so eviction frees whole pages.
 
-use crate::Record;
+use crate::head;
+use crate::record::Record;
 
-/// A shelf's first pages are small, as most shelves hold little. Later ones are large, as the allocator keeps 136 bytes
-/// of books on each.
+/// A slab's first pages are small, as most slabs hold little. Later ones are large, as the allocator keeps 136 bytes
+/// of bookkeeping for each.
 const FIRST_PAGES: usize = 32;
 const FIRST_PAGE_BYTES: usize = 4 << 10;
 const LATER_PAGE_BYTES: usize = 32 << 10;
@@ -18,14 +19,14 @@ const OWNER_BYTES: usize = 4;
 
 #[derive(Clone, Copy)]
 #[repr(Rust, packed)]
-pub struct Place {
+pub(super) struct Place {
     pub position: u32,
     /// Of a small record, and otherwise 0.
     length: u8,
 }
 
 #[derive(Default)]
-pub struct Slabs {
+pub(super) struct Slabs {
     /// By cell size.
     small: Vec<Slab>,
     shared: Vec<(Record, u32)>,
@@ -63,11 +64,11 @@ fn locate(position: usize, length: usize) -> (usize, std::ops::Range<usize>) {
 }
 
 impl Slabs {
-    pub fn footprint(record: &Record) -> usize {
+    pub(super) fn footprint(record: &Record) -> usize {
         small_bytes(record).map_or_else(|| record.footprint() + size_of::<(Record, u32)>(), |it| cell_bytes(it.len()))
     }
 
-    pub fn add(&mut self, record: Record, owner: u32) -> Place {
+    pub(super) fn add(&mut self, record: Record, owner: u32) -> Place {
         let Some(bytes) = small_bytes(&record) else {
             self.shared.push((record, owner));
             return Place { position: self.shared.len() as u32 - 1, length: 0 };
@@ -90,7 +91,8 @@ impl Slabs {
 
     /// A small record's bytes, or else the shared one.
     fn at(&self, Place { position, length }: Place) -> Result<&[u8], &Record> {
-        let (position, length) = (position as usize, usize::from(length));
+        let position = position as usize;
+        let length = usize::from(length);
         if length == 0 {
             return Err(&self.shared[position].0);
         }
@@ -98,25 +100,26 @@ impl Slabs {
         Ok(&self.small[slab_for(length)].pages[page][cell][OWNER_BYTES..][..length])
     }
 
-    pub fn get(&self, place: Place) -> Record {
+    pub(super) fn get(&self, place: Place) -> Record {
         self.at(place).map_or_else(Record::clone, Record::from_one_piece)
     }
 
-    pub fn key(&self, place: Place) -> &[u8] {
-        self.at(place).map_or_else(Record::key, Record::key_in)
+    pub(super) fn key(&self, place: Place) -> &[u8] {
+        self.at(place).map_or_else(Record::key, head::key_in)
     }
 
     /// The record's footprint, and its tags.
-    pub fn weigh(&self, place: Place) -> (usize, usize) {
+    pub(super) fn weigh(&self, place: Place) -> (usize, usize) {
         match place.length {
             0 => self.at(place).err().map_or((0, 0), |record| (Self::footprint(record), record.tags().count())),
             length => (cell_bytes(length.into()), 0),
         }
     }
 
-    /// Also gives the owner of the record that has now taken this position, if one has.
-    pub fn take(&mut self, place: Place) -> (Record, Option<u32>) {
-        let (position, length) = (place.position as usize, usize::from(place.length));
+    /// Also returns the owner of the record that has now taken this position, if one has.
+    pub(super) fn take(&mut self, place: Place) -> (Record, Option<u32>) {
+        let position = place.position as usize;
+        let length = usize::from(place.length);
         if length == 0 {
             let (record, _) = self.shared.swap_remove(position);
             if self.shared.len() < self.shared.capacity() / 4 {
@@ -124,9 +127,11 @@ impl Slabs {
             }
             return (record, self.shared.get(position).map(|(_, owner)| *owner));
         }
-        let (record, slab) = (self.get(place), &mut self.small[slab_for(length)]);
+        let record = self.get(place);
+        let slab = &mut self.small[slab_for(length)];
         slab.count -= 1;
-        let ((last_page, last_cell), (page, cell)) = (locate(slab.count, length), locate(position, length));
+        let (last_page, last_cell) = locate(slab.count, length);
+        let (page, cell) = locate(position, length);
         let mut last = [0; LARGEST_CELL_BYTES];
         last[..cell.len()].copy_from_slice(&slab.pages[last_page][last_cell.clone()]);
         slab.pages[page][cell.clone()].copy_from_slice(&last[..cell.len()]);
@@ -137,8 +142,9 @@ impl Slabs {
         (record, owner.filter(|_| position < slab.count))
     }
 
-    pub fn set_owner(&mut self, Place { position, length }: Place, owner: u32) {
-        let (position, length) = (position as usize, usize::from(length));
+    pub(super) fn set_owner(&mut self, Place { position, length }: Place, owner: u32) {
+        let position = position as usize;
+        let length = usize::from(length);
         if length == 0 {
             self.shared[position].1 = owner;
         } else {
@@ -148,9 +154,10 @@ impl Slabs {
     }
 
     /// Each survivor of many evictions would otherwise keep the pages of its neighbours resident.
-    pub fn gather_shared(&mut self, most_bytes: usize) {
+    pub(super) fn gather_shared(&mut self, most_bytes: usize) {
         // The old places are freed last, or the next survivor would take one.
-        let (mut old, mut bytes) = (Vec::new(), 0);
+        let mut old = Vec::new();
+        let mut bytes = 0;
         for (record, _) in &mut self.shared {
             if bytes < most_bytes {
                 old.extend(record.relocate().inspect(|_| bytes += record.footprint()));

@@ -5,15 +5,16 @@
 
 use hashbrown::HashTable;
 
-use super::SHARDS;
 use super::item::Row;
 use crate::slots::Slot;
 
+pub(super) const SHARDS: usize = 16;
+
 const SLOT_BITS: u32 = 6;
 const SLOTS_A_TABLE: usize = 1 << SLOT_BITS;
-pub const MOST_ROWS: usize = 1 << (u32::BITS - SLOT_BITS);
+pub(super) const MOST_ROWS: usize = 1 << (u32::BITS - SLOT_BITS);
 
-pub struct Table {
+pub(super) struct Table {
     tables: Vec<HashTable<u32>>,
     /// By slot.
     counts: Vec<u32>,
@@ -22,13 +23,13 @@ pub struct Table {
     seed: u64,
 }
 
-pub fn spread(hash: u64, seed: u64) -> u64 {
+pub(super) fn spread(hash: u64, seed: u64) -> u64 {
     let product = u128::from(hash ^ seed) * 0x9E37_79B9_7F4A_7C15;
     (product >> 64) as u64 ^ product as u64
 }
 
 /// Among the slots of its shard.
-pub fn number_of(slot: Slot) -> usize {
+pub(super) fn number_of(slot: Slot) -> usize {
     slot.index() / SHARDS
 }
 
@@ -37,31 +38,36 @@ fn row_in(element: u32) -> u32 {
 }
 
 impl Table {
-    pub fn new(slot_count: usize, seed: u64) -> Self {
+    pub(super) fn new(slot_count: usize, seed: u64) -> Self {
         let slots = slot_count.div_ceil(SHARDS);
         Self { tables: vec![HashTable::new(); slots.div_ceil(SLOTS_A_TABLE)], counts: vec![0; slots], slot_count, seed }
     }
 
-    pub fn slot_number(&self, hash: u64) -> usize {
+    pub(super) fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    pub(super) fn slot_number(&self, hash: u64) -> usize {
         number_of(Slot::of(hash, self.slot_count))
     }
 
-    pub fn find(&self, hash: u64, is_wanted: impl Fn(u32) -> bool) -> Option<u32> {
+    pub(super) fn find(&self, hash: u64, is_wanted: impl Fn(u32) -> bool) -> Option<u32> {
         let slot = self.slot_number(hash);
         let is_it =
             |element: &u32| *element as usize % SLOTS_A_TABLE == slot % SLOTS_A_TABLE && is_wanted(row_in(*element));
         self.tables[slot / SLOTS_A_TABLE].find(spread(hash, self.seed), is_it).copied().map(row_in)
     }
 
-    pub fn insert(&mut self, rows: &[Row], index: u32) {
-        let (seed, slot) = (self.seed, self.slot_number(rows[index as usize].hash));
+    pub(super) fn insert(&mut self, rows: &[Row], index: u32) {
+        let seed = self.seed;
+        let slot = self.slot_number(rows[index as usize].hash);
         let place = |element: &u32| spread(rows[row_in(*element) as usize].hash, seed);
         let element = index << SLOT_BITS | (slot % SLOTS_A_TABLE) as u32;
         self.tables[slot / SLOTS_A_TABLE].insert_unique(place(&element), element, place);
         self.counts[slot] += 1;
     }
 
-    pub fn remove(&mut self, hash: u64, index: u32) {
+    pub(super) fn remove(&mut self, hash: u64, index: u32) {
         let slot = self.slot_number(hash);
         if let Ok(found) =
             self.tables[slot / SLOTS_A_TABLE].find_entry(spread(hash, self.seed), |it| row_in(*it) == index)
@@ -71,16 +77,16 @@ impl Table {
         }
     }
 
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         *self = Self::new(self.slot_count, self.seed);
     }
 
-    pub fn has_any_in(&self, slot: Slot) -> bool {
+    pub(super) fn has_any_in(&self, slot: Slot) -> bool {
         self.counts[number_of(slot)] > 0
     }
 
     /// In no order.
-    pub fn in_slot(&self, slot: Slot) -> impl Iterator<Item = u32> {
+    pub(super) fn in_slot(&self, slot: Slot) -> impl Iterator<Item = u32> {
         let slot = number_of(slot);
         let elements = self.tables[slot / SLOTS_A_TABLE].iter().copied();
         elements

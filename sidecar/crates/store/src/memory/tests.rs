@@ -135,14 +135,16 @@ fn expired_entries_give_their_memory_back_unread() {
 #[test]
 fn random_use_agrees_with_a_map_and_stays_within_capacity() {
     for (seed, eviction) in (0..6).zip(POLICIES.into_iter().cycle()) {
-        let (tier, mut random) = (tier_for(300, eviction), StdRng::seed_from_u64(seed));
+        let tier = tier_for(300, eviction);
+        let mut random = StdRng::seed_from_u64(seed);
         let mut written = BTreeMap::new();
         for step in 0..5000 {
-            let (number, now) = (random.random_range(0..600), Moment(step * 100_000));
+            let number = random.random_range(0..600);
+            let now = Moment(step * 100_000);
             match random.random_range(0..20) {
                 0..10 => {
-                    let (size, expires) =
-                        (random.random_range(0..400), Moment(now.0 + random.random_range(1..900) * 100_000 - 1));
+                    let size = random.random_range(0..400);
+                    let expires = Moment(now.0 + random.random_range(1..900) * 100_000 - 1);
                     tier.put(&key(number), entry(number, size, expires), Admission::Wanted).unwrap();
                     written.insert(number, (size, expires));
                 }
@@ -177,7 +179,8 @@ fn random_use_agrees_with_a_map_and_stays_within_capacity() {
 
 #[test]
 fn the_survivors_of_a_shard_that_shrinks_keep_their_values_tags_and_times() {
-    let (tier, hour) = (tier_for(100_000, Eviction::S3Fifo), Moment(3_600_000_000));
+    let tier = tier_for(100_000, Eviction::S3Fifo);
+    let hour = Moment(3_600_000_000);
     let is_tagged = |number| number % 30 == 0;
     let survivors = || (0..6000).step_by(10);
     for number in 0..6000 {
