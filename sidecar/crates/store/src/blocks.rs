@@ -35,7 +35,7 @@ impl Blocks {
             let (taken, rest) = input.split_at(input.len().min(BLOCK - self.length as usize % BLOCK));
             self.bytes.extend_from_slice(taken);
             *input = rest;
-            self.length = self.length + taken.len() as u64;
+            self.length += taken.len() as u64;
             if self.length.is_multiple_of(BLOCK as u64) {
                 self.end_block(BLOCK);
                 if self.bytes.len() == full {

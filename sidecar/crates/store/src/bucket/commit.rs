@@ -7,7 +7,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use tokio::time::{sleep, timeout};
 
 use super::catalog::{Commit, RootName};

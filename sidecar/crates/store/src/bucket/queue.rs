@@ -72,7 +72,7 @@ pub(super) struct UploadQueue {
 impl UploadQueue {
     pub(super) fn finish_upload(&mut self, hash: u64) {
         self.take_upload(hash);
-        self.finished_uploads = self.finished_uploads + 1;
+        self.finished_uploads += 1;
         self.is_stalled = false;
     }
 

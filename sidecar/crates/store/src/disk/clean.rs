@@ -128,7 +128,7 @@ async fn clean_oldest(disk: &Context, keep: Keep, memory: &dyn Tier) -> Option<(
                 continue;
             };
             room = left;
-            count = count - 1;
+            count -= 1;
         }
         append_again(disk, &item).await?;
     }

@@ -80,8 +80,8 @@ impl Log {
                 is_broken: self.is_failing,
                 ..new
             });
-            self.next_id = self.next_id + 1;
-            self.bytes = self.bytes + SLACK;
+            self.next_id += 1;
+            self.bytes += SLACK;
         }
         let last = self.segments.len() - 1;
         let segment = &mut self.segments[last];
@@ -96,7 +96,7 @@ impl Log {
         segment.bytes += bytes;
         segment.is_closed = matches!(event, Event::End);
         let is_full = segment.weight >= self.segment_bytes || hint.length() >= LONGEST_HINT;
-        self.bytes = self.bytes + bytes;
+        self.bytes += bytes;
         self.tail = place.end();
         if !segment.is_broken {
             self.queued_bytes += frame.length();

@@ -165,7 +165,7 @@ fn add_segment(disk: &Context, state: &mut State, mut segment: Segment, hint: Hi
     let is_failing =
         log.is_failing || segment.hint.is_some() && seal().inspect_err(|error| disk.device.report(error)).is_err();
     segment.hint = is_failing.then_some(hint);
-    log.bytes = log.bytes + segment.bytes;
+    log.bytes += segment.bytes;
     log.next_id = id + 1;
     log.segments.push_back(segment);
     if is_failing {
