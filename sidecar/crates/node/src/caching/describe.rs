@@ -9,9 +9,9 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use peerfill_crds::Group;
 use peerfill_store::failure::{Failure, FailureKind};
-use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, join_tags};
+use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, is_absence, join_tags};
 
-use super::freshness::{Freshness, Rules, is_absence};
+use super::freshness::{Freshness, Rules};
 use super::vary::Selector;
 use super::verdict::Miss;
 use crate::headers::{add_headers, headers_of, remove_hop_by_hop};
