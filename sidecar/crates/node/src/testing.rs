@@ -19,7 +19,7 @@ use peerfill_store::clock::{Clock, Moment, TokioTasks};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use peerfill_store::slots::{Slot, SlotSet};
-use peerfill_store::{Admission, Budget, Entry, Field, Ledger, MemoryTier, PutReason, Record, RecordHead, Tier, Tiers};
+use peerfill_store::{Admission, Budget, Entry, Field, Ledger, MemoryTier, PutReason, Record, RecordHead, Store, Tier};
 use tokio::time::sleep;
 
 use crate::base::Base;
@@ -97,7 +97,7 @@ impl Fixture {
         let groups = env.groups().changed_to(&env.settings, &Secrets::default());
         env.metrics.track(&groups);
         env.set_groups(groups);
-        let base = Base::new(env, ownership.view().clone(), Tiers { memory, disk: None, bucket: None, budget });
+        let base = Base::new(env, ownership.view().clone(), Store::new(memory, None, None, budget));
         base.view.set_quorum_lease(Moment::NEVER);
         Self {
             base,
