@@ -83,6 +83,9 @@ lint: python-tools target/node/package.json target/go/kube-linter ## Check the c
 	cargo fmt --all --check
 	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets --test kubernetes -- -D warnings
+	cargo clippy -p peerfill --lib --no-default-features -- -D warnings
+	crates=$$(cargo tree -p peerfill --no-default-features --edges normal --prefix none) \
+		&& ! printf '%s\n' "$$crates" | grep -E '^(tikv-jemalloc|clap|indicatif|object_store|reqwest)'
 	cargo deny --log-level error check bans licenses sources
 	shellcheck --external-sources --source-path SCRIPTDIR $(SCRIPTS)
 	unformatted=$$(gofmt -d e2e/cluster/tools e2e/groupcache examples) && printf %s "$$unformatted" && test -z "$$unformatted"

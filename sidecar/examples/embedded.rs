@@ -14,9 +14,9 @@ use tokio::sync::Mutex;
 
 /// Stands for storage that outlives the node, such as a table in a database.
 #[derive(Clone, Default)]
-struct Shelf(Arc<Mutex<BTreeMap<String, (Bytes, SystemTime)>>>);
+struct Blobs(Arc<Mutex<BTreeMap<String, (Bytes, SystemTime)>>>);
 
-impl Tier for Shelf {
+impl Tier for Blobs {
     async fn get(&self, name: &str, range: Option<Range<u64>>) -> Result<Option<Bytes>, BoxError> {
         let Range { start, end } = range.unwrap_or(0..u64::MAX);
         Ok(self.0.lock().await.get(name).map(|(bytes, _)| {
@@ -47,7 +47,7 @@ impl Tier for Shelf {
     }
 }
 
-async fn start(shelf: Shelf, loads: Arc<AtomicUsize>) -> Result<Cache, peerfill::Error> {
+async fn start(storage: Blobs, loads: Arc<AtomicUsize>) -> Result<Cache, peerfill::Error> {
     Cache::builder()
         .settings("memory: 64Mi")
         .loader("products", move |key| {
@@ -57,7 +57,7 @@ async fn start(shelf: Shelf, loads: Arc<AtomicUsize>) -> Result<Cache, peerfill:
                 Ok(Some(Value::new(row).ttl(Duration::from_secs(300)).tag("catalog")))
             }
         })
-        .tier(shelf)
+        .tier(storage)
         .hook(|event| println!("{:?} {}/{}", event.kind, event.group, event.key.escape_ascii()))
         .start()
         .await
@@ -65,9 +65,10 @@ async fn start(shelf: Shelf, loads: Arc<AtomicUsize>) -> Result<Cache, peerfill:
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (shelf, loads) = (Shelf::default(), Arc::new(AtomicUsize::new(0)));
+    let storage = Blobs::default();
+    let loads = Arc::new(AtomicUsize::new(0));
 
-    let cache = start(shelf.clone(), loads.clone()).await?;
+    let cache = start(storage.clone(), loads.clone()).await?;
     let products = cache.group("products")?;
     let (first, second) = tokio::join!(products.get("42"), products.get("42"));
     assert_eq!(first?, Some("product 42".into()));
@@ -75,7 +76,7 @@ async fn main() -> Result<(), BoxError> {
     assert_eq!(loads.load(SeqCst), 1, "callers share a load");
     cache.stop().await;
 
-    let cache = start(shelf, loads.clone()).await?;
+    let cache = start(storage, loads.clone()).await?;
     let products = cache.group("products")?;
     assert_eq!(products.get("42").await?, Some("product 42".into()));
     assert_eq!(loads.load(SeqCst), 1, "the tier outlives the node");

@@ -18,7 +18,7 @@ static OPTIONS: &[u8; 93] =
 /// The node calls this before each measurement of its memory. Giving every page back as it is freed, which needs no
 /// call, made a hit one hop away cost 1.4 times as much.
 #[allow(unsafe_code)]
-pub fn release_freed_pages() {
+pub(crate) fn release_freed_pages() {
     // jemalloc does nothing while another thread purges, and the pages left would be taken for overhead.
     static PURGING: Mutex<()> = Mutex::new(());
     let _alone = PURGING.lock();

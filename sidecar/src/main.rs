@@ -1,3 +1,4 @@
+#[cfg(feature = "jemalloc")]
 mod allocator;
 mod cli;
 

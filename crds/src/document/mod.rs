@@ -68,8 +68,13 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
 
 /// A file's contents, up to the limit.
 pub fn read(path: &Path) -> Result<Vec<u8>, DocumentError> {
+    read_from(std::fs::File::open(path)?)
+}
+
+/// As [`read`], from a stream.
+pub fn read_from(input: impl Read) -> Result<Vec<u8>, DocumentError> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    input.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_BYTES { Err(DocumentError::TooLarge) } else { Ok(bytes) }
 }
 

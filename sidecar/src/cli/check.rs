@@ -1,17 +1,18 @@
 //! `check`.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-use peerfill_crds::document::{Document, DocumentError, MAX_BYTES};
+use peerfill_crds::document::{self, Document};
 use peerfill_crds::{Membership, Settings};
 use serde_json::json;
 
-use super::{Outcome, Unmet, open, output};
+use super::input::open;
+use super::outcome::{Outcome, Unmet};
+use super::output;
 
 #[derive(clap::Args)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// The settings, or - for stdin
     #[arg(required_unless_present = "members")]
     file: Option<PathBuf>,
@@ -23,10 +24,11 @@ pub struct Flags {
     json: bool,
 }
 
-pub fn run(Flags { file, members, json }: &Flags) -> Outcome {
+pub(super) fn run(Flags { file, members, json }: &Flags) -> Outcome {
     let settings = file.iter().map(|path| read(path, "settings").map(describe_settings));
-    let lists = members.iter().map(|path| read(path, "membership").map(|membership| describe_list(&membership)));
-    let checked: Result<Vec<_>, _> = settings.chain(lists).collect();
+    let memberships =
+        members.iter().map(|path| read(path, "membership").map(|membership| describe_membership(&membership)));
+    let checked: Result<Vec<_>, _> = settings.chain(memberships).collect();
     match (&checked, json) {
         (Ok(findings), false) => findings.iter().try_for_each(|finding| output::line(finding))?,
         (Ok(_), true) => output::json(&json!({"valid": true}))?,
@@ -37,14 +39,13 @@ pub fn run(Flags { file, members, json }: &Flags) -> Outcome {
 }
 
 fn read<D: Document>(path: &Path, what: &str) -> Result<D, Unmet> {
-    let mut bytes = Vec::new();
-    let read = open(path)?.0.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(DocumentError::from);
-    read.and_then(|_| D::parse(&bytes)).map_err(|error| {
-        let hint = match (what, Membership::parse(&bytes)) {
-            ("settings", Ok(_)) => "; it is a sound membership, which --members checks",
-            _ => "",
-        };
-        Unmet::BadInput(anyhow!("the {what} file {path:?} {error}{hint}"))
+    let refuse = |cause: String| Unmet::BadInput(anyhow!("the {what} file {path:?} {cause}"));
+    let (input, _) = open(path)?;
+    let bytes = document::read_from(input).map_err(|error| refuse(error.to_string()))?;
+    D::parse(&bytes).map_err(|error| {
+        let is_membership = what == "settings" && Membership::parse(&bytes).is_ok();
+        let hint = if is_membership { "; it is a sound membership, which --members checks" } else { "" };
+        refuse(format!("{error}{hint}"))
     })
 }
 
@@ -57,6 +58,6 @@ fn describe_settings(mut settings: Settings) -> String {
     format!("The settings are sound. Memory: {}. Groups: {}.", settings.memory(), names.join(", "))
 }
 
-fn describe_list(membership: &Membership) -> String {
+fn describe_membership(membership: &Membership) -> String {
     format!("The membership is sound. Epoch: {}. Members: {}.", membership.epoch, membership.members.len())
 }

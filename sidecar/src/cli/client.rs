@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -15,20 +15,21 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
+use peerfill::front::Token;
 use peerfill::serve;
 use peerfill_crds::{DEFAULT_GROUP, Span, document};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-use super::Unmet;
+use super::outcome::Unmet;
 
 const MOST_JSON_BYTES: usize = 8 << 20;
 
-pub type Body = UnsyncBoxBody<Bytes, io::Error>;
+pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
 
 #[derive(clap::Args)]
-pub struct Target {
+pub(crate) struct Target {
     /// The node to ask [default: where PEERFILL_LISTEN says that it listens, or http://127.0.0.1:6380]
     #[arg(long, env = "PEERFILL_URL", value_parser = authority)]
     url: Option<Authority>,
@@ -45,7 +46,7 @@ pub struct Target {
 
 /// A [`Target`], and one of its groups.
 #[derive(clap::Args)]
-pub struct Call {
+pub(super) struct Call {
     /// The key space
     #[arg(long, short, default_value = DEFAULT_GROUP)]
     group: String,
@@ -66,7 +67,7 @@ fn local_node() -> String {
     listen.map_or(serve::USUAL_APP_ADDRESS.to_owned(), |address| reachable(address).to_string())
 }
 
-pub fn reachable(listen: SocketAddr) -> SocketAddr {
+pub(super) fn reachable(listen: SocketAddr) -> SocketAddr {
     match listen {
         SocketAddr::V4(any) if any.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, any.port()).into(),
         SocketAddr::V6(any) if any.ip().is_unspecified() => (Ipv6Addr::LOCALHOST, any.port()).into(),
@@ -74,26 +75,29 @@ pub fn reachable(listen: SocketAddr) -> SocketAddr {
     }
 }
 
+fn authorization(token_file: &Path) -> Result<HeaderValue> {
+    let file = document::read(token_file).map_err(|error| anyhow!("{token_file:?} {error}"))?;
+    let token =
+        Token::parse(&file).map_err(|_| anyhow!("{token_file:?} is not a token; give the file that the node has"))?;
+    Ok(format!("Bearer {token}").try_into()?)
+}
+
 impl Target {
-    pub fn connect(&self) -> Result<Client, Unmet> {
-        let token = self.token_file.as_deref().map(|path| {
-            let text = document::to_text(&document::read(path).map_err(|error| anyhow!("{path:?} {error}"))?);
-            let header = text.and_then(|token| HeaderValue::try_from(format!("Bearer {}", token.trim())).ok());
-            header.with_context(|| format!("{path:?} is not a token; give the file that the node has"))
-        });
+    pub(crate) fn connect(&self) -> Result<Client, Unmet> {
+        let token = self.token_file.as_deref().map(authorization);
         let node = self.url.as_ref().map_or_else(local_node, Authority::to_string);
         Ok(Client { token: token.transpose().map_err(Unmet::BadInput)?, ..Client::new(node, self.timeout.0) })
     }
 }
 
 impl Call {
-    pub fn connect(&self) -> Result<Client, Unmet> {
+    pub(super) fn connect(&self) -> Result<Client, Unmet> {
         let prefix = format!("/groups/{}", percent_encode(self.group.as_bytes(), NON_ALPHANUMERIC));
         Ok(Client { prefix, ..self.target.connect()? })
     }
 }
 
-pub struct Client {
+pub(crate) struct Client {
     pool: hyper_util::client::legacy::Client<HttpConnector, Body>,
     node: String,
     prefix: String,
@@ -101,12 +105,12 @@ pub struct Client {
     pub patience: Duration,
 }
 
-pub fn whole(bytes: impl Into<Bytes>) -> Body {
+pub(super) fn whole(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(io::Error::other).boxed_unsync()
 }
 
 impl Client {
-    pub fn new(node: String, patience: Duration) -> Self {
+    pub(crate) fn new(node: String, patience: Duration) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         connector.set_connect_timeout(Some(patience));
@@ -115,40 +119,38 @@ impl Client {
     }
 
     /// `last` is a key or a glob, which follows the route.
-    pub fn request(&self, method: Method, route: &str, last: &[u8]) -> request::Builder {
+    pub(crate) fn request(&self, method: Method, route: &str, last: &[u8]) -> request::Builder {
         let Self { node, prefix, token, .. } = self;
         let uri = format!("http://{node}{prefix}{route}{}", percent_encode(last, NON_ALPHANUMERIC));
         token.iter().fold(Request::builder().method(method).uri(uri), |it, token| it.header(AUTHORIZATION, token))
     }
 
     /// With no time limit.
-    pub async fn send(&self, request: request::Builder, body: Body) -> Result<Response<Incoming>> {
+    pub(crate) async fn send(&self, request: request::Builder, body: Body) -> Result<Response<Incoming>> {
         let request = request.body(body).context("a key is too long, or a flag cannot be sent as a header")?;
         self.pool.request(request).await.map_err(|error| {
-            let (node, was_unreached, error) = (&self.node, error.is_connect(), anyhow::Error::from(error));
-            match was_unreached {
-                true => anyhow!(
-                    "no node answers at {node} ({}); start one with `peerfill dev`, or give --url",
-                    error.root_cause()
-                ),
-                false => {
-                    anyhow!("the request to {node} failed ({}); check that it is a node's app API", error.root_cause())
-                }
+            let node = &self.node;
+            let was_unreached = error.is_connect();
+            let cause = anyhow::Error::from(error).root_cause().to_string();
+            if was_unreached {
+                anyhow!("no node answers at {node} ({cause}); start one with `peerfill dev`, or give --url")
+            } else {
+                anyhow!("the request to {node} failed ({cause}); check that it is a node's app API")
             }
         })
     }
 
-    pub async fn ask(&self, method: Method, route: &str, last: &[u8]) -> Result<Response<Incoming>> {
+    pub(crate) async fn ask(&self, method: Method, route: &str, last: &[u8]) -> Result<Response<Incoming>> {
         let sending = self.send(self.request(method, route, last), whole(""));
         timeout(self.patience, sending).await.map_err(|_| self.silence())?
     }
 
-    pub fn silence(&self) -> anyhow::Error {
+    pub(crate) fn silence(&self) -> anyhow::Error {
         anyhow!("{} was silent for {:?}; check it, or raise --timeout", self.node, self.patience)
     }
 
     /// `None` at the end.
-    pub async fn next_piece(&self, body: &mut Incoming) -> Result<Option<Bytes>> {
+    pub(crate) async fn next_piece(&self, body: &mut Incoming) -> Result<Option<Bytes>> {
         let frame = timeout(self.patience, body.frame()).await.map_err(|_| self.silence())?;
         Ok(frame.transpose().context("the reply broke off")?.map(|frame| frame.into_data().unwrap_or_default()))
     }
@@ -160,12 +162,12 @@ impl Client {
         parsed.with_context(|| format!("{} did not answer as a node's app API does; check --url", self.node))
     }
 
-    pub async fn get_json<T: DeserializeOwned>(&self, route: &str, last: &[u8]) -> Result<T> {
+    pub(crate) async fn get_json<T: DeserializeOwned>(&self, route: &str, last: &[u8]) -> Result<T> {
         self.parse(self.accepted(self.ask(Method::GET, route, last).await?).await?.into_body()).await
     }
 
     /// A refusal becomes an error, in the node's own words.
-    pub async fn accepted(&self, response: Response<Incoming>) -> Result<Response<Incoming>> {
+    pub(crate) async fn accepted(&self, response: Response<Incoming>) -> Result<Response<Incoming>> {
         if response.status().is_success() {
             return Ok(response);
         }
@@ -174,7 +176,7 @@ impl Client {
     }
 
     /// `None` if the key has none. Another port's 404 is an error.
-    pub async fn value(&self, response: Response<Incoming>) -> Result<Option<Response<Incoming>>> {
+    pub(crate) async fn value(&self, response: Response<Incoming>) -> Result<Option<Response<Incoming>>> {
         if response.status() != http::StatusCode::NOT_FOUND {
             return self.accepted(response).await.map(Some);
         }

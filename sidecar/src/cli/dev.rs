@@ -6,25 +6,25 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
-use peerfill::serve;
-use peerfill_crds::document::Document;
-use peerfill_crds::{Member, Membership, OriginTemplate, Settings};
+use anyhow::{Context, Result, bail};
+use peerfill::serve::{self, Files, Options};
+use peerfill_crds::{Member, Membership, OriginTemplate};
 use peerfill_node::overview::Overview;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
 use super::client::{Client, reachable};
 use super::logs::LogFlags;
-use super::{Outcome, Unmet, configure, output};
+use super::outcome::{Outcome, Unmet};
+use super::output;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const SETTLES_WITHIN: Duration = Duration::from_secs(60);
-/// Long enough to see the others stand in for it.
+/// Long enough to see the others serve its keys.
 const RESTART_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// How many members
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=16))]
     replicas: u8,
@@ -43,21 +43,23 @@ pub struct Flags {
 }
 
 #[derive(clap::Args)]
-pub struct MemberFlags {
+pub(crate) struct MemberFlags {
     #[command(flatten)]
-    flags: Box<serve::Flags>,
+    flags: Box<super::serve::Flags>,
     #[arg(long)]
     opens_group_ports: bool,
 }
 
-pub fn be_member(MemberFlags { flags, opens_group_ports }: MemberFlags) -> Outcome {
+pub(super) fn be_member(MemberFlags { flags, opens_group_ports }: MemberFlags) -> Outcome {
     // Its stdin is a pipe from `dev`, which closes however that ends.
     std::thread::spawn(|| {
         let _ = io::stdin().read(&mut [0]);
         std::process::exit(0)
     });
     LogFlags::default().start("warn");
-    Ok(serve::run(serve::Config { opens_group_ports, ..configure(*flags)? })?)
+    let mut options = Options::from(*flags);
+    options.ports.skips_group_ports = !opens_group_ports;
+    super::serve::run(options)
 }
 
 struct Running {
@@ -69,18 +71,17 @@ struct Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 }
 
-pub async fn run(flags: Flags) -> Outcome {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let settings = flags.config.as_deref().map(|path| serve::read(path, "settings", Settings::parse_unchecked));
-    let mut settings = settings.transpose().map_err(Unmet::BadInput)?.unwrap_or_default();
-    if flags.origin.is_some() {
-        settings.default_group_mut().origin = flags.origin.clone();
-    }
-    settings.check().map_err(|cause| Unmet::BadInput(anyhow!("the settings are invalid: {cause}")))?;
+pub(super) async fn run(flags: Flags) -> Outcome {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let files = Files { settings: flags.config.clone(), ..Files::default() };
+    let options = Options { origin: flags.origin.clone(), files, ..Options::default() };
+    let settings = serve::read_settings(&options).map_err(Unmet::BadInput)?;
     let folder = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
     let mut members = start(&flags, folder.path(), settings.disk.is_some())?;
     tokio::select! {
@@ -92,22 +93,20 @@ pub async fn run(flags: Flags) -> Outcome {
 }
 
 fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> {
-    let claim = |flag, address| {
-        TcpListener::bind(address)
-            .map_err(|error| anyhow!("cannot listen on {address}: {error}; stop what uses it, or give {flag}"))
-    };
     // All are held until all are chosen, so that no two are the same.
-    let mut claimed = vec![claim("--listen", flags.listen)?, claim("--admin-listen", flags.admin_listen)?];
+    let named = [serve::listen("--listen", flags.listen)?, serve::listen("--admin-listen", flags.admin_listen)?];
+    let mut chosen = Vec::new();
     let mut free_port = || {
-        claimed.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
-        claimed[claimed.len() - 1].local_addr()
+        chosen.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
+        chosen[chosen.len() - 1].local_addr()
     };
-    let (mut membership, mut app_ports) = (Membership { epoch: 1, ..Membership::default() }, Vec::new());
+    let mut membership = Membership { epoch: 1, ..Membership::default() };
+    let mut app_ports = Vec::new();
     for number in 0..flags.replicas {
         membership.members.push(Member::new(format!("dev-{number}"), free_port()?.to_string()));
         app_ports.push(if number == 0 { flags.listen } else { free_port()? });
     }
-    drop(claimed);
+    drop((named, chosen));
     let membership_file = folder.join("members.json");
     std::fs::write(&membership_file, serde_json::to_vec(&membership)?)?;
 
@@ -134,7 +133,8 @@ fn start(flags: &Flags, folder: &Path, has_disks: bool) -> Result<Vec<Running>> 
 
 /// Returns only with an error.
 async fn keep_running(flags: &Flags, members: &mut [Running]) -> Result<()> {
-    let (first, began) = (Client::new(reachable(flags.listen).to_string(), SETTLES_WITHIN), Instant::now());
+    let first = Client::new(reachable(flags.listen).to_string(), SETTLES_WITHIN);
+    let began = Instant::now();
     while !first.get_json("/cluster/status", b"").await.is_ok_and(|overview: Overview| overview.is_well()) {
         for Running { name, child, .. } in members.iter_mut() {
             if child.try_wait()?.is_some() {

@@ -20,14 +20,24 @@ use serde_json::{Value, json};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
 
-use super::client::{Body, whole};
-use super::{KeyFlags, Outcome, Unmet, open, output};
+use super::client::{Body, Call, whole};
+use super::input::open;
+use super::outcome::{Outcome, Unmet};
+use super::output;
 
 const MOST_JSON_VALUE_BYTES: usize = 4 << 20;
 const PIECE_BYTES: usize = 64 << 10;
 
 #[derive(clap::Args)]
-pub struct PutFlags {
+pub(crate) struct KeyFlags {
+    /// As it is, with no percent-encoding
+    key: OsString,
+    #[command(flatten)]
+    call: Call,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct PutFlags {
     #[command(flatten)]
     of: KeyFlags,
     /// Unless --file gives it
@@ -51,15 +61,18 @@ fn text_of<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }
 
-pub async fn get(KeyFlags { key, call }: KeyFlags) -> Outcome {
+pub(super) async fn get(KeyFlags { key, call }: KeyFlags) -> Outcome {
     let client = call.connect()?;
     let response = client.ask(Method::GET, "/cache/", key.as_bytes()).await?;
-    let ((head, mut body), mut value) = (client.value(response).await?.ok_or(Unmet::Absent)?.into_parts(), Vec::new());
+    let (head, mut body) = client.value(response).await?.ok_or(Unmet::Absent)?.into_parts();
+    let mut value = Vec::new();
     while let Some(piece) = client.next_piece(&mut body).await? {
-        match call.target.json {
-            false => output::bytes(&piece)?,
-            true if value.len() + piece.len() <= MOST_JSON_VALUE_BYTES => value.extend_from_slice(&piece),
-            true => return Err(anyhow!("the value is over 4 MiB, the most for --json; leave that out").into()),
+        if !call.target.json {
+            output::bytes(&piece)?;
+        } else if value.len() + piece.len() <= MOST_JSON_VALUE_BYTES {
+            value.extend_from_slice(&piece);
+        } else {
+            return Err(anyhow!("the value is over 4 MiB, the most for --json; leave that out").into());
         }
     }
     if call.target.json {
@@ -80,8 +93,11 @@ pub async fn get(KeyFlags { key, call }: KeyFlags) -> Outcome {
     Ok(())
 }
 
-pub async fn put(PutFlags { of: KeyFlags { key, call }, value, file, ttl, tag, content_type }: PutFlags) -> Outcome {
-    let (client, progress) = (call.connect()?, Arc::new(Notify::new()));
+pub(super) async fn put(
+    PutFlags { of: KeyFlags { key, call }, value, file, ttl, tag, content_type }: PutFlags,
+) -> Outcome {
+    let client = call.connect()?;
+    let progress = Arc::new(Notify::new());
     let (body, length) = match file {
         Some(path) => open(&path).map(|(input, length)| (streamed(input, progress.clone()), length))?,
         None => (whole(value.unwrap_or_default().into_vec()), None),
@@ -123,7 +139,7 @@ fn streamed(mut input: Box<dyn Read + Send>, progress: Arc<Notify>) -> Body {
     StreamBody::new(stream::poll_fn(move |context| pieces.poll_recv(context))).boxed_unsync()
 }
 
-pub async fn delete(KeyFlags { key, call }: KeyFlags) -> Outcome {
+pub(super) async fn delete(KeyFlags { key, call }: KeyFlags) -> Outcome {
     let client = call.connect()?;
     client.accepted(client.ask(Method::DELETE, "/cache/", key.as_bytes()).await?).await?;
     if call.target.json {
@@ -132,7 +148,7 @@ pub async fn delete(KeyFlags { key, call }: KeyFlags) -> Outcome {
     Ok(())
 }
 
-pub async fn owner(KeyFlags { key, call }: KeyFlags) -> Outcome {
+pub(super) async fn owner(KeyFlags { key, call }: KeyFlags) -> Outcome {
     let answer: Value = call.connect()?.get_json("/cluster/owner/", key.as_bytes()).await?;
     Ok(if call.target.json {
         output::json(&answer)

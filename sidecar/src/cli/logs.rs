@@ -10,14 +10,14 @@ enum Format {
 }
 
 #[derive(Default, clap::Args)]
-pub struct LogFlags {
+pub(crate) struct LogFlags {
     /// How each line on stderr is written; the variable PEERFILL_LOG sets the level
     #[arg(long, env = "PEERFILL_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     log_format: Format,
 }
 
 impl LogFlags {
-    pub fn start(&self, usual_level: &str) {
+    pub(crate) fn start(&self, usual_level: &str) {
         let filter = EnvFilter::try_from_env("PEERFILL_LOG").unwrap_or_else(|_| EnvFilter::new(usual_level));
         // It tells of every retry, and the node tells of the requests that fail in the end.
         let filter = "object_store=warn".parse().into_iter().fold(filter, EnvFilter::add_directive);

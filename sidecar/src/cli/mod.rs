@@ -3,30 +3,31 @@
 mod check;
 mod client;
 mod dev;
+mod input;
 mod keys;
 mod logs;
+mod outcome;
 mod output;
+mod serve;
 mod status;
 mod warm;
 mod watch;
 
-use std::ffi::OsString;
-use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use peerfill::serve;
 
-use self::client::{Call, Target};
+use self::client::Target;
+use self::keys::KeyFlags;
 use self::logs::LogFlags;
-use crate::allocator::release_freed_pages;
+use self::outcome::{Outcome, Unmet};
 
 /// A cache that loads each key once, however many pods ask
 #[derive(Parser)]
 #[command(name = "peerfill", version)]
 #[command(after_help = "Exit status: 0 done, 1 failed, 2 bad flags or files, 3 no value for the key.")]
-pub enum Verb {
-    /// Run a node: a member if the membership lists it, and otherwise a client
+pub(crate) enum Verb {
+    /// Run a node: a member if the membership names it, and otherwise a client
     Serve {
         #[command(flatten)]
         flags: Box<serve::Flags>,
@@ -58,31 +59,8 @@ pub enum Verb {
     DevMember(dev::MemberFlags),
 }
 
-#[derive(clap::Args)]
-pub struct KeyFlags {
-    /// As it is, with no percent-encoding
-    key: OsString,
-    #[command(flatten)]
-    call: Call,
-}
-
-/// Why a verb did not succeed. Each has its own exit status.
-pub enum Unmet {
-    Failed(anyhow::Error),
-    BadInput(anyhow::Error),
-    Absent,
-}
-
-impl<E: Into<anyhow::Error>> From<E> for Unmet {
-    fn from(error: E) -> Self {
-        Self::Failed(error.into())
-    }
-}
-
-type Outcome = Result<(), Unmet>;
-
 impl Verb {
-    pub fn run(self) -> ExitCode {
+    pub(crate) fn run(self) -> ExitCode {
         let (cause, status) = match self.carry_out() {
             Ok(()) => return ExitCode::SUCCESS,
             Err(Unmet::Failed(error)) if error.is::<output::Closed>() => return ExitCode::SUCCESS,
@@ -98,7 +76,7 @@ impl Verb {
         match self {
             Self::Serve { flags, logs } => {
                 logs.start("info");
-                Ok(serve::run(configure(*flags)?)?)
+                serve::run((*flags).into())
             }
             Self::DevMember(flags) => dev::be_member(flags),
             Self::Dev(flags) => on_one_thread(dev::run(flags)),
@@ -120,30 +98,12 @@ impl Verb {
     }
 }
 
-fn configure(flags: serve::Flags) -> Result<serve::Config, Unmet> {
-    Ok(serve::Config { release_freed_pages, ..flags.into_config().map_err(Unmet::BadInput)? })
-}
-
 fn on_one_thread(verb: impl Future<Output = Outcome>) -> Outcome {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(verb);
     // A thread may be waiting on stdin.
     runtime.shutdown_background();
     outcome
-}
-
-/// The file, or stdin for `-`, and its length if that is known.
-fn open(path: &std::path::Path) -> Result<(Box<dyn io::Read + Send>, Option<u64>), Unmet> {
-    if path == "-" {
-        return Ok((Box::new(io::stdin()), None));
-    }
-    let unreadable = |error: io::Error| Unmet::BadInput(anyhow::anyhow!("{path:?} cannot be read: {error}"));
-    let file = std::fs::File::open(path).map_err(unreadable)?;
-    let facts = file.metadata().map_err(unreadable)?;
-    if facts.is_dir() {
-        return Err(unreadable(io::ErrorKind::IsADirectory.into()));
-    }
-    Ok((Box::new(file), facts.is_file().then_some(facts.len())))
 }
 
 #[cfg(test)]

@@ -7,9 +7,9 @@ use anyhow::Result;
 /// Whoever read the output has gone, as `head` does. That is no failure.
 #[derive(Debug, thiserror::Error)]
 #[error("the output was closed")]
-pub struct Closed;
+pub(super) struct Closed;
 
-pub fn bytes(bytes: &[u8]) -> Result<()> {
+pub(super) fn bytes(bytes: &[u8]) -> Result<()> {
     let mut out = io::stdout().lock();
     out.write_all(bytes).and_then(|()| out.flush()).map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => Closed.into(),
@@ -17,15 +17,15 @@ pub fn bytes(bytes: &[u8]) -> Result<()> {
     })
 }
 
-pub fn line(text: &str) -> Result<()> {
+pub(super) fn line(text: &str) -> Result<()> {
     bytes(format!("{}\n", plain(text)).as_bytes())
 }
 
-pub fn json(value: &impl serde::Serialize) -> Result<()> {
+pub(super) fn json(value: &impl serde::Serialize) -> Result<()> {
     bytes(format!("{}\n", serde_json::to_string(value)?).as_bytes())
 }
 
-pub fn complain(cause: &str) {
+pub(super) fn complain(cause: &str) {
     let _ = writeln!(io::stderr(), "peerfill: {}", plain(cause));
 }
 
@@ -34,7 +34,7 @@ fn plain(text: &str) -> String {
     text.chars().map(|it| if it.is_control() { it.escape_default().to_string() } else { it.to_string() }).collect()
 }
 
-pub fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
+pub(super) fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
     let rows = [columns.map(str::to_uppercase)].into_iter().chain(rows.into_iter().map(|row| row.map(|it| plain(&it))));
     let rows: Vec<_> = rows.collect();
     let widths: [_; N] = std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));

@@ -13,7 +13,9 @@ use peerfill_store::key::MAX_KEY_BYTES;
 use tokio::sync::mpsc;
 
 use super::client::{Call, Client};
-use super::{Outcome, Unmet, open, output};
+use super::input::open;
+use super::outcome::{Outcome, Unmet};
+use super::output;
 
 /// UTF-16 is read whole, and all else a line at a time.
 const MOST_UTF16_BYTES: u64 = 8 << 20;
@@ -24,7 +26,7 @@ const FAILURES_SHOWN: u64 = 10;
 const MOST_FAILURES_IN_A_ROW: u64 = 100;
 
 #[derive(clap::Args)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// One key a line, or - for stdin
     file: PathBuf,
     /// How many keys are asked for at once, and so the most loads that this puts on the origin
@@ -48,18 +50,22 @@ enum Found {
     Absent,
 }
 
-pub async fn run(Flags { file, concurrency, call }: Flags) -> Outcome {
-    let (client, (input, length)) = (&call.connect()?, open(&file)?);
+pub(super) async fn run(Flags { file, concurrency, call }: Flags) -> Outcome {
+    let client = &call.connect()?;
+    let (input, length) = open(&file)?;
     // So that a wrong address or group is one error, and not one for each key.
     client.get_json::<serde_json::Value>("/cluster/nodes", b"").await?;
-    let (bar, (sender, mut keys)) = (progress_bar(length)?, mpsc::channel(1));
+    let bar = progress_bar(length)?;
+    let (sender, mut keys) = mpsc::channel(1);
     let reading = tokio::task::spawn_blocking({
         let bar = bar.clone();
         move || read_keys(input, &bar, |key| sender.blocking_send(key).is_ok())
     });
     let asked =
         stream::poll_fn(|context| keys.poll_recv(context)).map(async |key: Vec<u8>| (warm(client, &key).await, key));
-    let (mut ended, mut tally, mut in_a_row) = (asked.buffer_unordered(concurrency.into()), Tally::default(), 0);
+    let mut ended = asked.buffer_unordered(concurrency.into());
+    let mut tally = Tally::default();
+    let mut in_a_row = 0;
     while in_a_row < MOST_FAILURES_IN_A_ROW
         && let Some((outcome, key)) = ended.next().await
     {
@@ -102,7 +108,7 @@ fn progress_bar(length: Option<u64>) -> Result<ProgressBar> {
     Ok(length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(ProgressStyle::with_template(template)?))
 }
 
-/// Blank lines, and spaces around a key, are passed over. It stops when `take` says false.
+/// Blank lines, and spaces around a key, are ignored. It stops when `take` says false.
 fn read_keys(input: Box<dyn Read + Send>, bar: &ProgressBar, mut take: impl FnMut(Vec<u8>) -> bool) -> Result<()> {
     let mut input: Box<dyn BufRead> = Box::new(BufReader::new(input));
     if matches!(input.fill_buf()?, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [_, 0, ..] | [0, ..]) {

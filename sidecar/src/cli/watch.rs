@@ -8,13 +8,14 @@ use http::Method;
 use serde_json::Value;
 
 use super::client::Call;
-use super::{Outcome, output};
+use super::outcome::Outcome;
+use super::output;
 
 /// Far beyond an event with the longest key.
 const LONGEST_LINE: usize = 64 << 10;
 
 #[derive(clap::Args)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// Such as 'user:*'
     #[arg(default_value = "*")]
     glob: OsString,
@@ -22,11 +23,12 @@ pub struct Flags {
     call: Call,
 }
 
-pub async fn run(Flags { glob, call }: Flags) -> Outcome {
+pub(super) async fn run(Flags { glob, call }: Flags) -> Outcome {
     let client = call.connect()?;
     let response = client.accepted(client.ask(Method::GET, "/subscribe/", glob.as_bytes()).await?).await?;
     output::complain(&format!("watching {}; Ctrl-C stops", glob.display()));
-    let (mut body, mut unread) = (response.into_body(), Vec::new());
+    let mut body = response.into_body();
+    let mut unread = Vec::new();
     while unread.len() <= LONGEST_LINE
         && let Some(piece) = client.next_piece(&mut body).await?
     {

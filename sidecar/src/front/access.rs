@@ -16,48 +16,53 @@ use super::response::{self, HttpResponse, Refusal};
 
 const EXPOSED: &str = "ETag, X-TTL, X-Cache, X-Tags, X-Lease-Token, Content-Range, Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset";
 
-pub struct Token(ArcSwap<Vec<u8>>);
+pub struct Token(ArcSwap<String>);
 
 impl Token {
-    pub fn new(file: &[u8]) -> Result<Self, String> {
+    pub(crate) fn new(file: &[u8]) -> Result<Self, String> {
         Self::parse(file).map(|token| Self(ArcSwap::from_pointee(token)))
     }
 
-    pub fn renew(&self, file: &[u8]) -> Result<(), String> {
+    pub(crate) fn renew(&self, file: &[u8]) -> Result<(), String> {
         Self::parse(file).map(|token| self.0.store(Arc::new(token)))
     }
 
-    fn parse(file: &[u8]) -> Result<Vec<u8>, String> {
+    /// The token in a file's contents.
+    pub fn parse(file: &[u8]) -> Result<String, String> {
         let text = peerfill_crds::document::to_text(file).unwrap_or_default();
-        let token =
-            Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()));
-        token
-            .map(Vec::from)
-            .ok_or_else(|| "it is not one word of printable ASCII; make one with `openssl rand -hex 32`".to_owned())
+        let token = text.trim();
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err("it is not one word of printable ASCII; make one with `openssl rand -hex 32`".to_owned());
+        }
+        Ok(token.to_owned())
     }
 
-    fn admits(&self, header: Option<&HeaderValue>) -> bool {
-        let credentials = header.and_then(|value| value.as_bytes().split_at_checked("bearer ".len()));
+    fn admits(&self, authorization: Option<&[u8]>) -> bool {
+        let credentials = authorization.and_then(|value| value.split_at_checked("bearer ".len()));
         credentials.is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case(b"bearer ") && token.trim_ascii().ct_eq(&self.0.load()).into()
+            scheme.eq_ignore_ascii_case(b"bearer ") && token.trim_ascii().ct_eq(self.0.load().as_bytes()).into()
         })
     }
 }
 
-#[derive(Default)]
-pub struct Access {
+pub(crate) struct Access {
     pub token: Option<Arc<Token>>,
     pub web_origins: Vec<HeaderValue>,
 }
 
 impl Access {
-    /// The request's `Origin`, if that is listed.
-    pub fn web_origin<B>(&self, request: &Request<B>) -> Option<&HeaderValue> {
-        self.web_origins.iter().find(|listed| request.headers().get(ORIGIN) == Some(listed))
+    /// Whether a request with this `Authorization` header may go on.
+    pub(crate) fn admits(&self, authorization: Option<&[u8]>) -> bool {
+        self.token.as_ref().is_none_or(|token| token.admits(authorization))
+    }
+
+    /// The request's `Origin`, if that is allowed.
+    pub(crate) fn web_origin<B>(&self, request: &Request<B>) -> Option<&HeaderValue> {
+        self.web_origins.iter().find(|allowed| request.headers().get(ORIGIN) == Some(allowed))
     }
 
     /// Answers a browser's preflight, which carries no token, and a request without the right one.
-    pub fn screen<B>(&self, request: &Request<B>) -> Option<HttpResponse> {
+    pub(crate) fn screen<B>(&self, request: &Request<B>) -> Option<HttpResponse> {
         if request.method() == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD) {
             return Some(self.preflight(request));
         }
@@ -66,9 +71,11 @@ impl Access {
             && request.headers().contains_key(ORIGIN)
             && self.web_origin(request).is_none()
         {
-            return Some(unlisted_origin());
+            return Some(forbidden_origin());
         }
-        self.token.as_ref().filter(|token| !token.admits(request.headers().get(AUTHORIZATION)))?;
+        if self.admits(request.headers().get(AUTHORIZATION).map(HeaderValue::as_bytes)) {
+            return None;
+        }
         let mut response = response::refusal(Refusal::new(
             Code::Unauthorized,
             "this port needs its token; send `Authorization: Bearer TOKEN`",
@@ -79,7 +86,7 @@ impl Access {
 
     fn preflight<B>(&self, request: &Request<B>) -> HttpResponse {
         if self.web_origin(request).is_none() {
-            return unlisted_origin();
+            return forbidden_origin();
         }
         let mut response = response::empty(StatusCode::NO_CONTENT);
         let headers = response.headers_mut();
@@ -94,7 +101,7 @@ impl Access {
         response
     }
 
-    pub fn mark(&self, web_origin: Option<&HeaderValue>, response: &mut HttpResponse) {
+    pub(crate) fn mark(&self, web_origin: Option<&HeaderValue>, response: &mut HttpResponse) {
         let headers = response.headers_mut();
         if !self.web_origins.is_empty() {
             headers.insert(VARY, HeaderValue::from_static("Origin"));
@@ -106,7 +113,7 @@ impl Access {
     }
 }
 
-fn unlisted_origin() -> HttpResponse {
+fn forbidden_origin() -> HttpResponse {
     let cause = "pages of this origin may not call the cache; list it with --cors-origin";
     response::refusal(Refusal::new(Code::Forbidden, cause))
 }

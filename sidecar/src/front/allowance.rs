@@ -7,11 +7,11 @@ use peerfill_node::rmw::Allowance;
 use peerfill_store::clock::seconds_rounded_up;
 
 /// In Unix seconds.
-pub fn resets_at(api: &Api, allowance: &Allowance) -> u64 {
+pub(super) fn resets_at(api: &Api, allowance: &Allowance) -> u64 {
     seconds_rounded_up(api.unix_now().duration().saturating_add(allowance.whole_in))
 }
 
-pub fn describe(headers: &mut HeaderMap, limit: u32, allowance: &Allowance, resets_at: u64) {
+pub(super) fn describe(headers: &mut HeaderMap, limit: u32, allowance: &Allowance, resets_at: u64) {
     headers.insert(HeaderName::from_static("x-ratelimit-limit"), limit.into());
     headers.insert(HeaderName::from_static("x-ratelimit-remaining"), allowance.remaining.into());
     headers.insert(HeaderName::from_static("x-ratelimit-reset"), resets_at.into());

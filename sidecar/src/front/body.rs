@@ -14,7 +14,7 @@ use peerfill_store::Record;
 use peerfill_store::failure::Failure;
 use peerfill_store::key::Key;
 
-pub enum Body {
+pub(crate) enum Body {
     Whole(Option<Chunk>),
     /// An error closes the connection short of the length or the last chunk, which is how HTTP tells of one.
     Streamed {
@@ -23,27 +23,27 @@ pub enum Body {
     },
 }
 
-pub enum Chunk {
+pub(crate) enum Chunk {
     /// Goes to the socket straight from the store.
     Stored(Record, Range<usize>),
     Owned(Bytes),
 }
 
 /// A value's bytes.
-pub enum Content {
+pub(super) enum Content {
     Whole(Record),
     Stream(Box<ValueStream>),
 }
 
 impl Content {
-    pub fn of(api: &Api, key: &Key<'static>, read: &Read, found: &Found, stream: Option<StreamName>) -> Self {
+    pub(super) fn of(api: &Api, key: &Key<'static>, read: &Read, found: &Found, stream: Option<StreamName>) -> Self {
         match stream {
             Some(stream) => Self::Stream(Box::new(api.open_stream(key, read, &found.record, &stream))),
             None => Self::Whole(found.record.clone()),
         }
     }
 
-    pub fn length(&self) -> Option<u64> {
+    pub(super) fn length(&self) -> Option<u64> {
         match self {
             Self::Whole(record) => Some(record.value().len() as u64),
             Self::Stream(stream) => stream.length(),
@@ -51,7 +51,7 @@ impl Content {
     }
 
     /// All of it, or a part that lies within its length.
-    pub fn into_body(self, part: Option<Range<u64>>) -> Body {
+    pub(super) fn into_body(self, part: Option<Range<u64>>) -> Body {
         let range = part.or(self.length().map(|length| 0..length));
         match (self, range) {
             (_, Some(range)) if range.is_empty() => Body::Whole(None),
@@ -69,7 +69,7 @@ impl Content {
 
 impl Body {
     /// A streamed body keeps what `guard` makes until it is dropped.
-    pub fn holding<G: Send + 'static>(self, guard: impl FnOnce() -> G) -> Self {
+    pub(crate) fn holding<G: Send + 'static>(self, guard: impl FnOnce() -> G) -> Self {
         let Self::Streamed { chunks, length } = self else { return self };
         let guard = guard();
         Self::Streamed { chunks: chunks.inspect(move |_| _ = &guard).boxed(), length }

@@ -7,7 +7,7 @@ use serde::Serialize;
 /// docs/api.md says what each means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Code {
+pub(super) enum Code {
     BadInput,
     Unauthorized,
     Forbidden,
@@ -16,7 +16,7 @@ pub enum Code {
     NoRoute,
     MethodNotAllowed,
     Conflict,
-    FillLeaseLost,
+    LeaseLost,
     LockNotHeld,
     PreconditionFailed,
     TooLarge,
@@ -38,14 +38,14 @@ pub enum Code {
 }
 
 impl Code {
-    pub fn status(self) -> StatusCode {
+    pub(super) fn status(self) -> StatusCode {
         match self {
             Self::BadInput => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
             Self::Forbidden => StatusCode::FORBIDDEN,
             Self::NotFound | Self::Leased | Self::NoRoute => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
-            Self::Conflict | Self::FillLeaseLost | Self::LockNotHeld => StatusCode::CONFLICT,
+            Self::Conflict | Self::LeaseLost | Self::LockNotHeld => StatusCode::CONFLICT,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::KeyTooLong => StatusCode::URI_TOO_LONG,
@@ -78,7 +78,7 @@ impl From<FailureKind> for Code {
             FailureKind::OutcomeUnknown => Self::OutcomeUnknown,
             FailureKind::Full => Self::Full,
             FailureKind::Internal => Self::Internal,
-            FailureKind::FillLeaseLost => Self::FillLeaseLost,
+            FailureKind::FillLeaseLost => Self::LeaseLost,
             FailureKind::Conflict => Self::Conflict,
         }
     }

@@ -17,8 +17,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::departure::{Awaited, Departure};
 
 /// hyper's two buffers, the task, and a small value on its way through.
-pub const CONNECTION_BYTES: usize = 16 << 10;
-pub const TLS_BYTES: usize = 16 << 10;
+pub(super) const CONNECTION_BYTES: usize = 16 << 10;
+pub(super) const TLS_BYTES: usize = 16 << 10;
 /// hyper doubles its buffer whenever a read fills it, so reads stay below this.
 const MAX_READ_BYTES: usize = (32 << 10) - 1;
 /// Up to here, a copy costs less than `writev`, which goes through the file layer where `send` does not.
@@ -29,12 +29,12 @@ const LARGE_HEAD_BYTES: usize = 192 << 10;
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// For a head that never ends, or a reply that is never read.
-pub const STALLED: Duration = Duration::from_secs(30);
+pub(super) const STALLED: Duration = Duration::from_secs(30);
 /// Longer than clients keep an idle connection, so that they close it first.
 const IDLE: Duration = Duration::from_secs(15 * 60);
 
 #[derive(Default)]
-pub struct Activity {
+pub(super) struct Activity {
     /// Rises with each request and each write.
     progress: AtomicU32,
     is_handling: AtomicBool,
@@ -48,7 +48,7 @@ pub struct Activity {
 }
 
 /// Marks its connection as streaming until it is dropped.
-pub struct Streaming(Arc<Activity>);
+pub(super) struct Streaming(Arc<Activity>);
 
 impl Drop for Streaming {
     fn drop(&mut self) {
@@ -60,45 +60,54 @@ impl Drop for Streaming {
 
 /// Why a connection has gone without progress for too long.
 #[derive(Debug, PartialEq)]
-pub enum Silence {
+pub(super) enum Silence {
     Idle,
     Stalled,
 }
 
 impl Activity {
-    pub fn begin_streaming(self: &Arc<Self>) -> Streaming {
+    pub(super) fn begin_streaming(self: &Arc<Self>) -> Streaming {
         self.is_streaming.store(true, Relaxed);
         Streaming(self.clone())
     }
 
-    /// Whether the request that is being handled may give its caller a lock or a lease.
-    pub fn set_may_grant(&self, may_grant: bool) {
-        self.may_grant.store(may_grant, Relaxed);
+    /// A route calls this before it waits, if its reply may grant the caller a lock or a fill lease.
+    pub(super) fn expect_grant(&self) {
+        self.may_grant.store(true, Relaxed);
     }
 
     fn awaited(&self) -> Option<Awaited> {
-        match self.is_handling.load(Relaxed) {
-            true if self.may_grant.load(Relaxed) => Some(Awaited::Grant),
-            true => Some(Awaited::Reply),
-            false => self.is_streaming.load(Relaxed).then_some(Awaited::RestOfReply),
+        if !self.is_handling.load(Relaxed) {
+            return self.is_streaming.load(Relaxed).then_some(Awaited::RestOfReply);
         }
+        Some(if self.may_grant.load(Relaxed) { Awaited::Grant } else { Awaited::Reply })
     }
 
-    pub fn set_handling(&self, is_handling: bool) {
+    pub(super) fn begin_request(&self) {
+        self.may_grant.store(false, Relaxed);
+        self.set_handling(true);
+    }
+
+    /// Once the reply's head is ready.
+    pub(super) fn end_request(&self) {
+        self.set_handling(false);
+    }
+
+    fn set_handling(&self, is_handling: bool) {
         self.is_handling.store(is_handling, Relaxed);
         self.owes_bytes.store(true, Relaxed);
         self.advance();
     }
 
-    pub fn has_sent_all(&self) -> bool {
+    pub(super) fn has_sent_all(&self) -> bool {
         !self.owes_bytes.load(Relaxed)
     }
 
-    pub fn begin_closing(&self) {
+    pub(super) fn begin_closing(&self) {
         self.is_closing.store(true, Relaxed);
     }
 
-    pub fn is_closing(&self) -> bool {
+    pub(super) fn is_closing(&self) -> bool {
         self.is_closing.load(Relaxed)
     }
 
@@ -108,18 +117,21 @@ impl Activity {
         self.is_waiting_on_caller.store(false, Relaxed);
     }
 
-    pub fn has_had_a_request(&self) -> bool {
+    pub(super) fn has_had_a_request(&self) -> bool {
         self.progress.load(Relaxed) > 0
     }
 
     /// Returns when the connection is to be closed. One slow timer does this, so that a request sets none.
-    pub async fn silence(&self) -> Silence {
-        let (mut seen, mut still, mut waiting) = (0, Duration::ZERO, Duration::ZERO);
+    pub(super) async fn silence(&self) -> Silence {
+        let mut seen = 0;
+        let mut still = Duration::ZERO;
+        let mut waiting = Duration::ZERO;
         while still < IDLE && waiting < STALLED {
             tokio::time::sleep(LOOK_EVERY).await;
             let progress = self.progress.load(Relaxed);
             if std::mem::replace(&mut seen, progress) != progress || self.is_handling.load(Relaxed) {
-                (still, waiting) = (Duration::ZERO, Duration::ZERO);
+                still = Duration::ZERO;
+                waiting = Duration::ZERO;
             } else {
                 still += LOOK_EVERY;
                 waiting += if self.is_waiting_on_caller.load(Relaxed) { LOOK_EVERY } else { Duration::ZERO };
@@ -129,7 +141,7 @@ impl Activity {
     }
 }
 
-pub struct Watched {
+pub(super) struct Watched {
     pub stream: Stream,
     /// Was read and put back, and comes before the stream.
     unread: Bytes,
@@ -144,7 +156,7 @@ pub struct Watched {
 }
 
 impl Watched {
-    pub fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
+    pub(super) fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
         memory.touch(usize::MAX);
         Self {
             stream,
@@ -159,16 +171,14 @@ impl Watched {
         }
     }
 
-    pub fn activity(&self) -> &Activity {
+    pub(super) fn activity(&self) -> &Activity {
         &self.activity
     }
 
-    /// They begin with a request.
-    pub fn put_back(&mut self, bytes: Bytes) {
+    /// Leaves hyper the bytes that the shortcut read and did not answer. They begin with a request.
+    pub(super) fn put_back(&mut self, bytes: Bytes) {
         self.head_bytes = 0;
-        if !bytes.is_empty() {
-            self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
-        }
+        self.unread = bytes;
     }
 
     /// How many bytes at the start of a write are not to be sent, if any.
@@ -243,7 +253,8 @@ impl AsyncWrite for Watched {
         if let [head, body] = slices
             && head.len() + body.len() <= JOINED_REPLY_BYTES
         {
-            let (mut joined, length) = ([0; JOINED_REPLY_BYTES], head.len() + body.len());
+            let mut joined = [0; JOINED_REPLY_BYTES];
+            let length = head.len() + body.len();
             joined[..head.len()].copy_from_slice(head);
             joined[head.len()..length].copy_from_slice(body);
             return self.poll_write(context, &joined[..length]);
@@ -283,11 +294,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_stalled_caller_is_cut_off_long_before_an_idle_one_and_a_slow_load_never() {
-        let (activity, began) = (Activity::default(), Instant::now());
+        let activity = Activity::default();
+        let began = Instant::now();
         assert_eq!((activity.silence().await, began.elapsed()), (Silence::Idle, IDLE));
         activity.is_waiting_on_caller.store(true, Relaxed);
         assert_eq!((activity.silence().await, began.elapsed()), (Silence::Stalled, IDLE + STALLED));
-        activity.set_handling(true);
+        activity.begin_request();
         assert!(timeout(IDLE * 2, activity.silence()).await.is_err());
     }
 }

@@ -5,15 +5,14 @@ use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::future::{Either, poll_fn, ready};
+use futures_util::future::{Either, ready};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use http::{Request, StatusCode, Version};
+use http::{Request, Version};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -26,20 +25,20 @@ use peerfill_store::failure::Failure;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::body::Body;
 use super::connection::{Activity, Silence, Watched};
+use super::port::{HttpFront, Port};
 use super::request::{MAX_HEAD_BYTES, check_coding, check_head};
 use super::request_log::Line;
 use super::response::{self, HttpResponse, Refusal};
-use super::shortcut::{Shortcut, is_plain};
-use super::{Front, Port, admin, app, ending, peer_port, proxy};
+use super::shortcut::Shortcut;
+use super::{admin, app, ending, peer_port, proxy};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// How long a connection that was accepted just before the port closed has to send its first request.
 const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
 
-async fn identify(stream: TcpStream, front: &Front) -> Option<(Stream, Role)> {
-    let Some(tls) = &front.tls else { return Some((Stream::Left(stream), Role::Member)) };
+async fn identify(stream: TcpStream, front: &HttpFront) -> Option<(Stream, Role)> {
+    let Some(tls) = front.port.tls() else { return Some((Stream::Left(stream), Role::Member)) };
     let identified = timeout(HANDSHAKE_TIME, Box::pin(tls.accept(stream))).await.ok().and_then(Result::ok);
     if identified.is_none() {
         front.api.metrics().fronts.failed_handshakes.inc();
@@ -59,19 +58,11 @@ enum Watch {
     Stalled,
 }
 
-/// Why hyper has finished with a connection.
-enum End {
-    /// The connection goes on without it.
-    GivenBack,
-    Closed,
-    /// A reply may have been cut short.
-    Broken,
-}
-
-pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>) {
+pub(super) async fn converse(stream: TcpStream, memory: Reservation, front: Arc<HttpFront>) {
     let Ok(address) = stream.peer_addr().map(|address| address.ip()) else { return };
     let Some((stream, role)) = identify(stream, &front).await else { return };
-    let (caller, activity) = (Caller { address, role }, Arc::new(Activity::default()));
+    let caller = Caller { address, role };
+    let activity = Arc::new(Activity::default());
     let mut stream = Watched::new(stream, activity.clone(), front.api.budget().clone(), memory);
     let closing = async {
         front.drain.begun.cancelled().await;
@@ -89,123 +80,125 @@ pub async fn converse(stream: TcpStream, memory: Reservation, front: Arc<Front>)
     };
     // In a `FuturesUnordered`, the two watches are polled when they are woken, and not at every request.
     let watches = [Either::Left(closing), Either::Right(silence)];
-    let (mut watches, mut shortcut) = (FuturesUnordered::from_iter(watches), Shortcut::of(&front));
-    loop {
-        if let Some(shortcut) = &mut shortcut {
-            let mut turn = pin!(shortcut.take_turn(&mut stream));
-            loop {
-                tokio::select! {
-                    biased;
-                    outcome = &mut turn => if outcome.is_ok() { break } else { return },
-                    Some(watch) = watches.next() => if watch == Watch::Stalled || activity.has_sent_all() { return },
-                }
+    let mut watches = FuturesUnordered::from_iter(watches);
+    if let Some(shortcut) = Shortcut::of(&front) {
+        let mut answering = pin!(shortcut.answer_hits(&mut stream));
+        loop {
+            tokio::select! {
+                biased;
+                outcome = &mut answering => if outcome.is_ok() { break } else { return },
+                Some(watch) = watches.next() => if watch == Watch::Stalled || activity.has_sent_all() { return },
             }
         }
-        let awaited = shortcut.as_ref().map(|shortcut| shortcut.awaited);
-        match Box::pin(through_hyper(stream, &front, caller, &activity, &mut watches, awaited)).await {
-            Some(given_back) => stream = given_back,
-            None => return,
-        }
     }
+    // Boxed, so that a connection which stays on the shortcut takes no memory for hyper.
+    Box::pin(through_hyper(stream, &front, caller, &activity, &mut watches)).await;
 }
 
-/// Gives the connection back between two requests, once it has sent a whole value for `awaited` plain ones.
+/// Serves the rest of the connection.
 async fn through_hyper(
     stream: Watched,
-    front: &Arc<Front>,
+    front: &Arc<HttpFront>,
     caller: Caller,
     activity: &Arc<Activity>,
     watches: &mut FuturesUnordered<impl Future<Output = Watch>>,
-    awaited: Option<u32>,
-) -> Option<Watched> {
-    let (plain_replies, may_end) = (&AtomicU32::new(0), &AtomicBool::new(false));
+) {
     // Both are of the last request.
-    let (had_body, was_http_1_0) = (&AtomicBool::new(false), &AtomicBool::new(false));
-    let service = service_fn(move |request: Request<Incoming>| {
-        activity.set_handling(true);
-        activity.set_may_grant(app::may_grant(&request));
+    let had_body = AtomicBool::new(false);
+    let was_http_1_0 = AtomicBool::new(false);
+    let service = service_fn(|request: Request<Incoming>| {
         had_body.store(!request.body().is_end_stream(), Relaxed);
         was_http_1_0.store(request.version() < Version::HTTP_11, Relaxed);
-        may_end.store(false, Relaxed);
-        let (web_origin, awaited) = (front.access.web_origin(&request), awaited.filter(|_| is_plain(&request)));
-        let logged = front.request_log.as_ref().map(|log| (log, Line::begin(caller.address, &request)));
-        let finish = move |mut response: HttpResponse| {
-            logged.into_iter().for_each(|(log, line)| log.finish(*line, &response));
-            if let (Some(awaited), StatusCode::OK, Body::Whole(_)) = (awaited, response.status(), response.body()) {
-                may_end.store(plain_replies.fetch_add(1, Relaxed) >= awaited - 1, Relaxed);
-            }
-            front.access.mark(web_origin, &mut response);
-            activity.set_handling(false);
-            Ok::<_, Infallible>(response.map(|body| body.holding(|| activity.begin_streaming())))
-        };
-        let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
-            Ok(Some(response)) => Either::Left(ready(response)),
-            Ok(None) => Either::Right(isolated(Box::pin(handle(front, caller, request)))),
-            Err(_) => Either::Left(ready(response::refusal(Failure::panicked().into()))),
-        };
-        // Not before hyper takes the response, or the connection could be given back with that unsent.
-        response.map(finish)
+        respond(front, caller, activity, request)
     });
     // Twice the limit, so that `check_head` decides on a head that is near it.
     let mut connection = http1::Builder::new()
         .max_buf_size(2 * MAX_HEAD_BYTES)
-        .half_close(front.tls.is_none())
+        .half_close(front.port.tls().is_none())
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
-    let end = loop {
-        let ended = poll_fn(|context| match connection.poll_unpin(context) {
-            Poll::Pending if may_end.load(Relaxed) && activity.has_sent_all() && !activity.is_closing() => {
-                Poll::Ready(End::GivenBack)
-            }
-            polled => polled.map(|outcome| if outcome.is_ok() { End::Closed } else { End::Broken }),
-        });
+    let may_be_cut_short = loop {
         tokio::select! {
             biased;
-            end = ended => break end,
+            outcome = &mut connection => break outcome.is_err(),
             Some(watch) = watches.next() => match watch {
-                Watch::Closing => std::pin::Pin::new(&mut connection).graceful_shutdown(),
-                Watch::Stalled => break End::Broken,
+                Watch::Closing => Pin::new(&mut connection).graceful_shutdown(),
+                Watch::Stalled => break true,
             },
         }
     };
-    let parts = connection.into_parts()?;
+    // An upgraded connection has no parts, and goes on in a task of its own.
+    let Some(parts) = connection.into_parts() else { return };
     let mut watched = parts.io.into_inner();
-    match (end, watched.bad_head) {
-        (End::GivenBack, _) => {
-            watched.put_back(parts.read_buf);
-            return Some(watched);
+    let may_still_send = match watched.bad_head {
+        Some(status) => ending::refuse_head(&mut watched.stream, status).await.is_ok(),
+        None if may_be_cut_short => {
+            if was_http_1_0.load(Relaxed) {
+                ending::reset_when_dropped(&watched.stream);
+            }
+            false
         }
-        (_, Some(status)) => ending::refuse_head(&mut watched.stream, status).await.ok()?,
-        (End::Closed, _) if had_body.load(Relaxed) => {}
-        (End::Broken, _) if was_http_1_0.load(Relaxed) => {
-            ending::reset_when_dropped(&watched.stream);
-            return None;
-        }
-        _ => return None,
-    }
-    front.drain.begun.run_until_cancelled(ending::linger(&mut watched.stream)).await;
-    None
-}
-
-fn answer_at_once(front: &Front, request: &Request<Incoming>) -> Option<HttpResponse> {
-    match front.port {
-        // A preflight is the origin's to answer.
-        Port::Proxy { .. } => None,
-        _ => front.access.screen(request).or_else(|| app::answer_hit(front, request)),
+        None => had_body.load(Relaxed),
+    };
+    if may_still_send {
+        front.drain.begun.run_until_cancelled(ending::linger(&mut watched.stream)).await;
     }
 }
 
-async fn handle(front: &Arc<Front>, caller: Caller, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+fn respond<'a>(
+    front: &'a Arc<HttpFront>,
+    caller: Caller,
+    activity: &'a Arc<Activity>,
+    request: Request<Incoming>,
+) -> impl Future<Output = Result<HttpResponse, Infallible>> + 'a {
+    activity.begin_request();
+    let access = front.port.access();
+    let web_origin = access.and_then(|access| access.web_origin(&request));
+    let logged = front.port.request_log().map(|log| (log, Line::begin(caller.address, &request)));
+    let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
+        Ok(Some(response)) => Either::Left(ready(response)),
+        Ok(None) => Either::Right(isolated(Box::pin(route(front, caller, activity, request)))),
+        Err(_) => Either::Left(ready(response::refusal(Failure::panicked().into()))),
+    };
+    response.map(move |mut response| {
+        if let Some((log, line)) = logged {
+            log.finish(*line, &response);
+        }
+        if let Some(access) = access {
+            access.mark(web_origin, &mut response);
+        }
+        activity.end_request();
+        Ok(response.map(|body| body.holding(|| activity.begin_streaming())))
+    })
+}
+
+/// A refusal of access, or a hit. Neither needs a future to be allocated.
+fn answer_at_once(front: &HttpFront, request: &Request<Incoming>) -> Option<HttpResponse> {
+    front.port.access()?.screen(request).or_else(|| match front.port {
+        Port::App(_) => app::answer_hit(&front.api, request),
+        _ => None,
+    })
+}
+
+async fn route(
+    front: &Arc<HttpFront>,
+    caller: Caller,
+    activity: &Activity,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
     check_head(&request)?;
     check_coding(request.headers())?;
     match &front.port {
-        Port::Proxy { group } => proxy::handle(front, group, caller.address, request).await,
-        Port::App => Trace::during(Trace::of(request.headers()), pin!(app::handle(front, request))).await,
-        Port::Peer => {
-            Trace::during(Trace::of(request.headers()), pin!(peer_port::handle(front, caller.role, request))).await
+        Port::App(port) => {
+            let trace = Trace::of(request.headers());
+            Trace::during(trace, pin!(app::handle(front, port, activity, request))).await
         }
-        Port::Admin => admin::handle(front, request.method(), request.uri().path()).await,
-        Port::Memcached { .. } => Err(Failure::bug("a memcached port was given HTTP").into()),
+        Port::Peer(port) => {
+            let trace = Trace::of(request.headers());
+            Trace::during(trace, pin!(peer_port::handle(front, port, caller.role, activity, request))).await
+        }
+        Port::Proxy(port) => proxy::handle(front, &port.group, caller.address, request).await,
+        Port::Admin(readiness) => admin::handle(&front.api, *readiness, request.method(), request.uri().path()).await,
     }
 }
 

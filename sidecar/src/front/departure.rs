@@ -21,15 +21,15 @@ const WAIT_WITHIN_A_REPLY: Duration = Duration::from_secs(6);
 
 /// What a connection's caller is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Awaited {
+pub(super) enum Awaited {
     Reply,
-    /// A reply that may give it a lock or a lease, which must not go to a caller that has left.
+    /// A reply that may grant it a lock or a fill lease, which must not go to a caller that has left.
     Grant,
     RestOfReply,
 }
 
 #[derive(Default)]
-pub struct Departure(Option<Box<EndOfInput>>);
+pub(super) struct Departure(Option<Box<EndOfInput>>);
 
 struct EndOfInput {
     seen: Instant,
@@ -40,7 +40,7 @@ struct EndOfInput {
 
 impl Departure {
     /// Fails once the caller has left. Call it only when all that was to be written has been.
-    pub fn check(&mut self, socket: &TcpStream, awaited: Awaited, context: &mut Context<'_>) -> io::Result<()> {
+    pub(super) fn check(&mut self, socket: &TcpStream, awaited: Awaited, context: &mut Context<'_>) -> io::Result<()> {
         let end = match &mut self.0 {
             Some(end) => end,
             None if socket.poll_peek(context, &mut ReadBuf::new(&mut [0]))? != Poll::Ready(0) => return Ok(()),
@@ -68,7 +68,7 @@ impl Departure {
     }
 
     /// Comes before each write. True if the write's first byte has been sent already.
-    pub fn note_write(&mut self) -> bool {
+    pub(super) fn note_write(&mut self) -> bool {
         self.0.as_mut().is_some_and(|end| {
             end.was_written_to = true;
             std::mem::take(&mut end.first_byte_is_sent)

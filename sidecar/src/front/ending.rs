@@ -17,7 +17,7 @@ const QUIET: Duration = Duration::from_millis(500);
 const LONGEST_LINGER: Duration = Duration::from_secs(10);
 
 /// In place of hyper's own reply to a head that it cannot parse, which has this status and no body.
-pub async fn refuse_head(stream: &mut Stream, status: StatusCode) -> io::Result<()> {
+pub(super) async fn refuse_head(stream: &mut Stream, status: StatusCode) -> io::Result<()> {
     let refusal = match status {
         StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE => Refusal::new(
             Code::HeadTooLarge,
@@ -40,14 +40,14 @@ pub async fn refuse_head(stream: &mut Stream, status: StatusCode) -> io::Result<
 
 /// Reads what the caller is still sending. To close with bytes unread resets the connection, and the caller may then
 /// lose its reply: RFC 9112 section 9.6.
-pub async fn linger(stream: &mut Stream) {
+pub(super) async fn linger(stream: &mut Stream) {
     let mut unread = vec![0; 8 << 10];
     let discard = async { while let Ok(Ok(1..)) = timeout(QUIET, stream.read(&mut unread)).await {} };
     let _ = timeout(LONGEST_LINGER, discard).await;
 }
 
 /// In HTTP/1.0 a reply may end where its connection does, so only a reset tells a cut one from a whole one.
-pub fn reset_when_dropped(stream: &Stream) {
+pub(super) fn reset_when_dropped(stream: &Stream) {
     let socket = match stream {
         Stream::Left(plain) => plain,
         Stream::Right(tls) => tls.get_ref().0,

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use peerfill_node::metrics::losses::Dropped;
-use peerfill_store::Purpose;
+use peerfill_node::{Api, Drain};
+use peerfill_store::{Purpose, Reservation};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -13,59 +14,98 @@ use tokio::time::{sleep, timeout};
 
 use super::code::Code;
 use super::connection::{CONNECTION_BYTES, TLS_BYTES};
-use super::conversation::converse;
+use super::conversation;
+use super::memcached::{self, MemcachedFront};
+use super::port::{HttpFront, Port};
 use super::response::Refusal;
-use super::{Front, Port, memcached};
 
 /// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
 const MAX_BEING_REFUSED: usize = 256;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-pub(super) const NO_ROOM: &str =
-    "this node has as many connections as its memory allows; reuse connections, or raise `memory`";
+const NO_ROOM: &str = "this node has as many connections as its memory allows; reuse connections, or raise `memory`";
 
-pub async fn serve(listener: TcpListener, front: Arc<Front>) {
-    let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
-    // Probes and peers get in when apps have taken all the connections that they may.
-    let purpose = if matches!(front.port, Port::Peer | Port::Admin) { Purpose::Load } else { Purpose::Connection };
-    let bytes = CONNECTION_BYTES + if front.tls.is_some() { TLS_BYTES } else { 0 };
-    while let Some(accepted) = front.drain.begun.run_until_cancelled(listener.accept()).await {
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                tracing::warn!(port = ?front.port, %error, "cannot accept a connection");
-                sleep(Duration::from_millis(100)).await;
+/// What answers a listener's connections.
+#[derive(Clone)]
+pub(crate) enum Front {
+    Http(Arc<HttpFront>),
+    Memcached(Arc<MemcachedFront>),
+}
+
+/// Makes the last reply to a caller that is not let in, from the first bytes that it sent.
+type LastReply = fn(&[u8]) -> Vec<u8>;
+
+impl Front {
+    pub(crate) fn http(api: &Api, drain: &Drain, port: Port) -> Self {
+        Self::Http(Arc::new(HttpFront { api: api.clone(), drain: drain.clone(), port }))
+    }
+
+    pub(crate) fn memcached(api: &Api, drain: &Drain, group: String) -> Self {
+        Self::Memcached(Arc::new(MemcachedFront::new(api.clone(), drain.clone(), group)))
+    }
+
+    /// Returns once its drain has begun.
+    pub(crate) async fn serve(self, listener: TcpListener) {
+        let (api, drain) = match &self {
+            Self::Http(front) => (&front.api, &front.drain),
+            Self::Memcached(front) => (&front.api, &front.drain),
+        };
+        let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
+        while let Some(accepted) = drain.begun.run_until_cancelled(listener.accept()).await {
+            let stream = match accepted {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    let port = listener.local_addr().map(|address| address.port()).ok();
+                    tracing::warn!(port, %error, "cannot accept a connection");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            peerfill_node::peer::tune(&stream);
+            peerfill_node::peer::show_progress(&stream);
+            if let Some(memory) = self.reserve_connection(api) {
+                match self.clone() {
+                    Self::Http(front) => drain.requests.spawn(conversation::converse(stream, memory, front)),
+                    Self::Memcached(front) => drain.requests.spawn(memcached::converse(stream, memory, front)),
+                };
                 continue;
             }
-        };
-        peerfill_node::peer::tune(&stream);
-        peerfill_node::peer::show_progress(&stream);
-        if let Some(memory) = front.api.budget().try_reserve(bytes, purpose) {
-            match front.port {
-                Port::Memcached { .. } => {
-                    front.drain.requests.spawn(memcached::converse(stream, memory, front.clone()))
-                }
-                _ => front.drain.requests.spawn(converse(stream, memory, front.clone())),
-            };
-            continue;
+            api.metrics().losses.count_connection(Dropped::NoRoom);
+            if let Some(reply) = self.no_room_reply()
+                && let Ok(permit) = being_refused.clone().try_acquire_owned()
+            {
+                tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, reply)).map(|_| drop(permit)));
+            }
         }
-        front.api.metrics().losses.count_connection(Dropped::NoRoom);
-        if let Ok(turn) = being_refused.clone().try_acquire_owned()
-            && front.tls.is_none()
-        {
-            let refusal = if matches!(front.port, Port::Memcached { .. }) { memcached::refusal } else { http_refusal };
-            tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, refusal)).map(|_| drop(turn)));
+    }
+
+    fn reserve_connection(&self, api: &Api) -> Option<Reservation> {
+        let port = match self {
+            Self::Http(front) => Some(&front.port),
+            Self::Memcached(_) => None,
+        };
+        let purpose = match port {
+            // Probes and peers get in when apps have taken all the connections that they may.
+            Some(Port::Peer(_) | Port::Admin(_)) => Purpose::Load,
+            _ => Purpose::Connection,
+        };
+        let tls_bytes = if port.and_then(Port::tls).is_some() { TLS_BYTES } else { 0 };
+        api.budget().try_reserve(CONNECTION_BYTES + tls_bytes, purpose)
+    }
+
+    /// `None` with TLS, as there is no memory for a handshake either.
+    fn no_room_reply(&self) -> Option<LastReply> {
+        match self {
+            Self::Http(front) if front.port.tls().is_some() => None,
+            Self::Http(_) => Some(|_| Refusal::new(Code::Unavailable, NO_ROOM).into_last_reply()),
+            Self::Memcached(_) => Some(|start| memcached::refusal(start, NO_ROOM)),
         }
     }
 }
 
-fn http_refusal(_request: &[u8]) -> Vec<u8> {
-    Refusal::new(Code::Unavailable, NO_ROOM).into_last_reply()
-}
-
-async fn refuse(mut stream: TcpStream, refusal: fn(&[u8]) -> Vec<u8>) -> std::io::Result<()> {
+async fn refuse(mut stream: TcpStream, reply: LastReply) -> std::io::Result<()> {
     let mut unread = [0; 512];
     if let length @ 1.. = stream.read(&mut unread).await? {
-        stream.write_all(&refusal(&unread[..length])).await?;
+        stream.write_all(&reply(&unread[..length])).await?;
         while stream.read(&mut unread).await? > 0 {}
     }
     Ok(())

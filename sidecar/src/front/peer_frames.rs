@@ -16,14 +16,14 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::Front;
 use super::connection::Watched;
+use super::port::HttpFront;
 
 const BUFFER_BYTES: usize = 8 << 10;
 /// How long a node that is stopping waits for a peer to take its last answers.
 const LAST_ANSWERS_TIME: Duration = Duration::from_secs(5);
 
-pub async fn serve(front: Arc<Front>, service: Arc<PeerService>, role: Role, upgrade: OnUpgrade) {
+pub(super) async fn serve(front: Arc<HttpFront>, service: Arc<PeerService>, role: Role, upgrade: OnUpgrade) {
     // The dialling node sends nothing before it has the 101, so hyper's buffer holds nothing of ours.
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Watched>>()) else { return };
     let mut watched = parts.io.into_inner();
@@ -39,8 +39,9 @@ pub async fn serve(front: Arc<Front>, service: Arc<PeerService>, role: Role, upg
 }
 
 /// `Some` once the port has closed and every answer is written, and `None` if the connection failed first.
-async fn answer_calls(front: &Front, service: &Arc<PeerService>, role: Role, stream: &mut Stream) -> Option<()> {
-    let ((reading, writing), (answers, writer)) = (tokio::io::split(stream), FrameWriter::new());
+async fn answer_calls(front: &HttpFront, service: &Arc<PeerService>, role: Role, stream: &mut Stream) -> Option<()> {
+    let (reading, writing) = tokio::io::split(stream);
+    let (answers, writer) = FrameWriter::new();
     let read_calls = async move {
         let mut reader = FrameReader::new(reading, BUFFER_BYTES, front.api.budget().clone());
         // A token of its own, so that connections do not contend for one lock at every call.
@@ -64,7 +65,7 @@ async fn answer_calls(front: &Front, service: &Arc<PeerService>, role: Role, str
 }
 
 async fn take_call(
-    front: &Front,
+    front: &HttpFront,
     service: &Arc<PeerService>,
     role: Role,
     id: u64,

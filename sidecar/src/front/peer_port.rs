@@ -16,16 +16,26 @@ use peerfill_store::{RecordHead, Room};
 use percent_encoding::percent_decode;
 
 use super::code::Code;
+use super::connection::Activity;
+use super::port::{HttpFront, PeerPort};
 use super::request::{decode, read_body};
 use super::response::{self, HttpResponse, Refusal};
-use super::{Front, PeerHandles, app, peer_frames};
+use super::{app, peer_frames};
 
-pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn handle(
+    front: &Arc<HttpFront>,
+    port: &PeerPort,
+    role: Role,
+    activity: &Activity,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
     let api = &front.api;
-    let PeerHandles { service, admin } =
-        front.peers.as_ref().ok_or_else(|| Failure::bug("the peer port has no service"))?;
+    let PeerPort { service, admin, .. } = port;
     match (request.uri().path(), request.method()) {
-        ("/_cache", _) => app::run(api, &key_in_query(api, request.uri().query().unwrap_or_default())?, request).await,
+        ("/_cache", _) => {
+            let key = key_in_query(api, request.uri().query().unwrap_or_default())?;
+            app::run(api, activity, &key, request).await
+        }
         (PEER_PATH, _) => upgrade(front, service, role, request),
         (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&admin.status())),
         (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(api.view().ring.membership())),
@@ -40,7 +50,8 @@ pub async fn handle(front: &Arc<Front>, role: Role, request: Request<Incoming>) 
 
 /// Query escaping, in which `+` is a space.
 fn key_in_query(api: &Api, query: &str) -> Result<Key<'static>, Failure> {
-    let (mut key, mut group) = (None, None);
+    let mut key = None;
+    let mut group = None;
     for (name, value) in
         query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
     {
@@ -70,7 +81,7 @@ async fn take_membership(api: &Api, admin: &Admin, mut body: Incoming) -> Result
 }
 
 fn upgrade(
-    front: &Arc<Front>,
+    front: &Arc<HttpFront>,
     service: &Arc<PeerService>,
     role: Role,
     request: Request<Incoming>,

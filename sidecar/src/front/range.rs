@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Wanted {
+pub(super) enum Wanted {
     Whole,
     Part(Range<u64>),
     Unsatisfiable,
 }
 
-/// A header that is malformed or asks for several ranges is passed over, as the RFC allows.
-pub fn wanted(header: &[u8], length: u64) -> Wanted {
+/// A header that is malformed or asks for several ranges is ignored, as the RFC allows.
+pub(super) fn wanted(header: &[u8], length: u64) -> Wanted {
     let number = |text: &str| {
         (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().unwrap_or(u64::MAX))
     };
@@ -34,7 +34,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_form_of_range_is_clipped_refused_or_passed_over() {
+    fn each_form_of_range_is_clipped_refused_or_ignored() {
         for (header, expected) in [
             ("bytes=2-4", Part(2..5)),
             ("Bytes=8-", Part(8..10)),

@@ -22,12 +22,12 @@ use tokio::time::timeout;
 use super::code::Code;
 use super::response::{Refusal, X_LEASE, X_LEASE_TOKEN, X_TAGS, X_TTL};
 
-pub const MAX_HEAD_BYTES: usize = 64 << 10;
+pub(super) const MAX_HEAD_BYTES: usize = 64 << 10;
 const BODY_SILENCE: Duration = Duration::from_secs(30);
 /// How long a body that is refused is still read, since most clients look at the reply only once they have sent it.
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
-pub fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
+pub(super) fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
     let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
     let headers: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
     if target + headers > MAX_HEAD_BYTES {
@@ -37,7 +37,7 @@ pub fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
 }
 
 /// hyper undoes `chunked` alone, and would pass a body on that is still in another coding: RFC 9112 section 6.1.
-pub fn check_coding(headers: &HeaderMap) -> Result<(), Refusal> {
+pub(super) fn check_coding(headers: &HeaderMap) -> Result<(), Refusal> {
     if members(headers, TRANSFER_ENCODING).all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
         return Ok(());
     }
@@ -45,7 +45,7 @@ pub fn check_coding(headers: &HeaderMap) -> Result<(), Refusal> {
 }
 
 /// Decodes once. A stray `%` is refused, as it would give one key two spellings and hide a missing encoding.
-pub fn decode(text: &str) -> Result<Cow<'_, [u8]>, Failure> {
+pub(super) fn decode(text: &str) -> Result<Cow<'_, [u8]>, Failure> {
     if !text.contains('%') {
         return Ok(text.as_bytes().into());
     }
@@ -58,11 +58,11 @@ pub fn decode(text: &str) -> Result<Cow<'_, [u8]>, Failure> {
 }
 
 /// A range needs the length, and so does HTTP/1.0, in which nothing else tells a whole body from a cut one.
-pub fn awaits(head: &Parts) -> Awaits {
+pub(super) fn awaits(head: &Parts) -> Awaits {
     if head.headers.contains_key(RANGE) || head.version < Version::HTTP_11 { Awaits::Length } else { Awaits::Head }
 }
 
-pub fn lease(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
+pub(super) fn fill_lease_ttl(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
     match duration(headers, X_LEASE, "X-Lease")? {
         Some(ttl) if ttl.is_zero() || ttl > LONGEST_FILL_LEASE => {
             Err(BadInput.because("X-Lease is how long computing the value may take; give more than 0 and at most 1h"))
@@ -71,7 +71,7 @@ pub fn lease(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
     }
 }
 
-fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
+fn fill_lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     let parse = |token: &http::HeaderValue| {
         let number = token.to_str().ok().and_then(|text| u64::from_str_radix(text, 16).ok());
         number.ok_or_else(|| {
@@ -81,7 +81,12 @@ fn lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     headers.get(X_LEASE_TOKEN).map(parse).transpose()
 }
 
-pub async fn put(api: &Api, key: &Key<'_>, headers: &HeaderMap, mut body: Incoming) -> Result<KeyCommand, Failure> {
+pub(super) async fn put(
+    api: &Api,
+    key: &Key<'_>,
+    headers: &HeaderMap,
+    mut body: Incoming,
+) -> Result<KeyCommand, Failure> {
     let put = read_put(api, key, headers, &mut body).await;
     if put.is_err() {
         discard(headers, &mut body).await;
@@ -89,7 +94,7 @@ pub async fn put(api: &Api, key: &Key<'_>, headers: &HeaderMap, mut body: Incomi
     put
 }
 
-pub async fn discard(headers: &HeaderMap, body: &mut Incoming) {
+pub(super) async fn discard(headers: &HeaderMap, body: &mut Incoming) {
     if !headers.contains_key(http::header::EXPECT) {
         let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
     }
@@ -99,7 +104,9 @@ async fn read_put(api: &Api, key: &Key<'_>, headers: &HeaderMap, body: &mut Inco
     if headers.contains_key(CONTENT_RANGE) {
         return Err(BadInput.because("a PUT replaces the whole value; send it without Content-Range"));
     }
-    let (ttl, condition, token) = (duration(headers, X_TTL, "X-TTL")?, condition(headers)?, lease_token(headers)?);
+    let ttl = duration(headers, X_TTL, "X-TTL")?;
+    let condition = condition(headers)?;
+    let token = fill_lease_token(headers)?;
     let mut head = RecordHead::new(&key.bytes);
     for (name, field) in [(CONTENT_TYPE, Field::ContentType), (CONTENT_ENCODING, Field::ContentEncoding)] {
         head.add(field, headers.get(name).map_or(&[], |value| value.as_bytes()))?;
@@ -116,7 +123,12 @@ async fn read_put(api: &Api, key: &Key<'_>, headers: &HeaderMap, body: &mut Inco
     })
 }
 
-pub async fn read_body(budget: &Budget, head: RecordHead, body: &mut Incoming, room: Room) -> Result<Record, Failure> {
+pub(super) async fn read_body(
+    budget: &Budget,
+    head: RecordHead,
+    body: &mut Incoming,
+    room: Room,
+) -> Result<Record, Failure> {
     let mut value = IncomingValue::new(budget, room, body.size_hint().lower(), Purpose::Value).await?;
     let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
     while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
@@ -141,12 +153,12 @@ fn duration(headers: &HeaderMap, name: HeaderName, spelt: &str) -> Result<Option
     Ok(Some(span.0))
 }
 
-pub fn condition(headers: &HeaderMap) -> Result<Condition, Failure> {
+pub(super) fn condition(headers: &HeaderMap) -> Result<Condition, Failure> {
     Ok(Condition { if_match: entity_tags(headers, IF_MATCH)?, if_none_match: entity_tags(headers, IF_NONE_MATCH)? })
 }
 
 /// A tag without quotes is taken as it is, since some origins send such.
-pub fn entity_tags(headers: &HeaderMap, name: HeaderName) -> Result<Option<EntityTags>, Failure> {
+pub(super) fn entity_tags(headers: &HeaderMap, name: HeaderName) -> Result<Option<EntityTags>, Failure> {
     if !headers.contains_key(&name) {
         return Ok(None);
     }

@@ -15,12 +15,12 @@ const MOST_QUEUED: usize = 1024;
 const LONGEST_TARGET: usize = 256;
 
 #[derive(Clone)]
-pub struct RequestLog {
+pub(crate) struct RequestLog {
     lines: SyncSender<Line>,
     dropped: Counter,
 }
 
-pub struct Line {
+pub(crate) struct Line {
     caller: IpAddr,
     method: Method,
     target: String,
@@ -32,7 +32,7 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn begin<B>(caller: IpAddr, request: &Request<B>) -> Box<Self> {
+    pub(crate) fn begin<B>(caller: IpAddr, request: &Request<B>) -> Box<Self> {
         let target = request.uri().path_and_query().map_or("", |target| target.as_str());
         Box::new(Self {
             caller,
@@ -48,13 +48,14 @@ impl Line {
 
     fn write(self) {
         let Self { caller, method, target, trace, took, status, cache, .. } = self;
-        let (micros, trace_id) = (took.as_micros() as u64, trace.as_ref().map(Trace::id));
+        let micros = took.as_micros() as u64;
+        let trace_id = trace.as_ref().map(Trace::id);
         tracing::info!(%caller, method = method.as_str(), target, status, cache, micros, trace_id, "request");
     }
 }
 
 impl RequestLog {
-    pub fn start(dropped: Counter) -> io::Result<Self> {
+    pub(crate) fn start(dropped: Counter) -> io::Result<Self> {
         let (lines, queued) = sync_channel(MOST_QUEUED);
         std::thread::Builder::new()
             .name("request-log".to_owned())
@@ -63,7 +64,7 @@ impl RequestLog {
     }
 
     /// Once the reply's head is ready.
-    pub fn finish(&self, line: Line, response: &HttpResponse) {
+    pub(crate) fn finish(&self, line: Line, response: &HttpResponse) {
         let cache = response.headers().get(X_CACHE).and_then(|value| value.to_str().ok()).map(str::to_owned);
         let line = Line { took: line.began.elapsed(), status: response.status().as_u16(), cache, ..line };
         if self.lines.try_send(line).is_err() {

@@ -12,66 +12,71 @@ use serde_json::{Map, Value, json};
 use super::body::{Body, Chunk};
 use super::code::Code;
 
-pub const X_TTL: HeaderName = HeaderName::from_static("x-ttl");
-pub const X_TAGS: HeaderName = HeaderName::from_static("x-tags");
-pub const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
-pub const X_LEASE: HeaderName = HeaderName::from_static("x-lease");
-pub const X_LEASE_TOKEN: HeaderName = HeaderName::from_static("x-lease-token");
+pub(super) const X_TTL: HeaderName = HeaderName::from_static("x-ttl");
+pub(super) const X_TAGS: HeaderName = HeaderName::from_static("x-tags");
+pub(super) const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
+pub(super) const X_LEASE: HeaderName = HeaderName::from_static("x-lease");
+pub(super) const X_LEASE_TOKEN: HeaderName = HeaderName::from_static("x-lease-token");
 
-pub type HttpResponse = Response<Body>;
+pub(super) type HttpResponse = Response<Body>;
 
 /// A [`Failure`], or a fault that only HTTP has.
-pub struct Refusal {
+pub(super) struct Refusal {
     code: Code,
     message: String,
     header: Option<(HeaderName, HeaderValue)>,
 }
 
 impl Refusal {
-    pub fn new(code: Code, message: impl Into<String>) -> Self {
-        let is_passing = code.status() == StatusCode::SERVICE_UNAVAILABLE;
-        Self { code, message: message.into(), header: is_passing.then(|| (RETRY_AFTER, HeaderValue::from_static("1"))) }
+    pub(super) fn new(code: Code, message: impl Into<String>) -> Self {
+        let is_temporary = code.status() == StatusCode::SERVICE_UNAVAILABLE;
+        Self {
+            code,
+            message: message.into(),
+            header: is_temporary.then(|| (RETRY_AFTER, HeaderValue::from_static("1"))),
+        }
     }
 
-    pub fn wrong_method(allowed: &'static str) -> Self {
+    pub(super) fn wrong_method(allowed: &'static str) -> Self {
         Self::new(Code::MethodNotAllowed, format!("this route does not take that method; use {allowed}"))
             .with(ALLOW, allowed)
     }
 
-    pub fn unless(method: &Method, allowed: &'static str) -> Result<(), Self> {
+    pub(super) fn unless(method: &Method, allowed: &'static str) -> Result<(), Self> {
         if method == allowed { Ok(()) } else { Err(Self::wrong_method(allowed)) }
     }
 
-    pub fn unless_reading(method: &Method) -> Result<(), Self> {
+    pub(super) fn unless_reading(method: &Method) -> Result<(), Self> {
         if matches!(*method, Method::GET | Method::HEAD) { Ok(()) } else { Err(Self::wrong_method("GET, HEAD")) }
     }
 
-    pub fn no_route(routes: &str) -> Self {
+    pub(super) fn no_route(routes: &str) -> Self {
         Self::new(Code::NoRoute, format!("there is no such route; this port has {routes}"))
     }
 
-    pub fn absent() -> Self {
+    pub(super) fn absent() -> Self {
         Self::new(Code::NotFound, "there is no value for this key")
     }
 
-    pub fn leased(token: u64) -> Self {
+    pub(super) fn leased(token: u64) -> Self {
         let message = "there is no value for this key; compute it, and PUT it with this X-Lease-Token";
         Self::new(Code::Leased, message).with(X_LEASE_TOKEN, format!("{token:016x}"))
     }
 
-    pub fn beyond(length: u64) -> Self {
+    pub(super) fn beyond(length: u64) -> Self {
         let message = format!("the range lies beyond the value's {length} bytes; ask for one within them");
         Self::new(Code::RangeNotSatisfiable, message).with(CONTENT_RANGE, format!("bytes */{length}"))
     }
 
-    pub fn with(self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
+    pub(super) fn with(self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
         Self { header: value.try_into().ok().map(|value| (name, value)), ..self }
     }
 
     /// The bytes of a reply that ends its connection, for a caller that hyper does not serve.
-    pub fn into_last_reply(self) -> Vec<u8> {
+    pub(super) fn into_last_reply(self) -> Vec<u8> {
         let body = json!({"code": self.code, "error": self.message}).to_string();
-        let (status, length) = (self.code.status(), body.len());
+        let status = self.code.status();
+        let length = body.len();
         let header = self.header.and_then(|(name, value)| Some(format!("{name}: {}\r\n", value.to_str().ok()?)));
         let head = format!("HTTP/1.1 {status}\r\ncontent-type: application/json\r\n{}", header.unwrap_or_default());
         format!("{head}connection: close\r\ncontent-length: {length}\r\n\r\n{body}").into()
@@ -84,12 +89,12 @@ impl From<Failure> for Refusal {
     }
 }
 
-pub fn refusal(refusal: Refusal) -> HttpResponse {
+pub(super) fn refusal(refusal: Refusal) -> HttpResponse {
     refusal_with(refusal, Map::new())
 }
 
 /// With more fields beside the code and the cause.
-pub fn refusal_with(refusal: Refusal, mut fields: Map<String, Value>) -> HttpResponse {
+pub(super) fn refusal_with(refusal: Refusal, mut fields: Map<String, Value>) -> HttpResponse {
     fields.insert("code".to_owned(), json!(refusal.code));
     fields.insert("error".to_owned(), refusal.message.into());
     let mut response = with_status(refusal.code.status(), json(&fields));
@@ -97,46 +102,47 @@ pub fn refusal_with(refusal: Refusal, mut fields: Map<String, Value>) -> HttpRes
     response
 }
 
-pub fn with_status(status: StatusCode, mut response: HttpResponse) -> HttpResponse {
+pub(super) fn with_status(status: StatusCode, mut response: HttpResponse) -> HttpResponse {
     *response.status_mut() = status;
     response
 }
 
-pub fn empty(status: StatusCode) -> HttpResponse {
+pub(super) fn empty(status: StatusCode) -> HttpResponse {
     assemble(status, HeaderMap::new(), Body::Whole(None))
 }
 
-pub fn text(content_type: &'static str, body: impl Into<Bytes>) -> HttpResponse {
+pub(super) fn text(content_type: &'static str, body: impl Into<Bytes>) -> HttpResponse {
     let mut response = Response::new(Body::Whole(Some(Chunk::Owned(body.into()))));
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 
-pub fn streamed(content_type: &'static str, chunks: impl Stream<Item = Bytes> + Send + 'static) -> HttpResponse {
+pub(super) fn streamed(content_type: &'static str, chunks: impl Stream<Item = Bytes> + Send + 'static) -> HttpResponse {
     let chunks = chunks.map(|bytes| Ok(Chunk::Owned(bytes))).boxed();
     let mut response = Response::new(Body::Streamed { chunks, length: None });
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 
-pub fn json(value: &impl Serialize) -> HttpResponse {
+pub(super) fn json(value: &impl Serialize) -> HttpResponse {
     text("application/json", serde_json::to_vec(value).unwrap_or_default())
 }
 
-pub fn set(headers: &mut HeaderMap, name: HeaderName, value: &[u8]) {
+pub(super) fn set(headers: &mut HeaderMap, name: HeaderName, value: &[u8]) {
     if let Ok(value) = HeaderValue::from_bytes(value) {
         headers.insert(name, value);
     }
 }
 
-pub fn written(version: u64) -> HttpResponse {
+pub(super) fn written(version: u64) -> HttpResponse {
     let mut response = empty(StatusCode::NO_CONTENT);
     set(response.headers_mut(), ETAG, &version_etag(version));
     response
 }
 
-pub fn assemble(status: StatusCode, headers: HeaderMap, body: Body) -> HttpResponse {
+pub(super) fn assemble(status: StatusCode, headers: HeaderMap, body: Body) -> HttpResponse {
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     response
 }

@@ -1,4 +1,4 @@
-//! The response that gives a value, or the part of it that was asked for.
+//! The response that carries a value, or the part of it that was asked for.
 
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ use super::request::entity_tags;
 use super::response::{HttpResponse, Refusal, X_CACHE, X_TAGS, X_TTL, assemble, set};
 
 /// Where a response's headers are put.
-pub trait Head {
+pub(super) trait Head {
     /// Leaves out a value that no header may have.
     fn put(&mut self, name: HeaderName, value: &[u8]);
     fn put_static(&mut self, name: HeaderName, value: &'static str);
@@ -40,25 +40,27 @@ impl Head for HeaderMap {
 }
 
 fn freshness(found: &Found) -> &'static str {
-    match found.loaded {
-        true => "MISS",
-        false if found.is_served_stale() => "STALE",
-        false => "HIT",
+    if found.loaded {
+        "MISS"
+    } else if found.is_served_stale() {
+        "STALE"
+    } else {
+        "HIT"
     }
 }
 
-pub fn x_cache(found: &Found) -> HeaderValue {
+pub(super) fn x_cache(found: &Found) -> HeaderValue {
     HeaderValue::from_static(freshness(found))
 }
 
 /// The app API's headers.
-pub fn describe(found: &Found) -> HeaderMap {
+pub(super) fn describe(found: &Found) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(6);
     describe_in(&mut headers, found, freshness(found));
     headers
 }
 
-pub fn describe_in(head: &mut impl Head, found: &Found, x_cache: &'static str) {
+pub(super) fn describe_in(head: &mut impl Head, found: &Found, x_cache: &'static str) {
     match found.record.field(Field::ContentType) {
         Some(content_type) => head.put(CONTENT_TYPE, content_type),
         None => head.put_static(CONTENT_TYPE, "application/octet-stream"),
@@ -77,24 +79,29 @@ pub fn describe_in(head: &mut impl Head, found: &Found, x_cache: &'static str) {
     }
 }
 
-pub fn whole(method: &Method, asked: &HeaderMap, found: Found) -> Result<HttpResponse, Refusal> {
+pub(super) fn whole(method: &Method, asked: &HeaderMap, found: Found) -> Result<HttpResponse, Refusal> {
     respond(method, asked, &found, Content::Whole(found.record.clone()))
 }
 
 /// The app API's response. It applies the request's conditions in the order of RFC 9110 section 13.2.2.
-pub fn respond(method: &Method, asked: &HeaderMap, found: &Found, content: Content) -> Result<HttpResponse, Refusal> {
+pub(super) fn respond(
+    method: &Method,
+    asked: &HeaderMap,
+    found: &Found,
+    content: Content,
+) -> Result<HttpResponse, Refusal> {
     if found.record.is_absence() {
         return Err(Refusal::absent().with(X_CACHE, x_cache(found)));
     }
     let headers = describe(found);
     if !asked.keys().any(|name| [IF_MATCH, IF_NONE_MATCH, RANGE].contains(name)) {
-        return Ok(give(method, StatusCode::OK, headers, content, None));
+        return Ok(serve(method, StatusCode::OK, headers, content, None));
     }
     if found.with_etag(|etag| is_known(asked, etag))? {
         return Ok(assemble(StatusCode::NOT_MODIFIED, headers, Body::Whole(None)));
     }
     let part = wanted_part(method, asked, &headers, content.length())?;
-    Ok(give(method, StatusCode::OK, headers, content, part))
+    Ok(serve(method, StatusCode::OK, headers, content, part))
 }
 
 fn is_known(asked: &HeaderMap, etag: &[u8]) -> Result<bool, Failure> {
@@ -105,15 +112,15 @@ fn is_known(asked: &HeaderMap, etag: &[u8]) -> Result<bool, Failure> {
     Ok(entity_tags(asked, IF_NONE_MATCH)?.is_some_and(|tags| tags.match_weakly(etag)))
 }
 
-/// `None` is all of it. A part of a value whose length is not known cannot be named, so all of that is given.
-pub fn wanted_part(
+/// `None` is all of it. A part of a value whose length is not known cannot be named, so all of that is sent.
+pub(super) fn wanted_part(
     method: &Method,
     asked: &HeaderMap,
-    given: &HeaderMap,
+    reply: &HeaderMap,
     length: Option<u64>,
 ) -> Result<Option<Range<u64>>, Refusal> {
     let is_unchanged = asked.get(IF_RANGE).is_none_or(|known| {
-        !known.as_bytes().starts_with(b"W/") && [ETAG, LAST_MODIFIED].iter().any(|name| given.get(name) == Some(known))
+        !known.as_bytes().starts_with(b"W/") && [ETAG, LAST_MODIFIED].iter().any(|name| reply.get(name) == Some(known))
     });
     let header = asked.get(RANGE).filter(|_| method == Method::GET && is_unchanged);
     let Some((header, length)) = header.zip(length) else { return Ok(None) };
@@ -124,7 +131,7 @@ pub fn wanted_part(
     }
 }
 
-pub fn give(
+pub(super) fn serve(
     method: &Method,
     mut status: StatusCode,
     mut headers: HeaderMap,

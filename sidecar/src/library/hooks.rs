@@ -21,7 +21,7 @@ pub struct Event<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum EventKind {
-    /// A stored value was given.
+    /// A stored value was served.
     Hit,
     /// The caller waited for a load, or there is no value.
     Miss,
@@ -38,10 +38,10 @@ pub enum EventKind {
 type Hook = Box<dyn Fn(Event<'_>) + Send + Sync>;
 
 #[derive(Default)]
-pub struct Hooks(pub Vec<Hook>);
+pub(super) struct Hooks(pub Vec<Hook>);
 
 impl Hooks {
-    pub fn tell(&self, group: &str, key: &[u8], kind: EventKind) {
+    pub(super) fn tell(&self, group: &str, key: &[u8], kind: EventKind) {
         for hook in &self.0 {
             let event = Event { kind, group, key };
             // It may be in the middle of a write, which must be finished. The panic has been printed.
@@ -49,7 +49,7 @@ impl Hooks {
         }
     }
 
-    pub fn listen_to(self: Arc<Self>, admin: &Admin) {
+    pub(super) fn listen_to(self: Arc<Self>, admin: &Admin) {
         if self.0.is_empty() {
             return;
         }

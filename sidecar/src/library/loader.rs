@@ -13,14 +13,15 @@ use peerfill_node::origin::{HttpOrigin, Load, Loaded, Loading, Origin, OriginReq
 use peerfill_store::failure::{Failure, FailureKind};
 use tokio::time::timeout;
 
-use super::{BoxError, Value};
+use super::error::BoxError;
+use super::value::Value;
 
 /// The `origin` of a group that has a loader. Nothing dials it. Stored values carry its hash, so it must not change.
-pub const ORIGIN: &str = "http://loader.invalid/?{key}";
+pub(super) const ORIGIN: &str = "http://loader.invalid/?{key}";
 
-pub type Loader = Arc<dyn Fn(Bytes) -> BoxFuture<'static, Result<Option<Value>, BoxError>> + Send + Sync>;
+pub(super) type Loader = Arc<dyn Fn(Bytes) -> BoxFuture<'static, Result<Option<Value>, BoxError>> + Send + Sync>;
 
-pub struct Loaders {
+pub(super) struct Loaders {
     pub by_group: BTreeMap<String, Loader>,
     pub others: HttpOrigin,
 }
@@ -30,7 +31,8 @@ impl Origin for Loaders {
         let Some(loader) = self.by_group.get(&upstream.group.name) else { return self.others.load(upstream, load) };
         let key = Bytes::copy_from_slice(load.key);
         Ok(Box::pin(async move {
-            let (patience, loading) = (upstream.group.timeout(), AssertUnwindSafe(async { loader(key).await }));
+            let patience = upstream.group.timeout();
+            let loading = AssertUnwindSafe(async { loader(key).await });
             let loaded = timeout(patience, loading.catch_unwind()).await.map_err(|_| {
                 let cause = format!("the loader took over {patience:?}; check it, or raise the group's `timeout`");
                 FailureKind::OriginTimedOut.because(cause)
@@ -60,7 +62,8 @@ fn reply(value: Option<Value>) -> Result<Loaded, BoxError> {
     headers.insert("cache-tag", HeaderValue::from_bytes(&value.joined_tags()?)?);
     let length = Some(value.bytes.len() as u64);
     // In pieces, as from a socket, since one that is too large to keep passes through a small window.
-    let (bytes, piece) = (value.bytes, 32 << 10);
+    let bytes = value.bytes;
+    let piece = 32 << 10;
     let pieces =
         (0..bytes.len()).step_by(piece).map(move |start| Ok(bytes.slice(start..bytes.len().min(start + piece))));
     Ok(Loaded { status: StatusCode::OK, headers, length, body: stream::iter(pieces).boxed() })

@@ -11,7 +11,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use peerfill_store::bucket::{Objects, Parts};
 
-use super::BoxError;
+use super::error::BoxError;
 
 /// Storage below memory and disk: named blobs that never change.
 ///
@@ -36,7 +36,7 @@ pub trait Tier: Send + Sync + 'static {
     fn delete(&self, name: &str) -> impl Future<Output = Result<(), BoxError>> + Send;
 }
 
-pub struct Own<T>(pub Arc<T>);
+pub(super) struct Own<T>(pub Arc<T>);
 
 /// A panic would otherwise end the task that commits for every write.
 async fn guarded<T>(call: impl Future<Output = Result<T, BoxError>>) -> Result<T, String> {
@@ -59,7 +59,9 @@ impl<T: Tier> Objects for Own<T> {
     }
 
     fn list(&self, folder: &str, after: &str) -> BoxStream<'static, Result<(String, i64), String>> {
-        let (tier, prefix, after) = (self.0.clone(), format!("{folder}/"), after.to_owned());
+        let tier = self.0.clone();
+        let prefix = format!("{folder}/");
+        let after = after.to_owned();
         let seconds =
             |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() as i64;
         let later = move |names: Vec<(String, SystemTime)>| {

@@ -1,89 +1,177 @@
-//! All that a node is started with, once its flags and files have been read.
+//! All that a node is started with, once the files that its options name have been read and checked.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::num::NonZeroUsize;
+use std::path::Path;
 use std::sync::Arc;
 
-use http::HeaderValue;
-use peerfill_crds::document::Document;
-use peerfill_crds::{Membership, OriginTemplate, Settings, Size};
-use peerfill_node::origin::{HttpOrigin, Origin, Secrets};
-use peerfill_node::peer::Tls;
-use peerfill_store::bucket::Objects;
+use anyhow::{Result, anyhow, bail};
+use peerfill_crds::document::{self, Document, DocumentError};
+use peerfill_crds::{DEFAULT_GROUP, Group, Member, Membership, SecretKey, Settings};
+use peerfill_node::origin::Secrets;
+use peerfill_node::peer::{PeerPort, TLS_FILES, Tls};
 
+use super::addresses::USUAL_APP_ADDRESS;
+use super::options::{Host, Options, Ports};
+use super::watch::FileSet;
+use super::writing::{LastWrite, await_rewrite};
 use crate::front::Token;
 
+/// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.
+const MEMORY_A_THREAD: u64 = 8 << 20;
+
+/// The settings, membership and secrets are as they were at the start.
 pub struct Config {
-    pub name: String,
-    pub settings: Settings,
-    /// The membership to start with.
-    pub membership: Membership,
-    pub members: Option<PathBuf>,
-    pub join: Option<String>,
-    pub listen: Option<SocketAddr>,
-    pub peer_listen: Option<SocketAddr>,
-    pub admin_listen: Option<SocketAddr>,
-    pub proxy_listen: Vec<(String, SocketAddr)>,
-    pub memcached_listen: Vec<(String, SocketAddr)>,
-    pub secrets_dir: Option<PathBuf>,
-    pub data_dir: Option<PathBuf>,
-    /// As they were at the start.
-    pub secrets: Secrets,
-    pub threads: usize,
-    pub await_listing: bool,
-    pub request_log: bool,
-    /// Whether it heeds `proxyPort` and `memcachedPort`, which only one node of a machine can.
-    pub opens_group_ports: bool,
-    pub settings_file: Option<PathBuf>,
-    pub overrides: Overrides,
-    pub tls: Option<([PathBuf; 3], Arc<Tls>)>,
-    pub peers_may_leave_loopback: bool,
-    pub public_listen: Option<SocketAddr>,
-    pub token: Option<(PathBuf, Arc<Token>)>,
-    pub web_origins: Vec<HeaderValue>,
-    /// Has the allocator give back what it keeps for reuse.
-    pub release_freed_pages: fn(),
-    /// `None` when the process is the node's own.
-    pub host: Option<Host>,
+    pub(super) options: Options,
+    pub(super) host: Host,
+    pub(super) name: String,
+    pub(super) settings: Settings,
+    pub(super) membership: Membership,
+    pub(super) secrets: Secrets,
+    pub(super) settings_file: Option<FileSet<1>>,
+    pub(super) members_file: Option<FileSet<1>>,
+    pub(super) tls: Option<Renewable<Tls, 3>>,
+    pub(super) token: Option<Renewable<Token, 1>>,
 }
 
-/// What a program that has a node in it supplies.
-pub struct Host {
-    /// It is given the origin that the groups would otherwise load from.
-    pub origin: Box<dyn Fn(HttpOrigin) -> Arc<dyn Origin> + Send + Sync>,
-    pub objects: Option<Arc<dyn Objects>>,
-}
-
-/// The flags that beat the settings file.
-#[derive(Clone)]
-pub struct Overrides {
-    pub(super) memory: Option<Size>,
-    pub(super) origin: Option<OriginTemplate>,
-    pub(super) has_disk: bool,
-}
-
-impl Overrides {
-    /// A flag may mend what the file alone would be refused for, so the rules are checked once both are in.
-    pub fn apply(&self, mut settings: Settings) -> Result<Settings, String> {
-        if self.has_disk {
-            settings.disk.get_or_insert_default();
-        }
-        settings.memory = self.memory.or(settings.memory);
-        if self.origin.is_some() {
-            settings.default_group_mut().origin = self.origin.clone();
-        }
-        let mut checked = settings.clone();
-        if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
-            // A client reads its members' settings, and has less memory than they do.
-            checked.max_value_size = settings.max_value_size.map(|size| size.min(memory));
-        }
-        checked.check().map(|()| settings)
-    }
+/// Credentials, and the files that they are renewed from.
+pub(super) struct Renewable<T, const N: usize> {
+    pub(super) current: Arc<T>,
+    pub(super) files: FileSet<N>,
 }
 
 impl Config {
-    /// A ring of one, which needs no peer port.
-    pub fn is_alone(&self) -> bool {
-        self.members.is_none() && self.join.is_none()
+    /// For a node that has the process to itself. `release_freed_pages` has the allocator return what it keeps for reuse.
+    pub fn read(options: Options, release_freed_pages: fn()) -> Result<Self> {
+        let (written, settings_file) = read_settings_file(&options)?;
+        Ok(Self { settings_file, ..Self::new(options, written, Host::OwnProcess { release_freed_pages })? })
     }
+
+    pub(crate) fn new(options: Options, written: Settings, host: Host) -> Result<Self> {
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let name = options.name.clone().unwrap_or_else(host_name);
+        Member::check_name(&name).map_err(|cause| anyhow!("--name: {cause}"))?;
+        let settings = with_overrides(&options, written)?;
+        check_groups_of_ports(&options.ports, &settings)?;
+
+        let files = &options.files;
+        let secrets = read_secrets(&settings, files.secrets_dir.as_deref());
+        let tls = files.tls_dir.as_deref().map(read_tls).transpose().map_err(|cause| anyhow!("--tls-dir: {cause}"))?;
+        let token = files.token.as_deref().map(read_token).transpose();
+        let token = token.map_err(|cause| anyhow!("--token-file: {cause}"))?;
+        let members = files.members.as_deref().map(|path| read_document(path, "membership", Membership::parse));
+        let (membership, members_file) = members.transpose()?.unzip();
+        let membership = membership.unwrap_or_else(|| membership_without_file(&options, &name));
+
+        let config =
+            Self { options, host, name, settings, membership, secrets, settings_file: None, members_file, tls, token };
+        config.check_disk()?;
+        config.check_peer_address()?;
+        Ok(config)
+    }
+
+    pub(super) fn threads(&self) -> usize {
+        let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        self.options.threads.unwrap_or(cpus.min((self.settings.memory().0 / MEMORY_A_THREAD) as usize))
+    }
+
+    pub(super) fn tls(&self) -> Option<Arc<Tls>> {
+        self.tls.as_ref().map(|tls| tls.current.clone())
+    }
+
+    pub(super) fn peers_may_leave_loopback(&self) -> bool {
+        self.tls.is_some() || self.options.insecure_peers
+    }
+
+    /// A client reads its members' settings, and keeps nothing. A pod sees new settings before it is given a volume.
+    fn check_disk(&self) -> Result<()> {
+        if self.settings.disk.is_some() && self.options.files.data_dir.is_none() {
+            let cause = "the settings have `disk`, and this member has nowhere to keep it; give --data-dir";
+            if self.options.awaits_membership {
+                tracing::warn!("{cause}");
+            } else if self.membership.member(&self.name).is_some() {
+                bail!(cause);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_peer_address(&self) -> Result<()> {
+        let in_file = self.members_file.as_ref().and_then(|_| self.membership.member(&self.name)?.address.parse().ok());
+        let Some(address) = self.options.ports.peer.or(in_file) else { return Ok(()) };
+        PeerPort::check_exposure(address, self.peers_may_leave_loopback()).map_err(|cause| anyhow!(cause))
+    }
+}
+
+/// The settings that a node with these options would start with.
+pub fn read_settings(options: &Options) -> Result<Settings> {
+    with_overrides(options, read_settings_file(options)?.0)
+}
+
+fn read_settings_file(options: &Options) -> Result<(Settings, Option<FileSet<1>>)> {
+    let Some(path) = &options.files.settings else { return Ok((Settings::default(), None)) };
+    let (settings, file) = read_document(path, "settings", Settings::parse_unchecked)?;
+    let was_emptied = || document::is_blank(&file.contents[0]) && LastWrite::over_older(path).is_some();
+    if options.files.data_dir.is_some() && was_emptied() {
+        bail!(
+            "the settings file {path:?} has been emptied, which would drop every group from the disk; write the settings again, or `{{}}` for the defaults"
+        );
+    }
+    Ok((settings, Some(file)))
+}
+
+fn with_overrides(options: &Options, written: Settings) -> Result<Settings> {
+    options.overrides().apply(written).map_err(|cause| anyhow!("the settings are invalid: {cause}"))
+}
+
+/// The error names the file, as the `what` file.
+fn read_document<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, DocumentError>) -> Result<(D, FileSet<1>)> {
+    await_rewrite(path);
+    let name_the_file = |error| anyhow!("the {what} file {path:?} {error}");
+    let bytes = document::read(path).map_err(name_the_file)?;
+    let parsed = parse(&bytes).map_err(name_the_file)?;
+    Ok((parsed, FileSet { paths: [path.to_owned()], contents: [bytes] }))
+}
+
+pub(super) fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
+    let read = |secret: &SecretKey| {
+        let folder = folder.ok_or("has no folder to be in; give --secrets-dir")?;
+        document::read(&folder.join(secret.path())).map_err(|error| error.to_string())
+    };
+    settings.groups.iter().flat_map(Group::secrets).map(|secret| (secret.clone(), read(secret))).collect()
+}
+
+fn read_tls(folder: &Path) -> Result<Renewable<Tls, 3>, String> {
+    let files = FileSet::read(TLS_FILES.map(|file| folder.join(file)))?;
+    Ok(Renewable { current: Arc::new(Tls::new(&files.contents)?), files })
+}
+
+fn read_token(path: &Path) -> Result<Renewable<Token, 1>, String> {
+    let files = FileSet::read([path.to_owned()])?;
+    Ok(Renewable { current: Arc::new(Token::new(&files.contents[0])?), files })
+}
+
+/// Empty for a node that is to join, and otherwise a ring of one.
+fn membership_without_file(options: &Options, name: &str) -> Membership {
+    if options.join.is_some() {
+        return Membership::default();
+    }
+    let address = options.ports.peer.or(options.ports.app);
+    let address = address.map_or(USUAL_APP_ADDRESS.to_owned(), |address| address.to_string());
+    Membership { members: vec![Member::new(name, address)], ..Membership::default() }
+}
+
+fn check_groups_of_ports(ports: &Ports, settings: &Settings) -> Result<()> {
+    for (name, _) in &ports.proxies {
+        if !settings.groups.iter().any(|group| group.name == *name && group.origin.is_some()) {
+            bail!(
+                "--proxy-listen: there is no group {name:?} with an origin; give --origin, or declare one in --config"
+            );
+        }
+    }
+    for (name, _) in &ports.memcached {
+        if name != DEFAULT_GROUP && !settings.groups.iter().any(|group| group.name == *name) {
+            bail!("--memcached-listen: there is no group {name:?}; declare it under `groups` in --config");
+        }
+    }
+    Ok(())
 }

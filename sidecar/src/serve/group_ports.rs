@@ -7,34 +7,42 @@ use std::sync::Arc;
 use peerfill_node::{Drain, Node, Subject, peer};
 use tokio::task::JoinHandle;
 
-use crate::front::{self, Front, Port, RequestLog};
+use super::options::Ports;
+use super::ports::AppFronts;
 
-pub struct GroupPorts {
+pub(super) struct GroupPorts {
     node: Arc<Node>,
-    drain: Drain,
-    request_log: Option<RequestLog>,
-    opens_any: bool,
+    fronts: AppFronts,
+    is_off: bool,
     open: BTreeMap<u16, Open>,
 }
 
+/// What one port is for.
+#[derive(PartialEq)]
+struct Wanted {
+    group: String,
+    /// The setting that names the port.
+    field: &'static str,
+    is_proxy: bool,
+}
+
 struct Open {
-    serves: Port,
+    serves: Wanted,
     drain: Drain,
     accepting: JoinHandle<()>,
 }
 
 impl GroupPorts {
-    pub fn new(node: &Arc<Node>, drain: &Drain, request_log: Option<RequestLog>, opens_any: bool) -> Self {
-        Self { node: node.clone(), drain: drain.clone(), request_log, opens_any, open: BTreeMap::new() }
+    pub(super) fn new(node: &Arc<Node>, fronts: &AppFronts, ports: &Ports) -> Self {
+        Self { node: node.clone(), fronts: fronts.clone(), is_off: ports.skips_group_ports, open: BTreeMap::new() }
     }
 
     /// A port that is taken stops nothing else, and is tried again at the next call.
-    pub async fn follow_groups(&mut self) {
-        let mut wanted = BTreeMap::new();
-        for group in self.node.api.groups().declared().filter(|_| self.opens_any).map(|(_, upstream)| &upstream.group) {
-            wanted.extend(group.proxy_port.map(|port| (port, Port::Proxy { group: group.name.clone() })));
-            wanted.extend(group.memcached_port.map(|port| (port, Port::Memcached { group: group.name.clone() })));
+    pub(super) async fn follow_groups(&mut self) {
+        if self.is_off {
+            return;
         }
+        let wanted = self.wanted();
         for (port, open) in std::mem::take(&mut self.open) {
             if wanted.get(&port) == Some(&open.serves) {
                 self.open.insert(port, open);
@@ -43,10 +51,8 @@ impl GroupPorts {
                 let _ = open.accepting.await;
             }
         }
-        self.node
-            .admin
-            .problems()
-            .clear(|subject| matches!(subject, Subject::Port(port) if !wanted.contains_key(&port)));
+        let is_unwanted = |subject| matches!(subject, Subject::Port(port) if !wanted.contains_key(&port));
+        self.node.admin.problems().clear(is_unwanted);
         for (port, serves) in wanted {
             if !self.open.contains_key(&port) {
                 self.try_opening(port, serves);
@@ -54,24 +60,33 @@ impl GroupPorts {
         }
     }
 
-    fn try_opening(&mut self, port: u16, serves: Port) {
+    fn wanted(&self) -> BTreeMap<u16, Wanted> {
+        let mut wanted = BTreeMap::new();
+        for group in self.node.api.groups().declared().map(|(_, upstream)| &upstream.group) {
+            for (field, port) in group.ports() {
+                let is_proxy = group.proxy_port == Some(port);
+                wanted.insert(port, Wanted { group: group.name.clone(), field, is_proxy });
+            }
+        }
+        wanted
+    }
+
+    fn try_opening(&mut self, port: u16, serves: Wanted) {
+        let Wanted { group, field, is_proxy } = &serves;
+        let problems = self.node.admin.problems();
         match peer::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))) {
             Ok(listener) => {
-                let drain = self.drain.child();
-                let front = Front {
-                    request_log: self.request_log.clone(),
-                    ..Front::plain(serves.clone(), &self.node.api, drain.clone())
-                };
-                let accepting = tokio::spawn(front::serve(listener, Arc::new(front)));
-                self.open.insert(port, Open { serves, drain, accepting });
-                self.node.admin.problems().clear(|subject| subject == Subject::Port(port));
+                let fronts = self.fronts.child();
+                let front = if *is_proxy { fronts.proxy(group) } else { fronts.memcached(group) };
+                let accepting = tokio::spawn(front.serve(listener));
+                self.open.insert(port, Open { serves, drain: fronts.drain, accepting });
+                problems.clear(|subject| subject == Subject::Port(port));
             }
             Err(error) => {
-                let field = if matches!(serves, Port::Proxy { .. }) { "proxyPort" } else { "memcachedPort" };
                 let problem =
                     format!("cannot listen on the {field} {port}: {error}; stop what uses it, or give another");
-                if self.node.admin.problems().note(Subject::Port(port), format!("the node {problem}")) {
-                    tracing::error!(?serves, "{problem}");
+                if problems.note(Subject::Port(port), format!("the node {problem}")) {
+                    tracing::error!(group, "{problem}");
                 }
             }
         }

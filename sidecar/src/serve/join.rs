@@ -1,4 +1,4 @@
-//! `--join`: asking a name's addresses for the membership, while no listed member answers.
+//! `--join`: asking a name's addresses for the membership, while no member of the ring answers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +11,24 @@ use peerfill_node::peer::Dialler;
 use peerfill_node::ring::Health;
 use tokio::time::{sleep, timeout};
 
+/// How long a starting node looks for a newer membership, before it acts on the one that it has.
+const FIRST_JOIN: Duration = Duration::from_secs(2);
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const ASK_AT_ONCE: usize = 8;
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 
-pub async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
+/// Waits a little for a membership that is newer than `epoch`, and then goes on in the background.
+pub(super) async fn start(node: &Arc<Node>, dialler: Dialler, seed: &str, epoch: u64) {
+    // The file may be old enough to name this node alone, and it would then take writes for keys that it has lost.
+    let has_newer_membership = node.admin.until(|view| view.ring.membership().epoch > epoch);
+    let _ = timeout(FIRST_JOIN, async {
+        tokio::select! { _ = ask(node, &dialler, seed) => {}, () = has_newer_membership => {} }
+    })
+    .await;
+    tokio::spawn(keep_asking(node.clone(), dialler, seed.to_owned()));
+}
+
+async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     let mut last_fault = None;
     loop {
         sleep(ASK_EVERY).await;
@@ -31,15 +44,15 @@ pub async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     }
 }
 
-/// Succeeds if any address gave a list of this cluster.
-pub async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), String> {
+/// Succeeds if any address returned a membership of this cluster.
+async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), String> {
     let addresses = tokio::net::lookup_host(seed).await.map_err(|error| error.to_string())?;
     let ask_one = |address| async move {
         let json = timeout(ANSWER_TIME, dialler.get(address, MEMBERSHIP_PATH))
             .await
             .map_err(|_| "it does not answer".to_owned())?;
         let membership = Membership::parse_sent(&json.map_err(|error| error.to_string())?)
-            .map_err(|error| format!("its list {error}"))?;
+            .map_err(|error| format!("its membership {error}"))?;
         node.admin.offer(membership).map(drop).map_err(|error| error.to_string())
     };
     let outcomes: Vec<_> =

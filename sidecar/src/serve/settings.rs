@@ -1,64 +1,59 @@
 //! Keeping a running node on its settings file, and on the secrets that the file names.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use peerfill_crds::document::{self, Document};
-use peerfill_crds::{Group, SecretKey, Settings, settings_digest};
+use peerfill_crds::{Settings, settings_digest};
 use peerfill_node::origin::Secrets;
 use peerfill_node::{Node, Subject};
 use tokio::sync::watch as channel;
 use tokio::time::timeout;
 
-use super::Config;
+use super::config::{Config, read_secrets};
 use super::group_ports::GroupPorts;
 use super::watch::{Reading, watch};
 
 const POLL: Duration = Duration::from_secs(1);
 
 /// Settings, and the digest of the file that they came from.
-type Offer = (Settings, Option<String>);
+type Offer = (Settings, String);
 
-pub fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
-    let read = |secret: &SecretKey| {
-        let folder = folder.ok_or("has no folder to be in; give --secrets-dir")?;
-        document::read(&folder.join(secret.path())).map_err(|error| error.to_string())
-    };
-    settings.groups.iter().flat_map(Group::secrets).map(|secret| (secret.clone(), read(secret))).collect()
-}
-
-pub fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
+pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     tokio::spawn(node.admin.clone().keep_noting_groups());
-    let (offers, offered) = channel::channel((config.settings.clone(), None));
-    if let Some(path) = config.settings_file.clone() {
-        let (at_start, overrides) = (config.settings.read_at_start(), config.overrides.clone());
-        let (taker, reporter) = (node.clone(), node.clone());
-        let take = move |file: &Reading<1>| {
-            let [bytes] = &file.contents;
-            let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
-            // A command that failed leaves the file so after `>`, and to take it would drop every group.
-            if file.was_written_in_place() && document::is_blank(bytes) && settings != offers.borrow().0 {
-                return Err("it has been emptied; write the settings again, or `{}` for the defaults".to_owned());
-            }
-            if settings.read_at_start() != at_start {
-                tracing::info!(
-                    "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"
-                );
-            }
-            taker.admin.problems().clear(|subject| subject == Subject::SettingsFile);
-            offers.send_replace((settings, Some(settings_digest(bytes))));
-            Ok(())
-        };
-        let report = move |cause: &str| {
-            refuse(cause);
-            let problem = "the settings file is refused, and the last good one stays; the node's log says why";
-            reporter.admin.problems().note(Subject::SettingsFile, problem);
-        };
-        tokio::spawn(watch([path], POLL, take, report));
-        let taken = (config.settings.clone(), config.secrets.clone());
-        tokio::spawn(keep_taking(node.clone(), offered, config.secrets_dir.clone(), taken, ports));
-    }
+    let Some(file) = config.settings_file.clone() else { return };
+    let (offers, mut offered) = channel::channel((config.settings.clone(), settings_digest(&file.contents[0])));
+    // So that the first digest is reported at once.
+    offered.mark_changed();
+    let at_start = config.settings.read_at_start();
+    let overrides = config.options.overrides();
+    let admin = node.admin.clone();
+    let take = move |file: &Reading<1>| {
+        let [bytes] = &file.contents;
+        let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
+        // A command that failed leaves the file so after `>`, and to take it would drop every group.
+        if file.was_written_in_place() && document::is_blank(bytes) && settings != offers.borrow().0 {
+            return Err("it has been emptied; write the settings again, or `{}` for the defaults".to_owned());
+        }
+        if settings.read_at_start() != at_start {
+            tracing::info!(
+                "settings other than `groups` and `refreshPool` have changed, and take effect at the next start"
+            );
+        }
+        admin.problems().clear(|subject| subject == Subject::SettingsFile);
+        offers.send_replace((settings, settings_digest(bytes)));
+        Ok(())
+    };
+    let admin = node.admin.clone();
+    let report = move |cause: &str| {
+        refuse(cause);
+        let problem = "the settings file is refused, and the last good one stays; the node's log says why";
+        admin.problems().note(Subject::SettingsFile, problem);
+    };
+    tokio::spawn(watch(file, POLL, take, report));
+    let taken = (config.settings.clone(), config.secrets.clone());
+    tokio::spawn(keep_taking(node.clone(), offered, config.options.files.secrets_dir.clone(), taken, ports));
 }
 
 fn refuse(cause: &str) {
@@ -74,7 +69,8 @@ async fn keep_taking(
 ) {
     let mut is_taken = true;
     while !matches!(timeout(POLL, offered.changed()).await, Ok(Err(_))) {
-        let ((settings, digest), folder) = (offered.borrow_and_update().clone(), folder.clone());
+        let (settings, digest) = offered.borrow_and_update().clone();
+        let folder = folder.clone();
         let with_secrets = move || (settings.clone(), read_secrets(&settings, folder.as_deref()));
         let Ok(latest) = tokio::task::spawn_blocking(with_secrets).await else { return };
         if latest != tried {
@@ -88,7 +84,7 @@ async fn keep_taking(
             tried = latest;
         }
         ports.follow_groups().await;
-        if let Some(digest) = digest.filter(|_| is_taken) {
+        if is_taken {
             node.admin.note_settings_file(digest);
         }
     }

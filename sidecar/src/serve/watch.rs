@@ -12,18 +12,31 @@ use super::writing::{self, LastWrite};
 /// How long any new contents must stand, as a file that has just been made looks like one that was renamed.
 const STEADY: Duration = Duration::from_millis(20);
 
+/// Files that are read together, and what they held when the node started.
+#[derive(Clone)]
+pub(super) struct FileSet<const N: usize> {
+    pub paths: [PathBuf; N],
+    pub contents: [Vec<u8>; N],
+}
+
+impl<const N: usize> FileSet<N> {
+    pub(super) fn read(paths: [PathBuf; N]) -> Result<Self, String> {
+        Ok(Self { contents: read_all(&paths)?, paths })
+    }
+}
+
 /// What the files held at one moment.
-pub struct Reading<const N: usize> {
+pub(super) struct Reading<const N: usize> {
     pub contents: [Vec<u8>; N],
     writes: [Option<LastWrite>; N],
 }
 
 impl<const N: usize> Reading<N> {
     /// `None` if the files hold what is `known`, as they do at nearly every poll.
-    async fn of(paths: &[PathBuf; N], known: Option<&[Vec<u8>; N]>) -> Result<Option<Self>, String> {
+    async fn of(paths: &[PathBuf; N], known: &[Vec<u8>; N]) -> Result<Option<Self>, String> {
         let to_read = paths.clone();
         let contents = spawn_blocking(move || read_all(&to_read)).await.map_err(|error| error.to_string())??;
-        if known == Some(&contents) {
+        if *known == contents {
             return Ok(None);
         }
         // After the contents, so that a write between the two is seen as one.
@@ -32,7 +45,7 @@ impl<const N: usize> Reading<N> {
         Ok(Some(Self { contents, writes: writes.map_err(|error| error.to_string())? }))
     }
 
-    pub fn was_written_in_place(&self) -> bool {
+    pub(super) fn was_written_in_place(&self) -> bool {
         self.writes.iter().flatten().any(|write| write.is_in_place)
     }
 
@@ -45,7 +58,7 @@ impl<const N: usize> Reading<N> {
     }
 }
 
-pub fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], String> {
+fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], String> {
     let mut contents = [const { Vec::new() }; N];
     for (path, bytes) in paths.iter().zip(&mut contents) {
         *bytes = document::read(path).map_err(|error| format!("{path:?} {error}"))?;
@@ -54,11 +67,10 @@ pub fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], St
 }
 
 /// The files' next contents that are whole and are not `known`, or `None` if they hold what is known.
-async fn read_whole<const N: usize>(
-    paths: &[PathBuf; N],
-    known: Option<&[Vec<u8>; N]>,
-) -> Result<Option<Reading<N>>, String> {
-    let (mut last, mut since, mut is_whole) = (None, Instant::now(), false);
+async fn read_whole<const N: usize>(paths: &[PathBuf; N], known: &[Vec<u8>; N]) -> Result<Option<Reading<N>>, String> {
+    let mut last = None;
+    let mut since = Instant::now();
+    let mut is_whole = false;
     let deadline = since + writing::LONGEST_PAUSE + Duration::from_secs(5);
     while Instant::now() < deadline {
         let Some(reading) = Reading::of(paths, known).await? else { return Ok(None) };
@@ -75,21 +87,23 @@ async fn read_whole<const N: usize>(
     Err("it is written again before it has stood for 3 s; write another file and rename that".to_owned())
 }
 
-/// Gives `take` the files whenever they have changed and are whole, and `report` each fault once.
-pub async fn watch<const N: usize>(
-    paths: [PathBuf; N],
+/// Calls `take` whenever the files have changed and are whole, and `report` once for each fault.
+pub(super) async fn watch<const N: usize>(
+    FileSet { paths, contents }: FileSet<N>,
     every: Duration,
     mut take: impl FnMut(&Reading<N>) -> Result<(), String>,
     report: impl Fn(&str),
 ) {
-    let (mut latest, mut last_fault, mut is_reported) = (None::<Reading<N>>, None::<String>, false);
+    let mut latest = Reading { contents, writes: [None; N] };
+    let mut last_fault = None::<String>;
+    let mut is_reported = false;
     loop {
-        let fault = match read_whole(&paths, latest.as_ref().map(|reading| &reading.contents)).await {
+        let fault = match read_whole(&paths, &latest.contents).await {
             Ok(None) if last_fault.is_none() => None,
             // What was refused is offered again, as its cause may lie outside the file.
             Ok(changed) => {
-                latest = changed.or(latest);
-                latest.as_ref().and_then(|reading| take(reading).err())
+                latest = changed.unwrap_or(latest);
+                take(&latest).err()
             }
             Err(cause) => Some(cause),
         };

@@ -11,14 +11,14 @@ use std::time::{Duration, Instant, SystemTime};
 /// Longer than a script pauses between two lines that it appends.
 const QUIET: Duration = Duration::from_secs(3);
 /// A program that keeps the file open for longer than this has finished with it.
-pub const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+pub(super) const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A file that was written this long after it was made is not a draft that is about to be renamed.
 const DRAFT_TIME: Duration = Duration::from_millis(100);
-pub const LOOK_AGAIN: Duration = Duration::from_millis(100);
+pub(super) const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
 /// How a file got its present contents.
 #[derive(Clone, Copy)]
-pub struct LastWrite {
+pub(super) struct LastWrite {
     at: SystemTime,
     pub is_in_place: bool,
     /// The file is older than that write.
@@ -30,7 +30,7 @@ pub struct LastWrite {
 
 impl LastWrite {
     /// `None` for a pipe or the like, and for a file that is gone.
-    pub fn of(path: &Path) -> Option<Self> {
+    pub(super) fn of(path: &Path) -> Option<Self> {
         let file = fs::metadata(path).ok().filter(Metadata::is_file)?;
         let at = file.modified().ok()?;
         let is_rewrite = file.created().map_or(true, |made| at > made + DRAFT_TIME);
@@ -44,12 +44,12 @@ impl LastWrite {
     }
 
     /// `None` unless the file's last write went over older contents, in place.
-    pub fn over_older(path: &Path) -> Option<Self> {
+    pub(super) fn over_older(path: &Path) -> Option<Self> {
         Self::of(path).filter(|write| write.is_rewrite && write.is_in_place)
     }
 
     /// `unchanged_for` is how long the file is known to have been as it is. This may block.
-    pub fn may_go_on(&self, path: &Path, unchanged_for: Duration) -> bool {
+    pub(super) fn may_go_on(&self, path: &Path, unchanged_for: Duration) -> bool {
         // A file that `>` has just made looks like an empty one that was renamed.
         (self.is_in_place || self.is_empty) && unchanged_for < QUIET
             || !self.was_surely_renamed && unchanged_for < LONGEST_PAUSE && is_open_for_writing(path)
@@ -57,7 +57,7 @@ impl LastWrite {
 }
 
 /// For a node that is starting. A new file is not waited for, as scripts write one and then start the node. This blocks.
-pub fn await_rewrite(path: &Path) {
+pub(super) fn await_rewrite(path: &Path) {
     let began = Instant::now();
     while let Some(write) = LastWrite::over_older(path)
         && write.may_go_on(path, write.at.elapsed().unwrap_or(began.elapsed()))

@@ -4,30 +4,35 @@ mod page;
 
 use http::Method;
 use peerfill_node::api::GetOverview;
+use peerfill_node::{Api, Readiness};
 use serde_json::json;
 
-use super::Front;
 use super::code::Code;
 use super::response::{self, HttpResponse, Refusal};
 
-pub async fn handle(front: &Front, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
+pub(super) async fn handle(
+    api: &Api,
+    readiness: Readiness,
+    method: &Method,
+    path: &str,
+) -> Result<HttpResponse, Refusal> {
     if !matches!(path, "/" | "/status") {
-        return probe(front, method, path);
+        return probe(api, readiness, method, path);
     }
     Refusal::unless_reading(method)?;
-    Ok(page::respond(&*Box::pin(front.api.execute(GetOverview::Recent)).await))
+    Ok(page::respond(&*Box::pin(api.execute(GetOverview::Recent)).await))
 }
 
 /// What the app API has too.
-pub fn probe(front: &Front, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
+pub(super) fn probe(api: &Api, readiness: Readiness, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
     let response = match path {
         "/health" => Ok(response::json(&json!({"status": "ok"}))),
-        "/ready" => match front.api.readiness(front.readiness) {
+        "/ready" => match api.readiness(readiness) {
             Ok(()) => Ok(response::json(&json!({"status": "ready"}))),
             Err(cause) => Err(Refusal::new(Code::Unavailable, cause)),
         },
         "/metrics" => {
-            let (text, content_type) = front.api.metrics_text()?;
+            let (text, content_type) = api.metrics_text()?;
             Ok(response::text(content_type, text))
         }
         _ => return Err(Refusal::no_route("the status page at /, /health, /ready and /metrics")),

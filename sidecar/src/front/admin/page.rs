@@ -10,7 +10,7 @@ use crate::front::response::{self, HttpResponse};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-pub fn respond(overview: &Overview) -> HttpResponse {
+pub(super) fn respond(overview: &Overview) -> HttpResponse {
     let mut response = response::text("text/html; charset=utf-8", Page(overview).to_string());
     response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -34,8 +34,10 @@ struct Page<'a>(&'a Overview);
 impl fmt::Display for Page<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let overview @ Overview { own_name, cluster, epoch, nodes } = self.0;
-        let (title, own_name) = (Text(cluster.as_deref().unwrap_or("peerfill")), Text(own_name));
-        let (mood, verdict) = (if overview.is_well() { "well" } else { "unwell" }, overview.verdict());
+        let title = Text(cluster.as_deref().unwrap_or("peerfill"));
+        let own_name = Text(own_name);
+        let mood = if overview.is_well() { "well" } else { "unwell" };
+        let verdict = overview.verdict();
         writeln!(
             f,
             r#"<!doctype html>

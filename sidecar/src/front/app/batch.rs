@@ -53,7 +53,7 @@ struct Item {
     tags: Option<Few<String, 64>>,
 }
 
-/// Also gives the memory that it is counted as.
+/// Also returns the memory that it is counted as.
 async fn read<T: DeserializeOwned>(
     api: &Api,
     request: Request<Incoming>,
@@ -66,6 +66,7 @@ async fn read<T: DeserializeOwned>(
     let strings = text.value().iter().filter(|byte| **byte == b'"').count() / 2;
     let bytes =
         2 * text.value().len() + strings.min(64 * MOST_KEYS) * BYTES_A_STRING + strings.min(MOST_KEYS) * BYTES_A_KEY;
+    // `reserve` would refuse it as busy, and the caller would send the same batch again.
     if bytes > api.budget().ledger().capacity() / 2 {
         return Err(
             FailureKind::TooLarge.because("the batch has too many keys or tags for this node's `memory`; split it")
@@ -99,9 +100,11 @@ fn at(key: &str) -> impl Fn(Failure) -> Failure {
     move |failure| failure.kind.because(format!("for {:?}, {failure}", &key[..key.floor_char_boundary(64)]))
 }
 
-pub async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let (Keys { keys }, memory) = read(api, request, r#"{"keys":["a","b"]}"#).await?;
-    let (mut names, mut commands, mut failures) = (Vec::new(), Vec::new(), Failures::default());
+    let mut names = Vec::new();
+    let mut commands = Vec::new();
+    let mut failures = Failures::default();
     for name in BTreeSet::from_iter(keys.or_too_many(TOO_MANY)?) {
         match api.groups().key(group, name.as_bytes().to_vec()) {
             Ok(key) => {
@@ -111,7 +114,8 @@ pub async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -> Resul
             Err(failure) => _ = failures.0.insert(name, failure),
         }
     }
-    let (outcomes, text) = (api.execute(OnKeys(commands)).await, br#"{"values":{"#.to_vec());
+    let outcomes = api.execute(OnKeys(commands)).await;
+    let text = br#"{"values":{"#.to_vec();
     let values = Values {
         api: api.clone(),
         group,
@@ -152,9 +156,10 @@ impl Values {
             if let Some((record, start)) = self.value.take() {
                 let end = record.value().len().min(start + PIECE_BYTES);
                 self.text.extend_from_slice(BASE64_STANDARD.encode(&record.value()[start..end]).as_bytes());
-                match end < record.value().len() {
-                    true => self.value = Some((record, end)),
-                    false => self.text.push(b'"'),
+                if end < record.value().len() {
+                    self.value = Some((record, end));
+                } else {
+                    self.text.push(b'"');
                 }
             } else if let Some((place, outcome)) = self.outcomes.next().await {
                 self.begin(place, outcome).await;
@@ -187,10 +192,11 @@ impl Values {
 }
 
 /// Nothing is written unless every item is sound.
-pub async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     let (Items { items }, _memory) =
         read(api, request, r#"{"items":{"a":{"value":"aGk=","ttl":"30s","tags":["t"]}}}"#).await?;
-    let (mut names, mut commands) = (Vec::new(), Vec::new());
+    let mut names = Vec::new();
+    let mut commands = Vec::new();
     for (name, item) in BTreeMap::from_iter(items.or_too_many(TOO_MANY)?) {
         // The key is in no URI that could be too long.
         let key = api.groups().key(group, name.as_bytes().to_vec());
@@ -199,11 +205,13 @@ pub async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -> Resul
         commands.push((key, command));
         names.push(name);
     }
-    let (mut outcomes, mut failures) = (api.execute(OnKeys(commands)).await, Failures::default());
+    let mut outcomes = api.execute(OnKeys(commands)).await;
+    let mut failures = Failures::default();
     while let Some((place, outcome)) = outcomes.next().await {
         failures.0.extend(outcome.err().map(|failure| (std::mem::take(&mut names[place]), failure)));
     }
-    let (failed, all) = (failures.0.len(), names.len());
+    let failed = failures.0.len();
+    let all = names.len();
     if failed == 0 {
         return Ok(response::empty(StatusCode::NO_CONTENT));
     }

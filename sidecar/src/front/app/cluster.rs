@@ -9,12 +9,12 @@ use serde_json::json;
 
 use crate::front::response::{self, HttpResponse, Refusal};
 
-pub fn owner(api: &Api, key: &Key<'_>) -> Result<HttpResponse, Refusal> {
+pub(super) fn owner(api: &Api, key: &Key<'_>) -> Result<HttpResponse, Refusal> {
     let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");
     Ok(response::json(&json!({"owner": api.owner_of(key).ok_or_else(none)?})))
 }
 
-pub async fn stats(api: &Api, group: GroupId) -> HttpResponse {
+pub(super) async fn stats(api: &Api, group: GroupId) -> HttpResponse {
     let totals = api.execute(Stats(group)).await;
     let mut stats = json!({"keys": totals.usage.keys, "bytes": totals.usage.bytes});
     if totals.unreachable > 0 {
@@ -23,9 +23,10 @@ pub async fn stats(api: &Api, group: GroupId) -> HttpResponse {
     response::json(&stats)
 }
 
-pub fn nodes(api: &Api) -> HttpResponse {
+pub(super) fn nodes(api: &Api) -> HttpResponse {
     let view = api.view();
-    let (membership, settled) = (view.ring.membership(), api.is_settled(&view));
+    let membership = view.ring.membership();
+    let settled = api.is_settled(&view);
     let status = |name| view.health(name).unwrap_or(Health::Up).as_word();
     let nodes: Vec<_> = membership
         .members

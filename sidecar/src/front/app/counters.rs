@@ -32,7 +32,7 @@ struct Limit {
     algorithm: Option<Algorithm>,
 }
 
-pub async fn count(api: &Api, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn count(api: &Api, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     Refusal::unless(request.method(), "POST")?;
     let Count { delta, ttl } = read_fields(api, request, r#"{"delta":-2,"ttl":"1m"}"#).await?;
     let rmw = Rmw::Count { delta: delta.unwrap_or(1), ttl: ttl.map(|span| span.0) };
@@ -42,13 +42,14 @@ pub async fn count(api: &Api, key: &Key<'static>, request: Request<Incoming>) ->
     }
 }
 
-pub async fn limit(api: &Api, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn limit(api: &Api, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
     Refusal::unless(request.method(), "POST")?;
     let Limit { limit, window, algorithm } = read_fields(api, request, r#"{"limit":100,"window":"1m"}"#).await?;
     let rate = RateLimit { limit, window, algorithm };
     rate.check().map_err(|cause| FailureKind::BadInput.because(cause))?;
     let allowance = api.execute(TakeAllowance { key, of: Limited::Key, rate }).await?;
-    let (allowed, resets_at) = (allowance.retry_in.is_none(), allowance::resets_at(api, &allowance));
+    let allowed = allowance.retry_in.is_none();
+    let resets_at = allowance::resets_at(api, &allowance);
     let body = json!({"allowed": allowed, "remaining": allowance.remaining, "limit": limit, "resets_at": resets_at});
     let status = if allowed { StatusCode::OK } else { StatusCode::TOO_MANY_REQUESTS };
     let mut response = response::with_status(status, response::json(&body));

@@ -15,14 +15,14 @@ use peerfill_store::key::GroupId;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use crate::front::Front;
+use crate::front::port::HttpFront;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 /// Events that are written together.
 const AT_ONCE: usize = 32;
 
-pub async fn subscribe(front: &Front, group: GroupId, glob: &[u8]) -> Result<HttpResponse, Refusal> {
+pub(super) async fn subscribe(front: &HttpFront, group: GroupId, glob: &[u8]) -> Result<HttpResponse, Refusal> {
     let next = |subscription: Subscription| async move {
         let notice = timeout(HEARTBEAT, subscription.inbox.next()).await.ok();
         Some((stream::iter(chunks(notice)), subscription))

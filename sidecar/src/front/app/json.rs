@@ -19,7 +19,7 @@ const SMALL_BODY_BYTES: usize = 4 << 10;
 /// A parser's message may quote all of a field.
 const LONGEST_CAUSE: usize = 400;
 
-pub async fn read(api: &Api, request: Request<Incoming>, room: Room) -> Result<Record, Failure> {
+pub(super) async fn read(api: &Api, request: Request<Incoming>, room: Room) -> Result<Record, Failure> {
     let (head, mut body) = request.into_parts();
     let read = read_body(api.budget(), RecordHead::new(&[]), &mut body, room).await;
     if read.is_err() {
@@ -29,7 +29,7 @@ pub async fn read(api: &Api, request: Request<Incoming>, room: Room) -> Result<R
 }
 
 /// A body of a few fields. `example` is one that would do.
-pub async fn read_fields<T: DeserializeOwned>(
+pub(super) async fn read_fields<T: DeserializeOwned>(
     api: &Api,
     request: Request<Incoming>,
     example: &str,
@@ -39,7 +39,7 @@ pub async fn read_fields<T: DeserializeOwned>(
 }
 
 /// An empty body has no fields. A body may be a file, so it may have a byte-order mark or be UTF-16.
-pub fn parse<T: DeserializeOwned>(body: &[u8], example: &str) -> Result<T, Failure> {
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8], example: &str) -> Result<T, Failure> {
     let bad = |cause: &str| {
         let cause = &cause[..cause.floor_char_boundary(LONGEST_CAUSE)];
         FailureKind::BadInput
@@ -70,10 +70,10 @@ fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> String {
 }
 
 /// A list, or with pairs an object, of which no more than one past `MOST` is kept in memory.
-pub struct Few<T, const MOST: usize>(Vec<T>);
+pub(super) struct Few<T, const MOST: usize>(Vec<T>);
 
 impl<T, const MOST: usize> Few<T, MOST> {
-    pub fn or_too_many(self, cause: &str) -> Result<Vec<T>, Failure> {
+    pub(super) fn or_too_many(self, cause: &str) -> Result<Vec<T>, Failure> {
         if self.0.len() > MOST { Err(FailureKind::TooLarge.because(cause)) } else { Ok(self.0) }
     }
 }

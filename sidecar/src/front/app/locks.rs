@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use peerfill_crds::Span;
+use peerfill_node::Api;
 use peerfill_node::api::Lock;
 use peerfill_node::rmw::{LONGEST_LOCK, LockAction, LockReply, Secret};
 use peerfill_store::failure::{Failure, FailureKind};
@@ -15,8 +16,9 @@ use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
 use super::json::read_fields;
-use crate::front::Front;
 use crate::front::code::Code;
+use crate::front::connection::Activity;
+use crate::front::port::HttpFront;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 const USUAL_TTL: Duration = Duration::from_secs(30);
@@ -37,13 +39,21 @@ struct Extend {
     ttl: Option<Span>,
 }
 
-pub async fn handle(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+pub(super) async fn handle(
+    front: &HttpFront,
+    activity: &Activity,
+    key: &Key<'static>,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
     let (secret, action, field) = match *request.method() {
-        Method::POST => return acquire(front, key, request).await,
+        Method::POST => {
+            activity.expect_grant();
+            return acquire(front, key, request).await;
+        }
         Method::PUT => {
             let secret = secret_in(request.headers());
             let Extend { ttl } = read_fields(&front.api, request, r#"{"ttl":"30s"}"#).await?;
-            (secret?, LockAction::Extend(checked(ttl)?), "extended")
+            (secret?, LockAction::Extend(checked_ttl(ttl)?), "extended")
         }
         Method::DELETE => (secret_in(request.headers())?, LockAction::Release, "released"),
         _ => return Err(Refusal::wrong_method("POST, PUT, DELETE")),
@@ -61,7 +71,7 @@ pub async fn handle(front: &Front, key: &Key<'static>, request: Request<Incoming
     ))
 }
 
-fn checked(ttl: Option<Span>) -> Result<Duration, Failure> {
+fn checked_ttl(ttl: Option<Span>) -> Result<Duration, Failure> {
     Some(ttl.map_or(USUAL_TTL, |span| span.0))
         .filter(|ttl| (SHORTEST..=LONGEST_LOCK).contains(ttl))
         .ok_or_else(|| FailureKind::BadInput.because("a lock's ttl is from 1ms to 1h; extend it to hold it longer"))
@@ -76,10 +86,12 @@ fn secret_in(headers: &HeaderMap) -> Result<Option<Secret>, Failure> {
     Ok(number.map(|number| Secret(number.to_be_bytes())))
 }
 
-async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
-    let (api, example) = (&front.api, r#"{"ttl":"30s","retry_count":0,"retry_delay":"100ms"}"#);
+async fn acquire(front: &HttpFront, key: &Key<'static>, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
+    let api = &front.api;
+    let example = r#"{"ttl":"30s","retry_count":0,"retry_delay":"100ms"}"#;
     let Acquire { ttl, retry_count, retry_delay } = read_fields(api, request, example).await?;
-    let (action, mut retries) = (LockAction::Acquire(checked(ttl)?), retry_count.unwrap_or(0));
+    let action = LockAction::Acquire(checked_ttl(ttl)?);
+    let mut retries = retry_count.unwrap_or(0);
     let delay = retry_delay.map_or(USUAL_DELAY, |span| span.0).max(SHORTEST);
     if delay.saturating_mul(retries) > LONGEST_LOCK {
         return Err(FailureKind::BadInput
@@ -90,36 +102,38 @@ async fn acquire(front: &Front, key: &Key<'static>, request: Request<Incoming>) 
     SystemRandom::new().fill(&mut secret.0).map_err(|_| {
         FailureKind::Internal.because("the system gave no random bytes for a token; check the kernel's log")
     })?;
-    let (mut doubt, last_try) = (Doubt { front, key, secret, may_be_held: false }, Instant::now() + LONGEST_LOCK);
+    let mut attempt = Attempt { api, key, secret, may_be_held: false };
+    let last_try = Instant::now() + LONGEST_LOCK;
     loop {
-        let was_in_doubt = std::mem::replace(&mut doubt.may_be_held, true);
+        let may_have_been_held = std::mem::replace(&mut attempt.may_be_held, true);
         let outcome = api.execute(Lock { key, secret, action }).await;
-        doubt.may_be_held = outcome.as_ref().is_err_and(|it| was_in_doubt || it.kind == FailureKind::OutcomeUnknown);
+        attempt.may_be_held =
+            outcome.as_ref().is_err_and(|it| may_have_been_held || it.kind == FailureKind::OutcomeUnknown);
         if let Ok(LockReply::Granted { fencing_token }) = outcome {
             let token = format!("{:032x}", u128::from_be_bytes(secret.0));
             return Ok(response::json(&json!({"acquired": true, "token": token, "fencing_token": fencing_token})));
         }
         if retries == 0 || Instant::now() > last_try {
-            outcome.map_err(|failure| doubt.added_to(failure))?;
+            outcome.map_err(|failure| attempt.qualify(failure))?;
             return Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({"acquired": false}))));
         }
         retries -= 1;
         let stopping = || FailureKind::Unavailable.because("this node is stopping; ask another for the lock");
-        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(|| doubt.added_to(stopping()))?;
+        front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(|| attempt.qualify(stopping()))?;
     }
 }
 
 /// Releases a lock whose caller will never have its token, as when it hangs up.
-struct Doubt<'a> {
-    front: &'a Front,
+struct Attempt<'a> {
+    api: &'a Api,
     key: &'a Key<'static>,
     secret: Secret,
     may_be_held: bool,
 }
 
-impl Doubt<'_> {
+impl Attempt<'_> {
     /// A try that changed nothing does not undo an earlier one that may have taken the lock.
-    fn added_to(&self, failure: Failure) -> Failure {
+    fn qualify(&self, failure: Failure) -> Failure {
         match failure.kind {
             FailureKind::Unavailable if self.may_be_held => FailureKind::OutcomeUnknown
                 .because(format!("an earlier try may have taken the lock, which is being released; then {failure}")),
@@ -128,10 +142,10 @@ impl Doubt<'_> {
     }
 }
 
-impl Drop for Doubt<'_> {
+impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         if self.may_be_held {
-            self.front.api.abandon_lock(self.key, self.secret);
+            self.api.abandon_lock(self.key, self.secret);
         }
     }
 }

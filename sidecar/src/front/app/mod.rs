@@ -7,59 +7,34 @@ mod counters;
 mod events;
 mod json;
 mod locks;
+mod path;
 
-use std::borrow::Cow;
-
-pub use cache::{answer_hit, key_of, run};
-use http::{Method, Request, StatusCode, Uri};
+use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
-use peerfill_node::Api;
 use peerfill_node::api::{Flush, GetOverview, Purge};
-use peerfill_store::check_tag;
-use peerfill_store::failure::{Failure, FailureKind};
-use peerfill_store::key::{GroupId, Key};
+use peerfill_store::failure::FailureKind;
 
-use super::request::decode;
-use super::response::{self, HttpResponse, Refusal, X_LEASE};
-use super::{Front, admin};
+pub(super) use self::cache::{answer_hit, run};
+pub(super) use self::path::key_of;
+use self::path::{decode_last, key, split_group, tag};
+use super::admin;
+use super::connection::Activity;
+use super::port::{AppPort, HttpFront};
+use super::response::{self, HttpResponse, Refusal};
 
 const ROUTES: &str = "/cache/{key}, /cache/_mget, /cache/_mset, /counters/{key}, /locks/{key}, /ratelimit/{key}, /tags/{tag}, /flush, /subscribe/{glob}, /stats, /cluster/nodes, /cluster/status and /cluster/owner/{key}, each also under /groups/{group}, and /health, /ready and /metrics";
 
-/// The group, and the rest of the path.
-fn split_group<'a>(api: &Api, path: &'a str) -> Result<(GroupId, &'a str), Failure> {
-    let Some(rest) = path.strip_prefix("/groups/") else { return Ok((api.groups().default_id(), path)) };
-    let (name, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    Ok((api.groups().id(&String::from_utf8_lossy(&decode(name)?))?, rest))
-}
-
-fn decode_last<'a>(what: &str, encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
-    if uri.query().is_some() {
-        return Err(FailureKind::BadInput.because(format!(
-            "a query string after a {what} would be dropped; if the `?` is part of the {what}, write it as %3F"
-        )));
-    }
-    decode(encoded)
-}
-
-fn key<'a>(api: &Api, group: GroupId, encoded: &'a str, uri: &Uri) -> Result<Key<'a>, Failure> {
-    api.groups().key(group, decode_last("key", encoded, uri)?)
-}
-
-fn tag<'a>(encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
-    let tag = decode_last("tag", encoded, uri)?;
-    check_tag(&tag).map(|()| tag)
-}
-
-/// Whether its reply may give the caller a lock or a lease.
-pub fn may_grant<B>(request: &Request<B>) -> bool {
-    request.headers().contains_key(X_LEASE)
-        || request.method() == Method::POST && request.uri().path().contains("/locks/")
-}
-
-pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpResponse, Refusal> {
-    let (api, uri) = (&front.api, request.uri());
+pub(super) async fn handle(
+    front: &HttpFront,
+    port: &AppPort,
+    activity: &Activity,
+    request: Request<Incoming>,
+) -> Result<HttpResponse, Refusal> {
+    let api = &front.api;
+    let uri = request.uri();
     let (group, path) = split_group(api, uri.path())?;
-    let (method, own_key) = (request.method(), |encoded| key(api, group, encoded, uri).map(|key| key.to_static()));
+    let method = request.method();
+    let own_key = |encoded| key(api, group, encoded, uri).map(|key| key.to_static());
     // The second part is `None` without a slash before it.
     let route = path.strip_prefix('/').unwrap_or(path);
     match route.split_once('/').map_or((route, None), |(route, rest)| (route, Some(rest))) {
@@ -70,10 +45,10 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
                 _ => Box::pin(batch::set(api, group, request)).await,
             }
         }
-        ("cache", Some(encoded)) => run(api, &own_key(encoded)?, request).await,
+        ("cache", Some(encoded)) => run(api, activity, &own_key(encoded)?, request).await,
         ("counters", Some(encoded)) => Box::pin(counters::count(api, &own_key(encoded)?, request)).await,
         ("ratelimit", Some(encoded)) => Box::pin(counters::limit(api, &own_key(encoded)?, request)).await,
-        ("locks", Some(encoded)) => Box::pin(locks::handle(front, &own_key(encoded)?, request)).await,
+        ("locks", Some(encoded)) => Box::pin(locks::handle(front, activity, &own_key(encoded)?, request)).await,
         ("subscribe", Some(encoded)) => {
             Refusal::unless(method, "GET")?;
             Box::pin(events::subscribe(front, group, &decode_last("glob", encoded, uri)?)).await
@@ -105,7 +80,7 @@ pub async fn handle(front: &Front, request: Request<Incoming>) -> Result<HttpRes
             Refusal::unless_reading(method)?;
             Ok(Box::pin(cluster::stats(api, group)).await)
         }
-        ("health" | "ready" | "metrics", None) => admin::probe(front, method, path),
+        ("health" | "ready" | "metrics", None) => admin::probe(api, port.readiness, method, path),
         _ => Err(Refusal::no_route(ROUTES)),
     }
 }

@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 
 const PIECE_BYTES: usize = 64 << 10;
 
-pub struct Backlog {
+pub(super) struct Backlog {
     pieces: VecDeque<(Vec<u8>, Reservation)>,
     /// Of the first piece.
     taken: usize,
@@ -18,7 +18,7 @@ pub struct Backlog {
 
 /// What came of reading ahead.
 #[derive(PartialEq)]
-pub enum Ahead {
+pub(super) enum Ahead {
     Read,
     NothingYet,
     InputEnded,
@@ -26,12 +26,12 @@ pub enum Ahead {
 }
 
 impl Backlog {
-    pub fn new(most_bytes: usize) -> Self {
+    pub(super) fn new(most_bytes: usize) -> Self {
         Self { pieces: VecDeque::new(), taken: 0, most_pieces: most_bytes / PIECE_BYTES }
     }
 
     /// Does not wait.
-    pub fn read_from(&mut self, socket: &TcpStream, budget: &Budget) -> io::Result<Ahead> {
+    pub(super) fn read_from(&mut self, socket: &TcpStream, budget: &Budget) -> io::Result<Ahead> {
         if self.pieces.back().is_none_or(|(piece, _)| piece.len() == piece.capacity()) {
             let may_grow = self.pieces.len() < self.most_pieces;
             let Some(memory) = may_grow.then(|| budget.try_reserve(PIECE_BYTES, Purpose::Value)).flatten() else {
@@ -52,7 +52,7 @@ impl Backlog {
     }
 
     /// Moves as much as `buffer` has spare room for, and says how much that was. Only the last piece can be empty.
-    pub fn move_to(&mut self, buffer: &mut Vec<u8>) -> usize {
+    pub(super) fn move_to(&mut self, buffer: &mut Vec<u8>) -> usize {
         let Some((piece, _)) = self.pieces.front() else { return 0 };
         let length = (piece.len() - self.taken).min(buffer.capacity() - buffer.len());
         buffer.extend_from_slice(&piece[self.taken..self.taken + length]);

@@ -8,9 +8,9 @@ use peerfill_node::rmw::item::Expiry;
 use peerfill_store::failure::Failure;
 use tokio::task::AbortHandle;
 
-/// A port has one at most: as in memcached, each `flush_all` calls off the one that is waiting.
+/// A port has one at most: as in memcached, each `flush_all` cancels the one that is waiting.
 #[derive(Default)]
-pub struct DelayedFlush(Mutex<Option<AbortHandle>>);
+pub(super) struct DelayedFlush(Mutex<Option<AbortHandle>>);
 
 impl DelayedFlush {
     pub(super) async fn replace(&self, api: &Api, group: &str, delay: Expiry) -> Result<(), Failure> {
@@ -18,7 +18,8 @@ impl DelayedFlush {
             self.0.lock().take().inspect(AbortHandle::abort);
             return flush(api, group).await;
         };
-        let (api, group) = (api.clone(), group.to_owned());
+        let api = api.clone();
+        let group = group.to_owned();
         let waiting = tokio::spawn(async move {
             tokio::time::sleep(delay).await;
             if let Err(failure) = flush(&api, &group).await {

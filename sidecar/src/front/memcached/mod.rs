@@ -1,7 +1,7 @@
 //! memcached's protocols, for one group.
 //!
-//! A [`session`] takes requests from the [`wire`] as the [`protocol`] parses them. It answers a hit at once, and puts
-//! the rest in its [`pipeline`], which [`run`]s them side by side and gives their [`replies`] in order.
+//! A `session` takes requests from the `wire` as the [`protocol`] parses them. It answers a hit at once, and puts
+//! the rest in its `pipeline`, which `run`s them side by side and sends their `replies` in order.
 
 mod backlog;
 mod flush;
@@ -13,5 +13,4 @@ mod session;
 mod stats;
 mod wire;
 
-pub use flush::DelayedFlush;
-pub(super) use session::{converse, refusal};
+pub(super) use session::{MemcachedFront, converse, refusal};

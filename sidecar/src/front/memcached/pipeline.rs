@@ -7,7 +7,6 @@ use futures_util::future::{BoxFuture, join, join_all};
 use peerfill_node::Api;
 use peerfill_node::command::Outcome;
 use peerfill_node::rmw::item::ItemRmw;
-use peerfill_store::failure::Failure;
 use peerfill_store::key::Key;
 use peerfill_store::{Purpose, Record, Reservation};
 
@@ -38,7 +37,7 @@ enum Progress {
     Done(Outcome),
 }
 
-pub struct Pipeline {
+pub(super) struct Pipeline {
     jobs: Vec<Job>,
     depth: usize,
 }
@@ -50,17 +49,17 @@ impl Default for Pipeline {
 }
 
 impl Pipeline {
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.jobs.is_empty()
     }
 
     /// Has the list's end follow its last key, if that is still waiting.
-    pub fn try_ending_list(&mut self) -> bool {
+    pub(super) fn try_ending_list(&mut self) -> bool {
         let last = self.jobs.last_mut().filter(|job| job.form.is_in_a_list() && !job.ends_list);
         last.map(|job| job.ends_list = true).is_some()
     }
 
-    pub async fn add(
+    pub(super) async fn add(
         &mut self,
         api: &Api,
         replies: &mut Replies<'_>,
@@ -84,7 +83,7 @@ impl Pipeline {
             }
         };
         match progress {
-            Progress::Done(outcome) if self.is_empty() => replies.give(&form, &rmw, &key, outcome).await,
+            Progress::Done(outcome) if self.is_empty() => replies.send(&form, &rmw, &key, outcome).await,
             progress => {
                 self.jobs.push(Job { form, key, rmw, progress, ends_list: false, _memory: memory });
                 Ok(())
@@ -93,7 +92,7 @@ impl Pipeline {
     }
 
     /// Finishes every request, and answers them in order.
-    pub async fn settle(&mut self, api: &Api, replies: &mut Replies<'_>) -> io::Result<()> {
+    pub(super) async fn settle(&mut self, api: &Api, replies: &mut Replies<'_>) -> io::Result<()> {
         if self.is_empty() { Ok(()) } else { Box::pin(self.run_round(api, replies)).await }
     }
 
@@ -113,9 +112,9 @@ impl Pipeline {
         for Job { form, key, rmw, progress, ends_list, .. } in jobs {
             let outcome = match progress {
                 Progress::Done(outcome) => outcome,
-                _ => run::after_read(api, &key, rmw, read.next().unwrap_or_else(|| Err(Failure::panicked()))).await,
+                _ => run::after_read(api, &key, rmw, read.next().unwrap_or_else(|| Err(run::missing_outcome()))).await,
             };
-            replies.give(&form, &rmw, &key, outcome).await?;
+            replies.send(&form, &rmw, &key, outcome).await?;
             if ends_list {
                 replies.end_list(&form).await?;
             }

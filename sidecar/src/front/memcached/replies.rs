@@ -14,7 +14,7 @@ use super::protocol::{Answer, Form};
 use super::run;
 use super::wire::Output;
 
-pub struct Replies<'a> {
+pub(super) struct Replies<'a> {
     api: &'a Api,
     pub output: Output<'a>,
     /// The first among the keys of a text `get`. It takes the place of `END`, so that it is not taken for a miss.
@@ -22,12 +22,12 @@ pub struct Replies<'a> {
 }
 
 impl<'a> Replies<'a> {
-    pub fn new(api: &'a Api, output: Output<'a>) -> Self {
+    pub(super) fn new(api: &'a Api, output: Output<'a>) -> Self {
         Self { api, output, list_failure: None }
     }
 
     /// For a request that names no key.
-    pub async fn say(&mut self, form: &Form, answer: Answer<'_>) -> io::Result<()> {
+    pub(super) async fn say(&mut self, form: &Form, answer: Answer<'_>) -> io::Result<()> {
         if matches!(answer, Answer::Rejected(_)) {
             self.api.metrics().fronts.memcached.count(Verb::Other, Ending::Error);
             self.list_failure = None;
@@ -36,12 +36,12 @@ impl<'a> Replies<'a> {
         Ok(())
     }
 
-    pub async fn end_list(&mut self, form: &Form) -> io::Result<()> {
+    pub(super) async fn end_list(&mut self, form: &Form) -> io::Result<()> {
         let failure = self.list_failure.take();
         self.say(form, failure.as_ref().map_or(Answer::Done, Answer::Failed)).await
     }
 
-    pub async fn fail(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
+    pub(super) async fn fail(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {
         self.api.metrics().fronts.memcached.count(verb(rmw), Ending::Error);
         if !form.is_in_a_list() {
             return self.say(form, Answer::Failed(&failure)).await;
@@ -50,13 +50,19 @@ impl<'a> Replies<'a> {
         Ok(())
     }
 
-    pub async fn give(&mut self, form: &Form, rmw: &ItemRmw, key: &Key<'static>, outcome: Outcome) -> io::Result<()> {
+    pub(super) async fn send(
+        &mut self,
+        form: &Form,
+        rmw: &ItemRmw,
+        key: &Key<'static>,
+        outcome: Outcome,
+    ) -> io::Result<()> {
         let answer = match outcome {
             Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, stream: None, .. })) => {
-                return self.give_stored(form, rmw, &key.bytes, &found).await;
+                return self.send_stored(form, rmw, &key.bytes, &found).await;
             }
             Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
-                return Box::pin(self.give_streamed(form, rmw, key, &found, stream)).await;
+                return Box::pin(self.send_streamed(form, rmw, key, &found, stream)).await;
             }
             Ok(Reply::Written { version }) => Answer::Item(Facts { cas: version, ..Facts::default() }),
             Ok(Reply::Deleted) => Answer::Item(Facts::default()),
@@ -71,7 +77,13 @@ impl<'a> Replies<'a> {
         self.begin(form, rmw, &key.bytes, answer).await.map(drop)
     }
 
-    pub async fn give_stored(&mut self, form: &Form, rmw: &ItemRmw, key: &[u8], found: &Found) -> io::Result<()> {
+    pub(super) async fn send_stored(
+        &mut self,
+        form: &Form,
+        rmw: &ItemRmw,
+        key: &[u8],
+        found: &Found,
+    ) -> io::Result<()> {
         let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(Facts::of(found)) };
         if self.begin(form, rmw, key, answer).await? {
             self.output.push(found.record.value()).await?;
@@ -81,7 +93,7 @@ impl<'a> Replies<'a> {
     }
 
     /// A failure on the way closes the connection short of the length, as nothing else can tell of it.
-    async fn give_streamed(
+    async fn send_streamed(
         &mut self,
         form: &Form,
         rmw: &ItemRmw,
@@ -96,7 +108,8 @@ impl<'a> Replies<'a> {
             return self.fail(form, rmw, FailureKind::TooLarge.because(cause)).await;
         };
         if self.begin(form, rmw, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
-            let (mut pieces, mut left) = (stream.pieces(0..length), length);
+            let mut pieces = stream.pieces(0..length);
+            let mut left = length;
             while left > 0 {
                 let piece = pieces.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
                 self.output.push(piece.value()).await?;

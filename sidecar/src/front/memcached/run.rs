@@ -1,4 +1,4 @@
-//! The commands that a request becomes. A get and a set are the app API's own, and the rest are edits.
+//! The commands that a request becomes. A get and a set are the app API's own, and the rest are read-modify-writes.
 
 use std::time::Duration;
 
@@ -7,18 +7,18 @@ use peerfill_node::Api;
 use peerfill_node::api::{OnKey, OnKeys};
 use peerfill_node::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
 use peerfill_node::rmw::Rmw;
-use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Presence};
+use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Marks, Presence};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use peerfill_store::{Record, RecordHead};
 
 /// An answer gives a value's length first, and has no way to take it back.
-pub fn read_for(look: &Look) -> Read {
+pub(super) fn read_for(look: &Look) -> Read {
     Read { awaits: Awaits::Whole, ..Read::plain(look.wants_value) }
 }
 
 /// For a request that changes nothing, unless it turns out to win a stale value.
-pub fn as_read(rmw: &ItemRmw) -> Option<Read> {
+pub(super) fn as_read(rmw: &ItemRmw) -> Option<Read> {
     match &rmw.action {
         Action::Look(look @ Look { touch: None, create: None, recache_within: None, .. }) => Some(read_for(look)),
         _ => None,
@@ -33,8 +33,8 @@ fn as_set(rmw: &ItemRmw) -> Option<Expiry> {
 }
 
 /// Gets and plain sets may pass each other, as on several servers, and so may counts. Nothing else does, so a lock that
-/// `add` takes and `delete` gives up covers what is sent between them.
-pub fn may_overlap(earlier: &ItemRmw, later: &ItemRmw) -> bool {
+/// `add` takes and `delete` releases covers what is sent between them.
+pub(super) fn may_overlap(earlier: &ItemRmw, later: &ItemRmw) -> bool {
     let is_plain = |rmw| as_read(rmw).is_some() || as_set(rmw).is_some();
     is_plain(earlier) && is_plain(later)
         || matches!((earlier.action, later.action), (Action::Count(_), Action::Count(_)))
@@ -44,11 +44,19 @@ fn would_change(rmw: &ItemRmw, found: Option<&Found>) -> bool {
     !matches!(&rmw.action, Action::Look(look) if !look.changes(found.filter(|found| !found.record.is_absence())))
 }
 
-pub fn hit(api: &Api, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
-    api.hit(key, &as_read(rmw)?).filter(|found| !would_change(rmw, Some(found)))
+pub(super) fn hit(api: &Api, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
+    let read = as_read(rmw)?;
+    let may_win = matches!(rmw.action, Action::Look(Look { may_win: true, .. }));
+    // A look that wins a stale value changes it. It goes through the pipeline, and is counted there.
+    let is_unclaimed_stale = |marks: Marks| marks.is_stale && !marks.is_claimed;
+    api.hit_if(key, &read, |record| !(may_win && is_unclaimed_stale(Marks::of(record))))
 }
 
-pub async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
+pub(super) fn missing_outcome() -> Failure {
+    Failure::bug("a read in a batch has no outcome")
+}
+
+pub(super) async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
     if let [(key, read)] = &reads[..] {
         return vec![api.execute(OnKey(key, KeyCommand::Read(read.clone()))).await];
     }
@@ -58,10 +66,10 @@ pub async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> 
     while let Some((place, outcome)) = ended.next().await {
         outcomes[place] = Some(outcome);
     }
-    outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(Failure::panicked()))).collect()
+    outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(missing_outcome()))).collect()
 }
 
-pub async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
+pub(super) async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
     let record = record.unwrap_or_else(|| Record::inline(RecordHead::new(&key.bytes), &[]));
     let put = |record, ttl| KeyCommand::Put { record, ttl, condition: Condition::default() };
     let command = match (as_set(&rmw), &rmw.action) {
@@ -79,7 +87,7 @@ pub async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Option<Rec
 }
 
 /// Makes the change that a look turns out to need.
-pub async fn after_read(api: &Api, key: &Key<'static>, rmw: ItemRmw, read: Outcome) -> Outcome {
+pub(super) async fn after_read(api: &Api, key: &Key<'static>, rmw: ItemRmw, read: Outcome) -> Outcome {
     let read = read?;
     if !would_change(&rmw, read.found()) {
         return Ok(read);
@@ -87,12 +95,12 @@ pub async fn after_read(api: &Api, key: &Key<'static>, rmw: ItemRmw, read: Outco
     match Box::pin(api.execute(OnKey(key, KeyCommand::rmw(&key.bytes, Rmw::Item(rmw))))).await? {
         // The origin's value was not one to keep, or is past changing.
         Reply::Item(ItemReply::Missing) if read.found().is_some_and(|it| it.loaded || it.is_served_stale()) => Ok(read),
-        edited => Ok(edited),
+        changed => Ok(changed),
     }
 }
 
 /// As memcached does when a set is too large: few callers look, and they would go on reading what they had replaced.
-pub async fn drop_older(api: &Api, key: &Key<'static>, rmw: &ItemRmw, failure: &Failure) {
+pub(super) async fn drop_older(api: &Api, key: &Key<'static>, rmw: &ItemRmw, failure: &Failure) {
     if as_set(rmw).is_some() && failure.kind == FailureKind::TooLarge {
         let _ = api.execute(OnKey(key, KeyCommand::Delete { condition: Condition::default() })).await;
     }

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use peerfill_node::Api;
 use peerfill_node::metrics::losses::Dropped;
 use peerfill_node::rmw::item::{ItemRmw, head_with_flags};
+use peerfill_node::{Api, Drain};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use peerfill_store::{IncomingValue, Purpose, Record, Reservation, Room};
@@ -19,14 +19,13 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::backlog::Backlog;
+use super::flush::DelayedFlush;
 use super::pipeline::Pipeline;
 use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
 use super::wire::{Input, Output};
 use super::{run, stats};
 use crate::front::connection::STALLED;
-use crate::front::listener::NO_ROOM;
-use crate::front::{Front, Port};
 
 /// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
 const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
@@ -34,8 +33,22 @@ const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_millis(100);
 const NARROW_AFTER: Duration = Duration::from_secs(1);
 
+/// What every connection of one memcached port shares.
+pub(crate) struct MemcachedFront {
+    pub(in crate::front) api: Api,
+    pub(in crate::front) drain: Drain,
+    group: String,
+    delayed_flush: DelayedFlush,
+}
+
+impl MemcachedFront {
+    pub(in crate::front) fn new(api: Api, drain: Drain, group: String) -> Self {
+        Self { api, drain, group, delayed_flush: DelayedFlush::default() }
+    }
+}
+
 struct Session<'a> {
-    front: &'a Front,
+    delayed_flush: &'a DelayedFlush,
     api: &'a Api,
     group: &'a str,
     parser: Parser,
@@ -47,22 +60,22 @@ struct Session<'a> {
 }
 
 /// For a caller who is not let in, and has sent these bytes.
-pub fn refusal(start: &[u8]) -> Vec<u8> {
+pub(crate) fn refusal(start: &[u8], cause: &str) -> Vec<u8> {
     let mut out = Vec::new();
-    Form::guessed_from(start).write(&mut out, &[], Answer::Failed(&FailureKind::Unavailable.because(NO_ROOM)));
+    Form::guessed_from(start).write(&mut out, &[], Answer::Failed(&FailureKind::Unavailable.because(cause)));
     out
 }
 
-pub async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc<Front>) {
-    let Port::Memcached { group } = &front.port else { return };
+pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc<MemcachedFront>) {
     memory.touch(usize::MAX);
-    let (api, (reading, writing)) = (&front.api, stream.split());
+    let api = &front.api;
+    let (reading, writing) = stream.split();
     let _open = api.metrics().fronts.memcached.open_connection();
     let backlog = Mutex::new(Backlog::new((api.settings().memory().0 / 4) as usize));
     let mut session = Session {
-        front: &front,
+        delayed_flush: &front.delayed_flush,
         api,
-        group,
+        group: &front.group,
         parser: Parser::default(),
         input: Input::new(reading, api, &backlog),
         pipeline: Pipeline::default(),
@@ -91,10 +104,10 @@ impl Session<'_> {
         let api = self.api;
         loop {
             let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| api.unix_now())) else {
-                match self.await_request().await? {
-                    true => continue,
-                    false => return Ok(()),
+                if self.await_request().await? {
+                    continue;
                 }
+                return Ok(());
             };
             let answer = match request {
                 Request::Item(key, order) => {
@@ -104,7 +117,7 @@ impl Session<'_> {
                         Some((key, found))
                     });
                     if let Some((key, found)) = hit {
-                        self.replies.give_stored(&form, &order.rmw, &key.bytes, &found).await?;
+                        self.replies.send_stored(&form, &order.rmw, &key.bytes, &found).await?;
                     } else {
                         let key = key.map(|key| key.to_static());
                         self.take_order(form, key, order).await?;
@@ -120,13 +133,13 @@ impl Session<'_> {
                 }
                 Request::Flush(delay) => {
                     self.settle().await?;
-                    let flushed = Box::pin(self.front.delayed_flush.replace(api, self.group, delay)).await;
+                    let flushed = Box::pin(self.delayed_flush.replace(api, self.group, delay)).await;
                     self.replies.say(&form, flushed.as_ref().map_or_else(Answer::Failed, |()| Answer::Done)).await?;
                     continue;
                 }
                 Request::Stats(topic) => {
                     self.settle().await?;
-                    Box::pin(stats::tell(api, self.group, topic, &form, &mut self.replies)).await?;
+                    Box::pin(stats::send(api, self.group, topic, &form, &mut self.replies)).await?;
                     continue;
                 }
                 Request::Quit => {
@@ -175,7 +188,10 @@ impl Session<'_> {
                 biased;
                 () = &mut self.draining => self.closes_at = Some(Instant::now() + LAST_REQUESTS_TIME),
                 filled = filled => match filled {
-                    Err(_) if is_idle => _ = (self.input.narrow(), self.replies.output.narrow()),
+                    Err(_) if is_idle => {
+                        self.input.narrow();
+                        self.replies.output.narrow();
+                    }
                     filled => return filled?.map(|()| true),
                 },
             }
@@ -194,7 +210,8 @@ impl Session<'_> {
     }
 
     async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {
-        let (Order { rmw, block }, api) = (order, self.api);
+        let Order { rmw, block } = order;
+        let api = self.api;
         let key = match key {
             Ok(key) => key,
             Err(failure) => {
@@ -242,10 +259,12 @@ impl Session<'_> {
 
     fn take_buffered(&mut self, key: &Key<'_>, block: Block, room: &Room) -> Option<Record> {
         let length = usize::try_from(block.length).ok().filter(|length| *length <= room.in_memory)?;
-        let (value, head) = (self.input.unread().get(..length)?, head_with_flags(&key.bytes, block.flags).ok()?);
-        let record = match Record::fits_inline(length) {
-            true => Record::inline(head, value),
-            false => self.api.budget().try_build(head, length, |bytes| bytes.extend_from_slice(value))?,
+        let value = self.input.unread().get(..length)?;
+        let head = head_with_flags(&key.bytes, block.flags).ok()?;
+        let record = if Record::fits_inline(length) {
+            Record::inline(head, value)
+        } else {
+            self.api.budget().try_build(head, length, |bytes| bytes.extend_from_slice(value))?
         };
         self.input.take_up_to(block.length);
         Some(record)
@@ -258,8 +277,8 @@ impl Session<'_> {
         room: Room,
     ) -> io::Result<Result<Record, Failure>> {
         self.settle().await?;
-        let (mut incoming, mut left) =
-            (IncomingValue::new(self.api.budget(), room, block.length, Purpose::Value).await, block.length);
+        let mut incoming = IncomingValue::new(self.api.budget(), room, block.length, Purpose::Value).await;
+        let mut left = block.length;
         while let (Ok(value), 1..) = (&mut incoming, left) {
             if self.input.unread().is_empty() {
                 self.await_rest().await?;

@@ -15,7 +15,7 @@ use super::protocol::{Answer, Form, Topic, VERSION};
 use super::replies::Replies;
 use crate::front::connection::CONNECTION_BYTES;
 
-pub async fn tell(api: &Api, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
+pub(super) async fn send(api: &Api, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
     let group = api.groups().id(group);
     let stats = match (topic, group) {
         (_, Err(failure)) => return to.say(form, Answer::Failed(&failure)).await,
@@ -30,7 +30,8 @@ pub async fn tell(api: &Api, group: &str, topic: Topic, form: &Form, to: &mut Re
 }
 
 async fn general(api: &Api, group: GroupId) -> Vec<(&'static str, String)> {
-    let (totals, counts) = (api.execute(Stats(group)).await, &api.metrics().fronts.memcached);
+    let totals = api.execute(Stats(group)).await;
+    let counts = &api.metrics().fronts.memcached;
     let numbers = [
         ("pid", std::process::id().into()),
         ("uptime", api.uptime().as_secs()),

@@ -61,7 +61,7 @@ impl Buffer {
     }
 }
 
-pub struct Input<'a> {
+pub(super) struct Input<'a> {
     socket: ReadHalf<'a>,
     api: &'a Api,
     backlog: &'a Mutex<Backlog>,
@@ -70,28 +70,28 @@ pub struct Input<'a> {
 }
 
 impl<'a> Input<'a> {
-    pub fn new(socket: ReadHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
+    pub(super) fn new(socket: ReadHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
         Self { socket, api, backlog, buffer: Buffer::new(), taken: 0 }
     }
 
-    pub fn unread(&self) -> &[u8] {
+    pub(super) fn unread(&self) -> &[u8] {
         &self.buffer.bytes[self.taken..]
     }
 
     /// `read` shortens the unread bytes by those that it takes.
-    pub fn take<'b, T>(&'b mut self, read: impl FnOnce(&mut &'b [u8]) -> T) -> T {
+    pub(super) fn take<'b, T>(&'b mut self, read: impl FnOnce(&mut &'b [u8]) -> T) -> T {
         let mut unread = &self.buffer.bytes[self.taken..];
         let result = read(&mut unread);
         self.taken = self.buffer.bytes.len() - unread.len();
         result
     }
 
-    pub fn take_up_to(&mut self, most: u64) -> &[u8] {
+    pub(super) fn take_up_to(&mut self, most: u64) -> &[u8] {
         self.take(|unread| unread.split_off(..most.min(unread.len() as u64) as usize).unwrap_or_default())
     }
 
     /// Reads once more. Nothing is lost if it is dropped.
-    pub async fn fill(&mut self) -> io::Result<()> {
+    pub(super) async fn fill(&mut self) -> io::Result<()> {
         if self.buffer.spare() == 0 {
             self.buffer.try_widening(self.api.budget());
         }
@@ -102,11 +102,11 @@ impl<'a> Input<'a> {
         if length == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
 
-    pub fn is_wide(&self) -> bool {
+    pub(super) fn is_wide(&self) -> bool {
         self.buffer.widened.is_some()
     }
 
-    pub fn narrow(&mut self) {
+    pub(super) fn narrow(&mut self) {
         if self.unread().is_empty() {
             self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
             self.buffer.narrow();
@@ -114,7 +114,7 @@ impl<'a> Input<'a> {
     }
 }
 
-pub struct Output<'a> {
+pub(super) struct Output<'a> {
     socket: WriteHalf<'a>,
     api: &'a Api,
     backlog: &'a Mutex<Backlog>,
@@ -122,7 +122,7 @@ pub struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub fn new(socket: WriteHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
+    pub(super) fn new(socket: WriteHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
         Self { socket, api, backlog, buffer: Buffer::new() }
     }
 
@@ -134,14 +134,14 @@ impl<'a> Output<'a> {
     }
 
     /// Where one answer may be appended.
-    pub async fn room(&mut self) -> io::Result<&mut Vec<u8>> {
+    pub(super) async fn room(&mut self) -> io::Result<&mut Vec<u8>> {
         if !self.has_room_for(ANSWER_BYTES) {
             self.flush().await?;
         }
         Ok(&mut self.buffer.bytes)
     }
 
-    pub async fn push(&mut self, value: &[u8]) -> io::Result<()> {
+    pub(super) async fn push(&mut self, value: &[u8]) -> io::Result<()> {
         if value.len() <= COPIED_VALUE_BYTES && self.has_room_for(value.len()) {
             self.buffer.bytes.extend_from_slice(value);
             return Ok(());
@@ -149,7 +149,7 @@ impl<'a> Output<'a> {
         self.flush_with(value).await
     }
 
-    pub async fn flush(&mut self) -> io::Result<()> {
+    pub(super) async fn flush(&mut self) -> io::Result<()> {
         self.flush_with(&[]).await
     }
 
@@ -172,7 +172,8 @@ impl<'a> Output<'a> {
     }
 
     async fn read_until_writable(&self) -> io::Result<()> {
-        let (socket, mut last) = (self.socket.as_ref(), Ahead::NothingYet);
+        let socket = self.socket.as_ref();
+        let mut last = Ahead::NothingYet;
         let mut last_read = Instant::now();
         loop {
             let may_read = matches!(last, Ahead::Read | Ahead::NothingYet);
@@ -199,17 +200,17 @@ impl<'a> Output<'a> {
         }
     }
 
-    pub async fn close(&mut self) -> io::Result<()> {
+    pub(super) async fn close(&mut self) -> io::Result<()> {
         self.flush().await?;
         self.socket.shutdown().await
     }
 
-    pub fn is_wide(&self) -> bool {
+    pub(super) fn is_wide(&self) -> bool {
         self.buffer.widened.is_some()
     }
 
     /// It must have been flushed.
-    pub fn narrow(&mut self) {
+    pub(super) fn narrow(&mut self) {
         self.buffer.narrow();
     }
 }

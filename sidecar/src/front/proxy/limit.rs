@@ -14,13 +14,10 @@ use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 /// The refusal, if there is one. A limit that cannot be asked lets the request through, so that a fault costs no errors.
-pub async fn screen(api: &Api, group: GroupId, peer: IpAddr, headers: &HeaderMap) -> Option<HttpResponse> {
-    let (rate, key) = {
-        let groups = api.groups();
-        let (rate, caller) =
-            (groups.get(group).proxy_limit?, caller(peer, headers, &groups.get(group).trusted_proxies));
-        (rate, groups.key(group, subscriber_of(caller).to_string().into_bytes()).ok()?)
-    };
+pub(super) async fn screen(api: &Api, group: GroupId, peer: IpAddr, headers: &HeaderMap) -> Option<HttpResponse> {
+    let rate = api.groups().get(group).proxy_limit?;
+    let caller = caller(peer, headers, &api.groups().get(group).trusted_proxies);
+    let key = api.groups().key(group, subscriber_of(caller).to_string().into_bytes()).ok()?;
     let asking = Box::pin(timeout(
         api.settings().peer_timeout(),
         api.execute(TakeAllowance { key: &key, of: Limited::ProxyCaller, rate }),
@@ -32,7 +29,7 @@ pub async fn screen(api: &Api, group: GroupId, peer: IpAddr, headers: &HeaderMap
     Some(response)
 }
 
-/// Each proxy adds its own caller at the end, so only the end of the list can be believed, back to the first stranger.
+/// Each proxy adds its own caller at the end, so only the end of the list can be believed, back to the first untrusted address.
 fn caller(peer: IpAddr, headers: &HeaderMap, trusted: &[Subnet]) -> IpAddr {
     let name = if headers.contains_key("x-forwarded-for") { "x-forwarded-for" } else { "x-real-ip" };
     let hops = headers.get_all(name).iter().rev().flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));

@@ -19,25 +19,26 @@ use peerfill_node::caching::Directives;
 use peerfill_node::command::{KeyCommand, Read, Reply};
 use peerfill_store::key::{GroupId, Key};
 
-pub use self::reply::age;
-use self::status::Handling;
+pub(super) use self::reply::age;
+pub(super) use self::status::Handling;
 use super::body::Content;
 use super::code::Code;
+use super::port::HttpFront;
 use super::response::{HttpResponse, Refusal};
-use super::{Front, value};
+use super::value;
 
 /// A range that begins further into a reply that is not being stored is asked of the origin.
 const MOST_SKIPPED_BYTES: u64 = 1 << 20;
 
 /// `None` where the group has a limit, as a hit counts towards that too.
-pub fn unlimited_key<'a>(api: &Api, group: &str, uri: &'a Uri) -> Option<Key<'a>> {
+pub(super) fn unlimited_key<'a>(api: &Api, group: &str, uri: &'a Uri) -> Option<Key<'a>> {
     let groups = api.groups();
     let group = groups.id(group).ok().filter(|group| groups.get(*group).proxy_limit.is_none())?;
     groups.key(group, uri.path_and_query()?.as_str().as_bytes()).ok()
 }
 
-pub async fn handle(
-    front: &Front,
+pub(super) async fn handle(
+    front: &HttpFront,
     group: &str,
     peer: IpAddr,
     request: Request<Incoming>,
@@ -61,7 +62,7 @@ pub async fn handle(
             alone: has_been_here,
             proxied: Some(request::shared_headers(&head.headers).into()),
         };
-        if let Some(response) = through_cache(front, group, &head, read).await? {
+        if let Some(response) = through_cache(&front.api, group, &head, read).await? {
             return Ok(response);
         }
     }
@@ -73,13 +74,7 @@ pub async fn handle(
 }
 
 /// `None` when the cache has no answer.
-async fn through_cache(
-    front: &Front,
-    group: GroupId,
-    head: &Parts,
-    read: Read,
-) -> Result<Option<HttpResponse>, Refusal> {
-    let api = &front.api;
+async fn through_cache(api: &Api, group: GroupId, head: &Parts, read: Read) -> Result<Option<HttpResponse>, Refusal> {
     let Ok(key) = api.groups().key(group, request::target(head).as_bytes().to_vec()) else { return Ok(None) };
     let (handling, found, stream) = match api.execute(OnKey(&key, KeyCommand::Read(read.clone()))).await? {
         Reply::Value(found) => (Handling::hit(&found), found, None),
@@ -89,8 +84,9 @@ async fn through_cache(
         Reply::Fetched(fetched) => (Handling::fetched(&fetched), fetched.found, fetched.stream),
         _ => return Ok(None),
     };
-    let only_passes_by = stream.is_some() && found.loaded && !handling.is_stored();
-    let (content, status) = (Content::of(api, &key, &read, &found, stream), found.record.status());
+    let is_unstored_stream = stream.is_some() && found.loaded && !handling.is_stored();
+    let content = Content::of(api, &key, &read, &found, stream);
+    let status = found.record.status();
     let mut headers = reply::headers(&found, api.unix_now());
     handling.mark(&mut headers, value::x_cache(&found));
     if status.is_success() && reply::is_known(&head.headers, &headers) {
@@ -98,7 +94,7 @@ async fn through_cache(
     }
     let length = content.length().filter(|_| status == StatusCode::OK);
     match value::wanted_part(&head.method, &head.headers, &headers, length)? {
-        Some(part) if only_passes_by && part.start > MOST_SKIPPED_BYTES => Ok(None),
-        part => Ok(Some(value::give(&head.method, status, headers, content, part))),
+        Some(part) if is_unstored_stream && part.start > MOST_SKIPPED_BYTES => Ok(None),
+        part => Ok(Some(value::serve(&head.method, status, headers, content, part))),
     }
 }

@@ -20,8 +20,8 @@ use tokio::time::{sleep, timeout};
 
 use super::request::target;
 use super::status::Handling;
-use crate::front::Front;
 use crate::front::body::{Body, Chunk};
+use crate::front::port::HttpFront;
 use crate::front::response::{HttpResponse, Refusal, assemble};
 
 /// Longer than a ring takes to go on without a dead member.
@@ -29,8 +29,14 @@ const PURGE_TIME: Duration = Duration::from_secs(60);
 const PURGE_AGAIN: Duration = Duration::from_millis(250);
 const PENDING_PURGE_BYTES: usize = 8 << 10;
 
-pub async fn to_origin(front: &Front, group: GroupId, head: Parts, body: Incoming) -> Result<HttpResponse, Refusal> {
-    let (api, method) = (front.api.clone(), head.method.clone());
+pub(super) async fn to_origin(
+    front: &HttpFront,
+    group: GroupId,
+    head: Parts,
+    body: Incoming,
+) -> Result<HttpResponse, Refusal> {
+    let api = front.api.clone();
+    let method = head.method.clone();
     let url = api.groups().upstream(group).url_at(target(&head).as_bytes())?;
     let (opened, is_purged) = if method.is_safe() {
         (api.execute(PassToOrigin { group, request: request_for(url, head, body) }).await, true)
@@ -46,8 +52,9 @@ pub async fn to_origin(front: &Front, group: GroupId, head: Parts, body: Incomin
     if method != Method::HEAD {
         headers.remove(CONTENT_LENGTH);
     }
-    Handling::passed(matches!(method, Method::GET | Method::HEAD), status, !is_purged)
-        .mark(&mut headers, HeaderValue::from_static("MISS"));
+    let handling = Handling::passed(&method, status);
+    let handling = if is_purged { handling } else { handling.with_purge_pending() };
+    handling.mark(&mut headers, HeaderValue::from_static("MISS"));
     let body = match length {
         Some(0) => Body::Whole(None),
         _ => Body::Streamed { chunks: body.map_ok(Chunk::Owned).boxed(), length },
@@ -65,13 +72,16 @@ fn request_for(url: Uri, head: Parts, body: Incoming) -> OriginRequest {
         None => Some((TRANSFER_ENCODING, HeaderValue::from_static("chunked"))),
     });
     let mut request = Request::new((!body.is_end_stream()).then_some(body));
-    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (head.method, url, headers);
+    *request.method_mut() = head.method;
+    *request.uri_mut() = url;
+    *request.headers_mut() = headers;
     request
 }
 
 /// Passes an unsafe request, and says whether what it outdated is gone, by RFC 9111 section 4.4.
 async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming) -> (Result<Loaded, Failure>, bool) {
-    let (own, host) = (target(&head).to_owned(), head.headers.get(HOST).cloned());
+    let own = target(&head).to_owned();
+    let host = head.headers.get(HOST).cloned();
     let hosts = [url.authority().map(|it| it.as_str()), host.as_ref().and_then(|host| host.to_str().ok())];
     let opened = api.execute(PassToOrigin { group, request: request_for(url.clone(), head, body) }).await;
     let mut targets = match &opened {
@@ -93,7 +103,8 @@ async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming)
 
 /// The target that a reply's header names, if that is on one of `hosts`.
 fn resolve(reference: &str, base: &str, hosts: &[Option<&str>]) -> Option<String> {
-    let (reference, path) = (reference.split('#').next()?, base.split('?').next()?);
+    let reference = reference.split('#').next()?;
+    let path = base.split('?').next()?;
     let has_scheme = reference.split(['/', '?']).next()?.contains(':');
     if has_scheme || reference.starts_with("//") {
         let url: Uri = format!("{}{reference}", if has_scheme { "" } else { "http:" }).parse().ok()?;
@@ -130,7 +141,8 @@ async fn purge(api: &Api, key: Key<'static>) -> bool {
     if delete(api, &key).await {
         return true;
     }
-    let (api, memory) = (api.clone(), api.budget().try_reserve(PENDING_PURGE_BYTES, Purpose::Load));
+    let memory = api.budget().try_reserve(PENDING_PURGE_BYTES, Purpose::Load);
+    let api = api.clone();
     tokio::spawn(async move {
         let keep_trying = async {
             while !delete(&api, &key).await {

@@ -30,13 +30,13 @@ const REWRITING: [&str; 10] = [
 /// The same, after `x-forwarded-`. Those that name a user stay, or a reply that varies by them would be wrong.
 const FORWARDED: [&str; 9] = ["host", "port", "prefix", "proto", "protocol", "scheme", "server", "ssl", "uri"];
 
-/// Path and query as they were sent. A host in the request line is passed over, like `Host`.
-pub fn target(head: &Parts) -> &str {
+/// Path and query as they were sent. A host in the request line is ignored, like `Host`.
+pub(super) fn target(head: &Parts) -> &str {
     head.uri.path_and_query().map_or("", |target| target.as_str())
 }
 
 /// Makes the headers fit to be sent on, and says whether the request has been through a peerfill proxy before.
-pub fn admit(head: &mut Parts) -> Result<bool, Refusal> {
+pub(super) fn admit(head: &mut Parts) -> Result<bool, Refusal> {
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
         let message =
             "this is a reverse proxy for one origin, without CONNECT or TRACE; use its address as the origin's";
@@ -57,12 +57,12 @@ pub fn admit(head: &mut Parts) -> Result<bool, Refusal> {
 }
 
 /// The headers of a load whose reply others may get too.
-pub fn shared_headers(headers: &HeaderMap) -> HeaderMap {
+pub(super) fn shared_headers(headers: &HeaderMap) -> HeaderMap {
     let is_dropped = |name: &str| {
         let is_forwarded = name.strip_prefix("x-forwarded-").is_some_and(|what| FORWARDED.contains(&what));
         is_forwarded || ANSWERED_HERE.contains(&name) || REWRITING.contains(&name)
     };
-    // CGI and its heirs read `x_host` as `x-host`.
+    // CGI and servers like it read `x_host` as `x-host`.
     let is_kept = |name: &str| !(is_dropped(name) || name.contains('_') && is_dropped(&name.replace('_', "-")));
     let mut shared = HeaderMap::with_capacity(headers.len());
     for (name, value) in headers.iter().filter(|(name, _)| *name != HOST && is_kept(name.as_str())) {

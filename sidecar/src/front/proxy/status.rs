@@ -1,8 +1,6 @@
 //! `Cache-Status`, by RFC 9211.
 
-use std::fmt::{self, Display};
-
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use peerfill_node::command::{Cause, Fetched, Found};
 use peerfill_store::clock::seconds_rounded_up;
 
@@ -10,7 +8,7 @@ use crate::front::response::X_CACHE;
 
 /// How a request was handled.
 #[derive(Default)]
-pub struct Handling {
+pub(crate) struct Handling {
     /// Why the origin was asked. `None` is a hit.
     forwarded: Option<&'static str>,
     origin_status: Option<u16>,
@@ -22,7 +20,7 @@ pub struct Handling {
 }
 
 impl Handling {
-    pub fn hit(found: &Found) -> Self {
+    pub(crate) fn hit(found: &Found) -> Self {
         let ttl = match found.stale_for() {
             Some(stale_for) => Some(-i128::from(seconds_rounded_up(stale_for))),
             None => found.fresh_for().map(|left| seconds_rounded_up(left).into()),
@@ -30,7 +28,7 @@ impl Handling {
         Self { ttl, forwarded: found.loaded.then_some("miss"), ..Self::default() }
     }
 
-    pub fn fetched(fetched: &Fetched) -> Self {
+    pub(crate) fn fetched(fetched: &Fetched) -> Self {
         let Fetched { ref found, cause, origin_status, collapsed, stored, .. } = *fetched;
         let forwarded = Some(match cause {
             Cause::Cold => "uri-miss",
@@ -42,45 +40,53 @@ impl Handling {
         Self { forwarded, origin_status, ttl, stored, collapsed, detail: None }
     }
 
-    pub fn passed(is_read: bool, status: StatusCode, is_purge_pending: bool) -> Self {
-        Self {
-            forwarded: Some(if is_read { "bypass" } else { "method" }),
-            origin_status: Some(status.as_u16()),
-            detail: is_purge_pending.then_some("purge-pending"),
-            ..Self::default()
-        }
+    pub(crate) fn passed(method: &Method, status: StatusCode) -> Self {
+        let cause = if matches!(*method, Method::GET | Method::HEAD) { "bypass" } else { "method" };
+        Self { forwarded: Some(cause), origin_status: Some(status.as_u16()), ..Self::default() }
     }
 
-    pub fn is_stored(&self) -> bool {
+    pub(crate) fn with_purge_pending(self) -> Self {
+        Self { detail: Some("purge-pending"), ..self }
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
         self.stored
     }
 
     /// Ours goes after those of caches that are nearer the origin.
-    pub fn mark(&self, headers: &mut HeaderMap, x_cache: HeaderValue) {
-        if let Ok(value) = HeaderValue::try_from(self.to_string()) {
+    pub(crate) fn mark(&self, headers: &mut HeaderMap, x_cache: HeaderValue) {
+        let mut value = Vec::with_capacity(64);
+        self.write(&mut value);
+        if let Ok(value) = HeaderValue::try_from(value) {
             headers.append("cache-status", value);
         }
         headers.insert(X_CACHE, x_cache);
     }
-}
 
-impl Display for Handling {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("peerfill")?;
-        flag(f, "hit", self.forwarded.is_none())?;
-        parameter(f, "fwd", self.forwarded)?;
-        parameter(f, "fwd-status", self.origin_status)?;
-        parameter(f, "ttl", self.ttl)?;
-        flag(f, "stored", self.stored)?;
-        flag(f, "collapsed", self.collapsed)?;
-        parameter(f, "detail", self.detail)
+    /// Appends the header's value. Every hit comes here, so it avoids `format!`.
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        let mut put = |name: &str, value: &str| {
+            out.extend_from_slice(name.as_bytes());
+            out.extend_from_slice(value.as_bytes());
+        };
+        match self.forwarded {
+            None => put("peerfill; hit", ""),
+            Some(cause) => put("peerfill; fwd=", cause),
+        }
+        if let Some(status) = self.origin_status {
+            put("; fwd-status=", itoa::Buffer::new().format(status));
+        }
+        if let Some(ttl) = self.ttl {
+            put("; ttl=", itoa::Buffer::new().format(ttl));
+        }
+        if self.stored {
+            put("; stored", "");
+        }
+        if self.collapsed {
+            put("; collapsed", "");
+        }
+        if let Some(detail) = self.detail {
+            put("; detail=", detail);
+        }
     }
-}
-
-fn flag(f: &mut fmt::Formatter<'_>, name: &str, is_set: bool) -> fmt::Result {
-    if is_set { write!(f, "; {name}") } else { Ok(()) }
-}
-
-fn parameter(f: &mut fmt::Formatter<'_>, name: &str, value: Option<impl Display>) -> fmt::Result {
-    value.map_or(Ok(()), |value| write!(f, "; {name}={value}"))
 }

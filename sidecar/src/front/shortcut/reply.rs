@@ -14,54 +14,50 @@ use crate::front::proxy;
 use crate::front::response::X_CACHE;
 use crate::front::value::{self, Head};
 
-pub const MOST_STORED_HEAD_BYTES: usize = 2 << 10;
+pub(super) const MOST_STORED_HEAD_BYTES: usize = 2 << 10;
 /// Values are copied in up to here, which leaves room for one more head.
 const FULL_BYTES: usize = 7 << 10;
 const CAPACITY: usize = 10 << 10;
 const STATUS_LINE: &[u8] = b"HTTP/1.1 200 OK\r\n";
 
-pub struct Replies {
+pub(super) struct Replies {
     bytes: Vec<u8>,
     date: [u8; 29],
     dated: Option<u64>,
 }
 
 impl Replies {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self { bytes: Vec::with_capacity(CAPACITY), date: [b' '; 29], dated: None }
     }
 
-    pub fn bytes(&self) -> &[u8] {
+    pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
-    pub fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.bytes.clear();
     }
 
-    pub fn add_head(&mut self, found: &Found) {
+    pub(super) fn add_head(&mut self, found: &Found) {
         self.bytes.extend_from_slice(STATUS_LINE);
         value::describe_in(self, found, "HIT");
         self.add_date();
     }
 
-    pub fn add_proxied_head(&mut self, found: &Found, unix_now: Millis) {
+    pub(super) fn add_proxied_head(&mut self, found: &Found, unix_now: Millis) {
         self.bytes.extend_from_slice(STATUS_LINE);
         let mut has_date = false;
         for (name, value) in raw_headers_of(&found.record) {
             has_date |= name == b"date";
             if name != b"age" && name != b"x-cache" && name.iter().all(u8::is_ascii_graphic) && is_valid(value) {
-                self.add_line(name, &[value]);
+                self.add_line(name, value);
             }
         }
         self.put_number(AGE, proxy::age(found, unix_now).unwrap_or(0));
-        let mut digits = itoa::Buffer::new();
-        let ttl =
-            found.fresh_for().map(|left| digits.format(peerfill_store::clock::seconds_rounded_up(left)).as_bytes());
-        match ttl {
-            Some(ttl) => self.add_line(b"cache-status", &[b"peerfill; hit; ttl=", ttl]),
-            None => self.add_line(b"cache-status", &[b"peerfill; hit"]),
-        }
+        self.bytes.extend_from_slice(b"cache-status: ");
+        proxy::Handling::hit(found).write(&mut self.bytes);
+        self.bytes.extend_from_slice(b"\r\n");
         self.put_static(X_CACHE, "HIT");
         if !has_date {
             self.add_date();
@@ -69,7 +65,7 @@ impl Replies {
     }
 
     /// Ends the head. Returns false, and leaves the value for the caller to send, if there is no room for it.
-    pub fn add_value(&mut self, value: &[u8]) -> bool {
+    pub(super) fn add_value(&mut self, value: &[u8]) -> bool {
         self.put_number(CONTENT_LENGTH, value.len() as u64);
         self.bytes.extend_from_slice(b"\r\n");
         let fits = self.bytes.len() + value.len() <= FULL_BYTES;
@@ -86,14 +82,14 @@ impl Replies {
                 write!(&mut self.date[..], "{}", HttpDate::from(SystemTime::UNIX_EPOCH + Duration::from_secs(second)));
         }
         let date = self.date;
-        self.add_line(DATE.as_ref(), &[&date]);
+        self.add_line(DATE.as_ref(), &date);
     }
 
     #[inline(always)]
-    fn add_line(&mut self, name: &[u8], value: &[&[u8]]) {
+    fn add_line(&mut self, name: &[u8], value: &[u8]) {
         self.bytes.extend_from_slice(name);
         self.bytes.extend_from_slice(b": ");
-        value.iter().for_each(|part| self.bytes.extend_from_slice(part));
+        self.bytes.extend_from_slice(value);
         self.bytes.extend_from_slice(b"\r\n");
     }
 }
@@ -106,16 +102,16 @@ fn is_valid(value: &[u8]) -> bool {
 impl Head for Replies {
     fn put(&mut self, name: HeaderName, value: &[u8]) {
         if is_valid(value) {
-            self.add_line(name.as_ref(), &[value]);
+            self.add_line(name.as_ref(), value);
         }
     }
 
     fn put_static(&mut self, name: HeaderName, value: &'static str) {
-        self.add_line(name.as_ref(), &[value.as_bytes()]);
+        self.add_line(name.as_ref(), value.as_bytes());
     }
 
     fn put_number(&mut self, name: HeaderName, number: u64) {
-        self.add_line(name.as_ref(), &[itoa::Buffer::new().format(number).as_bytes()]);
+        self.add_line(name.as_ref(), itoa::Buffer::new().format(number).as_bytes());
     }
 }
 
@@ -130,8 +126,8 @@ mod tests {
         let mut head = RecordHead::new(b"k");
         head.add(Field::Tags, b"a\r\nsmuggled: 1").unwrap();
         head.add(Field::Headers, b"kept:1\nbroken:a\rsmuggled: 2\n").unwrap();
-        let (found, mut replies) =
-            (Found { record: Record::inline(head, b""), version: 1, ttl: None, loaded: false }, Replies::new());
+        let found = Found { record: Record::inline(head, b""), version: 1, ttl: None, loaded: false };
+        let mut replies = Replies::new();
         replies.add_head(&found);
         replies.add_proxied_head(&found, Millis(0));
         let text = String::from_utf8_lossy(replies.bytes());

@@ -2,64 +2,73 @@
 
 use std::mem::MaybeUninit;
 
-use http::{Method, Request, Version};
-use hyper::body::Body;
-
 const MOST_HEADERS: usize = 32;
-/// Each gives the request a body, or changes its reply or its connection.
-const TELLING: [&str; 15] = [
-    "authorization",
-    "cache-control",
-    "connection",
-    "content-length",
-    "expect",
-    "if-match",
-    "if-modified-since",
-    "if-none-match",
-    "if-unmodified-since",
-    "origin",
-    "range",
-    "transfer-encoding",
-    "upgrade",
-    "via",
-    "x-lease",
+/// What HTTP clients, load generators, tracers and proxies add unasked. None changes a hit, its framing or its
+/// connection. Any other header sends the request to hyper, so a route can heed a new one with no change here.
+const HARMLESS: [&str; 18] = [
+    "host",
+    "user-agent",
+    "accept",
+    "accept-encoding",
+    "accept-language",
+    "accept-charset",
+    "content-type",
+    "keep-alive",
+    "sec-fetch-mode",
+    "traceparent",
+    "tracestate",
+    "baggage",
+    "x-request-id",
+    "x-real-ip",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-proto",
 ];
 
 #[derive(Debug, PartialEq)]
-pub enum Parsed<'a> {
-    Plain { target: &'a str, length: usize },
+pub(super) enum Parsed<'a> {
+    Plain(PlainGet<'a>),
     Partial,
     Other,
 }
 
-fn changes_nothing(name: &str, value: &[u8]) -> bool {
-    !TELLING.iter().any(|telling| name.eq_ignore_ascii_case(telling))
+#[derive(Debug, PartialEq)]
+pub(super) struct PlainGet<'a> {
+    pub target: &'a str,
+    pub authorization: Option<&'a [u8]>,
+    /// Of the whole request, in bytes.
+    pub length: usize,
+}
+
+fn is_harmless(name: &str, value: &[u8]) -> bool {
+    HARMLESS.iter().any(|harmless| name.eq_ignore_ascii_case(harmless))
         || name.eq_ignore_ascii_case("connection") && value.eq_ignore_ascii_case(b"keep-alive")
 }
 
 /// With hyper's own parser, so that the two agree on where a request ends.
-pub fn parse(bytes: &[u8]) -> Parsed<'_> {
+pub(super) fn parse(bytes: &[u8]) -> Parsed<'_> {
     if !bytes.starts_with(b"GET /") {
         return if b"GET /".starts_with(bytes) { Parsed::Partial } else { Parsed::Other };
     }
-    let (mut request, mut headers) = (httparse::Request::new(&mut []), [const { MaybeUninit::uninit() }; MOST_HEADERS]);
-    match (request.parse_with_uninit_headers(bytes, &mut headers), request.path) {
-        (Ok(httparse::Status::Partial), _) => Parsed::Partial,
-        (Ok(httparse::Status::Complete(length)), Some(target))
-            if request.version == Some(1)
-                && request.headers.iter().all(|header| changes_nothing(header.name, header.value)) =>
-        {
-            Parsed::Plain { target, length }
+    let mut request = httparse::Request::new(&mut []);
+    let mut headers = [const { MaybeUninit::uninit() }; MOST_HEADERS];
+    let length = match request.parse_with_uninit_headers(bytes, &mut headers) {
+        Ok(httparse::Status::Complete(length)) => length,
+        Ok(httparse::Status::Partial) => return Parsed::Partial,
+        Err(_) => return Parsed::Other,
+    };
+    let mut authorization = None;
+    for header in request.headers.iter().filter(|header| !is_harmless(header.name, header.value)) {
+        if authorization.is_some() || !header.name.eq_ignore_ascii_case("authorization") {
+            return Parsed::Other;
         }
+        authorization = Some(header.value);
+    }
+    match (request.path, request.version) {
+        (Some(target), Some(1)) => Parsed::Plain(PlainGet { target, authorization, length }),
         _ => Parsed::Other,
     }
-}
-
-/// The same, of a request that hyper has read.
-pub fn is_plain(request: &Request<impl Body>) -> bool {
-    (request.method(), request.version()) == (&Method::GET, Version::HTTP_11)
-        && request.body().is_end_stream()
-        && request.headers().iter().all(|(name, value)| changes_nothing(name.as_str(), value.as_bytes()))
 }
 
 #[cfg(test)]
@@ -69,9 +78,14 @@ mod tests {
     #[test]
     fn only_a_whole_get_that_asks_nothing_special_is_plain() {
         let plain = "GET /k HTTP/1.1\r\nHost: x\r\nConnection: Keep-Alive\r\n\r\n";
-        assert_eq!(parse(plain.repeat(2).as_bytes()), Parsed::Plain { target: "/k", length: plain.len() });
+        assert_eq!(
+            parse(plain.repeat(2).as_bytes()),
+            Parsed::Plain(PlainGet { target: "/k", authorization: None, length: plain.len() })
+        );
         assert!((0..plain.len()).all(|end| parse(&plain.as_bytes()[..end]) == Parsed::Partial));
         for other in [
+            "GET /k HTTP/1.1\r\nX-Unknown: 1\r\n\r\n",
+            "GET /k HTTP/1.1\r\nAuthorization: a\r\nAuthorization: b\r\n\r\n",
             "HEAD /k HTTP/1.1\r\n\r\n",
             "GET /k HTTP/1.0\r\n\r\n",
             "GET http://host/k HTTP/1.1\r\n\r\n",
@@ -79,7 +93,7 @@ mod tests {
             "GET /k HTTP/1.1\r\nContent-Length : 1\r\n\r\n",
             "GET /k HTTP/1.1\r\nHost: x\r\n Transfer-Encoding: chunked\r\n\r\n",
             "GET /k HTTP/1.1\r\nConnection: keep-alive, close\r\n\r\n",
-            &format!("GET /k HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(MOST_HEADERS + 1)),
+            &format!("GET /k HTTP/1.1\r\n{}\r\n", "Accept: b\r\n".repeat(MOST_HEADERS + 1)),
         ] {
             assert_eq!(parse(other.as_bytes()), Parsed::Other, "{other:?}");
         }

@@ -109,18 +109,25 @@ pub struct Marks {
     pub is_won: bool,
 }
 
+impl Marks {
+    pub fn of(record: &Record) -> Self {
+        // They follow the four bytes of the caller's flags.
+        let bits = record.field(Field::Flags).and_then(|field| field.get(4)).copied().unwrap_or(0);
+        Self { is_stale: bits & 1 != 0, is_claimed: bits & 2 != 0, is_won: bits & 4 != 0 }
+    }
+}
+
 impl Facts {
     pub fn of(found: &Found) -> Self {
         let record = &found.record;
-        let (flags, marks) = record.field(Field::Flags).and_then(<[u8]>::split_first_chunk).unwrap_or((&[0; 4], &[]));
-        let [is_stale, is_claimed, is_won] = [1, 2, 4].map(|bit| marks.first().is_some_and(|marks| marks & bit != 0));
+        let flags = record.field(Field::Flags).and_then(<[u8]>::first_chunk).unwrap_or(&[0; 4]);
         Self {
             cas: record
                 .field(Field::Cas)
                 .and_then(<[u8]>::first_chunk)
                 .map_or(found.version, |it| u64::from_le_bytes(*it)),
             flags: u32::from_le_bytes(*flags),
-            marks: Marks { is_stale, is_claimed, is_won },
+            marks: Marks::of(record),
             length: record.length(),
             ttl: found.fresh_for(),
             number: 0,

@@ -10,12 +10,12 @@ use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence};
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::MAX_KEY_BYTES;
 
-use super::parser::Head;
+use super::answer::{Answer, VERSION, shortened};
+use super::request::{Block, Head, Order, Rejection, Request, Topic};
 use super::text::NOT_A_NUMBER;
 use super::words::{Clock, expiry_in};
-use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
 
-pub const REQUEST: u8 = 0x80;
+pub(super) const REQUEST: u8 = 0x80;
 const RESPONSE: u8 = 0x81;
 const HEADER_BYTES: usize = 24;
 /// In place of a counter's expiry.
@@ -66,12 +66,14 @@ enum Status {
     TryAgain = 0x86,
 }
 
-pub fn parse<'a>(input: &mut &'a [u8], clock: Clock<'_>) -> Option<Head<'a>> {
+pub(super) fn parse<'a>(input: &mut &'a [u8], clock: Clock<'_>) -> Option<Head<'a, Form>> {
     let (header, body) = input.split_at_checked(HEADER_BYTES)?;
     let form = Form::of(header);
-    let head = |request, rest| Some(Head { form: super::Form::Binary(form), request, rest });
-    let (key_length, extras_length) = (usize::from((&header[2..]).get_u16()), usize::from(header[4]));
-    let (body_length, cas) = (u64::from((&header[8..]).get_u32()), (&header[16..]).get_u64());
+    let head = |request, rest| Some(Head { form, request, rest });
+    let key_length = usize::from((&header[2..]).get_u16());
+    let extras_length = usize::from(header[4]);
+    let body_length = u64::from((&header[8..]).get_u32());
+    let cas = (&header[16..]).get_u64();
     let value_length = body_length.checked_sub((extras_length + key_length) as u64);
     let Some(value_length) = value_length.filter(|_| header[0] == REQUEST) else { return head(Err(OUT_OF_STEP), 0) };
     if key_length > MAX_KEY_BYTES {
@@ -100,7 +102,8 @@ fn request<'a>(
             look(Some(expiry_in(extras.get_u32(), clock)), verb != Verb::Touch)
         }
         (Verb::Store(when), 8, 1.., _) => {
-            let (flags, expiry) = (extras.get_u32(), expiry_in(extras.get_u32(), clock));
+            let flags = extras.get_u32();
+            let expiry = expiry_in(extras.get_u32(), clock);
             let when = if cas.is_some() { Presence::Any } else { when };
             item(Action::Store { when, expiry, takes_older: false }, Some(Block { flags, length }))
         }
@@ -109,7 +112,9 @@ fn request<'a>(
         }
         (Verb::Delete, 0, 1.., 0) => item(Action::Delete, None),
         (Verb::Count { is_down }, 20, 1.., 0) => {
-            let (delta, initial, seconds) = (extras.get_u64(), extras.get_u64(), extras.get_u32());
+            let delta = extras.get_u64();
+            let initial = extras.get_u64();
+            let seconds = extras.get_u32();
             let create = (seconds != DO_NOT_CREATE).then(|| (initial, expiry_in(seconds, clock)));
             item(Action::Count(Count { delta, is_down, create, touch: None }), None)
         }

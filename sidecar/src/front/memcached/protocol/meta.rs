@@ -7,10 +7,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use peerfill_node::rmw::item::{Action, Count, Expiry, Facts, ItemRmw, Look, Presence, decimal};
 use peerfill_store::clock::seconds_rounded_up;
 
-use super::parser::Head;
+use super::answer::Answer;
+use super::request::{Block, Head, Order, Rejection, Request};
 use super::text::{self, BAD_CAS, BAD_DELTA, BAD_FLAGS, BAD_LENGTH};
 use super::words::{Clock, Words, expiry, number, push_number};
-use super::{Answer, Block, Order, Rejection, Request};
 
 const MAX_OPAQUE_BYTES: usize = 32;
 /// Those that the answer repeats. `h` and `l` are taken and left out, as no key's reads are recorded.
@@ -68,7 +68,9 @@ struct Flags<'a> {
 
 impl<'a> Flags<'a> {
     fn read(words: Words<'a>, form: &mut Form) -> Result<Self, Rejection> {
-        let ((known, complaint), mut flags, mut returned) = (form.verb.flags(), Self { words, given: 0 }, 0);
+        let (known, complaint) = form.verb.flags();
+        let mut flags = Self { words, given: 0 };
+        let mut returned = 0;
         for letter in words.map(|word| word[0]) {
             if !known.contains(&letter) && !COMMON.contains(&letter) {
                 return Err(Rejection::Malformed(complaint));
@@ -85,7 +87,9 @@ impl<'a> Flags<'a> {
         let opaque = flags.token(b'O').unwrap_or_default();
         form.opaque.get_mut(..opaque.len()).ok_or(Rejection::Malformed(LONG_OPAQUE))?.copy_from_slice(opaque);
         form.opaque_length = opaque.len() as u8;
-        (form.is_quiet, form.has_base64_key, form.wants_value) = (flags.has(b'q'), flags.has(b'b'), flags.has(b'v'));
+        form.is_quiet = flags.has(b'q');
+        form.has_base64_key = flags.has(b'b');
+        form.wants_value = flags.has(b'v');
         Ok(flags)
     }
 
@@ -106,7 +110,8 @@ impl<'a> Flags<'a> {
     }
 
     fn action(&self, verb: Verb, clock: Clock<'_>) -> Result<Action, Rejection> {
-        let (touch, create) = (self.expiry(b'T', clock)?, self.expiry(b'N', clock)?);
+        let touch = self.expiry(b'T', clock)?;
+        let create = self.expiry(b'N', clock)?;
         let store = |when| Action::Store { when, expiry: touch.unwrap_or(Expiry::Usual), takes_older: self.has(b'I') };
         Ok(match verb {
             Verb::Get => {
@@ -129,7 +134,8 @@ impl<'a> Flags<'a> {
                     b"D" | b"d" | b"-" => true,
                     _ => return Err(Rejection::Malformed(BAD_COUNT_MODE)),
                 };
-                let (delta, initial) = (self.number(b'D', BAD_DELTA)?, self.number(b'J', BAD_INITIAL)?);
+                let delta = self.number(b'D', BAD_DELTA)?;
+                let initial = self.number(b'J', BAD_INITIAL)?;
                 let create = create.map(|expiry| (initial.unwrap_or(0), expiry));
                 Action::Count(Count { delta: delta.unwrap_or(1), is_down, create, touch })
             }
@@ -138,7 +144,7 @@ impl<'a> Flags<'a> {
 }
 
 /// `None` if it is no meta command.
-pub fn parse<'a>(name: &[u8], mut words: Words<'a>, clock: Clock<'_>) -> Option<Head<'a>> {
+pub(super) fn parse<'a>(name: &[u8], mut words: Words<'a>, clock: Clock<'_>) -> Option<Head<'a, Form>> {
     let verb = match name {
         b"mg" => Verb::Get,
         b"ms" => Verb::Set,
@@ -156,21 +162,23 @@ pub fn parse<'a>(name: &[u8], mut words: Words<'a>, clock: Clock<'_>) -> Option<
         opaque: Default::default(),
         opaque_length: 0,
     };
-    let (key, length) = (words.next(), (verb == Verb::Set).then(|| words.next().unwrap_or_default()));
+    let key = words.next();
+    let length = (verb == Verb::Set).then(|| words.next().unwrap_or_default());
     let mut item = || {
         let key = key.ok_or(Rejection::Unknown)?;
         let length = length.map(|length| number(length, BAD_LENGTH)).transpose()?;
         let flags = Flags::read(words, &mut form)?;
-        let key = match form.has_base64_key {
-            true => Cow::Owned(BASE64_STANDARD.decode(key).map_err(|_| Rejection::Malformed(BAD_KEY))?),
-            false => Cow::Borrowed(key),
+        let key = if form.has_base64_key {
+            Cow::Owned(BASE64_STANDARD.decode(key).map_err(|_| Rejection::Malformed(BAD_KEY))?)
+        } else {
+            Cow::Borrowed(key)
         };
         let rmw = ItemRmw { action: flags.action(verb, clock)?, cas: flags.number(b'C', BAD_CAS)? };
         let flags = flags.number(b'F', BAD_FLAGS)?.unwrap_or(0);
         Ok(Request::Item(key, Order { rmw, block: length.map(|length| Block { flags, length }) }))
     };
     let request = if verb == Verb::Noop { Ok(Request::Noop) } else { item() };
-    Some(Head { form: super::Form::Meta(form), request, rest: length.and_then(decimal).map_or(0, text::with_line_end) })
+    Some(Head { form, request, rest: length.and_then(decimal).map_or(0, text::with_line_end) })
 }
 
 impl Form {

@@ -1,7 +1,9 @@
 //! Where one request ends and the next begins, however the bytes are cut into reads.
 
+use super::form::Form;
+use super::request::{Head, Rejection, Request};
 use super::words::{Clock, Words};
-use super::{Form, Rejection, Request, binary, meta, text};
+use super::{binary, meta, text};
 
 /// A reader's buffer must hold this much. The longest key takes a third of it, in base64.
 pub const MAX_LINE_BYTES: usize = 4096;
@@ -26,14 +28,6 @@ enum State {
     SkippingLine,
 }
 
-/// A request's line or header.
-pub(super) struct Head<'a> {
-    pub form: Form,
-    pub request: Result<Request<'a>, Rejection>,
-    /// The bytes that follow it, and are skipped if it is rejected.
-    pub rest: u64,
-}
-
 impl Parser {
     /// Takes from the front of `input`. `None` asks for more. After a request with a block, the caller takes that
     /// and calls [`Parser::end_block`], or else [`Parser::skip_block`].
@@ -41,7 +35,7 @@ impl Parser {
         loop {
             let is_binary = *self.is_binary.get_or_insert(*input.first()? == binary::REQUEST);
             let head = match self.state {
-                State::Between if is_binary => Some(binary::parse(input, clock)?),
+                State::Between if is_binary => Some(binary::parse(input, clock)?.map_form(Form::Binary)),
                 State::Between => self.line(input, clock)?,
                 State::Keys(retrieval) => self.key(input, retrieval)?,
                 State::Skipping(left) => {
@@ -94,24 +88,29 @@ impl Parser {
         self.state = if bytes == 0 { State::Between } else { State::Skipping(bytes) };
     }
 
-    fn line<'a>(&mut self, input: &mut &'a [u8], clock: Clock<'_>) -> Option<Option<Head<'a>>> {
+    fn line<'a>(&mut self, input: &mut &'a [u8], clock: Clock<'_>) -> Option<Option<Head<'a, Form>>> {
         let window = &input[..input.len().min(MAX_LINE_BYTES)];
         if let Some((retrieval, length)) = text::Retrieval::beginning(window, clock) {
-            (*input, self.state) = (&input[length..], State::Keys(retrieval));
+            *input = &input[length..];
+            self.state = State::Keys(retrieval);
             return Some(None);
         }
         let Some(end) = window.iter().position(|byte| *byte == b'\n') else {
-            let head = Head { form: text::PLAIN, request: Err(LONG_LINE), rest: 0 };
+            let head = Head { form: Form::Text(text::PLAIN), request: Err(LONG_LINE), rest: 0 };
             return (window.len() == MAX_LINE_BYTES).then_some(Some(head));
         };
         let mut words = Words::of(&window[..end]);
         *input = &input[end + 1..];
         let name = words.next().unwrap_or_default();
-        Some(Some(meta::parse(name, words, clock).unwrap_or_else(|| text::parse(name, words, clock))))
+        Some(Some(match meta::parse(name, words, clock) {
+            Some(head) => head.map_form(Form::Meta),
+            None => text::parse(name, words, clock).map_form(Form::Text),
+        }))
     }
 
-    fn key<'a>(&mut self, input: &mut &'a [u8], retrieval: text::Retrieval) -> Option<Option<Head<'a>>> {
-        let (window, form) = (&input[..input.len().min(MAX_LINE_BYTES)], retrieval.form());
+    fn key<'a>(&mut self, input: &mut &'a [u8], retrieval: text::Retrieval) -> Option<Option<Head<'a, Form>>> {
+        let window = &input[..input.len().min(MAX_LINE_BYTES)];
+        let form = Form::Text(retrieval.form());
         let request = match window.iter().position(|byte| matches!(byte, b' ' | b'\n')) {
             None if window.len() < MAX_LINE_BYTES => return None,
             None => {

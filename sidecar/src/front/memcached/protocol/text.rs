@@ -3,17 +3,17 @@
 use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence, decimal};
 use peerfill_store::failure::FailureKind;
 
-use super::parser::Head;
+use super::answer::{Answer, VERSION, shortened};
+use super::request::{Block, Head, Order, Rejection, Request, Topic};
 use super::words::{Clock, Words, expiry, number, push_number};
-use super::{Answer, Block, Order, Rejection, Request, Topic, VERSION, shortened};
 
-pub const PLAIN: super::Form = super::Form::Text(Form { verb: Verb::Other, is_quiet: false });
+pub(super) const PLAIN: Form = Form { verb: Verb::Other, is_quiet: false };
 
-pub const BAD_FLAGS: &str = "bad command line format; the flags are a number from 0 to 4294967295";
-pub const BAD_LENGTH: &str = "bad command line format; give the value's length in bytes";
-pub const BAD_CAS: &str = "bad command line format; give the CAS as it was read";
-pub const BAD_DELTA: &str = "invalid numeric delta argument; give a number from 0 to 18446744073709551615";
-pub const NOT_A_NUMBER: &str = "cannot increment or decrement non-numeric value";
+pub(super) const BAD_FLAGS: &str = "bad command line format; the flags are a number from 0 to 4294967295";
+pub(super) const BAD_LENGTH: &str = "bad command line format; give the value's length in bytes";
+pub(super) const BAD_CAS: &str = "bad command line format; give the CAS as it was read";
+pub(super) const BAD_DELTA: &str = "invalid numeric delta argument; give a number from 0 to 18446744073709551615";
+pub(super) const NOT_A_NUMBER: &str = "cannot increment or decrement non-numeric value";
 const BAD_DELETE: &str = "bad command line format; write delete KEY [noreply]";
 const BAD_LEVEL: &str = "bad command line format; write verbosity NUMBER [noreply]";
 const HTTP: &str = "this port speaks memcached's protocols; send HTTP to the app API";
@@ -39,20 +39,20 @@ enum Verb {
 
 /// `get`, `gets`, `gat` or `gats`, up to its keys.
 #[derive(Clone, Copy, Debug)]
-pub struct Retrieval {
+pub(super) struct Retrieval {
     verb: Verb,
     touch: Option<Expiry>,
 }
 
 impl Retrieval {
     /// The one that these bytes begin with, and its length.
-    pub fn beginning(bytes: &[u8], clock: Clock<'_>) -> Option<(Self, usize)> {
+    pub(super) fn beginning(bytes: &[u8], clock: Clock<'_>) -> Option<(Self, usize)> {
         let mut rest = bytes;
         let mut word = || {
             let start = rest.iter().position(|byte| *byte != b' ')?;
             let length = rest[start..].iter().position(|byte| matches!(byte, b' ' | b'\n'))?;
-            let word;
-            (word, rest) = rest[start..].split_at(length);
+            let (word, after) = rest[start..].split_at(length);
+            rest = after;
             (rest[0] == b' ').then_some(word)
         };
         let (verb, touches) = match word()? {
@@ -66,11 +66,11 @@ impl Retrieval {
         Some((Self { verb, touch }, bytes.len() - rest.len() + 1))
     }
 
-    pub fn form(self) -> super::Form {
-        super::Form::Text(Form { verb: self.verb, is_quiet: false })
+    pub(super) fn form(self) -> Form {
+        Form { verb: self.verb, is_quiet: false }
     }
 
-    pub fn of(self, key: &[u8]) -> Request<'_> {
+    pub(super) fn of(self, key: &[u8]) -> Request<'_> {
         about(key, Action::Look(Look { touch: self.touch, wants_value: true, ..Look::default() }))
     }
 }
@@ -79,11 +79,11 @@ fn about(key: &[u8], action: Action) -> Request<'_> {
     Request::Item(key.into(), Order { rmw: ItemRmw { action, cas: None }, block: None })
 }
 
-pub fn with_line_end(length: u64) -> u64 {
+pub(super) fn with_line_end(length: u64) -> u64 {
     length.saturating_add(2)
 }
 
-pub fn parse<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> Head<'a> {
+pub(super) fn parse<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> Head<'a, Form> {
     let (verb, needed) = match name {
         b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => (Verb::Store, 1),
         b"delete" => (Verb::Delete, 1),
@@ -98,7 +98,7 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> Head<'a> {
         Verb::Store => storage(name, words, clock),
         _ => (other(name, words, clock), 0),
     };
-    Head { form: super::Form::Text(Form { verb, is_quiet }), request, rest }
+    Head { form: Form { verb, is_quiet }, request, rest }
 }
 
 fn storage<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> (Result<Request<'a>, Rejection>, u64) {
@@ -134,7 +134,8 @@ fn other<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> Result<Request<
         (b"delete", [Some(key), None | Some(b"0"), None]) => about(key, Action::Delete),
         (b"delete", [Some(_), Some(_), None]) => return Err(Rejection::Malformed(BAD_DELETE)),
         (b"incr" | b"decr", [Some(key), Some(delta), None]) => {
-            let (delta, is_down) = (number(delta, BAD_DELTA)?, name == b"decr");
+            let delta = number(delta, BAD_DELTA)?;
+            let is_down = name == b"decr";
             about(key, Action::Count(Count { delta, is_down, create: None, touch: None }))
         }
         (b"touch", [Some(key), Some(time), None]) => {
@@ -205,7 +206,7 @@ impl Form {
 }
 
 /// Clients tell some errors apart by their first words, so those are memcached's.
-pub fn push_error(out: &mut Vec<u8>, answer: Answer<'_>) {
+pub(super) fn push_error(out: &mut Vec<u8>, answer: Answer<'_>) {
     let (start, message) = match answer {
         Answer::NotANumber => ("CLIENT_ERROR ", NOT_A_NUMBER),
         Answer::Rejected(Rejection::Malformed(cause) | Rejection::Fatal(cause)) => ("CLIENT_ERROR ", cause),

@@ -5,10 +5,10 @@ use std::time::Duration;
 use peerfill_node::rmw::item::{Expiry, decimal};
 use peerfill_store::Millis;
 
-use super::Rejection;
+use super::request::Rejection;
 
-/// Gives the Unix time, which few requests need.
-pub type Clock<'a> = &'a (dyn Fn() -> Millis + Sync);
+/// Returns the Unix time, which few requests need.
+pub(super) type Clock<'a> = &'a (dyn Fn() -> Millis + Sync);
 
 /// A larger number of seconds is a Unix time.
 const THIRTY_DAYS: u64 = 30 * 24 * 3600;
@@ -17,22 +17,22 @@ const BAD_EXPIRY: Rejection = Rejection::Malformed(
 );
 
 #[derive(Clone, Copy)]
-pub struct Words<'a>(&'a [u8]);
+pub(super) struct Words<'a>(&'a [u8]);
 
 impl<'a> Words<'a> {
-    pub fn of(line: &'a [u8]) -> Self {
+    pub(super) fn of(line: &'a [u8]) -> Self {
         Self(line.strip_suffix(b"\r").unwrap_or(line))
     }
 
     /// The last word, if it is `noreply` and not one of the first `needed`, is taken off.
-    pub fn without_noreply(self, needed: usize) -> (Self, bool) {
+    pub(super) fn without_noreply(self, needed: usize) -> (Self, bool) {
         match self.0.trim_ascii_end().strip_suffix(b"noreply").map(Self) {
             Some(rest) if rest.0.last().is_none_or(|byte| *byte == b' ') && rest.count() >= needed => (rest, true),
             _ => (self, false),
         }
     }
 
-    pub fn exactly<const N: usize>(mut self) -> Option<[&'a [u8]; N]> {
+    pub(super) fn exactly<const N: usize>(mut self) -> Option<[&'a [u8]; N]> {
         let words = [(); N].map(|()| self.next().unwrap_or_default());
         (words.last().is_none_or(|last| !last.is_empty()) && self.next().is_none()).then_some(words)
     }
@@ -43,17 +43,17 @@ impl<'a> Iterator for Words<'a> {
 
     fn next(&mut self) -> Option<&'a [u8]> {
         let rest = &self.0[self.0.iter().position(|byte| *byte != b' ')?..];
-        let word;
-        (word, self.0) = rest.split_at(rest.iter().position(|byte| *byte == b' ').unwrap_or(rest.len()));
+        let (word, rest) = rest.split_at(rest.iter().position(|byte| *byte == b' ').unwrap_or(rest.len()));
+        self.0 = rest;
         Some(word)
     }
 }
 
-pub fn number<T: TryFrom<u64>>(word: &[u8], complaint: &'static str) -> Result<T, Rejection> {
+pub(super) fn number<T: TryFrom<u64>>(word: &[u8], complaint: &'static str) -> Result<T, Rejection> {
     decimal(word).and_then(|number| number.try_into().ok()).ok_or(Rejection::Malformed(complaint))
 }
 
-pub fn expiry(word: &[u8], clock: Clock<'_>) -> Result<Expiry, Rejection> {
+pub(super) fn expiry(word: &[u8], clock: Clock<'_>) -> Result<Expiry, Rejection> {
     let (digits, is_negative) = word.strip_prefix(b"-").map_or((word, false), |digits| (digits, true));
     match decimal(digits).ok_or(BAD_EXPIRY)? {
         1.. if is_negative => Ok(Expiry::Past),
@@ -61,7 +61,7 @@ pub fn expiry(word: &[u8], clock: Clock<'_>) -> Result<Expiry, Rejection> {
     }
 }
 
-pub fn expiry_in(seconds: u32, clock: Clock<'_>) -> Expiry {
+pub(super) fn expiry_in(seconds: u32, clock: Clock<'_>) -> Expiry {
     let time = Duration::from_secs(seconds.into());
     match time.as_secs() {
         0 => Expiry::Never,
@@ -70,7 +70,7 @@ pub fn expiry_in(seconds: u32, clock: Clock<'_>) -> Expiry {
     }
 }
 
-pub fn push_number(out: &mut Vec<u8>, before: &[u8], number: u64) {
+pub(super) fn push_number(out: &mut Vec<u8>, before: &[u8], number: u64) {
     out.extend_from_slice(before);
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }

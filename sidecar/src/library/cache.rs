@@ -1,35 +1,66 @@
-//! Describing a node, and starting it.
+//! Describing a node, starting it and stopping it.
 
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use clap::{Args, FromArgMatches};
+use peerfill_crds::Settings;
 use peerfill_crds::document::Document;
-use peerfill_crds::{Group, Settings};
+use peerfill_node::Readiness;
 use peerfill_store::bucket::Objects;
 use tokio::sync::oneshot;
 
-use super::hooks::Hooks;
+use super::error::{BoxError, Error};
+use super::group::{Group, Shared};
+use super::hooks::{Event, Hooks};
 use super::loader::{self, Loader, Loaders};
-use super::tier::Own;
-use super::{BoxError, Cache, Error, Event, Shared, Tier, Value};
-use crate::serve::{self, Config, Flags, Host};
+use super::tier::{Own, Tier};
+use super::value::Value;
+use crate::serve::{self, Config, Files, Host, MAX_THREADS, Options};
 
 /// The `objectStore.url` of a [`Tier`], by which members know that they all have one.
 const OWN_TIER: &str = "file:///peerfill-own-tier";
 const THREADS_END_WITHIN: Duration = Duration::from_secs(5);
+
+/// A running node, on threads of its own. Dropping it stops it in the background.
+pub struct Cache {
+    shared: Arc<Shared>,
+    stop: oneshot::Sender<()>,
+    stopped: oneshot::Receiver<()>,
+}
+
+impl Cache {
+    /// With nothing more said, a ring of one that opens no port.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// A key space that the settings or a loader have declared. `default` always exists.
+    pub fn group(&self, name: &str) -> Result<Group, Error> {
+        Group::named(name, &self.shared)
+    }
+
+    /// What `GET /ready` would say.
+    pub fn is_ready(&self) -> bool {
+        self.shared.api.readiness(Readiness::MemberOrClient).is_ok()
+    }
+
+    /// Hands off its keys and finishes its calls, as `peerfill serve` does on SIGTERM.
+    pub async fn stop(self) {
+        drop(self.stop);
+        let _ = self.stopped.await;
+    }
+}
 
 /// A node that is yet to start. A method that is named after a flag of `peerfill serve` does what that flag does, and
 /// errors call it by the flag's name. No `PEERFILL_*` variable is read.
 #[derive(Default)]
 #[must_use]
 pub struct Builder {
-    flags: BTreeMap<&'static str, OsString>,
+    options: Options,
     settings: String,
     loaders: BTreeMap<String, Loader>,
     objects: Option<Arc<dyn Objects>>,
@@ -66,64 +97,71 @@ impl Builder {
     }
 
     /// This node's name in the membership. Default: the host name.
-    pub fn name(self, name: &str) -> Self {
-        self.flag("--name", name)
+    pub fn name(mut self, name: &str) -> Self {
+        self.options.name = Some(name.to_owned());
+        self
     }
 
     /// The membership's file, which is watched for changes.
-    pub fn members(self, file: impl AsRef<Path>) -> Self {
-        self.flag("--members", file.as_ref())
+    pub fn members(mut self, file: impl AsRef<Path>) -> Self {
+        self.options.files.members = Some(file.as_ref().to_owned());
+        self
     }
 
-    /// A `host:port` to ask for the membership when no listed member answers.
-    pub fn join(self, host_and_port: &str) -> Self {
-        self.flag("--join", host_and_port)
+    /// A `host:port` to ask for the membership when no member of the ring answers.
+    pub fn join(mut self, host_and_port: &str) -> Self {
+        self.options.join = Some(host_and_port.to_owned());
+        self
     }
 
     /// Serves the app API too.
-    pub fn listen(self, address: SocketAddr) -> Self {
-        self.flag("--listen", address.to_string())
+    pub fn listen(mut self, address: SocketAddr) -> Self {
+        self.options.ports.app = Some(address);
+        self
     }
 
     /// Where peers reach it. Default: its address in the membership.
-    pub fn peer_listen(self, address: SocketAddr) -> Self {
-        self.flag("--peer-listen", address.to_string())
+    pub fn peer_listen(mut self, address: SocketAddr) -> Self {
+        self.options.ports.peer = Some(address);
+        self
     }
 
     /// Serves probes and metrics.
-    pub fn admin_listen(self, address: SocketAddr) -> Self {
-        self.flag("--admin-listen", address.to_string())
+    pub fn admin_listen(mut self, address: SocketAddr) -> Self {
+        self.options.ports.admin = Some(address);
+        self
     }
 
     /// A folder with `ca.crt`, `tls.crt` and `tls.key`. A peer port beyond loopback needs it.
-    pub fn tls_dir(self, folder: impl AsRef<Path>) -> Self {
-        self.flag("--tls-dir", folder.as_ref())
+    pub fn tls_dir(mut self, folder: impl AsRef<Path>) -> Self {
+        self.options.files.tls_dir = Some(folder.as_ref().to_owned());
+        self
     }
 
     /// Where the disk tier lives. It is free for another node once the cache has stopped and its groups are dropped.
-    pub fn data_dir(self, folder: impl AsRef<Path>) -> Self {
-        self.flag("--data-dir", folder.as_ref())
+    pub fn data_dir(mut self, folder: impl AsRef<Path>) -> Self {
+        self.options.files.data_dir = Some(folder.as_ref().to_owned());
+        self
     }
 
     /// Where the secrets that the settings name are. They are read once.
-    pub fn secrets_dir(self, folder: impl AsRef<Path>) -> Self {
-        self.flag("--secrets-dir", folder.as_ref())
+    pub fn secrets_dir(mut self, folder: impl AsRef<Path>) -> Self {
+        self.options.files.secrets_dir = Some(folder.as_ref().to_owned());
+        self
     }
 
     /// Default: the CPUs that it may use.
-    pub fn threads(self, count: usize) -> Self {
-        self.flag("--threads", count.to_string())
-    }
-
-    fn flag(mut self, name: &'static str, value: impl AsRef<OsStr>) -> Self {
-        self.flags.insert(name, [name.as_ref(), value.as_ref()].join("=".as_ref()));
+    pub fn threads(mut self, count: usize) -> Self {
+        self.options.threads = Some(count);
         self
     }
 
     /// Returns once the node takes calls, which wait while it takes over its keys.
     pub async fn start(mut self) -> Result<Cache, Error> {
-        let (hooks, config) = (Arc::new(std::mem::take(&mut self.hooks)), self.into_config()?);
-        let ((started, starting), (stop, told_to_stop)) = (oneshot::channel(), oneshot::channel::<()>());
+        let hooks = Arc::new(std::mem::take(&mut self.hooks));
+        let config = self.into_config()?;
+        let (started, starting) = oneshot::channel();
+        let (stop, told_to_stop) = oneshot::channel::<()>();
         let (done, stopped) = oneshot::channel();
         let run = move || {
             let runtime = match serve::runtime(&config) {
@@ -153,14 +191,12 @@ impl Builder {
         Ok(Cache { shared: starting.await.map_err(Error::setup)??, stop, stopped })
     }
 
-    fn into_config(self) -> Result<Config, Error> {
-        let command =
-            Flags::augment_args(clap::Command::new("peerfill")).no_binary_name(true).mut_args(|it| it.env(None));
-        let flags = command.try_get_matches_from(self.flags.values()).and_then(|given| Flags::from_arg_matches(&given));
-        let mut config = flags.map_err(Error::setup)?.with_settings(self.whole_settings()?).map_err(Error::setup)?;
-        config.listen = config.listen.filter(|_| self.flags.contains_key("--listen"));
-        let origin = Box::new(move |others| Arc::new(Loaders { by_group: self.loaders.clone(), others }) as _);
-        Ok(Config { host: Some(Host { origin, objects: self.objects }), ..config })
+    fn into_config(mut self) -> Result<Config, Error> {
+        check(&mut self.options).map_err(Error::setup)?;
+        let settings = self.whole_settings()?;
+        let loaders = self.loaders;
+        let origin = Box::new(move |others| Arc::new(Loaders { by_group: loaders.clone(), others }) as _);
+        Config::new(self.options, settings, Host::Program { origin, objects: self.objects }).map_err(Error::setup)
     }
 
     fn whole_settings(&self) -> Result<Settings, Error> {
@@ -168,7 +204,7 @@ impl Builder {
         let mut settings = parsed.map_err(|error| Error::setup(format!("the text of the settings {error}")))?;
         for name in self.loaders.keys() {
             if settings.groups.iter().all(|group| group.name != *name) {
-                settings.groups.push(Group::named(name));
+                settings.groups.push(peerfill_crds::Group::named(name));
             }
         }
         for group in settings.groups.iter_mut().filter(|group| self.loaders.contains_key(&group.name)) {
@@ -185,4 +221,22 @@ impl Builder {
         }
         Ok(settings)
     }
+}
+
+/// What the program's flag parser does for its own options.
+fn check(options: &mut Options) -> Result<(), String> {
+    let join = options.join.as_deref().map(serve::host_and_port).transpose();
+    options.join = join.map_err(|cause| format!("--join: {cause}"))?;
+    if options.threads.is_some_and(|count| !(1..=usize::from(MAX_THREADS)).contains(&count)) {
+        return Err(format!("--threads: give a number from 1 to {MAX_THREADS}"));
+    }
+    let Files { members, tls_dir, data_dir, secrets_dir, .. } = &options.files;
+    for (flag, path) in
+        [("--members", members), ("--tls-dir", tls_dir), ("--data-dir", data_dir), ("--secrets-dir", secrets_dir)]
+    {
+        if path.as_ref().is_some_and(|path| path.as_os_str().is_empty()) {
+            return Err(format!("{flag}: the path is empty; give one, or leave it out"));
+        }
+    }
+    Ok(())
 }

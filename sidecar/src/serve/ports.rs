@@ -1,0 +1,111 @@
+//! The ports that a node's options ask for, and the front that answers on each.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use peerfill_node::{Api, Drain, Readiness, peer};
+use tokio::net::TcpListener;
+
+use super::config::Config;
+use super::options::Ports;
+use crate::front::{Access, AppPort, Front, Port, ProxyPort, RequestLog, Token};
+
+/// The error names the flag that gave the address.
+pub fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
+    peer::bind(address).map_err(|error| {
+        anyhow!("cannot listen on {address}: {error}; stop what uses it, or give another address with {flag}")
+    })
+}
+
+pub(super) fn readiness(config: &Config) -> Readiness {
+    if config.options.awaits_membership { Readiness::Member } else { Readiness::MemberOrClient }
+}
+
+/// Makes the fronts that apps use.
+#[derive(Clone)]
+pub(super) struct AppFronts {
+    api: Api,
+    pub(super) drain: Drain,
+    request_log: Option<RequestLog>,
+}
+
+impl AppFronts {
+    pub(super) fn new(api: &Api, ports: &Ports) -> Result<Self> {
+        let start_log = || RequestLog::start(api.metrics().fronts.dropped_log_lines.clone());
+        let request_log = ports.logs_requests.then(start_log).transpose()?;
+        Ok(Self { api: api.clone(), drain: Drain::default(), request_log })
+    }
+
+    /// For a port that closes with the others, or sooner.
+    pub(super) fn child(&self) -> Self {
+        Self { drain: self.drain.child(), ..self.clone() }
+    }
+
+    fn app(&self, config: &Config, token: Option<Arc<Token>>) -> Front {
+        let access = Access { token, web_origins: config.options.ports.web_origins.clone() };
+        let port = AppPort { access, readiness: readiness(config), request_log: self.request_log.clone() };
+        Front::http(&self.api, &self.drain, Port::App(port))
+    }
+
+    pub(super) fn proxy(&self, group: &str) -> Front {
+        let port = ProxyPort { group: group.to_owned(), request_log: self.request_log.clone() };
+        Front::http(&self.api, &self.drain, Port::Proxy(port))
+    }
+
+    pub(super) fn memcached(&self, group: &str) -> Front {
+        Front::memcached(&self.api, &self.drain, group.to_owned())
+    }
+}
+
+/// The apps' ports, bound and not yet answered. So an address that is taken stops the node before it joins a ring.
+pub(super) struct BoundPorts {
+    api: Api,
+    app_address: Option<SocketAddr>,
+    listeners: Vec<(TcpListener, Front)>,
+}
+
+impl BoundPorts {
+    pub(super) fn bind(config: &Config, fronts: &AppFronts) -> Result<Self> {
+        let ports = &config.options.ports;
+        let mut listeners = Vec::new();
+        let mut app_address = None;
+        if let Some(address) = ports.app {
+            let listener = listen("--listen", address)?;
+            app_address = Some(listener.local_addr()?);
+            listeners.push((listener, fronts.app(config, None)));
+        }
+        if let Some(address) = ports.public {
+            let token = config.token.as_ref().ok_or_else(|| anyhow!("--public-listen needs --token-file"))?;
+            listeners.push((listen("--public-listen", address)?, fronts.app(config, Some(token.current.clone()))));
+        }
+        for (group, address) in &ports.proxies {
+            listeners.push((listen("--proxy-listen", *address)?, fronts.proxy(group)));
+        }
+        for (group, address) in &ports.memcached {
+            listeners.push((listen("--memcached-listen", *address)?, fronts.memcached(group)));
+        }
+        Ok(Self { api: fronts.api.clone(), app_address, listeners })
+    }
+
+    pub(super) fn serve(self) {
+        if let Some(listen) = self.app_address {
+            tracing::info!(name = self.api.name(), %listen, memory = %self.api.settings().memory(), "serving");
+        }
+        for (listener, front) in self.listeners {
+            tokio::spawn(front.serve(listener));
+        }
+    }
+}
+
+pub(super) fn warn_of_unguarded(ports: &Ports) {
+    for (group, address) in ports.proxies.iter().filter(|(_, address)| !address.ip().is_loopback()) {
+        tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
+    }
+    for (group, address) in ports.memcached.iter().filter(|(_, address)| !address.ip().is_loopback()) {
+        tracing::warn!(group, %address, "the memcached port is open to the network, and no token guards it");
+    }
+    if let Some(listen) = ports.app.filter(|listen| !listen.ip().is_loopback()) {
+        tracing::warn!(%listen, "the app API is open to the network with no token; --public-listen has one");
+    }
+}
