@@ -82,7 +82,8 @@ cluster-down: ## Remove that Kubernetes
 lint: python-tools target/node/package.json target/go/kube-linter ## Check the code in every language, the dependencies and the chart
 	cargo fmt --all --check
 	rustfmt --check --edition 2024 fuzz/targets/*.rs
-	cargo clippy --workspace --all-targets --test kubernetes -- -D warnings
+	cargo clippy --workspace --all-targets -- -D warnings
+	cargo clippy --workspace --test kubernetes -- -D warnings
 	cargo clippy -p peerfill --lib --no-default-features -- -D warnings
 	crates=$$(cargo tree -p peerfill --no-default-features --edges normal --prefix none) \
 		&& ! printf '%s\n' "$$crates" | grep -E '^(tikv-jemalloc|clap|indicatif|object_store|reqwest)'

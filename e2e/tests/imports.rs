@@ -7,6 +7,61 @@ fn in_workspace(folder: &str) -> String {
 }
 
 #[test]
+fn the_sidecar() {
+    assert_one_way(in_workspace("sidecar/src"), &[&["main", "library"], &["cli"], &["serve"], &["allocator", "front"]]);
+}
+
+#[test]
+fn the_node() {
+    assert_one_way(
+        in_workspace("sidecar/crates/node/src"),
+        &[
+            &["node"],
+            &["admin", "api", "peer_service"],
+            &["driver", "routing"],
+            &["handoff", "owner", "status"],
+            &["fallback"],
+            &["former_owners"],
+            &["loader"],
+            &["replication"],
+            &["lock_expiry", "near_cache", "streams"],
+            &["rpc"],
+            &["cluster"],
+            &["near_grants"],
+            &["base"],
+            &["local_store"],
+            &["shards"],
+            &["event_bus", "flight"],
+            &["env"],
+            &["metrics"],
+            &["caching", "peer"],
+            &["command", "current_view", "groups"],
+            &["fill_lease", "origin", "ring", "rmw"],
+            &["drain", "events", "found", "glob", "headers", "near", "net", "overview", "trace"],
+        ],
+    );
+}
+
+#[test]
+fn the_store() {
+    assert_one_way(
+        in_workspace("sidecar/crates/store/src"),
+        &[
+            &["store"],
+            &["bucket", "stream_buffer"],
+            &["disk", "incoming", "testing"],
+            &["budget", "memory"],
+            &["lower", "tier"],
+            &["entry", "streamed"],
+            &["record"],
+            &["meta"],
+            &["head"],
+            &["blocks", "clock", "failure", "key", "ledger", "metrics", "slots"],
+        ],
+    );
+}
+
+#[test]
 fn the_benchmarks() {
     assert_one_way(
         in_workspace("e2e/src/bin/bench"),

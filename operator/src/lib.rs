@@ -59,8 +59,8 @@ pub use smoke::smoke_test;
 
 /// The rule for who is in a ring, which the node's simulation runs too. It is not a stable interface.
 #[doc(hidden)]
-pub mod lists {
+pub mod ring_rule {
     pub use crate::cluster::ClusterId;
-    pub use crate::membership::{Contact, Sighting, next_list};
+    pub use crate::membership::{Contact, Observation, next_membership};
     pub use crate::pods::MemberPod;
 }

@@ -7,7 +7,7 @@ use peerfill_crds::{CacheClusterStatus, OriginTrouble};
 
 use crate::children::image_of;
 use crate::cluster::Watched;
-use crate::membership::{Report, Sighting};
+use crate::membership::{Report, Observation};
 use crate::names::RESTART;
 use crate::problem::Problem;
 
@@ -139,7 +139,7 @@ fn trouble(findings: &Findings) -> Option<Cause> {
         .or_else(|| origin_trouble(findings))
 }
 
-fn settings_trouble(seen: &Sighting) -> Option<Cause> {
+fn settings_trouble(seen: &Observation) -> Option<Cause> {
     Some(("SettingsNotFollowed", format!("at {}, {}", seen.pod.name, seen.status()?.problems.first()?)))
 }
 
@@ -147,13 +147,13 @@ fn origin_trouble(findings: &Findings) -> Option<Cause> {
     // A pod that is yet to be replaced may lack a Secret that its successor will have.
     let revision = &findings.stateful_set?.status.as_ref()?.update_revision;
     let current = findings.report.pods.iter().filter(|seen| seen.pod.revision == *revision);
-    let troubles = current.filter_map(Sighting::status).flat_map(|status| &status.origin_trouble);
+    let troubles = current.filter_map(Observation::status).flat_map(|status| &status.origin_trouble);
     let OriginTrouble { group, cause } = troubles.min_by_key(|trouble| &trouble.group)?;
     let advice = "check the origin, and the group's origin, originHeaders and originCa";
     Some(("OriginFailing", format!("loads of the group {group:?} keep failing: {cause}; {advice}")))
 }
 
-fn pod_trouble(seen: &Sighting) -> Option<Cause> {
+fn pod_trouble(seen: &Observation) -> Option<Cause> {
     let name = &seen.pod.name;
     if let Some(cause) = seen.pod.stuck.as_ref().filter(|_| !seen.pod.deleting) {
         return Some(("PodStuck", format!("{name} does not run: {cause}. See `kubectl describe pod {name}`")));

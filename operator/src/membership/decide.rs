@@ -6,11 +6,11 @@
 
 use peerfill_crds::{Member, Membership};
 
-use super::sighting::{Contact, Sighting};
+use super::observation::{Contact, Observation};
 use crate::cluster::ClusterId;
 
 /// The membership after `last`, or None while `last` stands.
-pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_millis: u64) -> Option<Membership> {
+pub fn next_membership(id: &ClusterId, last: &Membership, pods: &[Observation], unix_millis: u64) -> Option<Membership> {
     let pod_of = |member: &Member| pods.iter().find(|seen| seen.pod.name == member.name);
     let serving =
         |membership: &Membership| membership.members.iter().filter_map(pod_of).filter(|seen| seen.serving()).count();
@@ -49,7 +49,7 @@ pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_mill
     members.sort_by(|a, b| a.name.cmp(&b.name));
 
     // When the whole ring stops, nobody is left to take a slot.
-    let anyone_serves = members.iter().filter_map(pod_of).any(Sighting::serving);
+    let anyone_serves = members.iter().filter_map(pod_of).any(Observation::serving);
     (anyone_serves && members != last.members).then_some(Membership {
         cluster: Some(id.to_string()),
         epoch: last.epoch.checked_add(1)?.max(unix_millis),
@@ -58,11 +58,11 @@ pub fn next_list(id: &ClusterId, last: &Membership, pods: &[Sighting], unix_mill
     })
 }
 
-fn can_join(seen: &Sighting) -> bool {
+fn can_join(seen: &Observation) -> bool {
     seen.serving() && seen.pod.apps_ready
 }
 
-fn entry(id: &ClusterId, seen: &Sighting) -> Member {
+fn entry(id: &ClusterId, seen: &Observation) -> Member {
     let pod = &seen.pod;
     let address = id.member_address(&pod.name);
     Member { name: pod.name.clone(), address, ip: pod.ip, node: pod.node.clone(), zone: seen.zone.clone() }

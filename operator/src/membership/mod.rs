@@ -5,12 +5,12 @@ mod peer;
 mod probe;
 mod publisher;
 mod report;
-mod sighting;
+mod observation;
 mod store;
 
-pub use decide::next_list;
+pub use decide::next_membership;
 pub(crate) use peer::PeerClient;
 pub(crate) use publisher::{Publisher, PublisherEnv};
 pub(crate) use report::Report;
-pub use sighting::{Contact, Sighting};
+pub use observation::{Contact, Observation};
 pub(crate) use store::MembershipStore;

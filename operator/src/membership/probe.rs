@@ -10,7 +10,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use super::peer::{self, CallError, PeerClient};
-use super::sighting::Contact;
+use super::observation::Contact;
 
 /// How long a member may fail to answer before it is dropped.
 const FAILURE_TIMEOUT: Duration = Duration::from_secs(3);

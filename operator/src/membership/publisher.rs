@@ -10,11 +10,11 @@ use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
-use super::decide::next_list;
+use super::decide::next_membership;
 use super::peer::PeerClient;
 use super::probe::{Probe, Probed, Target};
 use super::report::Report;
-use super::sighting::{Contact, Sighting};
+use super::observation::{Contact, Observation};
 use super::store::MembershipStore;
 use crate::cluster::ClusterId;
 use crate::leader::Leadership;
@@ -171,7 +171,7 @@ impl Task {
         self.in_sync = false;
         self.reports.send_replace(None);
         let epoch = self.membership.borrow().epoch;
-        if let Some(newer) = newest_held(&self.sightings(), epoch) {
+        if let Some(newer) = newest_held(&self.observations(), epoch) {
             self.membership.send_replace(newer.clone());
         }
     }
@@ -197,25 +197,25 @@ impl Task {
         });
     }
 
-    fn sightings(&self) -> Vec<Sighting> {
-        let sighting = |pod: &MemberPod| {
+    fn observations(&self) -> Vec<Observation> {
+        let observation = |pod: &MemberPod| {
             let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
             let Probed { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
             let zone = pod.node.as_ref().and_then(|node| self.env.zones.of(node));
-            Sighting { pod: pod.clone(), zone, contact, confirmed }
+            Observation { pod: pod.clone(), zone, contact, confirmed }
         };
-        self.pods.borrow().values().map(sighting).collect()
+        self.pods.borrow().values().map(observation).collect()
     }
 
     /// The membership that should follow `last`, if any.
     fn successor(&self, last: &Membership) -> Option<Membership> {
-        let pods = self.sightings();
+        let pods = self.observations();
         // The members know better when the ConfigMap was lost, or restored from a backup.
         if let Some(newer) = newest_held(&pods, last.epoch) {
             return Some(Membership::clone(newer));
         }
         let unix_millis = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64);
-        next_list(&self.id, last, &pods, unix_millis).filter(|_| !self.intents.borrow().stopping)
+        next_membership(&self.id, last, &pods, unix_millis).filter(|_| !self.intents.borrow().stopping)
     }
 
     /// Waits a moment, and longer while further pods are being deleted.
@@ -264,7 +264,7 @@ impl Task {
     async fn report(&self) {
         let report = Report {
             membership: self.membership.borrow().clone(),
-            pods: self.sightings(),
+            pods: self.observations(),
             problem: self.problem.clone(),
         };
         let untried = report.pods.iter().any(|seen| seen.pod.ip.is_some() && seen.contact == Contact::Untried);
@@ -279,7 +279,7 @@ impl Task {
 }
 
 /// The newest membership after `epoch` that a serving pod holds.
-fn newest_held(pods: &[Sighting], epoch: u64) -> Option<&Arc<Membership>> {
+fn newest_held(pods: &[Observation], epoch: u64) -> Option<&Arc<Membership>> {
     let held = pods.iter().filter(|seen| seen.serving()).filter_map(|seen| seen.confirmed.as_ref());
     held.filter(|held| held.epoch > epoch).max_by_key(|held| held.epoch)
 }

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use peerfill_crds::Membership;
 
-use super::sighting::Sighting;
+use super::observation::Observation;
 use crate::problem::Problem;
 
 /// A ring as its publisher sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Report {
     pub membership: Arc<Membership>,
-    pub pods: Vec<Sighting>,
+    pub pods: Vec<Observation>,
     /// Why a membership cannot be published.
     pub problem: Option<Problem>,
 }
 
 impl Report {
     /// Whether the membership names this pod, at its present address.
-    pub(crate) fn in_ring(&self, seen: &Sighting) -> bool {
+    pub(crate) fn in_ring(&self, seen: &Observation) -> bool {
         self.membership.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
     }
 }

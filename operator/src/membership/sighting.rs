@@ -25,7 +25,7 @@ pub enum Contact {
 
 /// All that is known of one pod.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sighting {
+pub struct Observation {
     pub pod: MemberPod,
     pub zone: Option<String>,
     pub contact: Contact,
@@ -33,7 +33,7 @@ pub struct Sighting {
     pub confirmed: Option<Arc<Membership>>,
 }
 
-impl Sighting {
+impl Observation {
     pub(crate) fn status(&self) -> Option<&NodeStatus> {
         match &self.contact {
             Contact::Answering(status) => Some(status),

@@ -19,10 +19,10 @@ fn sound_ring() -> (StatefulSet, Report) {
         "spec": {"replicas": 2},
         "status": {"observedGeneration": 2, "updateRevision": "r2"},
     });
-    let pod = |name: &str| Sighting {
+    let pod = |name: &str| Observation {
         pod: MemberPod { name: name.into(), revision: Some("r2".into()), ready: true, ..MemberPod::default() },
         contact: answering(7, true),
-        ..Sighting::default()
+        ..Observation::default()
     };
     let members = vec![Member::new("a", "a:1"), Member::new("b", "b:1")];
     let membership = Arc::new(Membership { epoch: 7, members, ..Membership::default() });

@@ -5,7 +5,7 @@
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 
-use crate::membership::{Report, Sighting};
+use crate::membership::{Report, Observation};
 use crate::pods::MemberPod;
 
 /// The pod to delete now.
@@ -22,8 +22,8 @@ pub(super) fn next<'a>(set: &StatefulSet, report: &'a Report) -> Option<&'a Memb
     let outdated = wanted().filter(|seen| lacks_claim(&seen.pod) || seen.pod.revision != status.update_revision);
     let next = outdated.min_by_key(|seen| seen.pod.ordinal).filter(|seen| !seen.pod.deleting)?;
     let is_settled =
-        |seen: &Sighting| seen.status().is_some_and(|it| it.settled && it.epoch == report.membership.epoch);
-    let is_back = |seen: &&Sighting| seen.pod.ready && seen.serving() && report.in_ring(seen);
+        |seen: &Observation| seen.status().is_some_and(|it| it.settled && it.epoch == report.membership.epoch);
+    let is_back = |seen: &&Observation| seen.pod.ready && seen.serving() && report.in_ring(seen);
     let back = wanted().filter(|seen| seen.pod.ordinal < next.pod.ordinal).filter(is_back).count();
     let at_rest = report.pods.iter().all(|seen| seen.status().is_none() || (seen.serving() && is_settled(seen)));
     // A pod that does not run has nothing to hand over, and may be what keeps the others unsettled.
@@ -45,16 +45,16 @@ mod tests {
     }
 
     /// Of three pods, the first has been replaced.
-    fn next_after(change: fn(&mut Vec<Sighting>)) -> Option<u32> {
+    fn next_after(change: fn(&mut Vec<Observation>)) -> Option<u32> {
         let set = json!({
             "metadata": {"generation": 1},
             "spec": {"replicas": 3, "volumeClaimTemplates": [{"metadata": {"name": "disk"}}]},
             "status": {"observedGeneration": 1, "updateRevision": "new"},
         });
-        let pod = |ordinal| Sighting {
+        let pod = |ordinal| Observation {
             pod: MemberPod { name: format!("p-{ordinal}"), ordinal, ready: true, ..MemberPod::default() },
             contact: answering(true),
-            ..Sighting::default()
+            ..Observation::default()
         };
         let mut pods: Vec<_> = (0..3).map(pod).collect();
         let members = pods.iter().map(|seen| Member::new(&seen.pod.name, "a:1")).collect();
@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn once_every_pod_has_its_claim_the_rest_is_left_to_kubernetes() {
-        let give_claims = |pods: &mut Vec<Sighting>| {
+        let give_claims = |pods: &mut Vec<Observation>| {
             pods.iter_mut().for_each(|seen| seen.pod.claim = Some(format!("disk-{}", seen.pod.name)));
         };
         assert_eq!(next_after(give_claims), None);

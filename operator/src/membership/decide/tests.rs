@@ -15,22 +15,22 @@ fn id() -> ClusterId {
     ClusterId { namespace: "shop".into(), name: "catalog".into() }
 }
 
-fn up(name: char) -> Sighting {
+fn up(name: char) -> Observation {
     let ip = Some(Ipv4Addr::new(192, 0, 2, name as u8).into());
     let pod = MemberPod { name: name.into(), ip, apps_ready: true, ..MemberPod::default() };
-    Sighting { pod, contact: Contact::Answering(NodeStatus::default()), ..Sighting::default() }
+    Observation { pod, contact: Contact::Answering(NodeStatus::default()), ..Observation::default() }
 }
 
-fn with(name: char, contact: Contact) -> Sighting {
-    Sighting { contact, ..up(name) }
+fn with(name: char, contact: Contact) -> Observation {
+    Observation { contact, ..up(name) }
 }
 
-fn deleting(mut seen: Sighting) -> Sighting {
+fn deleting(mut seen: Observation) -> Observation {
     seen.pod.deleting = true;
     seen
 }
 
-fn moved(mut seen: Sighting) -> Sighting {
+fn moved(mut seen: Observation) -> Observation {
     seen.pod.ip = "2001:db8::1".parse().ok();
     seen
 }
@@ -40,8 +40,8 @@ fn membership(names: &str) -> Membership {
 }
 
 /// The names in the next membership.
-fn after(last: &str, pods: &[Sighting]) -> Option<String> {
-    let next = next_list(&id(), &membership(last), pods, 0)?;
+fn after(last: &str, pods: &[Observation]) -> Option<String> {
+    let next = next_membership(&id(), &membership(last), pods, 0)?;
     next.check().unwrap();
     Some(next.members.into_iter().map(|member| member.name).collect())
 }
@@ -62,10 +62,10 @@ fn a_pod_joins_the_ring_once_it_answers_and_its_apps_are_ready() {
 
 #[test]
 fn a_membership_says_where_each_member_is_and_which_membership_it_follows() {
-    let mut seen = moved(Sighting { zone: Some("z1".into()), ..up('a') });
+    let mut seen = moved(Observation { zone: Some("z1".into()), ..up('a') });
     seen.pod.node = Some("n1".into());
     assert_eq!(
-        serde_json::to_value(next_list(&id(), &membership(""), &[seen], 5000)).unwrap(),
+        serde_json::to_value(next_membership(&id(), &membership(""), &[seen], 5000)).unwrap(),
         serde_json::json!({"cluster": "shop/catalog", "epoch": 5000, "previousEpoch": 7, "members": [
             {"name": "a", "address": "a.catalog-peerfill.shop.svc:6381", "ip": "2001:db8::1", "node": "n1", "zone": "z1"},
         ]})
@@ -74,8 +74,8 @@ fn a_membership_says_where_each_member_is_and_which_membership_it_follows() {
 
 #[test]
 fn the_epoch_rises_though_the_clock_is_behind_and_never_wraps() {
-    assert_eq!(next_list(&id(), &membership(""), &[up('a')], 3).unwrap().epoch, 8);
-    assert_eq!(next_list(&id(), &Membership { epoch: u64::MAX, ..membership("") }, &[up('a')], 3), None);
+    assert_eq!(next_membership(&id(), &membership(""), &[up('a')], 3).unwrap().epoch, 8);
+    assert_eq!(next_membership(&id(), &Membership { epoch: u64::MAX, ..membership("") }, &[up('a')], 3), None);
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn less_than_half_drops_a_deleted_pod_only_when_it_is_known_to_be_gone() {
 
 #[test]
 fn the_silent_are_not_dropped_while_they_could_be_a_quorum_of_the_membership_that_they_hold() {
-    let cut_off = |name| Sighting { confirmed: Some(Arc::new(membership("abc"))), ..with(name, SILENT) };
+    let cut_off = |name| Observation { confirmed: Some(Arc::new(membership("abc"))), ..with(name, SILENT) };
     assert_eq!(after("abcde", &[up('a'), cut_off('b'), cut_off('c'), up('d'), up('e')]), None);
     assert_eq!(after("abcde", &[up('a'), up('b'), cut_off('c'), up('d'), up('e')]).unwrap(), "abde");
 }
@@ -140,7 +140,7 @@ fn nobody_is_added_while_most_members_are_unreachable() {
 
 #[test]
 fn a_new_pod_under_a_members_name_is_a_new_membership() {
-    let next = next_list(&id(), &membership("ab"), &[up('a'), moved(up('b'))], 0).unwrap();
+    let next = next_membership(&id(), &membership("ab"), &[up('a'), moved(up('b'))], 0).unwrap();
     assert_eq!(next.member("b").unwrap().ip, moved(up('b')).pod.ip);
     assert_eq!(after("ab", &[up('a'), moved(with('b', Contact::Untried))]).unwrap(), "a");
 }
@@ -149,7 +149,7 @@ fn a_new_pod_under_a_members_name_is_a_new_membership() {
 fn a_zone_that_cannot_be_looked_up_any_more_is_kept() {
     let mut last = membership("a");
     last.members[0].zone = Some("z1".into());
-    assert_eq!(next_list(&id(), &last, &[up('a')], 0), None);
+    assert_eq!(next_membership(&id(), &last, &[up('a')], 0), None);
 }
 
 proptest! {
@@ -163,7 +163,7 @@ proptest! {
     ) {
         let names: Vec<char> = ('a'..='j').collect();
         let first = membership(&names[..near + far].iter().collect::<String>());
-        let cut_off = |name: &char| Sighting {
+        let cut_off = |name: &char| Observation {
             confirmed: Some(Arc::new(first.clone())),
             ..with(*name, Contact::Silent { overdue: false })
         };
@@ -177,7 +177,7 @@ proptest! {
                 1 if index < far => pods[index].contact = SILENT,
                 _ => pods[index].pod.apps_ready = true,
             }
-            last = next_list(&id(), &last, &pods, 0).unwrap_or(last);
+            last = next_membership(&id(), &last, &pods, 0).unwrap_or(last);
             let near_now = names[far..].iter().filter(|name| last.member(&name.to_string()).is_some()).count();
             prop_assert!(far <= near || 2 * near_now <= last.members.len(), "{last:?}");
         }

@@ -129,7 +129,7 @@ impl Row {
     pub fn state(&self) -> &str {
         match &self.report {
             None => &self.status,
-            Some(report) if !report.has_quorum && self.role == "member" => "no majority",
+            Some(report) if !report.has_quorum && self.role == "member" => "no quorum",
             Some(report) if !report.problems.is_empty() => "degraded",
             Some(report) if report.settled => "settled",
             Some(_) => "settling",

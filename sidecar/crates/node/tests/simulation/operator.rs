@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use peerfill_crds::Membership;
-use peerfill_operator::lists::{ClusterId, Contact, MemberPod, Sighting, next_list};
+use peerfill_operator::ring_rule::{ClusterId, Contact, MemberPod, Observation, next_membership};
 use peerfill_store::clock::Tasks;
 
 use crate::process::Process;
@@ -72,9 +72,10 @@ impl Operator {
     pub(crate) fn look(&mut self, patience: Patience) -> bool {
         let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         let names: BTreeSet<_> = running.chain(self.in_ring()).filter(|name| name != CLIENT).collect();
-        let pods: Vec<_> = names.iter().filter_map(|name| self.sighting(name, patience)).collect();
+        let pods: Vec<_> = names.iter().filter_map(|name| self.observation(name, patience)).collect();
         let id = ClusterId { namespace: "simulation".to_owned(), name: "ring".to_owned() };
-        let Some(membership) = next_list(&id, &self.membership, &pods, self.world.wall_clock_of("operator") / 1000)
+        let Some(membership) =
+            next_membership(&id, &self.membership, &pods, self.world.wall_clock_of("operator") / 1000)
         else {
             return false;
         };
@@ -86,7 +87,7 @@ impl Operator {
     }
 
     /// `None` once Kubernetes has removed the pod, which takes its kubelet's word that the process has ended.
-    fn sighting(&self, name: &str, patience: Patience) -> Option<Sighting> {
+    fn observation(&self, name: &str, patience: Patience) -> Option<Observation> {
         let overdue = patience == Patience::IsOver;
         let deleting = !self.wanted.contains(name);
         let contact = match self.world.process(name) {
@@ -98,7 +99,7 @@ impl Operator {
             None if self.world.is_in_operators_reach(name) => Contact::Refusing { overdue },
             _ => Contact::Silent { overdue },
         };
-        Some(Sighting {
+        Some(Observation {
             pod: MemberPod { name: name.to_owned(), deleting, apps_ready: true, ..MemberPod::default() },
             zone: Some(format!("zone{}", name.as_bytes()[0] % 3)),
             contact,
