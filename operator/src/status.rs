@@ -7,7 +7,7 @@ use peerfill_crds::{CacheClusterStatus, OriginTrouble};
 
 use crate::children::image_of;
 use crate::cluster::Watched;
-use crate::membership::{Report, Observation};
+use crate::membership::{Observation, Report};
 use crate::names::RESTART;
 use crate::problem::Problem;
 

@@ -10,7 +10,12 @@ use super::observation::{Contact, Observation};
 use crate::cluster::ClusterId;
 
 /// The membership after `last`, or None while `last` stands.
-pub fn next_membership(id: &ClusterId, last: &Membership, pods: &[Observation], unix_millis: u64) -> Option<Membership> {
+pub fn next_membership(
+    id: &ClusterId,
+    last: &Membership,
+    pods: &[Observation],
+    unix_millis: u64,
+) -> Option<Membership> {
     let pod_of = |member: &Member| pods.iter().find(|seen| seen.pod.name == member.name);
     let serving =
         |membership: &Membership| membership.members.iter().filter_map(pod_of).filter(|seen| seen.serving()).count();

@@ -9,8 +9,8 @@ use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
-use super::peer::{self, CallError, PeerClient};
 use super::observation::Contact;
+use super::peer::{self, CallError, PeerClient};
 
 /// How long a member may fail to answer before it is dropped.
 const FAILURE_TIMEOUT: Duration = Duration::from_secs(3);

@@ -11,10 +11,10 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
 use super::decide::next_membership;
+use super::observation::{Contact, Observation};
 use super::peer::PeerClient;
 use super::probe::{Probe, Probed, Target};
 use super::report::Report;
-use super::observation::{Contact, Observation};
 use super::store::MembershipStore;
 use crate::cluster::ClusterId;
 use crate::leader::Leadership;

@@ -5,7 +5,7 @@
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 
-use crate::membership::{Report, Observation};
+use crate::membership::{Observation, Report};
 use crate::pods::MemberPod;
 
 /// The pod to delete now.
