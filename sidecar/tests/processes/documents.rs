@@ -92,6 +92,16 @@ fn anchor(heading: &str) -> String {
 }
 
 #[test]
+fn every_source_path_in_the_architecture_exists() {
+    let text = read(in_project("ARCHITECTURE.md"));
+    let folders = ["", "sidecar/src", "sidecar/crates/node/src", "sidecar/crates/store/src"].map(in_project);
+    let is_path = |name: &&str| name.contains('/') && !name.contains([' ', '\n']);
+    let paths: Vec<_> = text.split('`').skip(1).step_by(2).filter(is_path).collect();
+    let missing: Vec<_> = paths.iter().filter(|path| !folders.iter().any(|it| it.join(path).exists())).collect();
+    assert!(paths.len() > 20 && missing.is_empty(), "{missing:?} of {} paths do not exist", paths.len());
+}
+
+#[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let mut links = 0;
     for document in ["", "docs", "docs/reference"].map(in_project).into_iter().flat_map(documents) {

@@ -17,7 +17,7 @@ use peerfill_node::peer::{
     Response, Stores, TagName,
 };
 use peerfill_node::ring::{Ack, Hello, Incarnation, Stamp};
-use peerfill_node::rmw::item::{Action, Count, Expiry, Facts, ItemReply, ItemRmw, Look, Marks, Presence};
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemInfo, ItemReply, ItemRmw, Marks, Presence, Retrieval};
 use peerfill_node::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
 use peerfill_node::trace::Trace;
 use peerfill_store::disk::{Change, EpochRecord, OwnershipHistory};
@@ -125,7 +125,13 @@ fn memcached_rmws() -> Request {
         Action::Delete,
         Action::Invalidate { touch },
         Action::Count(Count { delta: 4, is_down: true, create: Some((5, Expiry::Usual)), touch }),
-        Action::Look(Look { touch, create, recache_within: Some(time(6)), may_win: true, wants_value: false }),
+        Action::Retrieval(Retrieval {
+            touch,
+            create,
+            recache_within: Some(time(6)),
+            may_win: true,
+            wants_value: false,
+        }),
     ];
     rmws(actions.map(|action| Rmw::Item(ItemRmw { action, cas: Some(7) })))
 }
@@ -258,7 +264,7 @@ fn loads() -> Response {
 fn memcached_replies() -> Response {
     let done = |is_stale, is_claimed| {
         let marks = Marks { is_stale, is_claimed, is_won: false };
-        ItemReply::Done(Facts { cas: 2, flags: 3, marks, length: 4, ttl: Some(time(5)), number: 6 })
+        ItemReply::Done(ItemInfo { cas: 2, flags: 3, marks, length: 4, ttl: Some(time(5)), number: 6 })
     };
     use ItemReply::*;
     replies([done(true, false), done(false, true), Missing, Differs, NotStored, NotANumber].map(Reply::Item))

@@ -119,16 +119,16 @@ impl Node {
         let fallback = Arc::new(Fallback::new(&base, &streams, &loader, &former_owners));
 
         // The owner's work, and handoff.
-        let reader = KeyReader::new(&base, &streams, &loader, &refresher, &former_owners, &fallback);
+        let reader = Arc::new(KeyReader::new(&base, &streams, &loader, &refresher, &former_owners, &fallback));
         let writer = KeyWriter::new(&base, &events, &grants, &lock_expiry, &replicator, &former_owners);
-        let owner = Arc::new(Owner::new(&base, &grants, &streams, reader, writer));
+        let owner = Arc::new(Owner::new(&base, &grants, &streams, &reader, writer));
         let purger = Arc::new(Purger::new(&base, &events, &grants, &rpc, &fallback));
         let source = HandoffSource::new(&base, &grants, &cluster, &streams, &replica, &fallback);
         let handoff = Arc::new(HandoffTasks::new(&base, &events, &grants, &cluster, &rpc, &lock_expiry, &receiver));
 
         // Routing, status and the driver.
         let forwarder = Arc::new(Forwarder::new(&base, &rpc, &streams, &near_cache, &fallback));
-        let router = Arc::new(Router::new(&base, &near_cache, &fallback, &owner, &forwarder));
+        let router = Arc::new(Router::new(&base, &near_cache, &fallback, &reader, &owner, &forwarder));
         let status = Arc::new(Status::new(&base, &grants, &cluster));
         let survey = Arc::new(Survey::new(&base, &cluster, &rpc, &status));
         let heartbeats = Arc::new(Heartbeats::new(&base, &cluster, &rpc, &lock_expiry, &fallback));

@@ -276,9 +276,11 @@ impl Fixture {
         self.once(|base| Fallback::new(base, &self.streams(), &self.loader(), &self.former_owners()))
     }
 
-    pub(crate) fn reader(&self) -> KeyReader {
+    pub(crate) fn reader(&self) -> Arc<KeyReader> {
         let former_owners = self.former_owners();
-        KeyReader::new(&self.base, &self.streams(), &self.loader(), &self.refresher(), &former_owners, &self.fallback())
+        self.once(|base| {
+            KeyReader::new(base, &self.streams(), &self.loader(), &self.refresher(), &former_owners, &self.fallback())
+        })
     }
 
     pub(crate) fn writer(&self) -> KeyWriter {
@@ -288,7 +290,7 @@ impl Fixture {
     }
 
     pub(crate) fn owner(&self) -> Arc<Owner> {
-        self.once(|base| Owner::new(base, &self.grants(), &self.streams(), self.reader(), self.writer()))
+        self.once(|base| Owner::new(base, &self.grants(), &self.streams(), &self.reader(), self.writer()))
     }
 
     pub(crate) fn forwarder(&self) -> Arc<Forwarder> {

@@ -17,6 +17,8 @@ pub(super) fn split_group<'a>(api: &Api, path: &'a str) -> Result<(GroupId, &'a 
     Ok((api.groups().id(&String::from_utf8_lossy(&decode(name)?))?, rest))
 }
 
+/// It refuses a query, which is most often a `?` that the caller meant as part of the name. So a route takes its options
+/// from headers or its body.
 pub(super) fn decode_last<'a>(what: &str, encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     if uri.query().is_some() {
         return Err(FailureKind::BadInput.because(format!(

@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use peerfill_node::Api;
 use peerfill_node::command::{Fetched, Found, Outcome, Reply, StreamName};
 use peerfill_node::metrics::memcached::{Ending, Verb};
-use peerfill_node::rmw::item::{Action, Facts, ItemReply, ItemRmw, Look};
+use peerfill_node::rmw::item::{Action, ItemInfo, ItemReply, ItemRmw, Retrieval};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 
@@ -64,9 +64,9 @@ impl<'a> Replies<'a> {
             Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
                 return Box::pin(self.send_streamed(form, rmw, key, &found, stream)).await;
             }
-            Ok(Reply::Written { version }) => Answer::Item(Facts { cas: version, ..Facts::default() }),
-            Ok(Reply::Deleted) => Answer::Item(Facts::default()),
-            Ok(Reply::Item(ItemReply::Done(facts))) => Answer::Item(facts),
+            Ok(Reply::Written { version }) => Answer::Item(ItemInfo { cas: version, ..ItemInfo::default() }),
+            Ok(Reply::Deleted) => Answer::Item(ItemInfo::default()),
+            Ok(Reply::Item(ItemReply::Done(info))) => Answer::Item(info),
             Ok(Reply::Absent | Reply::Item(ItemReply::Missing)) => Answer::Missing,
             Ok(Reply::Item(ItemReply::Differs)) => Answer::Differs,
             Ok(Reply::Item(ItemReply::NotStored)) => Answer::NotStored,
@@ -84,7 +84,7 @@ impl<'a> Replies<'a> {
         key: &[u8],
         found: &Found,
     ) -> io::Result<()> {
-        let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(Facts::of(found)) };
+        let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(ItemInfo::of(found)) };
         if self.begin(form, rmw, key, answer).await? {
             self.output.push(found.record.value()).await?;
             self.output.push(form.after_value()).await?;
@@ -101,13 +101,13 @@ impl<'a> Replies<'a> {
         found: &Found,
         stream: StreamName,
     ) -> io::Result<()> {
-        let read = run::read_for(&Look { wants_value: true, ..Look::default() });
+        let read = run::read_for(&Retrieval { wants_value: true, ..Retrieval::default() });
         let stream = self.api.open_stream(key, &read, &found.record, &stream);
         let Some(length) = stream.length() else {
             let cause = "the origin gives no length for it; read it over HTTP, or raise `maxValueSize`";
             return self.fail(form, rmw, FailureKind::TooLarge.because(cause)).await;
         };
-        if self.begin(form, rmw, &key.bytes, Answer::Item(Facts { length, ..Facts::of(found) })).await? {
+        if self.begin(form, rmw, &key.bytes, Answer::Item(ItemInfo { length, ..ItemInfo::of(found) })).await? {
             let mut pieces = stream.pieces(0..length);
             let mut left = length;
             while left > 0 {
@@ -142,8 +142,8 @@ impl<'a> Replies<'a> {
 
 fn verb(rmw: &ItemRmw) -> Verb {
     match rmw.action {
-        Action::Look(Look { touch: Some(_), wants_value: false, .. }) => Verb::Touch,
-        Action::Look(_) => Verb::Get,
+        Action::Retrieval(Retrieval { touch: Some(_), wants_value: false, .. }) => Verb::Touch,
+        Action::Retrieval(_) => Verb::Get,
         Action::Store { .. } | Action::Join { .. } => Verb::Store,
         Action::Delete | Action::Invalidate { .. } => Verb::Delete,
         Action::Count(_) => Verb::Count,

@@ -7,20 +7,22 @@ use peerfill_node::Api;
 use peerfill_node::api::{OnKey, OnKeys};
 use peerfill_node::command::{Awaits, Condition, Found, KeyCommand, Outcome, Read, Reply};
 use peerfill_node::rmw::Rmw;
-use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Look, Marks, Presence};
+use peerfill_node::rmw::item::{Action, Expiry, ItemReply, ItemRmw, Marks, Presence, Retrieval};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use peerfill_store::{Record, RecordHead};
 
 /// An answer gives a value's length first, and has no way to take it back.
-pub(super) fn read_for(look: &Look) -> Read {
-    Read { awaits: Awaits::Whole, ..Read::plain(look.wants_value) }
+pub(super) fn read_for(retrieval: &Retrieval) -> Read {
+    Read { awaits: Awaits::Whole, ..Read::plain(retrieval.wants_value) }
 }
 
 /// For a request that changes nothing, unless it turns out to win a stale value.
 pub(super) fn as_read(rmw: &ItemRmw) -> Option<Read> {
     match &rmw.action {
-        Action::Look(look @ Look { touch: None, create: None, recache_within: None, .. }) => Some(read_for(look)),
+        Action::Retrieval(retrieval @ Retrieval { touch: None, create: None, recache_within: None, .. }) => {
+            Some(read_for(retrieval))
+        }
         _ => None,
     }
 }
@@ -41,12 +43,12 @@ pub(super) fn may_overlap(earlier: &ItemRmw, later: &ItemRmw) -> bool {
 }
 
 fn would_change(rmw: &ItemRmw, found: Option<&Found>) -> bool {
-    !matches!(&rmw.action, Action::Look(look) if !look.changes(found.filter(|found| !found.record.is_absence())))
+    !matches!(&rmw.action, Action::Retrieval(retrieval) if !retrieval.changes(found.filter(|found| !found.record.is_absence())))
 }
 
 pub(super) fn hit(api: &Api, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
     let read = as_read(rmw)?;
-    let may_win = matches!(rmw.action, Action::Look(Look { may_win: true, .. }));
+    let may_win = matches!(rmw.action, Action::Retrieval(Retrieval { may_win: true, .. }));
     // A look that wins a stale value changes it. It goes through the pipeline, and is counted there.
     let is_unclaimed_stale = |marks: Marks| marks.is_stale && !marks.is_claimed;
     api.hit_if(key, &read, |record| !(may_win && is_unclaimed_stale(Marks::of(record))))
@@ -77,8 +79,10 @@ pub(super) async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Opt
         (Some(Expiry::Never), _) => put(record, Some(Duration::ZERO)),
         (Some(Expiry::In(ttl)), _) => put(record, Some(ttl)),
         // The read may load the key, or show that there is nothing to change.
-        (_, Action::Look(look)) if look.touch.is_none() || api.groups().get(key.group).origin.is_some() => {
-            let read = Box::pin(api.execute(OnKey(&key, KeyCommand::Read(read_for(look))))).await;
+        (_, Action::Retrieval(retrieval))
+            if retrieval.touch.is_none() || api.groups().get(key.group).origin.is_some() =>
+        {
+            let read = Box::pin(api.execute(OnKey(&key, KeyCommand::Read(read_for(retrieval))))).await;
             return after_read(&api, &key, rmw, read).await;
         }
         _ => KeyCommand::Rmw { record, rmw: Rmw::Item(rmw) },

@@ -1,5 +1,5 @@
 use peerfill::front::memcached::protocol::{Answer, Form, MAX_LINE_BYTES, Order, Parser, Rejection, Request};
-use peerfill_node::rmw::item::Facts;
+use peerfill_node::rmw::item::ItemInfo;
 use peerfill_store::Millis;
 use peerfill_store::failure::FailureKind;
 
@@ -79,7 +79,7 @@ fn owned(request: Request<'_>) -> Request<'static> {
 /// No key, token or message makes an answer look like two.
 fn check_answers((form, request, _): &Parsed) {
     let failure = FailureKind::OriginFailed.because("it said\r\nEND\r\n");
-    let item = Answer::Item(Facts { length: 3, ..Facts::default() });
+    let item = Answer::Item(ItemInfo { length: 3, ..ItemInfo::default() });
     let (key, answers) = match request {
         Request::Item(key, _) => (&key[..], vec![item, Answer::Missing, Answer::Differs, Answer::Failed(&failure)]),
         Request::Rejected(rejection) => (&[][..], vec![Answer::Rejected(*rejection)]),

@@ -1,5 +1,5 @@
 use peerfill_node::command::Found;
-use peerfill_node::rmw::item::Facts;
+use peerfill_node::rmw::item::ItemInfo;
 use peerfill_store::{Field, Record, RecordHead};
 
 /// A head is refused, or keeps its value apart from it whatever its fields claim, and gives up one field alone.
@@ -11,7 +11,7 @@ pub(crate) fn check(bytes: &[u8]) -> bool {
     let untagged = record.with_head(record.head_without(Field::Tags));
     assert_eq!((untagged.key(), untagged.value(), untagged.tags().count()), (record.key(), record.value(), 0));
     assert_eq!((untagged.meta(), untagged.status()), (record.meta(), record.status()));
-    let facts = |record| Facts::of(&Found { record, version: 1, ttl: Some(Default::default()), loaded: false });
-    assert_eq!(facts(untagged), facts(record));
+    let info = |record| ItemInfo::of(&Found { record, version: 1, ttl: Some(Default::default()), loaded: false });
+    assert_eq!(info(untagged), info(record));
     true
 }

@@ -109,10 +109,12 @@ impl Verdict {
         Miss { is_fallback: true, ..to_revalidate(stale, meta, Cause::Stale) }
     }
 
+    /// The value, if it needs no refresh.
     pub(crate) fn usable(self) -> Option<Found> {
         if let Self::Usable(found) = self { Some(found) } else { None }
     }
 
+    /// The value, also if it may be served only while it is refreshed.
     pub(crate) fn servable(self) -> Option<Found> {
         match self {
             Self::Usable(found) | Self::Stale(found) => Some(found),

@@ -35,7 +35,7 @@ pub(crate) struct Owner {
     store: Arc<LocalStore>,
     grants: Arc<NearGrants>,
     streams: Arc<Streams>,
-    reader: KeyReader,
+    reader: Arc<KeyReader>,
     writer: KeyWriter,
 }
 
@@ -44,7 +44,7 @@ impl Owner {
         base: &Base,
         grants: &Arc<NearGrants>,
         streams: &Arc<Streams>,
-        reader: KeyReader,
+        reader: &Arc<KeyReader>,
         writer: KeyWriter,
     ) -> Self {
         Self {
@@ -54,7 +54,7 @@ impl Owner {
             store: base.store.clone(),
             grants: grants.clone(),
             streams: streams.clone(),
-            reader,
+            reader: reader.clone(),
             writer,
         }
     }

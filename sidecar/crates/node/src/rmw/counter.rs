@@ -6,7 +6,7 @@ use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Field, Record};
 
 use super::decision::{Decision, Lifetime, RmwInput};
-use super::facts::{Facts, head_with_flags};
+use super::info::{ItemInfo, head_with_flags};
 use super::number::number_text;
 use super::reply::RmwReply;
 
@@ -18,7 +18,7 @@ pub(super) fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Re
             "{before} and {delta} add up to more than a signed 64 bits hold, so nothing was changed; delete the counter to start again"
         ))
     })?;
-    let mut head = head_with_flags(input.given.key(), input.held.map_or(0, |held| Facts::of(held).flags))?;
+    let mut head = head_with_flags(input.given.key(), input.held.map_or(0, |held| ItemInfo::of(held).flags))?;
     head.add(Field::ContentType, b"text/plain")?;
     head.add(Field::Tags, held.and_then(|held| held.field(Field::Tags)).unwrap_or_default())?;
     Ok(Decision::Put {

@@ -8,8 +8,8 @@ use peerfill_store::{Field, Record, RecordHead};
 use serde::{Deserialize, Serialize};
 
 use super::decision::{Decision, Lifetime, RmwInput};
-use super::facts::add_flags;
-pub use super::facts::{Facts, Marks, head_with_flags};
+use super::info::add_flags;
+pub use super::info::{ItemInfo, Marks, head_with_flags};
 pub use super::number::decimal;
 use super::number::number_text;
 pub use super::reply::ItemReply;
@@ -41,7 +41,7 @@ pub enum Action {
         touch: Option<Expiry>,
     },
     Count(Count),
-    Look(Look),
+    Retrieval(Retrieval),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +56,7 @@ pub enum Expiry {
     /// The group's.
     Usual,
     Never,
+    /// Zero has expired already. That is unlike a `ttl` in the app API, where zero is for ever.
     In(Duration),
     Past,
 }
@@ -69,9 +70,11 @@ pub struct Count {
     pub touch: Option<Expiry>,
 }
 
-/// A read, which may change the item's expiry or marks, and never its CAS.
+/// `get`, `gat`, `touch` and `mg`: a read, which may change the item's expiry or marks, and never its CAS.
+///
+/// To *win* an item is memcached's word for being the one caller that is told to compute it again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Look {
+pub struct Retrieval {
     pub touch: Option<Expiry>,
     /// A miss leaves an empty item, which its caller wins.
     pub create: Option<Expiry>,
@@ -91,7 +94,7 @@ impl Expiry {
     }
 }
 
-impl Look {
+impl Retrieval {
     pub fn changes(&self, held: Option<&Found>) -> bool {
         match held {
             Some(held) => self.touch.is_some() || self.wins(held),
@@ -103,18 +106,18 @@ impl Look {
         if !self.may_win {
             return false;
         }
-        let item = Facts::of(held);
+        let item = ItemInfo::of(held);
         let is_ending = item.ttl.zip(self.recache_within).is_some_and(|(left, within)| left < within);
         !item.marks.is_claimed && (item.marks.is_stale || is_ending)
     }
 
     fn reply(&self, found: Found) -> RmwReply {
-        if self.wants_value { RmwReply::Value(found) } else { done(Facts::of(&found)) }
+        if self.wants_value { RmwReply::Value(found) } else { done(ItemInfo::of(&found)) }
     }
 
     fn at(&self, input: &RmwInput<'_>, held: &Found) -> Result<Decision, Failure> {
         in_memory(&held.record)?;
-        let item = Facts::of(held);
+        let item = ItemInfo::of(held);
         if !self.changes(Some(held)) {
             return Ok(Decision::Leave(Ok(self.reply(held.clone()))));
         }
@@ -164,17 +167,17 @@ impl ItemRmw {
             Action::Count(Count { create: Some((number, expiry)), .. }) => {
                 store(input, Record::inline(input.given.to_head(), number.to_string().as_bytes()), Some(expiry), number)
             }
-            Action::Look(look) => look.at_nothing(input)?,
+            Action::Retrieval(retrieval) => retrieval.at_nothing(input)?,
         })
     }
 
     fn change(&self, input: &RmwInput<'_>, held: &Found) -> Result<Decision, Failure> {
-        let item = Facts::of(held);
+        let item = ItemInfo::of(held);
         Ok(match self.action {
-            Action::Look(look) => look.at(input, held)?,
+            Action::Retrieval(retrieval) => retrieval.at(input, held)?,
             Action::Store { when: Presence::Absent, .. } => leave(ItemReply::NotStored),
             Action::Store { takes_older: true, .. } if self.cas.is_some_and(|cas| cas < item.cas) => {
-                let flags = Facts::of(&Found { record: input.given.clone(), ..*held }).flags;
+                let flags = ItemInfo::of(&Found { record: input.given.clone(), ..*held }).flags;
                 store(input, marked(input.given, flags, Marks { is_stale: true, ..item.marks }, None)?, None, 0)
             }
             _ if self.cas.is_some_and(|cas| cas != item.cas) => leave(ItemReply::Differs),
@@ -201,8 +204,8 @@ fn leave(reply: ItemReply) -> Decision {
     Decision::Leave(Ok(RmwReply::Item(reply)))
 }
 
-fn done(facts: Facts) -> RmwReply {
-    RmwReply::Item(ItemReply::Done(facts))
+fn done(info: ItemInfo) -> RmwReply {
+    RmwReply::Item(ItemReply::Done(info))
 }
 
 /// With no expiry, it keeps the one that it has.
@@ -219,8 +222,8 @@ fn put(record: Record, expiry: Option<Expiry>, reply: RmwReply) -> Decision {
 
 fn store(input: &RmwInput<'_>, record: Record, expiry: Option<Expiry>, number: u64) -> Decision {
     let ttl = expiry.map_or_else(|| input.held.and_then(Found::fresh_for), Expiry::left);
-    let facts = Facts { cas: input.version, length: record.length(), ttl, number, ..Facts::default() };
-    put(record, expiry, done(facts))
+    let info = ItemInfo { cas: input.version, length: record.length(), ttl, number, ..ItemInfo::default() };
+    put(record, expiry, done(info))
 }
 
 /// A loaded value stays one, so its entry outlasts its freshness by the time that it is kept stale.
@@ -248,7 +251,7 @@ fn marked(record: &Record, flags: u32, marks: Marks, cas: Option<u64>) -> Result
 
 /// For a value that is made from the held one. It is the app's own, even if that one was the origin's.
 fn successor(input: &RmwInput<'_>, held: &Found) -> Result<RecordHead, Failure> {
-    let mut head = head_with_flags(input.given.key(), Facts::of(held).flags)?;
+    let mut head = head_with_flags(input.given.key(), ItemInfo::of(held).flags)?;
     for field in [Field::ContentType, Field::ContentEncoding, Field::Tags] {
         head.add(field, held.record.field(field).unwrap_or_default())?;
     }
@@ -277,32 +280,32 @@ mod tests {
 
     use super::*;
     use crate::rmw::Rmw;
-    use crate::rmw::bench::Bench;
+    use crate::rmw::one_key::OneKey;
 
     const MINUTE: Duration = Duration::from_secs(60);
     const ADD_ONE: Action = Action::Count(Count { delta: 1, is_down: false, create: None, touch: None });
 
-    fn holding(head: RecordHead) -> Bench {
-        Bench { version: 7, entry: Some((Record::inline(head, b"41"), Some(2 * MINUTE))), ..Bench::default() }
+    fn holding(head: RecordHead) -> OneKey {
+        OneKey { version: 7, entry: Some((Record::inline(head, b"41"), Some(2 * MINUTE))), ..OneKey::default() }
     }
 
-    fn run(bench: &mut Bench, action: Action, cas: Option<u64>) -> Option<Facts> {
-        match bench.run(Rmw::Item(ItemRmw { action, cas })) {
-            Ok(RmwReply::Item(ItemReply::Done(facts))) => Some(facts),
+    fn run(one_key: &mut OneKey, action: Action, cas: Option<u64>) -> Option<ItemInfo> {
+        match one_key.run(Rmw::Item(ItemRmw { action, cas })) {
+            Ok(RmwReply::Item(ItemReply::Done(info))) => Some(info),
             _ => None,
         }
     }
 
     fn touch() -> Action {
-        Action::Look(Look { touch: Some(Expiry::In(MINUTE)), ..Look::default() })
+        Action::Retrieval(Retrieval { touch: Some(Expiry::In(MINUTE)), ..Retrieval::default() })
     }
 
     #[test]
     fn a_cas_outlasts_touches_and_not_a_change() {
-        let mut bench = holding(RecordHead::new(b"k"));
-        assert_eq!([(); 2].map(|()| run(&mut bench, touch(), None).unwrap().cas), [7, 7]);
-        assert_eq!(run(&mut bench, ADD_ONE, Some(7)).unwrap().number, 42);
-        assert_eq!(run(&mut bench, ADD_ONE, Some(7)), None);
+        let mut one_key = holding(RecordHead::new(b"k"));
+        assert_eq!([(); 2].map(|()| run(&mut one_key, touch(), None).unwrap().cas), [7, 7]);
+        assert_eq!(run(&mut one_key, ADD_ONE, Some(7)).unwrap().number, 42);
+        assert_eq!(run(&mut one_key, ADD_ONE, Some(7)), None);
     }
 
     #[test]
@@ -310,23 +313,26 @@ mod tests {
         let mut head = RecordHead::new(b"k");
         let meta = CacheMeta { kept_stale: Millis(9000), ..CacheMeta::of(Kind::Loaded, 1) };
         meta.add_to(&mut head).and_then(|()| head.add(Field::ETag, b"\"1\"")).unwrap();
-        let mut bench = holding(head);
-        assert_eq!(run(&mut bench, touch(), None).unwrap().ttl, Some(MINUTE));
-        let (record, end) = bench.entry.clone().unwrap();
+        let mut one_key = holding(head);
+        assert_eq!(run(&mut one_key, touch(), None).unwrap().ttl, Some(MINUTE));
+        let (record, end) = one_key.entry.clone().unwrap();
         assert_eq!((record.meta(), end), (Some(meta), Some(MINUTE + Duration::from_secs(9))));
-        run(&mut bench, ADD_ONE, None);
-        assert_eq!(bench.entry.unwrap().0.head(), b"\x01\0\0\0k");
+        run(&mut one_key, ADD_ONE, None);
+        assert_eq!(one_key.entry.unwrap().0.head(), b"\x01\0\0\0k");
     }
 
     /// Members of neighbouring releases, and stored data, must agree on these bytes.
     #[test]
     fn the_encodings_never_change() {
-        let mut bench = holding(head_with_flags(b"k", 0x0102).unwrap());
-        run(&mut bench, Action::Invalidate { touch: None }, None);
-        let look = Action::Look(Look { may_win: true, ..Look::default() });
-        let facts = run(&mut bench, look, None).unwrap();
-        assert_eq!(&bench.entry.unwrap().0.head()[5..], b"\x0a\x05\0\x02\x01\0\0\x03\x0b\x08\0\x08\0\0\0\0\0\0\0");
-        assert_eq!(postcard::to_stdvec(&ItemRmw { action: look, cas: Some(9) }).unwrap(), [5, 0, 0, 0, 1, 0, 1, 9]);
-        assert_eq!(postcard::to_stdvec(&ItemReply::Done(facts)).unwrap(), [0, 8, 0x82, 2, 1, 1, 1, 2, 1, 120, 0, 0]);
+        let mut one_key = holding(head_with_flags(b"k", 0x0102).unwrap());
+        run(&mut one_key, Action::Invalidate { touch: None }, None);
+        let retrieval = Action::Retrieval(Retrieval { may_win: true, ..Retrieval::default() });
+        let info = run(&mut one_key, retrieval, None).unwrap();
+        assert_eq!(&one_key.entry.unwrap().0.head()[5..], b"\x0a\x05\0\x02\x01\0\0\x03\x0b\x08\0\x08\0\0\0\0\0\0\0");
+        assert_eq!(
+            postcard::to_stdvec(&ItemRmw { action: retrieval, cas: Some(9) }).unwrap(),
+            [5, 0, 0, 0, 1, 0, 1, 9]
+        );
+        assert_eq!(postcard::to_stdvec(&ItemReply::Done(info)).unwrap(), [0, 8, 0x82, 2, 1, 1, 1, 2, 1, 120, 0, 0]);
     }
 }

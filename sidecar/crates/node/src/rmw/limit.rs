@@ -133,10 +133,10 @@ mod tests {
 
     use super::*;
     use crate::rmw::Rmw;
-    use crate::rmw::bench::Bench;
+    use crate::rmw::one_key::OneKey;
 
-    fn ask(bench: &mut Bench, algorithm: Algorithm, limit: u32, window: Duration) -> Allowance {
-        match bench.run(Rmw::Limit(Limit { limit, window_micros: window.as_micros() as u64, algorithm })) {
+    fn ask(one_key: &mut OneKey, algorithm: Algorithm, limit: u32, window: Duration) -> Allowance {
+        match one_key.run(Rmw::Limit(Limit { limit, window_micros: window.as_micros() as u64, algorithm })) {
             Ok(RmwReply::Allowance(allowance)) => allowance,
             other => panic!("{other:?}"),
         }
@@ -146,31 +146,31 @@ mod tests {
     fn a_burst_gets_exactly_the_limit_and_is_told_to_the_microsecond_when_there_is_more() {
         for algorithm in [Algorithm::TokenBucket, Algorithm::SlidingWindow] {
             for (limit, window) in [(1, 1000), (3, 1_000_000), (7, 60_000_000), (1000, 1001)] {
-                let mut bench = Bench::default();
+                let mut one_key = OneKey::default();
                 let window = Duration::from_micros(window);
                 for remaining in (0..limit).rev() {
-                    let allowance = ask(&mut bench, algorithm, limit, window);
+                    let allowance = ask(&mut one_key, algorithm, limit, window);
                     assert_eq!((allowance.remaining, allowance.retry_in), (remaining, None));
                 }
-                let denied = ask(&mut bench, algorithm, limit, window);
+                let denied = ask(&mut one_key, algorithm, limit, window);
                 assert_eq!(denied.whole_in, window);
-                bench.now += denied.retry_in.unwrap() - Duration::from_micros(1);
-                assert!(ask(&mut bench, algorithm, limit, window).retry_in.is_some());
-                bench.now += Duration::from_micros(1);
-                assert_eq!(ask(&mut bench, algorithm, limit, window).retry_in, None);
+                one_key.now += denied.retry_in.unwrap() - Duration::from_micros(1);
+                assert!(ask(&mut one_key, algorithm, limit, window).retry_in.is_some());
+                one_key.now += Duration::from_micros(1);
+                assert_eq!(ask(&mut one_key, algorithm, limit, window).retry_in, None);
             }
         }
     }
 
     #[test]
     fn a_bucket_that_is_kept_empty_gives_its_rate_with_no_rounding_lost() {
-        let mut bench = Bench::default();
+        let mut one_key = OneKey::default();
         let mut allowed = 0;
         for _ in 0..=3000 {
-            while ask(&mut bench, Algorithm::TokenBucket, 7, Duration::from_secs(3)).retry_in.is_none() {
+            while ask(&mut one_key, Algorithm::TokenBucket, 7, Duration::from_secs(3)).retry_in.is_none() {
                 allowed += 1;
             }
-            bench.now += Duration::from_millis(10);
+            one_key.now += Duration::from_millis(10);
         }
         assert_eq!(allowed, 7 + 70);
     }
@@ -180,19 +180,19 @@ mod tests {
         let window = Duration::from_secs(64);
         for (seed, limit, late) in [(1, 10, 0), (2, 64, 0), (3, 500, 1)] {
             let mut random = StdRng::seed_from_u64(seed);
-            let mut bench = Bench::default();
+            let mut one_key = OneKey::default();
             let mut allowed = Vec::new();
             for _ in 0..4000 {
-                bench.now += window.mul_f64(random.random::<f64>().powi(3) * 2.0 / f64::from(limit));
-                let is_allowed = ask(&mut bench, Algorithm::SlidingWindow, limit, window).retry_in.is_none();
-                let within = |span| allowed.iter().rev().take_while(|at| **at + span > bench.now).count() as u32;
+                one_key.now += window.mul_f64(random.random::<f64>().powi(3) * 2.0 / f64::from(limit));
+                let is_allowed = ask(&mut one_key, Algorithm::SlidingWindow, limit, window).retry_in.is_none();
+                let within = |span| allowed.iter().rev().take_while(|at| **at + span > one_key.now).count() as u32;
                 if is_allowed {
                     assert!(within(window) < limit);
-                    allowed.push(bench.now);
+                    allowed.push(one_key.now);
                 } else {
                     assert!(within(window + Duration::from_secs(late) + Duration::from_micros(100)) >= limit);
                 }
-                assert!(bench.entry.as_ref().unwrap().0.value().len() < 1024);
+                assert!(one_key.entry.as_ref().unwrap().0.value().len() < 1024);
             }
             assert!((1500..3500).contains(&allowed.len()), "{}", allowed.len());
         }
@@ -201,11 +201,11 @@ mod tests {
     #[test]
     fn what_was_taken_counts_against_a_changed_limit() {
         for algorithm in [Algorithm::TokenBucket, Algorithm::SlidingWindow] {
-            let mut bench = Bench::default();
+            let mut one_key = OneKey::default();
             let minute = Duration::from_secs(60);
-            (0..5).for_each(|_| _ = ask(&mut bench, algorithm, 10, minute));
-            assert!(ask(&mut bench, algorithm, 5, minute).retry_in.is_some());
-            assert_eq!(ask(&mut bench, algorithm, 20, minute * 2).remaining, 14);
+            (0..5).for_each(|_| _ = ask(&mut one_key, algorithm, 10, minute));
+            assert!(ask(&mut one_key, algorithm, 5, minute).retry_in.is_some());
+            assert_eq!(ask(&mut one_key, algorithm, 20, minute * 2).remaining, 14);
         }
     }
 
@@ -215,9 +215,9 @@ mod tests {
         for (algorithm, bytes) in
             [(Algorithm::TokenBucket, &[50, 100, 100][..]), (Algorithm::SlidingWindow, &[100, 1, 0, 1, 0])]
         {
-            let mut bench = Bench::default();
-            ask(&mut bench, algorithm, 2, Duration::from_micros(100));
-            assert_eq!(bench.entry.unwrap().0.value(), bytes);
+            let mut one_key = OneKey::default();
+            ask(&mut one_key, algorithm, 2, Duration::from_micros(100));
+            assert_eq!(one_key.entry.unwrap().0.value(), bytes);
         }
     }
 }

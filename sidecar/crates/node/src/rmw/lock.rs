@@ -112,7 +112,7 @@ mod tests {
 
     use super::*;
     use crate::rmw::Rmw;
-    use crate::rmw::bench::Bench;
+    use crate::rmw::one_key::OneKey;
 
     fn rmw(name: u8, secret: u8, action: LockAction) -> Rmw {
         Rmw::Lock(LockRmw { name: [name; 16], secret: Secret([secret; 16]), action })
@@ -121,11 +121,11 @@ mod tests {
     #[test]
     fn locks_that_share_an_entry_behave_as_a_table_of_holders_and_ends() {
         let mut random = StdRng::seed_from_u64(1);
-        let mut bench = Bench::default();
+        let mut one_key = OneKey::default();
         let mut table = BTreeMap::new();
         for _ in 0..5000 {
-            bench.now += Duration::from_millis(random.random_range(0..500));
-            table.retain(|_, (_, end)| bench.now < *end);
+            one_key.now += Duration::from_millis(random.random_range(0..500));
+            table.retain(|_, (_, end)| one_key.now < *end);
             let name = random.random_range(0..4);
             let secret = random.random_range(0..3);
             let ttl = Duration::from_millis(random.random_range(1..9000));
@@ -134,29 +134,32 @@ mod tests {
             let expected = match (table.get(&name).map(|(holder, _)| *holder == secret), action) {
                 (Some(true), LockAction::Release) => table.remove(&name).map(|_| LockReply::Released).unwrap(),
                 (Some(true), _) | (None, LockAction::Acquire(_)) => {
-                    table.insert(name, (secret, bench.now + ttl));
-                    LockReply::Granted { fencing_token: bench.version + 1 }
+                    table.insert(name, (secret, one_key.now + ttl));
+                    LockReply::Granted { fencing_token: one_key.version + 1 }
                 }
                 _ => LockReply::Refused,
             };
-            assert!(matches!(bench.run(rmw(name, secret, action)), Ok(RmwReply::Lock(reply)) if reply == expected));
+            assert!(matches!(one_key.run(rmw(name, secret, action)), Ok(RmwReply::Lock(reply)) if reply == expected));
         }
     }
 
     #[test]
     fn a_full_slot_refuses_a_new_lock_and_still_extends_its_own() {
-        let mut bench = Bench::default();
+        let mut one_key = OneKey::default();
         let ttl = Duration::from_secs(1);
-        (0..96).for_each(|name| assert!(bench.run(rmw(name, 0, LockAction::Acquire(ttl))).is_ok()));
-        assert_eq!(bench.run(rmw(96, 0, LockAction::Acquire(ttl))).unwrap_err().kind, FailureKind::Unavailable);
-        assert!(matches!(bench.run(rmw(5, 0, LockAction::Extend(ttl))), Ok(RmwReply::Lock(LockReply::Granted { .. }))));
+        (0..96).for_each(|name| assert!(one_key.run(rmw(name, 0, LockAction::Acquire(ttl))).is_ok()));
+        assert_eq!(one_key.run(rmw(96, 0, LockAction::Acquire(ttl))).unwrap_err().kind, FailureKind::Unavailable);
+        assert!(matches!(
+            one_key.run(rmw(5, 0, LockAction::Extend(ttl))),
+            Ok(RmwReply::Lock(LockReply::Granted { .. }))
+        ));
     }
 
     /// Members of neighbouring releases must agree on these bytes.
     #[test]
     fn the_encoding_never_changes() {
-        let mut bench = Bench::default();
-        bench.run(rmw(1, 2, LockAction::Acquire(Duration::from_secs(1)))).unwrap();
-        assert_eq!(bench.entry.unwrap().0.value(), [&[1; 16][..], &[2; 16], &5_000_000_u64.to_le_bytes()].concat());
+        let mut one_key = OneKey::default();
+        one_key.run(rmw(1, 2, LockAction::Acquire(Duration::from_secs(1)))).unwrap();
+        assert_eq!(one_key.entry.unwrap().0.value(), [&[1; 16][..], &[2; 16], &5_000_000_u64.to_le_bytes()].concat());
     }
 }

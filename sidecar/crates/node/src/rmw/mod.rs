@@ -2,15 +2,15 @@
 //!
 //! These types cross the wire between neighbouring releases: add variants at the end, and change none.
 
-#[cfg(test)]
-mod bench;
 mod counter;
 mod decision;
-mod facts;
+mod info;
 pub mod item;
 mod limit;
 mod lock;
 mod number;
+#[cfg(test)]
+mod one_key;
 mod reply;
 
 use std::time::Duration;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::facts::Facts;
+use super::info::ItemInfo;
 use crate::found::Found;
 
 /// It becomes a command's `Reply` before it crosses the wire.
@@ -39,7 +39,7 @@ pub struct Allowance {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ItemReply {
-    Done(Facts),
+    Done(ItemInfo),
     Missing,
     /// It has another CAS.
     Differs,

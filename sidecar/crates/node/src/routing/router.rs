@@ -14,7 +14,7 @@ use crate::env::Env;
 use crate::fallback::Fallback;
 use crate::local_store::LocalStore;
 use crate::near_cache::NearCache;
-use crate::owner::Owner;
+use crate::owner::{KeyReader, Owner};
 
 /// A command follows its key through this many epochs before it is refused.
 const MAX_EPOCHS_FOLLOWED: usize = 32;
@@ -25,6 +25,7 @@ pub(crate) struct Router {
     store: Arc<LocalStore>,
     near_cache: Arc<NearCache>,
     fallback: Arc<Fallback>,
+    reader: Arc<KeyReader>,
     owner: Arc<Owner>,
     forwarder: Arc<Forwarder>,
 }
@@ -34,6 +35,7 @@ impl Router {
         base: &Base,
         near_cache: &Arc<NearCache>,
         fallback: &Arc<Fallback>,
+        reader: &Arc<KeyReader>,
         owner: &Arc<Owner>,
         forwarder: &Arc<Forwarder>,
     ) -> Self {
@@ -43,6 +45,7 @@ impl Router {
             store: base.store.clone(),
             near_cache: near_cache.clone(),
             fallback: fallback.clone(),
+            reader: reader.clone(),
             owner: owner.clone(),
             forwarder: forwarder.clone(),
         }
@@ -87,7 +90,8 @@ impl Router {
             };
             // This node is not among its own peers.
             let attempt = match (view.peers.get(owner), &read) {
-                (None, _) => self.owner.run(key, command, None).await,
+                (None, Some(read)) => self.reader.read(key, read).await,
+                (None, None) => self.owner.run(key, command, None).await,
                 (Some(owner), Some(read)) => self.forwarder.read(&view, owner, key, read).await,
                 (Some(owner), None) => self.forwarder.write(&view, owner, key, command).await,
             };
@@ -107,7 +111,7 @@ mod tests {
     use crate::testing::{Fixture, membership, put};
 
     fn router(node: &Fixture) -> Router {
-        Router::new(&node.base, &node.near_cache(), &node.fallback(), &node.owner(), &node.forwarder())
+        Router::new(&node.base, &node.near_cache(), &node.fallback(), &node.reader(), &node.owner(), &node.forwarder())
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,6 +1,6 @@
 //! What a caller is told, in whichever of the three protocols.
 
-use peerfill_node::rmw::item::Facts;
+use peerfill_node::rmw::item::ItemInfo;
 use peerfill_store::failure::Failure;
 
 use super::request::Rejection;
@@ -12,7 +12,7 @@ const MAX_MESSAGE_BYTES: usize = 900;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Answer<'a> {
-    Item(Facts),
+    Item(ItemInfo),
     Missing,
     /// The key has another CAS.
     Differs,

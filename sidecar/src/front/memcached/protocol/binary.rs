@@ -6,7 +6,7 @@
 //! ```
 
 use bytes::{Buf, BufMut};
-use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence};
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Presence, Retrieval};
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::MAX_KEY_BYTES;
 
@@ -95,11 +95,12 @@ fn request<'a>(
     clock: Clock<'_>,
 ) -> Result<Request<'a>, Rejection> {
     let item = |action, block| Request::Item(key.into(), Order { rmw: ItemRmw { action, cas }, block });
-    let look = |touch, wants_value| item(Action::Look(Look { touch, wants_value, ..Look::default() }), None);
+    let retrieval =
+        |touch, wants_value| item(Action::Retrieval(Retrieval { touch, wants_value, ..Retrieval::default() }), None);
     Ok(match (verb, extras.len(), key.len(), length) {
-        (Verb::Get { touches: false, .. }, 0, 1.., 0) => look(None, true),
+        (Verb::Get { touches: false, .. }, 0, 1.., 0) => retrieval(None, true),
         (Verb::Get { touches: true, .. } | Verb::Touch, 4, 1.., 0) => {
-            look(Some(expiry_in(extras.get_u32(), clock)), verb != Verb::Touch)
+            retrieval(Some(expiry_in(extras.get_u32(), clock)), verb != Verb::Touch)
         }
         (Verb::Store(when), 8, 1.., _) => {
             let flags = extras.get_u32();

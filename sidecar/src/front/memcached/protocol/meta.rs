@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use peerfill_node::rmw::item::{Action, Count, Expiry, Facts, ItemRmw, Look, Presence, decimal};
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemInfo, ItemRmw, Presence, Retrieval, decimal};
 use peerfill_store::clock::seconds_rounded_up;
 
 use super::answer::Answer;
@@ -116,7 +116,13 @@ impl<'a> Flags<'a> {
         Ok(match verb {
             Verb::Get => {
                 let recache_within = self.number(b'R', BAD_RECACHE)?.map(Duration::from_secs);
-                Action::Look(Look { touch, create, recache_within, may_win: true, wants_value: self.has(b'v') })
+                Action::Retrieval(Retrieval {
+                    touch,
+                    create,
+                    recache_within,
+                    may_win: true,
+                    wants_value: self.has(b'v'),
+                })
             }
             Verb::Set => match self.token(b'M').unwrap_or(b"S") {
                 b"S" | b"s" => store(Presence::Any),
@@ -214,7 +220,7 @@ impl Form {
         is_get && given.is_some()
     }
 
-    fn push_flag(&self, out: &mut Vec<u8>, letter: u8, key: &[u8], item: Option<&Facts>) {
+    fn push_flag(&self, out: &mut Vec<u8>, letter: u8, key: &[u8], item: Option<&ItemInfo>) {
         match (letter, item) {
             (b'k', _) if self.has_base64_key => {
                 out.extend_from_slice(format!(" k{} b", BASE64_STANDARD.encode(key)).as_bytes());
@@ -224,7 +230,7 @@ impl Form {
             (b'c', Some(item)) => push_number(out, b" c", item.cas),
             (b'f', Some(item)) => push_number(out, b" f", item.flags.into()),
             (b's', Some(item)) => push_number(out, b" s", item.length),
-            (b't', Some(Facts { ttl: Some(left), .. })) => push_number(out, b" t", seconds_rounded_up(*left)),
+            (b't', Some(ItemInfo { ttl: Some(left), .. })) => push_number(out, b" t", seconds_rounded_up(*left)),
             (b't', Some(_)) => out.extend_from_slice(b" t-1"),
             _ => {}
         }

@@ -22,7 +22,7 @@ pub struct Parser {
 enum State {
     #[default]
     Between,
-    Keys(text::Retrieval),
+    Keys(text::GetLine),
     /// The value of a refused request, which must not be taken for commands.
     Skipping(u64),
     SkippingLine,
@@ -37,7 +37,7 @@ impl Parser {
             let head = match self.state {
                 State::Between if is_binary => Some(binary::parse(input, clock)?.map_form(Form::Binary)),
                 State::Between => self.line(input, clock)?,
-                State::Keys(retrieval) => self.key(input, retrieval)?,
+                State::Keys(line) => self.key(input, line)?,
                 State::Skipping(left) => {
                     let skipped = left.min(input.len() as u64);
                     *input = &input[skipped as usize..];
@@ -90,9 +90,9 @@ impl Parser {
 
     fn line<'a>(&mut self, input: &mut &'a [u8], clock: Clock<'_>) -> Option<Option<Head<'a, Form>>> {
         let window = &input[..input.len().min(MAX_LINE_BYTES)];
-        if let Some((retrieval, length)) = text::Retrieval::beginning(window, clock) {
+        if let Some((line, length)) = text::GetLine::beginning(window, clock) {
             *input = &input[length..];
-            self.state = State::Keys(retrieval);
+            self.state = State::Keys(line);
             return Some(None);
         }
         let Some(end) = window.iter().position(|byte| *byte == b'\n') else {
@@ -108,9 +108,9 @@ impl Parser {
         }))
     }
 
-    fn key<'a>(&mut self, input: &mut &'a [u8], retrieval: text::Retrieval) -> Option<Option<Head<'a, Form>>> {
+    fn key<'a>(&mut self, input: &mut &'a [u8], line: text::GetLine) -> Option<Option<Head<'a, Form>>> {
         let window = &input[..input.len().min(MAX_LINE_BYTES)];
-        let form = Form::Text(retrieval.form());
+        let form = Form::Text(line.form());
         let request = match window.iter().position(|byte| matches!(byte, b' ' | b'\n')) {
             None if window.len() < MAX_LINE_BYTES => return None,
             None => {
@@ -123,7 +123,7 @@ impl Parser {
                 // The line's end is left for the next turn, unless no key came before it.
                 *input = &input[if key.is_empty() { end + 1 } else { end }..];
                 if !key.is_empty() {
-                    Some(Ok(retrieval.of(key)))
+                    Some(Ok(line.of(key)))
                 } else if is_last {
                     self.state = State::Between;
                     Some(Ok(Request::EndOfKeys))

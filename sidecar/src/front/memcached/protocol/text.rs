@@ -1,6 +1,6 @@
 //! The classic text commands.
 
-use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Look, Presence, decimal};
+use peerfill_node::rmw::item::{Action, Count, Expiry, ItemRmw, Presence, Retrieval, decimal};
 use peerfill_store::failure::FailureKind;
 
 use super::answer::{Answer, VERSION, shortened};
@@ -39,12 +39,12 @@ enum Verb {
 
 /// `get`, `gets`, `gat` or `gats`, up to its keys.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Retrieval {
+pub(super) struct GetLine {
     verb: Verb,
     touch: Option<Expiry>,
 }
 
-impl Retrieval {
+impl GetLine {
     /// The one that these bytes begin with, and its length.
     pub(super) fn beginning(bytes: &[u8], clock: Clock<'_>) -> Option<(Self, usize)> {
         let mut rest = bytes;
@@ -71,7 +71,7 @@ impl Retrieval {
     }
 
     pub(super) fn of(self, key: &[u8]) -> Request<'_> {
-        about(key, Action::Look(Look { touch: self.touch, wants_value: true, ..Look::default() }))
+        about(key, Action::Retrieval(Retrieval { touch: self.touch, wants_value: true, ..Retrieval::default() }))
     }
 }
 
@@ -139,9 +139,9 @@ fn other<'a>(name: &[u8], words: Words<'a>, clock: Clock<'_>) -> Result<Request<
             about(key, Action::Count(Count { delta, is_down, create: None, touch: None }))
         }
         (b"touch", [Some(key), Some(time), None]) => {
-            about(key, Action::Look(Look { touch: Some(expiry(time, clock)?), ..Look::default() }))
+            about(key, Action::Retrieval(Retrieval { touch: Some(expiry(time, clock)?), ..Retrieval::default() }))
         }
-        // A sound one with keys is a `Retrieval`.
+        // A sound one with keys is a `GetLine`.
         (b"gat" | b"gats", [Some(time), ..]) => return expiry(time, clock).and(Err(Rejection::Unknown)),
         (b"flush_all", [delay, None, _]) => Request::Flush(expiry(delay.unwrap_or(b"0"), clock)?),
         (b"verbosity", [Some(level), None, _]) => number::<u32>(level, BAD_LEVEL).map(|_| Request::Noop)?,

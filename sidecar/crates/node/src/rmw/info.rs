@@ -10,7 +10,7 @@ use crate::found::Found;
 
 /// All that is told of an item, but its value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Facts {
+pub struct ItemInfo {
     pub cas: u64,
     pub flags: u32,
     pub marks: Marks,
@@ -38,7 +38,7 @@ impl Marks {
     }
 }
 
-impl Facts {
+impl ItemInfo {
     pub fn of(found: &Found) -> Self {
         let record = &found.record;
         let flags = record.field(Field::Flags).and_then(<[u8]>::first_chunk).unwrap_or(&[0; 4]);

@@ -12,13 +12,13 @@ use crate::found::Found;
 
 /// One key at an owner whose clock the test moves.
 #[derive(Default)]
-pub(super) struct Bench {
+pub(super) struct OneKey {
     pub(super) now: Duration,
     pub(super) version: u64,
     pub(super) entry: Option<(Record, Option<Duration>)>,
 }
 
-impl Bench {
+impl OneKey {
     pub(super) fn run(&mut self, rmw: Rmw) -> Result<RmwReply, Failure> {
         self.entry.take_if(|(_, end)| end.is_some_and(|end| end <= self.now));
         let found = |(record, end): (Record, Option<Duration>)| Found {
