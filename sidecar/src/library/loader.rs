@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use http::header::CACHE_CONTROL;
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 use peerfill_node::origin::{HttpOrigin, Load, Loaded, Loading, Origin, OriginRequest, Upstream};
 use peerfill_store::failure::{Failure, FailureKind};
 use tokio::time::timeout;
@@ -54,17 +54,23 @@ impl Origin for Loaders {
 fn reply(value: Option<Value>) -> Result<Loaded, BoxError> {
     let mut headers = HeaderMap::new();
     let Some(value) = value else {
-        return Ok(Loaded { status: StatusCode::NOT_FOUND, headers, length: Some(0), body: stream::empty().boxed() });
+        return Ok(Loaded {
+            status: StatusCode::NOT_FOUND,
+            headers,
+            tags: None,
+            length: Some(0),
+            body: stream::empty().boxed(),
+        });
     };
     if let Some(ttl) = value.ttl {
         headers.insert(CACHE_CONTROL, format!("max-age={}", ttl.as_secs()).try_into()?);
     }
-    headers.insert("cache-tag", HeaderValue::from_bytes(&value.joined_tags()?)?);
+    let tags = Some(value.joined_tags()?);
     let length = Some(value.bytes.len() as u64);
     // In pieces, as from a socket, since one that is too large to keep passes through a small window.
     let bytes = value.bytes;
     let piece = 32 << 10;
     let pieces =
         (0..bytes.len()).step_by(piece).map(move |start| Ok(bytes.slice(start..bytes.len().min(start + piece))));
-    Ok(Loaded { status: StatusCode::OK, headers, length, body: stream::iter(pieces).boxed() })
+    Ok(Loaded { status: StatusCode::OK, headers, tags, length, body: stream::iter(pieces).boxed() })
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use peerfill_crds::Span;
-use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::failure::Failure;
 use peerfill_store::{check_tag, join_tags};
 
 /// A value, as a loader or a writer gives it.
@@ -26,17 +26,13 @@ impl Value {
         Self { ttl: Some(ttl.min(Span::MAX)), ..self }
     }
 
-    /// One of up to 64, for [`Group::purge`](crate::Group::purge): 1 to 256 bytes, with no comma or space.
+    /// One of up to 64, for [`Group::purge`](crate::Group::purge): 1 to 256 bytes, with no comma, and no space at either end.
     pub fn tag(mut self, tag: impl Into<String>) -> Self {
         self.tags.push(tag.into());
         self
     }
 
     pub(super) fn joined_tags(&self) -> Result<Vec<u8>, Failure> {
-        // A load's tags travel as an origin's do, in a list that spaces divide.
-        if self.tags.iter().any(|tag| tag.contains(' ')) {
-            return Err(FailureKind::BadInput.because("a tag has a space; use another character"));
-        }
         self.tags.iter().try_for_each(|tag| check_tag(tag.as_bytes()))?;
         join_tags(self.tags.iter().map(String::as_bytes))
     }

@@ -24,7 +24,7 @@ fn noting(loads: &Notes<Vec<u8>>) -> Builder {
                 b"panics" => panic!("a planted panic"),
                 b"hangs" => std::future::pending().await,
                 b"large" => Ok(Some(Value::new(pattern(3 << 20)))),
-                _ => Ok(Some(Value::new(key).ttl(Duration::from_secs(600)).tag("a-tag"))),
+                _ => Ok(Some(Value::new(key).ttl(Duration::from_secs(600)).tag("a tag"))),
             }
         }
     })
@@ -55,7 +55,7 @@ async fn nodes_in_process_load_each_key_once_and_share_their_ring_with_a_sidecar
     read_all().await;
     assert_eq!(loads.lock().len(), keys.len());
     let reply = ring["client"].get("/cache/%01%FF+%25").await;
-    reply.has_hit(&keys[1]).has_ttl_near(600).has_header("X-Tags", "a-tag");
+    reply.has_hit(&keys[1]).has_ttl_near(600).has_header("X-Tags", "a tag");
     groups[1].set("written", Value::new("v")).await.unwrap();
     Endpoint::new(ring.addresses("a").app).get("/cache/written").await.has_hit("v");
 
@@ -67,7 +67,7 @@ async fn nodes_in_process_load_each_key_once_and_share_their_ring_with_a_sidecar
         groups[0].get(key).await.unwrap();
     }
     assert_eq!(loads.lock().len(), keys.len(), "the one that stopped did not hand over");
-    groups[0].purge("a-tag").await.unwrap();
+    groups[0].purge("a tag").await.unwrap();
     ring["client"].head("/cache/%01%FF+%25").await.has_status(404);
     caches.pop().unwrap().stop().await;
 }
@@ -128,8 +128,8 @@ async fn a_node_in_process_takes_the_flags_of_a_sidecar() {
     let cache = Cache::builder().admin_listen(admin).data_dir(&folder).secrets_dir(&folder).start().await.unwrap();
     Endpoint::new(admin).get("/health").await.has_status(200);
     assert!(folder.join("format").is_file());
-    let spaced = cache.group("default").unwrap().set("k", Value::new("v").tag("a b")).await;
-    assert!(spaced.unwrap_err().to_string().contains("space"));
+    let with_comma = cache.group("default").unwrap().set("k", Value::new("v").tag("a,b")).await;
+    assert!(with_comma.unwrap_err().to_string().contains("comma"));
     cache.stop().await;
     let refusal = Cache::builder().tls_dir(&folder).start().await.err().unwrap().to_string();
     assert!(refusal.contains("--tls-dir") && refusal.contains("ca.crt"), "{refusal}");

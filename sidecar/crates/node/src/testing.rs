@@ -439,7 +439,13 @@ impl ScriptedOrigin {
         }
         let mut headers = HeaderMap::new();
         headers.insert("cache-tag", HeaderValue::from_static("origin"));
-        Ok(Loaded { status, headers, length: Some(body.len() as u64), body: stream::iter([Ok(body)]).boxed() })
+        Ok(Loaded {
+            status,
+            headers,
+            tags: None,
+            length: Some(body.len() as u64),
+            body: stream::iter([Ok(body)]).boxed(),
+        })
     }
 }
 

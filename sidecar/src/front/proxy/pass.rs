@@ -44,7 +44,7 @@ pub(super) async fn to_origin(
         // In a task of its own, as the origin may act on it even if the caller leaves.
         front.drain.requests.spawn(change(api, group, url, head, body)).await.map_err(|_| Failure::panicked())?
     };
-    let Loaded { status, mut headers, length, body } = opened?;
+    let Loaded { status, mut headers, length, body, .. } = opened?;
     if status.is_informational() {
         return Err(FailureKind::OriginFailed.because("the origin switched protocols; connect to it directly").into());
     }

@@ -27,6 +27,8 @@ pub(crate) struct Exchange<'a> {
     pub source: u32,
     pub proxied: Option<&'a HeaderMap>,
     pub(crate) miss: &'a Miss,
+    /// The reply's, if its origin states them apart from its headers.
+    pub(crate) tags: Option<Vec<u8>>,
     /// Whether a stale value is revalidated.
     pub(crate) is_conditional: bool,
     /// From 0 to 1: how much of `ttlJitter` applies.
@@ -139,7 +141,7 @@ impl Exchange<'_> {
         let mut head = RecordHead::new(self.key);
         let is_value = !is_absence(rules.status);
         // If its tags do not fit, a purge could miss it.
-        let is_storable = add_tags(&mut head, rules.headers);
+        let is_storable = self.add_tags(&mut head, rules.headers);
         let freshness = rules.for_load();
         let can_revalidate = is_value && has_validator(rules.headers);
         let (mut meta, ttl) = self.meta(if is_value { Kind::Loaded } else { Kind::Absent }, freshness, can_revalidate);
@@ -163,12 +165,18 @@ impl Exchange<'_> {
         Ok(Described { record: Record::inline(head, &[]), ttl, sharing, keep, past_limit })
     }
 
+    /// Returns whether they fit.
+    fn add_tags(&self, head: &mut RecordHead, headers: &HeaderMap) -> bool {
+        let tags = self.tags.clone().map_or_else(|| tags_in(headers), Ok);
+        tags.and_then(|tags| head.add(Field::Tags, &tags)).is_ok()
+    }
+
     fn describe_proxied(&self, rules: &Rules<'_>, request: &HeaderMap, delay: Duration) -> Result<Described, Failure> {
         let mut head = RecordHead::new(self.key);
         let status = rules.status;
         let selector = Selector::names_in(rules.headers, request).map(|names| Selector::new(&names, request));
         let past_limit = match &selector {
-            _ if !add_tags(&mut head, rules.headers) => Some(Unstored::Tags),
+            _ if !self.add_tags(&mut head, rules.headers) => Some(Unstored::Tags),
             Some(Some(selector)) => head.add(Field::Selector, &selector.0).err().map(|_| Unstored::Vary),
             _ => None,
         };
@@ -243,10 +251,9 @@ fn has_validator(headers: &HeaderMap) -> bool {
     headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED)
 }
 
-fn add_tags(head: &mut RecordHead, headers: &HeaderMap) -> bool {
+fn tags_in(headers: &HeaderMap) -> Result<Vec<u8>, Failure> {
     let lines = TAG_HEADERS.into_iter().flat_map(|name| headers.get_all(name));
-    let tags = join_tags(lines.flat_map(|line| line.as_bytes().split(|byte| b", \t".contains(byte))));
-    tags.and_then(|tags| head.add(Field::Tags, &tags)).is_ok()
+    join_tags(lines.flat_map(|line| line.as_bytes().split(|byte| b", \t".contains(byte))))
 }
 
 /// The stored headers with a 304's over them, by RFC 9111 section 3.2. Those that the stored bytes depend on stay.

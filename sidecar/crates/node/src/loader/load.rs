@@ -89,6 +89,7 @@ impl Loader {
             proxied: flight.proxied.as_deref(),
             miss: &flight.miss,
             is_conditional: true,
+            tags: None,
             luck: xxh3_64_with_seed(&flight.version.to_le_bytes(), key.hash) as f64 / u64::MAX as f64,
         };
         let asked = Instant::now();
@@ -99,6 +100,7 @@ impl Loader {
             }
             exchange.is_conditional = false;
         };
+        exchange.tags = loaded.tags.take();
         let came = Instant::now();
         let now = SystemTime::UNIX_EPOCH + self.env.unix_at(self.env.now()).duration();
         let described = exchange.describe(loaded.status, std::mem::take(&mut loaded.headers), now, came - asked)?;

@@ -151,7 +151,7 @@ impl Origin for HttpOrigin {
             let mut reading = Reading { body, connection, pool: self.pool.clone(), silence: upstream.group.timeout() };
             reading.put_back_if(is_empty);
             let body = stream::try_unfold(reading, Reading::next_chunk).boxed();
-            Ok(Loaded { status: head.status, headers: head.headers, length, body })
+            Ok(Loaded { status: head.status, headers: head.headers, tags: None, length, body })
         })
     }
 }

@@ -35,11 +35,13 @@ pub struct Load<'a> {
     pub trace: Option<&'a Trace>,
 }
 
-/// A reply whose body is still to be read. Every origin states freshness, tags and absence as HTTP does, so that one
+/// A reply whose body is still to be read. Every origin states freshness and absence as HTTP does, so that one
 /// set of caching rules serves them all.
 pub struct Loaded {
     pub status: StatusCode,
     pub headers: HeaderMap,
+    /// As `join_tags` makes them, from an origin that is not HTTP. Unlike those in a header, they may have spaces.
+    pub tags: Option<Vec<u8>>,
     pub length: Option<u64>,
     pub body: BoxStream<'static, Result<Bytes, Failure>>,
 }

@@ -245,6 +245,7 @@ impl Origin for World {
             Ok(Loaded {
                 status: StatusCode::OK,
                 headers,
+                tags: None,
                 length: self.chance(0.5).then_some(length),
                 body: body.boxed(),
             })
