@@ -175,16 +175,23 @@ fn with_every_tier_batches_and_flushes_bring_no_older_value_back() {
 }
 
 #[test]
-fn nodes_that_are_short_of_memory_refuse_and_evict_but_give_nothing_stale() {
+fn nodes_that_are_short_of_memory_refuse_and_evict_but_serve_nothing_stale() {
     let mut met = Shortages::default();
     for (kind, lower) in [(Kind::Planned, Lower::None), (Kind::Partitions, Lower::None), (Kind::Crashes, Lower::Disk)] {
         met += assert_holds_for(Workload::ShortOfMemory, kind, lower);
     }
+    let has_every_kind = |met: Shortages| met.evictions > 0 && met.refused_calls > 0 && met.skipped_values > 0;
+    // Not every schedule skips a value, so a run of one seed goes on to those that CI runs.
+    for seed in 0..QUICK_SEEDS / 4 {
+        if has_every_kind(met) {
+            break;
+        }
+        let report = schedule::run(Workload::ShortOfMemory, Kind::Planned, Lower::None, seed, None);
+        assert_eq!(report.verdict, Ok(()), "replay it with PEERFILL_SIM_SEED={seed}");
+        met += report.shortages;
+    }
     println!("{met:?}");
-    assert!(
-        met.evictions > 0 && met.refused_calls > 0 && met.skipped_values > 0,
-        "memory was not short enough: {met:?}"
-    );
+    assert!(has_every_kind(met), "memory was not short enough: {met:?}");
 }
 
 #[test]
