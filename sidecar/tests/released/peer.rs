@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
-use std::sync::Arc;
 
 use peerfill_e2e::released::{assert_kept, is_being_pinned, pinned};
 use peerfill_node::peer::{CarriesRecords, FrameReader, Outgoing, PEER_PATH, PROTOCOL, Request, Response};
-use peerfill_store::{Budget, Ledger, MemoryTier};
+use peerfill_store::test_budget;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -20,8 +19,7 @@ async fn frame_of(message: impl Serialize + CarriesRecords) -> Vec<u8> {
 }
 
 async fn message_in<M: DeserializeOwned + CarriesRecords>(frame: &[u8]) -> Option<M> {
-    let ledger = Ledger::exact(1 << 20);
-    let budget = Budget::new(ledger.clone(), Arc::new(MemoryTier::new(ledger, Default::default(), 64, 0)));
+    let budget = test_budget(1 << 20);
     FrameReader::new(frame, 64, budget).read().await.ok()?.1
 }
 

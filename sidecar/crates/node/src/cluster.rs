@@ -78,7 +78,7 @@ impl Cluster {
     /// 4. The data is set aside.
     /// 5. Only then does the lease come back.
     ///
-    /// The simulation has one thread and cannot see a mistake here. `sidecar/tests/processes/threads.rs` can.
+    /// The simulation has one thread and cannot see a mistake here. A unit test below checks the order from a second thread.
     pub(crate) fn update<T>(&self, event: impl FnOnce(&mut Ownership, Moment) -> T) -> T {
         let mut ownership = self.ownership.lock();
         let before = self.view.get();

@@ -1,16 +1,11 @@
-use std::sync::Arc;
-
 use peerfill_node::peer::{Answer, CarriesRecords, Envelope, FrameReader, Outgoing};
-use peerfill_store::{Budget, Ledger, MemoryTier};
+use peerfill_store::{Budget, test_budget};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 thread_local! {
     static RUNTIME: tokio::runtime::Runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-    static BUDGET: Budget = {
-        let ledger = Ledger::exact(1 << 20);
-        Budget::new(ledger.clone(), Arc::new(MemoryTier::new(ledger, Default::default(), 64, 0)))
-    };
+    static BUDGET: Budget = test_budget(1 << 20);
 }
 
 /// A frame is refused, or holds a message that is written and read again unchanged. It keeps no memory either way.

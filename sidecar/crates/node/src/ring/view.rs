@@ -35,7 +35,7 @@ impl View {
     }
 
     /// The peers that are in the ring.
-    pub(crate) fn other_members(&self) -> impl Iterator<Item = &Peer> {
+    pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(|peer| peer.in_ring)
     }
 
@@ -60,7 +60,7 @@ impl View {
 
     /// Whether the members that are not silent could renew the quorum lease.
     pub(crate) fn quorum_is_in_reach(&self) -> bool {
-        let count = |health| self.peers.values().filter(|peer| peer.in_ring && peer.health == health).count();
+        let count = |health| self.other_members().filter(|peer| peer.health == health).count();
         let in_ring = self.ring.membership().members.len();
         let down = count(Health::Down);
         is_quorum(in_ring - down - count(Health::Silent), in_ring, down)
