@@ -91,6 +91,10 @@ pub struct Group {
     /// The longest that a whole load may take. Default 1h.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub load_timeout: Option<Span>,
+    /// For how long after a member is found unreachable the writes that need it wait for a failover. Then they get 503.
+    /// Default 8s; with 0s they never wait.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_wait: Option<Span>,
     /// How many requests each node may have at the origin at once. Others wait, for `timeout` at most. Default: no cap.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 65535))]
@@ -172,6 +176,10 @@ impl Group {
 
     pub fn load_timeout(&self) -> Duration {
         or_seconds(self.load_timeout, 3600)
+    }
+
+    pub fn write_wait(&self) -> Duration {
+        or_seconds(self.write_wait, 8)
     }
 
     pub fn refresh_weight(&self) -> usize {
