@@ -64,14 +64,10 @@ impl<'a> Replies<'a> {
             Ok(Reply::Fetched(Fetched { found, stream: Some(stream), .. })) => {
                 return Box::pin(self.send_streamed(form, rmw, key, &found, stream)).await;
             }
-            Ok(Reply::Written { version }) => Answer::Item(ItemInfo { cas: version, ..ItemInfo::default() }),
-            Ok(Reply::Deleted) => Answer::Item(ItemInfo::default()),
-            Ok(Reply::Item(ItemReply::Done(info))) => Answer::Item(info),
-            Ok(Reply::Absent | Reply::Item(ItemReply::Missing)) => Answer::Missing,
-            Ok(Reply::Item(ItemReply::Differs)) => Answer::Differs,
-            Ok(Reply::Item(ItemReply::NotStored)) => Answer::NotStored,
-            Ok(Reply::Item(ItemReply::NotANumber)) => Answer::NotANumber,
-            Ok(_) => return self.fail(form, rmw, Failure::unfitting_reply()).await,
+            Ok(reply) => match answer_to(&reply) {
+                Some(answer) => answer,
+                None => return self.fail(form, rmw, Failure::unfitting_reply()).await,
+            },
             Err(failure) => return self.fail(form, rmw, failure).await,
         };
         self.begin(form, rmw, &key.bytes, answer).await.map(drop)
@@ -84,8 +80,7 @@ impl<'a> Replies<'a> {
         key: &[u8],
         found: &Found,
     ) -> io::Result<()> {
-        let answer = if found.record.is_absence() { Answer::Missing } else { Answer::Item(ItemInfo::of(found)) };
-        if self.begin(form, rmw, key, answer).await? {
+        if self.begin(form, rmw, key, answer_with(found)).await? {
             self.output.push(found.record.value()).await?;
             self.output.push(form.after_value()).await?;
         }
@@ -110,7 +105,7 @@ impl<'a> Replies<'a> {
         if self.begin(form, rmw, &key.bytes, Answer::Item(ItemInfo { length, ..ItemInfo::of(found) })).await? {
             let mut pieces = stream.pieces(0..length);
             let mut left = length;
-            while left > 0 {
+            while left > 0 && !self.output.caller_has_left() {
                 let piece = pieces.next().await.ok_or(io::ErrorKind::UnexpectedEof)?.map_err(io::Error::other)?;
                 self.output.push(piece.value()).await?;
                 left = left.saturating_sub(piece.length());
@@ -122,21 +117,51 @@ impl<'a> Replies<'a> {
 
     /// Returns whether a value is to follow.
     async fn begin(&mut self, form: &Form, rmw: &ItemRmw, key: &[u8], answer: Answer<'_>) -> io::Result<bool> {
-        let ending = match answer {
-            Answer::Item(_) => Ending::Done,
-            Answer::Missing => Ending::Absent,
-            Answer::Differs | Answer::NotStored => Ending::Conflict,
-            _ => Ending::Error,
-        };
-        let counts = &self.api.metrics().fronts.memcached;
-        counts.count(verb(rmw), ending);
-        match rmw.action {
-            Action::Store { .. } if rmw.cas.is_some() => _ = counts.stats.cas[ending].inc(),
-            Action::Count(count) if count.is_down => _ = counts.stats.decr[ending].inc(),
-            Action::Count(_) => _ = counts.stats.incr[ending].inc(),
-            _ => {}
-        }
+        count(self.api, rmw, answer);
         Ok(form.write(self.output.room().await?, key, answer))
+    }
+}
+
+/// Counts a request that gets no reply.
+pub(super) fn count_noreply(api: &Api, rmw: &ItemRmw, outcome: &Outcome) {
+    match outcome.as_ref().ok().and_then(answer_to) {
+        Some(answer) => count(api, rmw, answer),
+        None => api.metrics().fronts.memcached.count(verb(rmw), Ending::Error),
+    }
+}
+
+fn answer_to(reply: &Reply) -> Option<Answer<'static>> {
+    Some(match reply {
+        Reply::Value(found) | Reply::Fetched(Fetched { found, .. }) => answer_with(found),
+        Reply::Written { version } => Answer::Item(ItemInfo { cas: *version, ..ItemInfo::default() }),
+        Reply::Deleted => Answer::Item(ItemInfo::default()),
+        Reply::Item(ItemReply::Done(info)) => Answer::Item(*info),
+        Reply::Absent | Reply::Item(ItemReply::Missing) => Answer::Missing,
+        Reply::Item(ItemReply::Differs) => Answer::Differs,
+        Reply::Item(ItemReply::NotStored) => Answer::NotStored,
+        Reply::Item(ItemReply::NotANumber) => Answer::NotANumber,
+        _ => return None,
+    })
+}
+
+fn answer_with(found: &Found) -> Answer<'static> {
+    if found.record.is_absence() { Answer::Missing } else { Answer::Item(ItemInfo::of(found)) }
+}
+
+fn count(api: &Api, rmw: &ItemRmw, answer: Answer<'_>) {
+    let ending = match answer {
+        Answer::Item(_) => Ending::Done,
+        Answer::Missing => Ending::Absent,
+        Answer::Differs | Answer::NotStored => Ending::Conflict,
+        _ => Ending::Error,
+    };
+    let counts = &api.metrics().fronts.memcached;
+    counts.count(verb(rmw), ending);
+    match rmw.action {
+        Action::Store { .. } if rmw.cas.is_some() => _ = counts.stats.cas[ending].inc(),
+        Action::Count(count) if count.is_down => _ = counts.stats.decr[ending].inc(),
+        Action::Count(_) => _ = counts.stats.incr[ending].inc(),
+        _ => {}
     }
 }
 

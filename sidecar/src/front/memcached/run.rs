@@ -42,6 +42,14 @@ pub(super) fn may_overlap(earlier: &ItemRmw, later: &ItemRmw) -> bool {
         || matches!((earlier.action, later.action), (Action::Count(_), Action::Count(_)))
 }
 
+/// More may pass a `noreply` write. Its caller does not learn whether it took a lock, so a get cannot rely on that. A
+/// set that passes the `delete` of a lock is only covered by that lock too.
+pub(super) fn may_pass_noreply(earlier: &ItemRmw, later: &ItemRmw) -> bool {
+    may_overlap(earlier, later)
+        || as_read(later).is_some()
+        || matches!(earlier.action, Action::Delete) && as_set(later).is_some()
+}
+
 fn would_change(rmw: &ItemRmw, found: Option<&Found>) -> bool {
     !matches!(&rmw.action, Action::Retrieval(retrieval) if !retrieval.changes(found.filter(|found| !found.record.is_absence())))
 }
@@ -54,21 +62,27 @@ pub(super) fn hit(api: &Api, key: &Key<'_>, rmw: &ItemRmw) -> Option<Found> {
     api.hit_if(key, &read, |record| !(may_win && is_unclaimed_stale(Marks::of(record))))
 }
 
-pub(super) fn missing_outcome() -> Failure {
+fn missing_outcome() -> Failure {
     Failure::bug("a read in a batch has no outcome")
 }
 
-pub(super) async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>) -> Vec<Outcome> {
-    if let [(key, read)] = &reads[..] {
-        return vec![api.execute(OnKey(key, KeyCommand::Read(read.clone()))).await];
+/// Reports each read's place and outcome once, as it ends.
+pub(super) async fn reads(api: &Api, reads: Vec<(Key<'static>, Read)>, mut report: impl FnMut(usize, Outcome)) {
+    match &reads[..] {
+        [] => return,
+        [(key, read)] => return report(0, api.execute(OnKey(key, KeyCommand::Read(read.clone()))).await),
+        _ => {}
     }
-    let mut outcomes = vec![None; reads.len()];
+    let mut is_reported = vec![false; reads.len()];
     let mut ended =
         api.execute(OnKeys(reads.into_iter().map(|(key, read)| (key, KeyCommand::Read(read))).collect())).await;
     while let Some((place, outcome)) = ended.next().await {
-        outcomes[place] = Some(outcome);
+        is_reported[place] = true;
+        report(place, outcome);
     }
-    outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(|| Err(missing_outcome()))).collect()
+    for place in (0..is_reported.len()).filter(|place| !is_reported[*place]) {
+        report(place, Err(missing_outcome()));
+    }
 }
 
 pub(super) async fn order(api: Api, key: Key<'static>, rmw: ItemRmw, record: Option<Record>) -> Outcome {
@@ -124,5 +138,19 @@ mod tests {
         assert!(
             [add, delete, set, replace].iter().all(|other| !may_overlap(&add, other) && !may_overlap(other, &delete))
         );
+    }
+
+    #[test]
+    fn a_get_passes_any_noreply_write_and_a_lock_still_covers_the_writes_within_it() {
+        let store = |when| Action::Store { when, expiry: Expiry::Never, takes_older: false };
+        let get = Action::Retrieval(Retrieval::default());
+        let [add, delete, set, get] = [store(Presence::Absent), Action::Delete, store(Presence::Any), get]
+            .map(|action| ItemRmw { action, cas: None });
+        assert!(may_pass_noreply(&delete, &set));
+        for write in [add, delete, set] {
+            assert!(may_pass_noreply(&write, &get));
+            assert!(!may_pass_noreply(&add, &write));
+            assert!(!may_pass_noreply(&write, &delete));
+        }
     }
 }

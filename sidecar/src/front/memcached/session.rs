@@ -1,6 +1,6 @@
 //! One connection, from its first byte to its close.
 //!
-//! It never waits on its socket while a command runs, so a slow caller holds up no write.
+//! A command that has begun goes on while the socket is waited for, so a slow caller holds up no write.
 
 use std::io;
 use std::pin::Pin;
@@ -20,11 +20,12 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::backlog::Backlog;
 use super::flush::DelayedFlush;
+use super::noreply::NoreplyWrites;
 use super::pipeline::Pipeline;
 use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
 use super::wire::{Input, Output};
-use super::{run, stats};
+use super::{noreply, run, stats};
 use crate::front::connection::STALLED;
 
 /// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
@@ -54,6 +55,7 @@ struct Session<'a> {
     parser: Parser,
     input: Input<'a>,
     pipeline: Pipeline,
+    noreply: NoreplyWrites,
     replies: Replies<'a>,
     draining: Pin<Box<WaitForCancellationFutureOwned>>,
     closes_at: Option<Instant>,
@@ -79,6 +81,7 @@ pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, fro
         parser: Parser::default(),
         input: Input::new(reading, api, &backlog),
         pipeline: Pipeline::default(),
+        noreply: NoreplyWrites::default(),
         replies: Replies::new(api, Output::new(writing, api, &backlog)),
         // A token of its own, so that connections do not contend for one lock at every read.
         draining: Box::pin(front.drain.begun.child_token().cancelled_owned()),
@@ -88,6 +91,8 @@ pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, fro
     if served.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
         api.metrics().losses.count_connection(Dropped::Stalled);
     }
+    // The connection's memory covers the first of them, and a node that stops waits for the connection.
+    Box::pin(session.noreply.finish()).await;
     if served.is_ok() && session.replies.output.close().await.is_ok() {
         let discard = async {
             while session.input.fill().await.is_ok() {
@@ -112,7 +117,8 @@ impl Session<'_> {
             let answer = match request {
                 Request::Item(key, order) => {
                     let key = api.groups().named_key(self.group, key);
-                    let hit = key.as_ref().ok().filter(|_| self.pipeline.is_empty()).and_then(|key| {
+                    let is_next = |key: &&Key<'_>| self.pipeline.is_empty() && !self.noreply.is_writing(key);
+                    let hit = key.as_ref().ok().filter(is_next).and_then(|key| {
                         let found = run::hit(api, key, &order.rmw)?;
                         Some((key, found))
                     });
@@ -132,18 +138,20 @@ impl Session<'_> {
                     continue;
                 }
                 Request::Flush(delay) => {
-                    self.settle().await?;
+                    self.finish_all().await?;
+                    self.replies.output.flush().await?;
                     let flushed = Box::pin(self.delayed_flush.replace(api, self.group, delay)).await;
                     self.replies.say(&form, flushed.as_ref().map_or_else(Answer::Failed, |()| Answer::Done)).await?;
                     continue;
                 }
                 Request::Stats(topic) => {
-                    self.settle().await?;
+                    self.finish_all().await?;
+                    self.replies.output.flush().await?;
                     Box::pin(stats::send(api, self.group, topic, &form, &mut self.replies)).await?;
                     continue;
                 }
                 Request::Quit => {
-                    self.settle().await?;
+                    self.finish_all().await?;
                     return match form {
                         Form::Binary(_) => self.replies.say(&form, Answer::Done).await,
                         _ => Ok(()),
@@ -153,7 +161,10 @@ impl Session<'_> {
                 Request::Noop => Answer::Done,
                 Request::Rejected(rejection) => Answer::Rejected(rejection),
             };
-            self.settle().await?;
+            match answer {
+                Answer::Rejected(_) => self.settle().await?,
+                _ => self.finish_all().await?,
+            }
             self.replies.say(&form, answer).await?;
             if matches!(answer, Answer::Rejected(Rejection::Fatal(_))) {
                 return Ok(());
@@ -161,8 +172,28 @@ impl Session<'_> {
         }
     }
 
+    /// Answers every request that is owed a reply.
     async fn settle(&mut self) -> io::Result<()> {
         self.pipeline.settle(self.api, &mut self.replies).await
+    }
+
+    /// Also waits for the `noreply` writes.
+    async fn finish_all(&mut self) -> io::Result<()> {
+        self.settle().await?;
+        if self.noreply.is_empty() {
+            return Ok(());
+        }
+        Box::pin(self.replies.output.flush_during(self.noreply.finish())).await
+    }
+
+    /// Waits for the `noreply` writes that this request may not pass.
+    async fn await_turn(&mut self, key: &Key<'_>, rmw: &ItemRmw) -> io::Result<()> {
+        let earlier = self.noreply.to_await(key, rmw);
+        if earlier.is_empty() {
+            return Ok(());
+        }
+        self.settle().await?;
+        Box::pin(self.replies.output.flush_during(earlier.finish())).await
     }
 
     /// Answers all that has come, and reads more. Returns false when the port is closing.
@@ -212,6 +243,9 @@ impl Session<'_> {
     async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {
         let Order { rmw, block } = order;
         let api = self.api;
+        if self.replies.output.caller_has_left() && run::as_read(&rmw).is_some() {
+            return Ok(());
+        }
         let key = match key {
             Ok(key) => key,
             Err(failure) => {
@@ -219,18 +253,38 @@ impl Session<'_> {
                 return self.refuse(&form, &rmw, failure).await;
             }
         };
+        // Before the value is read, so that a connection holds few values at once.
+        let length = block.map_or(0, |block| block.length);
+        let room = if form.is_noreply() { Some(self.room_for_noreply(length).await?) } else { None };
         let record = match block {
             None => None,
             Some(block) => match self.receive(&key, block).await? {
                 Ok(record) => Some(record),
                 Err(failure) => {
                     self.settle().await?;
-                    Box::pin(run::drop_older(api, &key, &rmw, &failure)).await;
+                    self.await_turn(&key, &rmw).await?;
+                    Box::pin(self.replies.output.flush_during(run::drop_older(api, &key, &rmw, &failure))).await?;
                     return self.refuse(&form, &rmw, failure).await;
                 }
             },
         };
-        self.pipeline.add(api, &mut self.replies, form, key, rmw, record).await
+        let Some(room) = room else {
+            self.await_turn(&key, &rmw).await?;
+            return self.pipeline.add(api, &mut self.replies, form, key, rmw, record).await;
+        };
+        if !self.pipeline.lets_start(&key, &rmw) {
+            self.settle().await?;
+        }
+        self.noreply.start(api, room, key, rmw, record);
+        Ok(())
+    }
+
+    async fn room_for_noreply(&mut self, length: u64) -> io::Result<noreply::Room> {
+        if let Some(room) = self.noreply.try_room(self.api, length) {
+            return Ok(room);
+        }
+        self.settle().await?;
+        Box::pin(self.replies.output.flush_during(self.noreply.room(self.api, length))).await
     }
 
     async fn refuse(&mut self, form: &Form, rmw: &ItemRmw, failure: Failure) -> io::Result<()> {

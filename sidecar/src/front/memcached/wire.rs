@@ -1,16 +1,18 @@
 //! A connection's two buffers. They are small, and widen while its caller is busy and memory is plentiful.
 
 use std::io;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Buf;
+use futures_util::future::join;
 use parking_lot::Mutex;
 use peerfill_node::Api;
 use peerfill_node::metrics::losses::Dropped;
 use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::backlog::{Ahead, Backlog};
 use super::protocol::MAX_LINE_BYTES;
@@ -26,6 +28,8 @@ const COPIED_VALUE_BYTES: usize = 16 << 10;
 const WIDENING_SHARE: usize = 4;
 /// A caller that takes no answer for this long is taken to be sending still.
 const READ_AHEAD_AFTER: Duration = Duration::from_millis(100);
+/// How long answers wait for those after them. A busy pipeline would otherwise cost a system call for each.
+const FLUSH_AFTER: Duration = Duration::from_millis(1);
 
 struct Buffer {
     bytes: Vec<u8>,
@@ -119,11 +123,18 @@ pub(super) struct Output<'a> {
     api: &'a Api,
     backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
+    flush_at: Option<Instant>,
+    caller_has_left: bool,
 }
 
 impl<'a> Output<'a> {
     pub(super) fn new(socket: WriteHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
-        Self { socket, api, backlog, buffer: Buffer::new() }
+        Self { socket, api, backlog, buffer: Buffer::new(), flush_at: None, caller_has_left: false }
+    }
+
+    /// Answers are then dropped without an error, so that the writes which the caller did send are still made.
+    pub(super) fn caller_has_left(&self) -> bool {
+        self.caller_has_left
     }
 
     fn has_room_for(&mut self, bytes: usize) -> bool {
@@ -153,7 +164,35 @@ impl<'a> Output<'a> {
         self.flush_with(&[]).await
     }
 
+    /// Waits for `work`, and sends the earlier answers if it is slow. `work` goes on while they are sent.
+    pub(super) async fn flush_during<T>(&mut self, work: impl Future<Output = T>) -> io::Result<T> {
+        let mut work = pin!(work);
+        if self.buffer.bytes.is_empty() {
+            return Ok(work.await);
+        }
+        let deadline = *self.flush_at.get_or_insert_with(|| Instant::now() + FLUSH_AFTER);
+        if let Ok(result) = timeout_at(deadline, &mut work).await {
+            return Ok(result);
+        }
+        let (result, flushed) = join(work, Box::pin(self.flush())).await;
+        flushed.map(|()| result)
+    }
+
     async fn flush_with(&mut self, value: &[u8]) -> io::Result<()> {
+        if !self.caller_has_left {
+            match self.send_with(value).await {
+                Err(error) if matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) => {
+                    self.caller_has_left = true;
+                }
+                sent => sent?,
+            }
+        }
+        self.buffer.bytes.clear();
+        self.flush_at = None;
+        Ok(())
+    }
+
+    async fn send_with(&mut self, value: &[u8]) -> io::Result<()> {
         let mut unsent = Buf::chain(&self.buffer.bytes[..], value);
         self.api.metrics().fronts.memcached.stats.bytes_written.inc_by(unsent.remaining() as u64);
         while unsent.has_remaining() {
@@ -167,7 +206,6 @@ impl<'a> Output<'a> {
                 },
             }
         }
-        self.buffer.bytes.clear();
         Ok(())
     }
 

@@ -40,6 +40,13 @@ impl Caller {
         self.0.write_all(text.replace('|', "\r\n").as_bytes()).await.unwrap();
     }
 
+    /// Reads just this much. Unlike [`Caller::expect`], it sends nothing that waits for earlier requests.
+    async fn receive(&mut self, expected: &str) {
+        let mut answers = vec![0; expected.replace('|', "\r\n").len()];
+        let read = timeout(PATIENCE, self.0.read_exact(&mut answers)).await;
+        assert_eq!(String::from_utf8_lossy(&answers).replace("\r\n", "|"), expected, "{read:?}");
+    }
+
     /// All that these requests are answered with. A last one marks where that ends.
     async fn exchange(&mut self, requests: &[u8]) -> Vec<u8> {
         const MARK: &[u8] = b"MN\r\n";

@@ -57,6 +57,19 @@ async fn gets_and_sets_run_side_by_side_and_a_delete_waits_for_them() {
 }
 
 #[tokio::test]
+async fn a_reply_does_not_wait_for_a_later_request() {
+    let (ring, origin) = memcached_ring_of(&["a", "b"], LOADING).await;
+    let [own, remote] = own_and_remote_keys(&ring).await;
+    let gate = Gate::default();
+    origin.answer(&own, Answer::value("late").behind(&gate));
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    caller.send(&format!("set {remote} 0 0 1|x|get {own}|")).await;
+    caller.receive("STORED|").await;
+    gate.open();
+    caller.receive(&format!("VALUE {own} 0 4|late|END|")).await;
+}
+
+#[tokio::test]
 async fn a_get_of_more_than_the_nodes_memory_comes_in_rounds() {
     let (mut ring, _) = heavy_ring_of(&["a"], NO_ORIGIN).await;
     ring.open_memcached_ports();

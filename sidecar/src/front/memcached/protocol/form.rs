@@ -30,6 +30,11 @@ impl Form {
         matches!(self, Self::Text(form) if form.is_in_a_list())
     }
 
+    /// Whether nothing at all is written, even for an error. The quiet forms of the other protocols do report errors.
+    pub fn is_noreply(&self) -> bool {
+        matches!(self, Self::Text(form) if form.is_noreply())
+    }
+
     /// For a caller who has sent only these bytes.
     pub fn guessed_from(start: &[u8]) -> Self {
         match start.first() {

@@ -159,6 +159,10 @@ impl Form {
         matches!(self.verb, Verb::Get | Verb::Gets)
     }
 
+    pub fn is_noreply(self) -> bool {
+        self.is_quiet
+    }
+
     pub fn write(self, out: &mut Vec<u8>, key: &[u8], answer: Answer<'_>) -> bool {
         let line: &[u8] = match (self.verb, answer) {
             _ if self.is_quiet => return false,
