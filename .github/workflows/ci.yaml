@@ -26,6 +26,7 @@ jobs:
           fetch-depth: 0 # the tests build the last release
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
       - run: sudo env "PATH=$PATH" e2e/install-tools
+      - run: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0 # the firewall tests make namespaces
       - run: make test
       - run: cargo install --locked cargo-deny@0.19.0
       - run: make lint

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 #[derive(Clone, Debug)]
@@ -11,12 +11,13 @@ pub struct Launch {
     pub(super) name: String,
     flags: BTreeMap<&'static str, Option<OsString>>,
     variables: BTreeMap<&'static str, OsString>,
-    survives_file_limit: bool,
+    /// A program and its arguments, which prepare the process and then run the node in it.
+    wrapper: Vec<OsString>,
 }
 
 impl Launch {
     pub(super) fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), flags: BTreeMap::new(), variables: BTreeMap::new(), survives_file_limit: false }
+        Self { name: name.to_owned(), flags: BTreeMap::new(), variables: BTreeMap::new(), wrapper: Vec::new() }
             .flag("--name", name)
     }
 
@@ -42,16 +43,22 @@ impl Launch {
     }
 
     /// Readies the node for [`crate::Process::fail_file_writes`].
-    pub fn with_a_disk_that_can_fail(self) -> Self {
-        Self { survives_file_limit: true, ..self }
+    pub fn with_a_disk_that_can_fail(mut self) -> Self {
+        // The limit's signal would end it, and its log is a file too.
+        self.wrapper.extend(["bash", "-c", r#"trap '' XFSZ; exec "$0" "$@" 2> >(cat >&2)"#].map(OsString::from));
+        self
+    }
+
+    /// Runs the node in the network namespace that this file stands for.
+    pub fn in_network(mut self, namespace: PathBuf) -> Self {
+        self.wrapper.extend(["nsenter".into(), format!("--net={}", namespace.display()).into()]);
+        self
     }
 
     pub(super) fn command(&self, binary: &Path) -> Command {
-        let mut command = Command::new(if self.survives_file_limit { Path::new("bash") } else { binary });
-        if self.survives_file_limit {
-            // The limit's signal would end it, and its log is a file too.
-            command.args(["-c", r#"trap '' XFSZ; exec "$0" "$@" 2> >(cat >&2)"#]).arg(binary);
-        }
+        let words: Vec<_> = self.wrapper.iter().map(OsString::as_os_str).chain([binary.as_os_str()]).collect();
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]);
         // The caller's own PEERFILL_* variables must not reach the node.
         command.arg("serve").env_clear().envs(&self.variables);
         for (flag, value) in &self.flags {

@@ -7,6 +7,7 @@ mod node;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Index;
 use std::path::{Path, PathBuf};
 
@@ -71,6 +72,12 @@ impl Ring {
             let [app, peer, admin, proxy, memcached] = [(); 5].map(|()| self.ports.take());
             Addresses { app, peer, admin, proxy, memcached, advertised: peer }
         })
+    }
+
+    /// From its next start on, `name` listens there instead of on loopback.
+    pub fn put_on_host(&mut self, name: &str, host: IpAddr) {
+        let [app, peer, admin, proxy, memcached] = [(); 5].map(|()| SocketAddr::new(host, self.ports.take().port()));
+        self.addresses.insert(name.to_owned(), Addresses { app, peer, admin, proxy, memcached, advertised: peer });
     }
 
     /// Later memberships have a relay's address for `name`.
