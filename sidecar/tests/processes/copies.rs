@@ -1,7 +1,12 @@
 //! `copies: 2`.
 
+use std::cell::Cell;
+use std::time::Duration;
+
 use futures_util::future::join_all;
-use peerfill_e2e::{Mix, Traffic};
+use peerfill_e2e::{Mix, Ring, Traffic, eventually};
+use serde_json::{Map, json};
+use tokio::time::sleep;
 
 use crate::support::*;
 
@@ -123,4 +128,87 @@ async fn a_rolling_restart_under_traffic_keeps_both_copies() {
 
     ring.kill("a");
     assert_still_warm(&entries, &origin, &dataset).await;
+}
+
+/// Enough that a handoff is still going on when a test has seen it begin.
+const VALUES: usize = 6000;
+const COUNTERS: usize = 128;
+/// Too short for a frozen member to be found silent.
+const MOMENT: Duration = Duration::from_millis(200);
+
+async fn four_members_with_much_to_move() -> TestRing {
+    let (ring, _) = heavy_ring_of(&["a", "b", "c", "d"], "copies: 2\ngroups: [{mode: partitioned}]").await;
+    let value = json!({"value": "dmFs".repeat(1000)});
+    for first in (0..VALUES).step_by(500) {
+        let items: Map<_, _> = (first..first + 500).map(|number| (format!("k-{number}"), value.clone())).collect();
+        ring["a"].post("/cache/_mset", json!({"items": items})).await.has_status(204);
+    }
+    ring
+}
+
+/// Makes the change while a caller for each counter counts through `a`. No counter may fall back, and no key be lost.
+async fn assert_nothing_is_lost(ring: &mut Ring, change: impl AsyncFnOnce(&mut Ring)) {
+    let entry = ring["a"].app.clone();
+    let counts = Cell::new(0);
+    let is_over = Cell::new(false);
+    let is_reset = async |number: usize| {
+        let mut last = 0;
+        loop {
+            let is_last = is_over.get();
+            let reply = entry.post(&format!("/counters/n-{number}"), "").await;
+            counts.set(counts.get() + 1);
+            if reply.status == 503 && !is_last {
+                continue;
+            }
+            let value = reply.has_status(200).json()["value"].as_u64().unwrap();
+            if value <= last || is_last {
+                return value <= last;
+            }
+            last = value;
+        }
+    };
+    let change = async {
+        eventually("the counters have risen", async || counts.get() > 2 * COUNTERS).await;
+        change(ring).await;
+        ring.settle().await;
+        is_over.set(true);
+    };
+    let (resets, ()) = tokio::join!(join_all((0..COUNTERS).map(is_reset)), change);
+    let reset = resets.into_iter().filter(|is_reset| *is_reset).count();
+    let lost = VALUES + COUNTERS - stored_keys(&entry).await as usize;
+    assert_eq!((lost, reset), (0, 0), "keys that are lost, and counters that were reset");
+}
+
+#[tokio::test]
+async fn a_crash_and_restart_while_another_member_joins_loses_nothing() {
+    let mut ring = four_members_with_much_to_move().await;
+    ring.start("e").await;
+    assert_nothing_is_lost(&mut ring, async |ring| {
+        ring.push(&["a", "b", "c", "d", "e"]).await;
+        eventually("the handoff has begun", async || ring["e"].metric("handoff_entries_total").await > 0).await;
+        ring.kill("c");
+        ring.start("c").await;
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_leaver_that_is_killed_while_it_hands_over_loses_nothing() {
+    let mut ring = four_members_with_much_to_move().await;
+    assert_nothing_is_lost(&mut ring, async |ring| {
+        // Counts pile up at a replica, so that they cross the change of membership.
+        ring.freeze("b");
+        sleep(MOMENT).await;
+        // No slot changes hands until this one answers, so the kill cannot come too late.
+        ring.freeze("c");
+        let membership = ring.next_membership(THREE).to_string();
+        for name in ["d", "a"] {
+            ring[name].peer.put("/_membership", membership.clone()).await.has_status(200);
+        }
+        ring.thaw("b");
+        sleep(MOMENT).await;
+        ring.kill("d");
+        ring.thaw("c");
+    })
+    .await;
 }
