@@ -55,6 +55,11 @@ pub(crate) async fn idle_ring_of(members: &[&str], settings: &str) -> (TestRing,
     ring_with_permits(0, members, settings).await
 }
 
+/// What [`ring_of`] takes, for a test whose ring is in another process.
+pub(crate) async fn share_of_the_machine() -> SemaphorePermit<'static> {
+    MACHINE.acquire().await.unwrap()
+}
+
 async fn ring_with_permits(permits: u32, members: &[&str], settings: &str) -> (TestRing, Origin) {
     let _permits = MACHINE.acquire_many(permits).await.unwrap();
     let origin = Origin::start(([127, 0, 0, 1], 0).into()).await.unwrap();
@@ -86,6 +91,20 @@ pub(crate) async fn own_and_remote_keys(ring: &Ring) -> [String; 2] {
     let [local] = ring["a"].keys_of("a").await;
     let [remote] = ring["a"].keys_of("b").await;
     [local, remote]
+}
+
+/// The paths of `N` keys of the group that `member` owns.
+pub(crate) async fn targets_of<const N: usize>(entry: &Endpoint, group: &str, member: &str) -> [String; N] {
+    let mut targets = Vec::new();
+    for number in 0..100 * N + 1000 {
+        if entry.get(&format!("/groups/{group}/cluster/owner/key-{number}")).await.json()["owner"] == member {
+            targets.push(format!("/groups/{group}/cache/key-{number}"));
+        }
+        if targets.len() == N {
+            break;
+        }
+    }
+    targets.try_into().unwrap_or_else(|targets| panic!("{member} owns only {targets:?}"))
 }
 
 /// All that comes until the other side closes.
@@ -130,6 +149,18 @@ pub(crate) async fn change_settings(ring: &Ring, names: &[&str], settings: &str)
 pub(crate) async fn wait_for_status(observer: &Node, member: &str, status: &str) {
     let seen = async || observer.status_of(member).await.as_deref() == Some(status);
     eventually(&format!("{member} is seen as {status}"), seen).await;
+}
+
+/// Waits until each observer holds the member to be silent or down, and so sends it no write.
+pub(crate) async fn wait_until_missed(ring: &Ring, observers: &[&str], member: &str) {
+    for observer in observers {
+        let is_missed = async || matches!(ring[observer].status_of(member).await.as_deref(), Some("silent" | "down"));
+        eventually(&format!("{observer} misses {member}"), is_missed).await;
+    }
+}
+
+pub(crate) async fn wait_for_metric(node: &Node, name: &str, value: u64) {
+    eventually(&format!("{name} is {value}"), async || node.metric(name).await == value).await;
 }
 
 pub(crate) async fn stored_keys(entry: &Endpoint) -> u64 {

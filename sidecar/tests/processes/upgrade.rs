@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use peerfill_e2e::{Call, Endpoint, Mix, Origin, Ring, Traffic, released};
+use peerfill_e2e::{Call, Endpoint, Mix, Origin, Ring, Traffic, eventually, released};
 use serde_json::json;
 
 use crate::programs::program;
@@ -137,6 +137,44 @@ async fn each_release_keeps_the_others_copies_through_a_crash() {
         ring.kill("c");
         ring.change_to(&["a", "b"]).await;
         book.assert_whole(&ring["a"]).await;
+    }
+}
+
+#[tokio::test]
+async fn in_a_mixed_ring_todays_node_waits_out_a_crash_and_delivers_what_it_queued() {
+    let settings = |default, hasty| {
+        format!("copies: 2\ngroups: [{{mode: partitioned{default}}}, {{name: hasty, mode: partitioned{hasty}}}]")
+    };
+    let last = Release::last();
+    let today = Release::today();
+    for crashing in [&last, &today] {
+        let (mut ring, _) = ring_of(&[], &settings("", "")).await;
+        ring.publish(THREE);
+        // The last release refuses a file with `writeWait`.
+        let todays_settings = ring.write("today.yaml", &settings(", writeWait: 1h", ", writeWait: 0s"));
+        let launch = ring.launch("a").flag("--config", todays_settings);
+        ring.start_as(launch).await;
+        for (name, release) in [("b", &last), ("c", crashing)] {
+            ring.use_program(&release.program);
+            ring.start(name).await;
+        }
+        ring.settle().await;
+        let entry = ring["a"].app.clone();
+        let mut book = Book::write(&entry, 400, 500).await;
+        let [deleted] = targets_of(&entry, "hasty", "c").await;
+        entry.put(&deleted, "old").await.has_status(204);
+        ring.kill("c");
+        wait_until_missed(&ring, &["a", "b"], "c").await;
+
+        entry.delete(&deleted).await.has_code("queued");
+        let fail_over = async {
+            eventually("writes wait", async || ring["a"].metric("waiting_writes").await > 0).await;
+            ring.publish(&["a", "b"]);
+        };
+        tokio::join!(book.change(&entry), fail_over);
+        ring.settle().await;
+        book.assert_whole(&ring["b"]).await;
+        ring["b"].get(&deleted).await.has_error(404);
     }
 }
 

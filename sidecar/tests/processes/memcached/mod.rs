@@ -5,6 +5,7 @@ mod binary;
 mod clients;
 mod commands;
 mod connections;
+mod failover;
 mod pipelines;
 mod restarts;
 mod sharing;

@@ -34,6 +34,7 @@ async fn behind_a_listed_proxy_each_client_has_its_own_and_a_fault_lets_them_thr
         statuses.insert(ring["a"].proxy.get("/").header("X-Forwarded-For", &client).await.status);
     }
     assert_eq!(statuses, [200, 429].into());
+    assert_eq!(ring["a"].metric("waited_writes_total").await, 0, "a read waited for its limit's owner");
 }
 
 #[tokio::test]

@@ -82,9 +82,8 @@ async fn a_change_purges_even_if_its_caller_leaves() {
     eventually("the old reply is gone", async || ring["b"].proxy.get("/k").await.text() == "new").await;
 }
 
-#[tokio::test]
-async fn a_purge_that_the_ring_cannot_take_is_said_to_be_pending_and_is_made_later() {
-    let (mut ring, origin) = proxies_of(THREE, LOADING).await;
+/// A target of `c`'s, whose stored reply the origin has since changed.
+async fn outdated_target(ring: &TestRing, origin: &Origin) -> String {
     let mut targets = (0..).map(|number| format!("/{number}"));
     let mut target = String::new();
     while target.is_empty() || ring["a"].owner_of(&target).await != "c" {
@@ -93,11 +92,34 @@ async fn a_purge_that_the_ring_cannot_take_is_said_to_be_pending_and_is_made_lat
     origin.answer_each(|_| fresh("old"));
     ring["a"].proxy.get(&target).await.has_miss("old");
     origin.answer_each(|_| fresh("new"));
+    target
+}
+
+#[tokio::test]
+async fn a_purge_waits_for_its_owners_return() {
+    let (mut ring, origin) = proxies_of(THREE, "groups: [{origin: 'ORIGIN', writeWait: 1h}]").await;
+    let target = outdated_target(&ring, &origin).await;
+    ring.freeze("c");
+    wait_until_missed(&ring, &["a"], "c").await;
+    let caller = in_background(ring["a"].proxy.put(&target, ""));
+    wait_for_metric(&ring["a"], "waiting_writes", 1).await;
+    ring.thaw("c");
+    let reply = caller.await.unwrap().has_status(200);
+    assert!(!reply.header("Cache-Status").unwrap().contains("purge-pending"), "{reply:?}");
+    ring["c"].proxy.get(&target).await.has_value("new");
+}
+
+#[tokio::test]
+async fn a_purge_that_the_ring_cannot_take_is_said_to_be_pending_and_is_made_later() {
+    let (mut ring, origin) = proxies_of(THREE, "groups: [{origin: 'ORIGIN', writeWait: 0s}]").await;
+    let target = outdated_target(&ring, &origin).await;
     ring.freeze("c");
     assert_status_has(&ring["a"].proxy.put(&target, "").await.has_status(200), "detail=purge-pending");
+    assert_eq!(ring["a"].metric("pending_invalidations").await, 1);
     ring["b"].proxy.get(&target).await.has_value("new");
     ring.thaw("c");
     ring.settle().await;
+    ring["c"].proxy.get(&target).await.has_value("new");
     eventually("the new reply is stored", async || {
         let reply = ring["c"].proxy.get(&target).await;
         reply.text() == "new" && reply.header("X-Cache") == Some("HIT")
