@@ -20,7 +20,7 @@ pub(super) async fn run(target: Target) -> Outcome {
     output::line(&overview.headlines().map(|(name, figure)| format!("{name}: {figure}")).join("   "))?;
     output::line("")?;
     output::table(COLUMNS, overview.nodes.iter().map(Row::cells))?;
-    for sentence in overview.problems().into_iter().chain(overview.moves()) {
+    for sentence in overview.problems().into_iter().chain(overview.failovers()).chain(overview.moves()) {
         output::line(&format!("{sentence}."))?;
     }
     Ok(())

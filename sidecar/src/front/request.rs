@@ -115,7 +115,7 @@ async fn read_put(api: &Api, key: &Key<'_>, headers: &HeaderMap, body: &mut Inco
         Field::Tags,
         &join_tags(headers.get_all(X_TAGS).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')))?,
     )?;
-    let room = api.room_to_write(key, body.size_hint().exact());
+    let room = api.room_to_write(key, body.size_hint().exact()).await;
     let record = read_body(api.budget(), head, body, room).await?;
     Ok(match token {
         Some(token) => KeyCommand::Fill { record, ttl, condition, token },

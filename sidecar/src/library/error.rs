@@ -31,6 +31,8 @@ pub enum ErrorKind {
     Full,
     /// A bug in peerfill.
     Internal,
+    /// A delete or a purge that the ring could not take now. This node will deliver it later.
+    Queued,
 }
 
 impl Error {
@@ -55,6 +57,7 @@ impl From<Failure> for Error {
             F::OriginFailed | F::OriginTimedOut => ErrorKind::Load,
             F::Unavailable => ErrorKind::Unavailable,
             F::OutcomeUnknown => ErrorKind::OutcomeUnknown,
+            F::Queued => ErrorKind::Queued,
             F::Full => ErrorKind::Full,
             F::Internal => ErrorKind::Internal,
         };

@@ -74,7 +74,7 @@ impl Group {
             let mut head = RecordHead::new(&key.bytes);
             let length = value.bytes.len() as u64;
             head.add(Field::Tags, &value.joined_tags()?)?;
-            let room = api.room_to_write(&key, Some(length));
+            let room = api.room_to_write(&key, Some(length)).await;
             let mut incoming = IncomingValue::new(api.budget(), room, length, Purpose::Value).await?;
             incoming.append(&value.bytes).await?;
             let record = incoming.finish(head).await?;

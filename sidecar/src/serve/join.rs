@@ -33,7 +33,7 @@ async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
     loop {
         sleep(ASK_EVERY).await;
         let view = node.admin.view();
-        if view.other_members().any(|peer| peer.health == Health::Up) {
+        if view.other_members().any(|peer| peer.health() == Health::Up) {
             continue;
         }
         let fault = ask(&node, &dialler, &seed).await.err();

@@ -192,6 +192,7 @@ fn requests() -> Vec<(&'static str, Request)> {
         ("events", Request::Events(poll)),
         ("report", Request::Report),
         ("has room", Request::HasRoom { key: key(), length: 300 }),
+        ("fetch unfinished", Request::FetchUnfinished { key: key() }),
     ]
 }
 

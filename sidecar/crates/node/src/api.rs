@@ -45,7 +45,7 @@ pub struct Services {
     pub(crate) forwarder: Arc<Forwarder>,
     pub(crate) router: Arc<Router>,
     pub(crate) batches: Arc<Batches>,
-    pub(crate) scatter: Scatter,
+    pub(crate) scatter: Arc<Scatter>,
     pub(crate) subscriptions: Subscriptions,
     pub(crate) status: Arc<Status>,
     pub(crate) survey: Arc<Survey>,
@@ -247,9 +247,10 @@ impl Api {
         self.0.store.limits(group)
     }
 
-    /// Where a caller's value of this announced length goes as it comes in.
-    pub fn room_to_write(&self, key: &Key<'_>, length: Option<u64>) -> Room {
-        self.0.forwarder.room_to_write(key, length)
+    /// Where a caller's value of this announced length goes as it comes in. One that is passed on in pieces may wait here
+    /// for its owner's failover.
+    pub async fn room_to_write(&self, key: &Key<'_>, length: Option<u64>) -> Room {
+        self.0.forwarder.room_to_write(key, length).await
     }
 
     /// A front reserves its connections and buffers here.

@@ -90,6 +90,8 @@ impl Cluster {
             self.store.bucket().inspect(|bucket| bucket.disown());
         }
         self.tell_bucket(&ownership);
+        let gained = new_view.as_ref().map(|view| view.claimed.without(&before.claimed)).filter(|it| !it.is_empty());
+        gained.iter().for_each(|slots| self.shards.reset_minimums(slots));
         if let Some(view) = &new_view {
             self.store.recovery().inspect(|disk| disk.note_membership(view.ring.membership()));
             self.view.publish(view.clone());
@@ -99,13 +101,8 @@ impl Cluster {
         }
         self.view.set_quorum_lease(ownership.quorum_lease_until());
 
-        if let Some(view) = &new_view {
-            self.mark_disk(view);
-            let gained = view.claimed.without(&before.claimed);
-            if !gained.is_empty() {
-                self.grants.offer_slots(&gained);
-            }
-        }
+        new_view.iter().for_each(|view| self.mark_disk(view));
+        gained.iter().for_each(|slots| self.grants.offer_slots(slots));
         self.note_taking_over(ownership.view());
         drop(ownership);
         if new_view.is_some() {

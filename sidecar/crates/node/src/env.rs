@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
-use peerfill_crds::{Mode, Settings};
+use peerfill_crds::{Eviction, Mode, Settings};
 use peerfill_store::clock::{Clock, Moment, Tasks};
 use peerfill_store::failure::Failure;
 use peerfill_store::key::{GroupId, Key};
@@ -78,6 +78,11 @@ impl Env {
 
     pub(crate) fn uptime(&self) -> Duration {
         self.now().since(Moment::default())
+    }
+
+    /// Whether a value may go unasked. Only then may an invalidation be made late, or twice.
+    pub(crate) fn evicts(&self) -> bool {
+        self.settings.eviction != Some(Eviction::None)
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -73,6 +73,13 @@ impl Fallback {
         as_stream_if_streamed(&self.streams, outcome)
     }
 
+    /// As [`Fallback::read`], but `None` where that would load.
+    pub(crate) async fn read_copy(&self, key: &Key<'static>, read: &Read) -> Option<Outcome> {
+        let outcome = self.find_copy(key, read).await?;
+        self.env.metrics.routing.fallback_reads.inc();
+        Some(as_stream_if_streamed(&self.streams, outcome))
+    }
+
     async fn find_copy(&self, key: &Key<'static>, read: &Read) -> Option<Outcome> {
         for _ in 0..LOOKS_FOR_A_COPY {
             if let Some(found) = self.store.judge_held(key, read).await.servable() {

@@ -12,11 +12,13 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use peerfill_store::clock::Moment;
 use peerfill_store::failure::{Failure, FailureKind};
+use peerfill_store::key::GroupId;
 use peerfill_store::slots::Slot;
 
 use crate::base::Base;
 use crate::current_view::CurrentView;
 use crate::env::Env;
+use crate::failover::Failover;
 use crate::peer::{CallError, LockExpiryBounds, Request, Response};
 use crate::ring::{Peer, View, is_quorum};
 use crate::rmw::LONGEST_LOCK;
@@ -25,12 +27,13 @@ use crate::shards::ShardGuard;
 
 /// For clocks that differ in rate.
 const MARGIN: Duration = Duration::from_millis(100);
-/// One for each epoch that comes meanwhile.
-const MOST_ANNOUNCEMENTS: usize = 8;
+/// A grant is announced again for each epoch that comes meanwhile.
+const MOST_EPOCHS: usize = 8;
 
 pub(crate) struct LockExpiry {
     env: Arc<Env>,
     view: Arc<CurrentView>,
+    failover: Arc<Failover>,
     rpc: Arc<Rpc>,
     /// Taken under a shard lock.
     state: Mutex<State>,
@@ -55,8 +58,14 @@ impl State {
 }
 
 impl LockExpiry {
-    pub(crate) fn new(base: &Base, rpc: &Arc<Rpc>) -> Self {
-        Self { env: base.env.clone(), view: base.view.clone(), rpc: rpc.clone(), state: Mutex::default() }
+    pub(crate) fn new(base: &Base, failover: &Arc<Failover>, rpc: &Arc<Rpc>) -> Self {
+        Self {
+            env: base.env.clone(),
+            view: base.view.clone(),
+            failover: failover.clone(),
+            rpc: rpc.clone(),
+            state: Mutex::default(),
+        }
     }
 
     /// Under the slot's shard lock, so that a claim finds it.
@@ -94,20 +103,23 @@ impl LockExpiry {
 
     /// Tells the members the slot's bound, after a grant that was made under the view `granted_in`.
     pub(crate) async fn announce(&self, slot: Slot, granted_in: &View) -> Result<(), Failure> {
-        for _ in 0..MOST_ANNOUNCEMENTS {
+        let mut wait = self.failover.wait_for(GroupId::LOCKS, None);
+        let mut epochs = 0;
+        while epochs < MOST_EPOCHS {
             let view = self.view.get();
             // A new owner may have had its claims answered before anybody noted this, so it must hear for itself.
             let new_owner = view.ring.owner(slot).filter(|_| view.round != granted_in.round);
             let is_known = self.announce_under(&view, slot, new_owner).await;
             // An answer from a member that has a newer membership has brought that with it.
             let now = self.view.get();
-            let is_same_round = now.round == view.round;
-            if !self.view.has_quorum_lease() || now.incarnation != granted_in.incarnation || is_same_round && !is_known
-            {
+            if now.incarnation != granted_in.incarnation {
                 break;
-            }
-            if is_same_round {
+            } else if now.round != view.round {
+                epochs += 1;
+            } else if is_known && self.view.has_quorum_lease() {
                 return Ok(());
+            } else if !wait.again(&view, now.latest_loss()).await {
+                break;
             }
         }
         Err(Failure::unconfirmed("no quorum has noted the lock"))
@@ -120,20 +132,20 @@ impl LockExpiry {
         let tell = |peer| self.rpc.call(view, peer, Request::LockExpiryBounds(bound.clone()));
         let answers = join_all(view.other_members().map(tell)).await;
         let mut noting = usize::from(view.in_ring);
-        let mut refusing = 0;
+        let mut down = 0;
         let mut lacks_needed = false;
         for (peer, answer) in view.other_members().zip(answers) {
             match answer {
                 Ok(Response::Done) => noting += 1,
                 // Its next process hears of it from its claim.
-                Err(CallError::Refused) => refusing += 1,
+                Err(CallError::Refused) => down += 1,
                 _ => {
                     lacks_needed |= needed == Some(peer.name());
                     self.note_uninformed(peer.name());
                 }
             }
         }
-        !lacks_needed && is_quorum(noting, view.ring.membership().members.len(), refusing)
+        !lacks_needed && is_quorum(noting, view.ring.membership().members.len(), down)
     }
 
     /// A member that is lost takes with it the names of those that it had yet to tell, so this node tells them all.

@@ -13,12 +13,14 @@ use crate::api::{Api, Services};
 use crate::base::Base;
 use crate::cluster::Cluster;
 use crate::drain::Drain;
-use crate::driver::{GroupChanges, Heartbeats, Leave, PeerTasks, Upkeep};
+use crate::driver::{GroupChanges, Heartbeats, InvalidationSender, Leave, PeerTasks, Upkeep};
 use crate::env::Env;
 use crate::event_bus::EventBus;
+use crate::failover::Failover;
 use crate::fallback::Fallback;
 use crate::former_owners::FormerOwners;
 use crate::handoff::{HandoffSource, HandoffTasks, Verifier};
+use crate::invalidation_queue::InvalidationQueue;
 use crate::loader::{LoadWriter, Loader, Refresher};
 use crate::local_store::LocalStore;
 use crate::lock_expiry::LockExpiry;
@@ -60,6 +62,7 @@ pub struct Node {
     pub admin: Admin,
     env: Arc<Env>,
     store: Arc<LocalStore>,
+    invalidations: Arc<InvalidationQueue>,
     near_cache: Arc<NearCache>,
     leave: Arc<Leave>,
     /// `None` once they have been started.
@@ -70,6 +73,7 @@ struct Background {
     verifier: Verifier,
     peer_tasks: PeerTasks,
     upkeep: Upkeep,
+    sender: InvalidationSender,
 }
 
 impl Node {
@@ -100,17 +104,19 @@ impl Node {
         // What this node holds.
         let events = Arc::new(EventBus::new(&base.env, &base.view));
         base.store.observe_memory(events.memory_observer());
+        let invalidations = Arc::new(InvalidationQueue::new(&base.env));
+        let failover = Arc::new(Failover::new(&base));
         let grants = Arc::new(NearGrants::new(&base));
         let cluster = Arc::new(Cluster::new(&base, &grants, &network, ownership));
 
         // What it exchanges with peers.
         let rpc = Arc::new(Rpc::new(&base, &cluster, &network));
         let streams = Arc::new(Streams::new(&base, &rpc));
-        let lock_expiry = Arc::new(LockExpiry::new(&base, &rpc));
+        let lock_expiry = Arc::new(LockExpiry::new(&base, &failover, &rpc));
         let near_cache = Arc::new(NearCache::new(&base, &rpc, near_tier));
-        let replicator = Arc::new(Replicator::new(&base, &cluster, &rpc));
+        let replicator = Arc::new(Replicator::new(&base, &failover, &cluster, &rpc));
         let receiver = Arc::new(Receiver::new(&base, &rpc, &streams));
-        let replica = Arc::new(Replica::new(&base, &rpc, &receiver));
+        let replica = Arc::new(Replica::new(&base, &cluster, &rpc, &receiver));
 
         // Where a miss goes.
         let loader = Arc::new(Loader::new(&base, origin, LoadWriter::new(&base, &events, &grants, &replicator)));
@@ -120,16 +126,17 @@ impl Node {
 
         // The owner's work, and handoff.
         let reader = Arc::new(KeyReader::new(&base, &streams, &loader, &refresher, &former_owners, &fallback));
-        let writer = KeyWriter::new(&base, &events, &grants, &lock_expiry, &replicator, &former_owners);
+        let writer = KeyWriter::new(&base, &failover, &events, &grants, &lock_expiry, &replicator, &former_owners);
         let owner = Arc::new(Owner::new(&base, &grants, &streams, &reader, writer));
         let purger = Arc::new(Purger::new(&base, &events, &grants, &rpc, &fallback));
         let source = HandoffSource::new(&base, &grants, &cluster, &streams, &replica, &fallback);
         let handoff = Arc::new(HandoffTasks::new(&base, &events, &grants, &cluster, &rpc, &lock_expiry, &receiver));
 
         // Routing, status and the driver.
-        let forwarder = Arc::new(Forwarder::new(&base, &rpc, &streams, &near_cache, &fallback));
-        let router = Arc::new(Router::new(&base, &near_cache, &fallback, &reader, &owner, &forwarder));
-        let status = Arc::new(Status::new(&base, &grants, &cluster));
+        let forwarder = Arc::new(Forwarder::new(&base, &failover, &rpc, &streams, &near_cache, &fallback));
+        let router = Arc::new(Router::new(&base, &failover, &invalidations, &near_cache, &reader, &owner, &forwarder));
+        let scatter = Arc::new(Scatter::new(&base, &failover, &invalidations, &rpc, &fallback, &purger));
+        let status = Arc::new(Status::new(&base, &grants, &cluster, &invalidations));
         let survey = Arc::new(Survey::new(&base, &cluster, &rpc, &status));
         let heartbeats = Arc::new(Heartbeats::new(&base, &cluster, &rpc, &lock_expiry, &fallback));
         let groups = Arc::new(GroupChanges::new(&base, &grants, &refresher, &fallback, &purger, &survey));
@@ -142,12 +149,12 @@ impl Node {
             store: base.store.clone(),
             streams: streams.clone(),
             batches: Arc::new(Batches::new(&base, &router, &forwarder)),
-            scatter: Scatter::new(&base, &rpc, &fallback, &purger),
+            scatter: scatter.clone(),
             subscriptions: Subscriptions::new(&base, &events, &rpc),
             status: status.clone(),
             loader,
             forwarder,
-            router,
+            router: router.clone(),
             survey,
         });
         let peer_service = Arc::new(PeerService {
@@ -165,11 +172,24 @@ impl Node {
             },
             ring: RingServices { lock_expiry, replica, source, heartbeats: heartbeats.clone() },
         });
-        let admin = Admin { view: base.view.clone(), events: events.clone(), cluster: cluster.clone(), status, groups };
+        let admin = Admin {
+            view: base.view.clone(),
+            events: events.clone(),
+            cluster: cluster.clone(),
+            status: status.clone(),
+            groups,
+        };
         let leave = Arc::new(Leave::new(&base, &cluster, &rpc, &streams, &heartbeats));
         let background = Mutex::new(Some(Background {
             verifier: Verifier::new(&base, &cluster, &rpc),
-            peer_tasks: PeerTasks { env: base.env.clone(), view: base.view.clone(), heartbeats, handoff },
+            peer_tasks: PeerTasks { env: base.env.clone(), view: base.view.clone(), heartbeats, handoff, status },
+            sender: InvalidationSender {
+                env: base.env.clone(),
+                view: base.view.clone(),
+                queue: invalidations.clone(),
+                router,
+                scatter,
+            },
             upkeep: Upkeep {
                 store: base.store.clone(),
                 events,
@@ -179,12 +199,22 @@ impl Node {
                 near_cache: near_cache.clone(),
             },
         }));
-        Self { api, peer_service, admin, env: base.env, store: base.store, near_cache, leave, background }
+        Self {
+            api,
+            peer_service,
+            admin,
+            env: base.env,
+            store: base.store,
+            invalidations,
+            near_cache,
+            leave,
+            background,
+        }
     }
 
     /// Only the first call counts.
     pub fn start(&self) {
-        let Some(Background { verifier, peer_tasks, upkeep }) = self.background.lock().take() else { return };
+        let Some(Background { verifier, peer_tasks, upkeep, sender }) = self.background.lock().take() else { return };
         self.admin.status.note_started();
         self.store.start_disk();
         if self.store.recovery().is_some() {
@@ -198,15 +228,18 @@ impl Node {
         self.admin.cluster.update(Ownership::handle_tick);
         self.env.spawn(peer_tasks.run());
         self.env.spawn(upkeep.run());
+        self.env.spawn(sender.run());
     }
 
-    /// Hands off its slots and finishes its requests, within the grace period. `apps` is of every port that apps use.
+    /// Hands off its slots, finishes its requests and delivers its queued invalidations, within the grace period. `apps` is
+    /// of every port that apps use.
     pub async fn stop(&self, apps: &Drain, peers: &Drain) {
         let grace = self.env.settings.shutdown_grace();
         let deadline = Instant::now() + grace - grace / 20;
         let stop = async {
             let _ = timeout_at(deadline - grace / 10, self.leave.run()).await;
             apps.finish().await;
+            let _ = timeout_at(deadline - grace / 20, self.invalidations.until_empty()).await;
             self.near_cache.close().await;
             self.store.flush_bucket().await;
             // Last, since peers take a closed port to mean that this node serves nothing any more.
@@ -216,6 +249,7 @@ impl Node {
         if timeout_at(deadline, stop).await.is_err() {
             tracing::warn!("the grace period ended with requests in progress");
         }
+        self.invalidations.give_up();
     }
 
     /// The last step of [`Node::stop`]: it syncs the disk, so that the next start is quick and a power cut undoes nothing.

@@ -20,7 +20,7 @@ use crate::handoff::HandoffSource;
 use crate::lock_expiry::LockExpiry;
 use crate::near_grants::NearGrants;
 use crate::owner::{Owner, Purger};
-use crate::peer::{Answer, ClaimExtras, Envelope, Lane, Request, Response, Role, TagName};
+use crate::peer::{Answer, ClaimExtras, Envelope, Lane, Request, Response, Role, TELLS_HOLDERS_AGAIN, TagName};
 use crate::replication::{Changed, Replica};
 use crate::ring::{Incarnation, View};
 use crate::status::Status;
@@ -62,6 +62,7 @@ struct Sender<'a> {
     name: &'a str,
     role: Role,
     epoch: u64,
+    revision: u8,
     incarnation: Option<Incarnation>,
 }
 
@@ -94,8 +95,7 @@ impl PeerService {
     }
 
     pub async fn answer(&self, envelope: Envelope, role: Role) -> Answer {
-        let Envelope { cluster, from, to, stamp, membership, request, revision: _, incarnation, stores, trace } =
-            envelope;
+        let Envelope { cluster, from, to, stamp, membership, request, revision, incarnation, stores, trace } = envelope;
         if !self.answers_to(&to, cluster.as_deref()) {
             return self.plain_answer(Response::Stranger);
         }
@@ -120,7 +120,7 @@ impl PeerService {
         } else if stamp.epoch == ours.epoch && stamp != ours {
             Response::Conflict
         } else {
-            let sender = Sender { name: &from, role, epoch: stamp.epoch, incarnation };
+            let sender = Sender { name: &from, role, epoch: stamp.epoch, revision, incarnation };
             let trace = trace.filter(Trace::is_sound);
             let response = Trace::during(trace, pin!(self.respond(&view, sender, request))).await;
             response.unwrap_or_else(|failure| Response::Outcome(Err(failure.at_peer(&self.env.name))))
@@ -146,7 +146,7 @@ impl PeerService {
     ///
     /// All but the commonest futures are boxed, so that this one stays small.
     async fn respond(&self, view: &View, sender: Sender<'_>, request: Request) -> Result<Response, Failure> {
-        let Sender { name: from, role, epoch, incarnation } = sender;
+        let Sender { name: from, role, epoch, revision, incarnation } = sender;
         let KeyServices { events, grants, streams, owner, purger, .. } = &self.keys;
         let RingServices { lock_expiry, replica, source, heartbeats } = &self.ring;
         let key_named = |name| self.env.key_named(name);
@@ -181,7 +181,8 @@ impl PeerService {
             }
             Request::Changed { key, version, keep } => match key_named(key) {
                 Ok(key) => {
-                    let change = Changed { owner: from, incarnation, key: &key, version, keep };
+                    let tells_again = revision >= TELLS_HOLDERS_AGAIN;
+                    let change = Changed { owner: from, incarnation, key: &key, version, keep, tells_again };
                     Box::pin(replica.answer_changed(view, change)).await
                 }
                 // Without the group, this node holds nothing of it.
@@ -217,6 +218,9 @@ impl PeerService {
                 Ok(key) => Box::pin(source.answer_fetch(view, from, &key, await_load)).await,
                 Err(_) => Response::Nothing,
             },
+            Request::FetchUnfinished { key } => {
+                Box::pin(source.answer_fetch_unfinished(view, from, &key_named(key)?)).await
+            }
             Request::Pull(page) => Box::pin(source.answer_pull(view, from, &page, None)).await,
             Request::PullChanges { page, known } => Box::pin(source.answer_pull(view, from, &page, Some(known))).await,
             Request::Release(slots) => source.answer_release(view, from, &slots).await,

@@ -28,7 +28,7 @@ pub(crate) struct Rpc {
     open_calls: Box<[AtomicU32]>,
 }
 
-struct OpenCall<'a>(&'a AtomicU32);
+pub(crate) struct OpenCall<'a>(&'a AtomicU32);
 
 impl<'a> OpenCall<'a> {
     fn new(count: &'a AtomicU32) -> Self {
@@ -59,6 +59,11 @@ impl Rpc {
         &self.open_calls[xxh3_64(peer.as_bytes()) as usize % self.open_calls.len()]
     }
 
+    /// While this is kept, even an idle client sends the peer every heartbeat.
+    pub(crate) fn watch(&self, peer: &str) -> OpenCall<'_> {
+        OpenCall::new(self.open_calls_to(peer))
+    }
+
     pub(crate) fn awaits_answer_from(&self, peer: &str) -> bool {
         self.open_calls_to(peer).load(Relaxed) > 0
     }
@@ -82,22 +87,34 @@ impl Rpc {
         peer: &Arc<Member>,
         request: Request,
     ) -> Result<Answer, CallError> {
-        if self.view.peek().health(&peer.name) == Some(Health::Silent) {
+        if self.view.peek().reach(&peer.name).is_some_and(|reach| reach.times_out()) {
             return Err(CallError::Unsent);
         }
         // A renewal has a time limit of its own.
-        let _open = (!matches!(request, Request::Renew { .. })).then(|| OpenCall::new(self.open_calls_to(&peer.name)));
-        let falls_silent = async {
-            self.view.until(|view| view.health(&peer.name).is_none_or(|health| health == Health::Silent)).await;
-            // A leaver that has handed off gets no more heartbeats, but may still have an answer on its way.
-            if self.view.peek().health(&peer.name).is_none() {
-                sleep(self.env.settings.peer_timeout()).await;
-            }
-        };
-        tokio::select! {
+        let _open = (!matches!(request, Request::Renew { .. })).then(|| self.watch(&peer.name));
+        let answer = tokio::select! {
             biased;
             answer = self.exchange(view, peer, request) => answer,
-            () = falls_silent => Err(CallError::Lost),
+            () = self.until_silent(&peer.name) => Err(CallError::Lost),
+        };
+        // Callers take a refusal to mean that the peer's data is gone, and only heartbeats can tell that from a firewall.
+        let may_be_running = || self.view.peek().health(&peer.name).is_some_and(|health| health != Health::Down);
+        answer.map_err(|error| if error == CallError::Refused && may_be_running() { CallError::Unsent } else { error })
+    }
+
+    async fn until_silent(&self, name: &str) {
+        let is_silent = |view: &View| view.health(name).is_none_or(|health| health == Health::Silent);
+        loop {
+            self.view.until(is_silent).await;
+            if self.view.peek().reach(name).is_some_and(|reach| reach.times_out()) {
+                return;
+            }
+            // A leaver that has handed off gets no more heartbeats, but may still have an answer on its way. And a call
+            // that is about to be refused is better known as unsent than as lost.
+            sleep(self.env.settings.peer_timeout()).await;
+            if !self.view.peek().reach(name).is_some_and(|reach| reach.is_reachable()) {
+                return;
+            }
         }
     }
 
@@ -190,6 +207,15 @@ mod tests {
         assert_eq!(call(&node, Request::Report).await.unwrap_err(), CallError::Unsent);
         assert_eq!(node.network.take_sent().len(), 1);
         assert!(!node.rpc().awaits_answer_from("b"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_refusal_shows_that_a_peer_is_gone_only_once_heartbeats_have_found_it_down() {
+        let node = Fixture::new(&["a", "b"]);
+        node.network.answer(|_, _| Err(CallError::Refused));
+        assert_eq!(call(&node, Request::Report).await.unwrap_err(), CallError::Unsent);
+        node.set_health("b", Health::Down);
+        assert_eq!(call(&node, Request::Report).await.unwrap_err(), CallError::Refused);
     }
 
     #[tokio::test(start_paused = true)]

@@ -94,6 +94,11 @@ impl ShardGuard<'_> {
         self.shard.minimums.get(&hash).is_some_and(|minimum| version < minimum.version)
     }
 
+    /// Whether a write of this node's to the key has yet to reach every holder.
+    pub(crate) fn is_being_written(&self, key: &Key<'_>) -> bool {
+        self.shard.minimums.get(&key.hash).is_some_and(|minimum| minimum.pending_writes > 0)
+    }
+
     /// Whether it still knows the minimum version of each key that has changed since this [`Shards::tick`].
     pub(crate) fn remembers_since(&self, tick: u64) -> bool {
         tick >= self.shard.forgotten_at
@@ -168,7 +173,7 @@ impl Shards {
         self.each(|shard| shard.forget_minimums(&self.tick));
     }
 
-    /// These slots' owner has lost all that it held, and its next versions may be below those of its failed writes.
+    /// These slots' owner has gone, or has lost all that it held. Current entries may be older than its failed writes.
     pub(crate) fn reset_minimums(&self, slots: &SlotSet) {
         self.each(|shard| {
             for minimum in shard.minimums.values_mut() {

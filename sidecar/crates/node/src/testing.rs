@@ -28,9 +28,11 @@ use crate::cluster::Cluster;
 use crate::command::{Condition, Found, KeyCommand, Outcome, Read, Reply};
 use crate::env::Env;
 use crate::event_bus::EventBus;
+use crate::failover::Failover;
 use crate::fallback::Fallback;
 use crate::flight::Flight;
 use crate::former_owners::FormerOwners;
+use crate::invalidation_queue::InvalidationQueue;
 use crate::loader::{LoadWriter, Loader, Refresher};
 use crate::lock_expiry::LockExpiry;
 use crate::metrics::Metrics;
@@ -127,7 +129,7 @@ impl Fixture {
     }
 
     pub(crate) fn set_health(&self, peer: &str, health: Health) {
-        self.change_view(|view| view.peers.get_mut(peer).unwrap().health = health);
+        self.change_view(|view| view.peers.get_mut(peer).unwrap().set_health(health, self.now()));
     }
 
     /// The peer has entries of the key's slot that have yet to come here.
@@ -215,6 +217,14 @@ impl Fixture {
         self.once(|base| EventBus::new(&base.env, &base.view))
     }
 
+    pub(crate) fn invalidations(&self) -> Arc<InvalidationQueue> {
+        self.once(|base| InvalidationQueue::new(&base.env))
+    }
+
+    pub(crate) fn failover(&self) -> Arc<Failover> {
+        self.once(Failover::new)
+    }
+
     pub(crate) fn grants(&self) -> Arc<NearGrants> {
         self.once(NearGrants::new)
     }
@@ -234,7 +244,7 @@ impl Fixture {
     }
 
     pub(crate) fn lock_expiry(&self) -> Arc<LockExpiry> {
-        self.once(|base| LockExpiry::new(base, &self.rpc()))
+        self.once(|base| LockExpiry::new(base, &self.failover(), &self.rpc()))
     }
 
     pub(crate) fn near_cache(&self) -> Arc<NearCache> {
@@ -242,7 +252,7 @@ impl Fixture {
     }
 
     pub(crate) fn replicator(&self) -> Arc<Replicator> {
-        self.once(|base| Replicator::new(base, &self.cluster(), &self.rpc()))
+        self.once(|base| Replicator::new(base, &self.failover(), &self.cluster(), &self.rpc()))
     }
 
     pub(crate) fn receiver(&self) -> Arc<Receiver> {
@@ -250,7 +260,7 @@ impl Fixture {
     }
 
     pub(crate) fn replica(&self) -> Arc<Replica> {
-        self.once(|base| Replica::new(base, &self.rpc(), &self.receiver()))
+        self.once(|base| Replica::new(base, &self.cluster(), &self.rpc(), &self.receiver()))
     }
 
     pub(crate) fn loader(&self) -> Arc<Loader> {
@@ -286,7 +296,15 @@ impl Fixture {
     pub(crate) fn writer(&self) -> KeyWriter {
         let lock_expiry = self.lock_expiry();
         let former_owners = self.former_owners();
-        KeyWriter::new(&self.base, &self.events(), &self.grants(), &lock_expiry, &self.replicator(), &former_owners)
+        KeyWriter::new(
+            &self.base,
+            &self.failover(),
+            &self.events(),
+            &self.grants(),
+            &lock_expiry,
+            &self.replicator(),
+            &former_owners,
+        )
     }
 
     pub(crate) fn owner(&self) -> Arc<Owner> {
@@ -294,7 +312,9 @@ impl Fixture {
     }
 
     pub(crate) fn forwarder(&self) -> Arc<Forwarder> {
-        self.once(|base| Forwarder::new(base, &self.rpc(), &self.streams(), &self.near_cache(), &self.fallback()))
+        self.once(|base| {
+            Forwarder::new(base, &self.failover(), &self.rpc(), &self.streams(), &self.near_cache(), &self.fallback())
+        })
     }
 }
 

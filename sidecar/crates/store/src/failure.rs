@@ -29,6 +29,8 @@ pub enum FailureKind {
     FillLeaseLost,
     /// The key's value cannot take this read-modify-write.
     Conflict,
+    /// A delete or a purge that the asked node will deliver later. No node sends it to another.
+    Queued,
 }
 
 impl FailureKind {

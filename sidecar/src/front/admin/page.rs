@@ -64,6 +64,10 @@ impl fmt::Display for Page<'_> {
         }
         writeln!(f, "\n</table></div>")?;
         overview.problems().iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?;
+        if let failovers @ [_, ..] = &overview.failovers()[..] {
+            writeln!(f, "<h2>Failovers</h2>")?;
+            failovers.iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?;
+        }
         writeln!(f, "<h2>Moves</h2>")?;
         match &overview.moves()[..] {
             [] => writeln!(f, "<p>No keys are moving.</p>")?,

@@ -239,7 +239,7 @@ impl Session<'_> {
     }
 
     async fn receive(&mut self, key: &Key<'_>, block: Block) -> io::Result<Result<Record, Failure>> {
-        let room = self.api.room_to_write(key, Some(block.length));
+        let room = self.api.room_to_write(key, Some(block.length)).await;
         let record = match self.take_buffered(key, block, &room) {
             Some(record) => Ok(record),
             None => Box::pin(self.receive_in_pieces(key, block, room)).await?,

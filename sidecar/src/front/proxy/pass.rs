@@ -1,7 +1,5 @@
 //! Requests that go to the origin uncached, and the stored replies that they outdate.
 
-use std::time::Duration;
-
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt};
 use http::header::{CONTENT_LENGTH, CONTENT_LOCATION, HOST, LOCATION, TRANSFER_ENCODING};
@@ -13,21 +11,14 @@ use peerfill_node::api::{OnKey, PassToOrigin};
 use peerfill_node::caching::remove_hop_by_hop;
 use peerfill_node::command::{Condition, KeyCommand};
 use peerfill_node::origin::{Loaded, OriginRequest};
-use peerfill_store::Purpose;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key};
-use tokio::time::{sleep, timeout};
 
 use super::request::target;
-use super::status::Handling;
+use super::status::{Handling, Purged};
 use crate::front::body::{Body, Chunk};
 use crate::front::port::HttpFront;
 use crate::front::response::{HttpResponse, Refusal, assemble};
-
-/// Longer than a ring takes to go on without a dead member.
-const PURGE_TIME: Duration = Duration::from_secs(60);
-const PURGE_AGAIN: Duration = Duration::from_millis(250);
-const PENDING_PURGE_BYTES: usize = 8 << 10;
 
 pub(super) async fn to_origin(
     front: &HttpFront,
@@ -38,8 +29,8 @@ pub(super) async fn to_origin(
     let api = front.api.clone();
     let method = head.method.clone();
     let url = api.groups().upstream(group).url_at(target(&head).as_bytes())?;
-    let (opened, is_purged) = if method.is_safe() {
-        (api.execute(PassToOrigin { group, request: request_for(url, head, body) }).await, true)
+    let (opened, purged) = if method.is_safe() {
+        (api.execute(PassToOrigin { group, request: request_for(url, head, body) }).await, Purged::Done)
     } else {
         // In a task of its own, as the origin may act on it even if the caller leaves.
         front.drain.requests.spawn(change(api, group, url, head, body)).await.map_err(|_| Failure::panicked())?
@@ -52,8 +43,7 @@ pub(super) async fn to_origin(
     if method != Method::HEAD {
         headers.remove(CONTENT_LENGTH);
     }
-    let handling = Handling::passed(&method, status);
-    let handling = if is_purged { handling } else { handling.with_purge_pending() };
+    let handling = Handling::passed(&method, status).with_purge(purged);
     handling.mark(&mut headers, HeaderValue::from_static("MISS"));
     let body = match length {
         Some(0) => Body::Whole(None),
@@ -79,7 +69,7 @@ fn request_for(url: Uri, head: Parts, body: Incoming) -> OriginRequest {
 }
 
 /// Passes an unsafe request, and says whether what it outdated is gone, by RFC 9111 section 4.4.
-async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming) -> (Result<Loaded, Failure>, bool) {
+async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming) -> (Result<Loaded, Failure>, Purged) {
     let own = target(&head).to_owned();
     let host = head.headers.get(HOST).cloned();
     let hosts = [url.authority().map(|it| it.as_str()), host.as_ref().and_then(|host| host.to_str().ok())];
@@ -98,7 +88,7 @@ async fn change(api: Api, group: GroupId, url: Uri, head: Parts, body: Incoming)
     targets.dedup();
     let keys = targets.into_iter().filter_map(|target| api.groups().key(group, target.into_bytes()).ok());
     let purged = join_all(keys.map(|key| purge(&api, key))).await;
-    (opened, !purged.contains(&false))
+    (opened, purged.into_iter().max().unwrap_or(Purged::Done))
 }
 
 /// The target that a reply's header names, if that is on one of `hosts`.
@@ -133,27 +123,15 @@ fn merge(path: &str, mut reference: &str) -> String {
     }
 }
 
-/// If the ring cannot take it now, it goes on trying in the background.
-async fn purge(api: &Api, key: Key<'static>) -> bool {
-    let delete = async |api: &Api, key: &Key<'static>| {
-        api.execute(OnKey(key, KeyCommand::Delete { condition: Condition::default() })).await.is_ok()
-    };
-    if delete(api, &key).await {
-        return true;
-    }
-    let memory = api.budget().try_reserve(PENDING_PURGE_BYTES, Purpose::Load);
-    let api = api.clone();
-    tokio::spawn(async move {
-        let keep_trying = async {
-            while !delete(&api, &key).await {
-                sleep(PURGE_AGAIN).await;
-            }
-        };
-        if memory.is_none() || timeout(PURGE_TIME, keep_trying).await.is_err() {
+async fn purge(api: &Api, key: Key<'static>) -> Purged {
+    match api.execute(OnKey(&key, KeyCommand::Delete { condition: Condition::default() })).await {
+        Ok(_) => Purged::Done,
+        Err(failure) if failure.kind == FailureKind::Queued => Purged::Pending,
+        Err(_) => {
             api.metrics().fronts.lost_purges.inc();
+            Purged::Failed
         }
-    });
-    false
+    }
 }
 
 #[cfg(test)]

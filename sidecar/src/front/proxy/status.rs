@@ -19,6 +19,14 @@ pub(crate) struct Handling {
     detail: Option<&'static str>,
 }
 
+/// What became of the stored replies that a passed request outdated, from best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Purged {
+    Done,
+    Pending,
+    Failed,
+}
+
 impl Handling {
     pub(crate) fn hit(found: &Found) -> Self {
         let ttl = match found.stale_for() {
@@ -45,8 +53,12 @@ impl Handling {
         Self { forwarded: Some(cause), origin_status: Some(status.as_u16()), ..Self::default() }
     }
 
-    pub(crate) fn with_purge_pending(self) -> Self {
-        Self { detail: Some("purge-pending"), ..self }
+    pub(super) fn with_purge(self, purged: Purged) -> Self {
+        match purged {
+            Purged::Done => self,
+            Purged::Pending => Self { detail: Some("purge-pending"), ..self },
+            Purged::Failed => Self { detail: Some("purge-failed"), ..self },
+        }
     }
 
     pub(crate) fn is_stored(&self) -> bool {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::condition::Condition;
 use crate::headers::Headers;
 use crate::rmw::Rmw;
+use crate::rmw::item::{Action, ItemRmw};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum KeyCommand {
@@ -65,6 +66,17 @@ impl KeyCommand {
         match self {
             Self::Put { record, .. } | Self::Fill { record, .. } | Self::Rmw { record, .. } => Some(record),
             _ => None,
+        }
+    }
+
+    /// Whether it outdates the key's value, whatever that is. A later delete then does no less than it would have.
+    pub(crate) fn is_invalidation(&self) -> bool {
+        match self {
+            Self::Delete { condition } => condition.is_empty(),
+            Self::Rmw { rmw: Rmw::Item(ItemRmw { action, cas: None }), .. } => {
+                matches!(action, Action::Delete | Action::Invalidate { .. })
+            }
+            _ => false,
         }
     }
 

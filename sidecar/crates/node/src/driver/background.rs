@@ -17,16 +17,19 @@ use crate::near_cache::NearCache;
 use crate::near_grants::NearGrants;
 use crate::ring::{Ownership, View};
 use crate::shards::SHARDS;
+use crate::status::Status;
 use crate::streams::Streams;
 
 const UPKEEP: Duration = Duration::from_millis(100);
 
-/// Starts a task for heartbeats and one for handoff for each peer that comes into the view.
+/// Starts a task for heartbeats and one for handoff for each peer that comes into the view, and has the status note
+/// those that are lost.
 pub(crate) struct PeerTasks {
     pub(crate) env: Arc<Env>,
     pub(crate) view: Arc<CurrentView>,
     pub(crate) heartbeats: Arc<Heartbeats>,
     pub(crate) handoff: Arc<HandoffTasks>,
+    pub(crate) status: Arc<Status>,
 }
 
 impl PeerTasks {
@@ -34,7 +37,9 @@ impl PeerTasks {
         let mut last_id = 0;
         loop {
             let changed = self.view.changed();
-            last_id = self.start_after(last_id, &self.view.get());
+            let view = self.view.get();
+            last_id = self.start_after(last_id, &view);
+            self.status.observe_members(&view);
             changed.await;
         }
     }

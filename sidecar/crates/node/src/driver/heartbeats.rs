@@ -1,6 +1,7 @@
 //! Heartbeats, which renew the quorum lease, carry epochs, and tell a peer that is slow from one that is silent.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::timeout;
 
@@ -16,6 +17,8 @@ use crate::rpc::Rpc;
 
 /// How many members an idle client sends one to at each beat, in turn, however large the ring.
 const SENT_BY_AN_IDLE_CLIENT: usize = 8;
+/// The pause between heartbeats to a peer that has begun to refuse them, so that it is soon known to be down.
+const WHILE_IN_DOUBT: Duration = Duration::from_millis(100);
 
 pub(crate) struct Heartbeats {
     env: Arc<Env>,
@@ -65,9 +68,11 @@ impl Heartbeats {
                 self.lock_expiry.on_member_lost();
             }
             // A peer that has just started gets one at once, since its answer may be what renews the quorum lease.
-            let health = self.view.peek().health(&name);
+            let reach = self.view.peek().reach(&name).unwrap_or_default();
+            let is_in_doubt = reach.has_answered && reach.refuses && reach.health == Health::Silent;
+            let health = Some(reach.health);
             let is_news = |now: &View| now.round != view.round || has_new_address(now) || now.health(&name) != health;
-            let _ = timeout(HEARTBEAT, self.view.until(is_news)).await;
+            let _ = timeout(if is_in_doubt { WHILE_IN_DOUBT } else { HEARTBEAT }, self.view.until(is_news)).await;
         }
         if !self.view.peek().peers.contains_key(&name) {
             self.rpc.disconnect(&name);
@@ -77,7 +82,7 @@ impl Heartbeats {
     /// A client needs heartbeats only to hear of new memberships, and to end a call to a member that has fallen silent.
     fn may_skip(&self, view: &View, peer: &Peer, turn: u64) -> bool {
         let period = view.peers.len().div_ceil(SENT_BY_AN_IDLE_CLIENT) as u64;
-        let is_usual = peer.in_ring && peer.health == Health::Up && !peer.stopping;
+        let is_usual = peer.in_ring && peer.health() == Health::Up && !peer.stopping;
         !turn.is_multiple_of(period)
             && !view.in_ring
             && is_usual
@@ -91,6 +96,8 @@ impl Heartbeats {
         let address = peer.member.address.as_str();
         let sent = self.env.now();
         let patience = self.env.settings.peer_timeout();
+        // The loss of a peer that has answered is logged with the status.
+        let is_new = !peer.reach().has_answered && peer.is_reachable();
         self.env.metrics.ring.heartbeats.inc();
         match self.rpc.hello(view, peer).await {
             Ok(Ok(Answer { stamp, response: Response::Ack(ack), .. }))
@@ -100,14 +107,15 @@ impl Heartbeats {
                     ownership.handle_ack(name, &ack, stamp == ownership.view().ring.stamp(), sent, now)
                 });
                 self.lock_expiry.on_peer_answered(peer);
-                if peer.health == Health::Silent {
-                    tracing::info!(peer = name, "a peer answers again");
-                }
             }
             Ok(Err(CallError::Refused)) => {
                 self.cluster.update(|ownership, now| ownership.handle_refusal(name, view.round, sent, now));
-                if peer.health == Health::Up && peer.in_ring && !peer.stopping {
-                    tracing::warn!(peer = name, address, "a member refuses connections");
+                if is_new && peer.in_ring && self.view.peek().health(name) == Some(Health::Silent) {
+                    tracing::warn!(
+                        peer = name,
+                        address,
+                        "a member refuses connections; start it, or check the firewall"
+                    );
                 }
             }
             // The timer is far overdue, so it was this node that stood still.
@@ -116,7 +124,7 @@ impl Heartbeats {
                 self.rpc.disconnect(name);
                 self.cluster.update(|ownership, now| ownership.handle_silence(name, sent, now));
                 match failed {
-                    _ if peer.health == Health::Silent => {}
+                    _ if peer.health() == Health::Silent => {}
                     Ok(Ok(Answer { stamp, response: Response::Conflict, .. })) => {
                         tracing::error!(
                             peer = name,
@@ -124,7 +132,8 @@ impl Heartbeats {
                             "a peer has other members under the same epoch; publish a higher one"
                         );
                     }
-                    _ => tracing::warn!(peer = name, address, "a peer does not answer"),
+                    _ if is_new => tracing::warn!(peer = name, address, "a peer does not answer"),
+                    _ => {}
                 }
             }
         }

@@ -71,14 +71,14 @@ impl Leave {
                 break;
             }
             let could_take_over = |peer: &Peer| {
-                !peer.stopping && (peer.is_reachable() || peer.health == Health::Silent && waited < LONGEST_HOLD)
+                !peer.stopping && (peer.is_reachable() || peer.health() == Health::Silent && waited < LONGEST_HOLD)
             };
             if !view.other_members().any(could_take_over) {
                 if asked_in.replace(view.round) == Some(view.round) {
                     return tracing::info!("no member is left to hand over to");
                 }
                 // One that was down or stopping at the last heartbeat may have been started again since.
-                let members = view.other_members().filter(|peer| peer.health != Health::Silent);
+                let members = view.other_members().filter(|peer| !peer.reach().times_out());
                 join_all(members.map(|peer| self.heartbeats.send(&view, peer))).await;
                 continue;
             }

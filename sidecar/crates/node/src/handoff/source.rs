@@ -136,6 +136,12 @@ impl HandoffSource {
         }
     }
 
+    /// While the write is unfinished, this node answers no claim to the slot. So nobody else can be writing the key.
+    pub(crate) async fn answer_fetch_unfinished(&self, view: &View, from: &str, key: &Key<'static>) -> Response {
+        let response = self.answer_fetch(view, from, key, false).await;
+        if self.shards.lock(self.env.slot_of(key)).is_being_written(key) { response } else { Response::NotNow }
+    }
+
     fn next_step(
         &self,
         view: &View,

@@ -94,15 +94,7 @@ impl HandoffTasks {
 
     /// Has the peer stop serving this node's slots, and say which of them it holds.
     async fn claim(&self, view: &View, peer: &Peer) -> Result<(), Unfinished> {
-        let sent = self.env.now();
-        let answer = match self.rpc.call_for_answer(view, &peer.member, Request::Claim).await {
-            Ok(answer) => answer,
-            Err(CallError::Refused) => {
-                self.cluster.update(|ownership, now| ownership.handle_refusal(peer.name(), view.round, sent, now));
-                return Err(Unfinished);
-            }
-            Err(_) => return Err(Unfinished),
-        };
+        let answer = self.rpc.call_for_answer(view, &peer.member, Request::Claim).await.map_err(|_| Unfinished)?;
         let Response::Holdings { slots, leavers, latest_version, unrevoked_gone_in } = answer.response else {
             return Err(Unfinished);
         };
@@ -133,16 +125,16 @@ impl HandoffTasks {
             (voter, self.rpc.call(view, voter, Request::VoteOut { name: name.to_owned() }).await)
         };
         let mut agreeing = 1;
-        let mut refusing = 0;
+        let mut down = 0;
         for (voter, vote) in join_all(view.peers.values().filter(|voter| voter.name() != name).map(ask)).await {
             match vote {
                 Ok(Response::Done) => agreeing += usize::from(voter.in_ring),
                 Ok(Response::NotNow | Response::Moved) => return Err(Unfinished),
-                Err(CallError::Refused) => refusing += usize::from(voter.in_ring),
+                Err(CallError::Refused) => down += usize::from(voter.in_ring),
                 _ => {}
             }
         }
-        let is_carried = is_quorum(agreeing, view.ring.membership().members.len(), refusing)
+        let is_carried = is_quorum(agreeing, view.ring.membership().members.len(), down)
             && self.cluster.update(|ownership, now| {
                 ownership.handle_vote(name, now).then(|| ownership.write_off(name, view.round, now)).is_some()
             });
@@ -169,8 +161,9 @@ impl HandoffTasks {
             let arrived = window.iter().copied().collect::<SlotSet>().without(&loading);
             self.cluster.update(|ownership, now| ownership.handle_pulled(source.name(), view.round, &arrived, now));
             self.grants.offer_slots(&arrived);
-            let to_release = self.view.peek().peers.get(source.name()).map(|it| it.to_release.intersection(&arrived));
-            if let Some(slots) = to_release.filter(|slots| !slots.is_empty()) {
+            let now = self.view.get();
+            let droppable = now.peers.get(source.name()).map(|source| now.may_drop(source).intersection(&arrived));
+            if let Some(slots) = droppable.filter(|slots| !slots.is_empty()) {
                 self.release(view, source, slots).await?;
             }
         }

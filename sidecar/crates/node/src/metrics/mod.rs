@@ -16,7 +16,8 @@ use self::losses::Losses;
 use self::outcomes::Outcomes;
 use self::register::add;
 use self::sections::{
-    EventMetrics, FrontMetrics, LoadMetrics, NearMetrics, ProcessMetrics, RingMetrics, RoutingMetrics, StoreMetrics,
+    EventMetrics, FailoverMetrics, FrontMetrics, LoadMetrics, NearMetrics, ProcessMetrics, RingMetrics, RoutingMetrics,
+    StoreMetrics,
 };
 use crate::groups::Groups;
 
@@ -27,6 +28,7 @@ pub struct Metrics {
     pub routing: RoutingMetrics,
     pub near: NearMetrics,
     pub ring: RingMetrics,
+    pub failover: FailoverMetrics,
     pub store: StoreMetrics,
     pub events: EventMetrics,
     pub fronts: FrontMetrics,
@@ -50,6 +52,7 @@ impl Metrics {
             routing: RoutingMetrics::new(r),
             near: NearMetrics::new(r),
             ring: RingMetrics::new(r),
+            failover: FailoverMetrics::new(r),
             store: StoreMetrics::new(r, memory),
             events: EventMetrics::new(r),
             fronts: FrontMetrics::new(r),

@@ -95,6 +95,33 @@ impl RingMetrics {
     }
 }
 
+/// Lost members, and the writes and invalidations that wait for them.
+pub struct FailoverMetrics {
+    pub member_losses: Counter,
+    pub member_returns: Counter,
+    pub(crate) waited_writes: Counter,
+    pub waiting_writes: Level,
+    pub(crate) queued_invalidations: Counter,
+    pub(crate) pending_invalidations: Level,
+    pub(crate) widened_invalidations: Counter,
+    pub lost_invalidations: Counter,
+}
+
+impl FailoverMetrics {
+    pub(super) fn new(r: &mut Registry) -> Self {
+        Self {
+            member_losses: add(r, "member_losses", "Times that a member became unreachable, or restarted unasked"),
+            member_returns: add(r, "member_returns", "Times that a lost member answered again, in the ring"),
+            waited_writes: add(r, "waited_writes", "Writes that waited here for a failover"),
+            waiting_writes: add(r, "waiting_writes", "Writes that are waiting here for a failover"),
+            queued_invalidations: add(r, "queued_invalidations", "Deletes and purges that were queued for later"),
+            pending_invalidations: add(r, "pending_invalidations", "Queued invalidations that are not yet delivered"),
+            widened_invalidations: add(r, "widened_invalidations", "Times that a full queue became a group's flush"),
+            lost_invalidations: add(r, "lost_invalidations", "Queued invalidations that this node stopped with"),
+        }
+    }
+}
+
 /// The tiers.
 pub struct StoreMetrics {
     pub(crate) stored_bytes: Level,
@@ -168,7 +195,11 @@ impl FrontMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
             passed: add(r, "proxy_passed_requests", "Requests that the proxy passed to the origin, uncached"),
-            lost_purges: add(r, "proxy_lost_purges", "URLs that a passed request changed and the ring never purged"),
+            lost_purges: add(
+                r,
+                "proxy_lost_purges",
+                "URLs that a passed request changed, and whose purge failed unqueued",
+            ),
             dropped_log_lines: add(r, "dropped_log_lines", "Lines of the request log that found its queue full"),
             failed_handshakes: add(r, "tls_failures", "TLS handshakes on or to a peer port that failed"),
             memcached: MemcachedMetrics::new(r),

@@ -5,5 +5,6 @@
 mod figures;
 mod summary;
 
+pub(crate) use summary::MemberEvent;
 pub use summary::{COLUMNS, Overview, Row};
 pub(crate) use summary::{Fill, Report};

@@ -53,10 +53,22 @@ pub struct Report {
     pub(crate) bucket_pending: Option<u64>,
     pub(crate) arriving_slots: u64,
     pub(crate) received_bytes: u64,
+    pub(crate) pending_invalidations: u64,
+    /// The latest losses and returns of other members, oldest first.
+    pub(crate) member_events: Vec<MemberEvent>,
     /// The parts of its settings that it cannot follow.
     pub problems: Vec<String>,
     /// The names of its groups. `None` from the first release.
     pub groups: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct MemberEvent {
+    pub(crate) member: String,
+    /// False for its loss.
+    pub(crate) returned: bool,
+    pub(crate) seconds_ago: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -101,6 +113,21 @@ impl Overview {
             ("origin loads saved", grouped(hits.saturating_add(self.total(|it| it.shared)))),
             ("origin loads", grouped(self.total(|it| it.origin_loads))),
         ]
+    }
+
+    /// A sentence for each recent loss and return that the asked node saw, and for each node that has invalidations queued.
+    pub fn failovers(&self) -> Vec<String> {
+        let own = self.nodes.iter().find(|row| row.name == self.own_name).and_then(|row| row.report.as_ref());
+        let event = |event: &MemberEvent| {
+            let what = if event.returned { "returned" } else { "was lost" };
+            format!("{} {what} {} ago", event.member, roughly(event.seconds_ago))
+        };
+        let queue = |row: &Row| {
+            let count = row.report.as_ref()?.pending_invalidations;
+            (count > 0).then(|| format!("Invalidations that {} has yet to deliver: {}", row.name, grouped(count)))
+        };
+        let events = own.into_iter().flat_map(|report| &report.member_events).map(event);
+        events.chain(self.nodes.iter().filter_map(queue)).collect()
     }
 
     /// A sentence for each node that slots are moving to or from.

@@ -9,4 +9,4 @@ mod write;
 pub(crate) use purge::Purger;
 pub(crate) use read::KeyReader;
 pub(crate) use run::{Owner, run_some};
-pub(crate) use write::KeyWriter;
+pub(crate) use write::{KeyWriter, unreachable_holder};

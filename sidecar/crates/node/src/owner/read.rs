@@ -16,7 +16,7 @@ use crate::flight::{Flight, Waiter};
 use crate::former_owners::{AskingFor, FormerAnswer, FormerOwners};
 use crate::loader::{Caller, Loader, Refresher, Waited, or_stale};
 use crate::local_store::{Access, LocalStore};
-use crate::ring::View;
+use crate::ring::{Peer, View};
 use crate::shards::Shards;
 use crate::streams::{Streams, as_stream_if_streamed};
 
@@ -89,7 +89,7 @@ impl KeyReader {
             let view = match self.view.check_ownership(self.env.slot_of(key), Need::Read, deadline).await {
                 OwnershipCheck::Passed(view) => view,
                 OwnershipCheck::Moved => return Err(Moved),
-                OwnershipCheck::Blocked(_) => return Ok(Box::pin(self.fallback.read(key, read)).await),
+                OwnershipCheck::Blocked(_) => return Box::pin(self.read_while_blocked(key, read)).await,
             };
             self.store.await_verification(&view, key, deadline).await;
             match self.next_step(&view, key, &attempt) {
@@ -112,6 +112,17 @@ impl KeyReader {
                     Waited::InVain => deadline = self.env.now() + LONGEST_HOLD,
                 },
             }
+        }
+    }
+
+    /// A new member that a firewall keeps from its peers has none of its keys. The next member still has them, so the
+    /// read is turned back to go there.
+    async fn read_while_blocked(&self, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
+        let has_only_refused = |peer: &Peer| peer.reach().refuses && !peer.reach().has_answered;
+        if self.view.peek().peers.values().any(has_only_refused) {
+            self.fallback.read_copy(key, read).await.ok_or(Moved)
+        } else {
+            Ok(self.fallback.read(key, read).await)
         }
     }
 

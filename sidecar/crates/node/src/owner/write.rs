@@ -19,6 +19,7 @@ use crate::current_view::{CurrentView, LONGEST_HOLD, Moved, Need, OwnershipCheck
 use crate::env::Env;
 use crate::event_bus::EventBus;
 use crate::events::EventKind;
+use crate::failover::{Failover, FailoverWait};
 use crate::former_owners::{AskingFor, FormerAnswer, FormerOwners};
 use crate::local_store::{Access, LocalStore};
 use crate::lock_expiry::LockExpiry;
@@ -33,6 +34,7 @@ pub(crate) struct KeyWriter {
     view: Arc<CurrentView>,
     shards: Arc<Shards>,
     store: Arc<LocalStore>,
+    failover: Arc<Failover>,
     events: Arc<EventBus>,
     grants: Arc<NearGrants>,
     lock_expiry: Arc<LockExpiry>,
@@ -78,6 +80,7 @@ struct Made {
 impl KeyWriter {
     pub(crate) fn new(
         base: &Base,
+        failover: &Arc<Failover>,
         events: &Arc<EventBus>,
         grants: &Arc<NearGrants>,
         lock_expiry: &Arc<LockExpiry>,
@@ -89,6 +92,7 @@ impl KeyWriter {
             view: base.view.clone(),
             shards: base.shards.clone(),
             store: base.store.clone(),
+            failover: failover.clone(),
             events: events.clone(),
             grants: grants.clone(),
             lock_expiry: lock_expiry.clone(),
@@ -110,11 +114,17 @@ impl KeyWriter {
         let began = self.env.now();
         let mut deadline = began + LONGEST_HOLD;
         let mut attempt = Attempt::default();
+        let mut wait = self.failover.wait_for(key.group, write.record());
         let (view, made) = loop {
+            let seen = self.view.get();
             let view = match self.await_turn(key, &write, deadline).await {
                 OwnershipCheck::Passed(view) => view,
                 OwnershipCheck::Moved => return Err(Moved),
-                OwnershipCheck::Blocked(failure) => return Ok(Err(failure)),
+                OwnershipCheck::Blocked(failure) => {
+                    let Some(later) = self.await_failover(&mut wait, &seen, key).await else { return Ok(Err(failure)) };
+                    deadline = later;
+                    continue;
+                }
             };
             match self.next_step(&view, key, &write, &attempt)? {
                 Step::Made(made) => break (view, made),
@@ -135,7 +145,10 @@ impl KeyWriter {
                 Step::AskFormerOwners => match Box::pin(self.former_owners.ask(&view, key, AskingFor::Write)).await {
                     FormerAnswer::Outdated if self.env.now() < deadline => {}
                     FormerAnswer::Outdated | FormerAnswer::Unknown => {
-                        return Ok(Err(unreachable_holder("its former owner")));
+                        match self.await_failover(&mut wait, &view, key).await {
+                            Some(later) => deadline = later,
+                            None => return Ok(Err(unreachable_holder("its former owner"))),
+                        }
                     }
                     FormerAnswer::Outcome(_) | FormerAnswer::Nothing => attempt.asked_in = Some(view.round),
                 },
@@ -143,7 +156,14 @@ impl KeyWriter {
         };
         drop(attempt.invalidated);
         drop(room);
+        drop(wait);
         Ok(self.confirm(view, key, made, began).await)
+    }
+
+    /// Returns the deadline for the next try, or `None` if the write is to be refused.
+    async fn await_failover(&self, wait: &mut FailoverWait<'_>, seen: &Arc<View>, key: &Key<'_>) -> Option<Moment> {
+        let lost_at = self.view.peek().latest_loss_for(self.env.slot_of(key));
+        wait.again(seen, lost_at).await.then(|| self.env.now() + LONGEST_HOLD)
     }
 
     /// Puts a large value where it is to stay, and waits for the tiers to have room.
@@ -163,8 +183,8 @@ impl KeyWriter {
                 failed => return failed,
             };
             let is_in_the_way = |(holder, is_replica): &(&Peer, bool)| {
-                holder.health == Health::Silent
-                    || holder.health == Health::Down && *is_replica && write.record().is_some()
+                holder.health() == Health::Silent
+                    || holder.health() == Health::Down && *is_replica && write.record().is_some()
             };
             if let Some((holder, _)) = view.holders(slot).find(is_in_the_way) {
                 return OwnershipCheck::Blocked(unreachable_holder(holder.name()));
@@ -317,7 +337,7 @@ impl KeyWriter {
     }
 }
 
-fn unreachable_holder(who: &str) -> Failure {
+pub(crate) fn unreachable_holder(who: &str) -> Failure {
     FailureKind::Unavailable.because(format!(
         "another holder of the key ({who}) cannot be reached, so nothing was written; try again once it is back or out of the ring"
     ))

@@ -17,7 +17,7 @@ pub use message::{
     Answer, Batch, CarriesRecords, ClaimExtras, Envelope, KeyName, LockExpiryBounds, MovedEntry, Page, Pass, Progress,
     REVISION, Request, Response, Stores, TagName,
 };
-pub(crate) use message::{BATCH_BYTES, BATCH_ENTRIES, BATCH_NAMES, LONGEST_SENT_WHOLE};
+pub(crate) use message::{BATCH_BYTES, BATCH_ENTRIES, BATCH_NAMES, LONGEST_SENT_WHOLE, TELLS_HOLDERS_AGAIN};
 pub use network::{CallError, Network, Role};
 pub use port::PeerPort;
 pub use tcp::TcpNetwork;

@@ -15,7 +15,7 @@ pub trait Network: Send + Sync {
     fn disconnect(&self, name: &str);
 
     /// Makes sure that peers can reach this node. It must succeed before the node acts as a member, because peers
-    /// take a refused connection to mean that the process is gone.
+    /// may take a refused connection to mean that the process is gone.
     fn listen_as(&self, me: &Member) -> Result<(), String>;
 
     fn is_listening(&self) -> bool;
@@ -33,7 +33,7 @@ pub enum Role {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallError {
-    /// No process of that name is at the address.
+    /// No process of that name is at the address, or a firewall says so.
     Refused,
     /// The peer did not act on the request.
     Unsent,

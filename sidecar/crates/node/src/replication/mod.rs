@@ -3,6 +3,7 @@
 //! An owner's [`replicator`] tells a key's other holders of each change, and their [`replica`] side acts on that. Every
 //! entry that comes from a peer, for a replica or in a handoff, goes through the [`receiver`].
 
+mod notices;
 mod receiver;
 mod replica;
 mod replicator;

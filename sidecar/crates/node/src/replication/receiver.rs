@@ -40,6 +40,8 @@ pub(crate) struct Ticket {
     round: u64,
     tick: u64,
     asked: Moment,
+    /// For a former owner's unfinished write, which is kept only until this node has claimed the slot.
+    is_before_claim: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -74,7 +76,11 @@ impl Receiver {
     }
 
     pub(crate) fn ticket(&self, view: &View) -> Ticket {
-        Ticket { round: view.round, tick: self.shards.tick(), asked: self.env.now() }
+        Ticket { round: view.round, tick: self.shards.tick(), asked: self.env.now(), is_before_claim: false }
+    }
+
+    pub(super) fn ticket_before_claim(&self, view: &View) -> Ticket {
+        Ticket { is_before_claim: true, ..self.ticket(view) }
     }
 
     /// Whether the shard's minimum versions still cover every write since this ticket.
@@ -82,9 +88,12 @@ impl Receiver {
         let view = self.view.peek();
         // Once a former owner is done with, writes leave no minimum version for what it may still have on the way.
         let is_source = view.peers.get(from).is_some_and(|peer| peer.to_pull.contains(shard.slot()));
-        view.round == ticket.round
-            && shard.remembers_since(ticket.tick)
-            && (is_source || view.ring.owner(shard.slot()) == Some(from))
+        let is_expected = if ticket.is_before_claim {
+            !view.claimed.contains(shard.slot())
+        } else {
+            is_source || view.ring.owner(shard.slot()) == Some(from)
+        };
+        view.round == ticket.round && shard.remembers_since(ticket.tick) && is_expected
     }
 
     /// Until the slot is claimed, a member that does not know of this copy may be writing.
@@ -117,7 +126,8 @@ impl Receiver {
         // A value's TTL counts from before the asking, so that a copy never outlives its original. A lock or a limit
         // must never end sooner than its original.
         let expires = if key.group.is_non_evictable() { now } else { ticket.asked }.expiry(found.ttl);
-        if held != Some(found.version) && now < expires && self.may_keep(from, shard.slot()) {
+        let may_keep = ticket.is_before_claim || self.may_keep(from, shard.slot());
+        if held != Some(found.version) && now < expires && may_keep {
             self.env.saw_version(found.version);
             let entry = Entry { record: found.record.clone(), version: found.version, expires };
             if entry.record.field(Field::Stream).is_some()

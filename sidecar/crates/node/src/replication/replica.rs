@@ -12,12 +12,13 @@ use tokio::time::timeout;
 
 use super::receiver::{ATTEMPTS, Arrival, LastStreamedValue, Receiver};
 use crate::base::Base;
+use crate::cluster::Cluster;
 use crate::command::Reply;
 use crate::current_view::CurrentView;
 use crate::env::Env;
 use crate::local_store::LocalStore;
 use crate::peer::{KeyName, Page, Request, Response};
-use crate::ring::{Incarnation, Peer, View};
+use crate::ring::{Incarnation, Ownership, Peer, View};
 use crate::rpc::Rpc;
 use crate::shards::{Author, Shards};
 
@@ -29,6 +30,7 @@ pub(crate) struct Replica {
     view: Arc<CurrentView>,
     shards: Arc<Shards>,
     store: Arc<LocalStore>,
+    cluster: Arc<Cluster>,
     rpc: Arc<Rpc>,
     receiver: Arc<Receiver>,
     /// The incarnation in which each peer last claimed its slots here.
@@ -43,6 +45,16 @@ pub(crate) struct Changed<'a> {
     pub(crate) version: u64,
     /// This node is a replica, and is to fetch the new entry.
     pub(crate) keep: bool,
+    /// The sender tries again after `NotNow`. One of the first release fails the write instead.
+    pub(crate) tells_again: bool,
+}
+
+/// Who has the new entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writer {
+    Owner,
+    /// The slot is coming to this node.
+    FormerOwner,
 }
 
 /// Ends a change when dropped, as its task is when a connection closes.
@@ -59,12 +71,13 @@ impl Drop for OpenChange<'_> {
 }
 
 impl Replica {
-    pub(crate) fn new(base: &Base, rpc: &Arc<Rpc>, receiver: &Arc<Receiver>) -> Self {
+    pub(crate) fn new(base: &Base, cluster: &Arc<Cluster>, rpc: &Arc<Rpc>, receiver: &Arc<Receiver>) -> Self {
         Self {
             env: base.env.clone(),
             view: base.view.clone(),
             shards: base.shards.clone(),
             store: base.store.clone(),
+            cluster: cluster.clone(),
             rpc: rpc.clone(),
             receiver: receiver.clone(),
             claimants: Mutex::default(),
@@ -84,7 +97,7 @@ impl Replica {
     }
 
     pub(crate) async fn answer_changed(&self, view: &View, change: Changed<'_>) -> Response {
-        let Changed { owner, incarnation, key, version, keep } = change;
+        let Changed { owner, incarnation, key, version, keep, tells_again } = change;
         // A write may still come from a node that the ring has gone on without, or from before its owner lost all that
         // it held. Such a write has failed, and must not cost a copy.
         if view.round_is_over && !view.peers.contains_key(owner) || self.is_from_former_incarnation(&change) {
@@ -96,10 +109,15 @@ impl Replica {
         let _open = self.begin_change(slot, key, version);
         let response = match view.peers.get(owner) {
             _ if !keep => Response::Done,
-            Some(peer) if view.ring.owner(slot) == Some(owner) => self.fetch_copy(view, peer, key).await,
+            Some(peer) if view.ring.owner(slot) == Some(owner) => self.fetch_copy(view, peer, key, Writer::Owner).await,
+            Some(peer) if tells_again && self.may_copy_before_claim(view, slot) => {
+                self.fetch_copy(view, peer, key, Writer::FormerOwner).await
+            }
             _ => Response::Moved,
         };
-        // The new value is to come with its slot, unless its writer has died. What is held here may then be the only copy.
+        // The older value stays until the writer has found the new one a second holder.
+        let response = if tells_again && matches!(response, Response::Moved) { Response::NotNow } else { response };
+        // Otherwise the new value is to come with its slot, unless its writer has died. What is held here may then be the only copy.
         let may_be_the_last_copy = matches!(response, Response::Moved)
             && self.store.version(key, self.env.now()).is_some()
             && !self.rpc.still_runs(view, owner, incarnation).await;
@@ -118,6 +136,13 @@ impl Replica {
         response
     }
 
+    /// Until every peer has this epoch, one of them could still gain the slot under an older one, and write without
+    /// telling this node.
+    fn may_copy_before_claim(&self, view: &View, slot: Slot) -> bool {
+        let is_coming = view.owned.contains(slot) && !view.claimed.contains(slot);
+        is_coming && self.cluster.inspect(Ownership::have_all_taken_the_epoch)
+    }
+
     fn begin_change<'a>(&'a self, slot: Slot, key: &'a Key<'static>, version: u64) -> OpenChange<'a> {
         let mut shard = self.shards.lock(slot);
         shard.flights.remove(key, |flight| flight.version < version);
@@ -125,13 +150,19 @@ impl Replica {
         OpenChange { shards: &self.shards, slot, key }
     }
 
-    async fn fetch_copy(&self, view: &View, owner: &Peer, key: &Key<'static>) -> Response {
+    async fn fetch_copy(&self, view: &View, owner: &Peer, key: &Key<'static>, writer: Writer) -> Response {
         let no_room = || Response::Outcome(Err(self.env.budget.no_room()));
         let mut is_overtaken = false;
         let mut last = LastStreamedValue::default();
         for _ in 0..ATTEMPTS {
-            let ticket = self.receiver.ticket(view);
-            let found = match self.ask_for_copy(view, owner, key).await {
+            let name = self.env.name_of(key);
+            let (ticket, request) = match writer {
+                Writer::Owner => (self.receiver.ticket(view), Request::Fetch { key: name, await_load: false }),
+                Writer::FormerOwner => {
+                    (self.receiver.ticket_before_claim(view), Request::FetchUnfinished { key: name })
+                }
+            };
+            let found = match self.ask_for_copy(view, owner, request).await {
                 Some(Response::Outcome(Ok(Reply::Value(found)))) if found.record.is_missing() => return no_room(),
                 Some(Response::Outcome(Ok(Reply::Value(found)))) => found,
                 Some(Response::Nothing) => return Response::Done,
@@ -153,8 +184,7 @@ impl Replica {
     }
 
     /// The owner has just called, whatever heartbeats said of it a moment ago.
-    async fn ask_for_copy(&self, view: &View, owner: &Peer, key: &Key<'static>) -> Option<Response> {
-        let request = Request::Fetch { key: self.env.name_of(key), await_load: false };
+    async fn ask_for_copy(&self, view: &View, owner: &Peer, request: Request) -> Option<Response> {
         Some(timeout(COPY_TIME, self.rpc.exchange(view, &owner.member, request)).await.ok()?.ok()?.response)
     }
 
@@ -187,7 +217,7 @@ mod tests {
     }
 
     fn change<'a>(key: &'a Key<'static>, version: u64) -> Changed<'a> {
-        Changed { owner: "b", incarnation: Some(INCARNATION), key, version, keep: false }
+        Changed { owner: "b", incarnation: Some(INCARNATION), key, version, keep: false, tells_again: true }
     }
 
     #[tokio::test(start_paused = true)]

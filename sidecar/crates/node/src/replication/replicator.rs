@@ -1,29 +1,36 @@
 //! An owner's side of replication: telling a key's other holders of its change.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::{join, join_all};
-use peerfill_crds::Eviction;
 use peerfill_store::Unconfirmed;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
+use super::notices::{Duty, Notices};
 use crate::base::Base;
 use crate::cluster::Cluster;
-use crate::current_view::CurrentView;
+use crate::current_view::{CurrentView, LONGEST_HOLD};
 use crate::env::Env;
+use crate::failover::Failover;
 use crate::local_store::LocalStore;
 use crate::peer::{CallError, Request, Response};
 use crate::ring::{Health, Peer, View};
 use crate::rpc::Rpc;
 use crate::shards::{Author, Shards};
 
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
 pub(crate) struct Replicator {
     env: Arc<Env>,
     view: Arc<CurrentView>,
     shards: Arc<Shards>,
     store: Arc<LocalStore>,
+    failover: Arc<Failover>,
     cluster: Arc<Cluster>,
     rpc: Arc<Rpc>,
 }
@@ -38,20 +45,36 @@ pub(crate) struct MadeWrite {
     pub(crate) unconfirmed: Option<Unconfirmed>,
 }
 
-/// What a holder is to do about a change.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Duty {
-    DropOlder,
-    KeepNew,
+/// A holder that has not confirmed a write.
+struct Untold {
+    holder: String,
+    fault: Fault,
+}
+
+enum Fault {
+    Full,
+    /// It has no memory free to take the value.
+    Busy,
+    /// It is running, but the slot is moving.
+    NotYet,
+    Unreachable,
+}
+
+impl Untold {
+    fn into_failure(self) -> Failure {
+        let fault = if matches!(self.fault, Fault::Full) { "is full" } else { "did not confirm it" };
+        Failure::unconfirmed(&format!("{:?}, which also holds the key, {fault}", self.holder))
+    }
 }
 
 impl Replicator {
-    pub(crate) fn new(base: &Base, cluster: &Arc<Cluster>, rpc: &Arc<Rpc>) -> Self {
+    pub(crate) fn new(base: &Base, failover: &Arc<Failover>, cluster: &Arc<Cluster>, rpc: &Arc<Rpc>) -> Self {
         Self {
             env: base.env.clone(),
             view: base.view.clone(),
             shards: base.shards.clone(),
             store: base.store.clone(),
+            failover: failover.clone(),
             cluster: cluster.clone(),
             rpc: rpc.clone(),
         }
@@ -67,19 +90,67 @@ impl Replicator {
     }
 
     async fn confirm(&self, write: MadeWrite) -> Result<(), Failure> {
-        let MadeWrite { view, key, version, is_delete, unconfirmed } = write;
-        let slot = self.env.slot_of(&key);
-        let tell = |(holder, is_replica)| {
-            let duty = if is_replica && !is_delete { Duty::KeepNew } else { Duty::DropOlder };
-            self.tell(&view, holder, &key, version, duty)
-        };
-        let (told, stored) = join(join_all(view.holders(slot).map(tell)), self.store.confirm(&key, unconfirmed)).await;
+        let (told, stored) = join(self.tell_holders(&write), self.store.confirm(&write.key, write.unconfirmed)).await;
         // Had this node been voted out meanwhile, a new owner could have copied the older value from a holder.
-        let is_still_owner = self.view.has_quorum_lease() && self.view.peek().incarnation == view.incarnation;
-        self.shards.lock(slot).end_change(&key, Author::ThisNode);
-        told.into_iter().collect::<Result<(), _>>()?;
+        let is_still_owner = self.view.has_quorum_lease() && self.view.peek().incarnation == write.view.incarnation;
+        self.shards.lock(self.env.slot_of(&write.key)).end_change(&write.key, Author::ThisNode);
+        told?;
         stored?;
         is_still_owner.then_some(()).ok_or_else(|| Failure::unconfirmed("the key's owner lost its quorum"))
+    }
+
+    /// Tells them under each new view, until none is left that has not heard. So a write outlasts a holder's failover.
+    async fn tell_holders(&self, write: &MadeWrite) -> Result<(), Failure> {
+        let slot = self.env.slot_of(&write.key);
+        let mut wait = self.failover.wait_for(write.key.group, None);
+        let mut notices = Notices::new(&write.view, slot, write.is_delete);
+        let mut view = write.view.clone();
+        let mut pause = FIRST_PAUSE;
+        let moves_end = self.env.now() + LONGEST_HOLD;
+        loop {
+            let told = self.tell_once(&view, write, &mut notices).await;
+            let now = self.view.get();
+            let is_lost = now.incarnation != write.view.incarnation;
+            let may_go_on = match &told {
+                Ok(()) if is_lost || self.view.has_quorum_lease() => return Ok(()),
+                Err(Untold { fault: Fault::Full | Fault::Busy, .. }) => false,
+                _ if is_lost => false,
+                // These are part of a planned move, and need no failover.
+                Err(Untold { fault: Fault::NotYet, .. }) if self.env.now() < moves_end => {
+                    let _ = timeout(pause, self.view.until_outdated(&view)).await;
+                    pause = LONGEST_PAUSE.min(2 * pause);
+                    true
+                }
+                // Only a member learns that the ring has gone on without a peer.
+                Err(Untold { holder, .. }) if !now.in_ring && !now.peers.contains_key(holder) => false,
+                Err(Untold { holder, .. }) => {
+                    let lost_at = now.reach(holder).and_then(|reach| reach.lost_at);
+                    now.round != view.round || wait.again(&view, lost_at).await
+                }
+                Ok(()) => wait.again(&now, now.latest_loss()).await,
+            };
+            if !may_go_on {
+                return told.map_err(Untold::into_failure);
+            }
+            view = self.view.get();
+        }
+    }
+
+    /// No holder drops the older value before the new one has its copies. Otherwise this node's crash would lose both.
+    async fn tell_once(&self, view: &View, write: &MadeWrite, notices: &mut Notices<'_>) -> Result<(), Untold> {
+        for duty in [Duty::KeepNew, Duty::DropOlder] {
+            let holders = notices.due(view, duty);
+            let tell = |holder| self.tell(view, holder, &write.key, write.version, duty);
+            let mut outcome = Ok(());
+            for (holder, told) in holders.iter().zip(join_all(holders.iter().copied().map(tell)).await) {
+                match told {
+                    Ok(()) => notices.note(holder, duty),
+                    Err(fault) => outcome = outcome.and(Err(Untold { holder: holder.name().to_owned(), fault })),
+                }
+            }
+            outcome?;
+        }
+        Ok(())
     }
 
     /// A load is no write: a replica that misses it is only incomplete, and is made up later.
@@ -98,9 +169,9 @@ impl Replicator {
         key: &Key<'static>,
         version: u64,
         duty: Duty,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Fault> {
         let keep = duty == Duty::KeepNew;
-        let response = match holder.health {
+        let response = match holder.health() {
             Health::Down if keep => Err(CallError::Refused),
             _ => self.rpc.call(view, holder, Request::Changed { key: self.env.name_of(key), version, keep }).await,
         };
@@ -108,28 +179,29 @@ impl Replicator {
             let slots = [self.env.slot_of(key)].into_iter().collect();
             self.cluster.update(|ownership, now| ownership.handle_missed_copy(holder.name(), &slots, now));
         }
-        let fault = match response {
-            // After `Moved` it has dropped the older value, and the new epoch's owner sees to the replica.
-            Ok(Response::Done | Response::Moved) => return Ok(()),
-            Err(CallError::Refused) if !keep => return Ok(()),
+        match response {
+            // `Moved` is from the first release. It has dropped the older value, and gets the new one with the slot.
+            Ok(Response::Done | Response::Moved) => Ok(()),
+            Err(CallError::Refused) if !keep => Ok(()),
             // A leaver is forgotten once it holds nothing, and may then be gone before it answers.
-            Err(_) if self.has_left_empty(view, holder) => return Ok(()),
-            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => "is full",
-            _ => "did not confirm it",
-        };
-        Err(Failure::unconfirmed(&format!("{:?}, which also holds the key, {fault}", holder.name())))
+            Err(_) if self.has_left_empty(view, holder) => Ok(()),
+            Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => Err(Fault::Full),
+            Ok(Response::Outcome(_)) => Err(Fault::Busy),
+            Ok(_) => Err(Fault::NotYet),
+            // It is new, and may be about to open its port.
+            Err(_) if holder.reach().may_soon_answer() => Err(Fault::NotYet),
+            Err(_) => Err(Fault::Unreachable),
+        }
     }
 
     fn has_left_empty(&self, view: &View, holder: &Peer) -> bool {
         let now = self.view.peek();
-        now.round == view.round && !now.peers.contains_key(holder.name())
+        now.round == view.round && view.peers.contains_key(holder.name()) && !now.peers.contains_key(holder.name())
     }
 
     /// Whether [`Replicator::check_room`] must come before a write.
     pub(crate) fn may_lack_room(&self, view: &View, key: &Key<'_>) -> bool {
-        self.env.settings.eviction == Some(Eviction::None)
-            && !key.group.is_non_evictable()
-            && view.replicas(self.env.slot_of(key)).next().is_some()
+        !self.env.evicts() && !key.group.is_non_evictable() && view.replicas(self.env.slot_of(key)).next().is_some()
     }
 
     /// With `eviction: none`, asks the replicas for room. A write cannot be taken back once its owner has made it, so only

@@ -6,11 +6,12 @@
 //! - A write returns only after every node that may hold the key has dropped or replaced it.
 //! - An owner learns who those are from a *claim*: at each epoch it asks every member, and every *leaver* that still
 //!   has data, to take the epoch and say which slots it holds ([`Ownership`]).
-//! - It goes on without a node's answer only if that node refuses connections, or if a quorum votes that the node's
+//! - It goes on without a node's answer only if that node is down ([`contact`]), or if a quorum votes that the node's
 //!   quorum lease has run out ([`witness`]). Such a node sets aside all it holds when it returns ([`quorum_lease`]).
 //!
 //! So a slot may be copied from anyone who has it, in any order, however many epochs pass meanwhile.
 
+mod contact;
 mod ownership;
 mod peer;
 mod placement;
@@ -20,8 +21,9 @@ mod unrevoked;
 mod view;
 mod witness;
 
+pub use contact::Health;
 pub(crate) use ownership::{HandoffTask, Ownership};
-pub use peer::{Ack, Health, Hello, Incarnation, Peer};
+pub use peer::{Ack, Hello, Incarnation, Peer};
 pub(crate) use placement::Ring;
 pub use placement::{Geometry, Stamp};
 pub use quorum::HEARTBEAT;

@@ -9,6 +9,7 @@ use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
 use serde::{Deserialize, Serialize};
 
+use super::contact::{Contact, Health, Reach};
 use super::quorum::QUORUM_LEASE;
 
 /// A node begins a new incarnation when its process starts, and whenever it drops all that it holds.
@@ -16,28 +17,6 @@ use super::quorum::QUORUM_LEASE;
 pub struct Incarnation {
     pub started_unix_micros: u64,
     pub resets: u32,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
-    /// New to the ring, and taken to be up.
-    Unasked,
-    Up,
-    /// It may be running, and serving: frozen, cut off, or on a conflicting membership.
-    Silent,
-    /// Its address refuses connections, so its process and its data are gone.
-    Down,
-}
-
-impl Health {
-    /// As the API shows it.
-    pub fn as_word(self) -> &'static str {
-        match self {
-            Self::Unasked | Self::Up => "up",
-            Self::Silent => "silent",
-            Self::Down => "down",
-        }
-    }
 }
 
 /// What each side of a heartbeat says of itself.
@@ -67,6 +46,7 @@ pub(super) enum Evidence {
     None,
     /// With the time that the heartbeat was sent.
     Answered(Moment),
+    /// By a peer that is down.
     Refused(Moment),
 }
 
@@ -77,7 +57,6 @@ pub struct Peer {
     pub member: Arc<Member>,
     /// False for a leaver.
     pub in_ring: bool,
-    pub health: Health,
     pub stopping: bool,
     /// Its clock is at least this far ahead of ours, within [`CLOCK_TOLERANCE`](super::quorum::CLOCK_TOLERANCE).
     pub(crate) clock_ahead_micros: i64,
@@ -91,7 +70,10 @@ pub struct Peer {
     pub(crate) to_copy: SlotSet,
     /// Its incarnation, and when we first heard of it.
     pub(super) incarnation: Option<(Incarnation, Moment)>,
+    pub(super) contact: Contact,
     pub(super) evidence: Evidence,
+    /// It is known to hold this round's membership.
+    pub(super) has_our_epoch: bool,
     /// On its clock: its votes to put us out before this have been acted on.
     pub(super) votes_judged_until: Moment,
 }
@@ -102,7 +84,6 @@ impl Peer {
             id,
             member: Arc::new(member),
             in_ring,
-            health: Health::Unasked,
             stopping: false,
             clock_ahead_micros: 0,
             accounted_for: false,
@@ -110,7 +91,9 @@ impl Peer {
             to_release: SlotSet::default(),
             to_copy: SlotSet::default(),
             incarnation: None,
+            contact: Contact::default(),
             evidence: Evidence::None,
+            has_our_epoch: false,
             votes_judged_until: Moment::default(),
         }
     }
@@ -124,8 +107,26 @@ impl Peer {
         self.incarnation.map(|(incarnation, _)| incarnation)
     }
 
+    pub(crate) fn reach(&self) -> Reach {
+        self.contact.reach()
+    }
+
+    pub fn health(&self) -> Health {
+        self.reach().health
+    }
+
     pub fn is_reachable(&self) -> bool {
-        matches!(self.health, Health::Unasked | Health::Up)
+        self.reach().is_reachable()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn set_health(&mut self, health: Health, now: Moment) {
+        match health {
+            Health::Unasked => self.contact = Contact::default(),
+            Health::Up => self.contact.on_answer(),
+            Health::Silent => self.contact.on_silence(now),
+            Health::Down => self.contact.on_refusal(now, now),
+        }
     }
 
     /// Whether its last answer is recent enough to count towards our quorum lease.

@@ -103,6 +103,10 @@ impl Ring {
         Stamp { epoch: self.membership.epoch, fingerprint: self.fingerprint }
     }
 
+    pub(crate) fn copies(&self) -> usize {
+        self.copies
+    }
+
     pub fn slot_count(&self) -> usize {
         self.slot_count
     }

@@ -13,7 +13,7 @@ pub(crate) const QUORUM_LEASE_SURELY_OVER: Duration = Duration::from_millis(2600
 /// What is known of a peer's clock is brought up to date when it is off by more than this.
 pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_millis(50);
 
-/// Whether `agreeing` is more than half of a membership, not counting members that refuse connections.
-pub(crate) fn is_quorum(agreeing: usize, in_ring: usize, refusing: usize) -> bool {
-    agreeing * 2 > in_ring.saturating_sub(refusing)
+/// Whether `agreeing` is more than half of a membership, not counting members that are down.
+pub(crate) fn is_quorum(agreeing: usize, in_ring: usize, down: usize) -> bool {
+    agreeing * 2 > in_ring.saturating_sub(down)
 }

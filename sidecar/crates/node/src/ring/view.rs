@@ -6,7 +6,8 @@ use std::sync::Arc;
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::{Slot, SlotSet};
 
-use super::peer::{Health, Incarnation, Peer};
+use super::contact::{Health, Reach};
+use super::peer::{Incarnation, Peer};
 use super::placement::Ring;
 use super::quorum::is_quorum;
 use super::unrevoked::UnrevokedCopies;
@@ -31,12 +32,31 @@ pub struct View {
 
 impl View {
     pub fn health(&self, name: &str) -> Option<Health> {
-        self.peers.get(name).map(|peer| peer.health)
+        self.peers.get(name).map(|peer| peer.health())
+    }
+
+    pub(crate) fn reach(&self, name: &str) -> Option<Reach> {
+        self.peers.get(name).map(Peer::reach)
+    }
+
+    /// When the last of the unreachable peers was found to be so.
+    pub(crate) fn latest_loss(&self) -> Option<Moment> {
+        self.peers.values().filter_map(|peer| peer.reach().lost_at).max()
+    }
+
+    /// The same, of the slot's holders if one of them is unreachable. Any other peer may be needed for a quorum or a claim.
+    pub(crate) fn latest_loss_for(&self, slot: Slot) -> Option<Moment> {
+        self.holders(slot).filter_map(|(holder, _)| holder.reach().lost_at).max().or_else(|| self.latest_loss())
     }
 
     /// The peers that are in the ring.
     pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(|peer| peer.in_ring)
+    }
+
+    /// The slot's owner, unless that is this node.
+    pub(crate) fn other_owner(&self, slot: Slot) -> Option<&Peer> {
+        self.peers.get(self.ring.owner(slot)?)
     }
 
     /// The peers that keep a copy of the slot.
@@ -60,7 +80,7 @@ impl View {
 
     /// Whether the members that are not silent could renew the quorum lease.
     pub(crate) fn quorum_is_in_reach(&self) -> bool {
-        let count = |health| self.other_members().filter(|peer| peer.health == health).count();
+        let count = |health| self.other_members().filter(|peer| peer.health() == health).count();
         let in_ring = self.ring.membership().members.len();
         let down = count(Health::Down);
         is_quorum(in_ring - down - count(Health::Silent), in_ring, down)
@@ -68,11 +88,21 @@ impl View {
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
     pub(crate) fn round_waits_on_silence(&self) -> bool {
-        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health == Health::Silent)
+        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health() == Health::Silent)
     }
 
     pub(crate) fn has_taken_over(&self) -> bool {
-        self.round_is_over && self.peers.values().all(|peer| !peer.has_slots_of_ours())
+        self.round_is_over && self.peers.values().all(|peer| peer.to_pull.is_empty() && self.may_drop(peer).is_empty())
+    }
+
+    /// The slots that a former holder may drop now. Until this node and every replica has a slot whole, the former holder
+    /// may have the only other copy of a key.
+    pub(crate) fn may_drop(&self, holder: &Peer) -> SlotSet {
+        if self.ring.copies() == 1 || holder.to_release.is_empty() {
+            return holder.to_release.clone();
+        }
+        let arrived = holder.to_release.without(&self.arriving());
+        self.peers.values().fold(arrived, |slots, replica| slots.without(&replica.to_copy))
     }
 
     pub(crate) fn has_its_copies(&self) -> bool {

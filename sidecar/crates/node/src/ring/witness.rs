@@ -32,8 +32,9 @@ impl Witness {
         now < self.renewed.get(name).copied().unwrap_or(self.renewed_unnamed) + QUORUM_LEASE_SURELY_OVER
     }
 
-    pub(super) fn vote_out(&mut self, name: &str, now: Moment) {
-        remember(&mut self.voted_out, name, now);
+    pub(super) fn vote_out(&mut self, name: &str, when: Moment) {
+        let latest = self.voted_out.get(name).map_or(when, |earlier| when.max(*earlier));
+        remember(&mut self.voted_out, name, latest);
     }
 }
 

@@ -51,11 +51,13 @@ impl Batches {
         commands: Vec<(Key<'static>, KeyCommand)>,
     ) -> BoxStream<'static, (usize, Outcome)> {
         let view = self.view.get();
-        // `None` has those that go through the router one by one: this node's own, and those with a streamed value.
+        // `None` has those that go through the router one by one: this node's own, those with a streamed value, and
+        // invalidations, which it may queue.
         let mut by_owner = BTreeMap::<_, VecDeque<_>>::new();
         for (place, (key, command)) in commands.into_iter().enumerate() {
             let is_streamed = command.record().is_some_and(|record| record.streamed().is_some());
-            let owner = view.ring.owner(self.env.slot_of(&key)).filter(|owner| *owner != self.env.name && !is_streamed);
+            let goes_alone = is_streamed || command.is_invalidation();
+            let owner = view.ring.owner(self.env.slot_of(&key)).filter(|owner| *owner != self.env.name && !goes_alone);
             by_owner.entry(owner).or_default().push_back(Job { place, key, command });
         }
         let outcomes = |(owner, jobs): (Option<&str>, _)| self.outcomes(view.clone(), owner.map(str::to_owned), jobs);

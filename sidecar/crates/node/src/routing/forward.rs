@@ -13,6 +13,7 @@ use crate::base::Base;
 use crate::command::{KeyCommand, Outcome, Read, Reply};
 use crate::current_view::{CurrentView, LONGEST_HOLD, Moved};
 use crate::env::Env;
+use crate::failover::{Failover, FailoverWait};
 use crate::fallback::Fallback;
 use crate::local_store::LocalStore;
 use crate::near_cache::NearCache;
@@ -21,8 +22,8 @@ use crate::ring::{CLOCK_TOLERANCE, Health, Peer, View};
 use crate::rpc::Rpc;
 use crate::streams::{Streams, upload_to, uploader};
 
-/// How long a read waits for a member that has just joined to open its port: its file is polled, like ours.
-const READ_AWAITS_JOINER: Duration = Duration::from_millis(300);
+/// How long after an epoch reads wait for a firewall to let this node through to a peer that is known to be running.
+const READ_AWAITS_FIREWALL: Duration = Duration::from_secs(8);
 const AGAIN: Duration = Duration::from_millis(20);
 /// A large value gets time to travel at this rate, 10 MB/s.
 const SLOWEST_BYTES_A_MICROSECOND: u64 = 10;
@@ -31,6 +32,7 @@ pub(crate) struct Forwarder {
     env: Arc<Env>,
     view: Arc<CurrentView>,
     store: Arc<LocalStore>,
+    failover: Arc<Failover>,
     rpc: Arc<Rpc>,
     streams: Arc<Streams>,
     near_cache: Arc<NearCache>,
@@ -40,6 +42,7 @@ pub(crate) struct Forwarder {
 impl Forwarder {
     pub(crate) fn new(
         base: &Base,
+        failover: &Arc<Failover>,
         rpc: &Arc<Rpc>,
         streams: &Arc<Streams>,
         near_cache: &Arc<NearCache>,
@@ -49,6 +52,7 @@ impl Forwarder {
             env: base.env.clone(),
             view: base.view.clone(),
             store: base.store.clone(),
+            failover: failover.clone(),
             rpc: rpc.clone(),
             streams: streams.clone(),
             near_cache: near_cache.clone(),
@@ -79,37 +83,101 @@ impl Forwarder {
                     }
                 }
                 _ if !self.view.is_current(view) => return Err(Moved),
-                Err(CallError::Refused)
-                    if owner.incarnation().is_none() && self.env.now() < view.round_began + READ_AWAITS_JOINER =>
-                {
-                    sleep(AGAIN).await
-                }
+                Err(_) if Box::pin(self.await_first_answer(view, owner)).await => return Err(Moved),
                 _ => break,
             }
         }
+        Box::pin(self.read_from_fallback_owners(view, key, read)).await
+    }
+
+    pub(super) async fn read_from_fallback_owners(
+        &self,
+        view: &View,
+        key: &Key<'static>,
+        read: &Read,
+    ) -> Result<Outcome, Moved> {
         // The walk ends at this node, which is not among its own peers.
         for peer in view.ring.preference(self.env.slot_of(key)).skip(1).map_while(|name| view.peers.get(name)) {
             match self.rpc.call(view, peer, Request::fallback_read(self.env.name_of(key), read)).await {
                 Ok(Response::Outcome(outcome)) => return Ok(received(peer, outcome)),
                 Ok(Response::Moved) => return Err(Moved),
+                Err(_) if self.await_first_answer(view, peer).await => return Err(Moved),
                 _ => {}
             }
         }
-        Ok(Box::pin(self.fallback.read(key, read)).await)
+        Ok(self.fallback.read(key, read).await)
     }
 
-    /// A write that is lost on its way is never sent again. It may also sit in a buffer through a freeze or a
-    /// partition, and must not then undo a later one: so it carries a deadline, which passes before its caller is told.
+    /// Waits for a peer that has yet to open its port, or whose firewall has yet to learn of this node. To go on without
+    /// it would load what the ring has. Returns whether the read is to be routed again.
+    async fn await_first_answer(&self, view: &View, peer: &Peer) -> bool {
+        let may_soon_answer = |now: &View| now.reach(peer.name()).is_some_and(|reach| reach.may_soon_answer());
+        let is_decided = self.view.until(|now| now.round != view.round || !may_soon_answer(now));
+        let _ = timeout((view.round_began + READ_AWAITS_FIREWALL).since(self.env.now()), is_decided).await;
+        let now = self.view.peek();
+        let has_answered = now.reach(peer.name()).is_some_and(|reach| reach.has_answered);
+        now.round != view.round || has_answered && !peer.reach().has_answered
+    }
+
+    /// Sends a write to its owner. While that is unreachable, the write waits for a failover.
     pub(super) async fn write(
         &self,
         view: &View,
         owner: &Peer,
         key: &Key<'static>,
         command: &KeyCommand,
+        wait: &mut FailoverWait<'_>,
     ) -> Result<Outcome, Moved> {
         self.env.metrics.routing.forwarded.inc();
+        loop {
+            let now = self.view.get();
+            let owner = now.peers.get(owner.name()).filter(|_| now.round == view.round).ok_or(Moved)?;
+            if let Some(outcome) = self.try_to_write(&now, owner, key, command).await? {
+                return Ok(outcome);
+            }
+            if !self.await_failover(&now, owner, wait).await {
+                return Ok(Err(unreachable(owner)));
+            }
+        }
+    }
+
+    /// Returns whether to try again.
+    async fn await_failover(&self, seen: &Arc<View>, peer: &Peer, wait: &mut FailoverWait<'_>) -> bool {
+        let _heartbeats = self.rpc.watch(peer.name());
+        let lost_at = self.view.peek().reach(peer.name()).and_then(|reach| reach.lost_at);
+        wait.again(seen, lost_at).await
+    }
+
+    /// Waits until `needed` names no peer that is unreachable. The error names the one that still is.
+    pub(super) async fn await_peers(
+        &self,
+        wait: &mut FailoverWait<'_>,
+        needed: impl Fn(&View) -> Option<&Peer>,
+    ) -> Result<(), String> {
+        loop {
+            let view = self.view.get();
+            match needed(&view) {
+                Some(peer) if self.await_failover(&view, peer, wait).await => {}
+                Some(peer) => return Err(peer.name().to_owned()),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// `None` if the owner was not reached, and the write may be sent again.
+    ///
+    /// A write that is lost on its way is never sent again, unless it is an invalidation. It may also sit in a buffer
+    /// through a freeze or a partition, and must not then undo a later one: so it carries a deadline, which passes before
+    /// its caller is told.
+    async fn try_to_write(
+        &self,
+        view: &View,
+        owner: &Peer,
+        key: &Key<'static>,
+        command: &KeyCommand,
+    ) -> Result<Option<Outcome>, Moved> {
         if owner.incarnation().is_none() {
-            return self.await_joiner(view, owner).await.map(Err);
+            return self.await_joiner(view, owner).await.map(|()| None);
         }
         let mut command = command.clone();
         let travel = self.time_to_travel(command.record().map_or(0, |record| record.value().len()));
@@ -122,27 +190,41 @@ impl Forwarder {
                     _upload = Some(upload);
                 }
                 Err(_) if !self.view.is_current(view) => return Err(Moved),
-                Err(failure) => return Ok(Err(failure)),
+                Err(_) if !owner.is_reachable() => return Ok(None),
+                Err(failure) => return Ok(Some(Err(failure))),
             }
         }
-        let last_try = self.env.now() + LONGEST_HOLD + travel;
+        let began = self.env.now();
         loop {
             let deadline = self.env.now() + travel;
             let apply_by = Some(self.on_the_clock_of(owner, deadline));
             let request = Request::Run { key: self.env.name_of(key), command: command.clone(), apply_by };
             match self.rpc.call(view, owner, request).await {
-                Ok(Response::Outcome(outcome)) => return Ok(outcome),
+                Ok(Response::Outcome(outcome)) => return Ok(Some(outcome)),
                 Ok(Response::Unsupported) => {
                     let cause = "the key's owner runs a release without this request; try again once it is upgraded";
-                    return Ok(Err(FailureKind::Unavailable.because(cause)));
+                    return Ok(Some(Err(FailureKind::Unavailable.because(cause))));
                 }
-                Err(CallError::Lost) => return Ok(Err(self.await_lost_write(owner, deadline).await)),
+                Err(CallError::Lost) => {
+                    let failure = self.await_lost_write(owner, deadline).await;
+                    let may_repeat = command.is_invalidation() && self.env.evicts();
+                    return Ok((!may_repeat).then_some(Err(failure)));
+                }
                 _ if !self.view.is_current(view) => return Err(Moved),
                 // It came too late, or was held back past its deadline.
-                Ok(Response::Moved) if self.env.now() < last_try => sleep(AGAIN).await,
-                _ => return Ok(Err(unreachable(owner))),
+                Ok(Response::Moved) if self.env.now() < began + travel + self.longest_hold(key, deadline) => {
+                    sleep(AGAIN).await
+                }
+                Ok(_) => return Ok(Some(Err(unreachable(owner)))),
+                Err(_) => return Ok(None),
             }
         }
+    }
+
+    /// An owner that has kept a write until after its deadline may have been waiting for another holder's failover.
+    fn longest_hold(&self, key: &Key<'_>, deadline: Moment) -> Duration {
+        let was_kept = self.env.now() + CLOCK_TOLERANCE >= deadline;
+        LONGEST_HOLD + if was_kept { self.failover.write_wait(key.group).saturating_mul(2) } else { Duration::ZERO }
     }
 
     /// Sends commands of about this many bytes in one request, and returns the outcomes of the first of them. One that
@@ -182,14 +264,18 @@ impl Forwarder {
 
     /// Where a caller's value goes. `length` is what it announced. The key's owner says how large it may be, since a
     /// client may have less memory than its members, and no disk.
-    pub(crate) fn room_to_write(&self, key: &Key<'_>, length: Option<u64>) -> Room {
+    pub(crate) async fn room_to_write(&self, key: &Key<'_>, length: Option<u64>) -> Room {
         let limits = self.store.limits(key.group);
         let most = self.env.settings.max_value_size().0;
         if length.unwrap_or(most) <= limits.in_memory as u64 {
             return limits;
         }
-        let view = self.view.peek();
-        match view.ring.owner(self.env.slot_of(key)).and_then(|owner| view.peers.get(owner)) {
+        let slot = self.env.slot_of(key);
+        // The value cannot be kept here for a later try. If no failover comes, its upload fails.
+        let mut wait = self.failover.wait_for(key.group, None);
+        let _ =
+            Box::pin(self.await_peers(&mut wait, |view| view.other_owner(slot).filter(|it| !it.is_reachable()))).await;
+        match self.view.peek().other_owner(slot) {
             Some(owner) => Room {
                 in_memory: limits.in_memory.min(LONGEST_SENT_WHOLE),
                 most,
@@ -220,13 +306,13 @@ impl Forwarder {
     }
 
     /// A member may be in the ring a moment before its process starts.
-    async fn await_joiner(&self, view: &View, owner: &Peer) -> Result<Failure, Moved> {
+    async fn await_joiner(&self, view: &View, owner: &Peer) -> Result<(), Moved> {
         let is_heard = |now: &View| {
             now.round != view.round || now.peers.get(owner.name()).is_none_or(|peer| peer.incarnation().is_some())
         };
         let is_known = self.view.until(|now| is_heard(now) || now.health(owner.name()) == Some(Health::Silent));
         let _ = timeout((view.round_began + LONGEST_HOLD).since(self.env.now()), is_known).await;
-        if is_heard(&self.view.peek()) { Err(Moved) } else { Ok(unreachable(owner)) }
+        if is_heard(&self.view.peek()) { Err(Moved) } else { Ok(()) }
     }
 }
 
@@ -262,7 +348,9 @@ mod tests {
         let key = node.key("default", "b");
         let view = node.view();
         node.network.answer(|_, _| Err(CallError::Lost));
-        let outcome = node.forwarder().write(&view, &view.peers["b"], &key, &put(&key, "value")).await;
+        let failover = node.failover();
+        let mut wait = failover.wait_for(key.group, None);
+        let outcome = node.forwarder().write(&view, &view.peers["b"], &key, &put(&key, "value"), &mut wait).await;
         assert!(matches!(outcome, Ok(Err(failure)) if failure.kind == FailureKind::OutcomeUnknown));
         let now = node.base.env.clock.unix_micros(node.now());
         assert!(

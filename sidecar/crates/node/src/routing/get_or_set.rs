@@ -13,6 +13,7 @@ use crate::fill_lease::{FILL_LEASE_WAIT, LONGEST_FILL_LEASE};
 /// The key's value, or else its fill lease. While another caller has the lease, this one waits.
 pub(crate) async fn get_or_lease(router: &Router, key: &Key<'static>, ttl: Duration) -> Outcome {
     let wait = async {
+        let mut may_ask_again = true;
         loop {
             let read = match router.fresh_here(key, &Read::plain(false), |_| true) {
                 Some(found) => Reply::Value(found),
@@ -22,9 +23,11 @@ pub(crate) async fn get_or_lease(router: &Router, key: &Key<'static>, ttl: Durat
                 return Ok(read);
             }
             // The owner keeps a caller waiting for a while before it answers `Busy`.
-            match router.route(key, &KeyCommand::FillLease { ttl }).await? {
-                Reply::Busy => {}
-                leased => return Ok(leased),
+            match router.route(key, &KeyCommand::FillLease { ttl }).await {
+                Ok(Reply::Busy) => {}
+                // The owner was lost meanwhile. At worst this caller now waits for a lease of its own to lapse.
+                Err(failure) if failure.kind == FailureKind::OutcomeUnknown && std::mem::take(&mut may_ask_again) => {}
+                leased => return leased,
             }
         }
     };

@@ -29,7 +29,7 @@ pub(crate) async fn lock(
     let env = &router.env;
     let rmw = Rmw::Lock(LockRmw { name: digest(env, key, [0, 0]), secret, action });
     let hash = LOCKS_HASH | env.slot_of(key).index() as u64;
-    let outcome = modify(router, GroupId::LOCKS, hash, &[], rmw).await.and_then(|reply| match reply {
+    let outcome = modify(router, key.group, GroupId::LOCKS, hash, &[], rmw).await.and_then(|reply| match reply {
         Reply::Lock(reply) => Ok(reply),
         _ => Err(Failure::unfitting_reply()),
     });
@@ -47,7 +47,7 @@ pub(crate) async fn limit(
     let env = &router.env;
     let name = digest(env, key, [what as u8, rate.algorithm() as u8]);
     let hash = (u128::from_le_bytes(name) as u64) << 16 | env.slot_of(key).index() as u64;
-    let outcome = modify(router, GroupId::LIMITS, hash, &name, Rmw::Limit(rate.into())).await;
+    let outcome = modify(router, key.group, GroupId::LIMITS, hash, &name, Rmw::Limit(rate.into())).await;
     let outcome = outcome.and_then(|reply| match reply {
         Reply::Allowance(allowance) => Ok(allowance),
         _ => Err(Failure::unfitting_reply()),
@@ -65,7 +65,7 @@ fn digest(env: &Env, key: &Key<'_>, purpose: [u8; 2]) -> [u8; 16] {
     digest.finish().as_ref().first_chunk().copied().unwrap_or_default()
 }
 
-async fn modify(router: &Router, group: GroupId, hash: u64, name: &[u8], rmw: Rmw) -> Outcome {
+async fn modify(router: &Router, callers_group: GroupId, group: GroupId, hash: u64, name: &[u8], rmw: Rmw) -> Outcome {
     let key = Key { hash, group, bytes: [&hash.to_le_bytes(), name].concat().into() };
-    router.route(&key, &KeyCommand::rmw(&key.bytes, rmw)).await
+    router.route_for(callers_group, &key, &KeyCommand::rmw(&key.bytes, rmw)).await
 }

@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use peerfill_store::Record;
 use peerfill_store::failure::FailureKind;
-use peerfill_store::key::Key;
+use peerfill_store::key::{GroupId, Key};
 
 use super::forward::Forwarder;
 use crate::base::Base;
 use crate::command::{Found, KeyCommand, Outcome, Read, Reply};
-use crate::current_view::CurrentView;
+use crate::current_view::{CurrentView, Moved};
 use crate::env::Env;
-use crate::fallback::Fallback;
+use crate::failover::{Failover, FailoverWait};
+use crate::invalidation_queue::{InvalidationQueue, Target};
 use crate::local_store::LocalStore;
 use crate::near_cache::NearCache;
-use crate::owner::{KeyReader, Owner};
+use crate::owner::{KeyReader, Owner, unreachable_holder};
 
 /// A command follows its key through this many epochs before it is refused.
 const MAX_EPOCHS_FOLLOWED: usize = 32;
@@ -23,8 +24,9 @@ pub(crate) struct Router {
     pub(super) env: Arc<Env>,
     view: Arc<CurrentView>,
     store: Arc<LocalStore>,
+    failover: Arc<Failover>,
+    invalidations: Arc<InvalidationQueue>,
     near_cache: Arc<NearCache>,
-    fallback: Arc<Fallback>,
     reader: Arc<KeyReader>,
     owner: Arc<Owner>,
     forwarder: Arc<Forwarder>,
@@ -33,8 +35,9 @@ pub(crate) struct Router {
 impl Router {
     pub(crate) fn new(
         base: &Base,
+        failover: &Arc<Failover>,
+        invalidations: &Arc<InvalidationQueue>,
         near_cache: &Arc<NearCache>,
-        fallback: &Arc<Fallback>,
         reader: &Arc<KeyReader>,
         owner: &Arc<Owner>,
         forwarder: &Arc<Forwarder>,
@@ -43,8 +46,9 @@ impl Router {
             env: base.env.clone(),
             view: base.view.clone(),
             store: base.store.clone(),
+            failover: failover.clone(),
+            invalidations: invalidations.clone(),
             near_cache: near_cache.clone(),
-            fallback: fallback.clone(),
             reader: reader.clone(),
             owner: owner.clone(),
             forwarder: forwarder.clone(),
@@ -56,7 +60,8 @@ impl Router {
         if let Some(found) = command.as_read().and_then(|read| self.hit(key, &read, |_| true)) {
             return Ok(Reply::Value(found));
         }
-        let outcome = self.route(key, &command).await;
+        let first_try = self.invalidations.first_try(command.is_invalidation().then(|| Target::Key(key.clone())));
+        let outcome = first_try.end(self.route(key, &command).await);
         self.env.metrics.outcomes.count_request(key.group, &outcome);
         outcome
     }
@@ -77,7 +82,21 @@ impl Router {
     }
 
     /// Runs the command at the key's owner, and again at the new one if the key moves meanwhile. It is not counted.
-    pub(super) async fn route(&self, key: &Key<'static>, command: &KeyCommand) -> Outcome {
+    pub(crate) async fn route(&self, key: &Key<'static>, command: &KeyCommand) -> Outcome {
+        self.follow_key(key, command, self.failover.wait_for(key.group, command.record())).await
+    }
+
+    /// As [`Router::route`], for a lock or a limit. Its owner does not know the caller's group, so it is this node that
+    /// waits for an unreachable replica, by that group's `writeWait`.
+    pub(super) async fn route_for(&self, group: GroupId, key: &Key<'static>, command: &KeyCommand) -> Outcome {
+        let slot = self.env.slot_of(key);
+        let mut wait = self.failover.wait_for(group, None);
+        let waited = self.forwarder.await_peers(&mut wait, |view| view.replicas(slot).find(|it| !it.is_reachable()));
+        waited.await.map_err(|replica| unreachable_holder(&replica))?;
+        self.follow_key(key, command, wait).await
+    }
+
+    async fn follow_key(&self, key: &Key<'static>, command: &KeyCommand, mut wait: FailoverWait<'_>) -> Outcome {
         let read = command.as_read();
         for _ in 0..MAX_EPOCHS_FOLLOWED {
             let view = self.view.get();
@@ -86,14 +105,23 @@ impl Router {
                     let cause = "this node knows of no member yet; try again, or check --members and --join";
                     return Err(FailureKind::Unavailable.because(cause));
                 };
-                return Box::pin(self.fallback.read(key, read)).await;
+                // With no member to ask, this node is its own fallback owner.
+                match Box::pin(self.forwarder.read_from_fallback_owners(&view, key, read)).await {
+                    Ok(outcome) => return outcome,
+                    Err(Moved) => continue,
+                }
             };
             // This node is not among its own peers.
             let attempt = match (view.peers.get(owner), &read) {
-                (None, Some(read)) => self.reader.read(key, read).await,
+                (None, Some(read)) => match self.reader.read(key, read).await {
+                    Err(Moved) if self.view.is_current(&view) => {
+                        Box::pin(self.forwarder.read_from_fallback_owners(&view, key, read)).await
+                    }
+                    attempt => attempt,
+                },
                 (None, None) => self.owner.run(key, command, None).await,
                 (Some(owner), Some(read)) => self.forwarder.read(&view, owner, key, read).await,
-                (Some(owner), None) => self.forwarder.write(&view, owner, key, command).await,
+                (Some(owner), None) => self.forwarder.write(&view, owner, key, command, &mut wait).await,
             };
             if let Ok(outcome) = attempt {
                 return outcome;
@@ -111,7 +139,15 @@ mod tests {
     use crate::testing::{Fixture, membership, put};
 
     fn router(node: &Fixture) -> Router {
-        Router::new(&node.base, &node.near_cache(), &node.fallback(), &node.reader(), &node.owner(), &node.forwarder())
+        Router::new(
+            &node.base,
+            &node.failover(),
+            &node.invalidations(),
+            &node.near_cache(),
+            &node.reader(),
+            &node.owner(),
+            &node.forwarder(),
+        )
     }
 
     #[tokio::test(start_paused = true)]

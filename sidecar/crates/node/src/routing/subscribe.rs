@@ -22,7 +22,7 @@ use crate::event_bus::EventBus;
 use crate::events::{Bookmark, Inbox, Poll};
 use crate::glob::Glob;
 use crate::peer::{Request, Response};
-use crate::ring::{Health, View};
+use crate::ring::View;
 use crate::rpc::Rpc;
 
 const AGAIN: Duration = Duration::from_millis(100);
@@ -163,7 +163,7 @@ impl Polling {
         };
         let Some(Response::News(news)) = answer else {
             // One that has yet to start has no events. One that is running, or may be, can have.
-            let is_running = answer.is_some() || view.peek().health(name) == Some(Health::Silent);
+            let is_running = answer.is_some() || view.peek().reach(name).is_some_and(|it| it.times_out());
             if std::mem::take(&mut feed.is_expected) || feed.from.is_none() && is_running {
                 feed.from.get_or_insert(Bookmark { log: 0, next: 0 });
                 self.inbox.add_gap(name);

@@ -1,5 +1,7 @@
-//! What a node says of itself ([`own`]), of its [`problems`], and of the whole ring ([`survey`]).
+//! What a node says of itself ([`own`]), of its [`problems`], of lost members ([`member_log`]), and of the
+//! whole ring ([`survey`]).
 
+mod member_log;
 mod own;
 mod problems;
 mod survey;

@@ -10,11 +10,13 @@ use peerfill_store::Usage;
 use peerfill_store::key::GroupId;
 use tokio::runtime::Handle;
 
+use super::member_log::MemberLog;
 use super::problems::Problems;
 use crate::base::Base;
 use crate::cluster::Cluster;
 use crate::current_view::CurrentView;
 use crate::env::Env;
+use crate::invalidation_queue::InvalidationQueue;
 use crate::local_store::LocalStore;
 use crate::near_grants::NearGrants;
 use crate::origin::Upstream;
@@ -27,6 +29,8 @@ pub(crate) struct Status {
     store: Arc<LocalStore>,
     grants: Arc<NearGrants>,
     cluster: Arc<Cluster>,
+    invalidations: Arc<InvalidationQueue>,
+    member_log: MemberLog,
     problems: Problems,
     /// Of the settings file that was last taken.
     settings_digest: Mutex<Option<String>>,
@@ -41,13 +45,20 @@ pub enum Readiness {
 }
 
 impl Status {
-    pub(crate) fn new(base: &Base, grants: &Arc<NearGrants>, cluster: &Arc<Cluster>) -> Self {
+    pub(crate) fn new(
+        base: &Base,
+        grants: &Arc<NearGrants>,
+        cluster: &Arc<Cluster>,
+        invalidations: &Arc<InvalidationQueue>,
+    ) -> Self {
         Self {
             env: base.env.clone(),
             view: base.view.clone(),
             store: base.store.clone(),
             grants: grants.clone(),
             cluster: cluster.clone(),
+            invalidations: invalidations.clone(),
+            member_log: MemberLog::new(&base.env),
             problems: Problems::default(),
             settings_digest: Mutex::default(),
             has_started: AtomicBool::new(false),
@@ -67,7 +78,12 @@ impl Status {
     }
 
     pub(crate) fn is_settled(&self, view: &View) -> bool {
-        self.cluster.is_settled(view)
+        self.cluster.is_settled(view) && self.invalidations.pending() == 0
+    }
+
+    /// Logs and counts the members that were lost, or have returned, since the last view.
+    pub(crate) fn observe_members(&self, view: &View) {
+        self.member_log.observe(view);
     }
 
     /// For the operator.
@@ -99,7 +115,7 @@ impl Status {
             self.cluster.has_taken_over().then_some(()).ok_or("this member is still taking over its slots; wait")
         } else if wanted == Readiness::Member {
             Err("this node is not in the membership yet; wait for one that names it")
-        } else if !self.has_started.load(SeqCst) || view.peers.values().any(|peer| peer.health == Health::Unasked) {
+        } else if !self.has_started.load(SeqCst) || view.peers.values().any(|peer| peer.health() == Health::Unasked) {
             Err("this client has not heard from its members yet; wait")
         } else {
             Ok(())
@@ -132,6 +148,8 @@ impl Status {
             bucket_pending: uses_bucket.then(|| metrics.store.bucket.pending.get()),
             arriving_slots: metrics.ring.arriving_slots.get(),
             received_bytes: metrics.ring.received_bytes.get(),
+            pending_invalidations: metrics.failover.pending_invalidations.get(),
+            member_events: self.member_log.recent(),
             problems: self.problems.all(),
             groups: Some(self.env.groups().declared().map(|(_, upstream)| upstream.group.name.clone()).collect()),
         }
@@ -152,6 +170,7 @@ impl Status {
         metrics.ring.settled.set(self.is_settled(&view).into());
         metrics.process.problems.set(self.problems.all().len() as u64);
         metrics.ring.has_quorum.set(self.view.has_quorum_lease().into());
+        metrics.failover.pending_invalidations.set(self.invalidations.pending() as u64);
         metrics.near.holders.set(self.grants.holder_count() as u64);
         metrics.ring.owned_slots.set(view.owned.count() as u64);
         metrics.ring.arriving_slots.set(view.arriving().count() as u64);
@@ -169,7 +188,7 @@ mod tests {
     use crate::testing::{Fixture, membership};
 
     fn status(node: &Fixture) -> Status {
-        Status::new(&node.base, &node.grants(), &node.cluster())
+        Status::new(&node.base, &node.grants(), &node.cluster(), &node.invalidations())
     }
 
     #[tokio::test(start_paused = true)]

@@ -55,7 +55,9 @@ pub struct Stores {
 }
 
 /// Rises when an answer may hold what an older node would misread.
-pub const REVISION: u8 = 2;
+pub const REVISION: u8 = 3;
+/// From this revision on, an owner that gets `NotNow` for a change tells the key's holders again.
+pub(crate) const TELLS_HOLDERS_AGAIN: u8 = 3;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Answer {

@@ -12,6 +12,7 @@ mod request;
 mod response;
 mod transfer;
 
+pub(crate) use envelope::TELLS_HOLDERS_AGAIN;
 pub use envelope::{Answer, CarriesRecords, ClaimExtras, Envelope, REVISION, Stores};
 pub(crate) use request::Lane;
 pub use request::{KeyName, LockExpiryBounds, Request, TagName};

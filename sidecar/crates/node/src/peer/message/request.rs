@@ -160,6 +160,10 @@ pub enum Request {
         key: KeyName,
         length: u64,
     },
+    /// As `Fetch`, but only while a write of yours to this key is unfinished. The sender is the slot's new owner.
+    FetchUnfinished {
+        key: KeyName,
+    },
 }
 
 /// Each has its own connection, so that no heartbeat waits behind a large value and no request behind a transfer.
@@ -176,6 +180,7 @@ impl Request {
             Self::Run { .. } | Self::FallbackGet { .. } | Self::GetNear { .. } => Lane::Commands,
             Self::Read { .. } | Self::FallbackRead { .. } => Lane::Commands,
             Self::Fetch { .. } | Self::Pull(_) | Self::Mirror { .. } | Self::Piece { .. } => Lane::Transfers,
+            Self::FetchUnfinished { .. } => Lane::Transfers,
             Self::Upload { .. } | Self::PullChanges { .. } | Self::OwnershipHistory | Self::Journal { .. } => {
                 Lane::Transfers
             }

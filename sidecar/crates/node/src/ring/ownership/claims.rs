@@ -8,7 +8,8 @@ use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
 
 use super::state::State;
-use crate::ring::peer::{Health, Incarnation, Peer};
+use crate::ring::contact::Health;
+use crate::ring::peer::{Incarnation, Peer};
 use crate::ring::placement::Ring;
 use crate::ring::quorum::is_quorum;
 use crate::ring::view::View;
@@ -52,13 +53,12 @@ pub(super) fn would_vote_out(state: &State, name: &str, now: Moment) -> bool {
     // Whoever writes a membership answers for the members that it leaves out, but not for those that it keeps: if the
     // silent ones of these are a quorum of an earlier membership, they may be renewing each other's quorum leases.
     let is_kept_and_silent = |member: &&Member| {
-        state.view.peers.get(&member.name).is_some_and(|peer| peer.in_ring && peer.health == Health::Silent)
+        state.view.peers.get(&member.name).is_some_and(|peer| peer.in_ring && peer.health() == Health::Silent)
     };
     let may_live_on = |ring: &Arc<Ring>| {
         let members = &ring.membership().members;
-        let refusing = members.iter().filter(|member| state.view.health(&member.name) == Some(Health::Down)).count();
-        ring.member(name).is_some()
-            && is_quorum(members.iter().filter(is_kept_and_silent).count(), members.len(), refusing)
+        let down = members.iter().filter(|member| state.view.health(&member.name) == Some(Health::Down)).count();
+        ring.member(name).is_some() && is_quorum(members.iter().filter(is_kept_and_silent).count(), members.len(), down)
     };
     name != state.name && !state.witness.may_hold_quorum_lease(name, now) && !state.unfenced.iter().any(may_live_on)
 }
@@ -66,15 +66,16 @@ pub(super) fn would_vote_out(state: &State, name: &str, now: Moment) -> bool {
 pub(super) fn poll_task(state: &State, name: &str) -> Option<HandoffTask> {
     let peer = state.view.peers.get(name).filter(|_| state.view.in_ring)?;
     let pullable = peer.to_pull.intersection(&state.view.claimed);
-    if peer.health == Health::Silent {
+    let droppable = state.view.may_drop(peer);
+    if peer.health() == Health::Silent {
         (!peer.accounted_for || !peer.in_ring || peer.has_slots_of_ours()).then_some(HandoffTask::VoteOut)
     } else if !peer.accounted_for {
         Some(HandoffTask::Claim)
-    } else if !peer.to_release.is_empty() {
-        Some(HandoffTask::Release(peer.to_release.clone()))
+    } else if !droppable.is_empty() {
+        Some(HandoffTask::Release(droppable))
     } else if !pullable.is_empty() {
         Some(HandoffTask::Pull(pullable))
-    } else if peer.to_copy.is_empty() || peer.health == Health::Down {
+    } else if peer.to_copy.is_empty() || peer.health() == Health::Down {
         None
     } else {
         Some(peer.to_copy.without(&state.view.arriving())).filter(|slots| !slots.is_empty()).map(HandoffTask::Copy)

@@ -8,8 +8,9 @@ use peerfill_store::clock::Moment;
 
 use super::claims::write_off;
 use super::state::State;
-use crate::ring::peer::{Ack, Evidence, Health, Hello};
-use crate::ring::quorum::CLOCK_TOLERANCE;
+use crate::ring::contact::{Contact, Health};
+use crate::ring::peer::{Ack, Evidence, Hello};
+use crate::ring::quorum::{CLOCK_TOLERANCE, is_quorum};
 
 /// A later process of that name is answering at its address.
 pub(crate) struct Superseded;
@@ -32,11 +33,13 @@ pub(super) fn handle_hello(
                 state.witness.vote_out(name, now);
             }
             // A leaver that reaches us while we cannot reach it would keep its quorum lease, and its slots, for ever.
-            let is_out_of_reach = peer.health == Health::Silent && !peer.has_answered_lately(now);
+            let is_out_of_reach = peer.health() == Health::Silent && !peer.has_answered_lately(now);
             if state.view.in_ring && !peer.in_ring && is_out_of_reach {
                 state.witness.vote_out(name, now);
             }
+            note_incarnation(state, name, hello, now);
             hear(state, name, hello, same_epoch, now);
+            note(state, name, |contact| contact.on_heartbeat(now));
         }
         (None, _) if !same_epoch || state.done_with.contains(name) => {}
         // A leaver that we have served without knowing of.
@@ -48,26 +51,29 @@ pub(super) fn handle_hello(
     Ok(state.witness.renew(name, now))
 }
 
+fn note_incarnation(state: &mut State, name: &str, hello: &Hello, now: Moment) {
+    let Some(peer) = state.view.peers.get_mut(name).filter(|peer| peer.incarnation() != Some(hello.incarnation)) else {
+        return;
+    };
+    let has_restarted =
+        peer.incarnation().is_some_and(|known| known.started_unix_micros != hello.incarnation.started_unix_micros);
+    if has_restarted && !peer.contact.only_refuses() {
+        state.view.unrevoked.on_death(now);
+    }
+    peer.incarnation = Some((hello.incarnation, now));
+    // It has lost its copies, or this is our first word from it and we have sent none.
+    peer.to_copy = state.view.ring.copied_to(name, &state.view.claimed);
+    peer.contact.on_new_incarnation();
+    state.changed = true;
+}
+
 fn hear(state: &mut State, name: &str, hello: &Hello, same_epoch: bool, now: Moment) {
     let Some(peer) = state.view.peers.get_mut(name) else { return };
-    let was_silent = peer.health == Health::Silent;
+    let was_silent = peer.health() == Health::Silent;
+    peer.has_our_epoch |= same_epoch;
     let ahead = hello.unix_micros.wrapping_sub(state.view.incarnation.started_unix_micros + now.0) as i64;
     if Duration::from_micros(ahead.abs_diff(peer.clock_ahead_micros)) > CLOCK_TOLERANCE {
         peer.clock_ahead_micros = ahead;
-        state.changed = true;
-    }
-    if peer.incarnation() != Some(hello.incarnation) {
-        // It has lost its copies, or this is our first word from it and we have sent none.
-        if peer.health != Health::Down
-            && peer
-                .incarnation()
-                .is_some_and(|known| known.started_unix_micros != hello.incarnation.started_unix_micros)
-        {
-            state.view.unrevoked.on_death(now);
-        }
-        peer.incarnation = Some((hello.incarnation, now));
-        peer.to_copy = state.view.ring.copied_to(name, &state.view.claimed);
-        peer.health = Health::Up;
         state.changed = true;
     }
     if hello.ip.is_some() && peer.member.ip.is_some() && peer.member.ip != hello.ip {
@@ -99,7 +105,9 @@ pub(super) fn handle_ack(state: &mut State, name: &str, ack: &Ack, same_epoch: b
         }
     }
     state.changed |= state.view.unrevoked.on_ack(ack.unrevoked_gone_in, now);
-    note(state, name, Health::Up, Some(Evidence::Answered(sent)));
+    note_incarnation(state, name, &ack.hello, now);
+    note(state, name, Contact::on_answer);
+    note_evidence(state, name, Evidence::Answered(sent));
     hear(state, name, &ack.hello, same_epoch, now);
     state.handle_tick(now);
 }
@@ -110,22 +118,38 @@ fn has_started_since(state: &State, name: &str, sent: Moment) -> bool {
 }
 
 pub(super) fn handle_refusal(state: &mut State, name: &str, round: u64, sent: Moment, now: Moment) {
-    if !has_started_since(state, name, sent) {
-        if state.view.health(name).is_some_and(|health| health != Health::Down) {
-            state.view.unrevoked.on_death(now);
-        }
-        note(state, name, Health::Down, Some(Evidence::Refused(sent)));
-        write_off(state, name, round, now);
-        state.handle_tick(now);
+    if has_started_since(state, name, sent) {
+        return;
     }
+    // If it has died, its near leases are running out from now, and not only from when that is certain.
+    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.only_refuses()) {
+        state.view.unrevoked.on_death(now);
+    }
+    note(state, name, |contact| contact.on_refusal(sent, now));
+    if state.view.health(name) != Some(Health::Down) {
+        return stop_asking_a_silent_leaver(state, name, now);
+    }
+    // Should it be running behind a firewall after all, it must drop its data when it gets through. A node that lacks a
+    // quorum of its own is more likely the one that is shut out, and must not empty the others.
+    let up = state.view.other_members().filter(|peer| peer.health() == Health::Up).count();
+    if state.view.in_ring && is_quorum(up + 1, state.view.ring.membership().members.len(), 0) {
+        state.witness.vote_out(name, sent);
+    }
+    note_evidence(state, name, Evidence::Refused(sent));
+    write_off(state, name, round, now);
+    state.handle_tick(now);
 }
 
 pub(super) fn handle_silence(state: &mut State, name: &str, sent: Moment, now: Moment) {
     if has_started_since(state, name, sent) {
         return;
     }
-    note(state, name, Health::Silent, None);
-    // Members vote a silent leaver out. Other nodes have no claim to make, and merely stop asking it.
+    note(state, name, |contact| contact.on_silence(now));
+    stop_asking_a_silent_leaver(state, name, now);
+}
+
+/// Members vote a silent leaver out. Other nodes have no claim to make, and merely stop asking it.
+fn stop_asking_a_silent_leaver(state: &mut State, name: &str, now: Moment) {
     if !state.view.in_ring
         && state.view.peers.get(name).is_some_and(|peer| !peer.in_ring)
         && !state.witness.may_hold_quorum_lease(name, now)
@@ -134,9 +158,16 @@ pub(super) fn handle_silence(state: &mut State, name: &str, sent: Moment, now: M
     }
 }
 
-fn note(state: &mut State, name: &str, health: Health, evidence: Option<Evidence>) {
+fn note(state: &mut State, name: &str, event: impl FnOnce(&mut Contact)) {
     if let Some(peer) = state.view.peers.get_mut(name) {
-        state.changed |= std::mem::replace(&mut peer.health, health) != health;
-        peer.evidence = evidence.unwrap_or(peer.evidence);
+        let before = peer.reach();
+        event(&mut peer.contact);
+        state.changed |= peer.reach() != before;
+    }
+}
+
+fn note_evidence(state: &mut State, name: &str, evidence: Evidence) {
+    if let Some(peer) = state.view.peers.get_mut(name) {
+        peer.evidence = evidence;
     }
 }

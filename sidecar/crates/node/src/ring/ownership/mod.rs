@@ -76,7 +76,7 @@ impl Ownership {
         heartbeats::handle_ack(&mut self.state, name, ack, same_epoch, sent, now);
     }
 
-    /// A connection that was tried at `sent`, in `round`, was refused: whatever the peer held is gone.
+    /// A connection that was tried at `sent`, in `round`, was refused.
     pub(crate) fn handle_refusal(&mut self, name: &str, round: u64, sent: Moment, now: Moment) {
         heartbeats::handle_refusal(&mut self.state, name, round, sent, now);
     }
@@ -97,6 +97,11 @@ impl Ownership {
 
     pub(crate) fn would_vote_out(&self, name: &str, now: Moment) -> bool {
         claims::would_vote_out(&self.state, name, now)
+    }
+
+    /// Whether every peer holds this membership or is accounted for. No node can then gain a slot under an older one.
+    pub(crate) fn have_all_taken_the_epoch(&self) -> bool {
+        self.state.view.peers.values().all(|peer| peer.accounted_for || peer.has_our_epoch)
     }
 
     pub(crate) fn poll_task(&self, name: &str) -> Option<HandoffTask> {

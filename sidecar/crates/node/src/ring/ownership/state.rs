@@ -7,7 +7,8 @@ use peerfill_crds::{MAX_MEMBERS, Member};
 use peerfill_store::clock::Moment;
 use peerfill_store::slots::SlotSet;
 
-use crate::ring::peer::{Health, Incarnation, Peer};
+use crate::ring::contact::Contact;
+use crate::ring::peer::{Evidence, Incarnation, Peer};
 use crate::ring::placement::Ring;
 use crate::ring::quorum_lease::QuorumLease;
 use crate::ring::unrevoked::UnrevokedCopies;
@@ -99,7 +100,15 @@ impl State {
 
     fn take_membership(&mut self, ring: Arc<Ring>, now: Moment) {
         let old = std::mem::replace(&mut self.view.ring, ring.clone());
-        self.view.in_ring = ring.member(&self.name).is_some();
+        let was_in_ring = std::mem::replace(&mut self.view.in_ring, ring.member(&self.name).is_some());
+        if self.view.in_ring && !was_in_ring {
+            for peer in self.view.peers.values_mut() {
+                peer.contact.on_becoming_a_member();
+                if matches!(peer.evidence, Evidence::Refused(_)) {
+                    peer.evidence = Evidence::None;
+                }
+            }
+        }
         self.view.owned = ring.owned_by(&self.name);
         self.view.claimed = self.view.claimed.intersection(&self.view.owned);
         for member in &ring.membership().members {
@@ -107,7 +116,7 @@ impl State {
                 // An unchanged entry may be older than the address that the peer itself has given since.
                 Some(peer) if old.member(&member.name) != Some(member) => {
                     peer.member = Arc::new(member.clone());
-                    peer.health = Health::Unasked;
+                    peer.contact = Contact::default();
                 }
                 Some(_) => {}
                 None => {
@@ -148,7 +157,10 @@ impl State {
         self.view.round_began = now;
         self.view.round_is_over = false;
         self.done_with.clear();
-        self.view.peers.values_mut().for_each(|peer| peer.accounted_for = false);
+        for peer in self.view.peers.values_mut() {
+            peer.accounted_for = false;
+            peer.has_our_epoch = false;
+        }
         self.advance(now);
     }
 
