@@ -409,6 +409,15 @@ spec:
                           minimum: 0.0
                           nullable: true
                           type: integer
+                        writeWait:
+                          description: |-
+                            For how long after a member is found unreachable the writes that need it wait for a failover. Then they get 503.
+                            Default 8s; with 0s they never wait.
+                          minimum: 0
+                          nullable: true
+                          pattern: >-
+                            ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
+                          x-kubernetes-int-or-string: true
                       type: object
                       x-kubernetes-validations:
                       - message: proxyPort has no origin to stand in front of; give one

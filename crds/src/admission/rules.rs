@@ -85,7 +85,7 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
             &format!("self < {APP_PORT} || self > {PUBLIC_PORT}"),
             &format!("peerfill itself uses {APP_PORT} to {PUBLIC_PORT}; choose another port"),
         ),
-        "ttl" | "negativeTtl" | "staleWhileRevalidate" | "staleIfError" => duration(schema),
+        "ttl" | "negativeTtl" | "staleWhileRevalidate" | "staleIfError" | "writeWait" => duration(schema),
         "timeout" | "loadTimeout" => {
             duration(schema);
             // Even `type(self) == int` is priced as a comparison of that much text.
