@@ -153,7 +153,8 @@ pub struct CacheClusterStatus {
     pub observed_generation: i64,
     /// Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
     /// under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
-    /// the pod template of an earlier operator until they are asked to restart.
+    /// the pod template of an earlier operator until they are asked to restart. MemberLost: a member exited,
+    /// stopped answering or lost its app, and is not back in the ring yet.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

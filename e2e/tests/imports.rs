@@ -90,7 +90,7 @@ fn the_operator() {
             &["children", "leader", "metrics", "pods", "versions", "zones"],
             &["cluster"],
             &["api", "client_options"],
-            &["listener", "names", "problem", "sizing"],
+            &["listener", "loss", "names", "problem", "sizing"],
         ],
     );
 }

@@ -19,7 +19,7 @@
 //! | `children` | builds the objects, with no I/O |
 //! | `pods`, `versions`, `zones`, `leader`, `metrics` | what the replica knows |
 //! | `cluster`, `client_options` | the spec |
-//! | `api`, `listener`, `names`, `problem`, `sizing` | shared helpers |
+//! | `api`, `listener`, `loss`, `names`, `problem`, `sizing` | shared helpers |
 
 mod admin;
 mod api;
@@ -33,6 +33,7 @@ mod definition;
 mod events;
 mod leader;
 mod listener;
+mod loss;
 mod membership;
 mod metrics;
 mod names;

@@ -1,5 +1,6 @@
 //! What the operator's `/metrics` shows. Labels take only fixed words and the names of CacheClusters that exist.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use crate::cluster::Watched;
+use crate::cluster::{ClusterId, Watched};
+use crate::loss::LossCause;
 
 type Labels<const COUNT: usize> = [(&'static str, String); COUNT];
 
@@ -27,6 +29,10 @@ pub(crate) struct Metrics {
     reconcile_seconds: Histogram,
     api_requests: Family<Labels<2>, Counter>,
     reviews: Family<Labels<2>, Counter>,
+    losses: Family<Labels<2>, Counter>,
+    returns: Family<Labels<1>, Counter>,
+    /// The rings that have series in `losses` and `returns`.
+    counted: Mutex<HashSet<ClusterId>>,
     pub memberships_stored: Counter,
 }
 
@@ -56,6 +62,9 @@ impl Metrics {
             api_requests: add(r, "api_requests", "Requests to the API server"),
             reviews: add(r, "reviews", "Answers of the webhooks"),
             memberships_stored: add(r, "lists_stored", "Memberships that this replica stored"),
+            losses: add(r, "member_losses", "Members that were lost while this replica led"),
+            returns: add(r, "member_returns", "Lost members that returned while this replica led"),
+            counted: Mutex::default(),
             clusters: Mutex::default(),
             reconcile_seconds,
             registry,
@@ -81,6 +90,34 @@ impl Metrics {
         self.api_requests.get_or_create(&labels).inc();
     }
 
+    pub(crate) fn count_loss(&self, ring: &ClusterId, cause: LossCause) {
+        self.counted.lock().insert(ring.clone());
+        self.losses.get_or_create(&loss_labels(ring, cause)).inc();
+    }
+
+    pub(crate) fn count_return(&self, ring: &ClusterId) {
+        self.counted.lock().insert(ring.clone());
+        self.returns.get_or_create(&ring_labels(ring)).inc();
+    }
+
+    /// Gives each of these rings its counters, from 0, and removes those of any other.
+    fn keep_counters_of(&self, rings: HashSet<ClusterId>) {
+        let mut counted = self.counted.lock();
+        for gone in counted.difference(&rings) {
+            self.returns.remove(&ring_labels(gone));
+            for cause in LossCause::ALL {
+                self.losses.remove(&loss_labels(gone, cause));
+            }
+        }
+        for ring in &rings {
+            drop(self.returns.get_or_create(&ring_labels(ring)));
+            for cause in LossCause::ALL {
+                drop(self.losses.get_or_create(&loss_labels(ring, cause)));
+            }
+        }
+        *counted = rings;
+    }
+
     pub(crate) fn render(&self, leads: bool) -> Result<String, fmt::Error> {
         self.leader.set(leads.into());
         let process = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -89,7 +126,9 @@ impl Metrics {
             gauge.set(amount.and_then(|amount| amount.trim().parse::<i64>().ok()).unwrap_or(0) << 10);
         }
         self.conditions.clear();
-        for cluster in self.clusters.lock().iter().flat_map(Store::state) {
+        let clusters: Vec<_> = self.clusters.lock().iter().flat_map(Store::state).collect();
+        self.keep_counters_of(clusters.iter().map(|cluster| cluster.id()).collect());
+        for cluster in clusters {
             for condition in cluster.status().unwrap_or_default().conditions {
                 let labels = [("cachecluster", cluster.id().to_string()), ("condition", condition.type_)];
                 // Whoever may write a status chooses this text, and the encoder escapes nothing.
@@ -101,6 +140,14 @@ impl Metrics {
         let mut text = String::new();
         prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry).map(|()| text)
     }
+}
+
+fn ring_labels(ring: &ClusterId) -> Labels<1> {
+    [("cachecluster", ring.to_string())]
+}
+
+fn loss_labels(ring: &ClusterId, cause: LossCause) -> Labels<2> {
+    [("cachecluster", ring.to_string()), ("cause", cause.label().to_owned())]
 }
 
 /// The plural in `/api/VERSION/[namespaces/NAME/]PLURAL/…` or `/apis/GROUP/VERSION/…`.
@@ -115,6 +162,17 @@ fn resource_in(path: &str) -> &str {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn the_counters_of_a_ring_go_with_it() {
+        let metrics = Metrics::new();
+        let ring = ClusterId { namespace: "shop".into(), name: "catalog".into() };
+        metrics.count_loss(&ring, LossCause::Silent);
+        metrics.count_return(&ring);
+        assert!(!metrics.render(true).unwrap().contains("shop/catalog"));
+    }
+
     #[test]
     fn a_request_is_counted_by_its_kind_and_never_by_a_name() {
         for (path, resource) in [
@@ -123,7 +181,7 @@ mod tests {
             ("/apis/peerfill.dev/v1/namespaces/shop/cacheclusters/catalog/status", "cacheclusters"),
             ("/version", "other"),
         ] {
-            assert_eq!(super::resource_in(path), resource);
+            assert_eq!(resource_in(path), resource);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
-use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
+use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, PodStatus};
 use kube::ResourceExt;
 use kube::runtime::watcher::Event;
 use tokio::sync::watch;
@@ -21,6 +21,10 @@ pub struct MemberPod {
     pub claim: Option<String>,
     /// The member runs, and has yet to open its disk.
     pub opening: bool,
+    /// The member's process has ended, and no new one has started. The news of a new one comes a second or so late.
+    pub exited: bool,
+    /// How often the member's container was started again.
+    pub restarts: u32,
     /// None before the pod has one, and once its containers have ended for good.
     pub ip: Option<IpAddr>,
     pub node: Option<String>,
@@ -50,6 +54,8 @@ impl MemberPod {
         let member = Self {
             ordinal: ordinal.parse().ok()?,
             opening: claim.is_some() && own.is_some_and(|it| is_running(it) && it.started == Some(false)),
+            exited: own.is_some_and(has_exited),
+            restarts: own.map_or(0, |it| it.restart_count.unsigned_abs()),
             name: pod.name_any(),
             uid: pod.uid()?,
             ip: status.pod_ip.as_ref().and_then(|ip| ip.parse().ok()).filter(|_| !ended),
@@ -67,6 +73,12 @@ impl MemberPod {
 
 fn containers(status: &PodStatus) -> impl Iterator<Item = &ContainerStatus> {
     status.init_container_statuses.iter().chain(&status.container_statuses).flatten()
+}
+
+fn has_exited(container: &ContainerStatus) -> bool {
+    let has_ended = |state: &Option<ContainerState>| state.as_ref().is_some_and(|state| state.terminated.is_some());
+    // The kubelet may skip the state between two runs, and the next run may take long to open its disk.
+    has_ended(&container.state) || (has_ended(&container.last_state) && container.started == Some(false))
 }
 
 /// The cause, and what to do.
@@ -182,6 +194,26 @@ mod tests {
             facts(json!({"containerStatuses": statuses})).apps_ready
         };
         assert!(ready(false, true) && !ready(true, false) && !facts(json!({})).apps_ready);
+    }
+
+    #[test]
+    fn a_member_has_exited_from_the_end_of_one_run_until_the_next_has_started() {
+        let ended = json!({"terminated": {"exitCode": 137}});
+        let running = json!({"running": {}});
+        let waiting = json!({"waiting": {"reason": "CrashLoopBackOff"}});
+        for (name, state, last, started, exited) in [
+            ("peerfill", &running, &Value::Null, false, false),
+            ("peerfill", &ended, &Value::Null, false, true),
+            ("peerfill", &waiting, &ended, false, true),
+            ("peerfill", &running, &ended, false, true),
+            ("peerfill", &running, &ended, true, false),
+            ("app", &ended, &Value::Null, false, false),
+        ] {
+            let container = json!({"name": name, "state": state, "lastState": last, "started": started});
+            for list in ["containerStatuses", "initContainerStatuses"] {
+                assert_eq!(facts(json!({list: [container]})).exited, exited, "{container}");
+            }
+        }
     }
 
     #[test]

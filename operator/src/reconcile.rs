@@ -147,6 +147,7 @@ impl Reconciler {
                 Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
             let status = status(cluster, &findings, Time(Timestamp::now()));
             self.write_status(cluster, status).await?;
+            self.recorder.record_members(cluster, self.publisher.take_events()).await;
         }
         problem.map_or(Ok(()), Err)
     }

@@ -44,6 +44,7 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     let change =
         change.or(findings.short_claim.map(|claim| ("Expanding", format!("the claim {claim} has yet to grow"))));
     let trouble = trouble(findings);
+    let lost = lost_members(report);
     let upgrade = applied.upgrade.as_ref().map(|image| {
         let ask = format!("kubectl annotate --overwrite cachecluster/{} {RESTART}=$(date +%s)", cluster.id().name);
         ("NotAsked", format!("the members take the operator's release, {image}, at their next restart; for a warm one now, run `{ask}`"))
@@ -85,6 +86,7 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
             condition("Progressing", change.is_some(), or(change, "AtRest", "no change is under way")),
             condition("Degraded", trouble.is_some(), or(trouble, "Healthy", "nothing needs attention")),
             condition("UpgradePending", upgrade.is_some(), or(upgrade, "UpToDate", "the template is this operator's")),
+            condition("MemberLost", lost.is_some(), or(lost, "NoneLost", "no member is lost")),
         ],
     }
 }
@@ -129,14 +131,37 @@ fn reconfiguring(applied: &Applied, report: &Report) -> Option<Cause> {
     Some(("Reconfiguring", format!("{} does not hold the newest settings yet", behind.pod.name)))
 }
 
+/// Names them all, with the first one's reason.
+fn lost_members(report: &Report) -> Option<Cause> {
+    let lost = || report.pods.iter().filter_map(|seen| Some((&seen.pod.name, seen.lost?)));
+    let clauses: Vec<_> = lost().map(|(name, cause)| format!("{name} {}", cause.words())).collect();
+    lost().next().map(|(_, cause)| (cause.reason(), clauses.join("; ")))
+}
+
 /// What most needs attention.
 fn trouble(findings: &Findings) -> Option<Cause> {
     let Findings { report, problem, obstacle, .. } = *findings;
     (problem.or(report.problem.as_ref()).map(|problem| (problem.reason(), problem.to_string())))
         .or_else(|| report.pods.iter().find_map(pod_trouble))
         .or_else(|| obstacle.map(|obstacle| ("PodStuck", obstacle.to_owned())))
+        .or_else(|| report.pods.iter().find_map(|seen| app_trouble(seen, report)))
+        .or_else(|| report.pods.iter().find_map(held_back))
         .or_else(|| report.pods.iter().find_map(settings_trouble))
         .or_else(|| origin_trouble(findings))
+}
+
+fn app_trouble(seen: &Observation, report: &Report) -> Option<Cause> {
+    let name = &seen.pod.name;
+    let outcome = if report.in_ring(seen) { "too few others are healthy for it to leave" } else { "it has left" };
+    let message = || format!("another container of {name} is not ready, and {outcome} the ring. See its log");
+    (seen.app_down && seen.serving()).then(|| ("AppNotReady", message()))
+}
+
+fn held_back(seen: &Observation) -> Option<Cause> {
+    let name = &seen.pod.name;
+    let seconds = seen.held_back.filter(|_| !seen.pod.deleting)?.as_secs();
+    let advice = format!("See `kubectl describe pod {name}`; a new pod is listed at once");
+    Some(("MemberHeldBack", format!("{name} keeps failing, and is listed again after {seconds} s of health. {advice}")))
 }
 
 fn settings_trouble(seen: &Observation) -> Option<Cause> {

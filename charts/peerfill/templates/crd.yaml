@@ -811,7 +811,8 @@ spec:
                 description: |-
                   Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
                   under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
-                  the pod template of an earlier operator until they are asked to restart.
+                  the pod template of an earlier operator until they are asked to restart. MemberLost: a member exited,
+                  stopped answering or lost its app, and is not back in the ring yet.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

@@ -1,4 +1,4 @@
-//! An Event for each transition of a `CacheCluster`'s conditions.
+//! An Event for each transition of a `CacheCluster`'s conditions, and for each loss and return of a member.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use peerfill_crds::CacheClusterStatus;
 
 use crate::api::call_api;
 use crate::cluster::Watched;
+use crate::loss::MemberEvent;
 
 /// The API's own limit.
 const MAX_NOTE: usize = 1024;
@@ -32,8 +33,16 @@ impl EventRecorder {
 
     /// An Event that is lost is not sent again: the status has the same news.
     pub(crate) async fn record(&mut self, cluster: &Watched, before: &CacheClusterStatus, after: &CacheClusterStatus) {
+        self.send(cluster, transitions(&before.conditions, &after.conditions)).await;
+    }
+
+    pub(crate) async fn record_members(&mut self, cluster: &Watched, events: Vec<MemberEvent>) {
+        self.send(cluster, events.iter().map(of_member).collect()).await;
+    }
+
+    async fn send(&mut self, cluster: &Watched, events: Vec<Event>) {
         self.sent.retain(|sent| sent.elapsed() < WINDOW);
-        for event in transitions(&before.conditions, &after.conditions).into_iter().take(BURST - self.sent.len()) {
+        for event in events.into_iter().take(BURST - self.sent.len()) {
             self.sent.push_back(Instant::now());
             // A new one each time, since a recorder folds an Event into an earlier one that had another message.
             let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
@@ -43,6 +52,15 @@ impl EventRecorder {
             }
         }
     }
+}
+
+fn of_member(event: &MemberEvent) -> Event {
+    let (type_, reason) = match event {
+        MemberEvent::Lost { .. } => (EventType::Warning, "MemberLost"),
+        MemberEvent::Returned { .. } => (EventType::Normal, "MemberReturned"),
+    };
+    let note = Some(event.to_string());
+    Event { type_, reason: reason.to_owned(), note, action: "Probe".to_owned(), secondary: None }
 }
 
 fn transitions(before: &[Condition], after: &[Condition]) -> Vec<Event> {

@@ -1,6 +1,7 @@
 //! Who is in a ring: probing the pods, deciding the membership, storing it and pushing it.
 
 mod decide;
+mod history;
 mod observation;
 mod peer;
 mod probe;

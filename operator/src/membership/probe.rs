@@ -88,7 +88,7 @@ impl Target {
                     silence += since.elapsed().min(peer::TIMEOUT + UNSETTLED_INTERVAL);
                     last_failure = Some(Instant::now());
                     if matches!(findings.contact, Contact::Answering(_)) {
-                        tracing::info!(cluster = self.cluster, pod = self.name, %error, "stopped answering");
+                        tracing::info!(cluster = self.cluster, pod = self.name, %error, "a probe failed");
                     }
                     let overdue = silence >= FAILURE_TIMEOUT;
                     match error {
@@ -112,7 +112,7 @@ impl Target {
 
     async fn status(&self) -> Result<NodeStatus, CallError> {
         let status = self.client.status(self.address).await?;
-        // Another pod has the address now, so this one is as surely not there as if nothing listened.
+        // Another pod has the address now, which is no answer from this one.
         let ours = status.name == self.name && status.cluster.as_ref() == Some(&self.cluster);
         if ours { Ok(status) } else { Err(CallError::Refused) }
     }

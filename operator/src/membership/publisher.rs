@@ -11,6 +11,7 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
 use super::decide::next_membership;
+use super::history::History;
 use super::observation::{Contact, Observation};
 use super::peer::PeerClient;
 use super::probe::{Probe, Probed, Target};
@@ -18,6 +19,7 @@ use super::report::Report;
 use super::store::MembershipStore;
 use crate::cluster::ClusterId;
 use crate::leader::Leadership;
+use crate::loss::MemberEvent;
 use crate::metrics::Metrics;
 use crate::pods::{MemberPod, Pods};
 use crate::problem::Problem;
@@ -31,6 +33,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// A pod that is deleted by force runs on after its object has gone, and needs the membership that drops it to hand
 /// over.
 const LINGER: Duration = Duration::from_secs(10);
+/// How many losses and returns may wait for a reconcile. Further ones get no Event.
+const MAX_EVENTS: usize = 32;
 
 /// What the publishers of all rings share.
 #[derive(Clone)]
@@ -58,6 +62,7 @@ pub(crate) struct Intent {
 pub(crate) struct Publisher {
     intent: watch::Sender<Intent>,
     report: watch::Receiver<Option<Report>>,
+    events: mpsc::Receiver<MemberEvent>,
     task: AbortHandle,
 }
 
@@ -71,12 +76,15 @@ impl Publisher {
     ) -> Self {
         let (intent, intents) = watch::channel(Intent::default());
         let (reports, report) = watch::channel(None);
+        let (announcements, events) = mpsc::channel(MAX_EVENTS);
         let task = Task {
             membership: watch::Sender::new(Arc::new(store.empty_membership())),
             in_sync: false,
             problem: None,
             probes: HashMap::new(),
             findings_changed: Arc::default(),
+            history: History::default(),
+            announcements,
             id,
             store,
             peers,
@@ -85,7 +93,7 @@ impl Publisher {
             intents,
             reports,
         };
-        Self { intent, report, task: tokio::spawn(task.run()).abort_handle() }
+        Self { intent, report, events, task: tokio::spawn(task.run()).abort_handle() }
     }
 
     pub(crate) fn update_intent(&self, change: impl FnOnce(&mut Intent)) {
@@ -99,6 +107,11 @@ impl Publisher {
     /// None on a standby, and until each pod has been tried, so that a new leader does not call a sound ring unready.
     pub(crate) fn report(&self) -> Option<Report> {
         self.report.borrow().clone()
+    }
+
+    /// The losses and returns since the last call.
+    pub(crate) fn take_events(&mut self) -> Vec<MemberEvent> {
+        std::iter::from_fn(|| self.events.try_recv().ok()).collect()
     }
 }
 
@@ -125,6 +138,8 @@ struct Task {
     /// By the pod's uid and address, with the time at which the pod was last in the API.
     probes: HashMap<(String, IpAddr), (Probe, Instant)>,
     findings_changed: Arc<Notify>,
+    history: History,
+    announcements: mpsc::Sender<MemberEvent>,
 }
 
 impl Task {
@@ -132,6 +147,7 @@ impl Task {
         let mut leadership = self.env.leadership.clone();
         loop {
             self.update_probes();
+            self.update_history();
             if !leadership.is_ours() {
                 self.stand_by();
             } else if !Box::pin(self.lead()).await {
@@ -162,6 +178,7 @@ impl Task {
                 }
             }
         }
+        self.update_history();
         self.report().await;
         true
     }
@@ -197,12 +214,32 @@ impl Task {
         });
     }
 
+    fn update_history(&mut self) {
+        let membership = self.membership.borrow().clone();
+        let pods = self.observations();
+        for event in self.history.update(&membership, &pods, self.env.leadership.is_ours(), Instant::now()) {
+            match &event {
+                MemberEvent::Lost { name, cause } => {
+                    tracing::warn!(cluster = %self.id, pod = name, cause = cause.label(), "a member was lost");
+                    self.env.metrics.count_loss(&self.id, *cause);
+                }
+                MemberEvent::Returned { name } => {
+                    tracing::info!(cluster = %self.id, pod = name, "a member returned");
+                    self.env.metrics.count_return(&self.id);
+                }
+            }
+            let _ = self.announcements.try_send(event);
+        }
+    }
+
     fn observations(&self) -> Vec<Observation> {
+        let now = Instant::now();
         let observation = |pod: &MemberPod| {
             let probe = pod.ip.and_then(|ip| self.probes.get(&(pod.uid.clone(), ip)));
             let Probed { contact, confirmed } = probe.map(|(probe, _)| probe.findings()).unwrap_or_default();
             let zone = pod.node.as_ref().and_then(|node| self.env.zones.of(node));
-            Observation { pod: pod.clone(), zone, contact, confirmed }
+            let seen = Observation { pod: pod.clone(), zone, contact, confirmed, ..Observation::default() };
+            self.history.complete(seen, now)
         };
         self.pods.borrow().values().map(observation).collect()
     }
@@ -237,6 +274,7 @@ impl Task {
                 return Ok(());
             }
             self.debounce().await;
+            self.update_history();
         }
         // A write that fails may still have landed, so the next round reads again.
         self.in_sync = false;

@@ -19,6 +19,6 @@ pub(crate) struct Report {
 impl Report {
     /// Whether the membership names this pod, at its present address.
     pub(crate) fn in_ring(&self, seen: &Observation) -> bool {
-        self.membership.member(&seen.pod.name).is_some_and(|member| member.ip == seen.pod.ip)
+        seen.is_in(&self.membership)
     }
 }

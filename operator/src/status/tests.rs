@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
 use peerfill_crds::{Member, Membership, NodeStatus};
@@ -6,6 +7,7 @@ use serde_json::json;
 
 use super::*;
 use crate::cluster::tests::catalog;
+use crate::loss::LossCause;
 use crate::membership::Contact;
 use crate::pods::MemberPod;
 
@@ -133,6 +135,20 @@ fn each_shortfall_keeps_a_ring_from_being_ready() {
 }
 
 #[test]
+fn every_lost_member_is_named_and_only_a_loss_that_needs_attention_degrades_the_ring() {
+    let (set, mut report) = sound_ring();
+    Arc::make_mut(&mut report.membership).members.pop();
+    report.pods[1].lost = Some(LossCause::Exited);
+    assert_eq!(summary(Some(&set), &report, None), "Progressing:Settling MemberLost:Exited");
+    report.pods[1].held_back = Some(Duration::from_secs(10));
+    assert_eq!(summary(Some(&set), &report, None), "Progressing:Settling Degraded:MemberHeldBack MemberLost:Exited");
+    report.pods[1].app_down = true;
+    assert_eq!(summary(Some(&set), &report, None), "Progressing:Settling Degraded:AppNotReady MemberLost:Exited");
+    report.pods[0].lost = Some(LossCause::Silent);
+    assert_eq!(lost_members(&report), Some(("Silent", "a stopped answering; b exited".to_owned())));
+}
+
+#[test]
 fn a_ring_of_none_is_not_ready_and_not_in_trouble() {
     let (mut set, mut report) = sound_ring();
     set.spec.as_mut().unwrap().replicas = Some(0);
@@ -160,6 +176,6 @@ fn a_condition_keeps_its_time_until_it_turns() {
     let conditions = status(&cluster, Some(&set), &report, None, at(2)).conditions;
     assert_eq!(
         conditions.into_iter().map(|it| it.last_transition_time).collect::<Vec<_>>(),
-        [at(2), at(2), at(1), at(1)]
+        [at(2), at(2), at(1), at(1), at(1)]
     );
 }

@@ -1,11 +1,13 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use peerfill_crds::NodeStatus;
 use peerfill_crds::document::Document;
 use proptest::prelude::*;
 
 use super::*;
+use crate::membership::Contact;
 use crate::pods::MemberPod;
 
 const SILENT: Contact = Contact::Silent { overdue: true };
@@ -27,6 +29,17 @@ fn with(name: char, contact: Contact) -> Observation {
 
 fn deleting(mut seen: Observation) -> Observation {
     seen.pod.deleting = true;
+    seen
+}
+
+fn exited(mut seen: Observation) -> Observation {
+    seen.pod.exited = true;
+    seen
+}
+
+fn app_down(name: char) -> Observation {
+    let mut seen = Observation { app_down: true, ..up(name) };
+    seen.pod.apps_ready = false;
     seen
 }
 
@@ -57,7 +70,7 @@ fn a_pod_joins_the_ring_once_it_answers_and_its_apps_are_ready() {
     app_starting.pod.apps_ready = false;
     let pods = [up('a'), with('b', Contact::Refusing { overdue: false }), app_starting, with('d', Contact::Untried)];
     assert_eq!(after("", &pods).unwrap(), "a");
-    assert_eq!(after("ac", &pods), None, "an app that turns unready later moves no slot");
+    assert_eq!(after("ac", &pods), None, "an app that is unready for a moment moves no slot");
 }
 
 #[test]
@@ -89,7 +102,7 @@ fn a_member_is_dropped_as_soon_as_it_is_deleted_stopping_or_gone() {
 
 #[test]
 fn scaling_down_may_drop_most_members() {
-    let pods = [up('a'), deleting(up('b')), deleting(with('c', Contact::Refusing { overdue: false }))];
+    let pods = [up('a'), deleting(up('b')), deleting(up('c'))];
     assert_eq!(after("abcde", &pods).unwrap(), "a");
 }
 
@@ -112,6 +125,33 @@ fn a_member_that_does_not_answer_is_dropped_only_once_it_is_overdue() {
 }
 
 #[test]
+fn a_member_that_has_exited_is_dropped_at_once_unless_it_answers_again_or_is_yet_to_be_asked() {
+    for contact in [Contact::Refusing { overdue: false }, Contact::Silent { overdue: false }] {
+        assert_eq!(after("abc", &[up('a'), up('b'), exited(with('c', contact))]).unwrap(), "ab");
+    }
+    assert_eq!(after("abc", &[up('a'), up('b'), exited(up('c'))]), None);
+    assert_eq!(after("abc", &[up('a'), up('b'), exited(with('c', Contact::Untried))]), None);
+    assert_eq!(after("abc", &[up('a'), exited(with('b', REFUSING)), exited(with('c', REFUSING))]), None);
+}
+
+#[test]
+fn a_member_that_is_held_back_joins_only_a_ring_in_which_nobody_else_would_serve() {
+    let held_back = || Observation { held_back: Some(Duration::from_secs(10)), ..up('b') };
+    assert_eq!(after("a", &[up('a'), held_back()]), None);
+    assert_eq!(after("a", &[deleting(up('a')), held_back()]).unwrap(), "b");
+}
+
+#[test]
+fn a_member_whose_app_is_down_leaves_while_half_of_the_pods_are_healthy_members() {
+    assert_eq!(after("abc", &[up('a'), up('b'), app_down('c')]).unwrap(), "ab");
+    assert_eq!(after("abcd", &[up('a'), up('b'), app_down('c'), app_down('d')]).unwrap(), "ab");
+    assert_eq!(after("abc", &[up('a'), app_down('b'), app_down('c')]), None);
+    assert_eq!(after("ab", &[up('a'), app_down('b'), app_down('c')]), None, "nor one after the other");
+    assert_eq!(after("a", &[app_down('a')]), None);
+    assert_eq!(after("ab", &[up('a'), deleting(app_down('b')), app_down('c')]).unwrap(), "a", "a rollout goes on");
+}
+
+#[test]
 fn half_of_the_members_may_drop_the_silent_and_less_may_not() {
     assert_eq!(after("abcd", &[up('a'), up('b'), with('c', SILENT), with('d', SILENT)]).unwrap(), "ab");
     assert_eq!(after("abc", &[up('a'), with('b', SILENT), with('c', SILENT)]), None);
@@ -120,7 +160,9 @@ fn half_of_the_members_may_drop_the_silent_and_less_may_not() {
 
 #[test]
 fn less_than_half_drops_a_deleted_pod_only_when_it_is_known_to_be_gone() {
-    assert_eq!(after("abc", &[up('a'), deleting(with('b', SILENT)), deleting(with('c', SILENT))]), None);
+    for contact in [SILENT, REFUSING] {
+        assert_eq!(after("abc", &[up('a'), deleting(with('b', contact.clone())), deleting(with('c', contact))]), None);
+    }
     assert_eq!(after("abc", &[up('a'), with('b', SILENT)]).unwrap(), "ab");
 }
 
@@ -134,8 +176,21 @@ fn the_silent_are_not_dropped_while_they_could_be_a_quorum_of_the_membership_tha
 #[test]
 fn nobody_is_added_while_most_members_are_unreachable() {
     assert_eq!(after("abc", &[up('a'), with('b', SILENT), with('c', Contact::Untried), up('d')]), None);
-    assert_eq!(after("abc", &[up('a'), with('b', REFUSING), with('c', REFUSING), up('d')]).unwrap(), "abcd");
+    assert_eq!(after("abc", &[up('a'), with('b', REFUSING), with('c', REFUSING), up('d')]), None);
     assert_eq!(after("abc", &[up('d')]).unwrap(), "d");
+}
+
+#[test]
+fn a_rollout_can_replace_the_members_of_a_ring_in_which_most_keep_crashing() {
+    let mut pods: Vec<_> = "abcde".chars().map(|name| exited(with(name, REFUSING))).collect();
+    let mut last = membership("abcde");
+    for (index, name) in ('a'..='e').rev().enumerate() {
+        pods.remove(4 - index);
+        last = next_membership(&id(), &last, &pods, 0).unwrap_or(last);
+        pods.push(moved(up(name)));
+        last = next_membership(&id(), &last, &pods, 0).unwrap_or(last);
+        assert!(moved(up(name)).is_in(&last), "the rollout waits for {name}");
+    }
 }
 
 #[test]
@@ -153,13 +208,13 @@ fn a_zone_that_cannot_be_looked_up_any_more_is_kept() {
 }
 
 proptest! {
-    /// The far side falls silent and keeps the first membership, while Kubernetes adds pods, and deletes them on both
-    /// sides.
+    /// The far side falls silent or is rejected, and keeps the first membership. Meanwhile Kubernetes adds pods, deletes
+    /// them on both sides, and reports exits that are long over and apps that are down.
     #[test]
     fn the_two_sides_of_a_partition_are_never_both_a_quorum(
         near in 0..4_usize,
         far in 1..4_usize,
-        events in prop::collection::vec((0..3, 0..10_usize), 0..30),
+        events in prop::collection::vec((0..6, 0..10_usize), 0..30),
     ) {
         let names: Vec<char> = ('a'..='j').collect();
         let first = membership(&names[..near + far].iter().collect::<String>());
@@ -175,7 +230,16 @@ proptest! {
             match event {
                 0 => pods[index].pod.deleting = true,
                 1 if index < far => pods[index].contact = SILENT,
-                _ => pods[index].pod.apps_ready = true,
+                2 if index < far => pods[index].contact = REFUSING,
+                3 => pods[index].pod.exited = true,
+                4 => {
+                    pods[index].pod.apps_ready = false;
+                    pods[index].app_down = true;
+                }
+                _ => {
+                    pods[index].pod.apps_ready = true;
+                    pods[index].app_down = false;
+                }
             }
             last = next_membership(&id(), &last, &pods, 0).unwrap_or(last);
             let near_now = names[far..].iter().filter(|name| last.member(&name.to_string()).is_some()).count();

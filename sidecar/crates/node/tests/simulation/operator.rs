@@ -104,6 +104,7 @@ impl Operator {
             zone: Some(format!("zone{}", name.as_bytes()[0] % 3)),
             contact,
             confirmed: self.confirmed.lock().get(name).cloned(),
+            ..Observation::default()
         })
     }
 
