@@ -9,7 +9,8 @@ TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
 SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
 # They print their times beside the targets.
-TIMED_SCENARIOS := after_scaling_to_five a_silent_member_is_dropped a_dead_nodes_member
+TIMED_SCENARIOS := after_scaling_to_five a_killed_member_fails a_killed_member_costs runs_out_of_memory a_silent_member_is_dropped \
+	a_dead_nodes_member is_cut_off a_django_site
 PYTHON := e2e/python examples sidecar/tests
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
@@ -60,7 +61,7 @@ fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs n
 		cargo +nightly fuzz run --dev --sanitizer none $$target -- -max_total_time=$(or $(FOR),30) || exit; \
 	done
 
-e2e: ## Run the tests on a real Kubernetes; ONLY=word picks some
+e2e: python-tools ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/cluster/run-tests $(ONLY)
 
 bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios

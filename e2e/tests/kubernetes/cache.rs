@@ -80,18 +80,23 @@ impl Cache {
         cache
     }
 
-    /// Like [`Self::start`], with a container in each pod from which [`Self::signal`] reaches the member.
+    /// Like [`Self::start`], from [`Self::manifest_for_faults`].
     pub(crate) async fn start_for_faults(settings: Value) -> Self {
         let cache = Self::prepare().await;
-        let mut manifest = cache.manifest(settings);
+        cache.apply(&cache.manifest_for_faults(settings)).unwrap();
+        cache.ready().await;
+        cache
+    }
+
+    /// With a container in each pod from which [`Self::signal`] reaches the member.
+    pub(crate) fn manifest_for_faults(&self, settings: Value) -> Value {
+        let mut manifest = self.manifest(settings);
         let pod = &mut manifest["spec"]["podTemplate"]["spec"];
         pod["shareProcessNamespace"] = json!(true);
         pod["containers"].as_array_mut().unwrap().push(json!({
             "name": "shell", "image": setting("E2E_BUSYBOX"), "command": ["sleep", "3600"], "securityContext": restricted(),
         }));
-        cache.apply(&manifest).unwrap();
-        cache.ready().await;
-        cache
+        manifest
     }
 
     pub(crate) fn manifest(&self, mut settings: Value) -> Value {
@@ -155,6 +160,18 @@ impl Cache {
         .await;
     }
 
+    /// What the kubelet says of a member's container, in a pod that has others.
+    pub(crate) fn container_status(&self, ordinal: usize) -> Value {
+        self.get(&format!("pod/{}", member(ordinal)))["status"]["initContainerStatuses"][0].take()
+    }
+
+    /// Waits until that container has restarted `count` times and is ready, and then for Ready.
+    pub(crate) async fn ready_after_restarts(&self, ordinal: usize, count: u32) {
+        let is_back = |status: Value| (status["restartCount"] == count && status["ready"] == true).then_some(());
+        wait_for("the member has restarted", || is_back(self.container_status(ordinal))).await;
+        self.ready().await;
+    }
+
     /// Waits until the cluster `name` is Degraded for this reason, and returns the message.
     pub(crate) async fn degraded(&self, name: &str, reason: &str) -> String {
         wait_for(&format!("{name} is Degraded for the reason {reason}"), || {
@@ -194,13 +211,18 @@ impl Cache {
 
     /// Starts a client in a pod of its own, whose app API the tests can call directly. It outlives any member.
     pub(crate) async fn client(&self) -> Endpoint {
-        let arguments = [
+        self.client_with(&[]).await
+    }
+
+    pub(crate) async fn client_with(&self, flags: &[String]) -> Endpoint {
+        let mut arguments = vec![
             "serve".to_owned(),
             "--config=/etc/peerfill/settings.json".to_owned(),
             format!("--join=catalog-peerfill.{}.svc:6381", self.namespace),
             format!("--listen=[$(POD_IP)]:{APP_PORT}"),
             "--tls-dir=/etc/peerfill-tls".to_owned(),
         ];
+        arguments.extend_from_slice(flags);
         let pod = json!({
             "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "client"},
             "spec": {

@@ -3,36 +3,23 @@
 use std::slice;
 use std::time::{Duration, Instant};
 
-use peerfill_e2e::{Dataset, Endpoint, Mix, Report, Traffic, eventually};
+use peerfill_e2e::{Dataset, Endpoint, Mix, Traffic, eventually};
 use serde_json::json;
 
 use crate::cache::{Cache, member, membership_at};
 use crate::operator::{start_operator, stop_operator};
 use crate::tools::wait_for;
 use crate::warmth::key_count;
+use crate::workload::{AFTER_A_CRASH, AFTER_SILENCE, Workload, assert_reads_went_on};
 
 const FEW_KEYS: usize = 10_000;
-
-/// A write may be refused while its owner is away.
-#[track_caller]
-fn assert_reads_went_on(report: &Report) {
-    assert!(report.reads > 0 && report.failed_reads + report.stale_reads == 0, "{:#?}", report.examples);
-}
 
 async fn owner(entry: &Endpoint, key: &str) -> String {
     entry.get(&format!("/cluster/owner/{key}")).await.json()["owner"].as_str().unwrap().to_owned()
 }
 
-/// kubectl's arguments.
-fn restarts_of(ordinal: usize) -> String {
-    format!(
-        r#"get pod {} -o jsonpath={{.status.initContainerStatuses[?(@.name=="peerfill")].restartCount}}"#,
-        member(ordinal)
-    )
-}
-
-/// Runs `fault` under traffic, and then reads every key.
-pub(crate) async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
+/// Runs `fault` under traffic, and then reads every key. Writes may fail.
+async fn reads_go_on_through(dataset: &Dataset, client: &Endpoint, fault: impl AsyncFnOnce()) {
     let traffic = Traffic::start(dataset, slice::from_ref(client), Mix::default());
     traffic.wait_for_reads(500).await;
     fault().await;
@@ -51,13 +38,10 @@ async fn reloads_after_a_kill(copies: u8) -> Vec<(String, String)> {
     let cache = Cache::start_for_faults(json!({"copies": copies})).await;
     let client = cache.client().await;
     let dataset = cache.warm(&client, key_count()).await;
-    reads_go_on_through(&dataset, &client, async || {
-        cache.signal(&member(1), "KILL");
-        wait_for("the member has restarted", || (cache.kubectl(&restarts_of(1)) == "1").then_some(())).await;
-        cache.kubectl(&format!("wait --for condition=Ready --timeout 2m pod/{}", member(1)));
-        cache.ready().await;
-    })
-    .await;
+    let workload = Workload::start(&dataset, &client).await;
+    cache.signal(&member(1), "KILL");
+    cache.ready_after_restarts(1, 1).await;
+    workload.assert_it_went_on(&format!("a member was killed, with copies: {copies}"), AFTER_A_CRASH).await;
 
     let mut reloads = Vec::new();
     for key in (0..key_count()).map(Dataset::key).filter(|key| cache.origin.loads(key) > 1) {
@@ -81,31 +65,70 @@ async fn alone_with_two_copies_a_killed_member_costs_no_load() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_silent_member_is_dropped_before_kubernetes_acts_and_added_again_when_it_answers() {
-    let cache = Cache::start_for_faults(json!({})).await;
+async fn a_member_that_runs_out_of_memory_fails_only_the_writes_in_flight() {
+    const LIMIT_MIB: usize = 96;
+    let cache = Cache::prepare().await;
+    let mut manifest = cache.manifest_for_faults(json!({"memory": "1Gi"}));
+    let memory = json!({"memory": format!("{LIMIT_MIB}Mi")});
+    manifest["spec"]["podTemplate"]["spec"]["containers"][0]["resources"] =
+        json!({"requests": memory, "limits": memory});
+    cache.apply(&manifest).unwrap();
+    cache.ready().await;
+    let client = cache.client().await;
+    let dataset = cache.warm(&client, 2_000).await;
+    let mut its_keys = Vec::new();
+    for key in (0..6 * LIMIT_MIB).map(|index| format!("large-{index}")) {
+        if its_keys.len() < LIMIT_MIB && owner(&client, &key).await == member(1) {
+            its_keys.push(key);
+        }
+    }
+
+    let workload = Workload::start(&dataset, &client).await;
+    // It dies before the last of them, and those that remain fit any member.
+    for key in its_keys {
+        let reply = client.put(&format!("/cache/{key}"), vec![b'.'; 1 << 20]).await;
+        assert!(reply.status == 204 || reply.json()["code"] == "outcome_unknown", "{reply:?}");
+    }
+    cache.ready_after_restarts(1, 1).await;
+    assert_eq!(cache.container_status(1)["lastState"]["terminated"]["reason"], "OOMKilled");
+    workload.assert_it_went_on("a member ran out of memory, with copies: 1", AFTER_A_CRASH).await;
+}
+
+/// Freezes the third member under traffic, and thaws it once it has been dropped.
+async fn freeze_and_thaw(copies: u8) {
+    let cache = Cache::start_for_faults(json!({"copies": copies})).await;
     let client = cache.client().await;
     let members = cache.members();
-    let dataset = cache.warm(&client, FEW_KEYS).await;
-    reads_go_on_through(&dataset, &client, async || {
-        let frozen = Instant::now();
-        cache.signal(&member(2), "STOP");
-        for survivor in &members[..2] {
-            let dropped =
-                async || membership_at(survivor).await.is_some_and(|(names, _)| names == [member(0), member(1)]);
-            eventually("the silent member is dropped", dropped).await;
-        }
-        let took = frozen.elapsed();
-        println!("timed: the silent member was dropped after {took:.1?}; the target is under 5 s");
-        assert!(took >= Duration::from_secs(3), "a member has 3 s to answer");
-        assert_eq!(cache.kubectl(&restarts_of(2)), "0", "it was dropped only once the kubelet had restarted it");
-        assert!(cache.degraded("catalog", "MemberSilent").await.contains(&member(2)));
+    let dataset = cache.warm(&client, 2_000).await;
+    let mut workload = Workload::start(&dataset, &client).await;
+    let frozen = Instant::now();
+    cache.signal(&member(2), "STOP");
+    for survivor in &members[..2] {
+        let dropped = async || membership_at(survivor).await.is_some_and(|(names, _)| names == [member(0), member(1)]);
+        eventually("the silent member is dropped", dropped).await;
+    }
+    let took = frozen.elapsed();
+    println!("timed: the silent member was dropped after {took:.1?}; the target is under 5 s");
+    assert!(took >= Duration::from_secs(3), "a member has 3 s to answer");
+    assert_eq!(cache.container_status(2)["restartCount"], 0, "it was dropped only once the kubelet had restarted it");
+    assert!(cache.degraded("catalog", "MemberSilent").await.contains(&member(2)));
+    workload.wait_for_writes().await;
 
-        let epoch = cache.epoch();
-        cache.signal(&member(2), "CONT");
-        cache.ready_after(epoch).await;
-        assert_eq!(membership_at(&members[2]).await.unwrap(), ((0..3).map(member).collect(), cache.epoch()));
-    })
-    .await;
+    let epoch = cache.epoch();
+    cache.signal(&member(2), "CONT");
+    cache.ready_after(epoch).await;
+    assert_eq!(membership_at(&members[2]).await.unwrap(), ((0..3).map(member).collect(), cache.epoch()));
+    workload.assert_it_went_on(&format!("a member was frozen, with copies: {copies}"), AFTER_SILENCE).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_silent_member_is_dropped_before_kubernetes_acts_and_added_again_when_it_answers() {
+    freeze_and_thaw(1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_silent_member_is_dropped_and_added_again_with_two_copies_too() {
+    freeze_and_thaw(2).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,19 +6,23 @@
 
 mod app;
 mod cache;
+mod callers;
 mod operator;
 mod secrets;
 mod tools;
+mod workload;
 
 mod access;
 mod admission;
 mod chart;
 mod claims;
 mod disks;
+mod django;
 mod faults;
 mod injection;
 mod ipv6;
 mod lifecycle;
+mod losses;
 mod monitoring;
 mod newcomer;
 mod power;

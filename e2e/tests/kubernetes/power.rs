@@ -1,15 +1,16 @@
-//! The leader dies with no word, alone or with its node. These need the local cluster's power switch.
+//! The leader is lost with no word, alone or with its node. These need the local cluster's switches.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use peerfill_e2e::eventually;
+use futures_util::future::join_all;
+use peerfill_e2e::{Endpoint, eventually};
 use serde_json::{Value, json};
 
 use crate::cache::{Cache, member, membership_at};
-use crate::faults::reads_go_on_through;
-use crate::operator::{leader, lease_holder, replicas};
+use crate::operator::{kubectl, leader, lease_holder, replicas};
 use crate::tools::{assert_alone, setting, try_run, wait_for};
+use crate::workload::{AFTER_SILENCE, Workload};
 
 fn switch(command: &str, pod: &Value, argument: &[&str]) -> Result<String, String> {
     assert_alone();
@@ -17,12 +18,15 @@ fn switch(command: &str, pod: &Value, argument: &[&str]) -> Result<String, Strin
     try_run(&format!("{} {command} {node}", setting("E2E_NODE_POWER")), argument, "")
 }
 
-/// Gives the node of this pod its power back when it is dropped.
-struct Outage<'a>(&'a Value);
+/// Gives the node of this pod its power or its link back when it is dropped.
+struct Outage<'a> {
+    pod: &'a Value,
+    remedy: &'static str,
+}
 
 impl Drop for Outage<'_> {
     fn drop(&mut self) {
-        let outcome = switch("start-node", self.0, &[]);
+        let outcome = switch(self.remedy, self.pod, &[]);
         assert!(outcome.is_ok() || std::thread::panicking(), "{outcome:?}");
     }
 }
@@ -43,39 +47,79 @@ async fn until_it_runs_again(replica: &Value) {
     wait_for("the replica runs again", || replicas().iter().any(is_back).then_some(())).await;
 }
 
+/// A ring under traffic that is about to lose the member on one node.
+struct Ring {
+    cache: Cache,
+    copies: u8,
+    /// The other members' names and app APIs.
+    survivors: (Vec<String>, Vec<Endpoint>),
+    workload: Workload,
+}
+
+impl Ring {
+    async fn start(cache: Cache, copies: u8, node: &str) -> Self {
+        cache.ready().await;
+        let nodes = cache.of_members("spec.nodeName");
+        let members = cache.members().into_iter().enumerate().filter(|(ordinal, _)| nodes[*ordinal] != node);
+        let survivors: (Vec<_>, Vec<_>) = members.map(|(ordinal, api)| (member(ordinal), api)).unzip();
+        assert_eq!(survivors.0.len(), 2, "each node has a member");
+        let dataset = cache.warm(&survivors.1[0], 2_000).await;
+        let workload = Workload::start(&dataset, &survivors.1[0]).await;
+        Self { cache, copies, survivors, workload }
+    }
+
+    /// Returns the epoch that dropped it.
+    async fn until_it_is_dropped(&self) -> u64 {
+        let (names, apis) = &self.survivors;
+        for api in apis {
+            let dropped = async || membership_at(api).await.is_some_and(|it| it.0 == *names);
+            eventually("the lost member is dropped", dropped).await;
+        }
+        membership_at(&apis[0]).await.unwrap().1
+    }
+}
+
+/// Does `fault` to the leader's node and later `remedy`, under a ring with one copy and a ring with two. Returns the
+/// leader's pod.
+async fn lose_the_leaders_node(fault: &str, remedy: &'static str, loss: &str) -> Value {
+    let caches = [(Cache::prepare().await, 1), (Cache::prepare().await, 2)];
+    for (cache, copies) in &caches {
+        cache.apply(&cache.manifest(json!({"copies": copies}))).unwrap();
+    }
+    let leader = leader().await;
+    let node = leader["spec"]["nodeName"].as_str().unwrap();
+    let mut rings = join_all(caches.map(|(cache, copies)| Ring::start(cache, copies, node))).await;
+
+    switch(fault, &leader, &[]).unwrap();
+    let began = Instant::now();
+    let outage = Outage { pod: &leader, remedy };
+    let epochs = join_all(rings.iter().map(Ring::until_it_is_dropped)).await;
+    println!("timed: the members were dropped {:.1?} after {loss}; the target is under 5 s", began.elapsed());
+    let is_ready = format!(r#"get node/{node} -o jsonpath={{.status.conditions[?(@.type=="Ready")].status}}"#);
+    assert_eq!(kubectl(&is_ready), "True", "they were dropped only once Kubernetes had given up on their node");
+    assert_ne!(leader["metadata"]["name"], lease_holder());
+    join_all(rings.iter_mut().map(|ring| ring.workload.wait_for_writes())).await;
+    for ring in &rings {
+        ring.cache.announced("MemberLost", "stopped answering").await;
+    }
+
+    drop(outage);
+    for (Ring { cache, copies, workload, .. }, epoch) in rings.into_iter().zip(epochs) {
+        cache.ready_after(epoch).await;
+        workload.assert_it_went_on(&format!("{loss}, with copies: {copies}"), AFTER_SILENCE).await;
+    }
+    leader
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn alone_a_dead_nodes_member_leaves_the_ring_before_kubernetes_notices_though_the_leader_died_with_it() {
-    let cache = Cache::start(json!({})).await;
-    let leader = leader().await;
-    let nodes = cache.of_members("spec.nodeName");
-    let mut survivors = cache.members();
-    let doomed = nodes.iter().position(|node| leader["spec"]["nodeName"] == *node).expect("each node has a member");
-    survivors.remove(doomed);
-    let rest: Vec<_> = (0..3).filter(|ordinal| *ordinal != doomed).map(member).collect();
-    let dataset = cache.warm(&survivors[0], 2_000).await;
-    reads_go_on_through(&dataset, &survivors[0], async || {
-        switch("kill-node", &leader, &[]).unwrap();
-        let died = Instant::now();
-        let outage = Outage(&leader);
-        for survivor in &survivors {
-            eventually("the dead member is dropped", async || {
-                membership_at(survivor).await.is_some_and(|it| it.0 == rest)
-            })
-            .await;
-        }
-        let took = died.elapsed();
-        println!("timed: the dead node's member was dropped after {took:.1?}; the target is under 5 s");
-        let is_ready =
-            format!(r#"get node/{} -o jsonpath={{.status.conditions[?(@.type=="Ready")].status}}"#, nodes[doomed]);
-        assert_eq!(cache.kubectl(&is_ready), "True", "it was dropped only once Kubernetes had given up on its node");
-        assert_ne!(leader["metadata"]["name"], lease_holder());
-
-        let epoch = membership_at(&survivors[0]).await.unwrap().1;
-        drop(outage);
-        cache.ready_after(epoch).await;
-    })
-    .await;
+    let leader = lose_the_leaders_node("kill-node", "start-node", "the leader's node lost power").await;
     until_it_runs_again(&leader).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn alone_a_member_that_is_cut_off_with_the_leader_leaves_the_ring_and_returns() {
+    lose_the_leaders_node("cut-node", "link-node", "the leader's node was cut off").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
