@@ -26,6 +26,11 @@ groups:
         labels: {severity: warning}
         annotations:
           description: "{{ $labels.cachecluster }} has been changing for half an hour. Its Progressing condition says what it waits for."
+      - alert: PeerfillMembersKeepFailing
+        expr: sum by (cachecluster) (increase(peerfill_operator_member_losses_total[1h])) > 3
+        labels: {severity: warning}
+        annotations:
+          description: "{{ $labels.cachecluster }} has lost members several times within an hour. Its MemberLost Events say which, and why."
       - alert: PeerfillNoMajority
         expr: peerfill_has_majority{role="member"} == 0 and peerfill_members > 0
         for: 2m
