@@ -19,6 +19,8 @@ pub struct NodeStatus {
     pub settled: bool,
     /// The node was told to stop, and waits for a membership that leaves it out.
     pub stopping: bool,
+    /// Deletes and purges that it has queued, and has yet to deliver.
+    pub pending_invalidations: usize,
     /// The [`settings_digest`] of the settings file that the node last took. None if it has no such file.
     pub settings: Option<String>,
     /// The groups whose loads keep failing here.

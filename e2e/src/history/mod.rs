@@ -1,5 +1,6 @@
 //! What callers asked and were told, and the promises as rules over that. The simulation and real processes share it.
 
+mod counter;
 mod linearizable;
 mod operation;
 mod rules;
@@ -7,6 +8,7 @@ mod rules;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub use counter::{Increment, is_linearizable_counter};
 pub use operation::{Asked, Operation, Told, When, is_loaded};
 pub use rules::{Expected, Keeps};
 
@@ -15,6 +17,8 @@ pub struct History {
     pub by_key: BTreeMap<String, Vec<Operation>>,
     /// When links were cut or congested.
     pub partitions: Vec<std::ops::Range<Duration>>,
+    /// From the loss of a member until the ring has settled. A read may then miss a value that is not lost.
+    pub outages: Vec<std::ops::Range<Duration>>,
     events: u64,
 }
 
@@ -49,7 +53,7 @@ impl History {
     /// `loads_of` returns how often the origin was asked for a key.
     pub fn check(&self, expected: Expected, loads_of: impl Fn(&str) -> u64) -> Result<(), String> {
         self.by_key.iter().try_for_each(|(key, operations)| {
-            rules::check_key(key, operations, &self.partitions, expected, || loads_of(key))
+            rules::check_key(key, operations, &self.partitions, &self.outages, expected, || loads_of(key))
                 .map_err(|violation| format!("{key}: {violation}"))
         })
     }

@@ -52,6 +52,8 @@ pub enum Told {
     /// A write that was not made, or a read that failed.
     Refused(String),
     Unknown,
+    /// An invalidation that its node is to deliver later.
+    Queued,
 }
 
 /// Whether the key has an origin. The others are only ever written.

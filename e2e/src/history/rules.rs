@@ -35,14 +35,19 @@ pub(super) fn check_key(
     key: &str,
     operations: &[Operation],
     partitions: &[Range<Duration>],
+    outages: &[Range<Duration>],
     expected: Expected,
     loads: impl FnOnce() -> u64,
 ) -> Result<(), String> {
     match expected.keeps {
         Keeps::Everything => check_planned(key, operations, loads())?,
-        Keeps::Writes if !is_loaded(key) => check_nothing_is_lost(operations, operations)?,
+        Keeps::Writes if !is_loaded(key) => {
+            let is_in_an_outage =
+                |read: &Operation| outages.iter().any(|it| it.start <= read.ended.time && read.began.time <= it.end);
+            check_nothing_is_lost(operations, operations.iter().filter(|read| !is_in_an_outage(read)), false)?
+        }
         Keeps::WritesInTheEnd if !is_loaded(key) => {
-            check_nothing_is_lost(operations, &operations[operations.len().saturating_sub(1)..])?;
+            check_nothing_is_lost(operations, operations.last().into_iter(), true)?;
         }
         _ => {}
     }
@@ -50,7 +55,8 @@ pub(super) fn check_key(
 }
 
 fn check_planned(key: &str, operations: &[Operation], loads: u64) -> Result<(), String> {
-    if let Some(failed) = operations.iter().find(|operation| matches!(operation.told, Told::Refused(_) | Told::Unknown))
+    if let Some(failed) =
+        operations.iter().find(|operation| matches!(operation.told, Told::Refused(_) | Told::Unknown | Told::Queued))
     {
         return Err(format!("a request failed: {failed:?}"));
     }
@@ -80,11 +86,15 @@ fn confirmed_before<'a>(operations: &'a [Operation], read: &Operation) -> impl I
     operations.iter().filter(|write| write.told == Told::Done && write.ended < read.began)
 }
 
-fn check_nothing_is_lost(operations: &[Operation], reads: &[Operation]) -> Result<(), String> {
-    for read in reads.iter().filter(|operation| operation.told == Told::Absent) {
+fn check_nothing_is_lost<'a>(
+    operations: &[Operation],
+    reads: impl Iterator<Item = &'a Operation>,
+    has_one_copy: bool,
+) -> Result<(), String> {
+    for read in reads.filter(|operation| operation.told == Told::Absent) {
         // A write that may have been made may have replaced the value, and then been lost with its owner.
         let removes = |other: &Operation| {
-            other.asked == Asked::Delete || reads.len() == 1 && other.asked != Asked::Get && other.told == Told::Unknown
+            other.asked == Asked::Delete || has_one_copy && other.asked != Asked::Get && other.told == Told::Unknown
         };
         for put in confirmed_before(operations, read).filter(|write| write.asked.written().is_some()) {
             let could_explain =

@@ -35,7 +35,8 @@ pub(crate) struct Failover {
 /// One write's wait. It costs nothing until the write first has to wait.
 pub(crate) struct FailoverWait<'a> {
     failover: &'a Failover,
-    group: GroupId,
+    /// `None` never waits.
+    group: Option<GroupId>,
     bytes: usize,
     waiting: Option<Waiting>,
 }
@@ -54,7 +55,17 @@ impl Failover {
 
     /// For a write in this group, which holds this value meanwhile.
     pub(crate) fn wait_for(&self, group: GroupId, record: Option<&Record>) -> FailoverWait<'_> {
-        FailoverWait { failover: self, group, bytes: WAITER_BYTES + record.map_or(0, Record::footprint), waiting: None }
+        FailoverWait {
+            failover: self,
+            group: Some(group),
+            bytes: WAITER_BYTES + record.map_or(0, Record::footprint),
+            waiting: None,
+        }
+    }
+
+    /// For a write that a read depends on, which must not wait.
+    pub(crate) fn no_wait(&self) -> FailoverWait<'_> {
+        FailoverWait { failover: self, group: None, bytes: 0, waiting: None }
     }
 
     /// The owner of a lock or a limit does not know its caller's group, and waits as long as any group does.
@@ -90,7 +101,7 @@ impl FailoverWait<'_> {
         let before = self.waiting.as_ref();
         let began = before.map_or(now, |it| it.began);
         let latest_loss = lost_at.max(before.and_then(|it| it.lost_at));
-        let write_wait = self.failover.write_wait(self.group);
+        let write_wait = self.group.map_or(Duration::ZERO, |group| self.failover.write_wait(group));
         let time_to_find_it = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
         let until = match (lost_at, latest_loss) {
             (Some(_), Some(loss)) => loss + write_wait,

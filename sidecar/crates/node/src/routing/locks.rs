@@ -8,6 +8,7 @@ use peerfill_store::key::{GroupId, Key};
 use super::router::Router;
 use crate::command::{KeyCommand, Outcome, Reply};
 use crate::env::Env;
+use crate::failover::FailoverWait;
 use crate::rmw::{Allowance, LockAction, LockReply, LockRmw, Rmw, Secret};
 
 /// The high half of the hash of a slot's locks.
@@ -29,7 +30,8 @@ pub(crate) async fn lock(
     let env = &router.env;
     let rmw = Rmw::Lock(LockRmw { name: digest(env, key, [0, 0]), secret, action });
     let hash = LOCKS_HASH | env.slot_of(key).index() as u64;
-    let outcome = modify(router, key.group, GroupId::LOCKS, hash, &[], rmw).await.and_then(|reply| match reply {
+    let wait = router.failover.wait_for(key.group, None);
+    let outcome = modify(router, wait, GroupId::LOCKS, hash, &[], rmw).await.and_then(|reply| match reply {
         Reply::Lock(reply) => Ok(reply),
         _ => Err(Failure::unfitting_reply()),
     });
@@ -47,7 +49,11 @@ pub(crate) async fn limit(
     let env = &router.env;
     let name = digest(env, key, [what as u8, rate.algorithm() as u8]);
     let hash = (u128::from_le_bytes(name) as u64) << 16 | env.slot_of(key).index() as u64;
-    let outcome = modify(router, key.group, GroupId::LIMITS, hash, &name, Rmw::Limit(rate.into())).await;
+    let wait = match what {
+        Limited::Key => router.failover.wait_for(key.group, None),
+        Limited::ProxyCaller => router.failover.no_wait(),
+    };
+    let outcome = modify(router, wait, GroupId::LIMITS, hash, &name, Rmw::Limit(rate.into())).await;
     let outcome = outcome.and_then(|reply| match reply {
         Reply::Allowance(allowance) => Ok(allowance),
         _ => Err(Failure::unfitting_reply()),
@@ -65,7 +71,7 @@ fn digest(env: &Env, key: &Key<'_>, purpose: [u8; 2]) -> [u8; 16] {
     digest.finish().as_ref().first_chunk().copied().unwrap_or_default()
 }
 
-async fn modify(router: &Router, callers_group: GroupId, group: GroupId, hash: u64, name: &[u8], rmw: Rmw) -> Outcome {
+async fn modify(router: &Router, wait: FailoverWait<'_>, group: GroupId, hash: u64, name: &[u8], rmw: Rmw) -> Outcome {
     let key = Key { hash, group, bytes: [&hash.to_le_bytes(), name].concat().into() };
-    router.route_for(callers_group, &key, &KeyCommand::rmw(&key.bytes, rmw)).await
+    router.route_with(&key, &KeyCommand::rmw(&key.bytes, rmw), wait).await
 }

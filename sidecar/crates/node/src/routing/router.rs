@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use peerfill_store::Record;
 use peerfill_store::failure::FailureKind;
-use peerfill_store::key::{GroupId, Key};
+use peerfill_store::key::Key;
 
 use super::forward::Forwarder;
 use crate::base::Base;
@@ -24,7 +24,7 @@ pub(crate) struct Router {
     pub(super) env: Arc<Env>,
     view: Arc<CurrentView>,
     store: Arc<LocalStore>,
-    failover: Arc<Failover>,
+    pub(super) failover: Arc<Failover>,
     invalidations: Arc<InvalidationQueue>,
     near_cache: Arc<NearCache>,
     reader: Arc<KeyReader>,
@@ -87,10 +87,14 @@ impl Router {
     }
 
     /// As [`Router::route`], for a lock or a limit. Its owner does not know the caller's group, so it is this node that
-    /// waits for an unreachable replica, by that group's `writeWait`.
-    pub(super) async fn route_for(&self, group: GroupId, key: &Key<'static>, command: &KeyCommand) -> Outcome {
+    /// waits for an unreachable replica, for as long as `wait` allows.
+    pub(super) async fn route_with(
+        &self,
+        key: &Key<'static>,
+        command: &KeyCommand,
+        mut wait: FailoverWait<'_>,
+    ) -> Outcome {
         let slot = self.env.slot_of(key);
-        let mut wait = self.failover.wait_for(group, None);
         let waited = self.forwarder.await_peers(&mut wait, |view| view.replicas(slot).find(|it| !it.is_reachable()));
         waited.await.map_err(|replica| unreachable_holder(&replica))?;
         self.follow_key(key, command, wait).await

@@ -100,6 +100,7 @@ impl Status {
             epoch: membership.epoch,
             settled: self.is_settled(&view),
             stopping,
+            pending_invalidations: self.invalidations.pending(),
             settings: self.settings_digest.lock().clone(),
             origin_trouble: self.env.groups().declared().filter_map(trouble).collect(),
             problems: self.problems.all(),

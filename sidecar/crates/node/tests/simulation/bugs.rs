@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use peerfill_node::command::Reply;
-use peerfill_node::peer::{Request, Response};
+use peerfill_node::command::{KeyCommand, Reply};
+use peerfill_node::peer::{Progress, Request, Response};
 use peerfill_store::clock::Moment;
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::{GroupId, Key};
 use peerfill_store::slots::{Slot, SlotSet};
 use peerfill_store::{Admission, Cursor, Entry, Full, Listed, Observer, TagSearch, Tier, Usage};
+
+use crate::world::World;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Bug {
@@ -25,6 +27,11 @@ pub(crate) enum Bug {
     LocksAreNotAnnounced,
     TokensAreNotAnnounced,
     FlushesMissOtherHolders,
+    ReplicasAreNotTold,
+    CopiesAreConfirmedEarly,
+    QueuedDeletesAreDropped,
+    RefusalsMeanDeath,
+    WritesDoNotWait,
     /// No bug of the node's: a holder that is short of memory answers so.
     HoldersAreOverloaded,
 }
@@ -47,9 +54,33 @@ impl Bug {
         }
     }
 
+    /// An answer to give in the peer's place.
+    pub(crate) fn pretend(self, world: &World, from: &str, to: &str, request: &Request) -> Option<Response> {
+        let is_rejected = world.machines.lock().rejected.contains(&(from.to_owned(), to.to_owned()));
+        match (self, request) {
+            (Self::CopiesAreConfirmedEarly, Request::Copy(page)) => {
+                Some(Response::Progress(Progress { finished: page.slots.len(), ..Progress::default() }))
+            }
+            (Self::QueuedDeletesAreDropped, Request::Run { command: KeyCommand::Delete { .. }, .. }) => {
+                let has_some_queued = world.process(from)?.node.admin.status().pending_invalidations > 0;
+                has_some_queued.then_some(Response::Outcome(Ok(Reply::Deleted)))
+            }
+            (Self::RefusalsMeanDeath, Request::Claim) if is_rejected => Some(Response::Holdings {
+                slots: SlotSet::default(),
+                leavers: Vec::new(),
+                latest_version: 0,
+                unrevoked_gone_in: Default::default(),
+            }),
+            _ => None,
+        }
+    }
+
     pub(crate) fn spoil(self, request: &mut Request) {
         match (self, request) {
             (Self::HoldersAreNotTold, Request::Changed { key, keep: false, .. }) => key.key = b"another".to_vec(),
+            (Self::ReplicasAreNotTold, Request::Changed { key, version, .. }) if *version % 4 > 0 => {
+                key.key = b"another".to_vec()
+            }
             (Self::RunningLoadsAreForgotten, Request::Fetch { await_load, .. }) => *await_load = false,
             (Self::WritesHaveNoDeadline, Request::Run { apply_by, .. }) => *apply_by = None,
             (Self::LocksAreNotAnnounced, Request::LockExpiryBounds(bounds)) => bounds.slots.clear(),

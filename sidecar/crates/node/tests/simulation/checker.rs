@@ -13,11 +13,15 @@ pub(crate) fn check_history(world: &World, kind: Kind) -> Result<(), String> {
         _ if is_short => Keeps::Nothing,
         Kind::Planned => Keeps::Everything,
         Kind::CrashesWithCopies => Keeps::Writes,
+        Kind::Failovers if world.settings.copies() > 1 => Keeps::Writes,
         Kind::Returns => Keeps::WritesInTheEnd,
-        Kind::Crashes | Kind::Partitions => Keeps::Nothing,
+        Kind::Crashes | Kind::Partitions | Kind::Failovers => Keeps::Nothing,
     };
     let expected =
         Expected { keeps, has_fallback_owners: kind != Kind::Planned, excuse: is_short.then_some(shortage::ADVICE) };
+    if kind == Kind::Failovers {
+        world.writes.lock().check()?;
+    }
     // A flush costs every key a load.
     world
         .history

@@ -1,6 +1,8 @@
 //! The faults that a schedule injects, and their repair.
 
-use crate::machines::Ending;
+use std::time::Duration;
+
+use crate::machines::{Ending, Ways};
 use crate::operator::Patience;
 use crate::schedule::{Kind, NAMES, Schedule};
 use crate::world::CLIENT;
@@ -11,8 +13,9 @@ impl Schedule {
         if world.settings.has_lower_tier() && world.chance(0.3) {
             self.fault_below();
         }
+        self.operator.has_no_api_server = world.chance(if self.operator.has_no_api_server { 0.6 } else { 0.1 });
         let victim = world.pick(world.processes().into_iter().filter(|process| process.node.api.name() != CLIENT));
-        match (world.number(0..if self.kind == Kind::Partitions { 13 } else { 9 }), victim) {
+        match (world.number(0..if self.kind == Kind::Partitions { 15 } else { 9 }), victim) {
             (0, Some(victim)) => world.crash(victim.node.api.name(), 0.4),
             (1 | 2, Some(victim)) => {
                 world.note(format_args!("{} is frozen", victim.node.api.name()));
@@ -34,8 +37,19 @@ impl Schedule {
             }
             (11, _) => self.heal(),
             (12, _) => world.congest(),
+            (13, Some(victim)) => world.reject(victim.node.api.name(), Ways::Outgoing, self.firewall_time()),
+            (14, Some(victim)) if !world.is_stopping(victim.node.api.name()) => {
+                let name = victim.node.api.name();
+                world.end(name, Ending::Exit);
+                world.reject(name, world.pick([Ways::Outgoing, Ways::Both]).unwrap(), self.firewall_time());
+                self.operator.start(name);
+            }
             _ => {}
         }
+    }
+
+    fn firewall_time(&self) -> Duration {
+        Duration::from_millis(self.world.number(100..8000))
     }
 
     fn fault_below(&self) {
@@ -131,14 +145,16 @@ impl Schedule {
         }
     }
 
-    /// Cuts some machines off from the rest and from the operator, or else a single link.
+    /// Cuts some machines off from the rest and from the operator, or else a single link, or some calls one way.
     fn partition(&self) {
         self.heal();
         let world = &self.world;
         let is_in_use =
             |name: &&str| world.process(name).is_some() || self.operator.membership().member(name).is_some();
         let everyone: Vec<_> = NAMES.into_iter().chain([CLIENT]).filter(is_in_use).collect();
-        if world.chance(0.25) {
+        if world.chance(0.2) {
+            world.cut_one_way(&everyone.into_iter().filter(|_| world.chance(0.35)).collect::<Vec<_>>())
+        } else if world.chance(0.25) {
             world.cut_links(&[*world.pick(&everyone).unwrap()], &[*world.pick(&everyone).unwrap()])
         } else {
             world.cut_off(&everyone.into_iter().filter(|_| world.chance(0.35)).collect::<Vec<_>>())
@@ -152,6 +168,7 @@ impl Schedule {
 
     pub(crate) async fn repair_everything(&mut self) {
         if self.kind.has_faults() {
+            self.operator.has_no_api_server = false;
             self.world.bucket.lock().failure = 0.0;
             self.world.disks.lock().values().for_each(|disk| disk.0.lock().failure = 0.0);
             self.heal();
@@ -171,24 +188,5 @@ impl Schedule {
             self.world.pause(0..2000).await;
             self.world.processes().iter().for_each(|process| drop(process.node.admin.offer(last.clone())));
         }
-    }
-
-    /// One member of a settled ring dies, and is restarted or dropped.
-    pub(crate) async fn crash_one(&mut self) -> Result<(), String> {
-        self.operator.settle().await?;
-        // Writes that began before the last epoch have ended.
-        self.world.pause(500..1000).await;
-        let world = self.world.clone();
-        let names = self.operator.in_ring();
-        let Some(victim) = world.pick(names.clone()).filter(|_| names.len() > 2) else { return Ok(()) };
-        world.crash(&victim, 0.5);
-        // Often it is back before the near leases that it granted are over.
-        world.pause(if world.chance(0.5) { 0..50 } else { 0..4000 }).await;
-        if world.chance(0.5) {
-            self.restart_members();
-        } else {
-            assert!(self.operator.look(Patience::IsOver));
-        }
-        self.operator.settle().await
     }
 }

@@ -21,8 +21,10 @@ pub(crate) struct Machines {
     pub running: BTreeMap<String, Arc<Process>>,
     /// Machines without power. They do not even refuse connections.
     pub dark: BTreeSet<String>,
-    /// Pairs, each way round, whose packets are dropped.
+    /// Callers and the nodes that they call in vain, as the packets are dropped.
     pub cut: BTreeSet<(String, String)>,
+    /// The same, where a firewall refuses the connection.
+    pub rejected: BTreeSet<(String, String)>,
     /// The machines that the operator cannot reach.
     pub cut_off: BTreeSet<String>,
     /// The chance that a call's connection breaks, and that a packet is held for up to seconds.
@@ -36,6 +38,17 @@ pub(crate) enum Ending {
     /// Its machine runs on, and refuses connections.
     Exit,
     PowerCut,
+}
+
+/// Which calls a firewall refuses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ways {
+    Outgoing,
+    Both,
+}
+
+fn links_from(name: &str) -> impl Iterator<Item = (String, String)> {
+    NAMES.into_iter().chain([CLIENT]).map(move |other| (name.to_owned(), other.to_owned()))
 }
 
 impl World {
@@ -133,6 +146,27 @@ impl World {
         self.history.lock().partitions.push(self.now()..STILL_CUT);
     }
 
+    /// The others can still call these, and get their answers.
+    pub(crate) fn cut_one_way(&self, callers: &[&str]) {
+        self.note(format_args!("calls from {callers:?} are dropped"));
+        self.change(|machines| machines.cut = callers.iter().flat_map(|name| links_from(name)).collect());
+        self.history.lock().partitions.push(self.now()..STILL_CUT);
+    }
+
+    /// A firewall refuses this machine's calls for a while.
+    pub(crate) fn reject(self: &Arc<Self>, name: &str, ways: Ways, time: Duration) {
+        self.note(format_args!("{name} is rejected {ways:?} for {time:?}"));
+        let back = links_from(name).filter(|_| ways == Ways::Both).map(|(from, to)| (to, from));
+        let links: BTreeSet<_> = links_from(name).chain(back).collect();
+        self.change(|machines| machines.rejected.extend(links.clone()));
+        self.history.lock().partitions.push(self.now()..self.now() + time);
+        let world = self.clone();
+        tokio::spawn(async move {
+            sleep(time).await;
+            world.change(|machines| machines.rejected.retain(|link| !links.contains(link)));
+        });
+    }
+
     pub(crate) fn congest(&self) {
         self.note("congestion");
         self.change(|machines| machines.congestion = 0.02);
@@ -143,6 +177,7 @@ impl World {
         self.note("the network heals");
         self.change(|machines| {
             machines.cut.clear();
+            machines.rejected.clear();
             machines.cut_off.clear();
             machines.congestion = 0.0;
         });

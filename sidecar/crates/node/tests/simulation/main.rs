@@ -5,6 +5,7 @@
 mod bugs;
 mod checker;
 mod durability;
+mod failovers;
 mod faults;
 mod holds;
 mod locks;
@@ -23,7 +24,9 @@ mod slow_tiers;
 mod timing;
 mod traffic;
 mod volume;
+mod waits;
 mod world;
+mod writes;
 
 use bugs::Bug;
 use schedule::{Kind, Report};
@@ -81,7 +84,7 @@ fn assert_caught(bug: Bug, kind: Kind, as_what: &str) {
         _ => Lower::None,
     };
     let workload = match bug {
-        Bug::LocksAreNotAnnounced | Bug::TokensAreNotAnnounced => Workload::Rmws,
+        Bug::LocksAreNotAnnounced | Bug::TokensAreNotAnnounced | Bug::ReplicasAreNotTold => Workload::Rmws,
         Bug::FlushesMissOtherHolders => Workload::Batches,
         _ => Workload::Values,
     };
@@ -112,6 +115,21 @@ fn under_partitions_an_older_value_stays_within_the_bound() {
 #[test]
 fn with_copies_one_crash_at_a_time_loses_nothing() {
     assert_holds(Kind::CrashesWithCopies);
+}
+
+#[test]
+fn a_failover_pauses_writes_and_fails_none_but_those_sent_to_the_lost_member() {
+    assert_holds(Kind::Failovers);
+}
+
+#[test]
+fn a_failover_pauses_locks_counts_and_limits_and_with_copies_loses_none() {
+    assert_holds_for(Workload::Rmws, Kind::Failovers, Lower::None);
+}
+
+#[test]
+fn a_failover_pauses_batches_and_flushes() {
+    assert_holds_for(Workload::Batches, Kind::Failovers, Lower::None);
 }
 
 #[test]
@@ -265,6 +283,31 @@ fn the_checker_catches_a_fencing_token_that_goes_by_a_slower_clock() {
 #[test]
 fn the_checker_catches_a_flush_that_does_not_reach_a_former_holder() {
     assert_caught(Bug::FlushesMissOtherHolders, Kind::Planned, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_counter_that_goes_back_to_a_replicas_older_value() {
+    assert_caught(Bug::ReplicasAreNotTold, Kind::Crashes, "is not linearizable");
+}
+
+#[test]
+fn the_checker_catches_a_slot_that_is_dropped_before_its_new_replica_has_it() {
+    assert_caught(Bug::CopiesAreConfirmedEarly, Kind::CrashesWithCopies, "was lost");
+}
+
+#[test]
+fn the_checker_catches_a_queued_delete_that_is_never_delivered() {
+    assert_caught(Bug::QueuedDeletesAreDropped, Kind::Crashes, "stale");
+}
+
+#[test]
+fn the_checker_catches_a_new_member_that_takes_a_firewall_for_its_peers_death() {
+    assert_caught(Bug::RefusalsMeanDeath, Kind::Failovers, "was lost");
+}
+
+#[test]
+fn the_checker_catches_a_write_that_does_not_wait_for_a_failover() {
+    assert_caught(Bug::WritesDoNotWait, Kind::Failovers, "a write failed");
 }
 
 #[test]

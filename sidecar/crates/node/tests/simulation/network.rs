@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use peerfill_crds::Member;
 use peerfill_node::peer::{
-    Answer, CallError, CarriesRecords, Envelope, FrameReader, Network, Outgoing, Response, Role,
+    Answer, CallError, CarriesRecords, Envelope, FrameReader, Network, Outgoing, Request, Response, Role,
 };
 use peerfill_store::Budget;
 use peerfill_store::clock::Tasks;
@@ -24,6 +24,7 @@ use crate::world::{CLIENT, World};
 
 /// Small, so that most values span several reads.
 const BUFFER_BYTES: usize = 1024;
+const LAST_RELEASES_REVISION: u8 = 2;
 
 #[derive(Clone)]
 pub(crate) struct Wire {
@@ -110,8 +111,27 @@ impl Wire {
         frame
     }
 
+    /// A planted bug may answer a call that the peer has not had.
+    fn answer_by_a_bug(&self, to: &str, envelope: &Envelope) -> Option<Answer> {
+        let response = self.world.bug?.pretend(&self.world, &self.from, to, &envelope.request)?;
+        if matches!(envelope.request, Request::Copy(_)) {
+            let wire = self.clone();
+            let to = to.to_owned();
+            let envelope = envelope.clone();
+            tokio::spawn(async move {
+                wire.world.pause(300..600).await;
+                wire.call_once(&to, envelope).await
+            });
+        }
+        Some(Answer { stamp: envelope.stamp, membership: None, response, stores: None, claim_extras: None })
+    }
+
     async fn call_once(&self, to: &str, envelope: Envelope) -> Result<Answer, CallError> {
         let world = &self.world;
+        if world.machines.lock().rejected.contains(&(self.from.clone(), to.to_owned())) {
+            world.pause(0..4).await;
+            return Err(CallError::Refused);
+        }
         let process = match world.process(to) {
             Some(process) => process,
             None => {
@@ -143,6 +163,12 @@ impl Network for Wire {
     fn call<'a>(&'a self, to: &'a Arc<Member>, mut envelope: Envelope) -> BoxFuture<'a, Result<Answer, CallError>> {
         Box::pin(async move {
             self.world.bug.inspect(|bug| bug.spoil(&mut envelope.request));
+            if self.world.plays_the_last_release(&self.from) || self.world.plays_the_last_release(&to.name) {
+                envelope.revision = LAST_RELEASES_REVISION;
+            }
+            if let Some(answer) = self.answer_by_a_bug(&to.name, &envelope) {
+                return Ok(answer);
+            }
             match self.call_once(&to.name, envelope.clone()).await {
                 Err(CallError::Lost) if self.world.bug == Some(Bug::LostWritesAreResent) => {
                     self.call_once(&to.name, envelope).await

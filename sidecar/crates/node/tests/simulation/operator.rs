@@ -23,6 +23,12 @@ pub(crate) struct Operator {
     world: Arc<World>,
     /// The pods that the StatefulSet wants. Any other is being deleted.
     pub wanted: BTreeSet<String>,
+    /// Those whose container Kubernetes reports as exited.
+    pub exited: BTreeSet<String>,
+    /// It cannot store a membership meanwhile, and so publishes none.
+    pub has_no_api_server: bool,
+    /// The size of the smallest membership since the ring last settled, and that one's epoch.
+    since_settled: Mutex<(usize, u64)>,
     /// Whether a new membership is pushed to every node, or is mostly left to spread from one member.
     pushes_to_all: bool,
     membership: Membership,
@@ -35,11 +41,32 @@ impl Operator {
     pub(crate) fn found_ring(world: &Arc<World>, founders: &[&str], pushes_to_all: bool) -> Self {
         let wanted = founders.iter().map(|name| name.to_string()).collect();
         let membership = Membership::default();
-        let mut operator =
-            Self { world: world.clone(), wanted, pushes_to_all: true, membership, confirmed: Arc::default() };
+        let mut operator = Self {
+            world: world.clone(),
+            wanted,
+            exited: BTreeSet::new(),
+            has_no_api_server: false,
+            since_settled: Mutex::default(),
+            pushes_to_all: true,
+            membership,
+            confirmed: Arc::default(),
+        };
         founders.iter().chain([&CLIENT]).for_each(|name| operator.start(name));
         assert!(operator.look(Patience::Lasts));
         Self { pushes_to_all, ..operator }
+    }
+
+    pub(crate) fn world(&self) -> Arc<World> {
+        self.world.clone()
+    }
+
+    pub(crate) fn fewest_since_settled(&self) -> usize {
+        self.since_settled.lock().0
+    }
+
+    /// Whether it has published nothing since it last saw the ring settle.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.since_settled.lock().1 == self.membership.epoch
     }
 
     pub(crate) fn membership(&self) -> &Membership {
@@ -65,11 +92,16 @@ impl Operator {
     pub(crate) async fn settle(&self) -> Result<(), String> {
         self.world.settle_on(self.membership.epoch).await?;
         self.world.processes().iter().for_each(|process| confirm(&self.confirmed, process));
+        *self.since_settled.lock() = (self.membership.members.len(), self.membership.epoch);
         Ok(())
     }
 
     /// Publishes the next membership if the rule calls for one, and says whether it did.
     pub(crate) fn look(&mut self, patience: Patience) -> bool {
+        if self.has_no_api_server {
+            return false;
+        }
+        self.exited.retain(|name| self.world.process(name).is_none());
         let running = self.world.processes().into_iter().map(|process| process.node.api.name().to_owned());
         let names: BTreeSet<_> = running.chain(self.in_ring()).filter(|name| name != CLIENT).collect();
         let pods: Vec<_> = names.iter().filter_map(|name| self.observation(name, patience)).collect();
@@ -82,6 +114,8 @@ impl Operator {
         let before = std::mem::replace(&mut self.membership, membership);
         self.world.note(format_args!("epoch {} has the members {:?}", self.membership.epoch, self.in_ring()));
         crate::rmws::note_membership(&self.world, &self.membership, &before);
+        let fewest = &mut self.since_settled.get_mut().0;
+        *fewest = self.membership.members.len().min(*fewest);
         self.push();
         true
     }
@@ -100,7 +134,13 @@ impl Operator {
             _ => Contact::Silent { overdue },
         };
         Some(Observation {
-            pod: MemberPod { name: name.to_owned(), deleting, apps_ready: true, ..MemberPod::default() },
+            pod: MemberPod {
+                name: name.to_owned(),
+                deleting,
+                exited: self.exited.contains(name),
+                apps_ready: true,
+                ..MemberPod::default()
+            },
             zone: Some(format!("zone{}", name.as_bytes()[0] % 3)),
             contact,
             confirmed: self.confirmed.lock().get(name).cloned(),

@@ -110,7 +110,7 @@ impl Process {
         let tiers = Store::new(tier, disk, bucket, budget.clone());
         let parts = Parts {
             name: name.to_owned(),
-            settings: world.settings.clone(),
+            settings: world.settings_of(name),
             secrets: Default::default(),
             geometry: GEOMETRY,
             clock,

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peerfill_crds::{Algorithm, Membership, RateLimit, Span};
+use peerfill_e2e::history::{Increment, Told, is_linearizable_counter};
 use peerfill_node::api::{Lock, OnKey, TakeAllowance};
 use peerfill_node::command::{KeyCommand, Reply};
 use peerfill_node::rmw::{LockAction, LockReply, Rmw, Secret};
 use peerfill_node::{Limited, Node};
-use peerfill_store::failure::Failure;
+use peerfill_store::failure::{Failure, FailureKind};
 
 use crate::process::Process;
 use crate::schedule::Kind;
-use crate::traffic::key_at;
+use crate::traffic::{key_at, told};
 use crate::world::World;
 
 /// Of each kind.
@@ -25,7 +26,8 @@ pub(crate) struct Rmws {
     holds: Vec<Hold>,
     /// When so many members had died that the ring may have forgotten its locks.
     wipes: Vec<Duration>,
-    counts: [Vec<i64>; KEYS],
+    /// `None` for one that was refused.
+    counts: [Vec<Option<Increment>>; KEYS],
     /// What was left, or `None` for a denial.
     allowances: [Vec<Option<u32>>; KEYS],
     failures: Vec<Failure>,
@@ -45,16 +47,40 @@ struct Hold {
 }
 
 /// `None` if the caller gets no answer.
-async fn call<T: Send + 'static, F>(world: &Arc<World>, ask: impl FnOnce(Arc<Node>) -> F) -> Option<T>
+async fn call<T: Send + 'static, F>(world: &Arc<World>, key: usize, ask: impl FnOnce(Arc<Node>) -> F) -> Option<T>
 where
     F: Future<Output = Result<T, Failure>> + Send + 'static,
 {
     let process = world.pick(world.processes().into_iter().filter(|process| !process.apps.has_begun()))?;
+    let api = &process.node.api;
+    let owner = api.owner_of(&key_at(&process.node, &format!("edited{key}")));
+    let place = world.writes.lock().begin(api.name(), owner, world.now());
     let asking = ask(process.node.clone());
     let world = world.clone();
-    let outcome =
-        process.run(async move { asking.await.map_err(|failure| world.rmws.lock().failures.push(failure)).ok() });
+    let outcome = process.run(async move {
+        let outcome = asking.await;
+        let told = outcome.as_ref().map_or_else(|failure| told(Err(failure.clone())), |_| Told::Done);
+        world.writes.lock().end(place, told, world.now());
+        outcome.map_err(|failure| world.rmws.lock().failures.push(failure)).ok()
+    });
     tokio::time::timeout(Duration::from_secs(4), outcome).await.ok().flatten().flatten()
+}
+
+/// It notes the answer itself, since that may come after the caller has left.
+async fn count(world: Arc<World>, node: Arc<Node>, key: usize) -> Result<(), Failure> {
+    let name = format!("edited{key}");
+    let began = world.now();
+    let place = world.rmws.lock().counts[key].len();
+    world.rmws.lock().counts[key].push(Some(Increment { began, answer: None }));
+    let command = KeyCommand::rmw(name.as_bytes(), Rmw::Count { delta: 1, ttl: None });
+    let outcome = node.api.execute(OnKey(&key_at(&node, &name), command)).await;
+    world.note(format_args!("{name} is counted at {} from {began:?}: {outcome:?}", node.api.name()));
+    world.rmws.lock().counts[key][place] = match &outcome {
+        Ok(Reply::Counted(sum)) => Some(Increment { began, answer: Some((world.now(), *sum as u64)) }),
+        Err(failure) if failure.kind != FailureKind::OutcomeUnknown => None,
+        _ => Some(Increment { began, answer: None }),
+    };
+    outcome.map(drop)
 }
 
 pub(crate) async fn call_forever(world: Arc<World>) {
@@ -63,22 +89,14 @@ pub(crate) async fn call_forever(world: Arc<World>) {
         let key = world.number(0..KEYS as u64) as usize;
         let name = format!("edited{key}");
         match world.number(0..5) {
-            0 => {
-                let count = KeyCommand::rmw(name.as_bytes(), Rmw::Count { delta: 1, ttl: None });
-                let reply =
-                    call(&world, |node| async move { node.api.execute(OnKey(&key_at(&node, &name), count)).await })
-                        .await;
-                if let Some(Reply::Counted(value)) = reply {
-                    world.rmws.lock().counts[key].push(value);
-                }
-            }
+            0 => _ = call(&world, key, |node| count(world.clone(), node, key)).await,
             1 => {
                 let algorithm = Some([Algorithm::TokenBucket, Algorithm::SlidingWindow][key % 2]);
                 let rate = RateLimit { limit: LIMIT, window: Span(Duration::from_secs(1 << 20)), algorithm };
                 let ask = |node: Arc<Node>| async move {
                     node.api.execute(TakeAllowance { key: &key_at(&node, &name), of: Limited::Key, rate }).await
                 };
-                let left = call(&world, ask).await.map(|it| it.retry_in.is_none().then_some(it.remaining));
+                let left = call(&world, key, ask).await.map(|it| it.retry_in.is_none().then_some(it.remaining));
                 world.rmws.lock().allowances[key].extend(left);
             }
             _ => _ = hold_a_lock(&world, key).await,
@@ -92,7 +110,7 @@ async fn hold_a_lock(world: &Arc<World>, key: usize) -> Option<()> {
     let asked = world.now();
     let ttl = Duration::from_millis(world.number(if world.chance(0.7) { 50..1000 } else { 1000..9000 }));
     let ask = |action| {
-        call(world, move |node| async move {
+        call(world, key, move |node| async move {
             node.api.execute(Lock { key: &key_at(&node, &format!("edited{key}")), secret, action }).await
         })
     };
@@ -159,9 +177,14 @@ impl Rmws {
         self.holds.len() + self.counts.iter().map(Vec::len).chain(self.allowances.iter().map(Vec::len)).sum::<usize>()
     }
 
-    pub(crate) fn check(&self, kind: Kind) -> Result<(), String> {
+    pub(crate) fn check(&self, kind: Kind, copies: usize) -> Result<(), String> {
         self.check_locks()?;
-        if matches!(kind, Kind::Planned | Kind::CrashesWithCopies) {
+        for (key, counts) in self.counts.iter().enumerate() {
+            if !is_linearizable_counter(&counts.iter().flatten().copied().collect::<Vec<_>>()) {
+                return Err(format!("the counter edited{key} is not linearizable"));
+            }
+        }
+        if kind == Kind::Planned || kind.has_one_fault_at_a_time() && copies > 1 {
             self.check_nothing_is_lost(kind == Kind::Planned)?;
         }
         if kind == Kind::Planned
@@ -196,7 +219,8 @@ impl Rmws {
         // The callers are stopped in the middle of their last requests.
         let unheard = if is_all_heard { crate::schedule::CALLERS } else { usize::MAX };
         for counts in &self.counts {
-            let distinct = BTreeSet::from_iter(counts);
+            let counts: Vec<_> = counts.iter().flatten().filter_map(|it| Some(it.answer?.1)).collect();
+            let distinct = BTreeSet::from_iter(&counts);
             if distinct.len() < counts.len()
                 || distinct.last().is_some_and(|last| **last as usize - counts.len() > unheard)
             {

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use peerfill_e2e::history::Asked;
 use tokio::time::sleep;
 
 use crate::bugs::Bug;
+use crate::failovers::{crash_at_any_moment, fail_over};
 use crate::machines::Ending;
 use crate::operator::{Operator, Patience};
 use crate::shortage::{self, Shortages};
@@ -24,10 +26,12 @@ pub(crate) enum Kind {
     Planned,
     /// Also crashes, power cuts, freezes and broken connections.
     Crashes,
-    /// Also cut links and congestion.
+    /// Also cut links, firewalls and congestion.
     Partitions,
-    /// Planned changes, and a crash whenever the ring has settled.
+    /// Planned changes, and one crash at a time, at any moment.
     CrashesWithCopies,
+    /// Planned changes, and the loss of one member at a time, with an operator that acts in good time.
+    Failovers,
     /// Members, one or all, go away and come back with their disks.
     Returns,
 }
@@ -35,6 +39,10 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) fn has_faults(self) -> bool {
         matches!(self, Self::Crashes | Self::Partitions)
+    }
+
+    pub(crate) fn has_one_fault_at_a_time(self) -> bool {
+        matches!(self, Self::CrashesWithCopies | Self::Failovers)
     }
 }
 
@@ -54,13 +62,21 @@ pub(crate) struct Schedule {
 pub(crate) fn run(workload: Workload, kind: Kind, lower: Lower, seed: u64, bug: Option<Bug>) -> Report {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
-        let copies = if kind == Kind::CrashesWithCopies { [2, 2, 3] } else { [1, 1, 2] }[seed as usize % 3];
-        let world = World::new(seed, copies, lower, workload, bug);
+        let copies = match kind {
+            Kind::CrashesWithCopies => [2, 2, 3],
+            Kind::Failovers => [1, 2, 2],
+            _ => [1, 1, 2],
+        };
+        let world = World::new(seed, copies[seed as usize % 3], lower, workload, bug);
+        // The last release makes no promise for these two kinds.
+        world.is_mixed.store(seed % 7 == 5 && !kind.has_one_fault_at_a_time(), Relaxed);
         let founders = &NAMES[..world.number(1..6) as usize];
         // With no fault about, telling one member is enough.
-        let operator = Operator::found_ring(&world, founders, !matches!(kind, Kind::Planned | Kind::CrashesWithCopies));
+        let operator = Operator::found_ring(&world, founders, kind != Kind::Planned && !kind.has_one_fault_at_a_time());
         let settled = Schedule { world: world.clone(), kind, operator }.play().await;
-        let verdict = checker::check_history(&world, kind).and(world.rmws.lock().check(kind)).and(settled);
+        let verdict = checker::check_history(&world, kind)
+            .and(world.rmws.lock().check(kind, world.settings.copies()))
+            .and(settled);
         world.processes().iter().for_each(|process| world.end(process.node.api.name(), Ending::Exit));
         let operations = world.history.lock().by_key.values().map(Vec::len).sum::<usize>() + world.rmws.lock().count();
         Report { verdict, trace: world.take_trace(), operations, shortages: *world.shortages.lock() }
@@ -89,7 +105,8 @@ impl Schedule {
                 .await;
             match self.kind {
                 Kind::Crashes | Kind::Partitions if world.chance(0.7) => self.fault_or_repair().await,
-                Kind::CrashesWithCopies if world.chance(0.3) => self.crash_one().await?,
+                Kind::CrashesWithCopies if world.chance(0.3) => crash_at_any_moment(&mut self.operator).await?,
+                Kind::Failovers if world.chance(0.3) => fail_over(&mut self.operator).await?,
                 Kind::Returns => self.go_and_return().await?,
                 _ => self.planned_change().await,
             }

@@ -9,6 +9,7 @@ use peerfill_e2e::history::{Asked, Told, is_loaded};
 use peerfill_node::Node;
 use peerfill_node::api::{Flush, GetOrLease, OnKey, OnKeys, Purge};
 use peerfill_node::command::{Condition, EntityTags, Fetched, Found, KeyCommand, Outcome, Read, Reply, version_etag};
+use peerfill_store::clock::Tasks;
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::Key;
 use peerfill_store::{Field, Record, RecordHead};
@@ -145,7 +146,7 @@ fn told_value(found: &Found, value: &[u8]) -> Told {
     }
 }
 
-fn told(outcome: Outcome) -> Told {
+pub(crate) fn told(outcome: Outcome) -> Told {
     match outcome {
         Ok(Reply::Value(found) | Reply::Fetched(Fetched { found, .. })) => told_value(&found, found.record.value()),
         Ok(Reply::Absent) => Told::Absent,
@@ -153,6 +154,7 @@ fn told(outcome: Outcome) -> Told {
         Err(failure) => match failure.kind {
             FailureKind::PreconditionFailed => Told::ConditionFailed,
             FailureKind::OutcomeUnknown => Told::Unknown,
+            FailureKind::Queued => Told::Queued,
             _ => Told::Refused(failure.message),
         },
     }
@@ -164,10 +166,24 @@ pub(crate) async fn perform(world: &Arc<World>, process: &Process, key: String, 
     let node = process.node.clone();
     let place = world.history.lock().begin(&key, asked, world.now());
     world.note(format_args!("{key} #{place} at {}: {asked:?}", node.api.name()));
+    let owner = node.api.owner_of(&key_at(&node, &key)).filter(|_| asked.written().is_some());
+    let write = (asked != Asked::Get).then(|| world.writes.lock().begin(node.api.name(), owner, world.now()));
+    let scheduler = process.scheduler.clone();
     let request = async move {
         let told = ask(&world, &node, &key, asked, command).await;
         world.note(format_args!("{key} #{place} is told {told:?}"));
-        world.history.lock().end(&key, place, told, world.now());
+        write.inspect(|write| world.writes.lock().end(*write, told.clone(), world.now()));
+        if told != Told::Queued {
+            return world.history.lock().end(&key, place, told, world.now());
+        }
+        // It counts as made once its node's queue is empty. Until then, and if that node dies, it may come at any time.
+        scheduler.spawn(Box::pin(async move {
+            while node.admin.status().pending_invalidations > 0 {
+                world.pause(100..101).await;
+            }
+            world.note(format_args!("{key} #{place} has been delivered"));
+            world.history.lock().end(&key, place, Told::Done, world.now());
+        }));
     };
     process.run(request).await;
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -28,6 +30,7 @@ use crate::objects::BucketState;
 use crate::rmws::Rmws;
 use crate::shortage::Shortages;
 use crate::volume::SimDisk;
+use crate::writes::Writes;
 
 /// The group that has an origin. Keys of `default` are only ever written.
 pub(crate) const LOADED_GROUP: &str = "loaded";
@@ -41,6 +44,9 @@ pub(crate) struct World {
     pub bug: Option<Bug>,
     pub workload: Workload,
     pub rmws: Mutex<Rmws>,
+    pub writes: Mutex<Writes>,
+    /// Whether some nodes [play the last release](World::plays_the_last_release).
+    pub is_mixed: AtomicBool,
     /// Only a replay pays for that.
     pub traces_calls: bool,
     pub history: Mutex<History>,
@@ -135,6 +141,8 @@ impl World {
             bug,
             workload,
             rmws: Mutex::default(),
+            writes: Mutex::default(),
+            is_mixed: AtomicBool::new(false),
             traces_calls: crate::number_in("PEERFILL_SIM_SEED").is_some(),
             history: Mutex::default(),
             machines: Mutex::default(),
@@ -149,6 +157,20 @@ impl World {
             began: Instant::now(),
             trace: Mutex::default(),
         })
+    }
+
+    /// Such a node's calls, and calls to it, are of the last release's revision, and its writes wait for no failover. The
+    /// rest of it is today's code. The tests on real processes run that release itself.
+    pub(crate) fn plays_the_last_release(&self, name: &str) -> bool {
+        self.is_mixed.load(Relaxed) && ["b", "d", "f"].contains(&name)
+    }
+
+    pub(crate) fn settings_of(&self, name: &str) -> Settings {
+        let mut settings = self.settings.clone();
+        if self.plays_the_last_release(name) || self.bug == Some(Bug::WritesDoNotWait) {
+            settings.groups.iter_mut().for_each(|group| group.write_wait = Some(Span(Duration::ZERO)));
+        }
+        settings
     }
 
     pub(crate) fn now(&self) -> Duration {
