@@ -18,7 +18,8 @@ fn the_node() {
         &[
             &["node"],
             &["admin", "api", "peer_service"],
-            &["driver", "routing"],
+            &["driver"],
+            &["routing"],
             &["handoff", "owner", "status"],
             &["fallback"],
             &["former_owners"],
@@ -27,11 +28,11 @@ fn the_node() {
             &["lock_expiry", "near_cache", "streams"],
             &["rpc"],
             &["cluster"],
-            &["near_grants"],
+            &["failover", "near_grants"],
             &["base"],
             &["local_store"],
             &["shards"],
-            &["event_bus", "flight"],
+            &["event_bus", "flight", "invalidation_queue"],
             &["env"],
             &["metrics"],
             &["caching", "peer"],
@@ -90,7 +91,7 @@ fn the_operator() {
             &["children", "leader", "metrics", "pods", "versions", "zones"],
             &["cluster"],
             &["api", "client_options"],
-            &["listener", "names", "problem", "sizing"],
+            &["listener", "loss", "names", "problem", "sizing"],
         ],
     );
 }
