@@ -3,10 +3,11 @@
 //! A command that has begun goes on while the socket is waited for, so a slow caller holds up no write.
 
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use peerfill_node::metrics::losses::Dropped;
 use peerfill_node::rmw::item::{ItemRmw, head_with_flags};
@@ -253,9 +254,13 @@ impl Session<'_> {
                 return self.refuse(&form, &rmw, failure).await;
             }
         };
-        // Before the value is read, so that a connection holds few values at once.
-        let length = block.map_or(0, |block| block.length);
-        let room = if form.is_noreply() { Some(self.room_for_noreply(length).await?) } else { None };
+        // Either wait comes before the value is read, so that a connection holds few values at once.
+        let noreply_room = if form.is_noreply() {
+            Some(self.room_for_noreply(block.map_or(0, |block| block.length)).await?)
+        } else {
+            self.await_turn(&key, &rmw).await?;
+            None
+        };
         let record = match block {
             None => None,
             Some(block) => match self.receive(&key, block).await? {
@@ -268,8 +273,7 @@ impl Session<'_> {
                 }
             },
         };
-        let Some(room) = room else {
-            self.await_turn(&key, &rmw).await?;
+        let Some(room) = noreply_room else {
             return self.pipeline.add(api, &mut self.replies, form, key, rmw, record).await;
         };
         if !self.pipeline.lets_start(&key, &rmw) {
@@ -293,7 +297,7 @@ impl Session<'_> {
     }
 
     async fn receive(&mut self, key: &Key<'_>, block: Block) -> io::Result<Result<Record, Failure>> {
-        let room = self.api.room_to_write(key, Some(block.length)).await;
+        let room = self.room_for_value(key, block.length).await?;
         let record = match self.take_buffered(key, block, &room) {
             Some(record) => Ok(record),
             None => Box::pin(self.receive_in_pieces(key, block, room)).await?,
@@ -309,6 +313,16 @@ impl Session<'_> {
             }
         }
         Ok(record)
+    }
+
+    /// A value that is passed on in pieces waits here for its owner's failover.
+    async fn room_for_value(&mut self, key: &Key<'_>, length: u64) -> io::Result<Room> {
+        let mut finding = pin!(self.api.room_to_write(key, Some(length)));
+        if let Some(room) = (&mut finding).now_or_never() {
+            return Ok(room);
+        }
+        self.settle().await?;
+        Box::pin(self.replies.output.flush_during(finding)).await
     }
 
     fn take_buffered(&mut self, key: &Key<'_>, block: Block, room: &Room) -> Option<Record> {

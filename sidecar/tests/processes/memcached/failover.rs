@@ -57,6 +57,15 @@ async fn a_reply_before_a_waiting_flush_is_sent() {
 }
 
 #[tokio::test]
+async fn a_reply_before_a_waiting_value_that_is_too_large_for_memory_is_sent() {
+    let (ring, [_, remote], [key]) = with_c_frozen("1h").await;
+    let mut caller = Caller::to(ring["a"].memcached).await;
+    caller.send(&format!("get {remote}|set {key} 0 0 1000000000|")).await;
+    caller.receive(&old(&remote)).await;
+    assert_eq!(ring["a"].metric("waiting_writes").await, 1);
+}
+
+#[tokio::test]
 async fn waiting_noreply_writes_hold_up_only_gets_of_their_own_keys() {
     let (mut ring, [own, remote], [set, large, deleted, touched]) = with_c_frozen("1h").await;
     let mut caller = Caller::to(ring["a"].memcached).await;
