@@ -83,7 +83,7 @@ async fn owners_load_side_by_side_each_key_once_and_a_failure_is_no_miss() {
 
 #[tokio::test]
 async fn with_a_member_down_reads_go_on_and_its_failed_writes_are_named() {
-    let (mut ring, _origin) = ring_of(THREE, LOADING).await;
+    let (mut ring, _origin) = ring_of(THREE, LOADING_NO_WAIT).await;
     let [lost] = ring["a"].keys_of("c").await;
     let [kept] = ring["a"].keys_of("b").await;
     ring.kill("c");

@@ -40,7 +40,7 @@ async fn a_write_or_delete_that_has_returned_survives_its_owners_crash() {
 
 #[tokio::test]
 async fn a_write_gets_503_while_its_copy_holder_is_unreachable() {
-    let (mut ring, _) = ring_of(&["a", "b"], &two_copies(NO_ORIGIN)).await;
+    let (mut ring, _) = ring_of(&["a", "b"], &two_copies(NO_WAIT)).await;
     let [key] = ring["a"].keys_of("a").await;
     ring.kill("b");
     ring["a"].put(&path(&key), "v").await.has_error(503);

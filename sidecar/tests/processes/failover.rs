@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use peerfill_e2e::{Call, Ring, eventually};
+use peerfill_e2e::{Call, Origin, Ring, eventually};
 use serde_json::json;
 use tokio::time::sleep;
 
@@ -21,6 +21,11 @@ enum Fault {
 enum Remedy {
     Failover,
     Return,
+}
+
+/// A write waits for its owner at the node that was asked, and for a replica at its owner.
+async fn sum_at_a_and_b(ring: &Ring, metric: &str) -> u64 {
+    ring["a"].metric(metric).await + ring["b"].metric(metric).await
 }
 
 /// One write of each kind through `a`, on keys of `owner`, while `c` is unreachable. Each waits, and is then made once.
@@ -50,14 +55,14 @@ async fn assert_writes_wait(ring: &mut Ring, owner: &str, fault: Fault, remedy: 
     ];
     let mut waiting = Vec::new();
     for (name, call, status) in writes {
+        let before = sum_at_a_and_b(ring, "waited_writes_total").await;
         let caller = in_background(call);
-        let is_decided =
-            async || caller.is_finished() || ring["a"].metric("waiting_writes").await > waiting.len() as u64;
+        let is_decided = async || caller.is_finished() || sum_at_a_and_b(ring, "waited_writes_total").await > before;
         eventually(&format!("{name} waits"), is_decided).await;
-        if caller.is_finished() {
-            panic!("{name} did not wait: {:?}", caller.await);
-        }
         waiting.push((name, caller, status));
+    }
+    for (name, caller, _) in &mut waiting {
+        assert!(!caller.is_finished(), "{name} did not wait: {:?}", caller.await);
     }
 
     match (remedy, fault) {
@@ -80,8 +85,7 @@ async fn assert_writes_wait(ring: &mut Ring, owner: &str, fault: Fault, remedy: 
     }
     b.post(&format!("/locks/{locked}"), "").await.has_status(409);
     b.post(&format!("/ratelimit/{limited}"), json!({"limit": 1, "window": "1h"})).await.has_status(429);
-    assert_eq!(ring["a"].metric("waiting_writes").await, 0);
-    assert_eq!(ring["a"].metric("waited_writes_total").await, 9);
+    assert_eq!(sum_at_a_and_b(ring, "waiting_writes").await, 0);
 }
 
 async fn assert_writes_wait_for_the_owner(fault: Fault, remedy: Remedy) {
@@ -178,7 +182,7 @@ async fn waiting_writes_take_an_eighth_of_memory_at_most_and_other_requests_go_o
         ring["a"].put(&path(key), "v").await.has_status(204);
         ring["a"].get(&path(key)).await.has_hit("v");
     }
-    ring["a"].get(&path(&keys[0])).await.has_miss(peerfill_e2e::Origin::usual_value(&keys[0]));
+    ring["a"].get(&path(&keys[0])).await.has_miss(Origin::usual_value(&keys[0]));
 
     ring.publish(&["a", "b"]);
     for (key, caller) in waiting {

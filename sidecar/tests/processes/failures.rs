@@ -34,7 +34,7 @@ async fn assert_no_old_value(entries: &[Endpoint], keys: &[String]) {
     }
 }
 
-async fn assert_reads_go_on_and_writes_wait(ring: &Ring, origin: &Origin, key: &str) {
+async fn assert_reads_go_on_and_writes_fail(ring: &Ring, origin: &Origin, key: &str) {
     origin.answer(key, Answer::value("loaded").after(Duration::from_secs(2)));
     for (_, reply) in herd(&ring.entries(&["a", "b"]), &[key], 40).await.unwrap() {
         reply.has_value("loaded");
@@ -47,19 +47,19 @@ async fn assert_reads_go_on_and_writes_wait(ring: &Ring, origin: &Origin, key: &
 
 #[tokio::test]
 async fn with_an_owner_crashed_a_herd_makes_one_load_and_writes_get_503() {
-    let (mut ring, origin) = ring_of(THREE, LOADING).await;
+    let (mut ring, origin) = ring_of(THREE, LOADING_NO_WAIT).await;
     let [key] = ring["a"].keys_of("c").await;
     ring.kill("c");
-    assert_reads_go_on_and_writes_wait(&ring, &origin, &key).await;
+    assert_reads_go_on_and_writes_fail(&ring, &origin, &key).await;
     wait_for_status(&ring["a"], "c", "down").await;
 }
 
 #[tokio::test]
 async fn with_an_owner_frozen_a_herd_makes_one_load_and_writes_get_503() {
-    let (mut ring, origin) = ring_of(THREE, LOADING).await;
+    let (mut ring, origin) = ring_of(THREE, LOADING_NO_WAIT).await;
     let [key] = ring["a"].keys_of("c").await;
     ring.freeze("c");
-    assert_reads_go_on_and_writes_wait(&ring, &origin, &key).await;
+    assert_reads_go_on_and_writes_fail(&ring, &origin, &key).await;
     wait_for_status(&ring["a"], "c", "silent").await;
 }
 
@@ -154,7 +154,7 @@ async fn a_member_that_slept_through_its_own_removal_and_return_serves_no_old_va
 
 #[tokio::test]
 async fn a_write_whose_outcome_was_unknown_does_not_come_back_over_a_later_one() {
-    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let (mut ring, _) = ring_of(THREE, NO_WAIT).await;
     let [key] = ring["a"].keys_of("c").await;
     ring.freeze("c");
     ring["a"].put(&path(&key), "unknown").await.has_error(503);
@@ -169,7 +169,7 @@ async fn a_write_whose_outcome_was_unknown_does_not_come_back_over_a_later_one()
 
 #[tokio::test]
 async fn a_node_without_a_quorum_serves_no_stored_value_and_half_is_not_one() {
-    let (mut ring, _origin) = ring_of(&["a", "b"], LOADING).await;
+    let (mut ring, _origin) = ring_of(&["a", "b"], LOADING_NO_WAIT).await;
     let [key] = ring["a"].keys_of("a").await;
     ring["a"].put(&path(&key), "stored").await.has_status(204);
     ring.freeze("b");
@@ -211,7 +211,7 @@ async fn a_member_that_its_peers_cannot_reach_is_replaced_without_an_old_value_s
 
 #[tokio::test]
 async fn a_client_with_no_member_left_is_ready_and_still_reads() {
-    let (mut ring, _origin) = ring_of(&[], LOADING).await;
+    let (mut ring, _origin) = ring_of(&[], LOADING_NO_WAIT).await;
     ring.next_membership(&["a", "b"]);
     ring.start("client").await;
     eventually("it has given up", async || ring["client"].get("/ready").await.status == 200).await;

@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_flush_reaches_every_member_copy_near_copy_and_fill_lease_and_spares_other_groups() {
-    let (mut ring, _) = ring_of(THREE, "copies: 2\ngroups: [{name: other}]").await;
+    let (mut ring, _) = ring_of(THREE, "copies: 2\ngroups: [{name: other, writeWait: 0s}]").await;
     ring.start("client").await;
     ring.settle().await;
     flood(&ring["a"], "k", 0..3000, 10).await;

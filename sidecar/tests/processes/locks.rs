@@ -154,7 +154,7 @@ async fn a_ring_that_loses_every_member_forgets_its_locks_and_its_tokens_still_r
 
 #[tokio::test]
 async fn an_owner_without_a_quorum_grants_nothing() {
-    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let (mut ring, _) = ring_of(THREE, NO_WAIT).await;
     let [key, other] = ring["a"].keys_of("a").await;
     ring.freeze("b");
     granted(try_lock(&ring["a"], &other, "1h").await);

@@ -143,7 +143,7 @@ async fn a_node_that_awaits_listing_is_alive_but_not_ready() {
 
 #[tokio::test]
 async fn nodes_that_each_take_the_other_for_the_owner_neither_loop_nor_deadlock() {
-    let (mut ring, _origin) = ring_of(&[], LOADING).await;
+    let (mut ring, _origin) = ring_of(&[], LOADING_NO_WAIT).await;
     ring.next_membership(&["a", "b"]);
     for (name, other) in [("a", "b"), ("b", "a")] {
         let membership = ring.membership(1, &[other]);
@@ -162,7 +162,7 @@ async fn nodes_that_each_take_the_other_for_the_owner_neither_loop_nor_deadlock(
 
 #[tokio::test]
 async fn another_cluster_gets_no_data_and_spreads_no_membership() {
-    let (mut ring, _origin) = ring_of(&[], LOADING).await;
+    let (mut ring, _origin) = ring_of(&[], LOADING_NO_WAIT).await;
     let ours = in_cluster(ring.next_membership(&["a"]), "shop/catalog");
     let theirs = in_cluster(ring.membership(9, &["a"]), "shop/users");
     ring.start_with_membership("a", &ours).await;

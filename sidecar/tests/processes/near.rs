@@ -171,7 +171,7 @@ async fn a_replicated_group_reaches_every_member_unread_and_a_joiner_too() {
 
 #[tokio::test]
 async fn a_client_with_no_member_starts_and_loads_by_itself_and_stores_nothing() {
-    let (mut ring, origin) = ring_of(&[], LOADING).await;
+    let (mut ring, origin) = ring_of(&[], LOADING_NO_WAIT).await;
     let nobody = ring.addresses("a").peer.to_string();
     let launch = ring.launch("client").without("--members").flag("--join", nobody);
     ring.start_as(launch).await;

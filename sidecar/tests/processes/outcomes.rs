@@ -22,7 +22,7 @@ async fn errors_that_share_a_status_differ_in_their_codes() {
 
 #[tokio::test]
 async fn a_write_that_was_not_made_differs_from_one_that_was_made_in_part() {
-    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let (mut ring, _) = ring_of(THREE, NO_WAIT).await;
     let [local, remote] = own_and_remote_keys(&ring).await;
     ring.kill("b");
     wait_for_status(&ring["a"], "b", "down").await;
@@ -33,7 +33,7 @@ async fn a_write_that_was_not_made_differs_from_one_that_was_made_in_part() {
     let partly = ring["a"].post("/cache/_mset", json!({"items": {&remote: item, &local: item}})).await;
     assert_eq!(partly.has_code("outcome_unknown").json()["codes"], json!({&remote: "unavailable"}));
     ring["a"].get(&path(&local)).await.has_hit("v");
-    ring["a"].post("/flush", "").await.has_code("outcome_unknown");
+    ring["a"].post("/flush", "").await.has_code("queued");
     ring["a"].get(&path(&local)).await.has_code("not_found");
 }
 

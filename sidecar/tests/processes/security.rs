@@ -71,7 +71,7 @@ async fn a_node_with_a_clients_certificate_works_as_a_client_and_cannot_spread_a
 
 #[tokio::test]
 async fn another_clusters_node_on_a_members_address_is_told_nothing() {
-    let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
+    let (mut ring, _) = ring_of(&[], NO_WAIT).await;
     let ours = Authority::new("ours");
     let theirs = Authority::new("theirs");
     form_with_tls(&mut ring, THREE, &ours.issue(MEMBER_NAME)).await;

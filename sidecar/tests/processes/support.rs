@@ -15,6 +15,9 @@ use crate::programs::program;
 pub(crate) const NO_ORIGIN: &str = "";
 /// In any settings, `ORIGIN` stands for the test's own origin.
 pub(crate) const LOADING: &str = "groups: [{origin: 'ORIGIN'}]\n";
+/// As those two, for a test of a write's 503. It comes without the wait for a failover.
+pub(crate) const NO_WAIT: &str = "groups: [{writeWait: 0s}]\n";
+pub(crate) const LOADING_NO_WAIT: &str = "groups: [{origin: 'ORIGIN', writeWait: 0s}]\n";
 pub(crate) const THREE: &[&str] = &["a", "b", "c"];
 
 /// A test that fills the CPUs would starve another's heartbeats, so it takes every permit.

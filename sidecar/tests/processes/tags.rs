@@ -49,11 +49,11 @@ async fn a_load_that_began_before_the_purge_is_neither_stored_nor_served_to_a_la
 
 #[tokio::test]
 async fn a_purge_that_misses_a_member_says_so_and_a_bad_tag_is_refused() {
-    let (mut ring, _) = ring_of(THREE, NO_ORIGIN).await;
+    let (mut ring, _) = ring_of(THREE, NO_WAIT).await;
     for target in ["/tags/", "/tags/a,b", "/tags/a?b", "/tags/%0A", &format!("/tags/{}", "t".repeat(257))] {
         ring["a"].delete(target).await.has_error(400);
     }
     ring["a"].get("/tags/t").await.has_error(405);
     ring.freeze("c");
-    assert!(ring["a"].delete("/tags/t").await.has_code("outcome_unknown").text().contains("could not confirm"));
+    assert!(ring["a"].delete("/tags/t").await.has_code("queued").text().contains("could not confirm"));
 }
