@@ -102,11 +102,10 @@ impl FailoverWait<'_> {
         let began = before.map_or(now, |it| it.began);
         let latest_loss = lost_at.max(before.and_then(|it| it.lost_at));
         let write_wait = self.group.map_or(Duration::ZERO, |group| self.failover.write_wait(group));
-        let time_to_find_it = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
-        let until = match (lost_at, latest_loss) {
-            (Some(_), Some(loss)) => loss + write_wait,
-            (_, loss) => (began + time_to_find_it).max(loss.map_or(began, |loss| loss + write_wait)),
-        };
+        let time_to_find_out = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
+        // A new membership may mean that the members are in reach again, which the next heartbeats would show.
+        let news = if lost_at.is_some() { view.peek().round_began } else { began };
+        let until = (news + time_to_find_out).max(latest_loss.map_or(Moment::default(), |loss| loss + write_wait));
         // One loss after another must not hold a write for ever.
         let until = until.min(began + write_wait.saturating_mul(2));
         if now >= until || before.is_none() && !self.failover.admit(self.bytes) {

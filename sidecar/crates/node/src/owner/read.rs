@@ -16,7 +16,7 @@ use crate::flight::{Flight, Waiter};
 use crate::former_owners::{AskingFor, FormerAnswer, FormerOwners};
 use crate::loader::{Caller, Loader, Refresher, Waited, or_stale};
 use crate::local_store::{Access, LocalStore};
-use crate::ring::{Peer, View};
+use crate::ring::View;
 use crate::shards::Shards;
 use crate::streams::{Streams, as_stream_if_streamed};
 
@@ -118,8 +118,7 @@ impl KeyReader {
     /// A new member that a firewall keeps from its peers has none of its keys. The next member still has them, so the
     /// read is turned back to go there.
     async fn read_while_blocked(&self, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
-        let has_only_refused = |peer: &Peer| peer.reach().refuses && !peer.reach().has_answered;
-        if self.view.peek().peers.values().any(has_only_refused) {
+        if self.view.peek().other_members().any(|peer| peer.reach().has_only_refused()) {
             self.fallback.read_copy(key, read).await.ok_or(Moved)
         } else {
             Ok(self.fallback.read(key, read).await)

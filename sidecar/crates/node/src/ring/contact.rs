@@ -61,6 +61,10 @@ impl Reach {
         self.health == Health::Silent && !self.refuses
     }
 
+    pub(crate) fn has_only_refused(self) -> bool {
+        self.refuses && !self.has_answered
+    }
+
     /// It has never answered, but seems to be running.
     pub(crate) fn may_soon_answer(self) -> bool {
         !self.has_answered && (self.is_reachable() || self.is_behind_a_firewall)
@@ -80,8 +84,8 @@ impl Contact {
         self.reach
     }
 
-    /// Whether nothing but refusals has come from it lately. If it has died, that was before the first of them.
-    pub(super) fn only_refuses(&self) -> bool {
+    /// Whether it has refused since its last sign of life. If it has died, that was before the first of them.
+    pub(super) fn may_have_died(&self) -> bool {
         self.refusing_since.is_some()
     }
 

@@ -87,8 +87,13 @@ impl View {
     }
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
+    ///
+    /// A leaver that has only ever refused is most likely one that had finished before this node asked. That is no fault,
+    /// so requests wait for the vote on it.
     pub(crate) fn round_waits_on_silence(&self) -> bool {
-        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health() == Health::Silent)
+        let is_lost =
+            |peer: &Peer| peer.health() == Health::Silent && (peer.in_ring || !peer.reach().has_only_refused());
+        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || is_lost(peer))
     }
 
     pub(crate) fn has_taken_over(&self) -> bool {

@@ -94,7 +94,8 @@ pub(crate) async fn crash_at_any_moment(operator: &mut Operator) -> Result<(), S
     let Some(victim) = victim.filter(|_| operator.fewest_since_settled() > 1) else { return Ok(()) };
     let began = world.now();
     let was_settled = operator.is_settled();
-    world.crash(&victim, 0.5);
+    // One of two members has no quorum while the other is silent, and cannot trust its data once that has restarted.
+    world.crash(&victim, if operator.fewest_since_settled() > 2 { 0.5 } else { 0.0 });
     // Often it is back before the near leases that it granted are over.
     world.pause(if world.chance(0.5) { 0..50 } else { 0..4000 }).await;
     if world.chance(0.5) {

@@ -57,7 +57,7 @@ fn note_incarnation(state: &mut State, name: &str, hello: &Hello, now: Moment) {
     };
     let has_restarted =
         peer.incarnation().is_some_and(|known| known.started_unix_micros != hello.incarnation.started_unix_micros);
-    if has_restarted && !peer.contact.only_refuses() {
+    if has_restarted && !peer.contact.may_have_died() {
         state.view.unrevoked.on_death(now);
     }
     peer.incarnation = Some((hello.incarnation, now));
@@ -122,7 +122,7 @@ pub(super) fn handle_refusal(state: &mut State, name: &str, round: u64, sent: Mo
         return;
     }
     // If it has died, its near leases are running out from now, and not only from when that is certain.
-    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.only_refuses()) {
+    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.may_have_died()) {
         state.view.unrevoked.on_death(now);
     }
     note(state, name, |contact| contact.on_refusal(sent, now));
