@@ -103,9 +103,13 @@ impl FailoverWait<'_> {
         let latest_loss = lost_at.max(before.and_then(|it| it.lost_at));
         let write_wait = self.group.map_or(Duration::ZERO, |group| self.failover.write_wait(group));
         let time_to_find_out = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
-        // A new membership may mean that the members are in reach again, which the next heartbeats would show.
-        let news = if lost_at.is_some() { view.peek().round_began } else { began };
-        let until = (news + time_to_find_out).max(latest_loss.map_or(Moment::default(), |loss| loss + write_wait));
+        let until = match (lost_at, view.peek()) {
+            // A new membership may mean that the members are in reach again, which the next heartbeats would show.
+            (Some(_), view) => view.round_began + time_to_find_out,
+            // A member that has just joined or restarted may answer this node, and still be shut out by the others.
+            (None, view) => (began + time_to_find_out).max(view.latest_arrival() + write_wait),
+        };
+        let until = until.max(latest_loss.map_or(until, |loss| loss + write_wait));
         // One loss after another must not hold a write for ever.
         let until = until.min(began + write_wait.saturating_mul(2));
         if now >= until || before.is_none() && !self.failover.admit(self.bytes) {
@@ -156,6 +160,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_wait_ends_though_no_loss_is_found_or_one_follows_another() {
         let node = Fixture::new(&["a"]);
+        assert_eq!(time_waited(&node, || None).await, 8 * SECOND, "the ring is new");
         assert_eq!(time_waited(&node, || None).await, SECOND + 2 * HEARTBEAT);
         assert_eq!(time_waited(&node, || Some(node.now())).await, 16 * SECOND);
     }

@@ -87,7 +87,8 @@ impl Rpc {
         peer: &Arc<Member>,
         request: Request,
     ) -> Result<Answer, CallError> {
-        if self.view.peek().reach(&peer.name).is_some_and(|reach| reach.times_out()) {
+        let reach = self.view.peek().reach(&peer.name).or_else(|| view.reach(&peer.name));
+        if reach.is_some_and(|reach| reach.times_out()) {
             return Err(CallError::Unsent);
         }
         // A renewal has a time limit of its own.

@@ -22,6 +22,7 @@ use crate::ring::{Health, Peer, View};
 use crate::rpc::Rpc;
 use crate::shards::{Author, Shards};
 
+const MAX_EPOCHS_FOLLOWED: usize = 32;
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
@@ -106,17 +107,18 @@ impl Replicator {
         let mut notices = Notices::new(&write.view, slot, write.is_delete);
         let mut view = write.view.clone();
         let mut pause = FIRST_PAUSE;
-        let moves_end = self.env.now() + LONGEST_HOLD;
+        let mut rounds = 0;
         loop {
             let told = self.tell_once(&view, write, &mut notices).await;
             let now = self.view.get();
             let is_lost = now.incarnation != write.view.incarnation;
+            rounds += usize::from(now.round != view.round);
             let may_go_on = match &told {
                 Ok(()) if is_lost || self.view.has_quorum_lease() => return Ok(()),
                 Err(Untold { fault: Fault::Full | Fault::Busy, .. }) => false,
-                _ if is_lost => false,
+                _ if is_lost || rounds > MAX_EPOCHS_FOLLOWED => false,
                 // These are part of a planned move, and need no failover.
-                Err(Untold { fault: Fault::NotYet, .. }) if self.env.now() < moves_end => {
+                Err(Untold { fault: Fault::NotYet, .. }) if self.env.now() < now.round_began + LONGEST_HOLD => {
                     let _ = timeout(pause, self.view.until_outdated(&view)).await;
                     pause = LONGEST_PAUSE.min(2 * pause);
                     true
@@ -196,7 +198,8 @@ impl Replicator {
 
     fn has_left_empty(&self, view: &View, holder: &Peer) -> bool {
         let now = self.view.peek();
-        now.round == view.round && view.peers.contains_key(holder.name()) && !now.peers.contains_key(holder.name())
+        let is_forgotten = view.peers.contains_key(holder.name()) && !now.peers.contains_key(holder.name());
+        now.round == view.round && is_forgotten && (now.in_ring || holder.is_reachable())
     }
 
     /// Whether [`Replicator::check_room`] must come before a write.

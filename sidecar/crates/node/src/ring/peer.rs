@@ -70,6 +70,8 @@ pub struct Peer {
     pub(crate) to_copy: SlotSet,
     /// Its incarnation, and when we first heard of it.
     pub(super) incarnation: Option<(Incarnation, Moment)>,
+    /// On our clock: its process had started by then.
+    pub(super) running_since: Moment,
     pub(super) contact: Contact,
     pub(super) evidence: Evidence,
     /// It is known to hold this round's membership.
@@ -91,6 +93,7 @@ impl Peer {
             to_release: SlotSet::default(),
             to_copy: SlotSet::default(),
             incarnation: None,
+            running_since: Moment::NEVER,
             contact: Contact::default(),
             evidence: Evidence::None,
             has_our_epoch: false,

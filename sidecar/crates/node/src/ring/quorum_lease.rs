@@ -59,10 +59,7 @@ impl QuorumLease {
         if let Some(lapsed_at) = self.lapsed_at(now) {
             // To vote a node out takes a quorum of some membership. A peer that has run since before the lapse, and has
             // just answered without saying so, took no part in one; nor did this node.
-            let vouches = |peer: &Peer| {
-                peer.has_answered_lately(now)
-                    && peer.incarnation.is_some_and(|(_, known_since)| known_since < lapsed_at)
-            };
+            let vouches = |peer: &Peer| peer.has_answered_lately(now) && peer.running_since < lapsed_at;
             let not_voting = |ring: &Ring| {
                 ring.membership()
                     .members

@@ -49,6 +49,11 @@ impl View {
         self.holders(slot).filter_map(|(holder, _)| holder.reach().lost_at).max().or_else(|| self.latest_loss())
     }
 
+    /// When this round began, or a peer's process was first heard from, if that is later.
+    pub(crate) fn latest_arrival(&self) -> Moment {
+        self.peers.values().filter_map(|peer| Some(peer.incarnation?.1)).fold(self.round_began, Moment::max)
+    }
+
     /// The peers that are in the ring.
     pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(|peer| peer.in_ring)

@@ -215,8 +215,8 @@ impl Forwarder {
                 Ok(Response::Moved) if self.env.now() < began + travel + self.longest_hold(key, deadline) => {
                     sleep(AGAIN).await
                 }
-                Ok(_) => return Ok(Some(Err(unreachable(owner)))),
-                Err(_) => return Ok(None),
+                Ok(Response::Moved) => return Ok(Some(Err(unreachable(owner)))),
+                _ => return Ok(None),
             }
         }
     }

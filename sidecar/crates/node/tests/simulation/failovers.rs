@@ -78,6 +78,8 @@ async fn restart_behind_a_firewall(operator: &mut Operator, member: &str) -> Res
     operator.start(member);
     operator.wanted.insert(member.to_owned());
     assert!(operator.look(Patience::Lasts));
+    // The new member cannot pass the membership on.
+    world.processes().iter().for_each(|process| drop(process.node.admin.offer(operator.membership().clone())));
     tokio::time::sleep(time).await;
     Ok(time)
 }

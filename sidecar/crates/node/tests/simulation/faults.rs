@@ -37,7 +37,7 @@ impl Schedule {
             }
             (11, _) => self.heal(),
             (12, _) => world.congest(),
-            (13, Some(victim)) => world.reject(victim.node.api.name(), Ways::Outgoing, self.firewall_time()),
+            (13, Some(victim)) => self.reject_a_running_node(victim.node.api.name()).await,
             (14, Some(victim)) if !world.is_stopping(victim.node.api.name()) => {
                 let name = victim.node.api.name();
                 world.end(name, Ending::Exit);
@@ -46,6 +46,16 @@ impl Schedule {
             }
             _ => {}
         }
+    }
+
+    /// Only heartbeats tell it that its peers are running, so no other fault may stop those meanwhile.
+    async fn reject_a_running_node(&self, name: &str) {
+        self.heal();
+        self.thaw_all();
+        self.world.pause(2000..2500).await;
+        let time = self.firewall_time();
+        self.world.reject(name, Ways::Outgoing, time);
+        tokio::time::sleep(time).await;
     }
 
     fn firewall_time(&self) -> Duration {

@@ -1,6 +1,7 @@
 //! Whole rings of real nodes under virtual time, on a network that a seed drives.
 //!
-//! `PEERFILL_SIM_SEEDS=N` runs N schedules of each kind, and `PEERFILL_SIM_SEED=N` replays one with its trace.
+//! `PEERFILL_SIM_SEEDS=N` runs N schedules of each kind, from `PEERFILL_SIM_FIRST_SEED` or 0. `PEERFILL_SIM_SEED=N` replays
+//! one with its trace.
 
 mod bugs;
 mod checker;
@@ -51,12 +52,12 @@ fn assert_holds_with(kind: Kind, lower: Lower) {
 
 fn assert_holds_for(workload: Workload, kind: Kind, lower: Lower) -> Shortages {
     let replayed = number_in("PEERFILL_SIM_SEED");
-    let quick = if lower == Lower::None && matches!(workload, Workload::Values | Workload::Rmws) {
-        QUICK_SEEDS
-    } else {
-        QUICK_SEEDS / 4
-    };
-    let seeds = replayed.map_or(0..number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
+    // A failover's schedule is three times as long as the others.
+    let is_cheap = lower == Lower::None && kind != Kind::Failovers;
+    let quick =
+        if is_cheap && matches!(workload, Workload::Values | Workload::Rmws) { QUICK_SEEDS } else { QUICK_SEEDS / 4 };
+    let first = number_in("PEERFILL_SIM_FIRST_SEED").unwrap_or(0);
+    let seeds = replayed.map_or(first..first + number_in("PEERFILL_SIM_SEEDS").unwrap_or(quick), |seed| seed..seed + 1);
     let mut operations = 0;
     let mut all_shortages = Shortages::default();
     let mut failed = Vec::new();

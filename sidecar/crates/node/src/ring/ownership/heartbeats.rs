@@ -61,6 +61,8 @@ fn note_incarnation(state: &mut State, name: &str, hello: &Hello, now: Moment) {
         state.view.unrevoked.on_death(now);
     }
     peer.incarnation = Some((hello.incarnation, now));
+    let uptime = hello.unix_micros.saturating_sub(hello.incarnation.started_unix_micros);
+    peer.running_since = Moment(now.0.saturating_sub(uptime));
     // It has lost its copies, or this is our first word from it and we have sent none.
     peer.to_copy = state.view.ring.copied_to(name, &state.view.claimed);
     peer.contact.on_new_incarnation();
