@@ -460,7 +460,7 @@ components:
       type: object
       required: [code, error]
       properties:
-        code: {type: string, description: "For programs; api.md lists them", examples: [unavailable, outcome_unknown]}
+        code: {type: string, description: "For programs; api.md lists them", examples: [unavailable, outcome_unknown, queued]}
         error: {type: string, description: "The cause, and the way out"}
         errors: {$ref: "#/components/schemas/Causes"}
         codes: {$ref: "#/components/schemas/Codes"}

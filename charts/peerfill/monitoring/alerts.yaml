@@ -43,6 +43,12 @@ groups:
         labels: {severity: warning}
         annotations:
           description: "Some nodes of {{ $labels.cachecluster }} cannot reach a member that is in the ring. Check network policies for the port 6381."
+      - alert: PeerfillInvalidationsPending
+        expr: sum by (cachecluster) (peerfill_pending_invalidations) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          description: "Deletes or purges in {{ $labels.cachecluster }} are queued, so older values may be read. `peerfill status` shows which member cannot take them."
       - alert: PeerfillOriginFailing
         expr: >-
           sum by (cachecluster, group) (rate(peerfill_origin_loads_total{result=~"error|timeout"}[5m]))
