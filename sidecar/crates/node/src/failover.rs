@@ -11,7 +11,7 @@ use std::time::Duration;
 use peerfill_store::Record;
 use peerfill_store::clock::Moment;
 use peerfill_store::key::GroupId;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::base::Base;
 use crate::current_view::CurrentView;
@@ -23,6 +23,7 @@ use crate::ring::{HEARTBEAT, View};
 const SHARE: usize = 8;
 /// A waiting write's task and call, beside its value.
 const WAITER_BYTES: usize = 8 << 10;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -118,7 +119,11 @@ impl FailoverWait<'_> {
         let pause = if lost_at.is_some() { LONGEST_PAUSE } else { before.map_or(FIRST_PAUSE, |it| it.pause) };
         let next_pause = if lost_at.is_some() { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
         self.waiting = Some(Waiting { began, lost_at: latest_loss, pause: next_pause });
-        let has_changed = view.until(|now| !std::ptr::eq(now, &**seen));
+        let has_changed = async {
+            // A try may fail without waiting, and itself change the view. It must not then run without a break.
+            sleep(SHORTEST_PAUSE).await;
+            view.until(|now| !std::ptr::eq(now, &**seen)).await;
+        };
         let _ = Box::pin(timeout(pause.min(until.since(now)), has_changed)).await;
         true
     }
@@ -135,8 +140,6 @@ impl Drop for FailoverWait<'_> {
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::sleep;
-
     use super::*;
     use crate::testing::{Fixture, SECOND};
 
@@ -163,6 +166,16 @@ mod tests {
         assert_eq!(time_waited(&node, || None).await, 8 * SECOND, "the ring is new");
         assert_eq!(time_waited(&node, || None).await, SECOND + 2 * HEARTBEAT);
         assert_eq!(time_waited(&node, || Some(node.now())).await, 16 * SECOND);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn time_passes_between_tries_though_each_changes_the_view() {
+        let node = Fixture::new(&["a"]);
+        let seen = node.view();
+        let began = node.now();
+        node.change_view(|_| {});
+        assert!(node.failover().wait_for(node.key("default", "a").group, None).again(&seen, Some(began)).await);
+        assert!(node.now() > began);
     }
 
     #[tokio::test(start_paused = true)]

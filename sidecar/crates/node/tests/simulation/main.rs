@@ -134,6 +134,11 @@ fn a_failover_pauses_batches_and_flushes() {
 }
 
 #[test]
+fn with_every_tier_a_failover_pauses_writes() {
+    assert_holds_with(Kind::Failovers, Lower::Both);
+}
+
+#[test]
 fn with_disks_planned_changes_cost_nothing() {
     assert_holds_with(Kind::Planned, Lower::Disk);
 }

@@ -132,10 +132,9 @@ pub(super) fn handle_copied(
 }
 
 pub(super) fn handle_missed_copy(state: &mut State, name: &str, slots: &SlotSet, now: Moment) {
-    if state.view.peers.get(name).is_some_and(|peer| !slots.without(&peer.to_copy).is_empty()) {
-        update(state, name, state.view.round, now, |peer, view| {
-            peer.to_copy = peer.to_copy.union(&view.ring.copied_to(name, &slots.intersection(&view.claimed)));
-        });
+    let missed = state.view.ring.copied_to(name, &slots.intersection(&state.view.claimed));
+    if state.view.peers.get(name).is_some_and(|peer| !missed.without(&peer.to_copy).is_empty()) {
+        update(state, name, state.view.round, now, |peer, _| peer.to_copy = peer.to_copy.union(&missed));
     }
 }
 
