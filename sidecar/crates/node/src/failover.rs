@@ -11,7 +11,7 @@ use std::time::Duration;
 use peerfill_store::Record;
 use peerfill_store::clock::Moment;
 use peerfill_store::key::GroupId;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::base::Base;
 use crate::current_view::CurrentView;
@@ -23,6 +23,7 @@ use crate::ring::{HEARTBEAT, View};
 const SHARE: usize = 8;
 /// A waiting write's task and call, beside its value.
 const WAITER_BYTES: usize = 8 << 10;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -102,11 +103,14 @@ impl FailoverWait<'_> {
         let began = before.map_or(now, |it| it.began);
         let latest_loss = lost_at.max(before.and_then(|it| it.lost_at));
         let write_wait = self.group.map_or(Duration::ZERO, |group| self.failover.write_wait(group));
-        let time_to_find_it = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
-        let until = match (lost_at, latest_loss) {
-            (Some(_), Some(loss)) => loss + write_wait,
-            (_, loss) => (began + time_to_find_it).max(loss.map_or(began, |loss| loss + write_wait)),
+        let time_to_find_out = write_wait.min(env.settings.peer_timeout() + 2 * HEARTBEAT);
+        let until = match (lost_at, view.peek()) {
+            // A new membership may mean that the members are in reach again, which the next heartbeats would show.
+            (Some(_), view) => view.round_began + time_to_find_out,
+            // A member that has just joined or restarted may answer this node, and still be shut out by the others.
+            (None, view) => (began + time_to_find_out).max(view.latest_arrival() + write_wait),
         };
+        let until = until.max(latest_loss.map_or(until, |loss| loss + write_wait));
         // One loss after another must not hold a write for ever.
         let until = until.min(began + write_wait.saturating_mul(2));
         if now >= until || before.is_none() && !self.failover.admit(self.bytes) {
@@ -115,7 +119,11 @@ impl FailoverWait<'_> {
         let pause = if lost_at.is_some() { LONGEST_PAUSE } else { before.map_or(FIRST_PAUSE, |it| it.pause) };
         let next_pause = if lost_at.is_some() { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
         self.waiting = Some(Waiting { began, lost_at: latest_loss, pause: next_pause });
-        let has_changed = view.until(|now| !std::ptr::eq(now, &**seen));
+        let has_changed = async {
+            // A try may fail without waiting, and itself change the view. It must not then run without a break.
+            sleep(SHORTEST_PAUSE).await;
+            view.until(|now| !std::ptr::eq(now, &**seen)).await;
+        };
         let _ = Box::pin(timeout(pause.min(until.since(now)), has_changed)).await;
         true
     }
@@ -132,8 +140,6 @@ impl Drop for FailoverWait<'_> {
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::sleep;
-
     use super::*;
     use crate::testing::{Fixture, SECOND};
 
@@ -157,8 +163,19 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_wait_ends_though_no_loss_is_found_or_one_follows_another() {
         let node = Fixture::new(&["a"]);
+        assert_eq!(time_waited(&node, || None).await, 8 * SECOND, "the ring is new");
         assert_eq!(time_waited(&node, || None).await, SECOND + 2 * HEARTBEAT);
         assert_eq!(time_waited(&node, || Some(node.now())).await, 16 * SECOND);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn time_passes_between_tries_though_each_changes_the_view() {
+        let node = Fixture::new(&["a"]);
+        let seen = node.view();
+        let began = node.now();
+        node.change_view(|_| {});
+        assert!(node.failover().wait_for(node.key("default", "a").group, None).again(&seen, Some(began)).await);
+        assert!(node.now() > began);
     }
 
     #[tokio::test(start_paused = true)]

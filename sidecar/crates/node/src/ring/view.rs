@@ -49,6 +49,11 @@ impl View {
         self.holders(slot).filter_map(|(holder, _)| holder.reach().lost_at).max().or_else(|| self.latest_loss())
     }
 
+    /// When this round began, or a peer's process was first heard from, if that is later.
+    pub(crate) fn latest_arrival(&self) -> Moment {
+        self.peers.values().filter_map(|peer| Some(peer.incarnation?.1)).fold(self.round_began, Moment::max)
+    }
+
     /// The peers that are in the ring.
     pub fn other_members(&self) -> impl Iterator<Item = &Peer> {
         self.peers.values().filter(|peer| peer.in_ring)
@@ -87,8 +92,13 @@ impl View {
     }
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
+    ///
+    /// A leaver that has only ever refused is most likely one that had finished before this node asked. That is no fault,
+    /// so requests wait for the vote on it.
     pub(crate) fn round_waits_on_silence(&self) -> bool {
-        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || peer.health() == Health::Silent)
+        let is_lost =
+            |peer: &Peer| peer.health() == Health::Silent && (peer.in_ring || !peer.reach().has_only_refused());
+        !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || is_lost(peer))
     }
 
     pub(crate) fn has_taken_over(&self) -> bool {

@@ -78,6 +78,8 @@ async fn restart_behind_a_firewall(operator: &mut Operator, member: &str) -> Res
     operator.start(member);
     operator.wanted.insert(member.to_owned());
     assert!(operator.look(Patience::Lasts));
+    // The new member cannot pass the membership on.
+    world.processes().iter().for_each(|process| drop(process.node.admin.offer(operator.membership().clone())));
     tokio::time::sleep(time).await;
     Ok(time)
 }
@@ -94,7 +96,8 @@ pub(crate) async fn crash_at_any_moment(operator: &mut Operator) -> Result<(), S
     let Some(victim) = victim.filter(|_| operator.fewest_since_settled() > 1) else { return Ok(()) };
     let began = world.now();
     let was_settled = operator.is_settled();
-    world.crash(&victim, 0.5);
+    // One of two members has no quorum while the other is silent, and cannot trust its data once that has restarted.
+    world.crash(&victim, if operator.fewest_since_settled() > 2 { 0.5 } else { 0.0 });
     // Often it is back before the near leases that it granted are over.
     world.pause(if world.chance(0.5) { 0..50 } else { 0..4000 }).await;
     if world.chance(0.5) {

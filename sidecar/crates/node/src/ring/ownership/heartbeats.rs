@@ -57,10 +57,12 @@ fn note_incarnation(state: &mut State, name: &str, hello: &Hello, now: Moment) {
     };
     let has_restarted =
         peer.incarnation().is_some_and(|known| known.started_unix_micros != hello.incarnation.started_unix_micros);
-    if has_restarted && !peer.contact.only_refuses() {
+    if has_restarted && !peer.contact.may_have_died() {
         state.view.unrevoked.on_death(now);
     }
     peer.incarnation = Some((hello.incarnation, now));
+    let uptime = hello.unix_micros.saturating_sub(hello.incarnation.started_unix_micros);
+    peer.running_since = Moment(now.0.saturating_sub(uptime));
     // It has lost its copies, or this is our first word from it and we have sent none.
     peer.to_copy = state.view.ring.copied_to(name, &state.view.claimed);
     peer.contact.on_new_incarnation();
@@ -122,7 +124,7 @@ pub(super) fn handle_refusal(state: &mut State, name: &str, round: u64, sent: Mo
         return;
     }
     // If it has died, its near leases are running out from now, and not only from when that is certain.
-    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.only_refuses()) {
+    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.may_have_died()) {
         state.view.unrevoked.on_death(now);
     }
     note(state, name, |contact| contact.on_refusal(sent, now));
