@@ -174,7 +174,7 @@ async fn in_a_mixed_ring_todays_node_waits_out_a_crash_and_delivers_what_it_queu
         tokio::join!(book.change(&entry), fail_over);
         ring.settle().await;
         book.assert_whole(&ring["b"]).await;
-        ring["b"].get(&deleted).await.has_error(404);
+        ring["b"].get(&deleted).await.has_status(404);
     }
 }
 

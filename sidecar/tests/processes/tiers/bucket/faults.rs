@@ -44,15 +44,14 @@ async fn a_ring_starts_and_serves_without_its_bucket_and_finds_it_later() {
     s3.relay.cause(Fault::Refuse).await;
     ring.form(&["x", "y"]).await;
     warm(&ring.entries(&["x"]), &origin, 100, 500).await;
-    let refusal = ring["x"].delete("/cache/doomed").await.has_error(503).text();
+    ring["x"].delete("/cache/doomed").await.has_code("queued");
 
     s3.relay.mend().await;
     let all_are_found = async || count_present(&ring["x"], (0..100).map(Book::key)).await == 100;
     eventually("the bucket answers", all_are_found).await;
     book.assert_whole(&ring["y"]).await;
-    if !refusal.contains("may or may not") {
-        ring["y"].get("/cache/doomed").await.has_hit("v");
-    }
+    wait_for_metric(&ring["x"], "pending_invalidations", 0).await;
+    ring["y"].get("/cache/doomed").await.has_miss(Origin::usual_value("doomed"));
 }
 
 #[tokio::test]
