@@ -23,7 +23,7 @@ use crate::overview::Overview;
 use crate::ring::View;
 use crate::rmw::{Allowance, LockAction, LockReply, Secret};
 use crate::routing::{
-    Batches, Forwarder, Limited, Router, Scatter, Subscription, Subscriptions, Totals, ValueStream, get_or_lease,
+    Batches, Limited, Router, Scatter, Subscription, Subscriptions, Totals, ValueStream, WriteForwarder, get_or_lease,
     limit, lock, whole_value,
 };
 use crate::status::{Readiness, Status, Survey};
@@ -42,7 +42,7 @@ pub struct Services {
     pub(crate) store: Arc<LocalStore>,
     pub(crate) streams: Arc<Streams>,
     pub(crate) loader: Arc<Loader>,
-    pub(crate) forwarder: Arc<Forwarder>,
+    pub(crate) forwarder: Arc<WriteForwarder>,
     pub(crate) router: Arc<Router>,
     pub(crate) batches: Arc<Batches>,
     pub(crate) scatter: Arc<Scatter>,

@@ -122,11 +122,20 @@ impl FormerOwners {
 mod tests {
 
     use super::*;
+    use crate::ring::Health;
     use crate::testing::{Fixture, text_of, value_response};
 
     /// Asks the former owners `b` and `c` for a write. Returns their answer, and what the key then has here.
     async fn ask(script: fn(&str, &Key<'_>) -> Result<Response, CallError>) -> (FormerAnswer, Option<String>) {
+        ask_while(Health::Up, script).await
+    }
+
+    async fn ask_while(
+        health: Health,
+        script: fn(&str, &Key<'_>) -> Result<Response, CallError>,
+    ) -> (FormerAnswer, Option<String>) {
         let node = Fixture::new(&["a", "b", "c"]);
+        ["b", "c"].iter().for_each(|peer| node.set_health(peer, health));
         let key = node.key("default", "a");
         node.add_former_owner("b", &key);
         node.add_former_owner("c", &key);
@@ -146,7 +155,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn one_that_is_gone_has_nothing_but_one_that_does_not_answer_may_have_the_key() {
-        assert!(matches!(ask(|_, _| Err(CallError::Refused)).await.0, FormerAnswer::Nothing));
+        assert!(matches!(ask_while(Health::Down, |_, _| Err(CallError::Refused)).await.0, FormerAnswer::Nothing));
+        assert!(matches!(ask(|_, _| Err(CallError::Refused)).await.0, FormerAnswer::Unknown));
         let one_is_lost = ask(|peer, _| if peer == "b" { Err(CallError::Lost) } else { Ok(Response::Nothing) });
         assert!(matches!(one_is_lost.await.0, FormerAnswer::Unknown));
     }

@@ -195,7 +195,6 @@ impl InvalidationQueue {
     pub(crate) fn give_up(&self) {
         let lost = std::mem::take(&mut *self.state.lock()).entries.len();
         if lost > 0 {
-            self.env.metrics.failover.lost_invalidations.inc_by(lost as u64);
             tracing::error!(lost, "stopping with invalidations that the ring has not taken; flush their groups");
         }
     }

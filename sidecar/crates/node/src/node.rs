@@ -33,7 +33,7 @@ use crate::peer::Network;
 use crate::peer_service::{KeyServices, PeerService, RingServices};
 use crate::replication::{Receiver, Replica, Replicator};
 use crate::ring::{Geometry, Incarnation, Ownership, Ring};
-use crate::routing::{Batches, Forwarder, Router, Scatter, Subscriptions};
+use crate::routing::{Batches, ReadForwarder, Router, Scatter, Subscriptions, WriteForwarder};
 use crate::rpc::Rpc;
 use crate::status::{Status, Survey};
 use crate::streams::Streams;
@@ -133,8 +133,10 @@ impl Node {
         let handoff = Arc::new(HandoffTasks::new(&base, &events, &grants, &cluster, &rpc, &lock_expiry, &receiver));
 
         // Routing, status and the driver.
-        let forwarder = Arc::new(Forwarder::new(&base, &failover, &rpc, &streams, &near_cache, &fallback));
-        let router = Arc::new(Router::new(&base, &failover, &invalidations, &near_cache, &reader, &owner, &forwarder));
+        let reads = Arc::new(ReadForwarder::new(&base, &rpc, &near_cache, &fallback));
+        let writes = Arc::new(WriteForwarder::new(&base, &failover, &rpc, &streams));
+        let router =
+            Arc::new(Router::new(&base, &failover, &invalidations, &near_cache, &reader, &owner, (&reads, &writes)));
         let scatter = Arc::new(Scatter::new(&base, &failover, &invalidations, &rpc, &fallback, &purger));
         let status = Arc::new(Status::new(&base, &grants, &cluster, &invalidations));
         let survey = Arc::new(Survey::new(&base, &cluster, &rpc, &status));
@@ -148,12 +150,12 @@ impl Node {
             view: base.view.clone(),
             store: base.store.clone(),
             streams: streams.clone(),
-            batches: Arc::new(Batches::new(&base, &router, &forwarder)),
+            batches: Arc::new(Batches::new(&base, &router, &writes)),
             scatter: scatter.clone(),
             subscriptions: Subscriptions::new(&base, &events, &rpc),
             status: status.clone(),
             loader,
-            forwarder,
+            forwarder: writes,
             router: router.clone(),
             survey,
         });

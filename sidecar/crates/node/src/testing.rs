@@ -43,7 +43,7 @@ use crate::owner::{KeyReader, KeyWriter, Owner};
 use crate::peer::{Answer, CallError, Envelope, Network, Request, Response};
 use crate::replication::{Receiver, Replica, Replicator};
 use crate::ring::{Ack, Geometry, Health, Hello, Incarnation, Ownership, Ring, View};
-use crate::routing::Forwarder;
+use crate::routing::{ReadForwarder, WriteForwarder};
 use crate::rpc::Rpc;
 use crate::streams::Streams;
 
@@ -311,10 +311,12 @@ impl Fixture {
         self.once(|base| Owner::new(base, &self.grants(), &self.streams(), &self.reader(), self.writer()))
     }
 
-    pub(crate) fn forwarder(&self) -> Arc<Forwarder> {
-        self.once(|base| {
-            Forwarder::new(base, &self.failover(), &self.rpc(), &self.streams(), &self.near_cache(), &self.fallback())
-        })
+    pub(crate) fn read_forwarder(&self) -> Arc<ReadForwarder> {
+        self.once(|base| ReadForwarder::new(base, &self.rpc(), &self.near_cache(), &self.fallback()))
+    }
+
+    pub(crate) fn write_forwarder(&self) -> Arc<WriteForwarder> {
+        self.once(|base| WriteForwarder::new(base, &self.failover(), &self.rpc(), &self.streams()))
     }
 }
 

@@ -28,7 +28,7 @@ pub struct Metrics {
     pub routing: RoutingMetrics,
     pub near: NearMetrics,
     pub ring: RingMetrics,
-    pub failover: FailoverMetrics,
+    pub(crate) failover: FailoverMetrics,
     pub store: StoreMetrics,
     pub events: EventMetrics,
     pub fronts: FrontMetrics,

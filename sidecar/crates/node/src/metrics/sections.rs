@@ -96,15 +96,14 @@ impl RingMetrics {
 }
 
 /// Lost members, and the writes and invalidations that wait for them.
-pub struct FailoverMetrics {
-    pub member_losses: Counter,
-    pub member_returns: Counter,
+pub(crate) struct FailoverMetrics {
+    pub(crate) member_losses: Counter,
+    pub(crate) member_returns: Counter,
     pub(crate) waited_writes: Counter,
-    pub waiting_writes: Level,
+    pub(crate) waiting_writes: Level,
     pub(crate) queued_invalidations: Counter,
     pub(crate) pending_invalidations: Level,
     pub(crate) widened_invalidations: Counter,
-    pub lost_invalidations: Counter,
 }
 
 impl FailoverMetrics {
@@ -117,7 +116,6 @@ impl FailoverMetrics {
             queued_invalidations: add(r, "queued_invalidations", "Deletes and purges that were queued for later"),
             pending_invalidations: add(r, "pending_invalidations", "Queued invalidations that are not yet delivered"),
             widened_invalidations: add(r, "widened_invalidations", "Times that a full queue became a group's flush"),
-            lost_invalidations: add(r, "lost_invalidations", "Queued invalidations that this node stopped with"),
         }
     }
 }

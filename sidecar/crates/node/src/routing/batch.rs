@@ -9,7 +9,7 @@ use peerfill_store::key::Key;
 use peerfill_store::{Purpose, Record};
 use tokio::sync::oneshot;
 
-use super::forward::Forwarder;
+use super::forward_write::WriteForwarder;
 use super::router::Router;
 use crate::base::Base;
 use crate::command::{KeyCommand, Outcome, Reply};
@@ -24,7 +24,7 @@ pub(crate) struct Batches {
     env: Arc<Env>,
     view: Arc<CurrentView>,
     router: Arc<Router>,
-    forwarder: Arc<Forwarder>,
+    forwarder: Arc<WriteForwarder>,
 }
 
 struct Job {
@@ -41,7 +41,7 @@ impl Job {
 }
 
 impl Batches {
-    pub(crate) fn new(base: &Base, router: &Arc<Router>, forwarder: &Arc<Forwarder>) -> Self {
+    pub(crate) fn new(base: &Base, router: &Arc<Router>, forwarder: &Arc<WriteForwarder>) -> Self {
         Self { env: base.env.clone(), view: base.view.clone(), router: router.clone(), forwarder: forwarder.clone() }
     }
 

@@ -1,10 +1,11 @@
 //! Taking a caller's command to where it is carried out.
 //!
-//! The [`router`] runs a key's command here, or has it [`forward`]ed to its owner. The rest are built on those two, or
-//! [`scatter`] a request to every member.
+//! The [`router`] runs a key's command here, or has it sent to its owner by [`forward_read`] or [`forward_write`]. The rest
+//! are built on those, or [`scatter`] a request to every member.
 
 mod batch;
-mod forward;
+mod forward_read;
+mod forward_write;
 mod get_or_set;
 mod locks;
 mod router;
@@ -13,7 +14,8 @@ mod subscribe;
 mod value_stream;
 
 pub(crate) use batch::Batches;
-pub(crate) use forward::Forwarder;
+pub(crate) use forward_read::ReadForwarder;
+pub(crate) use forward_write::WriteForwarder;
 pub(crate) use get_or_set::get_or_lease;
 pub use locks::Limited;
 pub(crate) use locks::{limit, lock};

@@ -6,7 +6,8 @@ use peerfill_store::Record;
 use peerfill_store::failure::FailureKind;
 use peerfill_store::key::Key;
 
-use super::forward::Forwarder;
+use super::forward_read::ReadForwarder;
+use super::forward_write::WriteForwarder;
 use crate::base::Base;
 use crate::command::{Found, KeyCommand, Outcome, Read, Reply};
 use crate::current_view::{CurrentView, Moved};
@@ -29,7 +30,8 @@ pub(crate) struct Router {
     near_cache: Arc<NearCache>,
     reader: Arc<KeyReader>,
     owner: Arc<Owner>,
-    forwarder: Arc<Forwarder>,
+    reads: Arc<ReadForwarder>,
+    writes: Arc<WriteForwarder>,
 }
 
 impl Router {
@@ -40,7 +42,7 @@ impl Router {
         near_cache: &Arc<NearCache>,
         reader: &Arc<KeyReader>,
         owner: &Arc<Owner>,
-        forwarder: &Arc<Forwarder>,
+        (reads, writes): (&Arc<ReadForwarder>, &Arc<WriteForwarder>),
     ) -> Self {
         Self {
             env: base.env.clone(),
@@ -51,7 +53,8 @@ impl Router {
             near_cache: near_cache.clone(),
             reader: reader.clone(),
             owner: owner.clone(),
-            forwarder: forwarder.clone(),
+            reads: reads.clone(),
+            writes: writes.clone(),
         }
     }
 
@@ -95,7 +98,7 @@ impl Router {
         mut wait: FailoverWait<'_>,
     ) -> Outcome {
         let slot = self.env.slot_of(key);
-        let waited = self.forwarder.await_peers(&mut wait, |view| view.replicas(slot).find(|it| !it.is_reachable()));
+        let waited = self.writes.await_peers(&mut wait, |view| view.replicas(slot).find(|it| !it.is_reachable()));
         waited.await.map_err(|replica| unreachable_holder(&replica))?;
         self.follow_key(key, command, wait).await
     }
@@ -110,7 +113,7 @@ impl Router {
                     return Err(FailureKind::Unavailable.because(cause));
                 };
                 // With no member to ask, this node is its own fallback owner.
-                match Box::pin(self.forwarder.read_from_fallback_owners(&view, key, read)).await {
+                match Box::pin(self.reads.read_from_fallback_owners(&view, key, read)).await {
                     Ok(outcome) => return outcome,
                     Err(Moved) => continue,
                 }
@@ -119,13 +122,13 @@ impl Router {
             let attempt = match (view.peers.get(owner), &read) {
                 (None, Some(read)) => match self.reader.read(key, read).await {
                     Err(Moved) if self.view.is_current(&view) => {
-                        Box::pin(self.forwarder.read_from_fallback_owners(&view, key, read)).await
+                        Box::pin(self.reads.read_from_fallback_owners(&view, key, read)).await
                     }
                     attempt => attempt,
                 },
                 (None, None) => self.owner.run(key, command, None).await,
-                (Some(owner), Some(read)) => self.forwarder.read(&view, owner, key, read).await,
-                (Some(owner), None) => self.forwarder.write(&view, owner, key, command, &mut wait).await,
+                (Some(owner), Some(read)) => self.reads.read(&view, owner, key, read).await,
+                (Some(owner), None) => self.writes.write(&view, owner, key, command, &mut wait).await,
             };
             if let Ok(outcome) = attempt {
                 return outcome;
@@ -150,7 +153,7 @@ mod tests {
             &node.near_cache(),
             &node.reader(),
             &node.owner(),
-            &node.forwarder(),
+            (&node.read_forwarder(), &node.write_forwarder()),
         )
     }
 

@@ -20,7 +20,8 @@ pub(crate) fn check_history(world: &World, kind: Kind) -> Result<(), String> {
     let expected =
         Expected { keeps, has_fallback_owners: kind != Kind::Planned, excuse: is_short.then_some(shortage::ADVICE) };
     if kind == Kind::Failovers {
-        world.writes.lock().check()?;
+        // The bucket's requests add their own time to a pause.
+        world.writes.lock().check(world.settings.object_store.is_none())?;
     }
     // A flush costs every key a load.
     world

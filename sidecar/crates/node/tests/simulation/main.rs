@@ -134,7 +134,7 @@ fn a_failover_pauses_batches_and_flushes() {
 }
 
 #[test]
-fn with_every_tier_a_failover_pauses_writes() {
+fn with_every_tier_a_failover_fails_no_more_writes() {
     assert_holds_with(Kind::Failovers, Lower::Both);
 }
 

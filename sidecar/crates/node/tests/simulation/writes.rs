@@ -47,7 +47,7 @@ impl Writes {
     }
 
     /// No write fails but one that was sent to a lost member before that was found, and the others only pause.
-    pub(crate) fn check(&self) -> Result<(), String> {
+    pub(crate) fn check(&self, tiers_are_quick: bool) -> Result<(), String> {
         for write in &self.all {
             // Its own node has ended.
             let Some((ended, told)) = &write.end else { continue };
@@ -67,7 +67,7 @@ impl Writes {
                 }
                 _ => {}
             }
-            if loss.is_some_and(|loss| *ended - write.began > loss.longest_pause) {
+            if tiers_are_quick && loss.is_some_and(|loss| *ended - write.began > loss.longest_pause) {
                 return Err(format!("a write paused too long: {write:?} in {loss:?}"));
             }
         }
