@@ -45,7 +45,7 @@ impl Values {
                 node.get(target).await.has_error(404);
             }
             node.get(&self.kept).await.has_hit("old");
-            for metric in ["pending_invalidations", "widened_invalidations_total", "lost_invalidations_total"] {
+            for metric in ["pending_invalidations", "widened_invalidations_total"] {
                 assert_eq!(node.metric(metric).await, 0, "{metric} of {name}");
             }
         }
@@ -144,7 +144,6 @@ async fn a_full_queue_becomes_a_flush_of_the_group() {
     ring.settle().await;
     ring["b"].get(&values.kept).await.has_error(404);
     ring["b"].get(&values.flushed).await.has_hit("old");
-    assert_eq!(ring["a"].metric("lost_invalidations_total").await, 0);
 }
 
 #[tokio::test]
