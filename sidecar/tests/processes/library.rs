@@ -134,3 +134,22 @@ async fn a_node_in_process_takes_the_flags_of_a_sidecar() {
     let refusal = Cache::builder().tls_dir(&folder).start().await.err().unwrap().to_string();
     assert!(refusal.contains("--tls-dir") && refusal.contains("ca.crt"), "{refusal}");
 }
+
+#[tokio::test]
+async fn a_delete_that_the_ring_cannot_take_is_queued_and_delivered() {
+    let (mut ring, _) = ring_of(&["a"], NO_WAIT).await;
+    ring["a"].put("/cache/key", "old").await.has_status(204);
+    let seed = ring.addresses("a").peer.to_string();
+    let cache = Cache::builder().threads(1).name("app").settings(NO_WAIT).join(seed).start().await.unwrap();
+    let group = cache.group("default").unwrap();
+    assert!(group.get("key").await.unwrap().is_some());
+
+    ring.freeze("a");
+    let is_refused =
+        async || group.set("other", Value::new("v")).await.is_err_and(|it| it.kind() == ErrorKind::Unavailable);
+    eventually("the owner is found silent", is_refused).await;
+    assert_eq!(group.delete("key").await.unwrap_err().kind(), ErrorKind::Queued);
+    ring.thaw("a");
+    eventually("the delete is delivered", async || ring["a"].get("/cache/key").await.status == 404).await;
+    assert_eq!(ring["a"].metric("resets_total").await, 0, "the value went with all else");
+}

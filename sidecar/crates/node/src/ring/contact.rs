@@ -8,7 +8,7 @@ use std::time::Duration;
 use peerfill_store::clock::Moment;
 
 /// A peer that runs sends a heartbeat more than twice in this time.
-const HEARTBEATS_HAVE_STOPPED: Duration = Duration::from_secs(1);
+pub(super) const HEARTBEATS_HAVE_STOPPED: Duration = Duration::from_secs(1);
 /// Longer than a firewall takes to learn of a new pod.
 const REFUSED_FOR_GOOD: Duration = Duration::from_secs(30);
 /// A member that has just joined may need this long to open its port, as its file is polled like ours.

@@ -11,6 +11,7 @@ use peerfill_node::ring::Health;
 use peerfill_store::failure::FailureKind;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::holds::Leg;
 use crate::machines::{Ending, Ways};
 use crate::operator::Patience;
 use crate::script::{Script, put};
@@ -232,4 +233,28 @@ async fn a_member_whose_peers_have_never_run_serves_alone_after_thirty_seconds()
     assert_eq!(refusal(ring.send("a", &key, put(&key, 1)).await), FailureKind::Unavailable);
     sleep(4 * SECOND).await;
     ring.write("a", &key, 1).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_running_member_was_rejected_both_ways_it_drops_its_data_and_the_others_keep_theirs() {
+    let ring = Script::ring(THREE, 1).await;
+    ring.world.reject("c", Ways::Both, 5 * SECOND);
+    until("each side takes the other for down", || ring.view("c").health("a") == Some(Health::Down)).await;
+    sleep(6 * SECOND).await;
+    ring.settle().await;
+    assert_eq!(["a", "b", "c"].map(|name| ring.view(name).incarnation.resets > 0), [false, false, true]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_member_that_restarts_just_after_a_refusal_is_not_taken_for_the_process_before_it() {
+    let ring = Script::ring(THREE, 1).await;
+    crash(&ring, "c").await;
+    sleep(2 * SECOND).await;
+    // A slow answer makes whatever it reports look later than it was.
+    let answers = ring.world.holds.hold(Leg::Answer, |call| call.from == "c" && call.to == "a");
+    ring.operator.start("c");
+    sleep(SECOND * 3 / 4).await;
+    answers.release();
+    ring.settle().await;
+    assert_eq!(ring.view("c").incarnation.resets, 0);
 }

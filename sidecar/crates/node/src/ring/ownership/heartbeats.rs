@@ -8,7 +8,7 @@ use peerfill_store::clock::Moment;
 
 use super::claims::write_off;
 use super::state::State;
-use crate::ring::contact::{Contact, Health};
+use crate::ring::contact::{Contact, HEARTBEATS_HAVE_STOPPED, Health};
 use crate::ring::peer::{Ack, Evidence, Hello};
 use crate::ring::quorum::{CLOCK_TOLERANCE, is_quorum};
 
@@ -123,23 +123,34 @@ pub(super) fn handle_refusal(state: &mut State, name: &str, round: u64, sent: Mo
     if has_started_since(state, name, sent) {
         return;
     }
+    let Some(peer) = state.view.peers.get(name) else { return };
+    // The ring goes on without the process that fell quiet, and in each later round without any that may be running.
+    let goes_on_as_of = match peer.health() {
+        _ if !peer.accounted_for => Some(sent),
+        Health::Down => None,
+        _ => Some(Moment(sent.0.saturating_sub(HEARTBEATS_HAVE_STOPPED.as_micros() as u64))),
+    };
     // If it has died, its near leases are running out from now, and not only from when that is certain.
-    if state.view.peers.get(name).is_some_and(|peer| !peer.contact.may_have_died()) {
+    if !peer.contact.may_have_died() {
         state.view.unrevoked.on_death(now);
     }
     note(state, name, |contact| contact.on_refusal(sent, now));
     if state.view.health(name) != Some(Health::Down) {
         return stop_asking_a_silent_leaver(state, name, now);
     }
-    // Should it be running behind a firewall after all, it must drop its data when it gets through. A node that lacks a
-    // quorum of its own is more likely the one that is shut out, and must not empty the others.
-    let up = state.view.other_members().filter(|peer| peer.health() == Health::Up).count();
-    if state.view.in_ring && is_quorum(up + 1, state.view.ring.membership().members.len(), 0) {
-        state.witness.vote_out(name, sent);
-    }
+    goes_on_as_of.inspect(|when| vote_out_in_case_it_runs(state, name, *when));
     note_evidence(state, name, Evidence::Refused(sent));
     write_off(state, name, round, now);
     state.handle_tick(now);
+}
+
+/// A peer that is taken for down may be running behind a firewall after all, and must drop its data when it gets through.
+/// A node that lacks a quorum of answers is more likely the one that is shut out, and must not empty the others.
+fn vote_out_in_case_it_runs(state: &mut State, name: &str, when: Moment) {
+    let up = state.view.other_members().filter(|peer| peer.health() == Health::Up).count();
+    if state.view.in_ring && is_quorum(up + 1, state.view.ring.membership().members.len(), 0) {
+        state.witness.vote_out(name, when);
+    }
 }
 
 pub(super) fn handle_silence(state: &mut State, name: &str, sent: Moment, now: Moment) {
