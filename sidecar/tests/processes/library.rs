@@ -140,7 +140,7 @@ async fn a_delete_that_the_ring_cannot_take_is_queued_and_delivered() {
     let (mut ring, _) = ring_of(&["a"], NO_WAIT).await;
     ring["a"].put("/cache/key", "old").await.has_status(204);
     let seed = ring.addresses("a").peer.to_string();
-    let cache = Cache::builder().threads(1).name("app").settings(NO_WAIT).join(seed).start().await.unwrap();
+    let cache = Cache::builder().threads(1).name("app").settings(NO_WAIT).join(&seed).start().await.unwrap();
     let group = cache.group("default").unwrap();
     assert!(group.get("key").await.unwrap().is_some());
 
