@@ -32,6 +32,7 @@ pub(crate) struct Env {
     tasks: Arc<dyn Tasks>,
     groups: ArcSwap<Groups>,
     latest_version: AtomicU64,
+    latest_id: AtomicU64,
     is_stopping: AtomicBool,
 }
 
@@ -55,6 +56,7 @@ impl Env {
             tasks,
             groups: ArcSwap::default(),
             latest_version: AtomicU64::new(0),
+            latest_id: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
         }
     }
@@ -141,6 +143,13 @@ impl Env {
     pub(crate) fn next_version(&self) -> u64 {
         self.saw_version(self.clock.unix_micros(self.now()));
         self.latest_version.fetch_add(1, SeqCst).wrapping_add(1)
+    }
+
+    /// Names a session, a stream or a log, which a peer must not take for one of this node's last process. A version
+    /// would not do: where a peer's clock is ahead, both processes count on from the same one.
+    pub(crate) fn next_id(&self) -> u64 {
+        self.latest_id.fetch_max(self.clock.unix_micros(self.now()), SeqCst);
+        self.latest_id.fetch_add(1, SeqCst).wrapping_add(1)
     }
 
     pub(crate) fn saw_version(&self, version: u64) {

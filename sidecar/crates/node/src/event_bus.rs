@@ -79,7 +79,7 @@ impl EventBus {
     /// Keeps events for a while, for a subscriber that is about to poll.
     pub(crate) fn keep_log_open(&self) {
         let bytes = (self.env.settings.memory().0 / 64).min(4 << 20) as usize;
-        let open = || Some((self.env.next_version(), self.env.budget.try_reserve(bytes, Purpose::Load)?));
+        let open = || Some((self.env.next_id(), self.env.budget.try_reserve(bytes, Purpose::Load)?));
         self.log.keep_open(self.env.now(), open);
     }
 

@@ -209,7 +209,7 @@ impl NearGrants {
             }
         }
         let memory = self.env.budget.try_reserve(SESSION_BYTES, Purpose::Load);
-        let opened = memory.map(|memory| self.sessions.open(self.env.next_version(), memory, called));
+        let opened = memory.map(|memory| self.sessions.open(self.env.next_id(), memory, called));
         opened.as_deref().and_then(renew).map_or(Response::NotNow, Response::Renewal)
     }
 
@@ -284,6 +284,18 @@ mod tests {
         node.store(&key, "value", 1);
         let session = node.grant_near_copy(&key).await;
         (key, session)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_restarted_owner_gives_no_session_the_id_of_an_old_one_though_a_peers_clock_is_ahead() {
+        let mut ids = Vec::new();
+        for started_after in [0, 1] {
+            let node = Fixture::new(&["a"]);
+            tokio::time::sleep(Duration::from_secs(started_after)).await;
+            node.base.env.saw_version(u64::MAX / 4);
+            ids.push(granted(&node).await.1);
+        }
+        assert_ne!(ids[0], ids[1], "a holder would keep the copies that the dead process granted");
     }
 
     #[tokio::test(start_paused = true)]

@@ -85,7 +85,7 @@ impl Streams {
     }
 
     fn add(&self, source: Source, length: Option<u64>, _memory: Reservation) -> StreamName {
-        let id = self.env.next_version();
+        let id = self.env.next_id();
         self.open.lock().insert(id, Stream { source, caller: None, used: self.env.now(), was_read: false, _memory });
         StreamName { sender: None, id, length }
     }
