@@ -135,7 +135,13 @@ impl KeyWriter {
                     attempt.invalidated.push(invalidating);
                 }
                 Step::ReadLowerTier(pending) => {
-                    Box::pin(self.store.read_lower(key, pending, &mut attempt.lower)).await;
+                    // The bucket may not answer for a slot that has gone, and callers do not wait long for a leaver.
+                    let slot = self.env.slot_of(key);
+                    tokio::select! {
+                        biased;
+                        () = Box::pin(self.store.read_lower(key, pending, &mut attempt.lower)) => {}
+                        () = self.view.until(|now| !now.owned.contains(slot)) => return Err(Moved),
+                    }
                     deadline = self.env.now() + LONGEST_HOLD;
                 }
                 Step::CheckRoom(length) => match Box::pin(self.replicator.check_room(&view, key, length)).await {

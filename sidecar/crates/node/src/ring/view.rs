@@ -93,11 +93,12 @@ impl View {
 
     /// Whether only silent peers have yet to answer. Until then, one that has the key may be about to.
     ///
-    /// A leaver that has only ever refused is most likely one that had finished before this node asked. That is no fault,
-    /// so requests wait for the vote on it.
+    /// A leaver that refuses has most likely finished, if it was stopping or has never answered. That is no fault, so
+    /// requests wait until it is accounted for.
     pub(crate) fn round_waits_on_silence(&self) -> bool {
-        let is_lost =
-            |peer: &Peer| peer.health() == Health::Silent && (peer.in_ring || !peer.reach().has_only_refused());
+        let has_left =
+            |peer: &Peer| !peer.in_ring && peer.reach().refuses && (peer.stopping || !peer.reach().has_answered);
+        let is_lost = |peer: &Peer| peer.health() == Health::Silent && !has_left(peer);
         !self.round_is_over && self.peers.values().all(|peer| peer.accounted_for || is_lost(peer))
     }
 

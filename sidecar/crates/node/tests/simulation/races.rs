@@ -248,3 +248,42 @@ async fn a_restarted_owners_copy_is_taken_though_a_failed_write_of_its_had_a_hig
     assert_eq!(THREE.iter().find(|name| !ring.has_entry(name, &key)), None, "a settled ring lacks a copy");
     assert_eq!(ring.read("a", &key).await, Some(1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_leaver_that_has_ended_before_it_was_claimed_from_costs_no_second_load() {
+    let mut ring = Script::ring(THREE, 1).await;
+    let key = ring.key_of("c", "loaded");
+    let claims = ring.hold(|call| call.to == "c" && matches!(call.request, Request::Claim));
+    ring.operator.wanted.remove("c");
+    assert!(ring.operator.look(Patience::Lasts));
+    ring.world.stop("c");
+    until("c has ended", || ring.world.process("c").is_none()).await;
+    claims.lose();
+    let owner = ring.holders("a", &key).remove(0);
+    until("its new owner is refused", || ring.view(&owner).health("c") == Some(Health::Silent)).await;
+    for _ in 0..2 {
+        ring.send(CLIENT, &key, KeyCommand::Get { load: true }).await.unwrap().unwrap();
+        sleep(Duration::from_secs(3)).await;
+    }
+    assert_eq!(ring.world.loads_of(&key), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_waits_for_the_bucket_follows_its_slot_to_the_next_owner() {
+    let settings = "{objectStore: {url: 's3://bucket'}, groups: [{mode: partitioned}]}";
+    let mut ring = Script::ring_with(&["a", "b"], settings).await;
+    // A new owner must commit to the bucket before it may read there.
+    ring.world.bucket.lock().delay = Duration::from_secs(3);
+    ring.add("c").await;
+    until("c has claimed its slots", || ring.view("c").round_is_over).await;
+    let key = ring.key_of("c", "written");
+    let KeyCommand::Put { record, .. } = put(&key, 1) else { unreachable!() };
+    let condition = Condition { if_none_match: Some(EntityTags::Any), ..Condition::default() };
+    let add = ring.send("a", &key, KeyCommand::Put { record, ttl: None, condition });
+    sleep(Duration::from_millis(200)).await;
+    assert!(ring.world.process("c").unwrap().tiers.bucket().unwrap().is_catching_up());
+    ring.world.bucket.lock().delay = Duration::ZERO;
+    ring.operator.wanted.remove("c");
+    assert!(ring.operator.look(Patience::Lasts));
+    add.await.unwrap().unwrap();
+}
