@@ -24,6 +24,8 @@ pub enum Purpose {
     Connection,
     /// A connection or a call on behalf of a request that is already in.
     Load,
+    /// A probe's or a peer's connection, which must get in when requests have taken all that they may.
+    Control,
     /// From an app or an origin.
     Value,
     PeersValue,
@@ -34,6 +36,7 @@ impl Purpose {
         match self {
             Self::Connection | Self::Value => capacity / 10 * 6,
             Self::Load => capacity / 10 * 8,
+            Self::Control => capacity / 10 * 9,
             Self::PeersValue => capacity,
         }
     }
@@ -59,12 +62,17 @@ impl Budget {
     }
 
     pub fn try_reserve(&self, bytes: usize, purpose: Purpose) -> Option<Reservation> {
+        self.try_reserve_part(bytes, bytes, purpose)
+    }
+
+    /// Reserves `bytes`, and only if there would be room for all of `wanted`.
+    fn try_reserve_part(&self, bytes: usize, wanted: usize, purpose: Purpose) -> Option<Reservation> {
         let in_use = self.ledger.in_use();
         let connections = self.ledger.connections();
         let capacity = self.ledger.capacity();
         let alike = if purpose.is_value() { in_use.saturating_sub(connections) } else { connections };
-        let most = if bytes > READ_BUFFER_BYTES { capacity - capacity / KEPT_FOR_THE_SMALL } else { capacity };
-        if alike.saturating_add(bytes) > purpose.share_of(capacity) || in_use.saturating_add(bytes) > most {
+        let most = if wanted > READ_BUFFER_BYTES { capacity - capacity / KEPT_FOR_THE_SMALL } else { capacity };
+        if alike.saturating_add(wanted) > purpose.share_of(capacity) || in_use.saturating_add(wanted) > most {
             return None;
         }
         let reservation =
@@ -83,28 +91,40 @@ impl Budget {
     }
 
     pub async fn reserve(&self, bytes: usize, purpose: Purpose) -> Result<Reservation, Failure> {
-        if let Some(reservation) = self.try_reserve(bytes, purpose) {
+        self.reserve_part(bytes, bytes, purpose).await
+    }
+
+    /// Reserves `bytes`, once there would be room for all of `wanted`.
+    pub(super) async fn reserve_part(
+        &self,
+        bytes: usize,
+        wanted: usize,
+        purpose: Purpose,
+    ) -> Result<Reservation, Failure> {
+        if let Some(reservation) = self.try_reserve_part(bytes, wanted, purpose) {
             return Ok(reservation);
         }
-        if !self.tier.evicts()
-            && purpose.is_value()
-            && self.ledger.stored().saturating_add(bytes) > self.ledger.capacity()
-        {
-            return Err(self.no_room());
-        }
-        if bytes > purpose.share_of(self.ledger.capacity()) {
-            return Err(busy());
-        }
+        self.check_possible(wanted, purpose)?;
+        let _waiting = self.ledger.waiters.clone();
         let wait = async {
             loop {
                 let _ = tokio::time::timeout(LOOK_AGAIN, self.ledger.freed.notified()).await;
-                if let Some(reservation) = self.try_reserve(bytes, purpose) {
+                if let Some(reservation) = self.try_reserve_part(bytes, wanted, purpose) {
                     self.ledger.freed.notify_one();
                     return reservation;
                 }
             }
         };
         tokio::time::timeout(PATIENCE, wait).await.map_err(|_| busy())
+    }
+
+    /// Fails if no wait would bring room for this much.
+    pub(super) fn check_possible(&self, bytes: usize, purpose: Purpose) -> Result<(), Failure> {
+        let capacity = self.ledger.capacity();
+        if !self.tier.evicts() && purpose.is_value() && self.ledger.stored().saturating_add(bytes) > capacity {
+            return Err(self.no_room());
+        }
+        if bytes > purpose.share_of(capacity) { Err(busy()) } else { Ok(()) }
     }
 
     /// Why a value could not be received or stored.
@@ -122,13 +142,6 @@ impl Budget {
         fill(&mut value);
         Some(Record::reserved_or_inline(head, value, Some(memory)))
     }
-
-    /// A buffer for a value of about `expected` bytes, and at most `limit`.
-    pub async fn buffer(&self, expected: usize, limit: usize, purpose: Purpose) -> Result<ValueBuffer, Failure> {
-        let mut buffer = ValueBuffer { budget: self.clone(), bytes: Vec::new(), limit, purpose, reservation: None };
-        buffer.grow_to(expected).await?;
-        Ok(buffer)
-    }
 }
 
 fn busy() -> Failure {
@@ -136,80 +149,9 @@ fn busy() -> Failure {
         .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
 }
 
-/// A buffer and the one that replaces it are both counted for a moment. So the step to the limit is taken from a third
-/// of it at most, or the two together would be more than values may take.
-pub(super) fn next_capacity(capacity: usize, needed: usize, limit: usize) -> usize {
-    let grown = needed.max(capacity / 2 * 3);
-    if grown > limit / 3 { limit.max(needed) } else { grown }
-}
-
-/// A value on its way in, counted from its first byte.
-pub struct ValueBuffer {
-    budget: Budget,
-    bytes: Vec<u8>,
-    limit: usize,
-    purpose: Purpose,
-    reservation: Option<Reservation>,
-}
-
-impl ValueBuffer {
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    async fn grow_to(&mut self, capacity: usize) -> Result<(), Failure> {
-        // The allocator may copy, so the old reservation stays until the new buffer is made.
-        let reservation = if Record::fits_inline(capacity) {
-            None
-        } else {
-            Some(self.budget.reserve(capacity + capacity.min(READ_BUFFER_BYTES), self.purpose).await?)
-        };
-        self.bytes.reserve_exact(capacity - self.bytes.len());
-        self.reservation = reservation;
-        self.touch(self.bytes.len());
-        Ok(())
-    }
-
-    fn touch(&mut self, bytes: usize) {
-        if let Some(reservation) = &mut self.reservation {
-            reservation.touch(bytes);
-        }
-    }
-
-    pub async fn append(&mut self, chunk: &[u8]) -> Result<(), Failure> {
-        let needed = self.bytes.len() + chunk.len();
-        if needed > self.bytes.capacity() {
-            self.grow_to(next_capacity(self.bytes.len(), needed, self.limit)).await?;
-        }
-        self.bytes.extend_from_slice(chunk);
-        self.touch(chunk.len());
-        Ok(())
-    }
-
-    pub fn finish(self, head: RecordHead) -> Record {
-        Record::reserved_or_inline(head, self.bytes, self.reservation)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[tokio::test]
-    async fn a_large_value_is_counted_until_its_last_reader_lets_go() {
-        let budget = crate::test_budget(1 << 20);
-        let mut buffer = budget.buffer(0, 1 << 20, Purpose::Value).await.unwrap();
-        for _ in 0..100 {
-            buffer.append(&[7; 1000]).await.unwrap();
-        }
-        let record = buffer.finish(RecordHead::new(b"key"));
-        let reader = record.clone();
-        drop(record);
-        assert_eq!(reader.value(), [7; 100_000]);
-        assert!((100_000..104_000).contains(&budget.ledger().held()), "{}", budget.ledger().held());
-        drop(reader);
-        assert_eq!(budget.ledger().held(), 0);
-    }
 
     #[tokio::test(start_paused = true)]
     async fn a_reservation_waits_for_room_and_then_gives_up() {

@@ -2,11 +2,12 @@
 
 use peerfill_crds::Size;
 
-use crate::budget::{Budget, Purpose, ValueBuffer};
+use crate::budget::{Budget, Purpose};
 use crate::failure::{Failure, FailureKind};
 use crate::head::RecordHead;
 use crate::record::Record;
 use crate::streamed::{Pieces, StreamSink};
+use crate::value_buffer::{Length, ValueBuffer};
 
 /// A value of unknown length goes to its sink once it takes one part in this many of the capacity.
 const UNKNOWN_LENGTH_SHARE: usize = 5;
@@ -47,15 +48,17 @@ pub struct IncomingValue {
 }
 
 impl IncomingValue {
+    /// `expected` is the announced length, or 0 if there is none.
     pub async fn new(budget: &Budget, mut room: Room, expected: u64, purpose: Purpose) -> Result<Self, Failure> {
         room.check(expected)?;
         // A value of unknown length that outgrows its buffer still holds that while it moves to the sink's own.
         if expected == 0 && room.sink.is_some() {
             room.in_memory = room.in_memory.min(budget.ledger().capacity() / UNKNOWN_LENGTH_SHARE);
         }
+        let length = if expected == 0 { Length::AtMost(room.in_memory) } else { Length::Exactly(expected as usize) };
         let buffer = match &mut room.sink {
             Some(sink) if expected > room.in_memory as u64 => sink.announce(expected).await.map(|()| None)?,
-            _ => Some(budget.buffer(expected as usize, room.in_memory, purpose).await?),
+            _ => Some(ValueBuffer::new(budget, length, purpose)?),
         };
         Ok(Self { room, buffer, filled: 0 })
     }

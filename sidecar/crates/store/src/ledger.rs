@@ -34,6 +34,8 @@ pub struct Ledger {
     /// The part of `held` that is reserved but not yet written to, and so not yet resident.
     untouched: AtomicUsize,
     pub(super) freed: Notify,
+    /// Each reservation that waits for room holds a clone.
+    pub(super) waiters: Arc<()>,
 }
 
 impl Ledger {
@@ -61,6 +63,7 @@ impl Ledger {
             connections: 0.into(),
             untouched: 0.into(),
             freed: Notify::new(),
+            waiters: Arc::default(),
         })
     }
 
@@ -83,6 +86,11 @@ impl Ledger {
 
     pub fn connections(&self) -> usize {
         self.connections.load(Relaxed)
+    }
+
+    /// Whether some request is waiting for memory.
+    pub fn has_waiters(&self) -> bool {
+        Arc::strong_count(&self.waiters) > 1
     }
 
     pub fn resident(&self) -> Option<usize> {
@@ -165,6 +173,12 @@ impl Reservation {
         let bytes = bytes.min(self.untouched);
         self.untouched -= bytes;
         self.ledger.untouched.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Takes over the other's bytes. Both must be for values, or both for connections.
+    pub(super) fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
+        self.untouched += std::mem::take(&mut other.untouched);
     }
 
     pub(super) fn settle_at(&mut self, bytes: usize) {

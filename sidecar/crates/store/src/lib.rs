@@ -38,8 +38,9 @@ mod stream_buffer;
 mod streamed;
 mod testing;
 mod tier;
+mod value_buffer;
 
-pub use budget::{Budget, Purpose, ValueBuffer};
+pub use budget::{Budget, Purpose};
 pub use entry::{Cursor, Entry, Heat, Listed, Usage};
 pub use head::{Field, RecordHead, check_tag, join_tags};
 pub use incoming::{IncomingValue, Room};
@@ -56,3 +57,4 @@ pub use stream_buffer::{Cut, Filler, Reader, SMALLEST_WINDOW, StreamBuffer};
 pub use streamed::{PIECE_BYTES, StreamSink, copy_to};
 pub use testing::test_budget;
 pub use tier::{Admission, Full, Observer, TagSearch, Tier};
+pub use value_buffer::{Charge, Length, ValueBuffer};

@@ -7,7 +7,7 @@
 
 use std::io;
 
-use peerfill_store::{Budget, Purpose, Record, RecordHead};
+use peerfill_store::{Budget, Length, Purpose, Record, RecordHead, ValueBuffer};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
@@ -130,15 +130,17 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             self.stream.consume(left);
             return Ok(record);
         }
-        let mut buffer = self.budget.buffer(left, left, Purpose::PeersValue).await.ok();
+        let mut buffer = ValueBuffer::new(&self.budget, Length::Exactly(left), Purpose::PeersValue).ok();
         while left > 0 {
             let chunk = self.stream.fill_buf().await?;
             let chunk = &chunk[..chunk.len().min(left)];
             if chunk.is_empty() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            if let Some(buffer) = &mut buffer {
-                buffer.append(chunk).await.map_err(io::Error::other)?;
+            if let Some(value) = &mut buffer
+                && value.append(chunk).await.is_err()
+            {
+                buffer = None;
             }
             let taken = chunk.len();
             self.stream.consume(taken);

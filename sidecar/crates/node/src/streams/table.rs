@@ -19,6 +19,8 @@ use crate::rpc::Rpc;
 /// A caller may have left just as its stream was opened.
 const FIRST_READ_WITHIN: Duration = Duration::from_secs(5);
 const NEXT_READ_WITHIN: Duration = Duration::from_secs(60);
+/// An upload holds memory, so its sender gets less time while other requests wait for some.
+const NEXT_PIECE_WITHIN: Duration = Duration::from_secs(2);
 /// The longest that a call for a piece waits, so that none outlives its caller by much.
 const WAIT: Duration = Duration::from_millis(500);
 const STREAM_BYTES: usize = 512;
@@ -67,9 +69,17 @@ impl Streams {
 
     pub(crate) fn tidy(&self) {
         let now = self.env.now();
-        self.open
-            .lock()
-            .retain(|_, stream| now < stream.used + if stream.was_read { NEXT_READ_WITHIN } else { FIRST_READ_WITHIN });
+        let is_memory_wanted = self.env.budget.ledger().has_waiters();
+        let patience = |stream: &Stream| match &stream.source {
+            Source::Upload(value) if is_memory_wanted && value.try_lock().is_ok() => NEXT_PIECE_WITHIN,
+            _ if stream.was_read => NEXT_READ_WITHIN,
+            _ => FIRST_READ_WITHIN,
+        };
+        self.open.lock().retain(|_, stream| now < stream.used + patience(stream));
+    }
+
+    pub(super) fn note_use(&self, id: u64) {
+        self.open.lock().entry(id).and_modify(|stream| stream.used = self.env.now());
     }
 
     /// For a load that is still running.

@@ -8,7 +8,8 @@ use peerfill_crds::Member;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
 use peerfill_store::{
-    Field, IncomingValue, PIECE_BYTES, Purpose, Record, RecordHead, Room, StreamSink, StreamedValue, ValueBuffer,
+    Field, IncomingValue, Length, PIECE_BYTES, Purpose, Record, RecordHead, Room, StreamSink, StreamedValue,
+    ValueBuffer,
 };
 
 use super::handle::{RemoteValue, StreamHandle};
@@ -74,7 +75,7 @@ impl StreamSink for Uploader {
                 let budget = &self.streams.env.budget;
                 let piece = match &mut self.piece {
                     Some(piece) => piece,
-                    None => self.piece.insert(budget.buffer(PIECE_BYTES, PIECE_BYTES, Purpose::Value).await?),
+                    None => self.piece.insert(ValueBuffer::new(budget, Length::Exactly(PIECE_BYTES), Purpose::Value)?),
                 };
                 let (taken, rest) = bytes.split_at(bytes.len().min(PIECE_BYTES - piece.bytes().len()));
                 piece.append(taken).await?;
@@ -149,6 +150,7 @@ pub(crate) async fn accept_upload(
     // It is put back only after a success, so no value goes on with a piece missing.
     let mut incoming = place.take().filter(|_| !bytes.is_missing()).ok_or_else(broken)?;
     incoming.append(bytes.value()).await?;
+    streams.note_use(id);
     if is_last {
         streams.replace(id, Source::Whole(incoming.finish(RecordHead::new(&[])).await?));
     } else {

@@ -15,9 +15,9 @@ use crate::blocks::Blocks;
 use crate::budget::Purpose;
 use crate::failure::Failure;
 use crate::head::RecordHead;
-use crate::ledger::Reservation;
 use crate::record::{Record, StreamedValue};
 use crate::streamed::StreamSink;
+use crate::value_buffer::{Charge, Length};
 
 /// S3 takes no part under 5 MiB but the last.
 const PART_BYTES: usize = 80 * Blocks::STRIDE;
@@ -93,7 +93,7 @@ pub(super) struct AloneSink {
     id: u64,
     blocks: Blocks,
     parts: Option<Box<dyn Parts>>,
-    memory: Option<Reservation>,
+    charge: Charge,
     /// What is held before a request is made.
     part_bytes: usize,
 }
@@ -104,7 +104,8 @@ impl AloneSink {
         let whole = length
             .map_or(u64::MAX, |length| (Blocks::stored_length(length) + 1).next_multiple_of(Blocks::STRIDE as u64));
         let part_bytes = whole.min(PART_BYTES as u64) as usize;
-        Self { bucket, hash, id, blocks: Blocks::new(id), parts: None, memory: None, part_bytes }
+        let charge = Charge::new(&bucket.budget, Length::Exactly(part_bytes), Purpose::Value);
+        Self { bucket, hash, id, blocks: Blocks::new(id), parts: None, charge, part_bytes }
     }
 
     async fn send(&mut self, bytes: Vec<u8>, is_last: bool) -> Result<(), Failure> {
@@ -122,10 +123,9 @@ impl AloneSink {
 impl StreamSink for AloneSink {
     fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            if self.memory.is_none() {
-                self.memory = Some(self.bucket.budget.reserve(self.part_bytes, Purpose::Value).await?);
-            }
-            self.memory.iter_mut().for_each(|memory| memory.touch(bytes.len()));
+            let arrived = self.blocks.length() + bytes.len() as u64;
+            self.charge.cover(arrived.min(self.part_bytes as u64) as usize).await?;
+            self.charge.touch(bytes.len());
             while let Some(part) = self.blocks.fill(&mut bytes, self.part_bytes) {
                 // A load's callers wait for this, and a slow bucket must not cost them their read.
                 let sent = tokio::time::timeout(self.bucket.patience(), self.send(part, false));

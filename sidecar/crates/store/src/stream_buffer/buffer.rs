@@ -23,6 +23,7 @@ pub struct StreamBuffer {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) bytes: VecDeque<u8>,
+    /// The window's.
     pub(super) memory: Option<Reservation>,
     /// Where in the value `bytes` begins, and where it ends.
     start: u64,

@@ -7,12 +7,13 @@ use tokio::time::{Instant, timeout};
 
 use super::buffer::StreamBuffer;
 use crate::blocks::Blocks;
-use crate::budget::{Purpose, READ_BUFFER_BYTES, next_capacity};
+use crate::budget::{Purpose, READ_BUFFER_BYTES};
 use crate::failure::Failure;
 use crate::head::RecordHead;
 use crate::incoming::Room;
 use crate::ledger::Reservation;
 use crate::record::Record;
+use crate::value_buffer::{Charge, Length};
 
 pub const SMALLEST_WINDOW: usize = 256 << 10;
 
@@ -28,6 +29,8 @@ pub struct Filler {
     stream_buffer: Arc<StreamBuffer>,
     /// Its sink is let go once the value is known not to be kept.
     room: Room,
+    /// For the value, while it is kept whole.
+    charge: Charge,
     window: Option<usize>,
     /// The window's own memory, until the readers have left the larger buffer before it.
     narrower: Option<Reservation>,
@@ -37,8 +40,15 @@ pub struct Filler {
 impl Filler {
     pub async fn new(stream_buffer: Arc<StreamBuffer>, length: Option<u64>, room: Room) -> Result<Self, Failure> {
         stream_buffer.state.lock().length = length;
-        let mut filler = Self { stream_buffer, room, window: None, narrower: None, began: Instant::now() };
-        filler.make_room(length.map_or(0, |length| length.try_into().unwrap_or(usize::MAX))).await?;
+        let announced = length.map(|length| length.try_into().unwrap_or(usize::MAX));
+        let length = announced.map_or(Length::AtMost(room.in_memory), Length::Exactly);
+        let charge = Charge::new(&stream_buffer.budget, length, Purpose::Value);
+        let mut filler = Self { stream_buffer, room, charge, window: None, narrower: None, began: Instant::now() };
+        let announced = announced.unwrap_or(0);
+        filler.give_up_sink_past_limit(announced);
+        if announced > filler.room.in_memory || filler.charge.check_possible().is_err() {
+            filler.turn_to_window().await?;
+        }
         Ok(filler)
     }
 
@@ -72,35 +82,40 @@ impl Filler {
         self.stream_buffer.was_read.notified().await;
     }
 
-    /// Makes room to keep `needed` bytes whole, or else turns to a window.
-    pub async fn make_room(&mut self, needed: usize) -> Result<(), Failure> {
-        let budget = &self.stream_buffer.budget;
-        let capacity = self.stream_buffer.state.lock().bytes.capacity();
-        if needed as u64 > self.room.most {
+    fn give_up_sink_past_limit(&mut self, length: usize) {
+        if length as u64 > self.room.most {
             self.room.sink = None;
         }
-        if !self.is_whole() || needed <= capacity {
+    }
+
+    /// Makes room to keep `needed` bytes whole, or else turns to a window.
+    pub async fn make_room(&mut self, needed: usize) -> Result<(), Failure> {
+        self.give_up_sink_past_limit(needed);
+        if !self.is_whole() {
             return Ok(());
         }
-        let grown = if capacity == 0 { needed } else { next_capacity(capacity, needed, self.room.in_memory) };
-        if needed <= self.room.in_memory && Record::fits_inline(grown) {
-            self.resize(grown, None);
-        } else if needed <= self.room.in_memory
-            && let Ok(memory) = budget.reserve(grown + grown.min(READ_BUFFER_BYTES), Purpose::Value).await
+        let capacity = self.stream_buffer.state.lock().bytes.capacity();
+        if needed <= self.room.in_memory
+            && let Ok(grown) = self.charge.cover_buffer(capacity, needed).await
         {
-            self.resize(grown, Some(memory));
-        } else {
-            // A sink has buffers of its own to find room for.
-            let wide = if self.room.sink.is_some() { 0 } else { self.room.in_memory / 4 };
-            let wide = wide.clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
-            let (window, memory) = match budget.try_reserve(wide + READ_BUFFER_BYTES, Purpose::Value) {
-                Some(memory) => (wide, memory),
-                None => (SMALLEST_WINDOW, budget.reserve(SMALLEST_WINDOW + READ_BUFFER_BYTES, Purpose::Load).await?),
-            };
-            self.window = Some(window);
-            self.narrower = Some(memory);
-            self.spill_beginning().await;
+            self.resize(grown);
+            return Ok(());
         }
+        self.turn_to_window().await
+    }
+
+    async fn turn_to_window(&mut self) -> Result<(), Failure> {
+        let budget = &self.stream_buffer.budget;
+        // A sink has buffers of its own to find room for.
+        let wide = if self.room.sink.is_some() { 0 } else { self.room.in_memory / 4 };
+        let wide = wide.clamp(SMALLEST_WINDOW, LARGEST_WINDOW);
+        let (window, memory) = match budget.try_reserve(wide + READ_BUFFER_BYTES, Purpose::Value) {
+            Some(memory) => (wide, memory),
+            None => (SMALLEST_WINDOW, budget.reserve(SMALLEST_WINDOW + READ_BUFFER_BYTES, Purpose::Load).await?),
+        };
+        self.window = Some(window);
+        self.narrower = Some(memory);
+        self.spill_beginning().await;
         Ok(())
     }
 
@@ -123,14 +138,19 @@ impl Filler {
         }
     }
 
-    /// The allocator may copy, so the old reservation stays until the new buffer is made.
-    fn resize(&self, capacity: usize, mut memory: Option<Reservation>) {
+    fn resize(&self, capacity: usize) {
+        let bytes = &mut self.stream_buffer.state.lock().bytes;
+        bytes.shrink_to(capacity);
+        bytes.reserve_exact(capacity - bytes.len());
+    }
+
+    /// The allocator may copy, so the whole value's charge stays until the window is made.
+    fn narrow_to(&mut self, window: usize, mut memory: Reservation) {
+        self.resize(window);
         let mut state = self.stream_buffer.state.lock();
-        let length = state.bytes.len();
-        state.bytes.shrink_to(capacity);
-        state.bytes.reserve_exact(capacity - length);
-        memory.iter_mut().for_each(|memory| memory.touch(length));
-        state.memory = memory;
+        memory.touch(state.bytes.len());
+        state.memory = Some(memory);
+        drop(self.charge.take());
     }
 
     /// While the value is whole, [`Filler::make_room`] comes first.
@@ -140,13 +160,14 @@ impl Filler {
                 self.spill(part).await;
                 self.slide(window - part.len()).await;
                 if let Some(memory) = self.narrower.take() {
-                    self.resize(window, Some(memory));
+                    self.narrow_to(window, memory);
                 }
             }
             let mut state = self.stream_buffer.state.lock();
             state.bytes.extend(part);
             state.filled += part.len() as u64;
             state.memory.iter_mut().for_each(|memory| memory.touch(part.len()));
+            self.charge.touch(part.len());
             self.stream_buffer.grew.notify_waiters();
         }
     }
@@ -163,7 +184,7 @@ impl Filler {
     }
 
     /// The value, if it was kept. Its readers go on from the record.
-    pub async fn finish(self, head: RecordHead) -> Option<Record> {
+    pub async fn finish(mut self, head: RecordHead) -> Option<Record> {
         if !self.is_whole() {
             let streamed = self.room.sink?.finish().await.ok()?;
             self.stream_buffer.state.lock().behind = Some(streamed.clone());
@@ -171,8 +192,7 @@ impl Filler {
         }
         let mut state = self.stream_buffer.state.lock();
         let bytes = std::mem::take(&mut state.bytes);
-        let memory = state.memory.take();
-        state.whole = Some(Record::reserved_or_inline(head, bytes.into(), memory));
+        state.whole = Some(Record::reserved_or_inline(head, bytes.into(), self.charge.take()));
         state.whole.clone()
     }
 }

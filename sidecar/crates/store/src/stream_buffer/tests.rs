@@ -88,10 +88,18 @@ async fn the_last_byte_waits_for_the_end() {
     let stream_buffer = StreamBuffer::new(crate::test_budget(1 << 20));
     let reader = stream_buffer.reader().unwrap();
     let mut filler = Filler::new(stream_buffer.clone(), Some(3), Room::in_memory(9, "")).await.unwrap();
+    filler.make_room(3).await.unwrap();
     filler.append(b"abc").await;
     filler.finish(RecordHead::new(b"k")).await.unwrap();
     assert_eq!(reader.read_at(0, 9).await.unwrap().unwrap().value(), b"ab");
     assert!(timeout(Duration::from_secs(9), reader.read_at(2, 9)).await.is_err());
     stream_buffer.end(Ok(()));
     assert_eq!(reader.read_at(2, 9).await.unwrap().unwrap().value(), b"c");
+}
+
+#[tokio::test]
+async fn an_announced_length_takes_no_memory() {
+    let budget = crate::test_budget(8 << 20);
+    let _filler = Filler::new(StreamBuffer::new(budget.clone()), Some(1 << 20), Room::in_memory(2 << 20, "")).await;
+    assert_eq!(budget.ledger().held(), 0);
 }
