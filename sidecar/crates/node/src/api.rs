@@ -28,6 +28,7 @@ use crate::routing::{
 };
 use crate::status::{Readiness, Status, Survey};
 use crate::streams::Streams;
+use crate::time_slices::TimeSlice;
 
 /// A front's handle on the node. It is cheap to clone.
 ///
@@ -256,6 +257,11 @@ impl Api {
     /// A front reserves its connections and buffers here.
     pub fn budget(&self) -> &Budget {
         &self.0.env.budget
+    }
+
+    /// A front takes one for work that may last a millisecond or more.
+    pub async fn time_slice(&self) -> TimeSlice<'_> {
+        self.0.env.time_slices.take().await
     }
 
     // To send a reply.

@@ -19,6 +19,7 @@ use crate::groups::Groups;
 use crate::metrics::Metrics;
 use crate::peer::KeyName;
 use crate::ring::Geometry;
+use crate::time_slices::TimeSlices;
 
 /// It knows nothing of the ring or of stored values.
 pub(crate) struct Env {
@@ -29,6 +30,7 @@ pub(crate) struct Env {
     pub(crate) clock: Clock,
     pub(crate) metrics: Metrics,
     pub(crate) budget: Budget,
+    pub(crate) time_slices: TimeSlices,
     tasks: Arc<dyn Tasks>,
     groups: ArcSwap<Groups>,
     latest_version: AtomicU64,
@@ -53,6 +55,7 @@ impl Env {
             clock,
             metrics,
             budget,
+            time_slices: TimeSlices::new(tasks.clone()),
             tasks,
             groups: ArcSwap::default(),
             latest_version: AtomicU64::new(0),

@@ -7,7 +7,6 @@ use peerfill_store::clock::Moment;
 use peerfill_store::failure::Failure;
 use peerfill_store::key::Key;
 use peerfill_store::{Entry, Observer, Purpose};
-use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use crate::current_view::CurrentView;
@@ -23,7 +22,7 @@ pub type Listener = Box<dyn Fn(&str, &[u8], EventKind) + Send + Sync>;
 const LONGEST_POLL: Duration = Duration::from_secs(1);
 /// A poll that was woken for nothing rests this long, so that a run of writes does not wake it for each.
 const REST: Duration = Duration::from_millis(5);
-/// Events that are matched between two turns for other tasks.
+/// Events that are taken from the log together.
 const AT_ONCE: usize = 64;
 const MOST_BYTES_AN_ANSWER: usize = 128 << 10;
 
@@ -97,14 +96,18 @@ impl EventBus {
         let mut lost = 0;
         let mut bytes = 0;
         self.keep_log_open();
+        let mut slice = self.env.time_slices.take().await;
         loop {
             let added = self.log.added.notified();
             let Some((entries, next, missed)) = self.log.read(from, since, AT_ONCE) else {
                 return Ok(Response::NotNow);
             };
-            for logged in entries.iter().filter(|logged| logged.group == group && glob.matches(&logged.event.key)) {
-                bytes += logged.event.bytes();
-                events.push(logged.event.clone());
+            for logged in entries.iter().filter(|logged| logged.group == group) {
+                if glob.matches(&logged.event.key) {
+                    bytes += logged.event.bytes();
+                    events.push(logged.event.clone());
+                }
+                slice.renew_if_over().await;
             }
             from = Some(next);
             lost += missed;
@@ -116,13 +119,17 @@ impl EventBus {
                 return Ok(Response::News(News { next, lost, events, is_leaving }));
             }
             if has_more {
-                yield_now().await;
-            } else if entries.is_empty() {
+                slice.renew_if_over().await;
+                continue;
+            }
+            drop(slice);
+            if entries.is_empty() {
                 let _ = timeout(time_left, added).await;
             } else {
                 drop(added);
                 sleep(REST).await;
             }
+            slice = self.env.time_slices.take().await;
         }
     }
 }

@@ -61,6 +61,7 @@ pub mod overview;
 pub mod peer;
 pub mod ring;
 pub mod rmw;
+mod time_slices;
 pub mod trace;
 
 pub use admin::Admin;
@@ -73,3 +74,4 @@ pub use node::{Node, Parts};
 pub use peer_service::PeerService;
 pub use routing::{Limited, Subscription, Totals, ValueStream};
 pub use status::{Problems, Readiness, Subject};
+pub use time_slices::TimeSlice;

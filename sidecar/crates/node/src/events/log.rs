@@ -69,6 +69,7 @@ impl EventLog {
         let logged = Arc::new(Logged { group: key.group, event: Event { kind, key: key.bytes.to_vec() }, at: now });
         if let Some(log) = &mut *self.open.lock() {
             log.bytes += logged.event.bytes();
+            log.memory.touch(logged.event.bytes());
             log.entries.push_back(logged);
             while log.bytes > log.memory.bytes()
                 && let Some(oldest) = log.entries.pop_front()

@@ -207,7 +207,9 @@ impl HandoffSource {
         let mut same = Vec::new();
         let mut bytes = 0;
         batch.progress.after = page.after;
+        let mut slice = self.env.time_slices.take().await;
         for slot in &page.slots {
+            slice.renew_if_over().await;
             batch.progress.loading.extend(loading.contains(*slot).then_some(*slot));
             for held in self.store.walk(*slot, batch.progress.after) {
                 let Held { cursor, group, heat, .. } = held;

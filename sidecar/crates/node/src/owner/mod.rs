@@ -8,5 +8,5 @@ mod write;
 
 pub(crate) use purge::Purger;
 pub(crate) use read::KeyReader;
-pub(crate) use run::{Owner, run_some};
+pub(crate) use run::{Owner, SHORT_BATCH, run_some};
 pub(crate) use write::{KeyWriter, unreachable_holder};

@@ -13,7 +13,6 @@ use peerfill_store::failure::Failure;
 use peerfill_store::key::{GroupId, Key};
 use peerfill_store::slots::{Slot, SlotSet};
 use peerfill_store::{EVERY_KEY, Entry, Kind, TagSearch, tag_print};
-use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use crate::base::Base;
@@ -31,9 +30,8 @@ use crate::ring::{Peer, View};
 use crate::rpc::Rpc;
 use crate::shards::Shards;
 
-/// Keys dropped between two turns for other tasks.
+/// Keys that are dropped in one step.
 const AT_ONCE: usize = 1024;
-const SLOTS_AT_ONCE: usize = 32;
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
 pub(crate) struct Purger {
@@ -176,7 +174,8 @@ impl Purger {
         if tag != EVERY_KEY {
             return self.drop_tagged(group, tag, &is_purged, |_| None).await;
         }
-        for (count, slot) in slots.iter().enumerate() {
+        let mut slice = self.env.time_slices.take().await;
+        for slot in slots.iter() {
             let mut keys = Vec::new();
             self.store.walk_memory(slot, self.env.now(), &mut |listed| {
                 let key = || Key { hash: listed.cursor.hash, group, bytes: listed.entry.record.key().to_vec().into() };
@@ -184,9 +183,7 @@ impl Purger {
                 true
             });
             keys.iter().for_each(|key| self.drop_key(key, &is_purged, &|_| None));
-            if (count + 1) % SLOTS_AT_ONCE == 0 {
-                yield_now().await;
-            }
+            slice.renew_if_over().await;
         }
     }
 
@@ -199,12 +196,11 @@ impl Purger {
         renew: impl Fn(Entry) -> Option<Entry>,
     ) {
         let mut part = 0;
+        let mut slice = self.env.time_slices.take().await;
         while let Some(keys) = self.store.tagged_in_memory(&TagSearch { group, tag, is_wanted, most: AT_ONCE }, part) {
             keys.iter().for_each(|key| self.drop_key(key, is_wanted, &renew));
             part += usize::from(keys.len() < AT_ONCE);
-            if keys.len() > AT_ONCE / 8 {
-                yield_now().await;
-            }
+            slice.renew_if_over().await;
         }
     }
 

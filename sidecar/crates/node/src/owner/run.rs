@@ -28,6 +28,9 @@ const AT_ONCE: usize = 64;
 
 const UNCONDITIONAL: &Condition = &Condition { if_match: None, if_none_match: None };
 
+/// A batch of up to this many commands needs no time slice.
+pub(crate) const SHORT_BATCH: usize = 128;
+
 pub(crate) struct Owner {
     env: Arc<Env>,
     view: Arc<CurrentView>,
@@ -179,6 +182,7 @@ impl Owner {
                 Err(failure) => Some(Err(failure.at_peer(&self.env.name))),
             }
         };
+        let _slice = if commands.len() > SHORT_BATCH { Some(self.env.time_slices.take().await) } else { None };
         let mut outcomes = run_some(commands.into_iter().take(MAX_RECORDS).map(run)).await;
         let mut bytes = 0;
         for outcome in &mut outcomes {

@@ -15,7 +15,7 @@ use crate::base::Base;
 use crate::command::{KeyCommand, Outcome, Reply};
 use crate::current_view::CurrentView;
 use crate::env::Env;
-use crate::owner::run_some;
+use crate::owner::{SHORT_BATCH, run_some};
 use crate::peer::{BATCH_BYTES, MAX_RECORDS, Request};
 use crate::ring::{Peer, View};
 use crate::trace::Trace;
@@ -93,6 +93,7 @@ impl Batches {
         mut jobs: VecDeque<Job>,
     ) -> (BoxStream<'static, (usize, Outcome)>, VecDeque<Job>) {
         let memory = self.env.budget.reserve(Request::bytes_for_many(jobs.len()), Purpose::Value).await;
+        let _slice = if jobs.len() > SHORT_BATCH { Some(self.env.time_slices.take().await) } else { None };
         let outcomes = match &memory {
             Ok(_) => self.run_part(&view, owner.and_then(|name| view.peers.get(&name)), &mut jobs).await,
             Err(failure) => jobs.drain(..).map(|job| (job.place, Err(failure.clone()))).collect(),

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -9,7 +10,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use peerfill_crds::{MAX_MEMBERS, Member};
 use peerfill_store::clock::Moment;
-use peerfill_store::failure::Failure;
+use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::GroupId;
 use peerfill_store::{Purpose, Reservation};
 use tokio::time::sleep;
@@ -28,7 +29,9 @@ use crate::rpc::Rpc;
 const AGAIN: Duration = Duration::from_millis(100);
 const BYTES_A_MEMBER: usize = 6 << 10;
 /// Its task, and the notice that is being written.
-const SUBSCRIPTION_BYTES: usize = 32 << 10;
+const SUBSCRIPTION_BYTES: usize = 16 << 10;
+/// Subscriptions may take one part in this many of the capacity.
+const SUBSCRIPTIONS_SHARE: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Subscriptions {
@@ -36,6 +39,7 @@ pub(crate) struct Subscriptions {
     view: Arc<CurrentView>,
     events: Arc<EventBus>,
     rpc: Arc<Rpc>,
+    in_inboxes: Arc<AtomicUsize>,
 }
 
 /// The polls end when it is dropped.
@@ -71,13 +75,19 @@ struct Feed {
 
 impl Subscriptions {
     pub(crate) fn new(base: &Base, events: &Arc<EventBus>, rpc: &Arc<Rpc>) -> Self {
-        Self { env: base.env.clone(), view: base.view.clone(), events: events.clone(), rpc: rpc.clone() }
+        Self {
+            env: base.env.clone(),
+            view: base.view.clone(),
+            events: events.clone(),
+            rpc: rpc.clone(),
+            in_inboxes: Arc::default(),
+        }
     }
 
     /// Returns once every member in reach is keeping events for it.
     pub(crate) async fn subscribe(&self, group: GroupId, glob: &[u8]) -> Result<Subscription, Failure> {
         Glob::parse(glob)?;
-        let inbox = Arc::<Inbox>::default();
+        let inbox = Arc::new(Inbox::new(self.in_inboxes.clone()));
         let polling = Polling {
             node: self.clone(),
             group: self.env.group_name(group),
@@ -87,13 +97,20 @@ impl Subscriptions {
         };
         let mut feeds: Vec<_> = polling.members(&self.view.get()).map(Feed::new).collect();
         let bytes = SUBSCRIPTION_BYTES + feeds.len() * BYTES_A_MEMBER;
-        let memory = self.env.budget.reserve(bytes, Purpose::Connection).await?;
-        join_all(feeds.iter_mut().map(|feed| polling.poll(feed))).await;
+        let mut memory = self.env.budget.reserve(bytes, Purpose::Connection).await?;
+        memory.touch(usize::MAX);
         let ended = CancellationToken::new();
-        let guard = ended.clone().drop_guard();
+        let others = self.env.metrics.events.subscribers.inc() as usize;
+        let subscription =
+            Subscription { inbox, env: self.env.clone(), _polling: ended.clone().drop_guard(), _memory: memory };
+        if others * bytes >= self.env.budget.ledger().capacity() / SUBSCRIPTIONS_SHARE {
+            let cause =
+                "this node has as many subscribers as its memory allows; share one subscription, or raise `memory`";
+            return Err(FailureKind::Unavailable.because(cause));
+        }
+        join_all(feeds.iter_mut().map(|feed| polling.poll(feed))).await;
         self.env.spawn(async move { _ = ended.run_until_cancelled(polling.follow_members(feeds)).await });
-        self.env.metrics.events.subscribers.inc();
-        Ok(Subscription { inbox, env: self.env.clone(), _polling: guard, _memory: memory })
+        Ok(subscription)
     }
 }
 
@@ -148,7 +165,7 @@ impl Polling {
 
     /// Returns how many events came, or `None` if no answer did.
     async fn poll(&self, feed: &mut Feed) -> Option<usize> {
-        let Subscriptions { env, view, events, rpc } = &self.node;
+        let Subscriptions { env, view, events, rpc, .. } = &self.node;
         let name = &feed.member.name;
         let poll = Poll {
             group: self.group.clone(),
