@@ -20,7 +20,6 @@ use peerfill_store::{
     Admission, Cursor, Entry, Full, GroupPrint, IncomingValue, KnownGroups, Listed, LowerReads, Observer, PendingRead,
     PutReason, Record, Room, Store, TagSearch, Unconfirmed, Usage,
 };
-use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use self::bucket_fill::BucketFill;
@@ -36,8 +35,8 @@ use crate::shards::{ShardGuard, Shards};
 
 /// The longest that a load's callers wait for lower tiers that are slower than the origin.
 const LOAD_WAITS: Duration = Duration::from_secs(5);
-/// Slots counted between two turns for other tasks.
-const COUNT_AT_ONCE: usize = 64;
+/// Slots of the disk that are searched in one step.
+const PURGE_AT_ONCE: usize = 256;
 
 pub(crate) struct LocalStore {
     env: Arc<Env>,
@@ -356,7 +355,15 @@ impl LocalStore {
 
     /// Drops the tag's entries from before this version. After it, none is on its way from a lower tier to memory.
     pub(crate) async fn purge_disk(&self, slots: &SlotSet, tag_print: u64, before: u64) {
-        self.store.purges().purge_disk(slots, tag_print, before, || self.shards.barrier()).await;
+        if !self.has_lower_tiers() {
+            return;
+        }
+        let mut slice = self.env.time_slices.take().await;
+        for some in Vec::from_iter(slots.iter()).chunks(PURGE_AT_ONCE) {
+            let some = some.iter().copied().collect();
+            self.store.purges().purge_disk(&some, tag_print, before, || self.shards.barrier()).await;
+            slice.renew_if_over().await;
+        }
     }
 
     /// Returns once no restart could undo the purges so far.
@@ -420,19 +427,11 @@ impl LocalStore {
 
     /// What the group has in these slots, in memory or on the disk.
     pub(crate) async fn usage(&self, group: GroupId, slots: &SlotSet) -> Usage {
-        if self.recovery().is_none() {
-            return self.usage_of_memory(group, slots);
+        let mut slice = self.env.time_slices.take().await;
+        while self.store.upkeep().drop_expired(self.env.now()) {
+            slice.renew_if_over().await;
         }
-        let mut usage = Usage::default();
-        for (count, slot) in slots.iter().enumerate() {
-            for held in self.walk(slot, Cursor::default()).into_iter().filter(|held| held.group == group) {
-                usage += self.store.contents().usage_of(&held);
-            }
-            if (count + 1) % COUNT_AT_ONCE == 0 {
-                yield_now().await;
-            }
-        }
-        usage
+        self.store.contents().usage(group, self.env.groups().policy(group).print, slots, self.env.now())
     }
 
     // Unverified entries: those on the disk that may have changed while this node was away.

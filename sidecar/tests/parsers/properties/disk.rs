@@ -2,7 +2,7 @@ use std::io;
 
 use peerfill_store::disk::VolumeFile;
 use peerfill_store::disk::frame::{Event, Hint, Position, Queued};
-use peerfill_store::disk::scan::{Scanned, scan};
+use peerfill_store::disk::scan::{Scanned, WHOLE, scan};
 
 const DISK: u64 = 7;
 const SEGMENT: u32 = 1;
@@ -29,7 +29,7 @@ impl VolumeFile for File<'_> {
 }
 
 pub(crate) fn scanned(segment: &[u8], is_synced: bool) -> Scanned {
-    scan(Some((&File(segment), segment.len() as u64)), DISK, SEGMENT, is_synced)
+    scan(Some((&File(segment), segment.len() as u64)), DISK, SEGMENT, if is_synced { WHOLE } else { 0 })
 }
 
 pub(crate) fn framed(events: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {

@@ -9,6 +9,7 @@ use peerfill_crds::document::Document;
 use peerfill_e2e::history::Told;
 use peerfill_node::api::OnKey;
 use peerfill_node::command::{Condition, KeyCommand};
+use peerfill_store::disk::Volume;
 use peerfill_store::{Record, RecordHead};
 use tokio::time::sleep;
 
@@ -169,6 +170,7 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
         let mut keys = no_keys();
         let disk = world.disk_of("a");
         for round in 0..60 {
+            disk.0.lock().tells_its_room = round % 8 == 0;
             match round % 4 {
                 0 => disk.0.lock().capacity = world.number(0..3 << 20) as usize,
                 number => disk.0.lock().failure = [0.02, 0.3, 1.0][number - 1],
@@ -192,6 +194,72 @@ async fn a_full_or_failing_disk_costs_hits_brings_no_older_value_back_and_recove
         world.end("a", Ending::Exit);
         world.start_alone();
         assert_eq!(audit(&world, &mut keys, world.now()).await, [0, 0]);
+    }
+}
+
+/// Writes five times the volume's 40 MiB under a `disk.size` of 10Gi. Returns how many writes failed or took over 200 ms.
+async fn bad_writes_on_a_small_volume(sync: &str, value_bytes: usize, tells_its_room: bool) -> usize {
+    const VOLUME: usize = 40 << 20;
+    let world = world_with(7, &format!("disk: {{size: 10Gi, sync: {sync}}}"));
+    let disk = world.disk_of("a");
+    disk.0.lock().capacity = VOLUME;
+    disk.0.lock().tells_its_room = tells_its_room;
+    sleep(Duration::from_secs(1)).await;
+    let value = |key: usize| (key as u64).to_le_bytes().repeat(value_bytes / 8);
+    let count = 5 * VOLUME / value_bytes;
+    let mut bad = 0;
+    for key in 0..count {
+        let began = world.now();
+        let is_done = write(&world, key, Some(value(key))).await;
+        bad += usize::from(!is_done || world.now() - began > Duration::from_millis(200));
+        sleep(Duration::from_millis(20)).await;
+    }
+    world.end("a", Ending::Exit);
+    world.start_alone();
+    assert_eq!(read(&world, 0).await, None);
+    for key in count - VOLUME / 3 / value_bytes..count {
+        assert_eq!(read(&world, key).await, Some(key as u64), "{sync}, {value_bytes} bytes");
+    }
+    bad
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_volume_smaller_than_the_size_the_oldest_entries_go_and_no_write_suffers() {
+    for (sync, value_bytes) in [("periodic", 200 << 10), ("always", 200 << 10), ("always", 3 << 20)] {
+        assert_eq!(bad_writes_on_a_small_volume(sync, value_bytes, true).await, 0, "{sync}, {value_bytes} bytes");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_a_quota_only_the_writes_that_find_it_suffer() {
+    for (sync, value_bytes, most) in [("periodic", 200 << 10, 3), ("always", 200 << 10, 70), ("always", 3 << 20, 2)] {
+        let bad = bad_writes_on_a_small_volume(sync, value_bytes, false).await;
+        assert!(bad <= most, "{sync}, {value_bytes} bytes: {bad}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_loses_its_synced_end_costs_hits_and_brings_no_older_value_back() {
+    let world = world_with(8, "disk: {size: 8Mi, sync: always}");
+    let mut keys = no_keys();
+    for round in 0..100 {
+        for _ in 0..world.number(1..80) {
+            let key = world.number(0..KEYS as u64) as usize;
+            write_once(&world, key, &mut keys[key]).await;
+        }
+        sleep(Duration::from_millis(1100)).await;
+        world.end("a", Ending::Exit);
+        let disk = world.disk_of("a");
+        let newest = disk.0.lock().names().into_iter().rfind(|name| name.ends_with(".log")).unwrap();
+        let length = disk.0.lock().bytes(&newest).len();
+        let cut = world.number(0..length as u64) as usize;
+        match round % 3 {
+            0 => disk.0.lock().bytes(&newest).truncate(cut),
+            1 => disk.0.lock().bytes(&newest)[cut..].fill(0),
+            _ => disk.remove(&newest).unwrap(),
+        }
+        world.start_alone();
+        assert_eq!(audit(&world, &mut keys, world.now()).await[0], 0, "round {round}");
     }
 }
 

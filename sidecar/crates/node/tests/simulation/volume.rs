@@ -26,6 +26,8 @@ pub(crate) struct DiskState {
     /// Added to each job.
     pub delay: Duration,
     pub capacity: usize,
+    /// A quota does not.
+    pub tells_its_room: bool,
     /// The machine stops in the middle of whatever it is doing, after this many more changes.
     pub changes_left: u64,
     pub most_used: usize,
@@ -97,6 +99,7 @@ impl SimDisk {
             failure: 0.0,
             delay: Duration::ZERO,
             capacity: usize::MAX,
+            tells_its_room: true,
             changes_left: u64::MAX,
             most_used: 0,
         })))
@@ -137,6 +140,11 @@ impl Volume for SimDisk {
         state.allow()?;
         state.folders = vec![state.folder().clone()];
         Ok(())
+    }
+
+    fn available(&self) -> Option<u64> {
+        let state = self.0.lock();
+        state.tells_its_room.then(|| state.capacity.saturating_sub(state.used()) as u64)
     }
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {

@@ -12,17 +12,16 @@ use super::context::Context;
 use super::frame::{Event, HINT_BYTES, Position, hint_name, log_name, value_name};
 use super::history::BYTES_A_CHANGE;
 use super::index::Item;
-use super::read;
+use super::log::SLACK;
 use super::state::State;
 use super::volume::{Volume, offload};
+use super::{read, room};
 use crate::slots::Slot;
 use crate::tier::Tier;
 
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 /// A log that has grown by little for this long is cleaned more thoroughly.
 const QUIET: Duration = Duration::from_secs(2);
-/// How long a volume that was full is taken to be that small.
-const SHRUNK_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Keep {
@@ -42,9 +41,6 @@ pub(super) async fn keep_cleaning(disk: Arc<Context>, memory: Arc<dyn Tier>) {
         let keep = disk.change(|state| {
             if state.history.has_news && !state.log.is_failing {
                 state.save_ownership_history();
-            }
-            if state.log.failed_at.is_none_or(|failed| now > failed + SHRUNK_FOR) {
-                state.capacity = disk.settings.size().0;
             }
             grown += std::mem::take(&mut state.grown);
             if grown > state.log.segment_bytes / 16 {
@@ -69,7 +65,7 @@ pub(super) async fn keep_cleaning(disk: Arc<Context>, memory: Arc<dyn Tier>) {
 }
 
 /// Says whether there is more to do at once.
-fn expire(disk: &Context, unix_now: u64) -> bool {
+pub(super) fn expire(disk: &Context, unix_now: u64) -> bool {
     const SLOTS_AT_ONCE: usize = 256;
     disk.change(|state| {
         let before = state.index.count;
@@ -88,15 +84,21 @@ fn what_to_keep(disk: &Context, state: &State, is_quiet: bool) -> Option<Keep> {
     let live =
         index.frame_bytes + index.count as u64 * HINT_BYTES + (state.history.journal.len() * BYTES_A_CHANGE) as u64;
     let dead = log.bytes.saturating_sub(live);
-    let is_crowded = disk.used(state) + 5 * log.segment_bytes > state.capacity;
-    let must_evict = index.memory() > disk.limits.index / 10 * 9 || is_crowded && disk.is_over_its_share(state, 0);
+    let wanted = disk.signals.wanted.swap(0, Relaxed);
+    let is_crowded = !room::fits(disk, state, wanted, 3);
+    let copying_makes_room = dead > log.segment_bytes + log.segments.len() as u64 * SLACK;
+    // A segment from when the volume had more room may be too large to copy.
+    let can_copy = log.segments.front().is_none_or(|oldest| oldest.bytes <= 4 * log.segment_bytes);
+    let is_blocked = !(can_copy && (copying_makes_room || room::fits(disk, state, wanted, 1)));
+    let must_evict =
+        index.memory() > disk.limits.index / 10 * 9 || is_crowded && (disk.is_over_its_share(state, 0) || is_blocked);
     let is_wasteful = dead > live + 4 * log.segment_bytes || is_quiet && dead > live / 4 + (256 << 10);
     if log.is_failing || log.segments.is_empty() {
         None
     } else if disk.evicts && must_evict && index.count > 0 {
         Some(Keep::Hot)
     } else {
-        (is_wasteful || is_crowded && dead > log.segment_bytes).then_some(Keep::All)
+        (is_wasteful || is_crowded && copying_makes_room).then_some(Keep::All)
     }
 }
 

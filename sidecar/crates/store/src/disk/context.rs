@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ pub(super) struct Signals {
     pub(super) queued: Notify,
     pub(super) unsynced: Notify,
     pub(super) crowded: Notify,
+    /// The most bytes that a write has waited for since the cleaner last looked.
+    pub(super) wanted: AtomicU64,
     /// Woken when any of them has got further.
     pub(super) changed: Notify,
 }
@@ -81,12 +84,16 @@ impl Context {
     pub(super) fn fail(&self, state: &mut State, error: &io::Error) {
         self.device.report(error);
         state.log.fail(self.clock.now());
-        // The volume is smaller than it was said to be, or is shared.
-        let used = self.used(state);
-        if is_volume_full(error) && used > 8 * state.log.segment_bytes {
-            state.capacity = state.capacity.min(used);
-        }
+        self.note_if_full(state, error);
         self.signals.unsynced.notify_one();
+    }
+
+    pub(super) fn note_if_full(&self, state: &mut State, error: &io::Error) {
+        if is_volume_full(error) {
+            let used = self.used(state);
+            state.found_full = Some((self.clock.now(), used));
+            state.set_capacity(state.capacity().min(used));
+        }
     }
 
     /// Says whether it came to be so in time.
@@ -108,6 +115,6 @@ impl Context {
             + state.index.count as u64 * frame::HINT_BYTES
             + self.device.file_bytes.load(Relaxed)
             + more
-            > state.capacity / 4 * 3
+            > state.capacity() / 4 * 3
     }
 }

@@ -8,6 +8,13 @@ pub(super) fn damage() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "a checksum does not match")
 }
 
+pub(super) fn cut_short() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::InvalidData,
+        "the log has lost a part that had been synced, so older entries are dropped",
+    )
+}
+
 pub(super) fn failing() -> Failure {
     FailureKind::Unavailable
         .because("the key's owner has a disk that is failing, full or too slow; try again, and check its log")

@@ -14,9 +14,9 @@ use super::volume::{Volume, VolumeFile};
 use crate::blocks::Blocks;
 use crate::budget::Purpose;
 use crate::failure::Failure;
-use crate::ledger::Reservation;
 use crate::record::StreamedValue;
 use crate::streamed::StreamSink;
+use crate::value_buffer::{Charge, Length};
 
 const WRITE_AT_ONCE: usize = 2 * Blocks::STRIDE;
 
@@ -30,7 +30,7 @@ struct Open {
     value: Arc<ValueFile>,
     blocks: Blocks,
     file: Option<Arc<dyn VolumeFile>>,
-    _memory: Reservation,
+    charge: Charge,
 }
 
 impl FileSink {
@@ -39,8 +39,14 @@ impl FileSink {
     }
 }
 
+/// A value that a small volume cannot hold must not evict everything else in the attempt.
+fn check_length(disk: &Context, length: u64) -> Result<(), Failure> {
+    if length > disk.state.lock().capacity() / 2 { Err(failing()) } else { Ok(()) }
+}
+
 impl Open {
     async fn write(&mut self, disk: &Context, bytes: Vec<u8>, is_last: bool) -> Result<(), Failure> {
+        check_length(disk, self.blocks.length())?;
         room::take_room_for_file(disk, bytes.len() as u64).await?;
         let offset = self.value.grow_by(bytes.len() as u64);
         let value = self.value.clone();
@@ -54,24 +60,35 @@ impl Open {
             is_last.then(|| volume.sync()).transpose().map(|_| file)
         };
         let written = disk.device.in_turn(&disk.device.file_writes, write).await.ok_or_else(failing)?;
-        self.file = Some(written.inspect_err(|error| disk.device.report(error)).map_err(|_| failing())?);
+        self.file = Some(written.map_err(|error| {
+            disk.device.report(&error);
+            disk.note_if_full(&mut disk.state.lock(), &error);
+            failing()
+        })?);
         self.value.set_length(self.blocks.length());
         Ok(())
     }
 }
 
 impl StreamSink for FileSink {
+    fn announce(&mut self, length: u64) -> BoxFuture<'_, Result<(), Failure>> {
+        Box::pin(async move { check_length(&self.disk, length) })
+    }
+
     fn append<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             let open = match &mut self.open {
                 Some(open) => open,
                 None => {
-                    let _memory = self.disk.device.budget.reserve(2 * WRITE_AT_ONCE, Purpose::Value).await?;
+                    let charge = Charge::new(&self.disk.device.budget, Length::Exactly(WRITE_AT_ONCE), Purpose::Value);
                     let id = self.disk.device.next_file.fetch_add(1, Relaxed);
                     let value = ValueFile::new(Arc::downgrade(&self.disk.device), (id, 0));
-                    self.open.insert(Open { value, blocks: Blocks::new(id), file: None, _memory })
+                    self.open.insert(Open { value, blocks: Blocks::new(id), file: None, charge })
                 }
             };
+            let arrived = open.blocks.length() + bytes.len() as u64;
+            open.charge.cover(arrived.min(WRITE_AT_ONCE as u64) as usize).await?;
+            open.charge.touch(bytes.len());
             while let Some(full) = open.blocks.fill(&mut bytes, WRITE_AT_ONCE) {
                 open.write(&self.disk, full, false).await?;
             }

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::frame::{Place, Summary};
 use super::value_file::ValueFile;
+use crate::entry::Usage;
 use crate::lower::GroupPrint;
+use crate::record::StreamedValue;
 use crate::slots::{Slot, SlotSet};
 
 /// With the spare room of their vectors.
@@ -49,6 +51,10 @@ pub(super) struct Index {
     /// For each slot, no later than its first entry is to leave.
     earliest: Vec<u64>,
     files: BTreeMap<u64, Arc<ValueFile>>,
+    /// Which slots `usage` covers. It is brought up to date when asked for, by a walk of those that changed.
+    counted: Vec<bool>,
+    /// Of the verified entries.
+    usage: BTreeMap<GroupPrint, Usage>,
     pub count: usize,
     pub unverified: usize,
     tag_count: usize,
@@ -88,6 +94,8 @@ impl Index {
             tallies: vec![Tally::default(); slot_count],
             earliest: vec![u64::MAX; slot_count],
             files: BTreeMap::new(),
+            counted: vec![true; slot_count],
+            usage: BTreeMap::new(),
             count: 0,
             unverified: 0,
             tag_count: 0,
@@ -143,9 +151,43 @@ impl Index {
         Summary { hash, group, version, until, bytes, is_proxied, tags, file }
     }
 
-    /// `step` is 1 for an item that comes, and -1 for one that goes.
+    /// Of its key and value.
+    pub(super) fn bytes_of(&self, item: &Item) -> u64 {
+        u64::from(item.bytes) + self.file_of(item.hash).map_or(0, |file| file.length())
+    }
+
+    /// Of the group's verified entries in these slots.
+    pub(super) fn usage(&mut self, group: GroupPrint, slots: &SlotSet) -> Usage {
+        for slot in Slot::all(self.slot_count()) {
+            self.count_slot(slot.index(), slots.contains(slot));
+        }
+        self.usage.get(&group).copied().unwrap_or_default()
+    }
+
+    fn count_slot(&mut self, slot: usize, is_counted: bool) {
+        if std::mem::replace(&mut self.counted[slot], is_counted) != is_counted {
+            for at in 0..self.slabs[slot].items.len() {
+                let item = self.slabs[slot].items[at];
+                self.count_usage(&item, if is_counted { 1 } else { -1 });
+            }
+        }
+    }
+
+    fn count_usage(&mut self, item: &Item, step: i64) {
+        if !item.is_unverified {
+            let bytes = self.bytes_of(item) as i64;
+            let usage = self.usage.entry(item.group).or_default();
+            usage.keys = usage.keys.wrapping_add_signed(step);
+            usage.bytes = usage.bytes.wrapping_add_signed(step * bytes);
+        }
+    }
+
+    /// `step` is 1 for an item that comes, and -1 for one that goes. Its file, if it has one, must be in `files`.
     fn tally(&mut self, item: &Item, step: isize) {
         let slot = self.slab_of(item.hash);
+        if self.counted[slot] {
+            self.count_usage(item, step as i64);
+        }
         let tally = &mut self.tallies[slot];
         let count = if item.is_unverified { &mut tally.unverified } else { &mut tally.verified };
         *count = count.wrapping_add_signed(step as i32);
@@ -174,7 +216,6 @@ impl Index {
             }
             Err(at) => insert(&mut self.slabs[slot].items, at, item),
         }
-        self.tally(&item, 1);
         self.earliest[slot] = self.earliest[slot].min(until);
         for tag in &summary.tags {
             let at = self.slabs[slot].tags_of(hash).end;
@@ -185,6 +226,7 @@ impl Index {
             self.file_bytes += file.stored_length();
             self.files.insert(hash, file);
         }
+        self.tally(&item, 1);
         found.is_ok()
     }
 
@@ -233,9 +275,11 @@ impl Index {
     }
 
     pub(super) fn set_unverified(&mut self, slot: Slot, is_unverified: bool) {
-        let Some(slab) = self.slabs.get_mut(slot.index()) else { return };
-        slab.items.iter_mut().for_each(|item| item.is_unverified = is_unverified);
-        let count = slab.items.len() as u32;
+        let Some(is_counted) = self.counted.get(slot.index()).copied() else { return };
+        self.count_slot(slot.index(), false);
+        self.slabs[slot.index()].items.iter_mut().for_each(|item| item.is_unverified = is_unverified);
+        self.count_slot(slot.index(), is_counted);
+        let count = self.items(slot).len() as u32;
         let tally = &mut self.tallies[slot.index()];
         self.unverified -= tally.unverified as usize;
         *tally = if is_unverified {
@@ -267,5 +311,49 @@ impl Index {
             self.earliest[slot.index()] = self.items(*slot).iter().map(|item| item.until).min().unwrap_or(u64::MAX);
         }
         due.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Weak;
+
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::disk::frame::Position;
+
+    #[test]
+    fn the_running_totals_are_what_a_walk_finds() {
+        const SLOTS: usize = 8;
+        let mut random = StdRng::seed_from_u64(1);
+        let mut index = Index::new(SLOTS);
+        for version in 0..5000 {
+            let hash = random.random_range(0..60);
+            let slot = Slot::of(hash, SLOTS);
+            match random.random_range(0..10) {
+                0 => index.remove(hash),
+                1 => index.set_unverified(slot, random.random()),
+                2 => index.change(hash, |item| item.is_unverified = false),
+                3 => index.remove_where([slot], |item| item.group == 0),
+                _ => {
+                    let file = random.random_bool(0.2).then_some((version, random.random_range(1..9000)));
+                    let group = random.random_range(0..2);
+                    let bytes = random.random_range(1..99);
+                    let summary =
+                        Summary { hash, group, version, until: None, bytes, is_proxied: false, tags: vec![], file };
+                    let place = Place { start: Position::default(), length: 1 };
+                    index.insert(&summary, place, file.map(|it| ValueFile::new(Weak::new(), it)), random.random());
+                }
+            }
+            let slots: SlotSet = Slot::all(SLOTS).filter(|_| random.random_bool(0.8)).collect();
+            let mut walked = Usage::default();
+            for item in slots.iter().flat_map(|slot| index.items(slot)).filter(|it| it.group == 1 && !it.is_unverified)
+            {
+                walked += Usage { keys: 1, bytes: index.bytes_of(item) };
+            }
+            assert_eq!(index.usage(1, &slots), walked);
+        }
     }
 }

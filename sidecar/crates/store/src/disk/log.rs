@@ -11,7 +11,7 @@ use crate::lower::Body;
 /// A hint is built in memory, so a segment of small frames ends early.
 const LONGEST_HINT: usize = 512 << 10;
 /// What the last blocks of a segment's two files may take beyond their lengths.
-const SLACK: u64 = 8 << 10;
+pub(super) const SLACK: u64 = 8 << 10;
 
 pub(super) struct Segment {
     pub id: u32,

@@ -4,6 +4,7 @@
 //! by `flush`, gives space back in `clean`, and is read again by `open`. [`Recovery`] says what may then be believed.
 //! Those modules are functions over one `Context`, and [`Disk`] is what the store sees of them.
 
+mod capacity;
 mod clean;
 mod context;
 mod device;
@@ -21,6 +22,7 @@ mod recovery;
 mod room;
 pub mod scan;
 mod state;
+mod sync_mark;
 mod tier;
 mod value_file;
 mod volume;

@@ -1,5 +1,6 @@
 //! Opening a folder: whose it is, and what its log says. Every entry starts unverified.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
@@ -10,11 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use super::clean::{self, remove_segment};
 use super::context::Context;
-use super::failures::damage;
-use super::frame::{Event, Hint, MOST_BYTES, Place, hint_name, log_name, value_name};
+use super::failures::{cut_short, damage};
+use super::frame::{Event, Hint, MOST_BYTES, Place, Position, hint_name, log_name, value_name};
 use super::log::Segment;
-use super::scan::scan;
+use super::scan::{WHOLE, scan};
 use super::state::State;
+use super::sync_mark;
 use super::value_file::ValueFile;
 use super::volume::{Volume, publish};
 use crate::slots::Slot;
@@ -79,12 +81,19 @@ pub(super) fn replay(disk: &Context, files: &Files) -> Result<(), String> {
     // What a missing segment removed is not known, so nothing before it can stay.
     let unbroken = (1..ids.len()).rfind(|at| ids[at - 1] + 1 != ids[*at]).unwrap_or(0);
     remove_segments(disk, ids.drain(..unbroken))?;
+    let mark = check_sync_mark(disk, files, &mut ids)?;
     let last_sealed = ids.iter().copied().rfind(|id| files.contains_key(&hint_name(*id)));
     let mut trimmed = 1;
     let mut has_lost_some = false;
     let mut expired = 0;
     for (at, id) in ids.iter().copied().enumerate() {
-        let (segment, hint, is_cut) = read_segment(disk, files, id, Some(id) <= last_sealed)?;
+        let synced = match id.cmp(&mark.segment) {
+            _ if Some(id) <= last_sealed => WHOLE,
+            Ordering::Less => WHOLE,
+            Ordering::Equal => mark.offset,
+            Ordering::Greater => 0,
+        };
+        let (segment, hint, is_cut) = read_segment(disk, files, id, synced)?;
         for (place, event) in hint.events(id) {
             match event {
                 Event::Trim(first) => trimmed = first,
@@ -115,12 +124,30 @@ pub(super) fn replay(disk: &Context, files: &Files) -> Result<(), String> {
     Ok(())
 }
 
+/// Returns how far the log is known to have been synced. If a whole segment is missing from that, none before it stays.
+fn check_sync_mark(disk: &Context, files: &Files, ids: &mut Vec<u32>) -> Result<Position, String> {
+    let volume = &*disk.device.volume;
+    let mark = read_whole(volume, files, sync_mark::FILE).and_then(|bytes| sync_mark::decode(disk.id, &bytes));
+    let Some(mark) = mark else { return Ok(Position::default()) };
+    let last_synced = if mark.offset == 0 { mark.segment.saturating_sub(1) } else { mark.segment };
+    if ids.last().is_some_and(|last| *last >= last_synced) {
+        return Ok(mark);
+    }
+    if !ids.is_empty() {
+        disk.device.report(&cut_short());
+    }
+    remove_segments(disk, ids.drain(..))?;
+    // An empty log numbers its segments from the start again.
+    sync_mark::remove(volume).map_err(unusable)?;
+    Ok(Position::default())
+}
+
 fn remove_segments(disk: &Context, ids: impl IntoIterator<Item = u32>) -> Result<(), String> {
     ids.into_iter().try_for_each(|id| remove_segment(&*disk.device.volume, id)).map_err(unusable)
 }
 
 /// Also says whether the log ends in it. The segment has a `hint` if that is yet to be written.
-fn read_segment(disk: &Context, files: &Files, id: u32, is_synced: bool) -> Result<(Segment, Hint, bool), String> {
+fn read_segment(disk: &Context, files: &Files, id: u32, synced: u32) -> Result<(Segment, Hint, bool), String> {
     let length = files.get(&log_name(id)).copied();
     let file = length.map(|_| disk.device.volume.open(&log_name(id))).transpose().map_err(unusable)?;
     let segment = Segment::sealed(id, file, length.unwrap_or(0));
@@ -128,9 +155,9 @@ fn read_segment(disk: &Context, files: &Files, id: u32, is_synced: bool) -> Resu
     if let Some(hint) = hint.and_then(|bytes| Hint::unseal(bytes, disk.id, id)) {
         return Ok((segment, hint, false));
     }
-    let scanned = scan(segment.file.as_deref().zip(length), disk.id, id, is_synced);
+    let scanned = scan(segment.file.as_deref().zip(length), disk.id, id, synced);
     if scanned.is_damaged {
-        disk.device.report(&damage());
+        disk.device.report(&if scanned.is_short { cut_short() } else { damage() });
     }
     Ok((Segment { hint: Some(Hint::default()), ..segment }, scanned.hint, scanned.is_cut))
 }

@@ -11,7 +11,7 @@ use crate::failure::Failure;
 
 /// The cleaner may use the last two segments' worth, and `spare` more is left for writes that were let in together.
 pub(super) fn fits(disk: &Context, state: &State, bytes: u64, spare: u64) -> bool {
-    disk.used(state) + bytes + (2 + spare) * state.log.segment_bytes <= state.capacity
+    disk.used(state) + bytes + (2 + spare) * state.log.segment_bytes <= state.capacity()
 }
 
 pub(super) fn has_room(disk: &Context, state: &State, bytes: u64, spare: u64) -> bool {
@@ -23,7 +23,11 @@ pub(super) fn has_room(disk: &Context, state: &State, bytes: u64, spare: u64) ->
 pub(super) async fn wait_for_room(disk: &Context, bytes: u64, patience: Duration) -> bool {
     let is_over = |state: &State| {
         let has_room = has_room(disk, state, bytes, 1);
+        if bytes > state.capacity() / 2 {
+            return true;
+        }
         if !has_room {
+            disk.signals.wanted.fetch_max(bytes, Relaxed);
             disk.signals.crowded.notify_one();
         }
         has_room || state.log.is_failing

@@ -14,6 +14,8 @@ pub struct Scanned {
     /// It stops short of its [`Event::End`].
     pub is_cut: bool,
     pub is_damaged: bool,
+    /// The damage is that it ends before the point to which it had been synced.
+    pub is_short: bool,
 }
 
 struct Window<'a> {
@@ -87,12 +89,16 @@ impl Window<'_> {
     }
 }
 
-/// `is_synced` is for a segment that is known to have been synced whole.
-pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_synced: bool) -> Scanned {
+/// For a segment that is known to have been synced to its end.
+pub const WHOLE: u32 = u32::MAX;
+
+/// `synced` is how many of its bytes are known to have been synced.
+pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, synced: u32) -> Scanned {
+    let synced = u64::from(synced);
     let length = file.map_or(0, |(_, length)| length.min(u32::MAX.into()));
     let file = file.map(|(file, _)| file);
     let mut window = Window { file, length, start: 0, bytes: Vec::new(), is_unreadable: false, disk, segment };
-    let mut scanned = Scanned { hint: Hint::default(), is_cut: true, is_damaged: false };
+    let mut scanned = Scanned { hint: Hint::default(), is_cut: true, is_damaged: false, is_short: false };
     let mut offset = 0;
     let lost = frame::encode(&Event::Lost);
     let end = frame::encode(&Event::End);
@@ -105,7 +111,7 @@ pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_sy
         if !head.as_ref().is_some_and(|head| head.body_is_sound(window.at(offset, head.length))) {
             let looks_torn =
                 next == length && window.is_cut_by_the_end(offset, head.as_ref()) || window.has_hole(offset, next);
-            if looks_torn && !is_synced && !window.is_unreadable && !window.was_synced(offset) {
+            if looks_torn && offset >= synced && !window.is_unreadable && !window.was_synced(offset) {
                 return scanned;
             }
             scanned.is_damaged = true;
@@ -116,9 +122,10 @@ pub fn scan(file: Option<(&dyn VolumeFile, u64)>, disk: u64, segment: u32, is_sy
         scanned.is_cut = event != end;
         offset = next;
     }
-    if scanned.is_cut && is_synced {
+    if scanned.is_cut && offset < synced {
         scanned.hint.add(0, &lost);
         scanned.is_cut = false;
+        scanned.is_short = true;
         scanned.is_damaged = true;
     }
     scanned

@@ -5,22 +5,41 @@ use super::history::History;
 use super::index::{Index, Item};
 use super::log::Log;
 use super::ownership_history::Change;
+use crate::clock::Moment;
 use crate::slots::Slot;
+
+/// Below this, a segment's own overhead would outweigh its entries.
+const LEAST_CAPACITY: u64 = 2 << 20;
 
 pub(super) struct State {
     pub(super) index: Index,
     pub(super) log: Log,
     pub(super) history: History,
-    /// `disk.size`, or less while the volume is full before that.
-    pub(super) capacity: u64,
+    /// `disk.size`, or less on a volume that is full before that.
+    capacity: u64,
+    /// When a write last found the volume full, and what the files took then.
+    pub(super) found_full: Option<(Moment, u64)>,
     /// Bytes of new entries since the cleaner last looked.
     pub(super) grown: u64,
 }
 
 impl State {
     pub(super) fn new(slot_count: usize, capacity: u64) -> Self {
-        let log = Log { next_id: 1, segment_bytes: (capacity / 32).min(64 << 20), ..Log::default() };
-        Self { index: Index::new(slot_count), log, history: History::default(), capacity, grown: 0 }
+        let log = Log { next_id: 1, ..Log::default() };
+        let index = Index::new(slot_count);
+        let mut state = Self { index, log, history: History::default(), capacity, found_full: None, grown: 0 };
+        state.set_capacity(capacity);
+        state
+    }
+
+    pub(super) fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// The cleaner's spare room is counted in segments, so their size follows.
+    pub(super) fn set_capacity(&mut self, capacity: u64) {
+        self.capacity = capacity.max(LEAST_CAPACITY);
+        self.log.segment_bytes = (self.capacity / 32).min(64 << 20);
     }
 
     /// The hash's item, unless it is unverified or its time is up.

@@ -16,16 +16,15 @@ use super::index::Item;
 use super::recovery::Recovery;
 use super::state::State;
 use super::volume::Volume;
-use super::{clean, flush, open, read, room, write};
+use super::{capacity, clean, flush, open, read, room, sync_mark, write};
 use crate::budget::Budget;
 use crate::clock::{Clock, Tasks};
-use crate::entry::Entry;
+use crate::entry::{Entry, Usage};
 use crate::failure::Failure;
 use crate::key::Key;
 use crate::ledger::spare;
-use crate::lower::{Lookup, LowerTier, Retention, Written, group_in};
+use crate::lower::{GroupPrint, Lookup, LowerTier, Retention, Written, group_in};
 use crate::metrics::DiskMetrics;
-use crate::record::StreamedValue;
 use crate::slots::{Slot, SlotSet};
 use crate::streamed::StreamSink;
 use crate::tier::Tier;
@@ -81,6 +80,7 @@ impl Disk {
         });
         open::replay(&context, &files)?;
         open::adopt(&context, name, membership, is_alone)?;
+        capacity::measure_at_start(&context);
         Ok(Arc::new(Self { recovery: Recovery::new(context.clone()), context }))
     }
 
@@ -88,6 +88,8 @@ impl Disk {
     pub(crate) fn start(&self, tasks: &dyn Tasks, memory: Arc<dyn Tier>) {
         tasks.spawn(Box::pin(flush::keep_writing(self.context.clone())));
         tasks.spawn(Box::pin(flush::keep_syncing(self.context.clone())));
+        tasks.spawn(Box::pin(sync_mark::keep_marking(self.context.clone())));
+        tasks.spawn(Box::pin(capacity::keep_measuring(self.context.clone())));
         tasks.spawn(Box::pin(clean::keep_cleaning(self.context.clone(), memory)));
     }
 
@@ -139,9 +141,19 @@ impl Disk {
     }
 
     /// Of an entry's key and value.
-    pub(crate) fn bytes_of(&self, hash: u64) -> Option<u64> {
+    fn bytes_of(&self, hash: u64) -> Option<u64> {
         let index = &self.context.state.lock().index;
-        Some(u64::from(index.get(hash)?.bytes) + index.file_of(hash).map_or(0, |file| file.length()))
+        index.get(hash).map(|item| index.bytes_of(item))
+    }
+
+    /// Of the group's verified entries in these slots.
+    pub(crate) fn usage(&self, group: GroupPrint, slots: &SlotSet) -> Usage {
+        self.context.state.lock().index.usage(group, slots)
+    }
+
+    /// Says whether there is more to do at once.
+    pub(crate) fn drop_expired(&self) -> bool {
+        clean::expire(&self.context, self.context.unix_now())
     }
 
     pub(crate) fn count_where(&self, is_wanted: impl Fn(&Item) -> bool) -> usize {
@@ -205,7 +217,7 @@ impl Disk {
         let grows = length > self.context.longest_logged_value() as u64
             || self.bytes_of(key.hash).is_none_or(|old| old < bytes);
         let state = self.context.state.lock();
-        if grows && room::is_full(&self.context, &state, bytes + state.capacity / SPARE_SHARE) {
+        if grows && room::is_full(&self.context, &state, bytes + state.capacity() / SPARE_SHARE) {
             Err(full())
         } else {
             Ok(())

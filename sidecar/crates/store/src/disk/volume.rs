@@ -21,6 +21,8 @@ pub trait Volume: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Makes the names last.
     fn sync(&self) -> io::Result<()>;
+    /// The bytes that may still be written, if the volume says.
+    fn available(&self) -> Option<u64>;
     /// Runs the job where it may block.
     fn offload(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()>;
 }
@@ -46,9 +48,13 @@ pub(super) async fn offload<T: Send + 'static>(
 
 /// The file appears whole or not at all.
 pub(super) fn publish(volume: &dyn Volume, name: &str, bytes: &[u8]) -> io::Result<()> {
-    const DRAFT: &str = "draft";
-    let written = volume.create(DRAFT).and_then(|file| file.write_at(bytes, 0).and_then(|()| file.sync()));
-    written.and_then(|()| volume.rename(DRAFT, name)).and_then(|()| volume.sync())
+    publish_from("draft", volume, name, bytes)
+}
+
+/// Two tasks that publish at the same time each need a draft of their own.
+pub(super) fn publish_from(draft: &str, volume: &dyn Volume, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let written = volume.create(draft).and_then(|file| file.write_at(bytes, 0).and_then(|()| file.sync()));
+    written.and_then(|()| volume.rename(draft, name)).and_then(|()| volume.sync())
 }
 
 /// A real folder, which this process alone has until it ends.
@@ -107,6 +113,12 @@ impl Volume for Folder {
 
     fn sync(&self) -> io::Result<()> {
         fs::File::open(&self.path)?.sync_all()
+    }
+
+    fn available(&self) -> Option<u64> {
+        // A file system with no limit, as some network ones are, reports no blocks at all.
+        let facts = rustix::fs::statvfs(&self.path).ok().filter(|facts| facts.f_blocks > 0)?;
+        Some(facts.f_bavail.saturating_mul(facts.f_frsize))
     }
 
     fn offload(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {

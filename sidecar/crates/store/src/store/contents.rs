@@ -86,13 +86,12 @@ impl Contents<'_> {
         }
     }
 
-    /// Nothing for a marker, or for an entry that has left the disk since the walk.
-    pub fn usage_of(&self, held: &Held) -> Usage {
-        let bytes = match held.entry.as_ref().map(|entry| &entry.record) {
-            Some(record) => (!record.is_marker()).then(|| record.key().len() as u64 + record.length()),
-            None => self.tiers.disk.as_ref().and_then(|disk| disk.bytes_of(held.cursor.hash)),
-        };
-        bytes.map_or_else(Usage::default, |bytes| Usage { keys: 1, bytes })
+    /// What the group has in these slots, from running totals. Both tiers take the same writes and keep the newest, so
+    /// the one with more keys has the other's too. Only a failing disk or a tier's own `ttl` makes this count too few.
+    pub fn usage(&self, group: GroupId, print: GroupPrint, slots: &SlotSet, now: Moment) -> Usage {
+        let in_memory = self.usage_of_memory(group, slots, now);
+        let on_disk = self.tiers.disk.as_ref().map(|disk| disk.usage(print, slots));
+        on_disk.filter(|on_disk| on_disk.keys > in_memory.keys).unwrap_or(in_memory)
     }
 
     pub fn usage_of_memory(&self, group: GroupId, slots: &SlotSet, now: Moment) -> Usage {

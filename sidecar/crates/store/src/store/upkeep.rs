@@ -34,6 +34,11 @@ impl Upkeep<'_> {
         self.tiers.memory.tidy(now)
     }
 
+    /// As [`Upkeep::tidy`], and on the disk too, which otherwise does it in its own time.
+    pub fn drop_expired(&self, now: Moment) -> bool {
+        self.tidy(now) || self.tiers.disk.as_ref().is_some_and(|disk| disk.drop_expired())
+    }
+
     /// Measures the process's memory, and evicts down to its limit.
     pub fn shed(&self) {
         self.tiers.budget.ledger().remeasure();
