@@ -1,15 +1,19 @@
 //! A ring's membership.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::net::IpAddr;
 
 use http::uri::Authority;
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
+use crate::Size;
 use crate::document::Document;
 
 pub const MAX_MEMBERS: usize = 1024;
+/// A node has tasks and connections for each member, beside what it needs for its cache.
+const MEMORY_A_MEMBER: u64 = 128 << 10;
 const MAX_NAME: usize = 253;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -24,6 +28,7 @@ pub struct Membership {
     /// its data only if it can tell that it missed no membership.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_epoch: Option<u64>,
+    #[serde(deserialize_with = "few_enough")]
     pub members: Vec<Member>,
 }
 
@@ -47,16 +52,62 @@ pub struct Member {
 }
 
 fn text_or_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    match serde_json::Value::deserialize(deserializer)? {
-        serde_json::Value::String(text) => Ok(text),
-        serde_json::Value::Number(number) if number.is_u64() => Ok(number.to_string()),
-        other => Err(de::Error::custom(format!("expected a name, found {other}; put it in quotes"))),
+    struct Name;
+    impl de::Visitor<'_> for Name {
+        type Value = String;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a name; put it in quotes")
+        }
+
+        fn visit_str<E>(self, text: &str) -> Result<String, E> {
+            Ok(text.to_owned())
+        }
+
+        fn visit_u64<E>(self, number: u64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
     }
+    deserializer.deserialize_any(Name)
+}
+
+/// Stops at the first member too many, so that a long list takes no memory.
+fn few_enough<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Member>, D::Error> {
+    struct Members;
+    impl<'de> de::Visitor<'de> for Members {
+        type Value = Vec<Member>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list of members")
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<Vec<Member>, A::Error> {
+            let members = std::iter::from_fn(|| list.next_element().transpose()).take(MAX_MEMBERS + 1);
+            let members: Vec<_> = members.collect::<Result<_, _>>()?;
+            if members.len() > MAX_MEMBERS {
+                return Err(de::Error::custom(format!("there are too many; list at most {MAX_MEMBERS}")));
+            }
+            Ok(members)
+        }
+    }
+    deserializer.deserialize_seq(Members)
 }
 
 impl Membership {
     pub fn member(&self, name: &str) -> Option<&Member> {
         self.members.iter().find(|member| member.name == name)
+    }
+
+    /// Whether a node with this `memory` can follow so many members.
+    pub fn check_memory(&self, memory: Size) -> Result<(), String> {
+        let count = self.members.len() as u64;
+        let needed = Size::mebibytes((count * MEMORY_A_MEMBER).div_ceil(1 << 20));
+        if needed > memory {
+            return Err(format!(
+                "a ring of {count} members needs a `memory` of {needed}, and this node has {memory}; raise it"
+            ));
+        }
+        Ok(())
     }
 
     /// Whether no membership was published between `epoch` and this one.

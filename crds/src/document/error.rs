@@ -6,6 +6,8 @@ pub enum DocumentError {
     Unreadable(#[from] std::io::Error),
     #[error("is larger than 1 MiB, the limit")]
     TooLarge,
+    #[error("does not fit in the node's memory beside its requests; make it simpler, or raise `memory`")]
+    NoRoom,
     #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
     NotText,
     #[error("is not YAML or JSON: {0}")]

@@ -2,6 +2,7 @@
 
 mod conform;
 mod error;
+mod expansion;
 mod spelling;
 mod yaml;
 
@@ -32,10 +33,18 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
 
     /// As [`Document::parse`], but leaves [`Document::check`] to the caller.
     fn parse_unchecked(bytes: &[u8]) -> Result<Self, DocumentError> {
+        Self::parse_unchecked_with(bytes, &mut |_| true)
+    }
+
+    /// For a process with a bound on its memory. `reserve` is asked for more bytes before each step, and may refuse.
+    fn parse_unchecked_with(bytes: &[u8], reserve: &mut dyn FnMut(usize) -> bool) -> Result<Self, DocumentError> {
+        let mut reserve = |bytes| reserve(bytes).then_some(()).ok_or(DocumentError::NoRoom);
         if bytes.len() > MAX_BYTES {
             return Err(DocumentError::TooLarge);
         }
+        reserve(2 * bytes.len())?;
         let text = to_text(bytes).ok_or(DocumentError::NotText)?;
+        reserve(expansion::expanded_bytes(&text)?)?;
         let mut value = yaml::parse(&text)?.unwrap_or(Value::Object(Default::default()));
         if !value.is_object() {
             return Err(DocumentError::Invalid("expected fields, each written as `name: value`".to_owned()));
@@ -54,8 +63,15 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
         if json.len() > MAX_BYTES {
             return Err(DocumentError::TooLarge);
         }
-        from_value(serde_json::from_slice(json).map_err(|error| DocumentError::Syntax(error.to_string()))?)
-            .and_then(checked)
+        expansion::check_texts(json)?;
+        let mut parser = serde_json::Deserializer::from_slice(json);
+        let document =
+            serde_path_to_error::deserialize(&mut parser).map_err(|error| match error.inner().is_data() {
+                true => DocumentError::Invalid(error.to_string()),
+                false => DocumentError::Syntax(error.into_inner().to_string()),
+            })?;
+        parser.end().map_err(|error| DocumentError::Syntax(error.to_string()))?;
+        checked(document)
     }
 
     /// JSON for a file that an older release may have to read.
@@ -98,7 +114,8 @@ pub fn to_text(bytes: &[u8]) -> Option<String> {
 
 /// Whether the file has nothing but spaces, comments and separators.
 pub fn is_blank(bytes: &[u8]) -> bool {
-    to_text(bytes).is_some_and(|text| matches!(yaml::parse(&text), Ok(None)))
+    let is_tiny = |text: &String| expansion::expanded_bytes(text).is_ok_and(|bytes| bytes < 64 << 10);
+    to_text(bytes).filter(is_tiny).is_some_and(|text| matches!(yaml::parse(&text), Ok(None)))
 }
 
 fn from_value<D: Document>(value: Value) -> Result<D, DocumentError> {
@@ -200,5 +217,37 @@ mod tests {
     fn a_binary_file_and_a_huge_one_are_refused() {
         assert!(matches!(Settings::parse(b"\x80\x81"), Err(DocumentError::NotText)));
         assert!(matches!(Settings::parse(&vec![b' '; MAX_BYTES + 1]), Err(DocumentError::TooLarge)));
+    }
+
+    #[test]
+    fn a_document_that_would_expand_past_the_limit_is_refused_before_it_does() {
+        let level = |number: usize| format!("l{number}: &l{number} [{}]\n", format!("*l{},", number - 1).repeat(9));
+        for text in [
+            format!("l0: &l0 {{a: {{b: c}}}}\n{}", (1..9).map(level).collect::<String>()),
+            format!("a: &a {}\nb: [{}]", "x".repeat(60_000), "*a,".repeat(300)),
+            format!("a: &a {{x: [{}]}}\nb: {{<<: [{}]}}", "1,".repeat(1000), "*a,".repeat(60)),
+            format!("? [{}]\n: 1", "1,".repeat(60_000)),
+            format!("a: [{}]", "{a: 1},".repeat(100_000)),
+            format!("a: {}", "x".repeat(70_000)),
+        ] {
+            let mut reserved = 0;
+            let parsed = Settings::parse_unchecked_with(text.as_bytes(), &mut |bytes| {
+                reserved += bytes;
+                true
+            });
+            let error = parsed.unwrap_err().to_string();
+            assert!(error.contains("10 MiB") || error.contains("64 KiB"), "{text:.40}: {error:.200}");
+            assert_eq!(reserved, 2 * text.len());
+        }
+    }
+
+    #[test]
+    fn what_a_peer_sends_is_refused_at_the_first_member_or_text_past_its_limit() {
+        let members = format!(r#"{{"epoch":1,"members":[{}"#, r#"{"name":"a","address":"h:1"},"#.repeat(1025));
+        let name = format!(r#"{{"epoch":1,"members":[{{"name":"\"{}"#, "x".repeat(70_000));
+        for (json, cause) in [(members, "at most 1024"), (name, "64 KiB")] {
+            let error = Membership::parse_sent(json.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
+        }
     }
 }

@@ -32,7 +32,7 @@ fn explain(error: Error) -> DocumentError {
             location.line()
         )),
         Error::Budget { location, .. } => DocumentError::Invalid(format!(
-            "by line {} it is past a limit: 64 levels, 250,000 values or 50,000 aliases; make it simpler",
+            "by line {} it is past a limit: 64 levels or 50,000 aliases; make it simpler",
             location.line()
         )),
         _ => DocumentError::Syntax(error.render_with_formatter(&UserMessageFormatter)),
