@@ -6,13 +6,17 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use peerfill_crds::document::Document;
 use peerfill_crds::{Membership, Mode};
+use peerfill_store::Purpose;
 use peerfill_store::bucket::Standing;
 use peerfill_store::clock::Moment;
 use peerfill_store::metrics::count_and_may_log;
+use tokio::time::sleep;
 
 use crate::base::Base;
 use crate::current_view::CurrentView;
@@ -23,6 +27,10 @@ use crate::peer::{Network, Stores};
 use crate::ring::{Hello, Ownership, Ring, Stamp, View};
 use crate::shards::Shards;
 
+/// A peer's tasks, and its first connection.
+const BYTES_A_PEER: usize = 24 << 10;
+const WITHIN_THE_MARGIN: usize = 512 << 10;
+
 #[derive(Debug, thiserror::Error)]
 pub enum MembershipError {
     #[error(
@@ -31,6 +39,8 @@ pub enum MembershipError {
     OtherCluster { offered: String, ours: String },
     #[error("{0}")]
     CannotListen(String),
+    #[error("{0}")]
+    TooManyMembers(String),
 }
 
 pub(crate) struct Cluster {
@@ -170,6 +180,7 @@ impl Cluster {
         if membership.epoch <= current.epoch {
             return Ok(false);
         }
+        membership.check_memory(self.env.settings.memory()).map_err(MembershipError::TooManyMembers)?;
         let me = membership.member(&self.env.name);
         if let Some(me) = me {
             self.network.listen_as(me).map_err(MembershipError::CannotListen)?;
@@ -177,9 +188,20 @@ impl Cluster {
         }
         let role = if me.is_some() { "member" } else { "client" };
         tracing::info!(epoch = membership.epoch, members = membership.members.len(), role, "took a new membership");
+        let joining = membership.members.len().saturating_sub(view.peers.len() + 1);
+        let bytes = Ring::bytes_to_build(&membership, self.env.geometry).max(joining * BYTES_A_PEER);
+        self.make_room(bytes);
         let ring = Arc::new(Ring::new(membership, self.env.settings.copies(), self.env.geometry));
         self.update(|ownership, now| ownership.handle_membership(ring, now));
         Ok(true)
+    }
+
+    /// Evicts for what a large membership is about to take, and keeps that room until measurements have caught up.
+    fn make_room(&self, bytes: usize) {
+        let reserve = || self.env.budget.try_reserve(bytes, Purpose::PeersValue);
+        if let Some(memory) = (bytes > WITHIN_THE_MARGIN).then(reserve).flatten() {
+            self.env.spawn(sleep(Duration::from_secs(1)).map(|()| drop(memory)));
+        }
     }
 
     /// Takes the membership that came with a peer's message, if it is newer.

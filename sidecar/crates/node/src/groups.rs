@@ -60,6 +60,11 @@ impl Groups {
                 None => changed.groups.push((Arc::new(Upstream::new(group, secrets)), seed)),
             }
         }
+        for (name, id) in &self.ids {
+            if !changed.ids.contains_key(name) {
+                changed.groups[usize::from(id.0)].0 = Arc::new(self.upstream(*id).removed());
+            }
+        }
         Self { default: changed.ids[DEFAULT_GROUP], ..changed }
     }
 

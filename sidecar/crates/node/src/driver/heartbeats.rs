@@ -51,7 +51,7 @@ impl Heartbeats {
     pub(super) async fn run_for(self: Arc<Self>, name: String, id: u64) {
         let mut sent_in = None;
         for turn in id.. {
-            let view = self.view.get();
+            let view = self.view.peek().with_only(&name);
             let Some(peer) = view.peers.get(&name).filter(|peer| peer.id == id) else { break };
             if sent_in.replace(view.round) == Some(view.round) && self.may_skip(&view, peer, turn) {
                 let _ = timeout(HEARTBEAT, self.view.until_outdated(&view)).await;
@@ -81,7 +81,7 @@ impl Heartbeats {
 
     /// A client needs heartbeats only to hear of new memberships, and to end a call to a member that has fallen silent.
     fn may_skip(&self, view: &View, peer: &Peer, turn: u64) -> bool {
-        let period = view.peers.len().div_ceil(SENT_BY_AN_IDLE_CLIENT) as u64;
+        let period = self.view.peek().peers.len().div_ceil(SENT_BY_AN_IDLE_CLIENT) as u64;
         let is_usual = peer.in_ring && peer.health() == Health::Up && !peer.stopping;
         !turn.is_multiple_of(period)
             && !view.in_ring

@@ -66,7 +66,10 @@ impl HandoffTasks {
         let mut retry = FIRST_RETRY;
         loop {
             let changed = self.view.changed();
-            let (view, task) = self.cluster.inspect(|ownership| (self.view.get(), ownership.poll_task(&name)));
+            let (mut view, task) = self.cluster.inspect(|ownership| (self.view.get(), ownership.poll_task(&name)));
+            if matches!(task, Some(HandoffTask::Claim)) {
+                view = Arc::new(view.with_only(&name));
+            }
             let Some(peer) = view.peers.get(&name).filter(|peer| peer.id == id) else { return };
             let outcome = match task {
                 None => {
@@ -86,7 +89,9 @@ impl HandoffTasks {
             if outcome.is_ok() {
                 retry = FIRST_RETRY;
             } else {
-                let _ = timeout(retry, self.view.until_outdated(&view)).await;
+                let round = view.round;
+                drop(view);
+                let _ = timeout(retry, self.view.until(|now| now.round != round)).await;
                 retry = LAST_RETRY.min(retry * 2);
             }
         }
@@ -118,7 +123,9 @@ impl HandoffTasks {
     /// Asks the others to agree that the silent peer's quorum lease is over, so that the round can end without it.
     async fn vote_out(&self, view: &View, silent: &Peer) -> Result<(), Unfinished> {
         let name = silent.name();
-        if !self.cluster.inspect(|ownership| ownership.would_vote_out(name, self.env.now())) {
+        if !view.quorum_is_in_reach()
+            || !self.cluster.inspect(|ownership| ownership.would_vote_out(name, self.env.now()))
+        {
             return Err(Unfinished);
         }
         let ask = |voter| async move {

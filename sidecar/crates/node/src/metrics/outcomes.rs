@@ -1,5 +1,7 @@
 //! How requests and loads ended.
 
+use std::sync::Arc;
+
 use arc_swap::ArcSwap;
 use http::StatusCode;
 use peerfill_store::failure::{Failure, FailureKind};
@@ -25,7 +27,9 @@ pub(crate) struct Outcomes {
     requests: ByGroupAndResult,
     loads: ByGroupAndResult,
     /// By group id. Looked up once, so that a request touches one atomic.
-    groups: ArcSwap<Vec<GroupCounters>>,
+    groups: ArcSwap<Vec<Arc<GroupCounters>>>,
+    /// For all the groups that have no series: those that have left the settings, and the node's own.
+    undeclared: Arc<GroupCounters>,
     locks: [Counter; 4],
     limits: [Counter; 3],
     /// Hits, reads that shared another's load, and the rest. Each is counted once, at the node that had the answer.
@@ -38,12 +42,17 @@ struct GroupCounters {
     loads: [Counter; LOAD_RESULTS.len()],
 }
 
+fn labels(group: &str, result: &str) -> [(&'static str, String); 2] {
+    [("group", group.to_owned()), ("result", result.to_owned())]
+}
+
 impl Outcomes {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
             requests: add(r, "requests", "Requests that callers made at this node"),
             loads: add(r, "origin_loads", "Requests that this node made to an origin"),
             groups: ArcSwap::default(),
+            undeclared: Arc::default(),
             locks: by_result(
                 r,
                 "lock_requests",
@@ -65,20 +74,33 @@ impl Outcomes {
         }
     }
 
+    /// A group that has left the settings loses its series, or thousands of them could pile up.
     pub(super) fn track(&self, groups: &Groups) {
-        let counters = |name: &String| {
-            let counter = |family: &ByGroupAndResult, result: &str| {
-                family.get_or_create(&[("group", name.clone()), ("result", result.to_owned())]).clone()
-            };
-            GroupCounters {
-                requests: REQUEST_RESULTS.map(|result| counter(&self.requests, result)),
-                loads: LOAD_RESULTS.map(|result| counter(&self.loads, result)),
+        let mut by_id = Vec::clone(&self.groups.load());
+        for ((id, group), counters) in (0..).map(GroupId).zip(groups.iter()).zip(&mut by_id) {
+            if !groups.is_declared(id) && !Arc::ptr_eq(counters, &self.undeclared) {
+                self.remove_series(&group.name, counters);
+                *counters = self.undeclared.clone();
             }
-        };
-        let of_group = |(id, group): (u16, &peerfill_crds::Group)| {
-            if GroupId(id).is_non_evictable() { GroupCounters::default() } else { counters(&group.name) }
-        };
-        self.groups.store((0..).zip(groups.iter()).map(of_group).collect::<Vec<_>>().into());
+        }
+        for (id, group) in (0..).map(GroupId).zip(groups.iter()).skip(by_id.len()) {
+            by_id.push(if id.is_non_evictable() { self.undeclared.clone() } else { self.add_series(&group.name) });
+        }
+        self.groups.store(by_id.into());
+    }
+
+    fn add_series(&self, group: &str) -> Arc<GroupCounters> {
+        Arc::new(GroupCounters {
+            requests: REQUEST_RESULTS.map(|result| self.requests.get_or_create(&labels(group, result)).clone()),
+            loads: LOAD_RESULTS.map(|result| self.loads.get_or_create(&labels(group, result)).clone()),
+        })
+    }
+
+    fn remove_series(&self, group: &str, counters: &GroupCounters) {
+        REQUEST_RESULTS.iter().for_each(|result| _ = self.requests.remove(&labels(group, result)));
+        LOAD_RESULTS.iter().for_each(|result| _ = self.loads.remove(&labels(group, result)));
+        // The status page's total of loads must not fall.
+        self.undeclared.loads.iter().zip(&counters.loads).for_each(|(total, own)| _ = total.inc_by(own.get()));
     }
 
     pub(crate) fn count_hit(&self, group: GroupId, found: &Found) {
@@ -108,7 +130,9 @@ impl Outcomes {
     }
 
     pub(crate) fn total_loads(&self) -> u64 {
-        self.groups.load().iter().flat_map(|group| &group.loads).map(Counter::get).sum()
+        let groups = self.groups.load();
+        let declared = groups.iter().filter(|group| !Arc::ptr_eq(group, &self.undeclared));
+        declared.chain([&self.undeclared]).flat_map(|group| &group.loads).map(Counter::get).sum()
     }
 
     pub(crate) fn count_request(&self, group: GroupId, outcome: &Outcome) {

@@ -60,6 +60,17 @@ impl Upstream {
         }
     }
 
+    /// What stays of a group that has left the settings, for the requests that began before. It is kept for good, so it is small.
+    pub(crate) fn removed(&self) -> Self {
+        let group = Group { origin_headers: Vec::new(), trusted_proxies: Vec::new(), ..self.group.clone() };
+        Self {
+            group,
+            credentials: Err("the group has just left the settings".to_owned()),
+            pending: None,
+            ..self.clone()
+        }
+    }
+
     /// Settings often arrive before the secrets that they name, so a group that works stays as it is until then.
     pub fn changed_to(&self, group: Group, secrets: &Secrets) -> Self {
         let mut changed = Self::new(group, secrets);

@@ -1,8 +1,5 @@
 //! The map from slots to members, made once an epoch.
 
-use std::hash::{BuildHasherDefault, Hash, Hasher};
-
-use hashring::HashRing;
 use peerfill_crds::{Member, Membership};
 use peerfill_store::slots::{Slot, SlotSet};
 use serde::{Deserialize, Serialize};
@@ -13,7 +10,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 pub struct Geometry {
     /// A power of two.
     pub slots: usize,
-    pub points_per_member: u64,
+    pub points_per_member: u16,
 }
 
 impl Geometry {
@@ -39,58 +36,67 @@ pub struct Ring {
     depth: usize,
 }
 
-/// A place on the ring. Its position is computed here from explicit bytes, and `hashring` takes it as it is.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// One of a member's places on the ring. The largest ring has a million, so each keeps only the top half of its position.
+#[derive(Clone, Copy)]
 struct Point {
-    position: u64,
+    top: u32,
     member: u16,
+    number: u16,
 }
 
-impl Hash for Point {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write(&self.position.to_le_bytes());
-    }
+/// Every member's points, in clockwise order.
+struct Points {
+    sorted: Vec<Point>,
+    /// One for each member.
+    seeds: Vec<u64>,
 }
 
-#[derive(Default)]
-struct Position(u64);
+fn position(seeds: &[u64], member: u16, number: u16) -> u64 {
+    xxh3_64_with_seed(&u64::from(number).to_le_bytes(), seeds[usize::from(member)])
+}
 
-impl Hasher for Position {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().rfold(0, |position, byte| position << 8 | u64::from(*byte));
+impl Points {
+    fn new(members: &[Member], geometry: Geometry) -> Self {
+        let seeds: Vec<_> = members.iter().map(|member| xxh3_64(member.name.as_bytes())).collect();
+        let mut sorted = Vec::with_capacity(members.len() * usize::from(geometry.points_per_member));
+        for member in 0..members.len() as u16 {
+            let point = |number| Point { top: (position(&seeds, member, number) >> 32) as u32, member, number };
+            sorted.extend((0..geometry.points_per_member).map(point));
+        }
+        sorted.sort_unstable_by_key(|point| point.top);
+        for alike in sorted.chunk_by_mut(|one, next| one.top == next.top).filter(|alike| alike.len() > 1) {
+            alike.sort_by_key(|point| (position(&seeds, point.member, point.number), point.member));
+        }
+        Self { sorted, seeds }
     }
 
-    fn finish(&self) -> u64 {
-        self.0
+    /// The members whose points follow the slot's position, once round the ring.
+    fn clockwise_from(&self, slot: Slot) -> impl Iterator<Item = u16> + Clone {
+        let start = xxh3_64(&(slot.index() as u64).to_le_bytes());
+        let is_before = |point: &Point| position(&self.seeds, point.member, point.number) < start;
+        let (before, after) = self.sorted.split_at(self.sorted.partition_point(is_before));
+        after.iter().chain(before).map(|point| point.member)
     }
 }
 
 impl Ring {
+    /// What [`Ring::new`] takes for a moment.
+    pub(crate) fn bytes_to_build(membership: &Membership, geometry: Geometry) -> usize {
+        membership.members.len() * usize::from(geometry.points_per_member) * size_of::<Point>()
+    }
+
     pub fn new(mut membership: Membership, copies: usize, geometry: Geometry) -> Self {
         membership.members.sort_by(|a, b| a.name.cmp(&b.name));
         let members = &membership.members;
         let fingerprint = members.iter().fold(0, |seed, member| xxh3_64_with_seed(member.name.as_bytes(), seed));
 
-        let mut ring = HashRing::with_hasher(BuildHasherDefault::<Position>::default());
-        let points_of = |(place, member): (u16, &Member)| {
-            let seed = xxh3_64(member.name.as_bytes());
-            (0..geometry.points_per_member)
-                .map(move |point| Point { position: xxh3_64_with_seed(&point.to_le_bytes(), seed), member: place })
-        };
-        // `hashring` names each slot's owner. It has no cheap walk onwards from there, so the points are kept for that.
-        let mut points: Vec<Point> = (0..).zip(members).flat_map(points_of).collect();
-        points.sort_by_key(|point| point.position);
-        ring.batch_add(points.clone());
-        let slot_position = |slot: Slot| Point { position: xxh3_64(&(slot.index() as u64).to_le_bytes()), member: 0 };
-        let firsts = Slot::all(geometry.slots).filter_map(|slot| ring.get(&slot_position(slot)));
-
+        let points = Points::new(members, geometry);
         // Two beyond the copies, so that there is another fallback owner if the first is down.
         let depth = members.len().min(copies + 2);
         let domains = Domains::new(members);
         let mut preferences = Vec::with_capacity(geometry.slots * depth);
-        for first in firsts {
-            let (before, after) = points.split_at(points.partition_point(|point| point.position < first.position));
-            domains.choose(after.iter().chain(before).map(|point| point.member), depth, &mut preferences);
+        for slot in Slot::all(geometry.slots) {
+            domains.choose(points.clockwise_from(slot), depth, &mut preferences);
         }
         Self { membership, fingerprint, slot_count: geometry.slots, copies, preferences, depth }
     }

@@ -31,6 +31,19 @@ pub struct View {
 }
 
 impl View {
+    /// With no other peer than this one, for that peer's task to keep across a wait. Each task would otherwise keep a
+    /// different whole view alive, and their memory would grow with the square of the ring.
+    pub(crate) fn with_only(&self, name: &str) -> Self {
+        Self {
+            ring: self.ring.clone(),
+            owned: self.owned.clone(),
+            claimed: self.claimed.clone(),
+            unrevoked: self.unrevoked.clone(),
+            peers: self.peers.get(name).map(|peer| (name.to_owned(), peer.clone())).into_iter().collect(),
+            ..*self
+        }
+    }
+
     pub fn health(&self, name: &str) -> Option<Health> {
         self.peers.get(name).map(|peer| peer.health())
     }
