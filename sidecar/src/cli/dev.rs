@@ -56,10 +56,9 @@ pub(super) fn be_member(MemberFlags { flags, opens_group_ports }: MemberFlags) -
         let _ = io::stdin().read(&mut [0]);
         std::process::exit(0)
     });
-    LogFlags::default().start("warn");
     let mut options = Options::from(*flags);
     options.ports.skips_group_ports = !opens_group_ports;
-    super::serve::run(options)
+    super::serve::run(options, &LogFlags::default().start("warn")?)
 }
 
 struct Running {

@@ -74,10 +74,7 @@ impl Verb {
 
     fn carry_out(self) -> Outcome {
         match self {
-            Self::Serve { flags, logs } => {
-                logs.start("info");
-                serve::run((*flags).into())
-            }
+            Self::Serve { flags, logs } => serve::run((*flags).into(), &logs.start("info")?),
             Self::DevMember(flags) => dev::be_member(flags),
             Self::Dev(flags) => on_one_thread(dev::run(flags)),
             Self::Status(target) => on_one_thread(status::run(target)),

@@ -1,12 +1,13 @@
 //! The flags of `peerfill serve`.
 
 use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::PathBuf;
 
 use http::HeaderValue;
 use peerfill::serve::{
-    self, Config, Files, MAX_THREADS, Options, Ports, USUAL_APP_ADDRESS, address, group_and_address, host_and_port,
-    web_origin,
+    self, Config, Files, LogQueue, MAX_THREADS, Options, Ports, USUAL_APP_ADDRESS, address, group_and_address,
+    host_and_port, web_origin,
 };
 use peerfill_crds::{OriginTemplate, Size};
 
@@ -112,11 +113,17 @@ impl From<Flags> for Options {
     }
 }
 
-pub(super) fn run(options: Options) -> Outcome {
+pub(super) fn run(options: Options, log: &LogQueue) -> Outcome {
+    let outcome = catch_unwind(AssertUnwindSafe(|| read_and_serve(options, log)));
+    log.flush();
+    outcome.unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+fn read_and_serve(options: Options, log: &LogQueue) -> Outcome {
     #[cfg(feature = "jemalloc")]
     let release_freed_pages = crate::allocator::release_freed_pages;
     #[cfg(not(feature = "jemalloc"))]
     let release_freed_pages = || {};
     let config = Config::read(options, release_freed_pages).map_err(Unmet::BadInput)?;
-    Ok(serve::run(config)?)
+    Ok(serve::run(config, log)?)
 }

@@ -1,43 +1,43 @@
-//! One HTTP connection: its share of memory, and the watch that ends it when its caller stalls.
+//! One HTTP connection: what it is waiting for, and the watch that ends it when its caller stalls.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
 use peerfill_node::peer::Stream;
-use peerfill_store::{Budget, Purpose, Reservation};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::admission::{Permit, Wait};
 use super::departure::{Awaited, Departure};
 
-/// hyper's two buffers, the task, and a small value on its way through.
-pub(super) const CONNECTION_BYTES: usize = 16 << 10;
-pub(super) const TLS_BYTES: usize = 16 << 10;
 /// hyper doubles its buffer whenever a read fills it, so reads stay below this.
 const MAX_READ_BYTES: usize = (32 << 10) - 1;
 /// Up to here, a copy costs less than `writev`, which goes through the file layer where `send` does not.
 const JOINED_REPLY_BYTES: usize = 2 << 10;
-const ORDINARY_HEAD_BYTES: usize = 8 << 10;
-/// The buffer that a head of the largest size needs, and the one that it outgrew.
-const LARGE_HEAD_BYTES: usize = 192 << 10;
+/// Once a head has the first size, the buffer that it needs next and the one that it outgrew take the second more.
+const LARGE_HEAD_STEPS: [(usize, usize); 3] = [(8 << 10, 48 << 10), (24 << 10, 48 << 10), (48 << 10, 96 << 10)];
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 /// For a head that never ends, or a reply that is never read.
 pub(super) const STALLED: Duration = Duration::from_secs(30);
 /// Longer than clients keep an idle connection, so that they close it first.
-const IDLE: Duration = Duration::from_secs(15 * 60);
+pub(super) const IDLE: Duration = Duration::from_secs(15 * 60);
+/// How long a connection that was accepted just before the port closed has to send its first request.
+pub(super) const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Activity {
     /// Rises with each request and each write.
     progress: AtomicU32,
     is_handling: AtomicBool,
+    /// What the request has announced.
+    body_bytes: AtomicU64,
     may_grant: AtomicBool,
     /// A reply has begun, and more of its body is to come.
     is_streaming: AtomicBool,
@@ -83,7 +83,8 @@ impl Activity {
         Some(if self.may_grant.load(Relaxed) { Awaited::Grant } else { Awaited::Reply })
     }
 
-    pub(super) fn begin_request(&self) {
+    pub(super) fn begin_request(&self, body_bytes: u64) {
+        self.body_bytes.store(body_bytes, Relaxed);
         self.may_grant.store(false, Relaxed);
         self.set_handling(true);
     }
@@ -146,26 +147,27 @@ pub(super) struct Watched {
     /// Was read and put back, and comes before the stream.
     unread: Bytes,
     activity: Arc<Activity>,
-    budget: Budget,
+    pub permit: Arc<Permit>,
     head_bytes: usize,
-    _memory: Reservation,
-    large_head: Option<Reservation>,
+    /// How many of [`LARGE_HEAD_STEPS`] are paid for. hyper keeps a buffer that has grown.
+    large_head_steps: usize,
+    /// All that has been read, until the first request is being answered.
+    first_bytes: Option<u64>,
     departure: Departure,
     /// The status of hyper's own reply to a head that it could not parse, which was held back.
     pub bad_head: Option<StatusCode>,
 }
 
 impl Watched {
-    pub(super) fn new(stream: Stream, activity: Arc<Activity>, budget: Budget, mut memory: Reservation) -> Self {
-        memory.touch(usize::MAX);
+    pub(super) fn new(stream: Stream, activity: Arc<Activity>, permit: Arc<Permit>) -> Self {
         Self {
             stream,
             unread: Bytes::new(),
             activity,
-            budget,
+            permit,
             head_bytes: 0,
-            _memory: memory,
-            large_head: None,
+            large_head_steps: 0,
+            first_bytes: Some(0),
             departure: Departure::default(),
             bad_head: None,
         }
@@ -196,27 +198,34 @@ impl Watched {
 
     fn wrote(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.head_bytes = 0;
+        self.first_bytes = None;
         self.activity.owes_bytes.store(true, Relaxed);
         match result {
-            Poll::Ready(_) => self.activity.advance(),
-            Poll::Pending => self.activity.is_waiting_on_caller.store(true, Relaxed),
+            Poll::Ready(_) => {
+                self.activity.advance();
+                self.permit.note_write();
+            }
+            Poll::Pending => {
+                self.activity.is_waiting_on_caller.store(true, Relaxed);
+                self.permit.wait(Wait::Progress);
+            }
         }
         result
     }
-}
 
-impl AsyncRead for Watched {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let is_head = !self.activity.is_handling.load(Relaxed);
-        if is_head && self.head_bytes >= ORDINARY_HEAD_BYTES && self.large_head.is_none() {
-            let room = self.budget.try_reserve(LARGE_HEAD_BYTES, Purpose::Load);
-            self.large_head = Some(room.ok_or(io::ErrorKind::OutOfMemory)?);
+    /// Once all that could be written has been.
+    fn tell_permit(&mut self) {
+        if self.activity.awaited().is_none() {
+            self.permit.wait(if self.head_bytes == 0 { Wait::NextRequest } else { Wait::Progress });
+        } else if self.first_bytes.take().is_some_and(|bytes| bytes < self.activity.body_bytes.load(Relaxed)) {
+            // A proxy reads on only once it has reached the origin. By then a whole burst would have been admitted.
+            self.permit.wait(Wait::Progress);
+        } else {
+            self.permit.note_request();
         }
-        let before = buffer.filled().len();
+    }
+
+    fn read_some(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if !self.unread.is_empty() {
             let length = self.unread.len().min(buffer.remaining());
             buffer.put_slice(&self.unread.split_to(length));
@@ -228,8 +237,36 @@ impl AsyncRead for Watched {
             let length = part.filled().len();
             buffer.advance(length);
         }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let is_head = !self.activity.is_handling.load(Relaxed);
+        if let Some((_, more)) =
+            LARGE_HEAD_STEPS.get(self.large_head_steps).filter(|it| is_head && self.head_bytes >= it.0)
+        {
+            self.permit.try_grow(*more).then_some(()).ok_or(io::ErrorKind::OutOfMemory)?;
+            self.large_head_steps += 1;
+        }
+        let before = buffer.filled().len();
+        if self.read_some(context, buffer)?.is_pending() {
+            // Within a request hyper reads only its body, except with TLS, where it also looks for the connection's end.
+            if !is_head && matches!(self.stream, Stream::Left(_)) {
+                self.permit.wait(Wait::Progress);
+            }
+            return Poll::Pending;
+        }
+        let length = buffer.filled().len() - before;
+        self.permit.note_read(length);
+        self.first_bytes = self.first_bytes.map(|bytes| bytes + length as u64);
         if is_head {
-            self.head_bytes += buffer.filled().len() - before;
+            self.head_bytes += length;
             self.activity.is_waiting_on_caller.store(true, Relaxed);
         }
         Poll::Ready(Ok(()))
@@ -273,6 +310,7 @@ impl AsyncWrite for Watched {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
         self.activity.owes_bytes.store(false, Relaxed);
+        self.tell_permit();
         // hyper flushes whenever it waits, and reads nothing while it answers a caller that may half-close.
         let Self { stream, departure, activity, .. } = &mut *self;
         Poll::Ready(match (stream, activity.awaited()) {
@@ -299,7 +337,7 @@ mod tests {
         assert_eq!((activity.silence().await, began.elapsed()), (Silence::Idle, IDLE));
         activity.is_waiting_on_caller.store(true, Relaxed);
         assert_eq!((activity.silence().await, began.elapsed()), (Silence::Stalled, IDLE + STALLED));
-        activity.begin_request();
+        activity.begin_request(0);
         assert!(timeout(IDLE * 2, activity.silence()).await.is_err());
     }
 }

@@ -20,12 +20,12 @@ use hyper_util::rt::TokioIo;
 use peerfill_node::metrics::losses::Dropped;
 use peerfill_node::peer::{Role, Stream};
 use peerfill_node::trace::Trace;
-use peerfill_store::Reservation;
 use peerfill_store::failure::Failure;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Activity, Silence, Watched};
+use super::admission::{Permit, Wait};
+use super::connection::{Activity, FIRST_REQUEST_TIME, Silence, Watched};
 use super::port::{HttpFront, Port};
 use super::request::{MAX_HEAD_BYTES, check_coding, check_head};
 use super::request_log::Line;
@@ -34,8 +34,6 @@ use super::shortcut::Shortcut;
 use super::{admin, app, ending, peer_port, proxy};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
-/// How long a connection that was accepted just before the port closed has to send its first request.
-const FIRST_REQUEST_TIME: Duration = Duration::from_millis(100);
 
 async fn identify(stream: TcpStream, front: &HttpFront) -> Option<(Stream, Role)> {
     let Some(tls) = front.port.tls() else { return Some((Stream::Left(stream), Role::Member)) };
@@ -58,12 +56,13 @@ enum Watch {
     Stalled,
 }
 
-pub(super) async fn converse(stream: TcpStream, memory: Reservation, front: Arc<HttpFront>) {
+pub(super) async fn converse(stream: TcpStream, permit: Arc<Permit>, front: Arc<HttpFront>) {
     let Ok(address) = stream.peer_addr().map(|address| address.ip()) else { return };
+    permit.wait(Wait::Progress);
     let Some((stream, role)) = identify(stream, &front).await else { return };
     let caller = Caller { address, role };
     let activity = Arc::new(Activity::default());
-    let mut stream = Watched::new(stream, activity.clone(), front.api.budget().clone(), memory);
+    let mut stream = Watched::new(stream, activity.clone(), permit);
     let closing = async {
         front.drain.begun.cancelled().await;
         if !activity.has_had_a_request() {
@@ -151,19 +150,17 @@ fn respond<'a>(
     activity: &'a Arc<Activity>,
     request: Request<Incoming>,
 ) -> impl Future<Output = Result<HttpResponse, Infallible>> + 'a {
-    activity.begin_request();
+    activity.begin_request(request.body().size_hint().lower());
     let access = front.port.access();
     let web_origin = access.and_then(|access| access.web_origin(&request));
-    let logged = front.port.request_log().map(|log| (log, Line::begin(caller.address, &request)));
+    let logged = front.port.logs_requests().then(|| Line::begin(caller.address, &request));
     let response = match catch_unwind(AssertUnwindSafe(|| answer_at_once(front, &request))) {
         Ok(Some(response)) => Either::Left(ready(response)),
         Ok(None) => Either::Right(isolated(Box::pin(route(front, caller, activity, request)))),
         Err(_) => Either::Left(ready(response::refusal(Failure::panicked().into()))),
     };
     response.map(move |mut response| {
-        if let Some((log, line)) = logged {
-            log.finish(*line, &response);
-        }
+        logged.inspect(|line| line.finish(&response));
         if let Some(access) = access {
             access.mark(web_origin, &mut response);
         }

@@ -1,28 +1,31 @@
-//! Accepting connections while there is memory for them, and closing a port.
+//! Accepting connections, having them admitted, and closing a port.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 use peerfill_node::metrics::losses::Dropped;
 use peerfill_node::{Api, Drain};
-use peerfill_store::{Purpose, Reservation};
+use peerfill_store::metrics::count_and_may_log;
+use prometheus_client::metrics::counter::Counter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+use super::admission::{Admission, CONNECTION_BYTES, Permit, PortKind, Wait};
 use super::code::Code;
-use super::connection::{CONNECTION_BYTES, TLS_BYTES};
+use super::connection::{FIRST_REQUEST_TIME, IDLE};
 use super::conversation;
 use super::memcached::{self, MemcachedFront};
 use super::port::{HttpFront, Port};
 use super::response::Refusal;
 
-/// Refused callers that are given time to send their request, so that they see the 503 and not a reset.
-const MAX_BEING_REFUSED: usize = 256;
+const TLS_BYTES: usize = 16 << 10;
+/// How long a refused caller has to send the rest of its request, so that it sees the 503 and not a reset.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-const NO_ROOM: &str = "this node has as many connections as its memory allows; reuse connections, or raise `memory`";
+const NO_ROOM: &str = "this node has as many connections as its memory and its limit on open files allow; reuse connections, or raise `memory` or `ulimit -n`";
 
 /// What answers a listener's connections.
 #[derive(Clone)]
@@ -30,9 +33,6 @@ pub(crate) enum Front {
     Http(Arc<HttpFront>),
     Memcached(Arc<MemcachedFront>),
 }
-
-/// Makes the last reply to a caller that is not let in, from the first bytes that it sent.
-type LastReply = fn(&[u8]) -> Vec<u8>;
 
 impl Front {
     pub(crate) fn http(api: &Api, drain: &Drain, port: Port) -> Self {
@@ -43,70 +43,106 @@ impl Front {
         Self::Memcached(Arc::new(MemcachedFront::new(api.clone(), drain.clone(), group)))
     }
 
-    /// Returns once its drain has begun.
-    pub(crate) async fn serve(self, listener: TcpListener) {
-        let (api, drain) = match &self {
-            Self::Http(front) => (&front.api, &front.drain),
-            Self::Memcached(front) => (&front.api, &front.drain),
-        };
-        let being_refused = Arc::new(Semaphore::new(MAX_BEING_REFUSED));
-        while let Some(accepted) = drain.begun.run_until_cancelled(listener.accept()).await {
-            let stream = match accepted {
-                Ok((stream, _)) => stream,
-                Err(error) => {
-                    let port = listener.local_addr().map(|address| address.port()).ok();
-                    tracing::warn!(port, %error, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
-                    continue;
-                }
-            };
-            peerfill_node::peer::tune(&stream);
-            peerfill_node::peer::show_progress(&stream);
-            if let Some(memory) = self.reserve_connection(api) {
-                match self.clone() {
-                    Self::Http(front) => drain.requests.spawn(conversation::converse(stream, memory, front)),
-                    Self::Memcached(front) => drain.requests.spawn(memcached::converse(stream, memory, front)),
-                };
-                continue;
-            }
-            api.metrics().losses.count_connection(Dropped::NoRoom);
-            if let Some(reply) = self.no_room_reply()
-                && let Ok(permit) = being_refused.clone().try_acquire_owned()
-            {
-                tokio::spawn(timeout(REFUSAL_TIME, refuse(stream, reply)).map(|_| drop(permit)));
-            }
-        }
-    }
-
-    fn reserve_connection(&self, api: &Api) -> Option<Reservation> {
-        let port = match self {
-            Self::Http(front) => Some(&front.port),
-            Self::Memcached(_) => None,
-        };
-        let purpose = match port {
-            // Probes and peers get in when apps have taken all the connections that they may.
-            Some(Port::Peer(_) | Port::Admin(_)) => Purpose::Load,
-            _ => Purpose::Connection,
-        };
-        let tls_bytes = if port.and_then(Port::tls).is_some() { TLS_BYTES } else { 0 };
-        api.budget().try_reserve(CONNECTION_BYTES + tls_bytes, purpose)
-    }
-
-    /// `None` with TLS, as there is no memory for a handshake either.
-    fn no_room_reply(&self) -> Option<LastReply> {
+    fn parts(&self) -> (&Api, &Drain, PortKind) {
         match self {
-            Self::Http(front) if front.port.tls().is_some() => None,
-            Self::Http(_) => Some(|_| Refusal::new(Code::Unavailable, NO_ROOM).into_last_reply()),
-            Self::Memcached(_) => Some(|start| memcached::refusal(start, NO_ROOM)),
+            Self::Http(front) => (&front.api, &front.drain, front.port.kind()),
+            Self::Memcached(front) => (&front.api, &front.drain, PortKind::Memcached),
         }
     }
-}
 
-async fn refuse(mut stream: TcpStream, reply: LastReply) -> std::io::Result<()> {
-    let mut unread = [0; 512];
-    if let length @ 1.. = stream.read(&mut unread).await? {
-        stream.write_all(&reply(&unread[..length])).await?;
-        while stream.read(&mut unread).await? > 0 {}
+    /// Returns once its drain has begun.
+    pub(crate) async fn serve(self, listener: TcpListener, admission: Arc<Admission>) {
+        let (_, drain, kind) = self.parts();
+        let failures = Counter::default();
+        let accept = async || {
+            admission.make_room_to_accept(kind).await;
+            listener.accept().await
+        };
+        while let Some(accepted) = drain.begun.run_until_cancelled(accept()).await {
+            match accepted {
+                Ok((stream, _)) => _ = drain.requests.spawn(self.clone().attend(stream, Permit::new(&admission, kind))),
+                Err(error) => {
+                    if count_and_may_log(&failures) {
+                        let port = listener.local_addr().map(|address| address.port()).ok();
+                        tracing::warn!(port, %error, "cannot accept a connection");
+                    }
+                    sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
     }
-    Ok(())
+
+    /// The large futures are boxed, so that a connection which sends nothing takes little memory.
+    async fn attend(self, stream: TcpStream, permit: Permit) {
+        peerfill_node::peer::tune(&stream);
+        peerfill_node::peer::show_progress(&stream);
+        if self.await_first_bytes(&stream, &permit).await {
+            Box::pin(self.admit(stream, Arc::new(permit))).await;
+        }
+    }
+
+    /// Says whether any came.
+    async fn await_first_bytes(&self, stream: &TcpStream, permit: &Permit) -> bool {
+        let (api, drain, kind) = self.parts();
+        let given_up = async {
+            let is_closing = timeout(IDLE, drain.begun.cancelled()).await.is_ok();
+            if !is_closing && kind == PortKind::Memcached {
+                drain.begun.cancelled().await;
+            }
+            sleep(FIRST_REQUEST_TIME).await;
+        };
+        let mut first = [0];
+        tokio::select! {
+            biased;
+            // `readable` would not do, as tokio takes a new socket to be so.
+            peeked = stream.peek(&mut first) => matches!(peeked, Ok(1..)),
+            reason = permit.revoked() => {
+                // tokio may not have heard of them yet.
+                let has_bytes = rustix::io::ioctl_fionread(stream).is_ok_and(|bytes| bytes > 0);
+                if !has_bytes {
+                    api.metrics().losses.count_connection(reason);
+                }
+                has_bytes
+            }
+            () = given_up => false,
+        }
+    }
+
+    async fn admit(&self, stream: TcpStream, permit: Arc<Permit>) {
+        let losses = &self.parts().0.metrics().losses;
+        let has_tls = matches!(self, Self::Http(front) if front.port.tls().is_some());
+        if !permit.admit(CONNECTION_BYTES + if has_tls { TLS_BYTES } else { 0 }).await {
+            losses.count_connection(Dropped::NoRoom);
+            // With TLS there is no memory for a handshake either.
+            if !has_tls {
+                let _ = Box::pin(timeout(REFUSAL_TIME, self.refuse(stream, &permit))).await;
+            }
+            return;
+        }
+        let conversation: BoxFuture<'_, ()> = match self.clone() {
+            Self::Http(front) => Box::pin(conversation::converse(stream, permit.clone(), front)),
+            Self::Memcached(front) => Box::pin(memcached::converse(stream, &permit, front)),
+        };
+        // In a `FuturesUnordered`, it is polled when it is woken, and not at every request.
+        let mut revoked = FuturesUnordered::from_iter([permit.revoked()]);
+        tokio::select! {
+            biased;
+            () = conversation => {}
+            Some(reason) = revoked.next() => losses.count_connection(reason),
+        }
+    }
+
+    async fn refuse(&self, mut stream: TcpStream, permit: &Permit) -> std::io::Result<()> {
+        let mut unread = [0; 512];
+        let length @ 1.. = stream.read(&mut unread).await? else { return Ok(()) };
+        let reply = match self {
+            Self::Http(_) => Refusal::new(Code::Unavailable, NO_ROOM).into_last_reply(),
+            Self::Memcached(_) => memcached::refusal(&unread[..length], NO_ROOM),
+        };
+        stream.write_all(&reply).await?;
+        permit.wait(Wait::Progress);
+        let discard = async { while let Ok(1..) = stream.read(&mut unread).await {} };
+        tokio::select! { biased; () = discard => {}, _ = permit.revoked() => {} }
+        Ok(())
+    }
 }

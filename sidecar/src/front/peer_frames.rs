@@ -28,6 +28,7 @@ pub(super) async fn serve(front: Arc<HttpFront>, service: Arc<PeerService>, role
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Watched>>()) else { return };
     let mut watched = parts.io.into_inner();
     drop(parts.read_buf);
+    watched.permit.keep();
     if answer_calls(&front, &service, role, &mut watched.stream).await.is_some() {
         // To close with a call unread would reset the connection, and lose the answers that are still on their way.
         let _ = timeout(front.api.settings().peer_timeout(), async {

@@ -6,7 +6,7 @@ use peerfill_node::peer::Tls;
 use peerfill_node::{Admin, Api, Drain, PeerService, Readiness};
 
 use super::access::Access;
-use super::request_log::RequestLog;
+use super::admission::PortKind;
 
 /// What every connection of one HTTP port shares.
 pub(crate) struct HttpFront {
@@ -27,12 +27,12 @@ pub(crate) struct AppPort {
     pub(crate) access: Access,
     /// What `/ready` waits for.
     pub(crate) readiness: Readiness,
-    pub(crate) request_log: Option<RequestLog>,
+    pub(crate) logs_requests: bool,
 }
 
 pub(crate) struct ProxyPort {
     pub(crate) group: String,
-    pub(crate) request_log: Option<RequestLog>,
+    pub(crate) logs_requests: bool,
 }
 
 /// The one port that has more of the node than its `Api`.
@@ -54,11 +54,21 @@ impl Port {
         }
     }
 
-    pub(super) fn request_log(&self) -> Option<&RequestLog> {
+    pub(super) fn kind(&self) -> PortKind {
         match self {
-            Self::App(port) => port.request_log.as_ref(),
-            Self::Proxy(port) => port.request_log.as_ref(),
-            Self::Peer(_) | Self::Admin(_) => None,
+            Self::App(port) if port.access.token.is_some() => PortKind::Public,
+            Self::App(_) => PortKind::App,
+            Self::Proxy(_) => PortKind::Proxy,
+            Self::Peer(_) => PortKind::Peer,
+            Self::Admin(_) => PortKind::Admin,
+        }
+    }
+
+    pub(super) fn logs_requests(&self) -> bool {
+        match self {
+            Self::App(port) => port.logs_requests,
+            Self::Proxy(port) => port.logs_requests,
+            Self::Peer(_) | Self::Admin(_) => false,
         }
     }
 

@@ -18,6 +18,8 @@ use crate::front::Token;
 
 /// A thread's stack and allocator cache come out of `memory`, so a small cache on a large machine uses few.
 const MEMORY_A_THREAD: u64 = 8 << 20;
+/// The secrets together may take one part in this many of `memory`.
+const SECRETS_SHARE: u64 = 32;
 
 /// The settings, membership and secrets are as they were at the start.
 pub struct Config {
@@ -61,6 +63,7 @@ impl Config {
         let members = files.members.as_deref().map(|path| read_document(path, "membership", Membership::parse));
         let (membership, members_file) = members.transpose()?.unzip();
         let membership = membership.unwrap_or_else(|| membership_without_file(&options, &name));
+        membership.check_memory(settings.memory()).map_err(|cause| anyhow!("--members: {cause}"))?;
 
         let config =
             Self { options, host, name, settings, membership, secrets, settings_file: None, members_file, tls, token };
@@ -132,12 +135,22 @@ fn read_document<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, Docum
     Ok((parsed, FileSet { paths: [path.to_owned()], contents: [bytes] }))
 }
 
+/// A secret counts each time that it is named, as each header and each group's roots have their own copy.
 pub(super) fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
     let read = |secret: &SecretKey| {
         let folder = folder.ok_or("has no folder to be in; give --secrets-dir")?;
         document::read(&folder.join(secret.path())).map_err(|error| error.to_string())
     };
-    settings.groups.iter().flat_map(Group::secrets).map(|secret| (secret.clone(), read(secret))).collect()
+    let mut room = settings.memory().0 / SECRETS_SHARE;
+    let mut secrets = Secrets::new();
+    for secret in settings.groups.iter().flat_map(Group::secrets) {
+        let contents = secrets.entry(secret.clone()).or_insert_with(|| read(secret));
+        match room.checked_sub(contents.as_ref().map_or(0, Vec::len) as u64) {
+            Some(left) => room = left,
+            None => *contents = Err("takes the secrets past a 32nd of `memory`; name fewer, or raise that".to_owned()),
+        }
+    }
+    secrets
 }
 
 fn read_tls(folder: &Path) -> Result<Renewable<Tls, 3>, String> {

@@ -78,7 +78,7 @@ impl GroupPorts {
             Ok(listener) => {
                 let fronts = self.fronts.child();
                 let front = if *is_proxy { fronts.proxy(group) } else { fronts.memcached(group) };
-                let accepting = tokio::spawn(front.serve(listener));
+                let accepting = tokio::spawn(front.serve(listener, fronts.admission.clone()));
                 self.open.insert(port, Open { serves, drain: fronts.drain, accepting });
                 problems.clear(|subject| subject == Subject::Port(port));
             }

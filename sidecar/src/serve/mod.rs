@@ -5,9 +5,12 @@
 
 mod addresses;
 mod config;
+mod descriptors;
 mod group_ports;
 mod join;
+mod log_queue;
 mod options;
+mod parser;
 mod ports;
 mod process;
 mod reload;
@@ -19,6 +22,7 @@ mod writing;
 
 pub use addresses::{USUAL_APP_ADDRESS, address, group_and_address, host_and_port, web_origin};
 pub use config::{Config, read_settings};
+pub use log_queue::LogQueue;
 pub(crate) use options::Host;
 pub use options::{Files, MAX_THREADS, Options, Ports};
 pub use ports::listen;

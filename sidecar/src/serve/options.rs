@@ -95,11 +95,11 @@ impl Overrides {
         if self.origin.is_some() {
             settings.default_group_mut().origin = self.origin.clone();
         }
-        let mut checked = settings.clone();
+        let written = settings.max_value_size;
         if let Some(memory) = self.memory.filter(|_| !settings.has_lower_tier()) {
             // A client reads its members' settings, and has less memory than they do.
-            checked.max_value_size = settings.max_value_size.map(|size| size.min(memory));
+            settings.max_value_size = written.map(|size| size.min(memory));
         }
-        checked.check().map(|()| settings)
+        settings.check().map(|()| Settings { max_value_size: written, ..settings })
     }
 }

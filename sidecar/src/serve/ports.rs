@@ -9,7 +9,7 @@ use tokio::net::TcpListener;
 
 use super::config::Config;
 use super::options::Ports;
-use crate::front::{Access, AppPort, Front, Port, ProxyPort, RequestLog, Token};
+use crate::front::{Access, Admission, AppPort, Front, Port, ProxyPort, Token};
 
 /// The error names the flag that gave the address.
 pub fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
@@ -27,14 +27,14 @@ pub(super) fn readiness(config: &Config) -> Readiness {
 pub(super) struct AppFronts {
     api: Api,
     pub(super) drain: Drain,
-    request_log: Option<RequestLog>,
+    pub(super) admission: Arc<Admission>,
+    logs_requests: bool,
 }
 
 impl AppFronts {
-    pub(super) fn new(api: &Api, ports: &Ports) -> Result<Self> {
-        let start_log = || RequestLog::start(api.metrics().fronts.dropped_log_lines.clone());
-        let request_log = ports.logs_requests.then(start_log).transpose()?;
-        Ok(Self { api: api.clone(), drain: Drain::default(), request_log })
+    pub(super) fn new(api: &Api, admission: &Arc<Admission>, ports: &Ports) -> Self {
+        let admission = admission.clone();
+        Self { api: api.clone(), drain: Drain::default(), admission, logs_requests: ports.logs_requests }
     }
 
     /// For a port that closes with the others, or sooner.
@@ -44,12 +44,12 @@ impl AppFronts {
 
     fn app(&self, config: &Config, token: Option<Arc<Token>>) -> Front {
         let access = Access { token, web_origins: config.options.ports.web_origins.clone() };
-        let port = AppPort { access, readiness: readiness(config), request_log: self.request_log.clone() };
+        let port = AppPort { access, readiness: readiness(config), logs_requests: self.logs_requests };
         Front::http(&self.api, &self.drain, Port::App(port))
     }
 
     pub(super) fn proxy(&self, group: &str) -> Front {
-        let port = ProxyPort { group: group.to_owned(), request_log: self.request_log.clone() };
+        let port = ProxyPort { group: group.to_owned(), logs_requests: self.logs_requests };
         Front::http(&self.api, &self.drain, Port::Proxy(port))
     }
 
@@ -61,6 +61,7 @@ impl AppFronts {
 /// The apps' ports, bound and not yet answered. So an address that is taken stops the node before it joins a ring.
 pub(super) struct BoundPorts {
     api: Api,
+    admission: Arc<Admission>,
     app_address: Option<SocketAddr>,
     listeners: Vec<(TcpListener, Front)>,
 }
@@ -85,7 +86,7 @@ impl BoundPorts {
         for (group, address) in &ports.memcached {
             listeners.push((listen("--memcached-listen", *address)?, fronts.memcached(group)));
         }
-        Ok(Self { api: fronts.api.clone(), app_address, listeners })
+        Ok(Self { api: fronts.api.clone(), admission: fronts.admission.clone(), app_address, listeners })
     }
 
     pub(super) fn serve(self) {
@@ -93,7 +94,7 @@ impl BoundPorts {
             tracing::info!(name = self.api.name(), %listen, memory = %self.api.settings().memory(), "serving");
         }
         for (listener, front) in self.listeners {
-            tokio::spawn(front.serve(listener));
+            tokio::spawn(front.serve(listener, self.admission.clone()));
         }
     }
 }

@@ -18,7 +18,7 @@ pub(super) fn resident_probe(release_freed_pages: fn()) -> ResidentProbe {
     })
 }
 
-/// The usual soft limit, 1,024, is too few for a burst of callers. Memory bounds the connections instead.
+/// The usual soft limit, 1,024, is too few for a burst of callers.
 pub(super) fn raise_descriptor_limit() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });

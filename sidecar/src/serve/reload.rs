@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
-use peerfill_node::Node;
+use peerfill_node::{Admin, Node};
 
 use super::config::Config;
+use super::parser::Parser;
 use super::watch::{FileSet, Reading, watch};
 
 const MEMBERSHIP_POLL: Duration = Duration::from_millis(100);
@@ -38,12 +39,14 @@ async fn follow_membership(node: Arc<Node>, file: FileSet<1>) {
         let epoch = node.admin.view().ring.membership().epoch;
         tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good one stays");
     };
-    watch(file, MEMBERSHIP_POLL, |file| offer(&node, &file.contents[0]), report).await;
+    let mut parser = Parser::new(node.api.budget());
+    let admin = node.admin.clone();
+    watch(file, MEMBERSHIP_POLL, move |file| offer(&admin, parser.parse(&file.contents[0])?), report).await;
 }
 
-fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
-    let membership = Membership::parse(bytes).map_err(|error| format!("it {error}"))?;
-    let view = node.admin.view();
+fn offer(admin: &Admin, membership: Membership) -> Result<(), String> {
+    membership.check().map_err(|cause| format!("it is invalid: {cause}"))?;
+    let view = admin.view();
     let epoch = membership.epoch;
     let has_same_names = membership.members.len() == view.ring.membership().members.len()
         && membership.members.iter().all(|member| view.ring.member(&member.name).is_some());
@@ -53,5 +56,5 @@ fn offer(node: &Arc<Node>, bytes: &[u8]) -> Result<(), String> {
         ));
     }
     // A file that is merely behind is no fault: a peer or the operator was quicker.
-    node.admin.offer(membership).map(drop).map_err(|error| error.to_string())
+    admin.offer(membership).map(drop).map_err(|error| error.to_string())
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peerfill_crds::document::{self, Document};
+use peerfill_crds::document;
 use peerfill_crds::{Settings, settings_digest};
 use peerfill_node::origin::Secrets;
 use peerfill_node::{Node, Subject};
@@ -13,25 +13,28 @@ use tokio::time::timeout;
 
 use super::config::{Config, read_secrets};
 use super::group_ports::GroupPorts;
+use super::parser::Parser;
 use super::watch::{Reading, watch};
 
 const POLL: Duration = Duration::from_secs(1);
 
 /// Settings, and the digest of the file that they came from.
-type Offer = (Settings, String);
+type Offer = (Arc<Settings>, String);
 
 pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     tokio::spawn(node.admin.clone().keep_noting_groups());
     let Some(file) = config.settings_file.clone() else { return };
-    let (offers, mut offered) = channel::channel((config.settings.clone(), settings_digest(&file.contents[0])));
+    let first = Arc::new(config.settings.clone());
+    let (offers, mut offered) = channel::channel((first.clone(), settings_digest(&file.contents[0])));
     // So that the first digest is reported at once.
     offered.mark_changed();
     let at_start = config.settings.read_at_start();
     let overrides = config.options.overrides();
     let admin = node.admin.clone();
+    let mut parser = Parser::new(node.api.budget());
     let take = move |file: &Reading<1>| {
         let [bytes] = &file.contents;
-        let settings = overrides.apply(Settings::parse_unchecked(bytes).map_err(|error| format!("it {error}"))?)?;
+        let settings = Arc::new(overrides.apply(parser.parse(bytes)?)?);
         // A command that failed leaves the file so after `>`, and to take it would drop every group.
         if file.was_written_in_place() && document::is_blank(bytes) && settings != offers.borrow().0 {
             return Err("it has been emptied; write the settings again, or `{}` for the defaults".to_owned());
@@ -52,7 +55,7 @@ pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
         admin.problems().note(Subject::SettingsFile, problem);
     };
     tokio::spawn(watch(file, POLL, take, report));
-    let taken = (config.settings.clone(), config.secrets.clone());
+    let taken = (first, config.secrets.clone());
     tokio::spawn(keep_taking(node.clone(), offered, config.options.files.secrets_dir.clone(), taken, ports));
 }
 
@@ -64,7 +67,7 @@ async fn keep_taking(
     node: Arc<Node>,
     mut offered: channel::Receiver<Offer>,
     folder: Option<PathBuf>,
-    mut tried: (Settings, Secrets),
+    mut tried: (Arc<Settings>, Secrets),
     mut ports: GroupPorts,
 ) {
     let mut is_taken = true;

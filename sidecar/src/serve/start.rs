@@ -12,16 +12,18 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::config::Config;
+use super::descriptors::Descriptors;
 use super::group_ports::GroupPorts;
+use super::log_queue::LogQueue;
 use super::options::Host;
 use super::ports::{self, AppFronts, BoundPorts};
 use super::{join, process, reload, settings, tiers};
-use crate::front::{self, Front, Port};
+use crate::front::{self, Admission, Front, Port};
 
-pub fn run(config: Config) -> Result<()> {
+pub fn run(config: Config, log: &LogQueue) -> Result<()> {
     process::raise_descriptor_limit();
     let runtime = runtime(&config)?;
-    let outcome = runtime.block_on(serve_until_signal(config));
+    let outcome = runtime.block_on(serve_until_signal(config, log));
     runtime.shutdown_background();
     outcome
 }
@@ -36,11 +38,12 @@ pub(crate) fn runtime(config: &Config) -> Result<Runtime> {
     builder.worker_threads(threads).max_blocking_threads(32).enable_all().build().context("cannot start threads")
 }
 
-async fn serve_until_signal(config: Config) -> Result<()> {
+async fn serve_until_signal(config: Config, log: &LogQueue) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     let running = start(config).await?;
+    log.count_drops_in(running.node.api.metrics().fronts.dropped_log_lines.clone());
     told_to_stop().await;
     tracing::info!("told to stop; a second signal ends it at once");
     tokio::select! { () = running.stop() => {}, () = told_to_stop() => {} }
@@ -65,20 +68,22 @@ pub(crate) async fn start(config: Config) -> Result<Running> {
     let wanted = &config.options.ports;
     let (peer_port, mut peer_listeners) =
         PeerPort::new(wanted.peer, config.peers_may_leave_loopback()).map_err(|cause| anyhow!(cause))?;
-    let (node, dialler) = assemble(&config, peer_port)?;
-    let app_fronts = AppFronts::new(&node.api, wanted)?;
+    let descriptors = Descriptors::of_this_process(&config.settings);
+    let (node, dialler) = assemble(&config, peer_port, descriptors.origins)?;
+    let admission = Arc::new(Admission::new(node.api.budget(), descriptors.callers));
+    let app_fronts = AppFronts::new(&node.api, &admission, wanted);
     let app_ports = BoundPorts::bind(&config, &app_fronts)?;
     if let Some(address) = wanted.admin {
         // Its drain never begins, so that probes are answered while the node stops.
         let front = Front::http(&node.api, &Drain::default(), Port::Admin(ports::readiness(&config)));
-        tokio::spawn(front.serve(ports::listen("--admin-listen", address)?));
+        tokio::spawn(front.serve(ports::listen("--admin-listen", address)?, admission.clone()));
     }
     let peers = Drain::default();
     let port = front::PeerPort { service: node.peer_service.clone(), admin: node.admin.clone(), tls: config.tls() };
     let peer_front = Front::http(&node.api, &peers, Port::Peer(port));
     tokio::spawn(async move {
         while let Some(listener) = peer_listeners.recv().await {
-            tokio::spawn(peer_front.clone().serve(listener));
+            tokio::spawn(peer_front.clone().serve(listener, admission.clone()));
         }
     });
 
@@ -96,7 +101,7 @@ pub(crate) async fn start(config: Config) -> Result<Running> {
     Ok(Running { node, apps: app_fronts.drain, peers })
 }
 
-fn assemble(config: &Config, port: PeerPort) -> Result<(Arc<Node>, Dialler)> {
+fn assemble(config: &Config, port: PeerPort, origin_connections: usize) -> Result<(Arc<Node>, Dialler)> {
     let settings = config.settings.clone();
     let geometry = Geometry::STANDARD;
     let clock = Clock::system();
@@ -107,13 +112,14 @@ fn assemble(config: &Config, port: PeerPort) -> Result<(Arc<Node>, Dialler)> {
     if let Some(me) = config.membership.member(&config.name).filter(|_| !config.options.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
     }
+    let http = HttpOrigin::new(budget, origin_connections);
     let parts = Parts {
         name: config.name.clone(),
         clock,
         tasks: Arc::new(TokioTasks),
         origin: match &config.host {
-            Host::Program { origin, .. } => origin(HttpOrigin::new(budget.clone())),
-            Host::OwnProcess { .. } => Arc::new(HttpOrigin::new(budget.clone())),
+            Host::Program { origin, .. } => origin(http),
+            Host::OwnProcess { .. } => Arc::new(http),
         },
         secrets: config.secrets.clone(),
         metrics,

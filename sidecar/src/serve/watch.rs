@@ -87,11 +87,11 @@ async fn read_whole<const N: usize>(paths: &[PathBuf; N], known: &[Vec<u8>; N]) 
     Err("it is written again before it has stood for 3 s; write another file and rename that".to_owned())
 }
 
-/// Calls `take` whenever the files have changed and are whole, and `report` once for each fault.
+/// Calls `take` whenever the files have changed and are whole, and `report` once for each fault. `take` may block.
 pub(super) async fn watch<const N: usize>(
     FileSet { paths, contents }: FileSet<N>,
     every: Duration,
-    mut take: impl FnMut(&Reading<N>) -> Result<(), String>,
+    mut take: impl FnMut(&Reading<N>) -> Result<(), String> + Send + 'static,
     report: impl Fn(&str),
 ) {
     let mut latest = Reading { contents, writes: [None; N] };
@@ -102,8 +102,11 @@ pub(super) async fn watch<const N: usize>(
             Ok(None) if last_fault.is_none() => None,
             // What was refused is offered again, as its cause may lie outside the file.
             Ok(changed) => {
-                latest = changed.unwrap_or(latest);
-                take(&latest).err()
+                let reading = changed.unwrap_or(latest);
+                let Ok(taken) = spawn_blocking(move || (take(&reading).err(), take, reading)).await else { return };
+                let fault;
+                (fault, take, latest) = taken;
+                fault
             }
             Err(cause) => Some(cause),
         };

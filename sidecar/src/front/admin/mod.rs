@@ -17,14 +17,21 @@ pub(super) async fn handle(
     path: &str,
 ) -> Result<HttpResponse, Refusal> {
     if !matches!(path, "/" | "/status") {
-        return probe(api, readiness, method, path);
+        return probe(api, readiness, method, path).await;
     }
     Refusal::unless_reading(method)?;
-    Ok(page::respond(&*Box::pin(api.execute(GetOverview::Recent)).await))
+    let overview = Box::pin(api.execute(GetOverview::Recent)).await;
+    let _slice = api.time_slice().await;
+    Ok(page::respond(&overview))
 }
 
 /// What the app API has too.
-pub(super) fn probe(api: &Api, readiness: Readiness, method: &Method, path: &str) -> Result<HttpResponse, Refusal> {
+pub(super) async fn probe(
+    api: &Api,
+    readiness: Readiness,
+    method: &Method,
+    path: &str,
+) -> Result<HttpResponse, Refusal> {
     let response = match path {
         "/health" => Ok(response::json(&json!({"status": "ok"}))),
         "/ready" => match api.readiness(readiness) {
@@ -32,6 +39,7 @@ pub(super) fn probe(api: &Api, readiness: Readiness, method: &Method, path: &str
             Err(cause) => Err(Refusal::new(Code::Unavailable, cause)),
         },
         "/metrics" => {
+            let _slice = api.time_slice().await;
             let (text, content_type) = api.metrics_text()?;
             Ok(response::text(content_type, text))
         }

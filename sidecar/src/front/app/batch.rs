@@ -19,12 +19,16 @@ use peerfill_store::{Field, IncomingValue, Purpose, Record, RecordHead, Reservat
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
 
 use super::json::{self as body, Few};
 use crate::front::code::Code;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 const MOST_KEYS: usize = 10_000;
+/// A batch of up to this many needs no time slice.
+const FEW_KEYS: usize = 128;
 const TOO_MANY: &str = "a batch takes 10,000 keys; split it";
 /// A key's command, and its error if it has one.
 const BYTES_A_KEY: usize = 512;
@@ -32,6 +36,8 @@ const BYTES_A_KEY: usize = 512;
 const BYTES_A_STRING: usize = 32;
 /// A multiple of three, so that the base64 of its pieces joins up.
 const PIECE_BYTES: usize = 24 << 10;
+/// About a millisecond of parsing.
+const LARGE_BODY_BYTES: usize = 256 << 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,16 +60,16 @@ struct Item {
 }
 
 /// Also returns the memory that it is counted as.
-async fn read<T: DeserializeOwned>(
+async fn read<T: DeserializeOwned + Send + 'static>(
     api: &Api,
     request: Request<Incoming>,
-    example: &str,
+    example: &'static str,
 ) -> Result<(T, Reservation), Failure> {
     // The text, what it is parsed into and the records that are made of that stand side by side.
     let most = (api.settings().memory().0 / 16) as usize;
     let room = Room::in_memory(most, "split the batch, or raise `memory`, of which a batch may take a 16th");
     let text = body::read(api, request, room).await?;
-    let strings = text.value().iter().filter(|byte| **byte == b'"').count() / 2;
+    let strings = work_on(api, &text, |text| text.iter().filter(|byte| **byte == b'"').count() / 2).await?;
     let bytes =
         2 * text.value().len() + strings.min(64 * MOST_KEYS) * BYTES_A_STRING + strings.min(MOST_KEYS) * BYTES_A_KEY;
     // `reserve` would refuse it as busy, and the caller would send the same batch again.
@@ -72,8 +78,25 @@ async fn read<T: DeserializeOwned>(
             FailureKind::TooLarge.because("the batch has too many keys or tags for this node's `memory`; split it")
         );
     }
-    let memory = api.budget().reserve(bytes, Purpose::Value).await?;
-    Ok((body::parse(text.value(), example)?, memory))
+    let mut memory = api.budget().reserve(bytes, Purpose::Value).await?;
+    memory.touch(usize::MAX);
+    work_on(api, &text, move |text| Ok((body::parse(text, example)?, memory))).await?
+}
+
+/// Work on a large body cannot be cut into time slices, so it is done off the workers, for one batch at a time.
+async fn work_on<T: Send + 'static>(
+    api: &Api,
+    body: &Record,
+    work: impl FnOnce(&[u8]) -> T + Send + 'static,
+) -> Result<T, Failure> {
+    static ONE_AT_A_TIME: Semaphore = Semaphore::const_new(1);
+    if body.value().len() <= LARGE_BODY_BYTES {
+        let _slice = if Record::fits_inline(body.value().len()) { None } else { Some(api.time_slice().await) };
+        return Ok(work(body.value()));
+    }
+    let turn = ONE_AT_A_TIME.acquire().await;
+    let body = body.clone();
+    spawn_blocking(move || (work(body.value()), turn).0).await.map_err(|_| Failure::panicked())
 }
 
 /// The keys of a batch that failed.
@@ -105,7 +128,9 @@ pub(super) async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -
     let mut names = Vec::new();
     let mut commands = Vec::new();
     let mut failures = Failures::default();
-    for name in BTreeSet::from_iter(keys.or_too_many(TOO_MANY)?) {
+    let keys = keys.or_too_many(TOO_MANY)?;
+    let slice = if keys.len() > FEW_KEYS { Some(api.time_slice().await) } else { None };
+    for name in BTreeSet::from_iter(keys) {
         match api.groups().key(group, name.as_bytes().to_vec()) {
             Ok(key) => {
                 commands.push((key, KeyCommand::Read(Read::whole())));
@@ -115,6 +140,7 @@ pub(super) async fn get(api: &Api, group: GroupId, request: Request<Incoming>) -
         }
     }
     let outcomes = api.execute(OnKeys(commands)).await;
+    drop(slice);
     let text = br#"{"values":{"#.to_vec();
     let values = Values {
         api: api.clone(),
@@ -197,7 +223,12 @@ pub(super) async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -
         read(api, request, r#"{"items":{"a":{"value":"aGk=","ttl":"30s","tags":["t"]}}}"#).await?;
     let mut names = Vec::new();
     let mut commands = Vec::new();
-    for (name, item) in BTreeMap::from_iter(items.or_too_many(TOO_MANY)?) {
+    let items = items.or_too_many(TOO_MANY)?;
+    let mut slice = if items.len() > FEW_KEYS { Some(api.time_slice().await) } else { None };
+    for (name, item) in BTreeMap::from_iter(items) {
+        if let Some(slice) = &mut slice {
+            slice.renew_if_over().await;
+        }
         // The key is in no URI that could be too long.
         let key = api.groups().key(group, name.as_bytes().to_vec());
         let key = key.map_err(|failure| at(&name)(FailureKind::BadInput.because(failure.message)))?;
@@ -206,6 +237,7 @@ pub(super) async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -
         names.push(name);
     }
     let mut outcomes = api.execute(OnKeys(commands)).await;
+    drop(slice);
     let mut failures = Failures::default();
     while let Some((place, outcome)) = outcomes.next().await {
         failures.0.extend(outcome.err().map(|failure| (std::mem::take(&mut names[place]), failure)));

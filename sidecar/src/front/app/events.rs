@@ -20,7 +20,7 @@ use crate::front::response::{self, HttpResponse, Refusal};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 /// Events that are written together.
-const AT_ONCE: usize = 32;
+const AT_ONCE: usize = 16;
 
 pub(super) async fn subscribe(front: &HttpFront, group: GroupId, glob: &[u8]) -> Result<HttpResponse, Refusal> {
     let next = |subscription: Subscription| async move {

@@ -80,7 +80,7 @@ pub(super) async fn handle(
             Refusal::unless_reading(method)?;
             Ok(Box::pin(cluster::stats(api, group)).await)
         }
-        ("health" | "ready" | "metrics", None) => admin::probe(api, port.readiness, method, path),
+        ("health" | "ready" | "metrics", None) => Box::pin(admin::probe(api, port.readiness, method, path)).await,
         _ => Err(Refusal::no_route(ROUTES)),
     }
 }

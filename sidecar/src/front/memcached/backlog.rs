@@ -17,9 +17,10 @@ pub(super) struct Backlog {
 }
 
 /// What came of reading ahead.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Ahead {
-    Read,
+    /// So many bytes.
+    Read(usize),
     NothingYet,
     InputEnded,
     NoRoom,
@@ -44,7 +45,7 @@ impl Backlog {
             Ok(0) => Ok(Ahead::InputEnded),
             Ok(length) => {
                 memory.touch(length);
-                Ok(Ahead::Read)
+                Ok(Ahead::Read(length))
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Ahead::NothingYet),
             Err(error) => Err(error),

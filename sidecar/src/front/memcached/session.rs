@@ -14,8 +14,9 @@ use peerfill_node::rmw::item::{ItemRmw, head_with_flags};
 use peerfill_node::{Api, Drain};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::Key;
-use peerfill_store::{IncomingValue, Purpose, Record, Reservation, Room};
+use peerfill_store::{IncomingValue, Purpose, Record, Room};
 use tokio::net::TcpStream;
+use tokio::task::coop::consume_budget;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
@@ -27,12 +28,15 @@ use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
 use super::replies::Replies;
 use super::wire::{Input, Output};
 use super::{noreply, run, stats};
+use crate::front::admission::{Permit, Wait};
 use crate::front::connection::STALLED;
 
 /// How long a port that is closing still takes requests. A caller does not know that its `noreply` write is unread.
 const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
 /// Closing with bytes unread resets the connection, and the caller may then lose the last answers.
 const LINGER: Duration = Duration::from_millis(100);
+/// tokio lets other tasks run after 128 steps, and counts a read as one. A single read may bring thousands of requests.
+const REQUESTS_A_STEP: u64 = 8;
 const NARROW_AFTER: Duration = Duration::from_secs(1);
 
 /// What every connection of one memcached port shares.
@@ -69,8 +73,7 @@ pub(crate) fn refusal(start: &[u8], cause: &str) -> Vec<u8> {
     out
 }
 
-pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, front: Arc<MemcachedFront>) {
-    memory.touch(usize::MAX);
+pub(in crate::front) async fn converse(mut stream: TcpStream, permit: &Permit, front: Arc<MemcachedFront>) {
     let api = &front.api;
     let (reading, writing) = stream.split();
     let _open = api.metrics().fronts.memcached.open_connection();
@@ -80,10 +83,10 @@ pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, fro
         api,
         group: &front.group,
         parser: Parser::default(),
-        input: Input::new(reading, api, &backlog),
+        input: Input::new(reading, api, permit, &backlog),
         pipeline: Pipeline::default(),
         noreply: NoreplyWrites::default(),
-        replies: Replies::new(api, Output::new(writing, api, &backlog)),
+        replies: Replies::new(api, Output::new(writing, api, permit, &backlog)),
         // A token of its own, so that connections do not contend for one lock at every read.
         draining: Box::pin(front.drain.begun.child_token().cancelled_owned()),
         closes_at: None,
@@ -96,7 +99,7 @@ pub(crate) async fn converse(mut stream: TcpStream, mut memory: Reservation, fro
     Box::pin(session.noreply.finish()).await;
     if served.is_ok() && session.replies.output.close().await.is_ok() {
         let discard = async {
-            while session.input.fill().await.is_ok() {
+            while session.input.fill(Wait::Progress).await.is_ok() {
                 session.input.take_up_to(u64::MAX);
             }
         };
@@ -108,7 +111,12 @@ impl Session<'_> {
     /// Returns when this side is to close the connection.
     async fn serve(&mut self) -> io::Result<()> {
         let api = self.api;
+        let mut requests = 0_u64;
         loop {
+            requests += 1;
+            if requests.is_multiple_of(REQUESTS_A_STEP) {
+                consume_budget().await;
+            }
             let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| api.unix_now())) else {
                 if self.await_request().await? {
                     continue;
@@ -207,13 +215,14 @@ impl Session<'_> {
         self.settle().await?;
         self.replies.output.flush().await?;
         let is_idle = self.input.unread().is_empty();
+        let wait = if is_idle { Wait::NextRequest } else { Wait::Progress };
         while self.closes_at.is_none() {
             let is_wide = self.input.is_wide() || self.replies.output.is_wide();
             let patience = if is_idle { is_wide.then_some(NARROW_AFTER) } else { Some(STALLED) };
             let filled = async {
                 match patience {
-                    Some(patience) => timeout(patience, self.input.fill()).await,
-                    None => Ok(self.input.fill().await),
+                    Some(patience) => timeout(patience, self.input.fill(wait)).await,
+                    None => Ok(self.input.fill(wait).await),
                 }
             };
             tokio::select! {
@@ -229,7 +238,9 @@ impl Session<'_> {
             }
         }
         match self.closes_at.filter(|deadline| Instant::now() < *deadline) {
-            Some(deadline) => timeout_at(deadline, self.input.fill()).await.map_or(Ok(false), |it| it.map(|()| true)),
+            Some(deadline) => {
+                timeout_at(deadline, self.input.fill(wait)).await.map_or(Ok(false), |it| it.map(|()| true))
+            }
             None => Ok(false),
         }
     }
@@ -238,7 +249,7 @@ impl Session<'_> {
     async fn await_rest(&mut self) -> io::Result<()> {
         self.settle().await?;
         self.replies.output.flush().await?;
-        timeout(STALLED, self.input.fill()).await?
+        timeout(STALLED, self.input.fill(Wait::Progress)).await?
     }
 
     async fn take_order(&mut self, form: Form, key: Result<Key<'static>, Failure>, order: Order) -> io::Result<()> {

@@ -8,12 +8,11 @@ use peerfill_crds::Eviction;
 use peerfill_node::Api;
 use peerfill_node::api::{GetOverview, Stats};
 use peerfill_node::metrics::memcached::{Ending, Verb};
-use peerfill_store::Purpose;
 use peerfill_store::key::GroupId;
 
 use super::protocol::{Answer, Form, Topic, VERSION};
 use super::replies::Replies;
-use crate::front::connection::CONNECTION_BYTES;
+use crate::front::admission::most_connections;
 
 pub(super) async fn send(api: &Api, group: &str, topic: Topic, form: &Form, to: &mut Replies<'_>) -> io::Result<()> {
     let group = api.groups().id(group);
@@ -40,7 +39,7 @@ async fn general(api: &Api, group: GroupId) -> Vec<(&'static str, String)> {
         ("threads", tokio::runtime::Handle::current().metrics().num_workers() as u64),
         ("curr_connections", counts.open_connections.get()),
         ("total_connections", counts.connections.get()),
-        ("max_connections", most_connections(api)),
+        ("max_connections", most_connections(api.budget()) as u64),
         ("rejected_connections", api.metrics().losses.refused_connections()),
         ("accepting_conns", 1),
         ("listen_disabled_num", 0),
@@ -76,10 +75,6 @@ async fn general(api: &Api, group: GroupId) -> Vec<(&'static str, String)> {
     numbers.into_iter().chain(versions).chain(cpu_times().into_iter().flatten()).collect()
 }
 
-fn most_connections(api: &Api) -> u64 {
-    (Purpose::Connection.share_of(api.budget().ledger().capacity()) / CONNECTION_BYTES) as u64
-}
-
 /// Tools divide `bytes` by it, so it is the ring's too: the members' disks, or else their memory, for one copy.
 async fn most_bytes(api: &Api) -> u64 {
     let overview = api.execute(GetOverview::Recent).await;
@@ -102,7 +97,7 @@ async fn settings(api: &Api) -> Vec<(&'static str, String)> {
     let settings = api.settings();
     vec![
         ("maxbytes", most_bytes(api).await.to_string()),
-        ("maxconns", most_connections(api).to_string()),
+        ("maxconns", most_connections(api.budget()).to_string()),
         ("item_size_max", settings.max_value_size().0.to_string()),
         ("evictions", if settings.eviction == Some(Eviction::None) { "off" } else { "on" }.to_owned()),
         ("cas_enabled", "yes".to_owned()),

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::backlog::{Ahead, Backlog};
 use super::protocol::MAX_LINE_BYTES;
+use crate::front::admission::{Permit, Wait};
 use crate::front::connection::STALLED;
 
 const NARROW_BYTES: usize = MAX_LINE_BYTES;
@@ -68,14 +69,15 @@ impl Buffer {
 pub(super) struct Input<'a> {
     socket: ReadHalf<'a>,
     api: &'a Api,
+    permit: &'a Permit,
     backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
     taken: usize,
 }
 
 impl<'a> Input<'a> {
-    pub(super) fn new(socket: ReadHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
-        Self { socket, api, backlog, buffer: Buffer::new(), taken: 0 }
+    pub(super) fn new(socket: ReadHalf<'a>, api: &'a Api, permit: &'a Permit, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, api, permit, backlog, buffer: Buffer::new(), taken: 0 }
     }
 
     pub(super) fn unread(&self) -> &[u8] {
@@ -95,13 +97,15 @@ impl<'a> Input<'a> {
     }
 
     /// Reads once more. Nothing is lost if it is dropped.
-    pub(super) async fn fill(&mut self) -> io::Result<()> {
+    pub(super) async fn fill(&mut self, wait: Wait) -> io::Result<()> {
         if self.buffer.spare() == 0 {
             self.buffer.try_widening(self.api.budget());
         }
         self.buffer.bytes.drain(..std::mem::take(&mut self.taken));
         let read_ahead = self.backlog.lock().move_to(&mut self.buffer.bytes);
+        self.permit.wait(wait);
         let length = if read_ahead > 0 { read_ahead } else { self.socket.read_buf(&mut self.buffer.bytes).await? };
+        self.permit.note_read(length);
         self.api.metrics().fronts.memcached.stats.bytes_read.inc_by(length as u64);
         if length == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
@@ -121,6 +125,7 @@ impl<'a> Input<'a> {
 pub(super) struct Output<'a> {
     socket: WriteHalf<'a>,
     api: &'a Api,
+    permit: &'a Permit,
     backlog: &'a Mutex<Backlog>,
     buffer: Buffer,
     flush_at: Option<Instant>,
@@ -128,8 +133,8 @@ pub(super) struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub(super) fn new(socket: WriteHalf<'a>, api: &'a Api, backlog: &'a Mutex<Backlog>) -> Self {
-        Self { socket, api, backlog, buffer: Buffer::new(), flush_at: None, caller_has_left: false }
+    pub(super) fn new(socket: WriteHalf<'a>, api: &'a Api, permit: &'a Permit, backlog: &'a Mutex<Backlog>) -> Self {
+        Self { socket, api, permit, backlog, buffer: Buffer::new(), flush_at: None, caller_has_left: false }
     }
 
     /// Answers are then dropped without an error, so that the writes which the caller did send are still made.
@@ -205,6 +210,7 @@ impl<'a> Output<'a> {
                     Err(_) => Box::pin(self.read_until_writable()).await?,
                 },
             }
+            self.permit.note_write();
         }
         Ok(())
     }
@@ -214,14 +220,16 @@ impl<'a> Output<'a> {
         let mut last = Ahead::NothingYet;
         let mut last_read = Instant::now();
         loop {
-            let may_read = matches!(last, Ahead::Read | Ahead::NothingYet);
+            self.permit.wait(Wait::Progress);
+            let may_read = matches!(last, Ahead::Read(_) | Ahead::NothingYet);
             tokio::select! {
                 biased;
                 writable = socket.writable() => return writable,
                 readable = socket.readable(), if may_read => {
                     readable?;
                     last = self.backlog.lock().read_from(socket, self.api.budget())?;
-                    if last == Ahead::Read {
+                    if let Ahead::Read(length) = last {
+                        self.permit.note_read(length);
                         last_read = Instant::now();
                     }
                 }

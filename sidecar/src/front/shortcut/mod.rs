@@ -39,7 +39,7 @@ enum Serves<'a> {
 impl<'a> Shortcut<'a> {
     /// `None` for a port that logs its requests or adds CORS headers.
     pub(super) fn of(front: &'a HttpFront) -> Option<Self> {
-        if front.port.request_log().is_some() {
+        if front.port.logs_requests() {
             return None;
         }
         let (serves, proxied) = match &front.port {

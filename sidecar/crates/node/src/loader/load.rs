@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::{FutureExt, TryStreamExt};
-use hyper::body::Body as _;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key};
 use peerfill_store::{Kind, Purpose, Record, Reservation, Room, SMALLEST_WINDOW};
@@ -21,12 +20,10 @@ use crate::command::Read;
 use crate::env::Env;
 use crate::flight::{Flight, Head, Stage};
 use crate::local_store::LocalStore;
-use crate::origin::{Load, Loaded, Origin, OriginRequest};
+use crate::origin::{LONG_BODY_BYTES, Load, Loaded, Origin, OriginRequest};
 
 /// A body that is not wanted is read for this long, to keep the connection.
 const DRAIN_TIME: Duration = Duration::from_millis(10);
-/// What the buffers of both connections grow by, for a long body that is passed through.
-const LONG_BODY_BYTES: usize = 256 << 10;
 
 pub(crate) struct Loader {
     env: Arc<Env>,
@@ -148,14 +145,11 @@ impl Loader {
     pub(crate) async fn pass(&self, group: GroupId, request: OriginRequest) -> Result<Loaded, Failure> {
         self.env.metrics.fronts.passed.inc();
         let upstream = self.env.groups().upstream(group).clone();
-        let (asker, for_upload) = match request.body().as_ref().map(|body| body.size_hint().exact()) {
-            Some(length) => (Asker::CallerWithBody, self.buffers_for(length).await?),
-            None => (Asker::Caller, None),
-        };
+        let asker = if request.body().is_some() { Asker::CallerWithBody } else { Asker::Caller };
         let loaded = self.limits.run(&upstream, asker, self.origin.pass(&upstream, request)).await?;
         // The origin has acted by now, so its reply goes through even without room.
         let for_reply = self.buffers_for(loaded.length).await.ok();
-        Ok(loaded.holding((for_upload, for_reply)))
+        Ok(loaded.holding(for_reply))
     }
 
     /// The memory to pass a body of this length through.

@@ -21,19 +21,21 @@ pub enum Dropped {
     Stalled,
     /// A memcached caller sent more than is read ahead, and read none of its answers.
     Backlog,
+    /// It was waiting for its caller, and another needed its room.
+    Idle,
 }
 
 pub struct Losses {
     loads: [Counter; 6],
     entries: [Counter; 2],
-    connections: [Counter; 3],
+    connections: [Counter; 4],
 }
 
 impl Losses {
     pub(super) fn new(registry: &mut Registry) -> Self {
         let of_loads = ["uncacheable", "superseded", "tags", "vary", "too_large", "no_room"];
         let of_entries = ["unreadable", "no_room"];
-        let of_connections = ["no_room", "stalled", "backlog"];
+        let of_connections = ["no_room", "stalled", "backlog", "idle"];
         Self {
             loads: by_label(registry, "unstored_loads", "Loads whose reply was not stored", "reason", of_loads),
             entries: by_label(
@@ -80,8 +82,9 @@ impl Losses {
 
     pub fn count_connection(&self, reason: Dropped) {
         let cause = match reason {
-            Dropped::NoRoom => "this node's memory has no room for it; reuse connections, or raise `memory`",
-            Dropped::Stalled => "its caller neither sent nor read anything for 30 s, within a request or a reply",
+            Dropped::NoRoom => "this node has no room for it; reuse connections, or raise `memory` or `ulimit -n`",
+            Dropped::Idle => "it was the idlest, and another needed its room; close connections that are not in use",
+            Dropped::Stalled => "its caller stopped sending its request, or reading the reply",
             Dropped::Backlog => {
                 "its caller sent over a quarter of `memory` before it read an answer; send smaller batches, or raise that"
             }

@@ -198,7 +198,7 @@ impl FrontMetrics {
                 "proxy_lost_purges",
                 "URLs that a passed request changed, and whose purge failed unqueued",
             ),
-            dropped_log_lines: add(r, "dropped_log_lines", "Lines of the request log that found its queue full"),
+            dropped_log_lines: add(r, "dropped_log_lines", "Lines of the log that found its queue full"),
             failed_handshakes: add(r, "tls_failures", "TLS handshakes on or to a peer port that failed"),
             memcached: MemcachedMetrics::new(r),
         }

@@ -10,20 +10,22 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::header::{HOST, TRANSFER_ENCODING, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Request, Response, Uri};
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Empty, StreamBody};
 use hyper::body::{Body, Incoming};
 use peerfill_store::failure::{Failure, FailureKind};
-use peerfill_store::{Budget, Purpose, Reservation};
+use peerfill_store::{Budget, Charge, Length, Purpose, Reservation};
 use tokio::time::timeout;
 
 use super::load::{Load, Loaded, Loading, Origin, OriginRequest};
-use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server};
+use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server, Upload};
 use super::upstream::Upstream;
 use crate::headers::members;
 
 /// A connection's buffers while a small value comes through them, its task and the load's.
 const CONNECTION_BYTES: usize = 24 << 10;
 const TLS_BYTES: usize = 32 << 10;
+/// What the buffers of both connections grow by, for a long body that is passed through.
+pub(crate) const LONG_BODY_BYTES: usize = 256 << 10;
 /// A request that cannot be sent twice takes a connection only this soon after its last use, before any origin
 /// closes it for being idle.
 const SURELY_OPEN: Duration = Duration::from_millis(500);
@@ -63,8 +65,22 @@ impl Reading {
 }
 
 impl HttpOrigin {
-    pub fn new(budget: Budget) -> Self {
-        Self { pool: Arc::default(), budget }
+    /// `most_connections` is for all origins together. Further requests wait for one, up to their group's `timeout`.
+    pub fn new(budget: Budget, most_connections: usize) -> Self {
+        Self { pool: Arc::new(Pool::new(most_connections)), budget }
+    }
+
+    /// A caller's body, charged for as it passes. Each piece sets `has_moved`.
+    fn upload(&self, body: Incoming, has_moved: Arc<AtomicBool>) -> Upload {
+        let charge = Charge::new(&self.budget, Length::AtMost(LONG_BODY_BYTES), Purpose::Value);
+        let next_frame = async |(mut body, mut charge, passed): (Incoming, Charge, usize)| {
+            let Some(frame) = body.frame().await.transpose()? else { return Ok::<_, AnyError>(None) };
+            let passed = LONG_BODY_BYTES.min(passed + frame.data_ref().map_or(0, Bytes::len));
+            charge.cover(passed).await.map_err(|failure| failure.message)?;
+            Ok(Some((frame, (body, charge, passed))))
+        };
+        let frames = stream::try_unfold((body, charge, 0), next_frame);
+        StreamBody::new(frames.inspect(move |_| has_moved.store(true, Relaxed))).boxed_unsync()
     }
 
     async fn send(
@@ -86,9 +102,8 @@ impl HttpOrigin {
         let may_repeat = upload.is_none() && head.method.is_safe();
         let has_moved = Arc::<AtomicBool>::default();
         let mut request = || {
-            let has_moved = has_moved.clone();
             let body = match upload.take() {
-                Some(body) => body.inspect_frame(move |_| has_moved.store(true, Relaxed)).boxed_unsync(),
+                Some(body) => self.upload(body, has_moved.clone()),
                 None => Empty::new().map_err(|never| match never {}).boxed_unsync(),
             };
             Request::from_parts(head.clone(), body)
@@ -102,9 +117,10 @@ impl HttpOrigin {
                 Err(error) => return Err(no_reply(&error)),
             }
         }
+        let permit = self.pool.permit(silence).await.ok_or_else(no_descriptor)?;
         let memory = self.reserve(CONNECTION_BYTES + if server.is_https() { TLS_BYTES } else { 0 }).await?;
         let afresh = async {
-            let mut connection = self.pool.connect(&url, credentials.ca.as_ref(), memory).await?;
+            let mut connection = self.pool.connect(&url, credentials.ca.as_ref(), permit, memory).await?;
             Ok::<_, AnyError>((connection.send(request()).await?, connection))
         };
         until_silent(silence, &has_moved, afresh).await?.map_err(|error| no_reply(&*error))
@@ -177,6 +193,11 @@ async fn until_silent<F: Future>(silence: Duration, has_moved: &AtomicBool, repl
             Err(_) => return Err(timed_out(silence)),
         }
     }
+}
+
+fn no_descriptor() -> Failure {
+    FailureKind::Unavailable
+        .because("this node has as many connections to origins as its limit on open files allows; raise `ulimit -n`")
 }
 
 fn timed_out(silence: Duration) -> Failure {

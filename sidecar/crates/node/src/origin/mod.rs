@@ -12,3 +12,4 @@ pub use load::{Load, Loaded, Loading, Origin, OriginRequest};
 pub use upstream::Upstream;
 
 pub use self::http::HttpOrigin;
+pub(crate) use self::http::LONG_BODY_BYTES;

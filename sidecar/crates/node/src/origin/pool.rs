@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::uri::{self, Scheme};
 use http::{Request, Response, Uri};
 use http_body_util::combinators::UnsyncBoxBody;
@@ -16,7 +17,8 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use parking_lot::Mutex;
 use peerfill_store::Reservation;
-use tokio::time::Instant;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout};
 use tower_service::Service;
 
 use super::credentials::{Authority, trusting};
@@ -30,10 +32,11 @@ pub(super) const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 
 pub(super) type AnyError = Box<dyn Error + Send + Sync>;
-type Upload = UnsyncBoxBody<Bytes, hyper::Error>;
+pub(super) type Upload = UnsyncBoxBody<Bytes, AnyError>;
 
-#[derive(Default)]
 pub(super) struct Pool {
+    /// One for each connection that may yet be opened.
+    permits: Arc<Semaphore>,
     idle: Mutex<VecDeque<(Connection, Instant)>>,
     /// Made at the first https origin, since the roots take memory.
     tls: OnceLock<Option<Arc<rustls::ClientConfig>>>,
@@ -66,6 +69,19 @@ impl Server {
 }
 
 impl Pool {
+    pub(super) fn new(most_connections: usize) -> Self {
+        let permits = Arc::new(Semaphore::new(most_connections.min(Semaphore::MAX_PERMITS)));
+        Self { permits, idle: Mutex::default(), tls: OnceLock::new() }
+    }
+
+    /// Leave to open one more connection.
+    pub(super) async fn permit(&self, patience: Duration) -> Option<OwnedSemaphorePermit> {
+        if self.permits.available_permits() == 0 {
+            self.close_idle();
+        }
+        timeout(patience, self.permits.clone().acquire_owned()).await.ok()?.ok()
+    }
+
     /// One that is not ready may still be sending an upload that the origin answered early.
     pub(super) fn take_idle(&self, server: &Server, used_within: Duration) -> Option<Connection> {
         let mut idle = self.idle.lock();
@@ -76,8 +92,11 @@ impl Pool {
         idle.remove(newest).map(|(connection, _)| connection)
     }
 
-    /// Takes a connection whose reply has been read to its end.
+    /// Takes a connection whose reply has been read to its end. It is closed if a request may be waiting for its permit.
     pub(super) fn put_back(&self, connection: Connection) {
+        if self.permits.available_permits() == 0 {
+            return;
+        }
         let mut idle = self.idle.lock();
         if idle.len() == MAX_IDLE {
             idle.pop_front();
@@ -93,6 +112,7 @@ impl Pool {
         &self,
         url: &Uri,
         ca: Option<&Authority>,
+        permit: OwnedSemaphorePermit,
         memory: Reservation,
     ) -> Result<Connection, AnyError> {
         let mut tcp = HttpConnector::new();
@@ -115,7 +135,7 @@ impl Pool {
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(ReadsOn(stream))
             .await?;
-        tokio::spawn(connection);
+        tokio::spawn(connection.map(|_| drop(permit)));
         Ok(Connection { server, sender, _memory: memory })
     }
 
