@@ -13,7 +13,7 @@ use crate::metrics::Metrics;
 const PORT: u16 = 8080;
 
 pub(crate) async fn serve(metrics: Arc<Metrics>, leadership: Leadership) -> anyhow::Result<()> {
-    let handle = |stream| {
+    let handle = move |stream| {
         let metrics = metrics.clone();
         let leadership = leadership.clone();
         answer_once(stream, move |request| ready(answer(request.uri().path(), &metrics, &leadership)))

@@ -23,7 +23,7 @@ pub(super) async fn serve(
     mut tls: watch::Receiver<Option<TlsAcceptor>>,
 ) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
-    let handle = |stream| {
+    let handle = move |stream| {
         let reviewer = reviewer.clone();
         let tls = tls.borrow().clone();
         async move {
