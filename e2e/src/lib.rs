@@ -10,6 +10,7 @@ pub mod history;
 pub mod imports;
 mod latency;
 mod metric;
+pub mod neighbours;
 mod network;
 mod origin;
 mod ports;

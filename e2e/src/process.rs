@@ -36,6 +36,12 @@ impl Process {
         String::from_utf8_lossy(&log[self.log_start..]).into_owned()
     }
 
+    /// A thread of the node's writes its log, so a line may come a moment after the reply that it belongs to.
+    pub async fn wait_for_log(&self, words: &str) -> String {
+        eventually(&format!("{words:?} is logged"), async || self.log().contains(words)).await;
+        self.log()
+    }
+
     /// Returns once `target` answers 200, and panics if the process exits first.
     pub async fn wait_until_it_answers(&mut self, endpoint: &Endpoint, target: &str) {
         eventually(&format!("{endpoint:?} answers {target}"), async || {

@@ -38,7 +38,7 @@ fn the_node() {
             &["caching", "peer"],
             &["command", "current_view", "groups"],
             &["fill_lease", "origin", "ring", "rmw"],
-            &["drain", "events", "found", "glob", "headers", "near", "net", "overview", "trace"],
+            &["drain", "events", "found", "glob", "headers", "near", "net", "overview", "time_slices", "trace"],
         ],
     );
 }
@@ -51,6 +51,7 @@ fn the_store() {
             &["store"],
             &["bucket", "stream_buffer"],
             &["disk", "incoming", "testing"],
+            &["value_buffer"],
             &["budget", "memory"],
             &["lower", "tier"],
             &["entry", "streamed"],
@@ -71,7 +72,7 @@ fn the_benchmarks() {
             &["fleet", "near", "trace"],
             &["hits", "memcached"],
             &["contest", "disk", "footprint", "overload", "restart", "rolling"],
-            &["bucket", "chart", "generator", "handoff", "operator", "paced", "peers", "soak"],
+            &["bucket", "chart", "generator", "handoff", "neighbours", "operator", "paced", "peers", "soak"],
             &["figures", "load", "tools"],
         ],
     );

@@ -49,6 +49,29 @@ impl Launch {
         self
     }
 
+    /// Sets its hard limit too.
+    pub fn with_open_files(mut self, most: usize) -> Self {
+        self.wrapper.extend(["prlimit".into(), format!("--nofile={most}").into()]);
+        self
+    }
+
+    /// Its stderr is a pipe that is never read.
+    pub fn with_a_stalled_log_reader(mut self) -> Self {
+        self.wrapper.extend(["bash", "-c", r#"exec "$0" "$@" 2<> <(:)"#].map(OsString::from));
+        self
+    }
+
+    /// Its `--data-dir` is a file system of this size, which only it can see. It needs root, or user namespaces.
+    pub fn on_a_volume_of(mut self, bytes: usize, folder: &Path) -> Self {
+        let mount =
+            format!(r#"mkdir -p "$VOLUME" && mount -t tmpfs -o size={bytes} tmpfs "$VOLUME" && exec "$0" "$@""#);
+        let as_root = (!rustix::process::geteuid().is_root()).then_some("--map-root-user");
+        self.wrapper.extend(
+            ["unshare"].into_iter().chain(as_root).chain(["--mount", "bash", "-c", &mount]).map(OsString::from),
+        );
+        self.variable("VOLUME", folder).flag("--data-dir", folder)
+    }
+
     /// Runs the node in the network namespace that this file stands for.
     pub fn in_network(mut self, namespace: PathBuf) -> Self {
         self.wrapper.extend(["nsenter".into(), format!("--net={}", namespace.display()).into()]);

@@ -29,8 +29,9 @@ async fn a_load_that_is_not_stored_is_counted_by_its_reason_and_a_limit_is_logge
     ring["a"].get("/cache/stored").await.has_status(200);
     assert_eq!([unstored("superseded").await, unstored("no_room").await, unstored("uncacheable").await], [1, 0, 1]);
 
-    let log = ring["a"].process.log();
-    assert!(log.contains("over 64 tags") && log.contains("`maxValueSize`") && !log.contains("tagged"), "{log}");
+    ring["a"].process.wait_for_log("over 64 tags").await;
+    let log = ring["a"].process.wait_for_log("`maxValueSize`").await;
+    assert!(!log.contains("tagged"), "{log}");
 }
 
 #[tokio::test]
@@ -56,7 +57,7 @@ async fn entries_that_a_smaller_member_has_no_room_for_are_counted() {
         lost > 0 && lost + stored_keys(&ring["b"]).await + ring["b"].metric("evictions_total").await >= 300,
         "{lost}"
     );
-    assert!(ring["b"].process.log().contains("did not follow its slot"));
+    ring["b"].process.wait_for_log("did not follow its slot").await;
 }
 
 #[tokio::test]

@@ -1,13 +1,9 @@
 //! How nodes learn the membership, and what they do with a bad one.
 
-use peerfill_e2e::{Origin, Ring, eventually};
+use peerfill_e2e::Origin;
 use serde_json::Value;
 
 use crate::support::*;
-
-async fn wait_for_log(ring: &Ring, name: &str, words: &str) {
-    eventually(&format!("{name} has logged {words:?}"), async || ring[name].process.log().contains(words)).await;
-}
 
 fn in_cluster(mut membership: Value, cluster: &str) -> Value {
     membership["cluster"] = cluster.into();
@@ -49,7 +45,7 @@ async fn a_broken_file_is_reported_and_the_last_good_membership_stays() {
     let twice = ring.membership(9, &["a", "a"]).to_string();
     for (contents, cause) in [("epoch: [", "not YAML"), ("epoch: 9\nmembers: []", "empty"), (&twice, "twice")] {
         ring.write_membership("a", contents);
-        wait_for_log(&ring, "a", cause).await;
+        ring["a"].process.wait_for_log(cause).await;
         assert_eq!(ring["a"].view().await["epoch"], 1);
         for key in [&local, &remote] {
             ring["a"].put(&path(key), cause).await.has_status(204);

@@ -195,7 +195,7 @@ async fn a_running_node_follows_the_groups_in_its_settings_file() {
     ring["a"].get("/groups/new/cache/k").await.has_miss("value of k");
 
     ring.write("settings.yaml", "groups: [{nmae: new}]");
-    eventually("the fault is logged", async || ring["a"].process.log().contains("nmae")).await;
+    ring["a"].process.wait_for_log("nmae").await;
     ring["a"].get("/groups/new/cache/k").await.has_hit("value of k");
 
     // While it was not declared, no write reached its entries.

@@ -67,7 +67,7 @@ async fn a_node_logs_no_request_until_it_is_asked_to_and_then_each_as_a_line_of_
     let launch = ring.launch("logging").switch("--request-log").flag("--log-format", "json");
     ring.start_as(launch.flag("--proxy-listen", proxy)).await;
     ring.settle().await;
-    let quiet = ring["a"].process.log();
+    let quiet = ring["a"].process.wait_for_log("serving").await;
     let node = &ring["logging"];
     for _ in 0..5 {
         node.get("/cache/k%0A").header("traceparent", PARENT).await.has_status(200);

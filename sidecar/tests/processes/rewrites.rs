@@ -47,7 +47,7 @@ async fn settings_that_a_failed_program_left_empty_are_refused() {
     let file = ring.write("settings.yaml", GROUPS);
     sleep(Duration::from_millis(200)).await;
     fs::write(file, "# made by a template\n").unwrap();
-    eventually("it is refused", async || ring["a"].process.log().contains("it has been emptied")).await;
+    ring["a"].process.wait_for_log("it has been emptied").await;
     assert_values_are_kept(&ring).await;
 }
 

@@ -15,6 +15,7 @@ mod hop;
 mod load;
 mod memcached;
 mod near;
+mod neighbours;
 mod operator;
 mod overload;
 mod paced;
@@ -80,7 +81,9 @@ enum Benchmark {
     Growth,
     /// More callers than memory has room for, beside groupcache.
     Overload,
-    /// Memory, descriptors and tasks over a long run.
+    /// A well-behaved caller beside each neighbour that misbehaves.
+    Neighbours,
+    /// The neighbours, and then memory, descriptors and tasks over a long run.
     Soak {
         #[arg(long, default_value_t = 20, value_parser = value_parser!(u64).range(1..=24 * 60))]
         minutes: u64,
@@ -113,8 +116,10 @@ impl Benchmark {
         use Benchmark::*;
         let peers = vec![Hits, Hop, Memcached, Footprint];
         match only {
-            None => [peers, vec![Traces, Rolling, Growth, Overload, Handoff, Near, Disk, Restart, Bucket]].concat(),
+            None => [peers, vec![Traces, Rolling, Growth, Overload, Neighbours, Handoff, Near, Disk, Restart, Bucket]]
+                .concat(),
             Some(Peers) => peers,
+            Some(soak @ Soak { .. }) => vec![Neighbours, soak],
             Some(only) => vec![only],
         }
     }
@@ -143,6 +148,7 @@ async fn main() -> Result<()> {
             Benchmark::Rolling => rolling::run(&peerfill, rounds).await?,
             Benchmark::Growth => growth::run(&peerfill, &contest()?).await?,
             Benchmark::Overload => overload::run(&peerfill).await?,
+            Benchmark::Neighbours => neighbours::run(&peerfill).await?,
             Benchmark::Soak { minutes } => soak::run(&peerfill, Duration::from_mins(minutes)).await?,
             Benchmark::Handoff => handoff::run(&peerfill, rounds, period).await?,
             Benchmark::Near => near::run(&peerfill, period).await?,

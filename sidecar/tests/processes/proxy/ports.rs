@@ -24,7 +24,7 @@ async fn a_proxy_port_opens_moves_and_closes_with_the_settings_and_waits_for_a_p
     let squatter = Origin::start(proxy.address()).await.unwrap();
     origin.answer("k", Answer::value("again"));
     change_settings(&ring, &["a"], &group("first", &origin.url())).await;
-    assert!(ring["a"].process.log().contains("proxyPort"));
+    ring["a"].process.wait_for_log("proxyPort").await;
     drop(squatter);
     eventually("the port is opened", async || read().await.is_some_and(|text| text == "again")).await;
 }

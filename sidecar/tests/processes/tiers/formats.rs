@@ -69,7 +69,7 @@ async fn a_bucket_of_a_newer_format_is_refused_and_left_alone() {
     let (ring, _) = ring_of(&["a"], &format!("objectStore: {{url: 'file://{}'}}", folder.path().display())).await;
     ring["a"].get("/cache/small").await.has_status(404);
     ring["a"].delete("/cache/small").await.has_error(503);
-    assert!(ring["a"].process.log().contains("it has format 2"));
+    ring["a"].process.wait_for_log("it has format 2").await;
     assert_eq!(commits(), before);
 }
 

@@ -95,7 +95,7 @@ async fn another_cluster_neither_reads_nor_spoils_the_prefix() {
     ring.start_with_membership("x", &theirs).await;
     assert_eq!(book.assert_fresh(&ring["x"]).await.len(), 100);
     ring["x"].delete(&path(&Book::key(0))).await;
-    assert!(ring["x"].process.log().contains("shop/ours"), "it does not say whose the prefix is");
+    ring["x"].process.wait_for_log("shop/ours").await;
     ring.kill("x");
 
     let ours = in_cluster(&ring.next_membership(&["a"]), "shop/ours");

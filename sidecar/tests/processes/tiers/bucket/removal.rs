@@ -33,7 +33,8 @@ async fn a_group_that_is_declared_again_starts_empty_whether_or_not_the_ring_ran
             change_settings(&ring, members, &settings(false)).await;
         }
         eventually("its value has left the bucket", async || bytes_of_values(&s3).await == 0).await;
-        assert!(members.iter().any(|name| ring[name].process.log().contains("its values are dropped")));
+        let has_logged = |name: &&str| ring[name].process.log().contains("its values are dropped");
+        eventually("it is logged", async || members.iter().any(has_logged)).await;
         change_settings(&ring, members, &settings(true)).await;
         ring["a"].get(KEY).await.has_code("not_found");
 
@@ -76,9 +77,5 @@ async fn a_removed_group_gives_its_memory_back_and_a_load_that_was_running_store
     for gauge in ["memory_stored_bytes", "disk_entries", "bucket_pending_entries"] {
         assert_eq!(ring["a"].metric(gauge).await, 0, "{gauge}");
     }
-    assert!(
-        ring["a"].process.log().contains(r#"group="removed" in_memory=1 on_disk=1"#),
-        "{}",
-        ring["a"].process.log()
-    );
+    ring["a"].process.wait_for_log(r#"group="removed" in_memory=1 on_disk=1"#).await;
 }

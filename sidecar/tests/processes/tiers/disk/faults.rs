@@ -102,6 +102,22 @@ async fn a_damaged_newer_value_does_not_uncover_the_older() {
 }
 
 #[tokio::test]
+async fn a_newest_log_that_has_lost_its_second_half_uncovers_no_older_value() {
+    let (mut ring, _) = disk_ring_of(&["a"], &format!("{PARTITIONED}disk: {{sync: always}}")).await;
+    let mut book = Book::write(&ring["a"], 400, 1 << 10).await;
+    book.change(&ring["a"]).await;
+    let [log] = &files_of_kind(&ring.data_dir("a"), "log")[..] else { panic!("there is more than one segment") };
+    // docs/formats.md has the layout.
+    let marked = || Some(u32::from_le_bytes(*fs::read(log.with_file_name("synced")).ok()?.get(5..)?.first_chunk()?));
+    eventually("it is all marked as synced", async || marked() == Some(log.metadata().unwrap().len() as u32)).await;
+    ring.kill("a");
+    cut_in_half(log);
+    ring.start("a").await;
+    assert!(!book.assert_fresh(&ring["a"]).await.is_empty());
+    ring["a"].process.wait_for_log("lost a part that had been synced").await;
+}
+
+#[tokio::test]
 async fn a_damaged_large_value_is_never_served_whole_and_is_loaded_again() {
     let (ring, origin) = disk_ring_of(&["a"], LOADING).await;
     let value = pattern(6 * MIB);
