@@ -93,11 +93,27 @@ impl Replicator {
     async fn confirm(&self, write: MadeWrite) -> Result<(), Failure> {
         let (told, stored) = join(self.tell_holders(&write), self.store.confirm(&write.key, write.unconfirmed)).await;
         // Had this node been voted out meanwhile, a new owner could have copied the older value from a holder.
-        let is_still_owner = self.view.has_quorum_lease() && self.view.peek().incarnation == write.view.incarnation;
+        let is_still_owner = told.is_ok() && stored.is_ok() && self.await_quorum_lease(&write).await;
         self.shards.lock(self.env.slot_of(&write.key)).end_change(&write.key, Author::ThisNode);
         told?;
         stored?;
         is_still_owner.then_some(()).ok_or_else(|| Failure::unconfirmed("the key's owner lost its quorum"))
+    }
+
+    /// The lease may lapse while a slow tier confirms the write. Says whether it is held again, with nothing set aside.
+    async fn await_quorum_lease(&self, write: &MadeWrite) -> bool {
+        let mut wait = self.failover.wait_for(write.key.group, None);
+        loop {
+            // In this order, as a reset ends the lease before it publishes its view.
+            let has_lease = self.view.has_quorum_lease();
+            let now = self.view.get();
+            if now.incarnation != write.view.incarnation {
+                return false;
+            }
+            if has_lease || !wait.again(&now, now.latest_loss()).await {
+                return has_lease;
+            }
+        }
     }
 
     /// Tells them under each new view, until none is left that has not heard. So a write outlasts a holder's failover.

@@ -258,3 +258,19 @@ async fn a_member_that_restarts_just_after_a_refusal_is_not_taken_for_the_proces
     ring.settle().await;
     assert_eq!(ring.view("c").incarnation.resets, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_whose_owner_loses_its_quorum_while_the_bucket_records_it_waits_for_the_failover() {
+    let settings = "{objectStore: {url: 's3://bucket'}, groups: [{mode: partitioned}]}";
+    let mut ring = Script::ring_with(&["a", "b"], settings).await;
+    let key = ring.key_of("a", "written");
+    ring.write("a", &key, 1).await;
+    sleep(5 * SECOND).await;
+    ring.world.bucket.lock().delay = 3 * SECOND;
+    ring.world.end("b", Ending::PowerCut);
+    let write = ring.send("a", &key, put(&key, 2));
+    sleep(4 * SECOND).await;
+    ring.drop_the_silent();
+    write.await.unwrap().unwrap();
+    assert_eq!(ring.read("a", &key).await, Some(2));
+}
