@@ -43,6 +43,8 @@ pub(crate) struct Fallback {
 struct FallbackLoad {
     flight: Arc<Flight>,
     began: Moment,
+    /// When the key's owner was lost, if it was refusing connections as the load began.
+    owner_lost_at: Option<Moment>,
     kept_until: Moment,
 }
 
@@ -121,12 +123,14 @@ impl Fallback {
 
     fn join_or_start(self: &Arc<Self>, key: &Key<'static>, read: &Read, miss: Miss) -> Option<Waiter> {
         let view = self.view.get();
-        let owner_is_down = view.ring.owner(self.env.slot_of(key)).and_then(|it| view.health(it)) == Some(Health::Down);
+        let owner = view.ring.owner(self.env.slot_of(key)).and_then(|it| view.reach(it)).unwrap_or_default();
+        let owner_lost_at = owner.lost_at.filter(|_| owner.refuses);
         let mut loads = self.loads.lock();
         let now = self.env.now();
-        // An owner that is merely out of reach may be taking writes, so an old load falls under the partition bound.
+        // An owner that was merely out of reach may have taken writes, so an old load falls under the partition bound.
+        let has_been_down = |load: &FallbackLoad| owner.health == Health::Down && load.owner_lost_at == owner.lost_at;
         let is_usable =
-            |load: &&FallbackLoad| now < load.kept_until && (owner_is_down || now < load.began + QUORUM_LEASE);
+            |load: &&FallbackLoad| now < load.kept_until && (has_been_down(load) || now < load.began + QUORUM_LEASE);
         // A client keeps none, though the task that forgets one may have yet to run.
         let is_shared = |load: &&FallbackLoad| view.in_ring || !load.flight.has_come_whole();
         let running = loads.get(key).filter(is_usable).filter(is_shared);
@@ -138,7 +142,8 @@ impl Fallback {
         let waiter = flight.first_waiter();
         self.loader.start(key, &flight);
         if !read.alone {
-            loads.insert(key.clone(), FallbackLoad { flight: flight.clone(), began: now, kept_until: Moment::NEVER });
+            let load = FallbackLoad { flight: flight.clone(), began: now, owner_lost_at, kept_until: Moment::NEVER };
+            loads.insert(key.clone(), load);
             self.env.spawn(self.clone().keep_a_while(key.clone(), flight));
         }
         waiter
@@ -214,5 +219,21 @@ mod tests {
         assert_eq!(read(&node, &key).await, "copy");
         node.end_quorum_lease();
         assert_eq!(read(&node, &key).await, "load 1");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_old_load_is_joined_only_if_its_owner_has_refused_ever_since_it_began() {
+        for (at_first, loads) in [(Health::Down, 1), (Health::Silent, 2)] {
+            let node = Fixture::new(&["a", "b"]);
+            let key = node.key("loaded", "b");
+            let ask = || node.fallback().join_or_start(&key, &Read::plain(true), Miss::default());
+            node.set_health("b", at_first);
+            let _first = ask();
+            tokio::time::advance(QUORUM_LEASE).await;
+            node.set_health("b", Health::Down);
+            let _second = ask();
+            sleep(KEEP).await;
+            assert_eq!(node.origin.loads(), loads, "{at_first:?}");
+        }
     }
 }
