@@ -12,10 +12,11 @@ SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/
 TIMED_SCENARIOS := after_scaling_to_five a_killed_member_fails a_killed_member_costs runs_out_of_memory a_silent_member_is_dropped \
 	a_dead_nodes_member is_cut_off a_django_site
 PYTHON := e2e/python examples sidecar/tests
+NODE := examples/clients/client.mjs $(wildcard examples/recipes/express/*.mjs)
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo quick test test-programs tools python-tools simulate soak fuzz e2e bench image cluster cluster-down lint crd reference pin
+.PHONY: help demo quick test test-programs tools python-tools node-tools simulate soak fuzz e2e bench image cluster cluster-down lint crd reference pin
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -38,9 +39,9 @@ test-programs: ## Build those tests, and the last release
 	cargo test --workspace $(INTEGRATION_TESTS) --no-run
 	e2e/released/build
 
-tools: ## Install the Debian packages and the Python tools that the tests need
+tools: ## Install the Debian, Python and Node packages that the tests need
 	e2e/install-tools
-	@$(MAKE) --no-print-directory python-tools
+	@$(MAKE) --no-print-directory python-tools node-tools
 
 python-tools: target/python/requirements.txt ## Install the tests' S3 server and other Python tools under target/python
 
@@ -48,6 +49,12 @@ target/python/requirements.txt: e2e/python/requirements.txt
 	python3 -m venv --clear target/python
 	target/python/bin/pip install --quiet --disable-pip-version-check --requirement $<
 	cp $< $@
+
+node-tools: target/node/package.json ## Install Express and the Node linters under target/node
+
+target/node/package.json: e2e/node/package.json
+	mkdir -p $(@D) && cp $< $@
+	npm install --prefix $(@D) --no-audit --no-fund --loglevel error || { rm $@ && false; }
 
 simulate: ## Run 5,000 seeds of the simulation
 	PEERFILL_SIM_SEEDS=5000 cargo test --profile simulation -p peerfill-node --test simulation -- --nocapture
@@ -80,7 +87,7 @@ cluster: ## Leave a Kubernetes running, with the operator and a ring, to try thi
 cluster-down: ## Remove that Kubernetes
 	e2e/cluster/try down
 
-lint: python-tools target/node/package.json target/go/kube-linter ## Check the code in every language, the dependencies and the chart
+lint: python-tools node-tools target/go/kube-linter ## Check the code in every language, the dependencies and the chart
 	cargo fmt --all --check
 	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets -- -D warnings
@@ -95,20 +102,17 @@ lint: python-tools target/node/package.json target/go/kube-linter ## Check the c
 	go vet examples/clients/client.go
 	target/python/bin/ruff check --no-cache --line-length 120 $(PYTHON)
 	target/python/bin/ruff format --no-cache --line-length 120 --check $(PYTHON)
-	target/python/bin/mypy --strict --cache-dir target/mypy e2e/python/s3_server.py examples/clients/client.py
-	cp examples/clients/client.mjs e2e/node/eslint.config.mjs target/node
-	cd target/node && npx eslint client.mjs && npx tsc --noEmit --strict --checkJs --allowJs --module nodenext --types node client.mjs
+	target/python/bin/mypy --strict --cache-dir target/mypy e2e/python/s3_server.py examples/clients/client.py examples/recipes/django
+	cp $(NODE) e2e/node/eslint.config.mjs target/node
+	cd target/node && npx eslint $(notdir $(NODE)) && npx tsc --noEmit --strict --checkJs --allowJs --module nodenext --types node $(notdir $(NODE))
 	php -l sidecar/tests/processes/memcached/sessions.php
+	php -l examples/recipes/php/index.php
 	helm lint --strict charts/peerfill
 	helm lint --strict charts/peerfill $(EVERY_OPTION)
 	for options in "" "$(EVERY_OPTION)"; do \
 		manifests=$$(helm template peerfill charts/peerfill $$options) && \
 		printf '%s\n' "$$manifests" | target/go/kube-linter lint --fail-if-no-objects-found - || exit; \
 	done
-
-target/node/package.json: e2e/node/package.json
-	mkdir -p $(@D) && cp $< $@
-	npm install --prefix $(@D) --no-audit --no-fund --loglevel error || { rm $@ && false; }
 
 # Unoptimised, since it takes far longer to build than to run.
 target/go/kube-linter: e2e/cluster/linter/go.mod

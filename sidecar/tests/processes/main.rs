@@ -38,6 +38,7 @@ mod outcomes;
 mod programs;
 mod proxy;
 mod rate_limits;
+mod recipes;
 mod reference;
 mod rejection;
 mod rewrites;
