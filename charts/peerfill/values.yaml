@@ -1,46 +1,53 @@
-# One image holds the operator and the program of members and clients. `make image` builds it.
+# One image contains both programs: the operator, and peerfill for members and clients. `make image` builds it.
 image:
   repository: localhost/peerfill
   tag: dev
   pullPolicy: IfNotPresent
 
-# The namespaces whose CacheClusters are run, and in which the operator has any rights. Empty is all of them.
+# The namespaces in which the operator manages CacheClusters. It gets RBAC permissions only for those.
+# An empty list means all namespaces.
 watchNamespaces: []
 
-# Whether a new image restarts every ring's members at once. Otherwise each ring takes it at its next restart.
+# If true, a new image immediately starts a rolling restart of every ring.
+# If false, each ring keeps its current image until its next restart.
 upgradeMembers: false
 
-# Whether the platform gives each pod an fsGroup, and refuses any other. On OpenShift that is taken for granted.
+# Set this to true if the platform assigns each pod's fsGroup and rejects any other value.
+# OpenShift is detected automatically.
 platformAssignsIds: false
 
-# One replica leads, and the others stand by. All serve the webhooks.
+# The number of operator replicas. One is the leader, and the others are standbys. All of them serve the webhooks.
 replicas: 2
-# How long a leader may be silent before a standby takes over. Raise it if the lead often changes hands.
+# How many seconds the leader may go without renewing its Lease before a standby takes over.
+# Raise it if the leader changes often.
 leaseSeconds: 3
+# The number of CacheClusters to reconcile at the same time.
 concurrentReconciles: 16
 
-# A ValidatingAdmissionPolicy that lets the operator write only objects with its children's names.
+# Install a ValidatingAdmissionPolicy that lets the operator write only objects that are named like the ones it
+# creates for a CacheCluster.
 confineWrites: true
 
 webhook:
-  # While no replica is up, Fail holds back new pods that ask for a client, and Ignore starts them with none.
+  # What happens to a new pod that asks for a client while no operator replica is running.
+  # Fail rejects the pod, and Ignore starts it without a client.
   failurePolicy: Fail
 
 monitoring:
-  # These two need the Prometheus operator's resource definitions.
+  # Create PodMonitors and alert rules. Both need the Prometheus operator's CRDs.
   podMonitor: false
   alerts: false
-  # A ConfigMap labelled grafana_dashboard, which Grafana's sidecar loads.
+  # Create a dashboard in a ConfigMap labelled grafana_dashboard, which Grafana's sidecar loads.
   dashboard: false
-  # On all three, for a Prometheus or a Grafana that selects by label.
+  # Extra labels for the PodMonitors, alert rules and dashboard, if Prometheus or Grafana selects them by label.
   labels: {}
 
-# The rest is for the operator's own pods. For members, use a CacheCluster's spec.podTemplate.
+# The remaining values apply to the operator's own pods. For members, use a CacheCluster's spec.podTemplate.
 imagePullSecrets: []
 logLevel: info
 resources:
   requests: {cpu: 50m, memory: 32Mi}
-  # It has one thread, so this much CPU never throttles it.
+  # The operator runs on one thread, so a limit of one CPU never throttles it.
   limits: {cpu: 1, memory: 256Mi}
 nodeSelector: {}
 tolerations: []

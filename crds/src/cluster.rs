@@ -13,13 +13,13 @@ use crate::{APP_PORT, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings,
 /// Their values may come only from a Secret, since more people can read a spec.
 pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-authorization", "cookie"];
 
-/// The ring that is wanted.
+/// The desired state of the cache.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
 #[kube(
     group = "peerfill.dev",
     version = "v1",
     kind = "CacheCluster",
-    doc = "A ring of peerfill members, which loads each key once.",
+    doc = "A distributed read-through cache: a ring of peerfill members that loads each key once.",
     namespaced,
     status = "CacheClusterStatus",
     scale(
@@ -39,48 +39,56 @@ pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-author
     annotation("helm.sh/resource-policy", "keep"),
     // A pod's revision label is NAME-peerfill-HASH: 63 characters at most, with a hash of up to 10.
     validation = Rule::new("self.metadata.name.size() <= 43 && self.metadata.name.matches('^[a-z][-a-z0-9]*$')")
-        .message("the name is part of DNS names and labels; use up to 43 lower-case letters, digits and dashes, starting with a letter")
+        .message("the name is used in DNS names and labels; use up to 43 lower-case letters, digits and dashes, \
+                  starting with a letter")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct CacheClusterSpec {
-    /// How many members the ring has.
+    /// The number of members in the ring. Default 3.
     #[serde(default = "default_replicas")]
     #[schemars(range(min = 0, max = 1024))]
     pub replicas: i32,
-    /// How the cache behaves. Running members take up a change to `groups` or `refreshPool`. Any other change, or a
-    /// change to which Secrets the groups name, restarts them one at a time, and the cache stays warm.
+    /// The cache settings. Running members apply a change to `groups` or `refreshPool` without a restart. Any other
+    /// change, or a change to which Secrets the groups use, causes a rolling restart that keeps the cache warm.
     #[serde(default)]
     pub cache: Settings,
-    /// Merged over the members' pod template, and may add containers. The member's own container is named `peerfill`.
+    /// A pod template that is merged over the members' default template. It may add containers. The member's own
+    /// container is named `peerfill`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "any_object")]
     pub pod_template: Option<serde_json::Value>,
-    /// The client of each pod that is labelled `peerfill.dev/inject` with this name. A change reaches new pods.
+    /// Settings of the client that is injected into each pod whose `peerfill.dev/inject` label names this CacheCluster.
+    /// A change applies only to new pods.
     #[serde(default)]
     pub client: ClientSpec,
-    /// Whether members admit only callers with a certificate from this cluster's own CA. It cannot be changed later.
+    /// Whether nodes use mutual TLS on the peer port, with certificates from this CacheCluster's own CA. Default true.
+    /// It cannot be changed after creation.
     #[serde(default = "default_mutual_tls")]
     #[x_kube(validation = Rule::new("self == oldSelf")
-        .message("nodes with and without TLS cannot talk; delete the CacheCluster, make it again and restart its clients' pods"))]
+        .message("mutualTls cannot be changed, because nodes with and without TLS cannot communicate; delete and \
+                  recreate the CacheCluster, then restart its client pods"))]
     pub mutual_tls: bool,
-    /// Makes the Service NAME-peerfill-api, which serves the app API to callers with a bearer token.
+    /// If set, the operator creates the Service NAME-peerfill-api, which serves the app API and requires a bearer
+    /// token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<ServiceSpec>,
-    /// Makes a NetworkPolicy that opens the peer port only to members, their clients and the operator.
+    /// Whether to create a NetworkPolicy that opens the peer port only to members, their clients and the operator.
+    /// Default false.
     #[serde(default)]
     pub network_policy: bool,
-    /// A Secret whose keys, such as AWS_ACCESS_KEY_ID, become variables of the member's container and of no other.
+    /// A Secret with credentials for the object store. Its keys, such as AWS_ACCESS_KEY_ID, become environment
+    /// variables of the member container only.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub object_store_secret: Option<SecretName>,
-    /// The class and the retention of the volume claims that `cache.disk` makes.
+    /// The StorageClass and the retention policy of the volume claims that are created for `cache.disk`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage: Option<StorageSpec>,
 }
 
-/// A whole Secret.
+/// A reference to a whole Secret.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SecretName {
-    /// A Secret in the CacheCluster's namespace.
+    /// The name of a Secret in the CacheCluster's namespace.
     #[schemars(length(min = 1, max = 253))]
     pub name: String,
 }
@@ -105,7 +113,7 @@ impl CacheClusterSpec {
             }
             let mut in_plain_sight = group.origin_headers.iter().filter(|it| it.value.is_some()).map(|it| &it.name);
             if let Some(name) = in_plain_sight.find(|name| CREDENTIAL_HEADERS.contains(&&*name.to_lowercase())) {
-                return refuse(format!("the value of {name} would show in a ConfigMap; put it in a Secret"));
+                return refuse(format!("the value of {name} would be visible in a ConfigMap; put it in a Secret"));
             }
         }
         let token = self.service.as_ref().map(|service| &service.token_secret);
@@ -126,17 +134,17 @@ fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 
-/// The ring as the operator last saw it.
+/// The state of the cache, as last observed by the operator.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CacheClusterStatus {
-    /// The epoch of the newest membership.
+    /// The epoch (version number) of the latest membership.
     #[serde(default)]
     pub epoch: i64,
-    /// How many member pods exist.
+    /// The number of member pods that exist.
     #[serde(default)]
     pub replicas: i32,
-    /// How many of them are ready, in the ring and answering.
+    /// The number of member pods that are ready, in the ring and responding.
     #[serde(default)]
     pub ready_replicas: i32,
     /// The label selector of the member pods.
@@ -145,16 +153,17 @@ pub struct CacheClusterStatus {
     /// The image of the members' pod template.
     #[serde(default)]
     pub image: String,
-    /// The reason of the condition that matters most now.
+    /// The reason of the most important current condition.
     #[serde(default)]
     pub reason: String,
-    /// The generation of the spec that this status speaks of.
+    /// The generation of the spec that this status describes.
     #[serde(default)]
     pub observed_generation: i64,
-    /// Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
-    /// under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
-    /// the pod template of an earlier operator until they are asked to restart. MemberLost: a member exited,
-    /// stopped answering or lost its app, and is not back in the ring yet.
+    /// Ready: every member is in the ring, has the latest membership and settings, and is settled. Progressing: a
+    /// change is in progress. Degraded: something needs attention, and the message says what. UpgradePending: the
+    /// members keep the pod template of an earlier operator version until you restart them. MemberLost: a member
+    /// exited, stopped answering or left because another container in its pod was not ready, and it is not back in the
+    /// ring yet.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

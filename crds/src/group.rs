@@ -31,103 +31,113 @@ pub(crate) const RESERVED_HEADERS: [&str; 13] = [
     "upgrade",
 ];
 
-/// A key space, and where its values come from.
+/// A group: a separate key space with its own origin and caching rules.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Group {
-    /// Up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit. Default `default`.
+    /// The group's name: up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit.
+    /// Default `default`.
     #[serde(default = "default_group")]
     pub name: String,
-    /// The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
-    /// neither, `/{+key}` is appended. Without an origin, a miss is a 404.
+    /// The URL to load a value from on a cache miss (read-through). `{key}` is replaced by the percent-encoded key, and
+    /// `{+key}` does the same but keeps slashes. If the URL has neither, `/{+key}` is appended. Without an origin, a
+    /// miss returns 404.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<OriginTemplate>,
-    /// Headers that every request to the origin carries, up to 16.
+    /// Headers to add to every request to the origin. At most 16.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub origin_headers: Vec<OriginHeader>,
-    /// The PEM certificates that an https origin is checked against, in place of the system's roots.
+    /// The Secret key that holds the CA certificates, in PEM format, for verifying an https origin. Default: the
+    /// system's root certificates.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin_ca: Option<SecretKey>,
-    /// A port on loopback where every node serves a caching reverse proxy for the origin's host.
+    /// A loopback port on which every node serves a caching reverse proxy for the origin's host. Default: off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1024, max = 65535))]
     pub proxy_port: Option<u16>,
-    /// How many requests the group's proxy takes from one client address, across the cluster. Default: no limit.
+    /// A rate limit on the group's proxy, for each client IP address, counted across the cluster. Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub proxy_limit: Option<RateLimit>,
-    /// The addresses and ranges whose X-Forwarded-For and X-Real-IP `proxyLimit` believes, up to 64. Default: none.
+    /// The IP addresses and CIDR ranges of proxies whose X-Forwarded-For and X-Real-IP headers `proxyLimit` trusts. At
+    /// most 64. Default: none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub trusted_proxies: Vec<Subnet>,
-    /// A port on loopback where every node serves the group's keys in memcached's protocols, such as 11211.
+    /// A loopback port, such as 11211, on which every node serves the group's keys over the memcached protocols.
+    /// Default: off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1024, max = 65535))]
     pub memcached_port: Option<u16>,
-    /// Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
-    /// reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
+    /// Which nodes keep near copies of the group's keys. With near (the default), any node keeps a near copy of the
+    /// keys that it reads often. With replicated, every member also keeps every key. With partitioned, there are no
+    /// near copies.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mode: Option<Mode>,
-    /// How long a value lives when neither origin nor writer says. 0 is for ever. Unset, loads live 5m and writes for ever.
+    /// The TTL of a value when neither the origin nor the writer sets one. 0 means that it never expires. Default: 5m
+    /// for loaded values, and no expiry for written values.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
-    /// Shortens each loaded value's lifetime by a random share of up to this many percent, so that values which were
-    /// loaded together do not expire together. Default 0, at most 50.
+    /// Shortens the TTL of each loaded value by a random amount, up to this percentage, so that values that were loaded
+    /// together do not expire together. Default 0, maximum 50.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 50))]
     pub ttl_jitter: Option<u8>,
-    /// How long the origin's 404 or 410 is remembered, when it does not say. Default 10s; 0 is not at all.
+    /// How long a 404 or 410 from the origin is cached (negative caching) when the origin sets no TTL. Default 10s. 0
+    /// turns this off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub negative_ttl: Option<Span>,
-    /// How long past its lifetime a loaded value is still served at once, while one refresh runs. Default 0s.
+    /// How long after its TTL a loaded value is still served while one background refresh runs. Default 0s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_while_revalidate: Option<Span>,
-    /// How long past its lifetime a loaded value is still served when the origin fails. Default 0s.
+    /// How long after its TTL a loaded value is still served if the origin fails. Default 0s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_if_error: Option<Span>,
-    /// The longest silence from the origin. Default 30s.
+    /// How long the origin may send no data before the load fails. Default 30s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
-    /// The longest that a whole load may take. Default 1h.
+    /// The time limit for a whole load from the origin. Default 1h.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub load_timeout: Option<Span>,
-    /// For how long after a member is found unreachable the writes that need it wait for a failover. Then they get 503.
-    /// Default 8s; with 0s they never wait.
+    /// How long writes that need an unreachable member wait for a failover, counted from when the member was found to
+    /// be unreachable. After that they fail with 503. Default 8s. With 0s, writes never wait.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write_wait: Option<Span>,
-    /// How many requests each node may have at the origin at once. Others wait, for `timeout` at most. Default: no cap.
+    /// The maximum number of concurrent requests from each node to the origin. Further loads wait for up to `timeout`.
+    /// Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 65535))]
     pub max_loads: Option<u16>,
-    /// The group's weight in the pool of background refreshes, from 1 (the default) to 100.
+    /// The group's weight when groups share the pool of background refreshes, from 1 to 100. Default 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100))]
     pub refresh_weight: Option<u8>,
-    /// How many of its refreshes may wait for the pool on each member. Default 256.
+    /// The maximum number of the group's background refreshes that may be queued on each member. Default 256.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 65535))]
     pub refresh_queue: Option<u16>,
-    /// The most of a node's cache that the group may fill, in percent. Past it, the group evicts its own keys. Default 100.
+    /// The maximum percentage of a node's cache that the group may use. Above it, the group evicts its own keys.
+    /// Default 100.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100))]
     pub memory_share: Option<u8>,
-    /// The tiers that keep the group's entries, each with a TTL of its own if wanted. Default: all that are set up.
+    /// The storage tiers that hold the group's entries, each with an optional TTL. Default: all configured tiers.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 3))]
     pub tiers: Vec<GroupTier>,
 }
 
-/// A header for the origin. Give `value` or `secret`.
+/// A header to send to the origin. Set either `value` or `secret`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct OriginHeader {
-    /// Such as Authorization.
+    /// The header's name, such as Authorization.
     #[schemars(length(min = 1, max = 128))]
     pub name: String,
-    /// The value, when it is no secret.
+    /// The header's value, in plain text. For credentials, use `secret` instead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4096))]
     pub value: Option<String>,
-    /// Where the value is, when it is one.
+    /// The Secret key that holds the header's value.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret: Option<SecretKey>,
 }
@@ -212,7 +222,8 @@ impl Group {
         let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         if !plain || name.len() > 63 || !name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
             return Err(format!(
-                "groups: {name:?} is not a group name; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit"
+                "groups: {name:?} is not a valid group name; use up to 63 letters, digits, dots, dashes and \
+                 underscores, starting with a letter or digit"
             ));
         }
         self.check_limits().and_then(|()| self.check_origin()).map_err(|cause| format!("groups: in {name:?}, {cause}"))
@@ -221,20 +232,20 @@ impl Group {
     fn check_limits(&self) -> Result<(), String> {
         for (field, limit) in [("timeout", self.timeout()), ("loadTimeout", self.load_timeout())] {
             if limit.is_zero() {
-                return Err(format!("{field} is 0, so every load would fail; leave it out for the default"));
+                return Err(format!("{field} is 0, so every load would time out; omit it to use the default"));
             }
         }
         if self.tiers.iter().enumerate().any(|(at, tier)| self.tiers[..at].iter().any(|other| other.name == tier.name))
         {
-            return Err("tiers names one twice; name each once".to_owned());
+            return Err("tiers contains the same tier twice; remove the duplicate".to_owned());
         }
         self.proxy_limit.iter().try_for_each(RateLimit::check).map_err(|cause| format!("proxyLimit.{cause}"))?;
         if self.trusted_proxies.len() > MAX_TRUSTED_PROXIES {
-            return Err(format!("trustedProxies has over {MAX_TRUSTED_PROXIES} entries; give fewer, wider ranges"));
+            return Err(format!("trustedProxies has over {MAX_TRUSTED_PROXIES} entries; use fewer, wider ranges"));
         }
         let within = |field: &str, number: Option<u16>, range: RangeInclusive<u16>| match number {
             Some(number) if !range.contains(&number) => {
-                Err(format!("{field} is {number}; give a number from {} to {}", range.start(), range.end()))
+                Err(format!("{field} is {number}; use a number from {} to {}", range.start(), range.end()))
             }
             _ => Ok(()),
         };
@@ -247,13 +258,16 @@ impl Group {
 
     fn check_origin(&self) -> Result<(), String> {
         if self.proxy_port.is_some() && self.origin.is_none() {
-            return Err("proxyPort has no origin to stand in front of; give one".to_owned());
+            return Err("proxyPort needs an origin to proxy to; set origin, or remove proxyPort".to_owned());
         }
         if self.origin_ca.is_some() && !self.origin.as_ref().is_some_and(OriginTemplate::is_https) {
-            return Err("originCa would go unused; give an https origin".to_owned());
+            return Err("originCa applies only to an https origin; use an https origin, or remove originCa".to_owned());
         }
         if self.origin_headers.len() > MAX_HEADERS {
-            return Err(format!("originHeaders has {} headers; give at most {MAX_HEADERS}", self.origin_headers.len()));
+            return Err(format!(
+                "originHeaders has {} headers; the maximum is {MAX_HEADERS}",
+                self.origin_headers.len()
+            ));
         }
         self.origin_headers.iter().try_for_each(OriginHeader::check)?;
         self.secrets().try_for_each(SecretKey::check)
@@ -264,17 +278,17 @@ impl OriginHeader {
     fn check(&self) -> Result<(), String> {
         let name = &self.name;
         let Some(parsed) = HeaderName::try_from(name).ok().filter(|_| name.len() <= 128) else {
-            return Err(format!("originHeaders: {name:?} is not a header's name; write one such as X-Api-Key"));
+            return Err(format!("originHeaders: {name:?} is not a valid header name; use a name such as X-Api-Key"));
         };
         if RESERVED_HEADERS.contains(&parsed.as_str()) {
-            return Err(format!("originHeaders: {name} is set by the loader itself; leave it out"));
+            return Err(format!("originHeaders: {name} is set by peerfill itself; remove it"));
         }
         match (&self.value, &self.secret) {
             (Some(value), None) if value.len() > MAX_HEADER_VALUE || HeaderValue::try_from(value).is_err() => {
                 Err(format!("originHeaders: the value of {name} must be one line of up to {MAX_HEADER_VALUE} bytes"))
             }
             (Some(_), None) | (None, Some(_)) => Ok(()),
-            _ => Err(format!("originHeaders: give {name} either a value or a secret")),
+            _ => Err(format!("originHeaders: {name} needs either a value or a secret, but not both")),
         }
     }
 }

@@ -14,15 +14,16 @@ const MOST_REQUESTS: u32 = 1_000_000_000;
 const SHORTEST_WINDOW: Duration = Duration::from_millis(1);
 const LONGEST_WINDOW: Duration = Duration::from_secs(366 * 24 * 3600);
 
-/// So many requests in so long, across the whole cluster.
+/// A rate limit: a number of requests in a time window, counted across the whole cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct RateLimit {
-    /// From 1 to a billion.
+    /// The number of requests allowed in each window, from 1 to 1,000,000,000.
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub limit: u32,
-    /// From 1ms to 366 days.
+    /// The length of the window, from 1ms to 366 days.
     pub window: Span,
-    /// token_bucket (the default), which refills evenly, or sliding_window, which never has more than `limit` in a window.
+    /// The rate limiting algorithm. token_bucket (the default) refills at a steady rate. sliding_window never allows
+    /// more than `limit` requests in any window.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub algorithm: Option<Algorithm>,
 }
@@ -43,16 +44,16 @@ impl RateLimit {
 
     pub fn check(&self) -> Result<(), String> {
         if !(1..=MOST_REQUESTS).contains(&self.limit) {
-            return Err(format!("limit is {}; give a number from 1 to {MOST_REQUESTS}", self.limit));
+            return Err(format!("limit is {}; use a number from 1 to {MOST_REQUESTS}", self.limit));
         }
         if !(SHORTEST_WINDOW..=LONGEST_WINDOW).contains(&self.window.0) {
-            return Err(format!("window is {}; give a duration from 1ms to 366 days", self.window));
+            return Err(format!("window is {}; use a duration from 1ms to 366 days", self.window));
         }
         Ok(())
     }
 }
 
-/// An address, or a range of them such as 10.0.0.0/8.
+/// An IP address, or a CIDR range such as 10.0.0.0/8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Subnet(IpNet);
@@ -68,9 +69,9 @@ impl TryFrom<String> for Subnet {
 
     fn try_from(text: String) -> Result<Self, String> {
         let subnet = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        subnet
-            .map(Self)
-            .map_err(|_| format!("{text:?} is not an address or a range; write one such as 10.0.0.0/8 or ::1"))
+        subnet.map(Self).map_err(|_| {
+            format!("{text:?} is not an IP address or a CIDR range; use a value such as 10.0.0.0/8 or ::1")
+        })
     }
 }
 

@@ -85,7 +85,7 @@ fn few_enough<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Member>,
             let members = std::iter::from_fn(|| list.next_element().transpose()).take(MAX_MEMBERS + 1);
             let members: Vec<_> = members.collect::<Result<_, _>>()?;
             if members.len() > MAX_MEMBERS {
-                return Err(de::Error::custom(format!("there are too many; list at most {MAX_MEMBERS}")));
+                return Err(de::Error::custom(format!("there are too many members; the maximum is {MAX_MEMBERS}")));
             }
             Ok(members)
         }
@@ -104,7 +104,7 @@ impl Membership {
         let needed = Size::mebibytes((count * MEMORY_A_MEMBER).div_ceil(1 << 20));
         if needed > memory {
             return Err(format!(
-                "a ring of {count} members needs a `memory` of {needed}, and this node has {memory}; raise it"
+                "a ring of {count} members needs a `memory` of {needed}, but this node has {memory}; raise `memory`"
             ));
         }
         Ok(())
@@ -128,7 +128,9 @@ impl Member {
 
     pub fn check_name(name: &str) -> Result<(), String> {
         if name.is_empty() || name.len() > MAX_NAME || name.contains(char::is_control) {
-            return Err(format!("{name:?} is not a node's name; use 1 to {MAX_NAME} bytes with no control characters"));
+            return Err(format!(
+                "{name:?} is not a valid node name; use 1 to {MAX_NAME} bytes with no control characters"
+            ));
         }
         Ok(())
     }
@@ -137,7 +139,7 @@ impl Member {
         Self::check_name(&self.name)?;
         if self.port().is_none() {
             return Err(format!(
-                "the address of {:?}, {:?}, is not host:port; write one like 10.0.0.1:7001 or [::1]:7001",
+                "the address of {:?}, {:?}, is not host:port; use an address such as 10.0.0.1:7001 or [::1]:7001",
                 self.name, self.address
             ));
         }
@@ -148,22 +150,25 @@ impl Member {
 impl Document for Membership {
     fn check(&self) -> Result<(), String> {
         if self.members.len() > MAX_MEMBERS {
-            return Err(format!("members: there are {}; list at most {MAX_MEMBERS}", self.members.len()));
+            return Err(format!("members: there are {} members; the maximum is {MAX_MEMBERS}", self.members.len()));
         }
         // Epoch 0 is the operator's membership from before any pod is alive.
         if self.members.is_empty() && self.epoch != 0 {
-            return Err("members: the list is empty; name at least one member".to_owned());
+            return Err("members: the list is empty; add at least one member".to_owned());
         }
         let mut names = BTreeSet::new();
         let mut addresses = BTreeSet::new();
         for member in &self.members {
             member.check().map_err(|cause| format!("members: {cause}"))?;
             if !names.insert(&member.name) {
-                return Err(format!("members: the name {:?} is listed twice; give each member its own", member.name));
+                return Err(format!(
+                    "members: the name {:?} appears twice; each member must have a unique name",
+                    member.name
+                ));
             }
             if !addresses.insert(&member.address) {
                 return Err(format!(
-                    "members: the address {:?} is listed twice; give each member its own",
+                    "members: the address {:?} appears twice; each member must have a unique address",
                     member.address
                 ));
             }

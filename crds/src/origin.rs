@@ -30,7 +30,7 @@ pub enum UnsafeKey {
     Climbs,
     #[error("this key makes the origin's URL too long; use a shorter key")]
     TooLong,
-    #[error("the request's target is not a path; send one that starts with /")]
+    #[error("the request target is not a path; it must start with /")]
     NoPath,
 }
 
@@ -73,7 +73,7 @@ impl FromStr for OriginTemplate {
 
     fn from_str(written: &str) -> Result<Self, String> {
         let refuse =
-            |cause: &str| Err(format!("the origin {cause}; write one like http://catalog:8080/products/{{key}}"));
+            |cause: &str| Err(format!("the origin {cause}; use a URL such as http://catalog:8080/products/{{key}}"));
         let Some((scheme, rest)) = written.split_once("://") else {
             return refuse("does not start with http:// or https://");
         };
@@ -82,10 +82,10 @@ impl FromStr for OriginTemplate {
         }
         let (host, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         if host.contains(['{', '}']) {
-            return refuse("has a placeholder in its host, where a key could choose the server");
+            return refuse("has a placeholder in its host, which would let a key choose the server");
         }
         if host.contains('@') {
-            return refuse("has a user or password in it, which would show in logs");
+            return refuse("contains a user or password, which would be visible in logs");
         }
         if target.contains('#') {
             return refuse("has a #fragment, which is never sent");

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct SecretKey {
-    /// A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in `--secrets-dir`.
+    /// The name of a Secret in the CacheCluster's namespace. Outside Kubernetes, the name of a directory in
+    /// `--secrets-dir`.
     #[schemars(length(min = 1, max = 253))]
     pub name: String,
-    /// One of its keys, or a file in that folder.
+    /// The key within the Secret. Outside Kubernetes, the name of a file in that directory.
     #[serde(default = "default_key")]
     #[schemars(length(min = 1, max = 253))]
     pub key: String,
@@ -33,7 +34,7 @@ impl SecretKey {
         };
         match [&self.name, &self.key].iter().find(|part| !is_plain(part)) {
             Some(part) => Err(format!(
-                "{part:?} is not a Secret's name or key; use letters, digits, dots, dashes and underscores"
+                "{part:?} is not a valid Secret name or key; use letters, digits, dots, dashes and underscores"
             )),
             None => Ok(()),
         }

@@ -5,13 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::SecretKey;
 
-/// A Service in front of the members' app API.
+/// A Service that exposes the members' app API.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ServiceSpec {
-    /// Where the token is that callers send as `Authorization: Bearer TOKEN`.
+    /// The Secret key that holds the token. Applications send it as `Authorization: Bearer TOKEN`.
     pub token_secret: SecretKey,
-    /// The origins from which browsers may call, each such as `https://shop.example`, with no path.
+    /// The web origins that browsers may call the app API from (CORS), such as `https://shop.example`, with no path.
+    /// Default: none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(
         length(max = 64),

@@ -14,41 +14,46 @@ const MAX_COPIES: u8 = 7;
 const LARGEST_VALUE: Size = Size::mebibytes(32 << 10);
 const MAX_GROUPS: usize = 256;
 
-/// How the cache behaves. Every field is optional.
+/// The cache settings. Every field is optional.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Settings {
-    /// Bounds the whole process's resident memory. Default 256Mi, at least 32Mi.
+    /// The limit on the resident memory of the whole process. Default 256Mi, minimum 32Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub memory: Option<Size>,
-    /// What makes room when memory is full: s3fifo (the default), sieve or lru. With none, a write that does not fit gets 507.
+    /// The eviction policy when memory is full: s3fifo (the default), sieve, lru or none. With none, a write that does
+    /// not fit fails with 507.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub eviction: Option<Eviction>,
-    /// The largest value that is stored. Default 64Mi. It is never more than half of `disk.size`, or with neither a disk
-    /// nor an object store, a quarter of `memory`.
+    /// The size of the largest value that is cached. Default 64Mi. A value is also limited to half of `disk.size`, or
+    /// to a quarter of `memory` if there is no disk and no object store.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_value_size: Option<Size>,
-    /// How many members hold each key, from 1 (the default) to 7.
+    /// The number of members that hold each key, counting the owner and its replicas, from 1 to 7. Default 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 7))]
     pub copies: Option<u8>,
-    /// A tier on each member's disk, below memory. On Kubernetes it makes a volume claim for each member.
+    /// Enables a storage tier on each member's disk, below memory. On Kubernetes, each member gets a volume claim.
+    /// Default: off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub disk: Option<DiskSettings>,
-    /// A tier in S3, GCS, Azure or a shared folder, below the disk.
+    /// Experimental: this tier has not been run against a real cloud provider's object store. Enables a storage tier in
+    /// S3, GCS, Azure or a shared directory, below the disk. Default: off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub object_store: Option<ObjectStoreSettings>,
-    /// How long a peer may leave a heartbeat unanswered before requests go round it. Default 1s, from 100ms to 1m.
+    /// How long a peer may leave a heartbeat unanswered before requests bypass it, from 100ms to 1m. Default 1s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub peer_timeout: Option<Span>,
-    /// How long a member that is told to stop may take to hand over and finish its requests. Default 25s, at most 1h.
+    /// How long a stopping member may take to hand off its data and finish its requests. Default 25s, maximum 1h.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shutdown_grace: Option<Span>,
-    /// How many background refreshes a member runs at once, for all groups together. Default 16, at most 1,024.
+    /// The number of background refreshes that a member runs at the same time, across all groups. Default 16, maximum
+    /// 1,024.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1024))]
     pub refresh_pool: Option<u16>,
-    /// Separate key spaces. The group `default` always exists.
+    /// The groups. Each is a separate key space with its own origin and caching rules. The group `default` always
+    /// exists.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
     pub groups: Vec<Group>,
@@ -86,14 +91,15 @@ impl Settings {
         ] {
             if names(tier) && !is_set {
                 return Err(format!(
-                    "groups: {name:?} has the tier {field}, which is not set up; add `{field}`, or take it out"
+                    "groups: {name:?} uses the tier {field}, which is not configured; add `{field}`, or remove it from \
+                     the group's tiers"
                 ));
             }
         }
         // Memory evicts whenever there is a disk, and the disk does the refusing.
         if self.eviction == Some(Eviction::None) && self.disk.is_some() && group.tier(TierName::Disk).is_none() {
             return Err(format!(
-                "groups: {name:?} would be evicted from memory in spite of `eviction: none`; add disk to its tiers"
+                "groups: {name:?} would lose entries to eviction despite `eviction: none`; add disk to its tiers"
             ));
         }
         Ok(())
@@ -134,7 +140,7 @@ impl Document for Settings {
     fn check(&self) -> Result<(), String> {
         let memory = self.memory();
         if memory < MIN_MEMORY {
-            return Err(format!("memory: {memory} is less than the process needs; give at least {MIN_MEMORY}"));
+            return Err(format!("memory: {memory} is less than the process needs; use at least {MIN_MEMORY}"));
         }
         let (most, what) = if self.has_lower_tier() { (LARGEST_VALUE, "") } else { (memory, "memory, ") };
         if let Some(size) = self.max_value_size.filter(|size| size.0 == 0 || *size > most) {
@@ -145,28 +151,30 @@ impl Document for Settings {
         self.disk.iter().try_for_each(DiskSettings::check)?;
         self.object_store.iter().try_for_each(ObjectStoreSettings::check)?;
         if self.copies.is_some_and(|copies| !(1..=MAX_COPIES).contains(&copies)) {
-            return Err(format!("copies: give a number from 1 to {MAX_COPIES}"));
+            return Err(format!("copies: must be a number from 1 to {MAX_COPIES}"));
         }
         if !(Duration::from_millis(100)..=Duration::from_secs(60)).contains(&self.peer_timeout()) {
-            return Err("peerTimeout: give a duration from 100ms to 1m".to_owned());
+            return Err("peerTimeout: must be a duration from 100ms to 1m".to_owned());
         }
         if self.shutdown_grace() > Duration::from_secs(3600) {
-            return Err("shutdownGrace: give a duration of at most 1h".to_owned());
+            return Err("shutdownGrace: must be a duration of at most 1h".to_owned());
         }
         if !(1..=1024).contains(&self.refresh_pool()) {
-            return Err("refreshPool: give a number from 1 to 1024".to_owned());
+            return Err("refreshPool: must be a number from 1 to 1024".to_owned());
         }
         if self.groups.len() > MAX_GROUPS {
-            return Err(format!("groups: there are {}; declare at most {MAX_GROUPS}", self.groups.len()));
+            return Err(format!("groups: there are {} groups; the maximum is {MAX_GROUPS}", self.groups.len()));
         }
         let mut names = BTreeSet::new();
         let mut ports = BTreeSet::new();
         self.groups.iter().try_for_each(|group| {
             if !names.insert(&group.name) {
-                return Err(format!("groups: {:?} is declared twice; give each group its own name", group.name));
+                return Err(format!("groups: {:?} is declared twice; each group must have a unique name", group.name));
             }
             if let Some((field, port)) = group.ports().find(|(_, port)| !ports.insert(*port)) {
-                return Err(format!("groups: the port {port} is given twice; give each group its own {field}"));
+                return Err(format!(
+                    "groups: the port {port} is given twice; each group must have a different {field}"
+                ));
             }
             group.check().and_then(|()| self.check_tiers(group))
         })
@@ -230,17 +238,17 @@ mod tests {
             ("groups: [{ttlJitter: 51}]", "ttlJitter"),
             ("groups: [{maxLoads: 0}]", "maxLoads"),
             ("groups: [{memoryShare: 0}]", "memoryShare"),
-            ("groups: [{proxyPort: 8080}]", "no origin"),
+            ("groups: [{proxyPort: 8080}]", "needs an origin"),
             ("groups: [{origin: 'http://o', proxyPort: 8080}, {name: b, origin: 'http://o', proxyPort: 8080}]", "8080"),
             ("groups: [{memcachedPort: 80}]", "memcachedPort is 80"),
-            ("groups: [{memcachedPort: 11211}, {name: b, memcachedPort: 11211}]", "its own memcachedPort"),
+            ("groups: [{memcachedPort: 11211}, {name: b, memcachedPort: 11211}]", "a different memcachedPort"),
             ("groups: [{origin: 'http://o', proxyPort: 8080, memcachedPort: 8080}]", "8080 is given twice"),
             ("groups: [{origin: 'http://o', originCa: {name: ca}}]", "https"),
             ("groups: [{originHeaders: [{name: 'a b', value: c}]}]", "a b"),
             ("groups: [{originHeaders: [{name: Range, value: c}]}]", "Range"),
             ("groups: [{originHeaders: [{name: a}]}]", "either"),
             ("groups: [{originHeaders: [{name: a, value: \"b\\nc\"}]}]", "one line"),
-            ("groups: [{originHeaders: [{name: a, secret: {name: .., key: b}}]}]", "Secret's name"),
+            ("groups: [{originHeaders: [{name: a, secret: {name: .., key: b}}]}]", "Secret name"),
             ("groups: [{originHeaders: [{name: a, secret: {name: a, key: /etc/b}}]}]", "/etc/b"),
         ] {
             let error = parse(text).unwrap_err();

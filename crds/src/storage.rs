@@ -3,22 +3,23 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// Where the members' volumes come from, and how long they last.
+/// The StorageClass and the retention policy of the members' volume claims.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StorageSpec {
-    /// The claims' StorageClass. Default: the cluster's default class. A change moves each member to a new claim.
+    /// The StorageClass of the claims. Default: the Kubernetes cluster's default class. A change moves each member to a
+    /// new claim.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(
         length(max = 253),
         regex(pattern = r"^(?P<the_name_of_a_StorageClass>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$")
     )]
     pub storage_class_name: Option<String>,
-    /// What becomes of the claims when the CacheCluster is deleted, loses `cache.disk` or moves to another class: Delete
-    /// (the default) or Retain.
+    /// What happens to the claims when the CacheCluster is deleted, `cache.disk` is removed or the StorageClass
+    /// changes: Delete (the default) or Retain.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub when_deleted: Option<Retention>,
-    /// What becomes of the claim of a member that is scaled away: Retain (the default) or Delete.
+    /// What happens to the claim of a member that is removed by scaling down: Retain (the default) or Delete.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub when_scaled: Option<Retention>,
 }

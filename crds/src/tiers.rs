@@ -11,17 +11,18 @@ const MIN_DISK: Size = Size::mebibytes(8);
 const MAX_PACKED: Size = Size::mebibytes(1);
 pub(crate) const OBJECT_STORE_SCHEMES: [&str; 4] = ["s3", "gs", "az", "file"];
 
-/// A tier on each member's own disk, which outlives its process.
+/// A storage tier on each member's own disk. Its data survives a restart of the process.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DiskSettings {
-    /// The most that a member's files take. Default 10Gi, at least 8Mi.
+    /// The maximum disk space that each member uses. Default 10Gi, minimum 8Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<Size>,
-    /// When a write reaches the device: always (before its reply), periodic (the default) or os (when the kernel chooses).
+    /// When writes are synced to the device: always (before the response), periodic (every `syncInterval`, the default)
+    /// or os (when the kernel chooses). A crash can lose writes that are not synced yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<DiskSync>,
-    /// How often `sync: periodic` syncs. Default 1s, from 10ms to 1m.
+    /// The time between syncs with `sync: periodic`, from 10ms to 1m. Default 1s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync_interval: Option<Span>,
 }
@@ -35,36 +36,41 @@ pub enum DiskSync {
     Os,
 }
 
-/// A tier in a bucket that the ring shares, which outlives every pod and disk.
+/// Experimental: a storage tier in a bucket that all members share. Its data survives the loss of every pod and disk.
+/// It has not been run against a real cloud provider's object store.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ObjectStoreSettings {
-    /// s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder. Give each ring its own prefix.
+    /// The location of the data: s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///directory.
+    /// Each ring needs its own prefix.
     #[schemars(length(min = 1, max = 1024))]
     pub url: String,
-    /// Values up to this size share objects, and a larger one has its own. Default 256Ki, at most 1Mi.
+    /// Values up to this size are packed together into shared objects. A larger value gets its own object. Default
+    /// 256Ki, maximum 1Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pack_up_to: Option<Size>,
-    /// The part of `memory` that keeps blocks of the bucket's values. Default a 32nd of it, at most an eighth.
+    /// The amount of `memory` that caches blocks of values read from the bucket. Default 1/32 of `memory`, maximum 1/8.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub block_cache: Option<Size>,
-    /// The part of `memory` that keeps the bucket's index. Default a 16th of it, at most an eighth.
+    /// The amount of `memory` that caches the bucket's index. Default 1/16 of `memory`, maximum 1/8.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub index_cache: Option<Size>,
-    /// How long a read waits for the bucket before it goes on to the origin. Default 2s, from 10ms to 1m.
+    /// How long a read waits for the bucket before it falls back to the origin, from 10ms to 1m. Default 2s.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
-    /// How often the space of deleted and expired values is given back, at most. Default 1m, from 1s to 24h.
+    /// The minimum time between garbage collections, which free the space of deleted and expired values, from 1s to
+    /// 24h. Default 1m.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub collect_interval: Option<Span>,
 }
 
-/// A tier that a group uses.
+/// A storage tier that a group uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct GroupTier {
-    /// memory, disk or objectStore.
+    /// The tier's name: memory, disk or objectStore.
     pub name: TierName,
-    /// The longest that this tier keeps an entry after taking it. Unset or 0, it is the entry's own TTL, which also caps it.
+    /// How long this tier keeps an entry after storing it. The entry's own TTL always applies too. If this is unset or
+    /// 0, only the entry's TTL applies.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
 }
@@ -78,7 +84,7 @@ pub enum TierName {
 }
 
 fn within(field: &str, time: Duration, least: Duration, most: Duration) -> Result<(), String> {
-    let advice = || format!("{field}: give a duration from {} to {}", Span(least), Span(most));
+    let advice = || format!("{field}: must be a duration from {} to {}", Span(least), Span(most));
     (least..=most).contains(&time).then_some(()).ok_or_else(advice)
 }
 
@@ -97,7 +103,7 @@ impl DiskSettings {
 
     pub(crate) fn check(&self) -> Result<(), String> {
         if self.size() < MIN_DISK {
-            return Err(format!("disk.size: {} is too small to work in; give at least {MIN_DISK}", self.size()));
+            return Err(format!("disk.size: {} is too small; use at least {MIN_DISK}", self.size()));
         }
         within("disk.syncInterval", self.sync_interval(), Duration::from_millis(10), Duration::from_secs(60))
     }
@@ -130,10 +136,12 @@ impl ObjectStoreSettings {
             OBJECT_STORE_SCHEMES.contains(&scheme) && !rest.is_empty() && rest.starts_with('/') == (scheme == "file")
         });
         if !is_url || self.url.len() > 1024 || self.url.contains(['@', '?', '#']) {
-            return Err("objectStore.url: write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder, with no credentials and no query".to_owned());
+            return Err("objectStore.url: must be s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or \
+                        file:///directory, with no credentials and no query"
+                .to_owned());
         }
         if self.pack_up_to() > MAX_PACKED {
-            return Err(format!("objectStore.packUpTo: give at most {MAX_PACKED}"));
+            return Err(format!("objectStore.packUpTo: must be at most {MAX_PACKED}"));
         }
         let second = Duration::from_secs(1);
         within("objectStore.timeout", self.timeout(), second / 100, 60 * second)?;

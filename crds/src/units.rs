@@ -45,7 +45,7 @@ impl FromStr for Size {
             let initial = suffix.trim().chars().next().map(|c| c.to_ascii_uppercase());
             match BINARY_SUFFIXES.iter().find(|known| known.chars().next() == initial) {
                 Some(meant) if !number.is_empty() => format!("{text:?} is not a size; did you mean {number}{meant}?"),
-                _ => format!("{text:?} is not a size; write a Kubernetes quantity such as 256Mi or 2Gi"),
+                _ => format!("{text:?} is not a size; use a Kubernetes quantity such as 256Mi or 2Gi"),
             }
         };
         let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
@@ -56,7 +56,7 @@ impl FromStr for Size {
             .zip(divisor)
             .and_then(|(scaled, divisor)| i64::try_from(scaled.div_ceil(divisor)).ok())
             .map(|bytes| Self(bytes.unsigned_abs()))
-            .ok_or_else(|| format!("{text:?} is too large a size; the most is 7Ei"))
+            .ok_or_else(|| format!("{text:?} is too large; the maximum size is 7Ei"))
     }
 }
 
@@ -85,13 +85,12 @@ impl FromStr for Span {
         let duration = match text.parse() {
             Ok(seconds) => Duration::from_secs(seconds),
             // `humantime` reads a capital M as months, which nobody means by a cache's `5M`.
-            Err(_) => humantime::parse_duration(text)
-                .ok()
-                .filter(|_| !text.contains('M'))
-                .ok_or_else(|| format!("{text:?} is not a duration; write 30s, 1h30m, 250ms or whole seconds"))?,
+            Err(_) => humantime::parse_duration(text).ok().filter(|_| !text.contains('M')).ok_or_else(|| {
+                format!("{text:?} is not a duration; use a value such as 30s, 1h30m, 250ms or whole seconds")
+            })?,
         };
         if duration > Self::MAX {
-            return Err(format!("{text:?} is too long a duration; the most is 100 years"));
+            return Err(format!("{text:?} is too long; the maximum duration is 100 years"));
         }
         Ok(Self(duration))
     }

@@ -22,7 +22,7 @@ pub(crate) async fn call_api<T>(action: &str, request: impl Future<Output = kube
         Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(Problem::Overtaken { action }),
         Ok(Err(kube::Error::Api(status))) => Err(Problem::Refused { action, cause: status.message }),
         Ok(Err(error)) => Err(Problem::Unavailable { action, cause: error.to_string() }),
-        Err(_) => Err(Problem::Unavailable { action, cause: format!("no answer in {API_TIMEOUT:?}") }),
+        Err(_) => Err(Problem::Unavailable { action, cause: format!("no response within {API_TIMEOUT:?}") }),
     }
 }
 

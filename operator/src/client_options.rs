@@ -51,9 +51,9 @@ impl ClientOptions {
         }
         let memory_limit = choose(annotations, MEMORY_LIMIT, limits.memory, |text| match text.parse::<Size>()? {
             limit if limit > memory => Ok(limit),
-            limit => {
-                Err(format!("{limit} leaves no room above the client's memory, {memory}; raise it, or lower that"))
-            }
+            limit => Err(format!(
+                "{limit} must be greater than the client's memory, {memory}; raise the limit, or lower the memory"
+            )),
         })?;
         let memory_request = choose(annotations, MEMORY_REQUEST, requests.memory, str::parse::<Size>)?;
         let memory_limit = memory_limit.unwrap_or(container_memory(memory).max(memory_request.unwrap_or(memory)));
@@ -75,7 +75,7 @@ pub(crate) fn warnings(annotations: &Annotations) -> Vec<String> {
     let unknown = annotations.keys().filter_map(|key| key.strip_prefix(PREFIX)).filter(|name| !known.contains(name));
     unknown
         .take(8)
-        .map(|name| format!("{PREFIX}{name} means nothing; the annotations are {}", known.join(", ")))
+        .map(|name| format!("{PREFIX}{name} is not a known annotation; the valid annotations are {}", known.join(", ")))
         .collect()
 }
 
@@ -101,11 +101,15 @@ fn memory(text: &str) -> Result<Size, String> {
 /// The client has no privilege to bind a lower one.
 fn port(text: &str) -> Result<u16, String> {
     let port = text.parse().ok().filter(|port| *port >= 1024);
-    port.ok_or_else(|| format!("{text:?} is not a port that the client can use; give one from 1024 to 65535"))
+    port.ok_or_else(|| format!("{text:?} is not a port that the client can use; choose one from 1024 to 65535"))
 }
 
 fn cpu(text: &str) -> Result<String, String> {
     let number = text.strip_suffix('m').unwrap_or(text);
     let valid = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') && number.parse::<f64>().is_ok();
-    if valid { Ok(text.to_owned()) } else { Err(format!("{text:?} is not an amount of CPU; write 100m, 0.5 or 2")) }
+    if valid {
+        Ok(text.to_owned())
+    } else {
+        Err(format!("{text:?} is not an amount of CPU; use a value such as 100m, 0.5 or 2"))
+    }
 }

@@ -105,7 +105,7 @@ impl Election {
             Ok::<_, Problem>(())
         };
         if led && timeout(Duration::from_secs(2), release).await != Ok(Ok(())) {
-            tracing::warn!("could not give up the Lease, which will lapse instead");
+            tracing::warn!("could not release the Lease; it will expire instead");
         }
     }
 

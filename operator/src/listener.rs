@@ -61,7 +61,7 @@ where
                 };
                 connections.push_back(tokio::spawn(async move {
                     if let Ok(Err(error)) = timeout(CONNECTION_TIMEOUT, handling).await {
-                        tracing::debug!(port, %error, "a call broke off");
+                        tracing::debug!(port, %error, "a request was interrupted");
                     }
                 }));
             }

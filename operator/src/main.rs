@@ -14,13 +14,13 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Manage every CacheCluster, until told to stop
+    /// Run the operator, which manages CacheClusters until it is stopped
     Run(Options),
     /// Print the CustomResourceDefinition
     Crd,
     /// Write a value to a cache and read it back, as `helm test` does
     SmokeTest {
-        /// The cache's app API
+        /// The URL of the cache's app API
         #[arg(long, env = "PEERFILL_URL")]
         url: String,
     },

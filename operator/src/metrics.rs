@@ -46,24 +46,24 @@ impl Metrics {
     pub(crate) fn new() -> Self {
         let mut registry = Registry::with_prefix("peerfill_operator");
         let reconcile_seconds = Histogram::new(exponential_buckets(0.001, 4.0, 8));
-        registry.register("reconcile_seconds", "How long passes took", reconcile_seconds.clone());
+        registry.register("reconcile_seconds", "Duration of reconciles, in seconds", reconcile_seconds.clone());
         let r = &mut registry;
-        let reconciles: Family<Labels<1>, Counter> = add(r, "reconciles", "Passes over a CacheCluster");
+        let reconciles: Family<Labels<1>, Counter> = add(r, "reconciles", "Reconciles of a CacheCluster, by result");
         // A rate has no first rise to show unless the series was there at 0.
         for result in ["ok", "conflict", "blocked", "error"] {
             drop(reconciles.get_or_create(&[("result", result.to_owned())]));
         }
         Self {
-            conditions: add(r, "condition", "Whether a condition of a CacheCluster holds"),
-            leader: add(r, "leader", "Whether this replica leads"),
-            resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
-            peak_bytes: add(r, "memory_peak_bytes", "The most that it has been"),
+            conditions: add(r, "condition", "1 if this condition of the CacheCluster is True, otherwise 0"),
+            leader: add(r, "leader", "1 if this replica is the leader, otherwise 0"),
+            resident_bytes: add(r, "memory_resident_bytes", "Resident memory of the process, in bytes"),
+            peak_bytes: add(r, "memory_peak_bytes", "Peak resident memory of the process, in bytes"),
             reconciles,
             api_requests: add(r, "api_requests", "Requests to the API server"),
-            reviews: add(r, "reviews", "Answers of the webhooks"),
+            reviews: add(r, "reviews", "Admission reviews that the webhooks answered"),
             memberships_stored: add(r, "lists_stored", "Memberships that this replica stored"),
-            losses: add(r, "member_losses", "Members that were lost while this replica led"),
-            returns: add(r, "member_returns", "Lost members that returned while this replica led"),
+            losses: add(r, "member_losses", "Members that were lost while this replica was the leader"),
+            returns: add(r, "member_returns", "Lost members that returned while this replica was the leader"),
             counted: Mutex::default(),
             clusters: Mutex::default(),
             reconcile_seconds,

@@ -10,34 +10,34 @@ const IMAGE_GROUP: u32 = 65532;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
-    /// The image that members and clients run
+    /// The container image for members and injected clients
     #[arg(long, env = "PEERFILL_IMAGE")]
     pub image: String,
-    /// When a node pulls that image
+    /// The pull policy for that image
     #[arg(long, env = "PEERFILL_IMAGE_PULL_POLICY", default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     pub image_pull_policy: String,
-    /// Restart running members to give them that image, without waiting to be asked
+    /// Restart running members automatically to upgrade them to that image
     #[arg(long, env = "PEERFILL_UPGRADE_MEMBERS")]
     pub upgrade_members: bool,
-    /// Give members with a disk no fsGroup, since the platform assigns one, as OpenShift does
+    /// Do not set fsGroup on members with a disk, because the platform assigns one, as OpenShift does
     #[arg(long, env = "PEERFILL_PLATFORM_ASSIGNS_IDS")]
     pub platform_assigns_ids: bool,
     /// The name of both webhook configurations, and of their Service in the operator's namespace
     #[arg(long, env = "PEERFILL_WEBHOOK")]
     pub webhook: String,
-    /// The namespaces to watch, with commas between them [default: all]
+    /// The namespaces to watch, separated by commas [default: all]
     #[arg(long, env = "PEERFILL_NAMESPACES", value_delimiter = ',')]
     pub namespaces: Vec<String>,
-    /// How many CacheClusters are reconciled at once
+    /// The number of CacheClusters to reconcile at the same time
     #[arg(long, env = "PEERFILL_CONCURRENT_RECONCILES", default_value_t = 16, value_parser = value_parser!(u16).range(1..))]
     pub concurrent_reconciles: u16,
-    /// The Lease in the operator's namespace that elects the leader
+    /// The name of the Lease in the operator's namespace that is used for leader election
     #[arg(long, env = "PEERFILL_LEASE", default_value = OPERATOR)]
     pub lease: String,
-    /// How long a leader may be silent before another takes over
+    /// How many seconds the leader may go without renewing the Lease before another replica takes over
     #[arg(long, env = "PEERFILL_LEASE_SECONDS", default_value_t = 3, value_parser = value_parser!(u16).range(3..=300))]
     pub lease_seconds: u16,
-    /// This replica's name in the Lease, which no other may share
+    /// This replica's name in the Lease; it must be unique [default: a generated name]
     #[arg(long, env = "PEERFILL_IDENTITY", default_value_t = unique_name(), hide_default_value = true)]
     pub identity: String,
 }

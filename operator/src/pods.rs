@@ -91,12 +91,12 @@ fn stuck(status: &PodStatus, claim: Option<&str>) -> Option<String> {
             // A sound claim is unbound for a while too. Its own Events tell the two apart.
             Some(_) if says(&["unbound immediate", "\" not found", "\" is being deleted"]) => return None,
             Some(claim) if says(&["volume", "storage"]) => format!(
-                "provide a volume, or change spec.storage or spec.cache.disk.size; if its volume is on a node that has \
-                 gone for good, delete the claim {claim} and the pod"
+                "provide a volume, or change spec.storage or spec.cache.disk.size; if its volume is on a node that is \
+                 permanently gone, delete the claim {claim} and the pod"
             ),
-            _ => "add a node, or ask for less in spec.cache.memory or spec.podTemplate".to_owned(),
+            _ => "add a node, or request fewer resources in spec.cache.memory or spec.podTemplate".to_owned(),
         };
-        return Some(format!("it fits on no node ({cause}); {advice}"));
+        return Some(format!("it cannot be scheduled on any node ({cause}); {advice}"));
     }
     containers(status).find_map(|container| {
         let waiting = container.state.as_ref()?.waiting.as_ref()?;
@@ -105,13 +105,13 @@ fn stuck(status: &PodStatus, claim: Option<&str>) -> Option<String> {
         let cause = match (waiting.reason.as_deref()?, last_end) {
             ("ContainerCreating" | "PodInitializing", _) => return None,
             ("ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName", _) => format!(
-                "cannot get its image {}; correct the name, or give imagePullSecrets in spec.podTemplate",
+                "cannot pull its image {}; correct the name, or set imagePullSecrets in spec.podTemplate",
                 container.image
             ),
             ("CrashLoopBackOff", Some(end)) if end.reason.as_deref() == Some("OOMKilled") => {
                 "runs out of memory; raise its limit in spec.podTemplate".to_owned()
             }
-            ("CrashLoopBackOff", Some(end)) => format!("keeps exiting with {}; read its log", end.exit_code),
+            ("CrashLoopBackOff", Some(end)) => format!("keeps exiting with code {}; check its log", end.exit_code),
             (reason, _) => format!("cannot start: {}", waiting.message.as_deref().unwrap_or(reason)),
         };
         Some(format!("its container {} {cause}", container.name))
@@ -228,7 +228,7 @@ mod tests {
             facts(json!({"containerStatuses": [{"name": "app", "image": "shop:2", "state": {"waiting": {"reason": reason}}}]})).stuck
         };
         assert_eq!(waiting("ContainerCreating"), None);
-        assert!(waiting("ImagePullBackOff").unwrap().starts_with("its container app cannot get its image shop:2;"));
+        assert!(waiting("ImagePullBackOff").unwrap().starts_with("its container app cannot pull its image shop:2;"));
         assert_eq!(waiting("ErrImagePull"), waiting("ImagePullBackOff"));
     }
 

@@ -6,23 +6,26 @@ use peerfill_crds::Size;
 pub(crate) enum Problem {
     #[error("{0}. Nothing is changed until the spec is corrected")]
     InvalidSpec(String),
-    #[error("the {kind} {name} belongs to something else, and is left alone; remove it, or rename this CacheCluster")]
+    #[error(
+        "the {kind} {name} belongs to something else, so the operator will not change it; remove it, or rename this \
+         CacheCluster"
+    )]
     NameTaken { kind: String, name: String },
     #[error("the API server refused to {action}: {cause}")]
     Refused { action: String, cause: String },
-    #[error("could not {action}, and will try again: {cause}")]
+    #[error("could not {action}, and will retry: {cause}")]
     Unavailable { action: String, cause: String },
     #[error(
         "the certificates in the Secret {secret} cannot be used: {cause}; restore it, or delete it to start a new CA"
     )]
     BadKeyring { secret: String, cause: String },
     #[error(
-        "the claim {claim} cannot grow to {size}; set allowVolumeExpansion in its StorageClass, name another class in \
+        "the claim {claim} cannot grow to {size}; set allowVolumeExpansion in its StorageClass, set another class in \
          spec.storage, or lower spec.cache.disk.size again. The cause: {cause}"
     )]
     CannotExpand { claim: String, size: Size, cause: String },
     /// Another writer came first. This is no fault: read again, and try again.
-    #[error("could not {action}, because it changed meanwhile")]
+    #[error("could not {action}, because it was modified at the same time")]
     Overtaken { action: String },
 }
 

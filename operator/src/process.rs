@@ -57,7 +57,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 }
 
 async fn connect(metrics: Arc<Metrics>) -> anyhow::Result<Client> {
-    let advice = "cannot find a Kubernetes to talk to; run in a pod with a service account, or set KUBECONFIG";
+    let advice = "cannot find a Kubernetes API server; run in a pod with a service account, or set KUBECONFIG";
     let config = kube::Config::infer().await.context(advice)?;
     let counting = MapRequestLayer::new(move |request: http::Request<Body>| {
         metrics.count_api_request(request.method(), request.uri().path());

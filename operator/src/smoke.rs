@@ -19,7 +19,7 @@ pub async fn smoke_test(url: &str) -> anyhow::Result<()> {
     let started = Instant::now();
     while let Err(error) = write_and_read(url).await {
         if started.elapsed() > STARTUP_TIMEOUT {
-            return Err(error.context("the cache took no write; see `kubectl describe cacheclusters`"));
+            return Err(error.context("the cache did not accept a write; see `kubectl describe cacheclusters`"));
         }
         sleep(Duration::from_millis(500)).await;
     }
@@ -30,7 +30,7 @@ pub async fn smoke_test(url: &str) -> anyhow::Result<()> {
 async fn write_and_read(url: &str) -> anyhow::Result<()> {
     call(Method::PUT, url, VALUE).await?;
     let value = call(Method::GET, url, "").await?;
-    ensure!(value == VALUE, "{value:?} was read, and is not what was written");
+    ensure!(value == VALUE, "the cache returned {value:?}, which is not the value that was written");
     Ok(())
 }
 

@@ -41,13 +41,19 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     let Findings { stateful_set, applied, report, .. } = *findings;
     let wanted = stateful_set.and_then(|set| set.spec.as_ref()?.replicas).unwrap_or(0);
     let change = stateful_set.and_then(|set| change_under_way(set, wanted, report).or(reconfiguring(applied, report)));
-    let change =
-        change.or(findings.short_claim.map(|claim| ("Expanding", format!("the claim {claim} has yet to grow"))));
+    let change = change
+        .or(findings.short_claim.map(|claim| ("Expanding", format!("the claim {claim} has not been expanded yet"))));
     let trouble = trouble(findings);
     let lost = lost_members(report);
     let upgrade = applied.upgrade.as_ref().map(|image| {
         let ask = format!("kubectl annotate --overwrite cachecluster/{} {RESTART}=$(date +%s)", cluster.id().name);
-        ("NotAsked", format!("the members take the operator's release, {image}, at their next restart; for a warm one now, run `{ask}`"))
+        (
+            "NotAsked",
+            format!(
+                "the members will be upgraded to {image} at their next restart; to start a rolling restart now, which \
+                 keeps the cache warm, run `{ask}`"
+            ),
+        )
     });
     let unready = match stateful_set {
         None => Some(("NotCreated", "there is no StatefulSet; see the Degraded condition".to_owned())),
@@ -83,9 +89,13 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
         observed_generation: generation.unwrap_or(0),
         conditions: vec![
             condition("Ready", unready.is_none(), or(unready, "Settled", "every member is in the ring and settled")),
-            condition("Progressing", change.is_some(), or(change, "AtRest", "no change is under way")),
+            condition("Progressing", change.is_some(), or(change, "AtRest", "no change is in progress")),
             condition("Degraded", trouble.is_some(), or(trouble, "Healthy", "nothing needs attention")),
-            condition("UpgradePending", upgrade.is_some(), or(upgrade, "UpToDate", "the template is this operator's")),
+            condition(
+                "UpgradePending",
+                upgrade.is_some(),
+                or(upgrade, "UpToDate", "the members use the current operator's pod template"),
+            ),
             condition("MemberLost", lost.is_some(), or(lost, "NoneLost", "no member is lost")),
         ],
     }
@@ -94,15 +104,15 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
 fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<Cause> {
     let count = report.pods.len();
     if count as i32 != wanted {
-        return Some(("Scaling", format!("there are {count} pods, and {wanted} are wanted")));
+        return Some(("Scaling", format!("scaling from {count} to {wanted} pods")));
     }
     let status = set.status.as_ref().filter(|_| set.metadata.deletion_timestamp.is_none());
     let Some(seen) = status.filter(|seen| seen.observed_generation >= set.metadata.generation) else {
-        return Some(("Updating", "Kubernetes has yet to act on the StatefulSet".to_owned()));
+        return Some(("Updating", "Kubernetes has not processed the StatefulSet change yet".to_owned()));
     };
     let outdated = report.pods.iter().filter(|it| it.pod.revision != seen.update_revision).count();
     if outdated > 0 {
-        return Some(("Updating", format!("{outdated} of {count} pods have yet to restart")));
+        return Some(("Updating", format!("{outdated} of {count} pods have not restarted yet")));
     }
     let waiting = report.pods.iter().find_map(|seen| {
         let cause = match seen.status() {
@@ -110,9 +120,11 @@ fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<C
             None if seen.pod.opening => "is opening its disk",
             None => "does not answer",
             Some(status) if status.stopping => "is stopping",
-            Some(_) if !report.in_ring(seen) && !seen.pod.apps_ready => "waits for its other containers to be ready",
+            Some(_) if !report.in_ring(seen) && !seen.pod.apps_ready => {
+                "is waiting for its other containers to be ready"
+            }
             Some(_) if !report.in_ring(seen) => "is not in the ring yet",
-            Some(status) if status.epoch != report.membership.epoch => "does not hold the newest membership yet",
+            Some(status) if status.epoch != report.membership.epoch => "has not received the latest membership yet",
             Some(status) if !status.settled => "is moving data",
             Some(_) if !seen.pod.ready => "is not ready yet",
             Some(_) => return None,
@@ -121,14 +133,15 @@ fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<C
     });
     let has_departed_member = wanted > 0 && report.membership.members.len() != count;
     waiting.or_else(|| {
-        has_departed_member.then(|| ("Settling", "the membership still names a pod that has gone".to_owned()))
+        has_departed_member
+            .then(|| ("Settling", "the membership still includes a pod that no longer exists".to_owned()))
     })
 }
 
 fn reconfiguring(applied: &Applied, report: &Report) -> Option<Cause> {
     let settings = applied.settings.as_ref()?;
     let behind = report.pods.iter().find(|seen| seen.lacks_settings(settings))?;
-    Some(("Reconfiguring", format!("{} does not hold the newest settings yet", behind.pod.name)))
+    Some(("Reconfiguring", format!("{} has not applied the latest settings yet", behind.pod.name)))
 }
 
 /// Names them all, with the first one's reason.
@@ -152,20 +165,26 @@ fn trouble(findings: &Findings) -> Option<Cause> {
 
 fn app_trouble(seen: &Observation, report: &Report) -> Option<Cause> {
     let name = &seen.pod.name;
-    let outcome = if report.in_ring(seen) { "too few others are healthy for it to leave" } else { "it has left" };
-    let message = || format!("another container of {name} is not ready, and {outcome} the ring. See its log");
+    let outcome =
+        if report.in_ring(seen) { "too few other members are healthy for it to leave" } else { "it has left" };
+    let message =
+        || format!("another container of {name} is not ready, and {outcome} the ring. Check that container's log");
     (seen.app_down && seen.serving()).then(|| ("AppNotReady", message()))
 }
 
 fn held_back(seen: &Observation) -> Option<Cause> {
     let name = &seen.pod.name;
     let seconds = seen.held_back.filter(|_| !seen.pod.deleting)?.as_secs();
-    let advice = format!("See `kubectl describe pod {name}`; a new pod is listed at once");
-    Some(("MemberHeldBack", format!("{name} keeps failing, and is listed again after {seconds} s of health. {advice}")))
+    let advice =
+        format!("See `kubectl describe pod {name}`; if you delete the pod, its replacement does not have to wait");
+    Some((
+        "MemberHeldBack",
+        format!("{name} keeps failing, and will rejoin the ring after it has been healthy for {seconds} s. {advice}"),
+    ))
 }
 
 fn settings_trouble(seen: &Observation) -> Option<Cause> {
-    Some(("SettingsNotFollowed", format!("at {}, {}", seen.pod.name, seen.status()?.problems.first()?)))
+    Some(("SettingsNotFollowed", format!("on {}, {}", seen.pod.name, seen.status()?.problems.first()?)))
 }
 
 fn origin_trouble(findings: &Findings) -> Option<Cause> {
@@ -181,9 +200,9 @@ fn origin_trouble(findings: &Findings) -> Option<Cause> {
 fn pod_trouble(seen: &Observation) -> Option<Cause> {
     let name = &seen.pod.name;
     if let Some(cause) = seen.pod.stuck.as_ref().filter(|_| !seen.pod.deleting) {
-        return Some(("PodStuck", format!("{name} does not run: {cause}. See `kubectl describe pod {name}`")));
+        return Some(("PodStuck", format!("{name} is not running: {cause}. See `kubectl describe pod {name}`")));
     }
-    let advice = "see its log, its node, and whether the operator may reach its peer port";
+    let advice = "check its log, its node, and whether the operator can reach its peer port";
     (seen.overdue() && !seen.pod.opening).then(|| ("MemberSilent", format!("{name} does not answer; {advice}")))
 }
 

@@ -21,14 +21,14 @@ spec:
         request.kind.kind in ['Pod', 'PersistentVolumeClaim'] ||
         request.name.matches('-peerfill(-ca|-member|-client|-api)?$') ||
         request.namespace == '{{ .Release.Namespace }}' && request.name == '{{ include "peerfill.webhook" . }}'
-      message: the peerfill operator may write only a CacheCluster's children
+      message: the peerfill operator may write only objects that belong to a CacheCluster
     - expression: request.kind.kind != 'Secret' || dyn(object).type in ['Opaque', 'kubernetes.io/tls']
-      message: the peerfill operator may keep only certificates in a Secret
+      message: the peerfill operator may store only certificates in a Secret
     - expression: >-
         request.kind.kind != 'Pod' ||
         'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) && (request.operation == 'DELETE' ||
         object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec)
-      message: the peerfill operator may only annotate or delete a pod, and only a member's
+      message: the peerfill operator may only annotate or delete pods, and only member pods
     - expression: >-
         request.kind.kind != 'PersistentVolumeClaim' ||
         request.name.startsWith('peerfill-disk-') && 'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({})

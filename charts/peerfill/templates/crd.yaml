@@ -42,41 +42,45 @@ spec:
     name: v1
     schema:
       openAPIV3Schema:
-        description: A ring of peerfill members, which loads each key once.
+        description: "A distributed read-through cache: a ring of peerfill members that loads each key once."
         properties:
           spec:
-            description: The ring that is wanted.
+            description: The desired state of the cache.
             properties:
               cache:
                 default: {}
                 description: |-
-                  How the cache behaves. Running members take up a change to `groups` or `refreshPool`. Any other change, or a
-                  change to which Secrets the groups name, restarts them one at a time, and the cache stays warm.
+                  The cache settings. Running members apply a change to `groups` or `refreshPool` without a restart. Any other
+                  change, or a change to which Secrets the groups use, causes a rolling restart that keeps the cache warm.
                 properties:
                   copies:
-                    description: How many members hold each key, from 1 (the default) to 7.
+                    description: >-
+                      The number of members that hold each key, counting the owner and its replicas,
+                      from 1 to 7. Default 1.
                     maximum: 7.0
                     minimum: 1.0
                     nullable: true
                     type: integer
                   disk:
-                    description: >-
-                      A tier on each member's disk, below memory. On Kubernetes it makes a volume
-                      claim for each member.
+                    description: |-
+                      Enables a storage tier on each member's disk, below memory. On Kubernetes, each member gets a volume claim.
+                      Default: off.
                     nullable: true
                     properties:
                       size:
-                        description: The most that a member's files take. Default 10Gi, at least 8Mi.
+                        description: The maximum disk space that each member uses. Default 10Gi, minimum 8Mi.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: give at least 8Mi
+                        - message: must be at least 8Mi
                           rule: "!(type(self) == int || isQuantity(self.trim())) || !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('8Mi'))"
                       sync:
-                        description: "When a write reaches the device: always (before its reply), periodic (the default) or os (when the kernel chooses)."
+                        description: |-
+                          When writes are synced to the device: always (before the response), periodic (every `syncInterval`, the default)
+                          or os (when the kernel chooses). A crash can lose writes that are not synced yet.
                         enum:
                         - always
                         - periodic
@@ -85,18 +89,20 @@ spec:
                         nullable: true
                         type: string
                       syncInterval:
-                        description: "How often `sync: periodic` syncs. Default 1s, from 10ms to 1m."
+                        description: "The time between syncs with `sync: periodic`, from 10ms to 1m. Default 1s."
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: give a duration from 10ms to 1m
+                        - message: must be a duration from 10ms to 1m
                           rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('10ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('10ms') && duration(self) <= duration('1m')"
                     type: object
                   eviction:
-                    description: "What makes room when memory is full: s3fifo (the default), sieve or lru. With none, a write that does not fit gets 507."
+                    description: |-
+                      The eviction policy when memory is full: s3fifo (the default), sieve, lru or none. With none, a write that does
+                      not fit fails with 507.
                     enum:
                     - s3fifo
                     - sieve
@@ -106,30 +112,34 @@ spec:
                     nullable: true
                     type: string
                   groups:
-                    description: Separate key spaces. The group `default` always exists.
+                    description: |-
+                      The groups. Each is a separate key space with its own origin and caching rules. The group `default` always
+                      exists.
                     items:
-                      description: A key space, and where its values come from.
+                      description: "A group: a separate key space with its own origin and caching rules."
                       properties:
                         loadTimeout:
-                          description: The longest that a whole load may take. Default 1h.
+                          description: The time limit for a whole load from the origin. Default 1h.
                           minimum: 0
                           nullable: true
                           pattern: >-
                             ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
-                          - message: with 0 every load would fail; leave it out for the default
+                          - message: must not be 0, because every load would time out; omit it to use the default
                             rule: "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])"
                         maxLoads:
-                          description: "How many requests each node may have at the origin at once. Others wait, for `timeout` at most. Default: no cap."
+                          description: |-
+                            The maximum number of concurrent requests from each node to the origin. Further loads wait for up to `timeout`.
+                            Default: no limit.
                           maximum: 65535.0
                           minimum: 1.0
                           nullable: true
                           type: integer
                         memcachedPort:
-                          description: >-
-                            A port on loopback where every node serves the group's keys in memcached's
-                            protocols, such as 11211.
+                          description: |-
+                            A loopback port, such as 11211, on which every node serves the group's keys over the memcached protocols.
+                            Default: off.
                           maximum: 65535.0
                           minimum: 1024.0
                           nullable: true
@@ -138,17 +148,18 @@ spec:
                           - message: peerfill itself uses 6380 to 6383; choose another port
                             rule: self < 6380 || self > 6383
                         memoryShare:
-                          description: >-
-                            The most of a node's cache that the group may fill, in percent. Past it, the
-                            group evicts its own keys. Default 100.
+                          description: |-
+                            The maximum percentage of a node's cache that the group may use. Above it, the group evicts its own keys.
+                            Default 100.
                           maximum: 100.0
                           minimum: 1.0
                           nullable: true
                           type: integer
                         mode:
                           description: |-
-                            Who keeps copies of the group's keys besides their owners. With near (the default), any node keeps the keys that it
-                            reads often. With replicated, every member also keeps every key. With partitioned, nobody does.
+                            Which nodes keep near copies of the group's keys. With near (the default), any node keeps a near copy of the
+                            keys that it reads often. With replicated, every member also keeps every key. With partitioned, there are no
+                            near copies.
                           enum:
                           - near
                           - partitioned
@@ -158,9 +169,9 @@ spec:
                           type: string
                         name:
                           default: default
-                          description: >-
-                            Up to 63 letters, digits, dots, dashes and underscores, starting with a letter
-                            or digit. Default `default`.
+                          description: |-
+                            The group's name: up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit.
+                            Default `default`.
                           maxLength: 63
                           type: string
                           x-kubernetes-validations:
@@ -169,9 +180,9 @@ spec:
                               digit
                             rule: self.matches('^[a-zA-Z0-9][-._a-zA-Z0-9]*$')
                         negativeTtl:
-                          description: >-
-                            How long the origin's 404 or 410 is remembered, when it does not say. Default
-                            10s; 0 is not at all.
+                          description: |-
+                            How long a 404 or 410 from the origin is cached (negative caching) when the origin sets no TTL. Default 10s. 0
+                            turns this off.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -179,36 +190,39 @@ spec:
                           x-kubernetes-int-or-string: true
                         origin:
                           description: |-
-                            The URL that a miss loads. `{key}` is the key as one percent-encoded piece and `{+key}` keeps its slashes; with
-                            neither, `/{+key}` is appended. Without an origin, a miss is a 404.
+                            The URL to load a value from on a cache miss (read-through). `{key}` is replaced by the percent-encoded key, and
+                            `{+key}` does the same but keeps slashes. If the URL has neither, `/{+key}` is appended. Without an origin, a
+                            miss returns 404.
                           maxLength: 4096
                           nullable: true
                           type: string
                           x-kubernetes-validations:
-                          - message: start with http:// or https://, as in http://catalog:8080/products/{key}
+                          - message: must start with http:// or https://, as in http://catalog:8080/products/{key}
                             rule: self.matches(r'^(?i)https?://')
                           - message: >-
-                              name a host, with no placeholder, user or password; credentials go in
+                              must have a host with no placeholder, user or password; put credentials in
                               originHeaders
                             rule: self.matches(r'^[^/]*//([^/?{}@:\[]+|\[[^/?@]+\])(:[0-9]{1,5})?([/?]|$)')
-                          - message: "use no space, no #fragment, and no placeholder but {key} and {+key}"
+                          - message: "must not contain a space, a #fragment, or a placeholder other than {key} and {+key}"
                             rule: self.matches(r'^([^{}#\s]|\{\+?key\})*$')
                         originCa:
-                          description: >-
-                            The PEM certificates that an https origin is checked against, in place of the
-                            system's roots.
+                          description: |-
+                            The Secret key that holds the CA certificates, in PEM format, for verifying an https origin. Default: the
+                            system's root certificates.
                           nullable: true
                           properties:
                             key:
                               default: token
-                              description: One of its keys, or a file in that folder.
+                              description: >-
+                                The key within the Secret. Outside Kubernetes, the name of a file in that
+                                directory.
                               maxLength: 253
                               minLength: 1
                               pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
                               type: string
                             name:
-                              description: >-
-                                A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                              description: |-
+                                The name of a Secret in the CacheCluster's namespace. Outside Kubernetes, the name of a directory in
                                 `--secrets-dir`.
                               maxLength: 253
                               minLength: 1
@@ -218,33 +232,35 @@ spec:
                           - name
                           type: object
                         originHeaders:
-                          description: Headers that every request to the origin carries, up to 16.
+                          description: Headers to add to every request to the origin. At most 16.
                           items:
-                            description: A header for the origin. Give `value` or `secret`.
+                            description: A header to send to the origin. Set either `value` or `secret`.
                             properties:
                               name:
-                                description: Such as Authorization.
+                                description: The header's name, such as Authorization.
                                 maxLength: 128
                                 minLength: 1
                                 pattern: ^(?P<a_name_such_as_X_Api_Key>[-!#$%&'*+.^_`|~a-zA-Z0-9]+)$
                                 type: string
                                 x-kubernetes-validations:
-                                - message: the loader sets this header itself; leave it out
+                                - message: peerfill sets this header itself; remove it
                                   rule: "!(self.lowerAscii() in [\"connection\", \"content-length\", \"if-match\", \"if-modified-since\", \"if-none-match\", \"if-range\", \"if-unmodified-since\", \"keep-alive\", \"range\", \"te\", \"trailer\", \"transfer-encoding\", \"upgrade\"])"
                               secret:
-                                description: Where the value is, when it is one.
+                                description: The Secret key that holds the header's value.
                                 nullable: true
                                 properties:
                                   key:
                                     default: token
-                                    description: One of its keys, or a file in that folder.
+                                    description: >-
+                                      The key within the Secret. Outside Kubernetes, the name of a file in that
+                                      directory.
                                     maxLength: 253
                                     minLength: 1
                                     pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
                                     type: string
                                   name:
-                                    description: >-
-                                      A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                                    description: |-
+                                      The name of a Secret in the CacheCluster's namespace. Outside Kubernetes, the name of a directory in
                                       `--secrets-dir`.
                                     maxLength: 253
                                     minLength: 1
@@ -254,7 +270,7 @@ spec:
                                 - name
                                 type: object
                               value:
-                                description: The value, when it is no secret.
+                                description: The header's value, in plain text. For credentials, use `secret` instead.
                                 maxLength: 4096
                                 nullable: true
                                 pattern: ^(?P<one_line_of_text>[^\x00-\x08\x0a-\x1f\x7f]*)$
@@ -263,22 +279,22 @@ spec:
                             - name
                             type: object
                             x-kubernetes-validations:
-                            - message: give either a value or a secret
+                            - message: set either a value or a secret, but not both
                               rule: has(self.value) != has(self.secret)
                             - message: >-
-                                this value would show in the CacheCluster and its ConfigMap; put it in a
-                                Secret, and name that under `secret`
+                                this value would be visible in the CacheCluster and its ConfigMap; put it in a
+                                Secret, and refer to it with `secret`
                               rule: "!has(self.value) || !(self.name.lowerAscii() in [\"authorization\", \"proxy-authorization\", \"cookie\"])"
                           maxItems: 16
                           type: array
                         proxyLimit:
-                          description: "How many requests the group's proxy takes from one client address, across the cluster. Default: no limit."
+                          description: "A rate limit on the group's proxy, for each client IP address, counted across the cluster. Default: no limit."
                           nullable: true
                           properties:
                             algorithm:
-                              description: >-
-                                token_bucket (the default), which refills evenly, or sliding_window, which
-                                never has more than `limit` in a window.
+                              description: |-
+                                The rate limiting algorithm. token_bucket (the default) refills at a steady rate. sliding_window never allows
+                                more than `limit` requests in any window.
                               enum:
                               - token_bucket
                               - sliding_window
@@ -286,12 +302,12 @@ spec:
                               nullable: true
                               type: string
                             limit:
-                              description: From 1 to a billion.
+                              description: The number of requests allowed in each window, from 1 to 1,000,000,000.
                               maximum: 1000000000.0
                               minimum: 1.0
                               type: integer
                             window:
-                              description: From 1ms to 366 days.
+                              description: The length of the window, from 1ms to 366 days.
                               minimum: 0
                               pattern: >-
                                 ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
@@ -301,9 +317,7 @@ spec:
                           - window
                           type: object
                         proxyPort:
-                          description: >-
-                            A port on loopback where every node serves a caching reverse proxy for the
-                            origin's host.
+                          description: "A loopback port on which every node serves a caching reverse proxy for the origin's host. Default: off."
                           maximum: 65535.0
                           minimum: 1024.0
                           nullable: true
@@ -312,23 +326,25 @@ spec:
                           - message: peerfill itself uses 6380 to 6383; choose another port
                             rule: self < 6380 || self > 6383
                         refreshQueue:
-                          description: How many of its refreshes may wait for the pool on each member. Default 256.
+                          description: >-
+                            The maximum number of the group's background refreshes that may be queued on
+                            each member. Default 256.
                           maximum: 65535.0
                           minimum: 0.0
                           nullable: true
                           type: integer
                         refreshWeight:
                           description: >-
-                            The group's weight in the pool of background refreshes, from 1 (the default) to
-                            100.
+                            The group's weight when groups share the pool of background refreshes, from 1
+                            to 100. Default 1.
                           maximum: 100.0
                           minimum: 1.0
                           nullable: true
                           type: integer
                         staleIfError:
                           description: >-
-                            How long past its lifetime a loaded value is still served when the origin
-                            fails. Default 0s.
+                            How long after its TTL a loaded value is still served if the origin fails.
+                            Default 0s.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -336,7 +352,7 @@ spec:
                           x-kubernetes-int-or-string: true
                         staleWhileRevalidate:
                           description: >-
-                            How long past its lifetime a loaded value is still served at once, while one
+                            How long after its TTL a loaded value is still served while one background
                             refresh runs. Default 0s.
                           minimum: 0
                           nullable: true
@@ -344,12 +360,12 @@ spec:
                             ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
                         tiers:
-                          description: "The tiers that keep the group's entries, each with a TTL of its own if wanted. Default: all that are set up."
+                          description: "The storage tiers that hold the group's entries, each with an optional TTL. Default: all configured tiers."
                           items:
-                            description: A tier that a group uses.
+                            description: A storage tier that a group uses.
                             properties:
                               name:
-                                description: memory, disk or objectStore.
+                                description: "The tier's name: memory, disk or objectStore."
                                 enum:
                                 - memory
                                 - disk
@@ -357,9 +373,9 @@ spec:
                                 maxLength: 16
                                 type: string
                               ttl:
-                                description: >-
-                                  The longest that this tier keeps an entry after taking it. Unset or 0, it is
-                                  the entry's own TTL, which also caps it.
+                                description: |-
+                                  How long this tier keeps an entry after storing it. The entry's own TTL always applies too. If this is unset or
+                                  0, only the entry's TTL applies.
                                 minimum: 0
                                 nullable: true
                                 pattern: >-
@@ -371,20 +387,22 @@ spec:
                           maxItems: 3
                           type: array
                           x-kubernetes-validations:
-                          - message: name each tier once
+                          - message: each tier may appear only once
                             rule: self.all(a, self.exists_one(b, a.name == b.name))
                         timeout:
-                          description: The longest silence from the origin. Default 30s.
+                          description: How long the origin may send no data before the load fails. Default 30s.
                           minimum: 0
                           nullable: true
                           pattern: >-
                             ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
-                          - message: with 0 every load would fail; leave it out for the default
+                          - message: must not be 0, because every load would time out; omit it to use the default
                             rule: "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])"
                         trustedProxies:
-                          description: "The addresses and ranges whose X-Forwarded-For and X-Real-IP `proxyLimit` believes, up to 64. Default: none."
+                          description: |-
+                            The IP addresses and CIDR ranges of proxies whose X-Forwarded-For and X-Real-IP headers `proxyLimit` trusts. At
+                            most 64. Default: none.
                           items:
                             maxLength: 49
                             pattern: >-
@@ -393,9 +411,9 @@ spec:
                           maxItems: 64
                           type: array
                         ttl:
-                          description: >-
-                            How long a value lives when neither origin nor writer says. 0 is for ever.
-                            Unset, loads live 5m and writes for ever.
+                          description: |-
+                            The TTL of a value when neither the origin nor the writer sets one. 0 means that it never expires. Default: 5m
+                            for loaded values, and no expiry for written values.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -403,16 +421,16 @@ spec:
                           x-kubernetes-int-or-string: true
                         ttlJitter:
                           description: |-
-                            Shortens each loaded value's lifetime by a random share of up to this many percent, so that values which were
-                            loaded together do not expire together. Default 0, at most 50.
+                            Shortens the TTL of each loaded value by a random amount, up to this percentage, so that values that were loaded
+                            together do not expire together. Default 0, maximum 50.
                           maximum: 50.0
                           minimum: 0.0
                           nullable: true
                           type: integer
                         writeWait:
                           description: |-
-                            For how long after a member is found unreachable the writes that need it wait for a failover. Then they get 503.
-                            Default 8s; with 0s they never wait.
+                            How long writes that need an unreachable member wait for a failover, counted from when the member was found to
+                            be unreachable. After that they fail with 503. Default 8s. With 0s, writes never wait.
                           minimum: 0
                           nullable: true
                           pattern: >-
@@ -420,20 +438,22 @@ spec:
                           x-kubernetes-int-or-string: true
                       type: object
                       x-kubernetes-validations:
-                      - message: proxyPort has no origin to stand in front of; give one
+                      - message: proxyPort needs an origin to proxy to; set origin, or remove proxyPort
                         rule: "!has(self.proxyPort) || has(self.origin)"
-                      - message: originCa would go unused; give an https origin
+                      - message: >-
+                          originCa applies only to an https origin; use an https origin, or remove
+                          originCa
                         rule: "!has(self.originCa) || has(self.origin) && self.origin.matches('^(?i)https:')"
                     maxItems: 256
                     type: array
                     x-kubernetes-validations:
-                    - message: give each group its own name
+                    - message: each group must have a unique name
                       rule: self.all(a, self.exists_one(b, a.name == b.name))
-                    - message: give each group its own proxyPort
+                    - message: each group must have a different proxyPort
                       rule: >-
                         self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) &&
                         a.proxyPort == b.proxyPort))
-                    - message: give each group its own memcachedPort
+                    - message: each group must have a different memcachedPort
                       rule: >-
                         self.all(a, !has(a.memcachedPort) || self.exists_one(b, has(b.memcachedPort) &&
                         a.memcachedPort == b.memcachedPort))
@@ -443,124 +463,128 @@ spec:
                         a.memcachedPort != b.proxyPort))
                   maxValueSize:
                     description: |-
-                      The largest value that is stored. Default 64Mi. It is never more than half of `disk.size`, or with neither a disk
-                      nor an object store, a quarter of `memory`.
+                      The size of the largest value that is cached. Default 64Mi. A value is also limited to half of `disk.size`, or
+                      to a quarter of `memory` if there is no disk and no object store.
                     nullable: true
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: write a Kubernetes quantity such as 64Mi
+                    - message: must be a Kubernetes quantity such as 64Mi
                       rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                   memory:
-                    description: Bounds the whole process's resident memory. Default 256Mi, at least 32Mi.
+                    description: >-
+                      The limit on the resident memory of the whole process. Default 256Mi, minimum
+                      32Mi.
                     nullable: true
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi
+                    - message: must be at least 32Mi, written as a Kubernetes quantity such as 256Mi or 2Gi
                       rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && (type(self) == int ? quantity('0').add(self) : quantity(self.trim())).compareTo(quantity('32Mi')) >= 0"
                   objectStore:
-                    description: A tier in S3, GCS, Azure or a shared folder, below the disk.
+                    description: |-
+                      Experimental: this tier has not been run against a real cloud provider's object store. Enables a storage tier in
+                      S3, GCS, Azure or a shared directory, below the disk. Default: off.
                     nullable: true
                     properties:
                       blockCache:
                         description: >-
-                          The part of `memory` that keeps blocks of the bucket's values. Default a 32nd
-                          of it, at most an eighth.
+                          The amount of `memory` that caches blocks of values read from the bucket.
+                          Default 1/32 of `memory`, maximum 1/8.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
                         x-kubernetes-int-or-string: true
                       collectInterval:
-                        description: >-
-                          How often the space of deleted and expired values is given back, at most.
-                          Default 1m, from 1s to 24h.
+                        description: |-
+                          The minimum time between garbage collections, which free the space of deleted and expired values, from 1s to
+                          24h. Default 1m.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: give a duration from 1s to 24h
+                        - message: must be a duration from 1s to 24h
                           rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('1s') && (timestamp(int(self)) - timestamp(0)) <= duration('24h') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('1s') && duration(self) <= duration('24h')"
                       indexCache:
                         description: >-
-                          The part of `memory` that keeps the bucket's index. Default a 16th of it, at
-                          most an eighth.
+                          The amount of `memory` that caches the bucket's index. Default 1/16 of
+                          `memory`, maximum 1/8.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
                         x-kubernetes-int-or-string: true
                       packUpTo:
-                        description: >-
-                          Values up to this size share objects, and a larger one has its own. Default
-                          256Ki, at most 1Mi.
+                        description: |-
+                          Values up to this size are packed together into shared objects. A larger value gets its own object. Default
+                          256Ki, maximum 1Mi.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_size_such_as_256Ki_or_10Gi>([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?)\s*$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: give at most 1Mi
+                        - message: must be at most 1Mi
                           rule: "!(type(self) == int || isQuantity(self.trim())) || !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isGreaterThan(quantity('1Mi'))"
                       timeout:
                         description: >-
-                          How long a read waits for the bucket before it goes on to the origin. Default
-                          2s, from 10ms to 1m.
+                          How long a read waits for the bucket before it falls back to the origin, from
+                          10ms to 1m. Default 2s.
                         minimum: 0
                         nullable: true
                         pattern: >-
                           ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: give a duration from 10ms to 1m
+                        - message: must be a duration from 10ms to 1m
                           rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('10ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('10ms') && duration(self) <= duration('1m')"
                       url:
-                        description: >-
-                          s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or
-                          file:///folder. Give each ring its own prefix.
+                        description: |-
+                          The location of the data: s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///directory.
+                          Each ring needs its own prefix.
                         maxLength: 1024
                         minLength: 1
                         type: string
                         x-kubernetes-validations:
                         - message: >-
-                            write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or
-                            file:///folder, with no credentials and no query
+                            must be s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or
+                            file:///directory, with no credentials and no query
                           rule: self.matches('^((s3|gs|az)://[^/@?#]|file:///)[^@?#]*$')
                     required:
                     - url
                     type: object
                   peerTimeout:
                     description: >-
-                      How long a peer may leave a heartbeat unanswered before requests go round it.
-                      Default 1s, from 100ms to 1m.
+                      How long a peer may leave a heartbeat unanswered before requests bypass it,
+                      from 100ms to 1m. Default 1s.
                     minimum: 0
                     nullable: true
                     pattern: >-
                       ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: give a duration from 100ms to 1m
+                    - message: must be a duration from 100ms to 1m
                       rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('100ms') && (timestamp(int(self)) - timestamp(0)) <= duration('1m') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('100ms') && duration(self) <= duration('1m')"
                   refreshPool:
-                    description: >-
-                      How many background refreshes a member runs at once, for all groups together.
-                      Default 16, at most 1,024.
+                    description: |-
+                      The number of background refreshes that a member runs at the same time, across all groups. Default 16, maximum
+                      1,024.
                     maximum: 1024.0
                     minimum: 1.0
                     nullable: true
                     type: integer
                   shutdownGrace:
                     description: >-
-                      How long a member that is told to stop may take to hand over and finish its
-                      requests. Default 25s, at most 1h.
+                      How long a stopping member may take to hand off its data and finish its
+                      requests. Default 25s, maximum 1h.
                     minimum: 0
                     nullable: true
                     pattern: >-
                       ^\s*(?P<a_duration_such_as_30s_1h30m_250ms_or_whole_seconds>\+?[0-9]+|([0-9][0-9 ]*(\.[0-9 ]+)?(nanos|millis|[nu]s(ec)?|µs|ms(ec)?|s|sec(ond)?s?|m|min(ute)?s?|h|h(ou)?rs?|d|days?|w|w(ee)?ks?|months?|y|y(ea)?rs?)\s*)+)\s*$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: give a duration of at most 1h
+                    - message: must be a duration of at most 1h
                       rule: "type(self) == int || self.matches('^[0-9]+$') ? (timestamp(int(self)) - timestamp(0)) >= duration('0s') && (timestamp(int(self)) - timestamp(0)) <= duration('1h') : !self.matches('^([0-9]+(ms|s|m|h))+$') || duration(self) >= duration('0s') && duration(self) <= duration('1h')"
                 type: object
                 x-kubernetes-validations:
@@ -568,30 +592,34 @@ spec:
                     maxValueSize must be between 1 byte and memory, or 32Gi with a disk or an
                     object store; change one of them
                   rule: "!has(self.maxValueSize) || !(type(self.maxValueSize) == int || isQuantity(self.maxValueSize.trim())) || [(type(self.maxValueSize) == int ? quantity('0').add(self.maxValueSize) : quantity(self.maxValueSize.trim()))].all(v, v.isGreaterThan(quantity('0')) && (has(self.disk) || has(self.objectStore) ? !v.isGreaterThan(quantity('32Gi')) : has(self.memory) ? !(type(self.memory) == int || isQuantity(self.memory.trim())) || !v.isGreaterThan((type(self.memory) == int ? quantity('0').add(self.memory) : quantity(self.memory.trim()))) : !v.isGreaterThan(quantity('256Mi'))))"
-                - message: a group has the tier disk, which is not set up; add `disk`, or take it out
+                - message: >-
+                    a group uses the tier disk, which is not configured; add `disk`, or remove it
+                    from the group's tiers
                   rule: >-
                     has(self.disk) || !has(self.groups) || self.groups.all(g, !has(g.tiers) ||
                     !g.tiers.exists(t, t.name == 'disk'))
                 - message: >-
-                    a group has the tier objectStore, which is not set up; add `objectStore`, or
-                    take it out
+                    a group uses the tier objectStore, which is not configured; add `objectStore`,
+                    or remove it from the group's tiers
                   rule: >-
                     has(self.objectStore) || !has(self.groups) || self.groups.all(g, !has(g.tiers)
                     || !g.tiers.exists(t, t.name == 'objectStore'))
-                - message: "a group would be evicted from memory in spite of `eviction: none`; add disk to its tiers"
+                - message: "a group would lose entries to eviction despite `eviction: none`; add disk to its tiers"
                   rule: "!has(self.disk) || !has(self.eviction) || self.eviction != 'none' || !has(self.groups) || self.groups.all(g, !has(g.tiers) || g.tiers.size() == 0 || g.tiers.exists(t, t.name == 'disk'))"
               client:
                 default:
                   resources:
                     limits: {}
                     requests: {}
-                description: >-
-                  The client of each pod that is labelled `peerfill.dev/inject` with this name. A
-                  change reaches new pods.
+                description: |-
+                  Settings of the client that is injected into each pod whose `peerfill.dev/inject` label names this CacheCluster.
+                  A change applies only to new pods.
                 properties:
                   adminPort:
                     default: 6382
-                    description: The port of /health, /ready and /metrics, on the pod's address. Default 6382.
+                    description: >-
+                      The port on the pod's IP address that serves /health, /ready and /metrics.
+                      Default 6382.
                     maximum: 65535.0
                     minimum: 1024.0
                     nullable: true
@@ -599,16 +627,16 @@ spec:
                   memory:
                     default: 64Mi
                     description: >-
-                      Bounds the client's resident memory, and so its near copies. Default 64Mi, at
-                      least 32Mi.
+                      The limit on the client's resident memory, including its near copies. Default
+                      64Mi, minimum 32Mi.
                     nullable: true
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi
+                    - message: must be at least 32Mi, written as a Kubernetes quantity such as 256Mi or 2Gi
                       rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && (type(self) == int ? quantity('0').add(self) : quantity(self.trim())).compareTo(quantity('32Mi')) >= 0"
                   port:
                     default: 6380
-                    description: The app API's port, on loopback. Default 6380.
+                    description: The loopback port on which the client serves the app API. Default 6380.
                     maximum: 65535.0
                     minimum: 1024.0
                     nullable: true
@@ -617,46 +645,46 @@ spec:
                     default:
                       limits: {}
                       requests: {}
-                    description: The container's resources.
+                    description: The CPU and memory requests and limits of the client container.
                     properties:
                       limits:
                         default: {}
-                        description: >-
-                          By default no limit on CPU, and `memory` plus an eighth, or plus 32Mi if that
-                          is more.
+                        description: |-
+                          The container's resource limits. Default: no CPU limit, and a memory limit of `memory` plus 1/8 of it or plus
+                          32Mi, whichever is more.
                         properties:
                           cpu:
-                            description: Such as 100m or 1.
+                            description: An amount of CPU, such as 100m or 1.
                             nullable: true
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
-                            - message: write an amount of CPU such as 100m, 0.5 or 2
+                            - message: must be an amount of CPU such as 100m, 0.5 or 2
                               rule: "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')"
                           memory:
-                            description: Such as 96Mi.
+                            description: An amount of memory, such as 96Mi.
                             nullable: true
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
-                            - message: write a Kubernetes quantity such as 64Mi
+                            - message: must be a Kubernetes quantity such as 64Mi
                               rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                         type: object
                       requests:
                         default: {}
-                        description: By default 10m of CPU, and as much memory as the limit.
+                        description: "The container's resource requests. Default: 10m of CPU, and as much memory as the memory limit."
                         properties:
                           cpu:
-                            description: Such as 100m or 1.
+                            description: An amount of CPU, such as 100m or 1.
                             nullable: true
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
-                            - message: write an amount of CPU such as 100m, 0.5 or 2
+                            - message: must be an amount of CPU such as 100m, 0.5 or 2
                               rule: "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')"
                           memory:
-                            description: Such as 96Mi.
+                            description: An amount of memory, such as 96Mi.
                             nullable: true
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
-                            - message: write a Kubernetes quantity such as 64Mi
+                            - message: must be a Kubernetes quantity such as 64Mi
                               rule: "(type(self) == int || self.trim().matches('^[0-9]*[.]?[0-9]*([KMGTPE]i|[kMGTPE]|[eE][+]?[0-9]{1,2})?$') && isQuantity(self.trim())) && !(type(self) == int ? quantity('0').add(self) : quantity(self.trim())).isLessThan(quantity('0'))"
                         type: object
                     type: object
@@ -666,29 +694,29 @@ spec:
                   rule: "(has(self.port) ? self.port : 6380) != (has(self.adminPort) ? self.adminPort : 6382)"
               mutualTls:
                 default: true
-                description: >-
-                  Whether members admit only callers with a certificate from this cluster's own
-                  CA. It cannot be changed later.
+                description: |-
+                  Whether nodes use mutual TLS on the peer port, with certificates from this CacheCluster's own CA. Default true.
+                  It cannot be changed after creation.
                 type: boolean
                 x-kubernetes-validations:
                 - message: >-
-                    nodes with and without TLS cannot talk; delete the CacheCluster, make it again
-                    and restart its clients' pods
+                    mutualTls cannot be changed, because nodes with and without TLS cannot
+                    communicate; delete and recreate the CacheCluster, then restart its client pods
                   rule: self == oldSelf
               networkPolicy:
                 default: false
-                description: >-
-                  Makes a NetworkPolicy that opens the peer port only to members, their clients
-                  and the operator.
+                description: |-
+                  Whether to create a NetworkPolicy that opens the peer port only to members, their clients and the operator.
+                  Default false.
                 type: boolean
               objectStoreSecret:
-                description: >-
-                  A Secret whose keys, such as AWS_ACCESS_KEY_ID, become variables of the
-                  member's container and of no other.
+                description: |-
+                  A Secret with credentials for the object store. Its keys, such as AWS_ACCESS_KEY_ID, become environment
+                  variables of the member container only.
                 nullable: true
                 properties:
                   name:
-                    description: A Secret in the CacheCluster's namespace.
+                    description: The name of a Secret in the CacheCluster's namespace.
                     maxLength: 253
                     minLength: 1
                     pattern: ^(?P<the_name_of_a_Secret>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
@@ -697,8 +725,8 @@ spec:
                 - name
                 type: object
               podTemplate:
-                description: >-
-                  Merged over the members' pod template, and may add containers. The member's own
+                description: |-
+                  A pod template that is merged over the members' default template. It may add containers. The member's own
                   container is named `peerfill`.
                 properties:
                   metadata:
@@ -708,11 +736,13 @@ spec:
                         additionalProperties:
                           nullable: true
                           type: string
-                        description: Further labels for the members' pods.
+                        description: Extra labels for the members' pods.
                         nullable: true
                         type: object
                         x-kubernetes-validations:
-                        - message: a member's pod has the cache on localhost already; leave out peerfill.dev/inject
+                        - message: >-
+                            a member's pod already has the cache on localhost; remove the label
+                            peerfill.dev/inject
                           rule: "!('peerfill.dev/inject' in self)"
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
@@ -720,21 +750,21 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               replicas:
                 default: 3
-                description: How many members the ring has.
+                description: The number of members in the ring. Default 3.
                 format: int32
                 maximum: 1024.0
                 minimum: 0.0
                 type: integer
               service:
-                description: >-
-                  Makes the Service NAME-peerfill-api, which serves the app API to callers with a
-                  bearer token.
+                description: |-
+                  If set, the operator creates the Service NAME-peerfill-api, which serves the app API and requires a bearer
+                  token.
                 nullable: true
                 properties:
                   corsOrigins:
-                    description: >-
-                      The origins from which browsers may call, each such as `https://shop.example`,
-                      with no path.
+                    description: |-
+                      The web origins that browsers may call the app API from (CORS), such as `https://shop.example`, with no path.
+                      Default: none.
                     items:
                       maxLength: 300
                       pattern: ^https?://([-a-z0-9.]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?$
@@ -742,18 +772,20 @@ spec:
                     maxItems: 64
                     type: array
                   tokenSecret:
-                    description: "Where the token is that callers send as `Authorization: Bearer TOKEN`."
+                    description: "The Secret key that holds the token. Applications send it as `Authorization: Bearer TOKEN`."
                     properties:
                       key:
                         default: token
-                        description: One of its keys, or a file in that folder.
+                        description: >-
+                          The key within the Secret. Outside Kubernetes, the name of a file in that
+                          directory.
                         maxLength: 253
                         minLength: 1
                         pattern: ^(?P<a_key_of_a_Secret>[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*)$
                         type: string
                       name:
-                        description: >-
-                          A Secret in the CacheCluster's namespace. Outside Kubernetes, a folder in
+                        description: |-
+                          The name of a Secret in the CacheCluster's namespace. Outside Kubernetes, the name of a directory in
                           `--secrets-dir`.
                         maxLength: 253
                         minLength: 1
@@ -766,19 +798,23 @@ spec:
                 - tokenSecret
                 type: object
               storage:
-                description: The class and the retention of the volume claims that `cache.disk` makes.
+                description: >-
+                  The StorageClass and the retention policy of the volume claims that are created
+                  for `cache.disk`.
                 nullable: true
                 properties:
                   storageClassName:
-                    description: "The claims' StorageClass. Default: the cluster's default class. A change moves each member to a new claim."
+                    description: |-
+                      The StorageClass of the claims. Default: the Kubernetes cluster's default class. A change moves each member to a
+                      new claim.
                     maxLength: 253
                     nullable: true
                     pattern: ^(?P<the_name_of_a_StorageClass>[a-z0-9]([-.a-z0-9]*[a-z0-9])?)$
                     type: string
                   whenDeleted:
                     description: |-
-                      What becomes of the claims when the CacheCluster is deleted, loses `cache.disk` or moves to another class: Delete
-                      (the default) or Retain.
+                      What happens to the claims when the CacheCluster is deleted, `cache.disk` is removed or the StorageClass
+                      changes: Delete (the default) or Retain.
                     enum:
                     - Retain
                     - Delete
@@ -786,7 +822,7 @@ spec:
                     nullable: true
                     type: string
                   whenScaled:
-                    description: "What becomes of the claim of a member that is scaled away: Retain (the default) or Delete."
+                    description: "What happens to the claim of a member that is removed by scaling down: Retain (the default) or Delete."
                     enum:
                     - Retain
                     - Delete
@@ -803,16 +839,17 @@ spec:
                 them
               rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.memcachedPort) || (!has(self.client.port) || g.memcachedPort != self.client.port) && (!has(self.client.adminPort) || g.memcachedPort != self.client.adminPort))"
           status:
-            description: The ring as the operator last saw it.
+            description: The state of the cache, as last observed by the operator.
             nullable: true
             properties:
               conditions:
                 default: []
                 description: |-
-                  Ready: every member is in the ring, holds the epoch and the settings, and is settled. Progressing: a change is
-                  under way. Degraded: something needs attention, and the message says what. UpgradePending: the members keep
-                  the pod template of an earlier operator until they are asked to restart. MemberLost: a member exited,
-                  stopped answering or lost its app, and is not back in the ring yet.
+                  Ready: every member is in the ring, has the latest membership and settings, and is settled. Progressing: a
+                  change is in progress. Degraded: something needs attention, and the message says what. UpgradePending: the
+                  members keep the pod template of an earlier operator version until you restart them. MemberLost: a member
+                  exited, stopped answering or left because another container in its pod was not ready, and it is not back in the
+                  ring yet.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -864,7 +901,7 @@ spec:
                 x-kubernetes-list-type: map
               epoch:
                 default: 0
-                description: The epoch of the newest membership.
+                description: The epoch (version number) of the latest membership.
                 format: int64
                 type: integer
               image:
@@ -873,21 +910,21 @@ spec:
                 type: string
               observedGeneration:
                 default: 0
-                description: The generation of the spec that this status speaks of.
+                description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
               readyReplicas:
                 default: 0
-                description: How many of them are ready, in the ring and answering.
+                description: The number of member pods that are ready, in the ring and responding.
                 format: int32
                 type: integer
               reason:
                 default: ""
-                description: The reason of the condition that matters most now.
+                description: The reason of the most important current condition.
                 type: string
               replicas:
                 default: 0
-                description: How many member pods exist.
+                description: The number of member pods that exist.
                 format: int32
                 type: integer
               selector:
@@ -901,7 +938,7 @@ spec:
         type: object
         x-kubernetes-validations:
         - message: >-
-            the name is part of DNS names and labels; use up to 43 lower-case letters,
+            the name is used in DNS names and labels; use up to 43 lower-case letters,
             digits and dashes, starting with a letter
           rule: >-
             self.metadata.name.size() <= 43 &&

@@ -35,25 +35,25 @@ pub(super) fn add(path: &str, schema: &mut Value) {
         (CACHE | CLIENT, "memory") => rule(
             schema,
             &format!("{} && {}.compareTo(quantity('32Mi')) >= 0", is_size("self"), quantity("self")),
-            "give at least 32Mi, as a Kubernetes quantity such as 256Mi or 2Gi",
+            "must be at least 32Mi, written as a Kubernetes quantity such as 256Mi or 2Gi",
         ),
         (_, "memory" | "maxValueSize") => rule(
             schema,
             &format!("{} && !{}.isLessThan(quantity('0'))", is_size("self"), quantity("self")),
-            "write a Kubernetes quantity such as 64Mi",
+            "must be a Kubernetes quantity such as 64Mi",
         ),
         (_, "cpu") => rule(
             schema,
             "type(self) == int ? self >= 0 : self.matches('^([0-9]+[.]?[0-9]*|[.][0-9]+)m?$')",
-            "write an amount of CPU such as 100m, 0.5 or 2",
+            "must be an amount of CPU such as 100m, 0.5 or 2",
         ),
         (CACHE, "peerTimeout") => {
             duration(schema);
-            rule(schema, &lasts_between("100ms", "1m"), "give a duration from 100ms to 1m");
+            rule(schema, &lasts_between("100ms", "1m"), "must be a duration from 100ms to 1m");
         }
         (CACHE, "shutdownGrace") => {
             duration(schema);
-            rule(schema, &lasts_between("0s", "1h"), "give a duration of at most 1h");
+            rule(schema, &lasts_between("0s", "1h"), "must be a duration of at most 1h");
         }
         (CACHE, "groups") => groups(schema),
         (CACHE, "groups[]") => group(schema),
@@ -92,7 +92,7 @@ fn field_of_a_group(field: &str, schema: &mut Value) {
             rule(
                 schema,
                 "!(self in [0]) && !(self in ['0', '0ms', '0s', '0m', '0h'])",
-                "with 0 every load would fail; leave it out for the default",
+                "must not be 0, because every load would time out; omit it to use the default",
             );
         }
         _ => {}
@@ -121,12 +121,12 @@ fn value_fits(schema: &mut Value) {
 
 /// Not a list of type map: a manifest that was applied to the atomic list could then no longer remove a group.
 fn groups(schema: &mut Value) {
-    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "give each group its own name");
+    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "each group must have a unique name");
     for port in GROUP_PORTS {
         rule(
             schema,
             &format!("self.all(a, !has(a.{port}) || self.exists_one(b, has(b.{port}) && a.{port} == b.{port}))"),
-            &format!("give each group its own {port}"),
+            &format!("each group must have a different {port}"),
         );
     }
     rule(
@@ -137,34 +137,42 @@ fn groups(schema: &mut Value) {
 }
 
 fn group(schema: &mut Value) {
-    rule(schema, "!has(self.proxyPort) || has(self.origin)", "proxyPort has no origin to stand in front of; give one");
+    rule(
+        schema,
+        "!has(self.proxyPort) || has(self.origin)",
+        "proxyPort needs an origin to proxy to; set origin, or remove proxyPort",
+    );
     rule(
         schema,
         "!has(self.originCa) || has(self.origin) && self.origin.matches('^(?i)https:')",
-        "originCa would go unused; give an https origin",
+        "originCa applies only to an https origin; use an https origin, or remove originCa",
     );
 }
 
 fn origin(schema: &mut Value) {
     schema["maxLength"] = json!(4096);
     for (pattern, message) in [
-        ("^(?i)https?://", "start with http:// or https://, as in http://catalog:8080/products/{key}"),
+        ("^(?i)https?://", "must start with http:// or https://, as in http://catalog:8080/products/{key}"),
         (
             r"^[^/]*//([^/?{}@:\[]+|\[[^/?@]+\])(:[0-9]{1,5})?([/?]|$)",
-            "name a host, with no placeholder, user or password; credentials go in originHeaders",
+            "must have a host with no placeholder, user or password; put credentials in originHeaders",
         ),
-        (r"^([^{}#\s]|\{\+?key\})*$", "use no space, no #fragment, and no placeholder but {key} and {+key}"),
+        (
+            r"^([^{}#\s]|\{\+?key\})*$",
+            "must not contain a space, a #fragment, or a placeholder other than {key} and {+key}",
+        ),
     ] {
         rule(schema, &format!("self.matches(r'{pattern}')"), message);
     }
 }
 
 fn header(schema: &mut Value) {
-    rule(schema, "has(self.value) != has(self.secret)", "give either a value or a secret");
+    rule(schema, "has(self.value) != has(self.secret)", "set either a value or a secret, but not both");
     rule(
         schema,
         &format!("!has(self.value) || !(self.name.lowerAscii() in {CREDENTIAL_HEADERS:?})"),
-        "this value would show in the CacheCluster and its ConfigMap; put it in a Secret, and name that under `secret`",
+        "this value would be visible in the CacheCluster and its ConfigMap; put it in a Secret, and refer to it with \
+         `secret`",
     );
 }
 
@@ -173,7 +181,7 @@ fn header_name(schema: &mut Value) {
     rule(
         schema,
         &format!("!(self.lowerAscii() in {RESERVED_HEADERS:?})"),
-        "the loader sets this header itself; leave it out",
+        "peerfill sets this header itself; remove it",
     );
 }
 
@@ -212,13 +220,13 @@ fn ports_avoid_the_clients(field: &str, schema: &mut Value) {
 /// Only what a rule needs is declared. The rest passes through, and the webhook has the API server try it.
 fn pod_template(schema: &mut Value) {
     let mut labels = json!({
-        "description": "Further labels for the members' pods.",
+        "description": "Extra labels for the members' pods.",
         "type": "object", "nullable": true, "additionalProperties": {"type": "string", "nullable": true},
     });
     rule(
         &mut labels,
         "!('peerfill.dev/inject' in self)",
-        "a member's pod has the cache on localhost already; leave out peerfill.dev/inject",
+        "a member's pod already has the cache on localhost; remove the label peerfill.dev/inject",
     );
     schema["properties"] = json!({"metadata": {
         "description": "The labels and annotations of the members' pods.",

@@ -7,7 +7,7 @@ use crate::tiers::OBJECT_STORE_SCHEMES;
 
 pub(super) fn field_of_the_disk(field: &str, schema: &mut Value) {
     match field {
-        "size" => size_that_is_not("isLessThan", "8Mi", "give at least 8Mi", schema),
+        "size" => size_that_is_not("isLessThan", "8Mi", "must be at least 8Mi", schema),
         "syncInterval" => duration_between("10ms", "1m", schema),
         _ => {}
     }
@@ -16,7 +16,7 @@ pub(super) fn field_of_the_disk(field: &str, schema: &mut Value) {
 pub(super) fn field_of_the_object_store(field: &str, schema: &mut Value) {
     match field {
         "url" => url(schema),
-        "packUpTo" => size_that_is_not("isGreaterThan", "1Mi", "give at most 1Mi", schema),
+        "packUpTo" => size_that_is_not("isGreaterThan", "1Mi", "must be at most 1Mi", schema),
         "blockCache" | "indexCache" => size(schema),
         "timeout" => duration_between("10ms", "1m", schema),
         "collectInterval" => duration_between("1s", "24h", schema),
@@ -32,7 +32,7 @@ fn size_that_is_not(comparison: &str, limit: &str, advice: &str, schema: &mut Va
 
 fn duration_between(least: &str, most: &str, schema: &mut Value) {
     duration(schema);
-    rule(schema, &lasts_between(least, most), &format!("give a duration from {least} to {most}"));
+    rule(schema, &lasts_between(least, most), &format!("must be a duration from {least} to {most}"));
 }
 
 fn url(schema: &mut Value) {
@@ -40,13 +40,14 @@ fn url(schema: &mut Value) {
     rule(
         schema,
         &format!("self.matches('^(({})://[^/@?#]|file:///)[^@?#]*$')", buckets.join("|")),
-        "write s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///folder, with no credentials and no query",
+        "must be s3://bucket/prefix, gs://bucket/prefix, az://container/prefix or file:///directory, with no \
+         credentials and no query",
     );
 }
 
 pub(super) fn of_a_group(schema: &mut Value) {
     schema["items"]["properties"]["name"]["maxLength"] = json!(16);
-    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "name each tier once");
+    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "each tier may appear only once");
 }
 
 /// On `cache`.
@@ -57,7 +58,10 @@ pub(super) fn groups_have_their_tiers(schema: &mut Value) {
         rule(
             schema,
             &format!("has(self.{tier}) || {}", each_choice(&format!("!{}", names(tier)))),
-            &format!("a group has the tier {tier}, which is not set up; add `{tier}`, or take it out"),
+            &format!(
+                "a group uses the tier {tier}, which is not configured; add `{tier}`, or remove it from the group's \
+                 tiers"
+            ),
         );
     }
     rule(
@@ -66,6 +70,6 @@ pub(super) fn groups_have_their_tiers(schema: &mut Value) {
             "!has(self.disk) || !has(self.eviction) || self.eviction != 'none' || {}",
             each_choice(&format!("g.tiers.size() == 0 || {}", names("disk"))),
         ),
-        "a group would be evicted from memory in spite of `eviction: none`; add disk to its tiers",
+        "a group would lose entries to eviction despite `eviction: none`; add disk to its tiers",
     );
 }

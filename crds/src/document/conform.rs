@@ -63,6 +63,6 @@ fn unknown(name: &str, path: &str, known: &Map<String, Value>) -> String {
     let names = known.keys().map(String::as_str);
     match nearest(name, names.clone()) {
         Some(nearest) => format!("unknown field {path:?}; did you mean {nearest:?}?"),
-        None => format!("unknown field {path:?}; the fields here are {}", Vec::from_iter(names).join(", ")),
+        None => format!("unknown field {path:?}; the valid fields are {}", Vec::from_iter(names).join(", ")),
     }
 }

@@ -4,9 +4,9 @@
 pub enum DocumentError {
     #[error("cannot be read: {0}")]
     Unreadable(#[from] std::io::Error),
-    #[error("is larger than 1 MiB, the limit")]
+    #[error("is larger than the limit of 1 MiB")]
     TooLarge,
-    #[error("does not fit in the node's memory beside its requests; make it simpler, or raise `memory`")]
+    #[error("is too large to parse in the node's free memory; simplify it, or raise `memory`")]
     NoRoom,
     #[error("is not UTF-8 or UTF-16 text; save it as UTF-8")]
     NotText,

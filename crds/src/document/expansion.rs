@@ -107,7 +107,7 @@ impl Meter {
 }
 
 fn text_too_long() -> DocumentError {
-    DocumentError::Invalid("it has a text of over 64 KiB; shorten that".to_owned())
+    DocumentError::Invalid("it contains a string over 64 KiB; shorten that string".to_owned())
 }
 
 /// Of YAML or JSON. A syntax error only ends the count, as the parser then stops there too and explains it.
@@ -125,7 +125,8 @@ pub(super) fn expanded_bytes(text: &str) -> Result<usize, DocumentError> {
         }
         if meter.bytes() > MAX_EXPANDED_BYTES || meter.open.len() > MAX_DEPTH {
             return Err(DocumentError::Invalid(format!(
-                "by line {} it is past a limit: 64 levels, or 10 MiB once it is parsed and its aliases are expanded; make it simpler",
+                "at line {} it exceeds a limit: 64 levels of nesting, or 10 MiB after parsing and expanding aliases; \
+                 simplify it",
                 span.start.line()
             )));
         }

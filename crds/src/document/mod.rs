@@ -245,7 +245,7 @@ mod tests {
     fn what_a_peer_sends_is_refused_at_the_first_member_or_text_past_its_limit() {
         let members = format!(r#"{{"epoch":1,"members":[{}"#, r#"{"name":"a","address":"h:1"},"#.repeat(1025));
         let name = format!(r#"{{"epoch":1,"members":[{{"name":"\"{}"#, "x".repeat(70_000));
-        for (json, cause) in [(members, "at most 1024"), (name, "64 KiB")] {
+        for (json, cause) in [(members, "the maximum is 1024"), (name, "64 KiB")] {
             let error = Membership::parse_sent(json.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }

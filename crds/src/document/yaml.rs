@@ -20,7 +20,7 @@ pub(super) fn parse(text: &str) -> Result<Option<Value>, DocumentError> {
     let mut documents = documents.into_iter().filter(|document| !document.is_null());
     match (documents.next(), documents.next()) {
         (only, None) => Ok(only),
-        _ => Err(DocumentError::Invalid("it has several documents with `---` between them; make them one".to_owned())),
+        _ => Err(DocumentError::Invalid("it has several documents separated by `---`; merge them into one".to_owned())),
     }
 }
 
@@ -32,7 +32,7 @@ fn explain(error: Error) -> DocumentError {
             location.line()
         )),
         Error::Budget { location, .. } => DocumentError::Invalid(format!(
-            "by line {} it is past a limit: 64 levels or 50,000 aliases; make it simpler",
+            "at line {} it exceeds a limit: 64 levels of nesting or 50,000 aliases; simplify it",
             location.line()
         )),
         _ => DocumentError::Syntax(error.render_with_formatter(&UserMessageFormatter)),

@@ -65,7 +65,7 @@ async fn without_tls_the_peer_port_is_plain_and_the_choice_cannot_be_changed() {
     assert_eq!(cache.kubectl("get secrets -o name"), "");
 
     manifest["spec"].as_object_mut().unwrap().remove("mutualTls");
-    assert!(cache.apply(&manifest).unwrap_err().contains("make it again"));
+    assert!(cache.apply(&manifest).unwrap_err().contains("delete and recreate"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

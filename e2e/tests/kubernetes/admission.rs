@@ -66,7 +66,7 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (settings(json!({"objectStore": {}})), "url"),
         (settings(json!({"objectStore": {"url": "https://bucket"}})), "s3://bucket/prefix"),
         (settings(json!({"objectStore": {"url": "s3:///prefix"}})), "s3://bucket/prefix"),
-        (settings(json!({"objectStore": {"url": "file://folder"}})), "file:///folder"),
+        (settings(json!({"objectStore": {"url": "file://folder"}})), "file:///directory"),
         (settings(json!({"objectStore": {"url": "s3://id:key@bucket"}})), "no credentials"),
         (bucket(json!({"packUpTo": "1025Ki"})), "at most 1Mi"),
         (bucket(json!({"blockCache": "much"})), "such_as_256Ki"),
@@ -75,7 +75,7 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (bucket(json!({"collectInterval": "500ms"})), "from 1s to 24h"),
         (group(json!({"tiers": [{"name": "disk"}]})), "add `disk`"),
         (group(json!({"tiers": [{"name": "objectStore"}]})), "add `objectStore`"),
-        (group(json!({"tiers": [{"name": "memory"}, {"name": "memory"}]})), "each tier once"),
+        (group(json!({"tiers": [{"name": "memory"}, {"name": "memory"}]})), "each tier may appear only once"),
         (group(json!({"tiers": [{"name": "memory", "ttl": "soon"}]})), "30s_1h30m"),
         (settings(json!({"eviction": "none", "disk": {}, "groups": [{"tiers": [{"name": "memory"}]}]})), "add disk"),
         (json!({"storage": {"storageClassName": "Not_A_Name"}}), "the_name_of_a_StorageClass"),
@@ -83,53 +83,53 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (settings(json!({"peerTimeout": "50ms"})), "from 100ms to 1m"),
         (settings(json!({"peerTimeout": 61})), "from 100ms to 1m"),
         (settings(json!({"shutdownGrace": "1h1s"})), "at most 1h"),
-        (settings(json!({"groups": [{}, {"name": "default"}]})), "its own name"),
-        (settings(json!({"groups": [proxy("a"), proxy("b")]})), "its own proxyPort"),
+        (settings(json!({"groups": [{}, {"name": "default"}]})), "a unique name"),
+        (settings(json!({"groups": [proxy("a"), proxy("b")]})), "a different proxyPort"),
         (group(json!({"name": "a/b"})), "letters, digits"),
         (group(json!({"ttl": "5M"})), "30s_1h30m"),
         (group(json!({"ttl": -1})), "ttl"),
-        (group(json!({"timeout": "0s"})), "every load would fail"),
+        (group(json!({"timeout": "0s"})), "every load would time out"),
         (group(json!({"ttlJitter": 51})), "ttlJitter"),
         (group(json!({"origin": "catalog:8080"})), "start with http://"),
-        (group(json!({"origin": "http://{key}.example"})), "name a host"),
+        (group(json!({"origin": "http://{key}.example"})), "must have a host"),
         (group(json!({"origin": "http://user:password@a/"})), "no placeholder, user or password"),
-        (group(json!({"origin": "http://a/{id}"})), "but {key}"),
+        (group(json!({"origin": "http://a/{id}"})), "other than {key}"),
         (group(json!({"origin": "http://a", "originCa": {"name": "ca"}})), "https origin"),
-        (group(json!({"proxyPort": 7000})), "no origin"),
+        (group(json!({"proxyPort": 7000})), "needs an origin"),
         (group(json!({"origin": "http://a", "proxyPort": 6381})), "choose another port"),
         (json!({"cache": {"groups": [proxy("a")]}, "client": {"port": 7000}}), "also client.port"),
-        (settings(json!({"groups": [memcached("a"), memcached("b")]})), "its own memcachedPort"),
+        (settings(json!({"groups": [memcached("a"), memcached("b")]})), "a different memcachedPort"),
         (settings(json!({"groups": [memcached("a"), proxy("b")]})), "also a proxyPort"),
         (group(json!({"memcachedPort": 6380})), "choose another port"),
         (json!({"cache": {"groups": [memcached("a")]}, "client": {"port": 7000}}), "memcachedPort is also client.port"),
         (header(json!({"name": "AUTHORIZATION", "value": "Bearer x"})), "put it in a Secret"),
         (header(json!({"name": "Cookie", "value": "a=b"})), "put it in a Secret"),
         (header(json!({"name": "X-Key"})), "either a value or a secret"),
-        (header(json!({"name": "Range", "value": "bytes=0-1"})), "the loader sets"),
+        (header(json!({"name": "Range", "value": "bytes=0-1"})), "peerfill sets"),
         (header(json!({"name": "X Key", "value": "a"})), "X_Api_Key"),
         (header(json!({"name": "X-Key", "value": "a\r\nb: c"})), "one_line"),
         (header(json!({"name": "X-Key", "secret": {"name": "a", "key": "../b"}})), "a_key_of_a_Secret"),
         (json!({"objectStoreSecret": {"name": "Not_A_Name"}}), "the_name_of_a_Secret"),
         (json!({"client": {"port": 6382}}), "are the same"),
         (json!({"client": {"resources": {"limits": {"cpu": "lots"}}}}), "such as 100m"),
-        (json!({"podTemplate": {"metadata": {"labels": {"peerfill.dev/inject": "a"}}}}), "leave out"),
+        (json!({"podTemplate": {"metadata": {"labels": {"peerfill.dev/inject": "a"}}}}), "remove the label"),
     ]
 }
 
 fn refused_by_the_webhook() -> Vec<(Value, &'static str)> {
     let labels = |labels: Value| json!({"podTemplate": {"metadata": {"labels": labels}}});
     vec![
-        (group(json!({"ttl": "200years"})), "the most is 100 years"),
+        (group(json!({"ttl": "200years"})), "maximum duration is 100 years"),
         (group(json!({"origin": "http://a/../{key}"})), "spec.cache.groups[0].origin"),
         (settings(json!({"shutdownGrace": "1day"})), "at most 1h"),
         (bucket(json!({"collectInterval": "2days"})), "objectStore.collectInterval"),
-        (json!({"client": {"resources": {"limits": {"memory": "40Mi"}}}}), "leaves no room"),
-        (labels(json!({"peerfill.dev/member-of": "other"})), "by which members are found"),
-        (labels(json!({"team": "not a value"})), "makes no valid pod"),
+        (json!({"client": {"resources": {"limits": {"memory": "40Mi"}}}}), "must be greater than the client's memory"),
+        (labels(json!({"peerfill.dev/member-of": "other"})), "uses to find members"),
+        (labels(json!({"team": "not a value"})), "does not produce a valid pod"),
         (json!({"podTemplate": {"spec": {"nodeSelecter": {"a": "b"}}}}), "nodeSelecter"),
         (json!({"podTemplate": {"spec": {"restartPolicy": "Never"}}}), "restartPolicy"),
         (member(json!({"resources": {"requests": {"memory": "1Gi"}}})), "memory limit"),
-        (member(json!({"resources": {"requests": {"cpu": "lots"}}})), "makes no valid pod"),
+        (member(json!({"resources": {"requests": {"cpu": "lots"}}})), "does not produce a valid pod"),
         (member(json!({"volumeMounts": [{"name": "absent", "mountPath": "/a"}]})), "absent"),
     ]
 }
@@ -158,7 +158,7 @@ async fn alone_a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_opera
     let filled = admit(&cache, &group(json!({}))).unwrap();
     let defaults = ["/replicas", "/mutualTls", "/client/memory", "/cache/groups/0/name"].map(|it| filled.pointer(it));
     assert_eq!(json!(defaults), json!([3, true, "64Mi", "default"]));
-    assert!(run("kubectl explain cachecluster.spec.cache.groups.originHeaders.secret").contains("A Secret in"));
+    assert!(run("kubectl explain cachecluster.spec.cache.groups.originHeaders.secret").contains("name of a Secret in"));
 
     assert_refused(&cache, refused_by_the_webhook());
     stop_operator().await;

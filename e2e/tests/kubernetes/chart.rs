@@ -109,11 +109,11 @@ async fn the_operator_may_write_only_its_own() {
     cache.client().await;
     let pod = member(0);
     for (arguments, refusal) in [
-        ("annotate secret/theirs a=b", "only a CacheCluster's children"),
-        ("create configmap another", "only a CacheCluster's children"),
+        ("annotate secret/theirs a=b", "only objects that belong to a CacheCluster"),
+        ("create configmap another", "only objects that belong to a CacheCluster"),
         ("create secret generic a-peerfill-ca --type example.com/other", "only certificates"),
         ("delete secret/catalog-peerfill-ca", "forbidden"),
-        ("delete pod/client", "only a member's"),
+        ("delete pod/client", "only member pods"),
         ("delete persistentvolumeclaim/peerfill-disk-theirs", "only a member's claim"),
         ("annotate cachecluster/catalog a=b", "forbidden"),
     ] {

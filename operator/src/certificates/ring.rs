@@ -101,7 +101,7 @@ impl RingCertificates {
 }
 
 fn credentials(keyring: &Keyring, secret: &str, holder: &str) -> Result<Credentials, Problem> {
-    keyring.credentials(holder).ok_or_else(|| unusable(secret, format!("it lacks {holder}")))
+    keyring.credentials(holder).ok_or_else(|| unusable(secret, format!("it has no certificate for {holder}")))
 }
 
 fn unusable(secret: &str, cause: impl ToString) -> Problem {

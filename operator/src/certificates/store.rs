@@ -25,7 +25,7 @@ pub(crate) async fn renewed(
 ) -> Result<Keyring, Problem> {
     let name = metadata.name.clone().unwrap_or_default();
     let unusable = |cause: String| Problem::BadKeyring { secret: name.clone(), cause };
-    let stored = found.as_ref().map(|secret| read(secret).ok_or_else(|| unusable(format!("{FILE} is damaged"))));
+    let stored = found.as_ref().map(|secret| read(secret).ok_or_else(|| unusable(format!("{FILE} is corrupt"))));
     let stored = stored.transpose()?;
     let keyring = stored.clone().map_or_else(|| Keyring::new(holders, now), |stored| stored.at(holders, now));
     let keyring = keyring.map_err(|error| unusable(error.to_string()))?;

@@ -45,7 +45,8 @@ impl Credentials {
 
     fn key(&self) -> Result<PrivateKeyDer<'static>> {
         // The parser's own error may quote a line of the key.
-        PrivateKeyDer::from_pem_slice(self.own.key.as_bytes()).map_err(|_| anyhow::anyhow!("a key is not PEM"))
+        PrivateKeyDer::from_pem_slice(self.own.key.as_bytes())
+            .map_err(|_| anyhow::anyhow!("a private key is not in PEM format"))
     }
 }
 

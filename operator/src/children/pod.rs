@@ -62,17 +62,19 @@ pub(crate) fn template(
     }
     if template["metadata"]["labels"][MEMBER_OF] != id.name {
         return Err(Problem::InvalidSpec(format!(
-            "spec.podTemplate changes the label {MEMBER_OF}, by which members are found; leave it out"
+            "spec.podTemplate changes the label {MEMBER_OF}, which the operator uses to find members; remove it from \
+             the template"
         )));
     }
     if template["spec"]["containers"][0]["name"] != CONTAINER {
         return Err(Problem::InvalidSpec(format!(
-            "spec.podTemplate removes the container {CONTAINER}; write spec.containers as a list, or leave it out"
+            "spec.podTemplate removes the container {CONTAINER}; write spec.containers as a list, or omit it"
         )));
     }
     if !template["metadata"]["labels"][INJECT].is_null() {
         return Err(Problem::InvalidSpec(format!(
-            "spec.podTemplate has the label {INJECT}, but a member's pod has the cache on localhost already; leave it out"
+            "spec.podTemplate has the label {INJECT}, but a member's pod already has the cache on localhost; remove \
+             the label"
         )));
     }
     make_native_sidecar(&mut template["spec"]);

@@ -90,7 +90,7 @@ impl Diagnoser {
 fn unbound_claim(report: &Report, unbound: &[Unbound]) -> Option<Subject> {
     let awaited = |claim: &&Unbound| report.pods.iter().any(|seen| seen.pod.claim.as_ref() == Some(&claim.name));
     let Unbound { name, uid } = unbound.iter().find(awaited)?;
-    let symptom = format!("the claim {name} gets no volume");
+    let symptom = format!("the claim {name} is not bound to a volume");
     Some(Subject { uid: uid.clone(), generation: None, symptom, stage: Stage::Volume })
 }
 
@@ -99,7 +99,7 @@ fn subject(set: &StatefulSet, report: &Report) -> Option<Subject> {
         return Some(Subject {
             uid: set.uid()?,
             generation: set.metadata.generation,
-            symptom: "a pod cannot be made".to_owned(),
+            symptom: "a pod cannot be created".to_owned(),
             stage: Stage::Pod,
         });
     }
@@ -130,5 +130,5 @@ fn explain(diagnosis: &Diagnosis, events: Vec<Event>) -> Option<String> {
         Stage::Volume => "spec.storage",
         Stage::Pod => "spec.podTemplate",
     };
-    Some(format!("{symptom}: {cause}; mend that, or {suspect}, and Kubernetes tries again"))
+    Some(format!("{symptom}: {cause}; fix this or change {suspect}, and Kubernetes will retry"))
 }

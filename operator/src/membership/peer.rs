@@ -24,7 +24,7 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) enum CallError {
     #[error("the connection was refused")]
     Refused,
-    #[error("no answer in {TIMEOUT:?}")]
+    #[error("no response within {TIMEOUT:?}")]
     TimedOut,
     #[error("{0}")]
     Failed(String),
@@ -131,7 +131,7 @@ impl PeerClient {
             let body = body.to_bytes();
             if !head.status.is_success() {
                 let excerpt = String::from_utf8_lossy(&body[..body.len().min(200)]);
-                return Err(CallError::Failed(format!("it answered {}: {excerpt:?}", head.status)));
+                return Err(CallError::Failed(format!("it returned {}: {excerpt:?}", head.status)));
             }
             Ok(body)
         };
@@ -140,5 +140,5 @@ impl PeerClient {
 }
 
 fn parse_status(body: &[u8]) -> Result<NodeStatus, CallError> {
-    serde_json::from_slice(body).map_err(|error| CallError::Failed(format!("its status is not one: {error}")))
+    serde_json::from_slice(body).map_err(|error| CallError::Failed(format!("its status cannot be parsed: {error}")))
 }

@@ -63,7 +63,7 @@ impl Volumes {
     pub(crate) async fn remount(&mut self, set: &StatefulSet, report: &Report) -> Result<(), Problem> {
         let next = remount::next(set, report).filter(|pod| self.replaced.as_ref() != Some(&pod.uid));
         let Some(pod) = next else { return Ok(()) };
-        tracing::info!(cluster = %self.id, pod = pod.name, "restarting a member to give it its volume");
+        tracing::info!(cluster = %self.id, pod = pod.name, "restarting a member to mount its volume");
         let api = Api::<Pod>::namespaced(self.client.clone(), &self.id.namespace);
         let that_one = Preconditions { uid: Some(pod.uid.clone()), resource_version: None };
         let params = DeleteParams::default().preconditions(that_one);

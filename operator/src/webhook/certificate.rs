@@ -92,7 +92,8 @@ impl Webhook<'_> {
             ..ObjectMeta::default()
         };
         let keyring = renewed(&self.secrets, found, metadata, std::slice::from_ref(&self.holder), now).await?;
-        let credentials = keyring.credentials(&self.holder.name).context("the keyring lacks the webhook's name")?;
+        let credentials =
+            keyring.credentials(&self.holder.name).context("the keyring has no certificate for the webhook's name")?;
         let tls = TlsAcceptor::from(Arc::new(credentials.server_config()?));
 
         let bundle = ByteString(credentials.trusted.into());
@@ -117,7 +118,7 @@ impl Webhook<'_> {
         if !behind.is_empty() {
             let params = patch_as_operator();
             let patch = Patch::Strategic(json!({"webhooks": behind}));
-            let action = format!("give its CA to the {} {}", K::kind(&()), self.name);
+            let action = format!("set the CA bundle of the {} {}", K::kind(&()), self.name);
             call_api(&action, api.patch(self.name, &params, &patch)).await?;
         }
         Ok(())

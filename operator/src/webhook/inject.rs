@@ -64,25 +64,29 @@ fn port_of(client: &Container) -> Option<u16> {
 fn check_for_clashes(pod: &PodSpec, options: &ClientOptions, volumes: &[Value]) -> Result<(), String> {
     if pod.host_network == Some(true) {
         return Err(format!(
-            "with hostNetwork, the client's localhost would be the node's, and open to all that runs there; \
-             remove the label {INJECT}, and call the CacheCluster's spec.service"
+            "with hostNetwork, the client would listen on the node's localhost, where every process on the node could \
+             reach it; remove the label {INJECT}, and use the CacheCluster's spec.service instead"
         ));
     }
     if containers(pod).any(|container| container.name == CONTAINER) {
         return Err(format!(
-            "the pod has a container named {CONTAINER} already, as its client would be; rename or remove it"
+            "the pod already has a container named {CONTAINER}, which is the name of the injected client; rename or \
+             remove it"
         ));
     }
     for (port, annotation) in [(options.port, "port"), (options.admin_port, "admin-port")] {
         if let Some(name) = user_of(pod, port) {
             return Err(format!(
-                "the container {name} uses the port {port}, which the peerfill client needs; \
-                 move the client with the pod annotation peerfill.dev/{annotation}, set to a free port"
+                "the container {name} uses the port {port}, which the peerfill client needs; set the pod annotation \
+                 peerfill.dev/{annotation} to a free port"
             ));
         }
     }
     match pod.volumes.iter().flatten().find(|theirs| volumes.iter().any(|ours| ours["name"] == theirs.name)) {
-        Some(volume) => Err(format!("the pod has a volume named {}, as its client needs; rename it", volume.name)),
+        Some(volume) => Err(format!(
+            "the pod already has a volume named {}, which is a name that the injected client needs; rename it",
+            volume.name
+        )),
         None => Ok(()),
     }
 }

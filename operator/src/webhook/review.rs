@@ -60,11 +60,11 @@ impl Reviewer {
     async fn patch(&self, Request { namespace, object: pod, .. }: &Request<Pod>) -> Result<Vec<Value>, String> {
         let Some(name) = pod.labels().get(INJECT) else { return Ok(Vec::new()) };
         let cluster = self.find(namespace, name).await?.ok_or_else(|| {
-        format!(
-            "the label {INJECT} names the CacheCluster {name:?}, and the namespace {namespace} has none of that name; \
-             create it, or set the label to a name from `kubectl get cacheclusters -n {namespace}`"
-        )
-    })?;
+            format!(
+                "the label {INJECT} names the CacheCluster {name:?}, which does not exist in the namespace \
+                 {namespace}; create it, or set the label to a name from `kubectl get cacheclusters -n {namespace}`"
+            )
+        })?;
         inject::patch(pod, &cluster, &self.image)
     }
 

@@ -50,7 +50,9 @@ async fn answer(request: Request<Incoming>, reviewer: Arc<Reviewer>) -> Answer {
 }
 
 async fn read<Review: DeserializeOwned>(request: Request<Incoming>) -> Result<Review, (StatusCode, String)> {
-    let bad = |cause: String| (StatusCode::BAD_REQUEST, format!("this is no AdmissionReview for this route: {cause}"));
+    let bad = |cause: String| {
+        (StatusCode::BAD_REQUEST, format!("the body is not a valid AdmissionReview for this route: {cause}"))
+    };
     let body = Limited::new(request.into_body(), MAX_BODY).collect().await.map_err(|error| bad(error.to_string()))?;
     serde_json::from_slice(&body.to_bytes()).map_err(|error| bad(error.to_string()))
 }

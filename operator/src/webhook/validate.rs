@@ -34,9 +34,10 @@ pub(super) async fn check(client: &Client, image: &Image, cluster: &Watched) -> 
     let api = Api::<StatefulSet>::namespaced(client.clone(), &id.namespace);
     match timeout(DRY_RUN_TIMEOUT, api.patch(TRIAL, &PatchParams::apply(OPERATOR).dry_run(), &Patch::Apply(set))).await
     {
-        Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => {
-            Err(format!("spec.podTemplate makes no valid pod: {}", status.message.replace(TRIAL, &id.child_name())))
-        }
+        Ok(Err(kube::Error::Api(status))) if blames_the_object(&status) => Err(format!(
+            "spec.podTemplate does not produce a valid pod: {}",
+            status.message.replace(TRIAL, &id.child_name())
+        )),
         // Anything else, such as a quota, may pass. If it does not, the status will say so.
         _ => Ok(()),
     }

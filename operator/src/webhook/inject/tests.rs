@@ -99,9 +99,9 @@ fn a_bad_annotation_is_refused_by_name_and_an_unknown_one_is_warned_of() {
         ("memory", "$(POD_NAME)", "is not a size"),
         ("port", "80", "from 1024"),
         ("admin-port", "70000", "to 65535"),
-        ("cpu-request", "lots", "write 100m"),
-        ("cpu-limit", "", "write 100m"),
-        ("memory-limit", "64Mi", "raise it"),
+        ("cpu-request", "lots", "such as 100m"),
+        ("cpu-limit", "", "such as 100m"),
+        ("memory-limit", "64Mi", "raise the limit"),
     ] {
         let name = format!("peerfill.dev/{name}");
         let cause = injected(plain(json!({&name: value})), json!({})).unwrap_err();
