@@ -13,10 +13,10 @@ use super::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// The settings, or - for stdin
+    /// The settings file to check, or - for stdin
     #[arg(required_unless_present = "members")]
     file: Option<PathBuf>,
-    /// A membership to check
+    /// The membership file to check
     #[arg(long, value_name = "FILE")]
     members: Option<PathBuf>,
     /// Print JSON, for scripts
@@ -44,7 +44,7 @@ fn read<D: Document>(path: &Path, what: &str) -> Result<D, Unmet> {
     let bytes = document::read_from(input).map_err(|error| refuse(error.to_string()))?;
     D::parse(&bytes).map_err(|error| {
         let is_membership = what == "settings" && Membership::parse(&bytes).is_ok();
-        let hint = if is_membership { "; it is a sound membership, which --members checks" } else { "" };
+        let hint = if is_membership { "; it is a valid membership file, so check it with --members" } else { "" };
         refuse(format!("{error}{hint}"))
     })
 }
@@ -55,9 +55,9 @@ fn describe_settings(mut settings: Settings) -> String {
     }
     settings.default_group_mut();
     let names: Vec<_> = settings.groups.iter().map(|group| group.name.as_str()).collect();
-    format!("The settings are sound. Memory: {}. Groups: {}.", settings.memory(), names.join(", "))
+    format!("The settings are valid. Memory: {}. Groups: {}.", settings.memory(), names.join(", "))
 }
 
 fn describe_membership(membership: &Membership) -> String {
-    format!("The membership is sound. Epoch: {}. Members: {}.", membership.epoch, membership.members.len())
+    format!("The membership is valid. Epoch: {}. Members: {}.", membership.epoch, membership.members.len())
 }

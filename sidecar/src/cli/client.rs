@@ -30,13 +30,13 @@ pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
 
 #[derive(clap::Args)]
 pub(crate) struct Target {
-    /// The node to ask [default: where PEERFILL_LISTEN says that it listens, or http://127.0.0.1:6380]
+    /// The URL of a node's app API [default: the address in PEERFILL_LISTEN, or http://127.0.0.1:6380]
     #[arg(long, env = "PEERFILL_URL", value_parser = authority)]
     url: Option<Authority>,
-    /// The bearer token, for a node's --public-listen port
+    /// A file with the bearer token for a node's --public-listen port
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// The longest that the node may be silent
+    /// How long the node may send nothing before the command fails
     #[arg(long, value_name = "DURATION", default_value = "60s")]
     timeout: Span,
     /// Print JSON, for scripts
@@ -47,7 +47,7 @@ pub(crate) struct Target {
 /// A [`Target`], and one of its groups.
 #[derive(clap::Args)]
 pub(super) struct Call {
-    /// The key space
+    /// The group (key space) to use
     #[arg(long, short, default_value = DEFAULT_GROUP)]
     group: String,
     #[command(flatten)]
@@ -56,9 +56,9 @@ pub(super) struct Call {
 
 fn authority(text: &str) -> Result<Authority, String> {
     let authority = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/').parse().ok();
-    authority
-        .filter(|it: &Authority| !it.as_str().contains('@'))
-        .ok_or_else(|| "write a node's app API in plain HTTP, with no path, such as http://127.0.0.1:6380".to_owned())
+    authority.filter(|it: &Authority| !it.as_str().contains('@')).ok_or_else(|| {
+        "use the http:// URL of a node's app API, with no path, such as http://127.0.0.1:6380".to_owned()
+    })
 }
 
 /// In a node's own container, that node.
@@ -77,8 +77,8 @@ pub(super) fn reachable(listen: SocketAddr) -> SocketAddr {
 
 fn authorization(token_file: &Path) -> Result<HeaderValue> {
     let file = document::read(token_file).map_err(|error| anyhow!("{token_file:?} {error}"))?;
-    let token =
-        Token::parse(&file).map_err(|_| anyhow!("{token_file:?} is not a token; give the file that the node has"))?;
+    let token = Token::parse(&file)
+        .map_err(|_| anyhow!("{token_file:?} does not contain a valid token; use the same token file as the node"))?;
     Ok(format!("Bearer {token}").try_into()?)
 }
 
@@ -133,7 +133,7 @@ impl Client {
             let was_unreached = error.is_connect();
             let cause = anyhow::Error::from(error).root_cause().to_string();
             if was_unreached {
-                anyhow!("no node answers at {node} ({cause}); start one with `peerfill dev`, or give --url")
+                anyhow!("no node answers at {node} ({cause}); start one with `peerfill dev`, or set --url")
             } else {
                 anyhow!("the request to {node} failed ({cause}); check that it is a node's app API")
             }
@@ -146,20 +146,23 @@ impl Client {
     }
 
     pub(crate) fn silence(&self) -> anyhow::Error {
-        anyhow!("{} was silent for {:?}; check it, or raise --timeout", self.node, self.patience)
+        anyhow!("{} sent nothing for {:?}; check the node, or raise --timeout", self.node, self.patience)
     }
 
     /// `None` at the end.
     pub(crate) async fn next_piece(&self, body: &mut Incoming) -> Result<Option<Bytes>> {
         let frame = timeout(self.patience, body.frame()).await.map_err(|_| self.silence())?;
-        Ok(frame.transpose().context("the reply broke off")?.map(|frame| frame.into_data().unwrap_or_default()))
+        Ok(frame
+            .transpose()
+            .context("the response was interrupted")?
+            .map(|frame| frame.into_data().unwrap_or_default()))
     }
 
     async fn parse<T: DeserializeOwned>(&self, body: Incoming) -> Result<T> {
         let bytes =
             timeout(self.patience, Limited::new(body, MOST_JSON_BYTES).collect()).await.map_err(|_| self.silence())?;
         let parsed = bytes.ok().and_then(|bytes| serde_json::from_slice(&bytes.to_bytes()).ok());
-        parsed.with_context(|| format!("{} did not answer as a node's app API does; check --url", self.node))
+        parsed.with_context(|| format!("{} does not look like a node's app API; check --url", self.node))
     }
 
     pub(crate) async fn get_json<T: DeserializeOwned>(&self, route: &str, last: &[u8]) -> Result<T> {
@@ -187,7 +190,7 @@ impl Client {
             None => !error.starts_with("there is no such route"),
         };
         if !is_absent {
-            bail!("{error}; give --url the app API's port");
+            bail!("{error}; point --url at the app API's port");
         }
         Ok(None)
     }

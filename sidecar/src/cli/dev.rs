@@ -25,19 +25,19 @@ const RESTART_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// How many members
+    /// The number of members to run
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=16))]
     replicas: u8,
-    /// The origin of the group `default`, such as http://localhost:8080/products/{key}
+    /// The origin URL of the group `default`, such as http://localhost:8080/products/{key}
     #[arg(long, value_name = "URL")]
     origin: Option<OriginTemplate>,
-    /// The settings; the first member opens their proxyPort and memcachedPort
+    /// The settings file; only the first member opens its proxyPort and memcachedPort
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The first member's app API; the others get free ports
+    /// The address of the first member's app API; the other members use free ports
     #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = serve::USUAL_APP_ADDRESS, value_parser = serve::address)]
     listen: SocketAddr,
-    /// The status page
+    /// The address of the status page
     #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6382", value_parser = serve::address)]
     admin_listen: SocketAddr,
 }
@@ -81,7 +81,7 @@ pub(super) async fn run(flags: Flags) -> Outcome {
     let files = Files { settings: flags.config.clone(), ..Files::default() };
     let options = Options { origin: flags.origin.clone(), files, ..Options::default() };
     let settings = serve::read_settings(&options).map_err(Unmet::BadInput)?;
-    let folder = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
+    let folder = tempfile::tempdir().context("cannot create a temporary directory; set TMPDIR")?;
     let mut members = start(&flags, folder.path(), settings.disk.is_some())?;
     tokio::select! {
         biased;
@@ -137,7 +137,7 @@ async fn keep_running(flags: &Flags, members: &mut [Running]) -> Result<()> {
     while !first.get_json("/cluster/status", b"").await.is_ok_and(|overview: Overview| overview.is_well()) {
         for Running { name, child, .. } in members.iter_mut() {
             if child.try_wait()?.is_some() {
-                bail!("{name} could not start, for the cause above");
+                bail!("{name} could not start; see the error above");
             }
         }
         if began.elapsed() > SETTLES_WITHIN {
@@ -149,7 +149,7 @@ async fn keep_running(flags: &Flags, members: &mut [Running]) -> Result<()> {
     output::table(["member", "app API", "process"], members.iter().map(row))?;
     output::line("")?;
     output::line(&format!(
-        "Ready. The status page is at http://{}/, and Ctrl-C stops.",
+        "Ready. The status page is at http://{}/. Press Ctrl-C to stop.",
         reachable(flags.admin_listen)
     ))?;
     loop {
@@ -158,7 +158,7 @@ async fn keep_running(flags: &Flags, members: &mut [Running]) -> Result<()> {
             if let Some(status) = child.try_wait()? {
                 sleep(RESTART_AFTER).await;
                 *child = command.spawn().context("cannot start a member")?;
-                output::line(&format!("{name} ended ({status}), and runs again as the process {}.", child.id()))?;
+                output::line(&format!("{name} exited ({status}) and was restarted as process {}.", child.id()))?;
             }
         }
     }

@@ -30,7 +30,7 @@ const PIECE_BYTES: usize = 64 << 10;
 
 #[derive(clap::Args)]
 pub(crate) struct KeyFlags {
-    /// As it is, with no percent-encoding
+    /// The key, exactly as it is stored; do not percent-encode it
     key: OsString,
     #[command(flatten)]
     call: Call,
@@ -40,19 +40,19 @@ pub(crate) struct KeyFlags {
 pub(crate) struct PutFlags {
     #[command(flatten)]
     of: KeyFlags,
-    /// Unless --file gives it
+    /// The value to store; required unless you use --file
     #[arg(required_unless_present = "file", allow_negative_numbers = true)]
     value: Option<OsString>,
-    /// Read the value from this file, or with - from stdin
+    /// Read the value from this file, or from stdin if FILE is -
     #[arg(long, short, value_name = "FILE", conflicts_with = "value")]
     file: Option<PathBuf>,
-    /// Such as 30s or 1h; 0 is for ever [default: the group's]
+    /// The value's TTL, such as 30s or 1h; 0 means that it never expires [default: the group's ttl]
     #[arg(long, value_name = "DURATION")]
     ttl: Option<Span>,
-    /// A tag to purge it by; repeat it, or use commas
+    /// A tag for invalidating the value later; repeat the flag or separate tags with commas
     #[arg(long)]
     tag: Vec<String>,
-    /// What readers are told that it is
+    /// The Content-Type to return with the value
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
 }
@@ -72,7 +72,7 @@ pub(super) async fn get(KeyFlags { key, call }: KeyFlags) -> Outcome {
         } else if value.len() + piece.len() <= MOST_JSON_VALUE_BYTES {
             value.extend_from_slice(&piece);
         } else {
-            return Err(anyhow!("the value is over 4 MiB, the most for --json; leave that out").into());
+            return Err(anyhow!("the value is over 4 MiB, the limit for --json; run the command without --json").into());
         }
     }
     if call.target.json {

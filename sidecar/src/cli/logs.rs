@@ -17,7 +17,7 @@ enum Format {
 
 #[derive(Default, clap::Args)]
 pub(crate) struct LogFlags {
-    /// How each line on stderr is written; the variable PEERFILL_LOG sets the level
+    /// The format of log lines on stderr; set the log level with the PEERFILL_LOG environment variable
     #[arg(long, env = "PEERFILL_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     log_format: Format,
 }

@@ -22,39 +22,39 @@ use self::keys::KeyFlags;
 use self::logs::LogFlags;
 use self::outcome::{Outcome, Unmet};
 
-/// A cache that loads each key once, however many pods ask
+/// A distributed read-through cache that loads each key once, however many pods ask for it
 #[derive(Parser)]
 #[command(name = "peerfill", version)]
-#[command(after_help = "Exit status: 0 done, 1 failed, 2 bad flags or files, 3 no value for the key.")]
+#[command(after_help = "Exit status: 0 success, 1 failure, 2 invalid flags or files, 3 the key has no value.")]
 pub(crate) enum Verb {
-    /// Run a node: a member if the membership names it, and otherwise a client
+    /// Run a node: a member if it is in the membership, and otherwise a client
     Serve {
         #[command(flatten)]
         flags: Box<serve::Flags>,
         #[command(flatten)]
         logs: LogFlags,
     },
-    /// Keep a ring running on this machine, until Ctrl-C
+    /// Run a local ring for development, until you press Ctrl-C
     Dev(dev::Flags),
     /// Show the ring's members, their hit ratio and their memory
     Status(Target),
-    /// Print a key's value, which a miss loads
+    /// Print a key's value, loading it from the origin on a miss
     Get(KeyFlags),
     /// Store a value
     Put(keys::PutFlags),
-    /// Remove a key's value from every node
+    /// Delete a key from every node
     Delete(KeyFlags),
     /// Print the member that owns a key
     Owner(KeyFlags),
-    /// Print each change to the keys that match, until Ctrl-C
+    /// Print each change to the keys that match a pattern, until you press Ctrl-C
     Watch(watch::Flags),
-    /// Load each key of a list
+    /// Warm the cache by loading each key in a file
     Warm(warm::Flags),
-    /// Say whether a settings or membership file is sound
+    /// Check that a settings or membership file is valid
     Check(check::Flags),
-    /// Print a script that completes these verbs in a shell
+    /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
-    /// Be one of the members that `dev` runs
+    /// Run one of the members that `dev` starts
     #[command(hide = true)]
     DevMember(dev::MemberFlags),
 }

@@ -15,67 +15,69 @@ use super::outcome::{Outcome, Unmet};
 
 #[derive(Debug, clap::Args)]
 pub struct Flags {
-    /// The settings, as YAML or JSON; its groups are watched for changes
+    /// The settings file, in YAML or JSON; changes to `groups` and `refreshPool` apply without a restart
     #[arg(long, env = "PEERFILL_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// This node's name [default: the host name]
     #[arg(long, env = "PEERFILL_NAME")]
     name: Option<String>,
-    /// The membership, watched for changes [default: a ring of one]
+    /// The membership file, reloaded when it changes [default: a ring with only this node]
     #[arg(long, env = "PEERFILL_MEMBERS", value_name = "FILE")]
     members: Option<PathBuf>,
-    /// A peer port to ask for the membership when no member of the ring answers; every address of the name is tried
+    /// A peer port to fetch the membership from when no known member answers; every address of HOST is tried
     #[arg(long, env = "PEERFILL_JOIN", value_name = "HOST:PORT", value_parser = host_and_port)]
     join: Option<String>,
-    /// The app API
+    /// The address of the app API, the HTTP API that applications use
     #[arg(long, env = "PEERFILL_LISTEN", value_name = "ADDR", default_value = USUAL_APP_ADDRESS, value_parser = address)]
     listen: SocketAddr,
-    /// The peer protocol [default: this member's address in the membership]
+    /// The address for traffic between nodes [default: this member's address in the membership]
     #[arg(long, env = "PEERFILL_PEER_LISTEN", value_name = "ADDR", value_parser = address)]
     peer_listen: Option<SocketAddr>,
-    /// The status page, /health, /ready and /metrics alone [default: off]
+    /// An address that serves only the status page, /health, /ready and /metrics [default: off]
     #[arg(long, env = "PEERFILL_ADMIN_LISTEN", value_name = "ADDR", value_parser = address)]
     admin_listen: Option<SocketAddr>,
-    /// A caching reverse proxy for a group's origin; repeat it, or use commas [default: off]
+    /// The address of a caching reverse proxy for a group's origin; repeat the flag or use commas [default: off]
     #[arg(long, env = "PEERFILL_PROXY_LISTEN", value_name = "[GROUP=]ADDR", value_delimiter = ',', value_parser = group_and_address)]
     proxy_listen: Vec<(String, SocketAddr)>,
-    /// memcached's protocols for a group, with no authentication; repeat it, or use commas [default: off]
+    /// The address of a memcached listener for a group, with no authentication; repeat the flag or use commas [default:
+    /// off]
     #[arg(long, env = "PEERFILL_MEMCACHED_LISTEN", value_name = "[GROUP=]ADDR", value_delimiter = ',', value_parser = group_and_address)]
     memcached_listen: Vec<(String, SocketAddr)>,
-    /// Where the secrets that the settings name are, each as NAME/KEY; watched for changes
+    /// The directory with the secrets that the settings refer to, each in a file NAME/KEY; reloaded when they change
     #[arg(long, env = "PEERFILL_SECRETS_DIR", value_name = "DIR")]
     secrets_dir: Option<PathBuf>,
-    /// The origin of the group `default`, such as http://catalog:8080/products/{key}
+    /// The origin URL of the group `default`, such as http://catalog:8080/products/{key}
     #[arg(long, env = "PEERFILL_ORIGIN", value_name = "URL")]
     origin: Option<OriginTemplate>,
-    /// The bound on the process's resident memory [default: 256Mi]
+    /// The limit on the process's resident memory [default: 256Mi]
     #[arg(long, env = "PEERFILL_MEMORY", value_name = "SIZE")]
     memory: Option<Size>,
-    /// Where the disk tier lives; a folder for this node alone [default: no disk tier]
+    /// The directory for the disk tier; each node needs its own [default: no disk tier]
     #[arg(long, env = "PEERFILL_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
-    /// Worker threads [default: the CPUs that it may use, up to one for each 8Mi of memory]
+    /// The number of worker threads [default: the available CPUs, but at most one for each 8Mi of memory]
     #[arg(long, env = "PEERFILL_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_THREADS)))]
     threads: Option<u16>,
-    /// A folder with ca.crt, tls.crt and tls.key, for mutual TLS between nodes; watched for changes [default: off]
+    /// A directory with ca.crt, tls.crt and tls.key, for mutual TLS between nodes; reloaded when they change [default:
+    /// off]
     #[arg(long, env = "PEERFILL_TLS_DIR", value_name = "DIR")]
     tls_dir: Option<PathBuf>,
-    /// Allow a peer port beyond loopback without TLS
+    /// Allow the peer port to listen on a non-loopback address without TLS
     #[arg(long, env = "PEERFILL_INSECURE_PEERS", value_parser = clap::builder::BoolishValueParser::new())]
     insecure_peers: bool,
-    /// The app API again, for callers that send the token [default: off]
+    /// A second address for the app API, which requires the bearer token in --token-file [default: off]
     #[arg(long, env = "PEERFILL_PUBLIC_LISTEN", value_name = "ADDR", value_parser = address, requires = "token_file")]
     public_listen: Option<SocketAddr>,
-    /// The bearer token of --public-listen; watched for changes
+    /// A file with the bearer token for --public-listen; reloaded when it changes
     #[arg(long, env = "PEERFILL_TOKEN_FILE", value_name = "FILE", requires = "public_listen")]
     token_file: Option<PathBuf>,
-    /// A web origin whose pages may call the app API, such as https://shop.example; repeat it, or use commas
+    /// A web origin that may call the app API (CORS), such as https://shop.example; repeat the flag or use commas
     #[arg(long, env = "PEERFILL_CORS_ORIGIN", value_name = "URL", value_delimiter = ',', value_parser = web_origin)]
     cors_origin: Vec<HeaderValue>,
-    /// Keep /ready at 503 until the membership names this node
+    /// Return 503 from /ready until this node is in the membership
     #[arg(long, env = "PEERFILL_AWAIT_LISTING", value_parser = clap::builder::BoolishValueParser::new())]
     await_listing: bool,
-    /// Log each request to the app API and the proxies, with its key
+    /// Log each request to the app API and the proxies, including its key
     #[arg(long, env = "PEERFILL_REQUEST_LOG", value_parser = clap::builder::BoolishValueParser::new())]
     request_log: bool,
 }

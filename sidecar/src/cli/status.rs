@@ -16,7 +16,7 @@ pub(super) async fn run(target: Target) -> Outcome {
     let overview = Overview::deserialize(answer)?;
     let cluster = overview.cluster.as_deref().unwrap_or("The ring");
     let verdict = overview.verdict();
-    output::line(&format!("{cluster} is {verdict} at epoch {}, as {} sees it.", overview.epoch, overview.own_name))?;
+    output::line(&format!("{cluster} is {verdict} at epoch {}, as seen by {}.", overview.epoch, overview.own_name))?;
     output::line(&overview.headlines().map(|(name, figure)| format!("{name}: {figure}")).join("   "))?;
     output::line("")?;
     output::table(COLUMNS, overview.nodes.iter().map(Row::cells))?;

@@ -27,9 +27,10 @@ const MOST_FAILURES_IN_A_ROW: u64 = 100;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// One key a line, or - for stdin
+    /// A file with one key on each line, or - for stdin
     file: PathBuf,
-    /// How many keys are asked for at once, and so the most loads that this puts on the origin
+    /// The number of keys to request at the same time, which also limits this command's concurrent loads from the
+    /// origin
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     concurrency: u16,
     #[command(flatten)]
@@ -86,12 +87,14 @@ pub(super) async fn run(Flags { file, concurrency, call }: Flags) -> Outcome {
     bar.finish_and_clear();
     if call.target.json { output::json(&tally) } else { output::line(&tally.to_text()) }?;
     if in_a_row == MOST_FAILURES_IN_A_ROW {
-        return Err(anyhow!("it stopped after {in_a_row} failures in a row; mend their cause, and run it again").into());
+        return Err(
+            anyhow!("stopped after {in_a_row} failures in a row; fix the cause, and run the command again").into()
+        );
     }
     reading.await?.map_err(|error| Unmet::BadInput(error.context(format!("in {file:?}"))))?;
     match tally.failed {
         0 => Ok(()),
-        _ => Err(anyhow!("some keys failed; running it again loads only those").into()),
+        _ => Err(anyhow!("some keys failed; run the command again to load only those keys").into()),
     }
 }
 
@@ -114,8 +117,8 @@ fn read_keys(input: Box<dyn Read + Send>, bar: &ProgressBar, mut take: impl FnMu
     if matches!(input.fill_buf()?, [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [_, 0, ..] | [0, ..]) {
         let mut bytes = Vec::new();
         let is_whole = (input.take(MOST_UTF16_BYTES + 1).read_to_end(&mut bytes)? as u64) <= MOST_UTF16_BYTES;
-        ensure!(is_whole, "a list in UTF-16 may have 8 MiB; save it as UTF-8");
-        let Some(text) = document::to_text(&bytes) else { bail!("the list is not UTF-8 or UTF-16; save it as UTF-8") };
+        ensure!(is_whole, "a UTF-16 file is limited to 8 MiB; save it as UTF-8");
+        let Some(text) = document::to_text(&bytes) else { bail!("the file is not UTF-8 or UTF-16; save it as UTF-8") };
         bar.set_length(text.len() as u64);
         input = Box::new(io::Cursor::new(text));
     }
@@ -125,9 +128,9 @@ fn read_keys(input: Box<dyn Read + Send>, bar: &ProgressBar, mut take: impl FnMu
         let key = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
         ensure!(
             key.len() <= MAX_KEY_BYTES && length < 2 * MAX_KEY_BYTES,
-            "line {number} is over 1,024 bytes; give one key a line"
+            "line {number} is over 1,024 bytes; put one key on each line"
         );
-        ensure!(!key.contains(&b'\r'), "line {number} has a carriage return within it; end lines with LF or CRLF");
+        ensure!(!key.contains(&b'\r'), "line {number} contains a carriage return; end lines with LF or CRLF");
         bar.inc(length as u64);
         if length == 0 || !key.is_empty() && !take(key.to_vec()) {
             break;

@@ -16,7 +16,7 @@ const LONGEST_LINE: usize = 64 << 10;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
-    /// Such as 'user:*'
+    /// A glob pattern for the keys to watch, such as 'user:*'
     #[arg(default_value = "*")]
     glob: OsString,
     #[command(flatten)]
@@ -26,7 +26,7 @@ pub(crate) struct Flags {
 pub(super) async fn run(Flags { glob, call }: Flags) -> Outcome {
     let client = call.connect()?;
     let response = client.accepted(client.ask(Method::GET, "/subscribe/", glob.as_bytes()).await?).await?;
-    output::complain(&format!("watching {}; Ctrl-C stops", glob.display()));
+    output::complain(&format!("watching {}; press Ctrl-C to stop", glob.display()));
     let mut body = response.into_body();
     let mut unread = Vec::new();
     while unread.len() <= LONGEST_LINE
@@ -40,14 +40,14 @@ pub(super) async fn run(Flags { glob, call }: Flags) -> Outcome {
         }
         unread.drain(..whole);
     }
-    Err(anyhow!("the node has ended the events, as it does when it stops; watch again").into())
+    Err(anyhow!("the node closed the event stream, probably because it is stopping; run the command again").into())
 }
 
 fn describe(event: &Value) -> String {
     let text = |field| event[field].as_str().unwrap_or_default();
     let detail = match text("type") {
-        "lost" => format!("{} events, as they were read too slowly", event["count"]),
-        "gap" => format!("events of {} may be missing", text("member")),
+        "lost" => format!("{} events, because they were read too slowly", event["count"]),
+        "gap" => format!("events from {} may be missing", text("member")),
         _ if event["key"].is_null() => format!("{} (base64)", text("key_base64")),
         _ => text("key").to_owned(),
     };

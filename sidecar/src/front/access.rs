@@ -32,7 +32,9 @@ impl Token {
         let text = peerfill_crds::document::to_text(file).unwrap_or_default();
         let token = text.trim();
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err("it is not one word of printable ASCII; make one with `openssl rand -hex 32`".to_owned());
+            return Err(
+                "the token must be printable ASCII with no spaces; generate one with `openssl rand -hex 32`".to_owned()
+            );
         }
         Ok(token.to_owned())
     }
@@ -78,7 +80,7 @@ impl Access {
         }
         let mut response = response::refusal(Refusal::new(
             Code::Unauthorized,
-            "this port needs its token; send `Authorization: Bearer TOKEN`",
+            "this port requires a valid bearer token; send `Authorization: Bearer TOKEN`",
         ));
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         Some(response)
@@ -114,6 +116,6 @@ impl Access {
 }
 
 fn forbidden_origin() -> HttpResponse {
-    let cause = "pages of this origin may not call the cache; list it with --cors-origin";
+    let cause = "pages from this web origin may not call the cache; allow it with --cors-origin";
     response::refusal(Refusal::new(Code::Forbidden, cause))
 }

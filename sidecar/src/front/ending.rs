@@ -21,14 +21,16 @@ pub(super) async fn refuse_head(stream: &mut Stream, status: StatusCode) -> io::
     let refusal = match status {
         StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE => Refusal::new(
             Code::HeadTooLarge,
-            "the request's head is over 64 KiB or has over 100 headers; send fewer or shorter ones",
+            "the request line and headers are over 64 KiB, or there are over 100 headers; send fewer or shorter \
+             headers",
         ),
         StatusCode::URI_TOO_LONG => {
-            Refusal::new(Code::KeyTooLong, "the request's target is over 64 KiB; a key takes up to 1,024 bytes")
+            Refusal::new(Code::KeyTooLong, "the request target is over 64 KiB; a key can be at most 1,024 bytes")
         }
         _ => Refusal::new(
             Code::BadInput,
-            "this is not well-formed HTTP/1.1; check the port, and percent-encode spaces and other such bytes in a key",
+            "this is not well-formed HTTP/1.1; check the port, and percent-encode spaces and other special characters \
+             in a key",
         ),
     };
     let send = async {

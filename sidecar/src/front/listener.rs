@@ -25,7 +25,8 @@ use super::response::Refusal;
 const TLS_BYTES: usize = 16 << 10;
 /// How long a refused caller has to send the rest of its request, so that it sees the 503 and not a reset.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
-const NO_ROOM: &str = "this node has as many connections as its memory and its limit on open files allow; reuse connections, or raise `memory` or `ulimit -n`";
+const NO_ROOM: &str = "this node has reached its connection limit, which depends on its memory and its open file \
+                       limit; reuse connections, or raise `memory` or `ulimit -n`";
 
 /// What answers a listener's connections.
 #[derive(Clone)]

@@ -39,9 +39,10 @@ pub(super) async fn handle(
         (PEER_PATH, _) => upgrade(front, service, role, request),
         (STATUS_PATH, method) => Refusal::unless_reading(method).map(|()| response::json(&admin.status())),
         (MEMBERSHIP_PATH, &Method::GET) => Ok(response::json(api.view().ring.membership())),
-        (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => {
-            Err(Refusal::new(Code::Forbidden, "a client's certificate cannot supply a membership; use a member's"))
-        }
+        (MEMBERSHIP_PATH, &Method::PUT) if role == Role::Client => Err(Refusal::new(
+            Code::Forbidden,
+            "a client certificate is not allowed to update the membership; use a member certificate",
+        )),
         (MEMBERSHIP_PATH, &Method::PUT) => take_membership(api, admin, request.into_body()).await,
         (MEMBERSHIP_PATH, _) => Err(Refusal::wrong_method("GET, PUT")),
         _ => Err(Refusal::no_route("/_cache?key=, /_membership and /_status; apps use the --listen port")),
@@ -61,15 +62,15 @@ fn key_in_query(api: &Api, query: &str) -> Result<Key<'static>, Failure> {
             _ => return Err(BadInput.because("/_cache takes only `key` and `group`; write an `&` in a key as %26")),
         };
         if place.replace(decode(&value.replace('+', " "))?.into_owned()).is_some() {
-            return Err(BadInput.because(format!("`{name}` is given twice; give it once")));
+            return Err(BadInput.because(format!("`{name}` is given twice; send it once")));
         }
     }
     let group = group.map_or(Ok(api.groups().default_id()), |name| api.groups().id(&String::from_utf8_lossy(&name)))?;
-    api.groups().key(group, key.ok_or_else(|| BadInput.because("no key was given; ask for /_cache?key=KEY"))?)
+    api.groups().key(group, key.ok_or_else(|| BadInput.because("the key is missing; use /_cache?key=KEY"))?)
 }
 
 async fn take_membership(api: &Api, admin: &Admin, mut body: Incoming) -> Result<HttpResponse, Refusal> {
-    let room = Room::in_memory(document::MAX_BYTES, "list fewer members");
+    let room = Room::in_memory(document::MAX_BYTES, "use fewer members");
     let body = read_body(api.budget(), RecordHead::new(&[]), &mut body, room).await?;
     let offered = Membership::parse_sent(body.value())
         .map_err(|error| BadInput.because(format!("the membership {error}")).into());
@@ -94,7 +95,10 @@ fn upgrade(
         ));
     }
     if !service.answers_to(&header(NAME_HEADER).unwrap_or_default(), header(CLUSTER_HEADER).as_deref()) {
-        return Err(Refusal::new(Code::Misdirected, "this node has another name or cluster; correct the membership"));
+        return Err(Refusal::new(
+            Code::Misdirected,
+            "this node has a different name or belongs to a different cluster; correct the membership",
+        ));
     }
     front.drain.links.spawn(peer_frames::serve(front.clone(), service.clone(), role, hyper::upgrade::on(request)));
     let mut response = response::empty(StatusCode::SWITCHING_PROTOCOLS);

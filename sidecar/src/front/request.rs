@@ -31,7 +31,7 @@ pub(super) fn check_head<B>(request: &Request<B>) -> Result<(), Failure> {
     let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
     let headers: usize = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
     if target + headers > MAX_HEAD_BYTES {
-        return Err(TooLarge.because("the request's head is over 64 KiB; send fewer or shorter headers"));
+        return Err(TooLarge.because("the request line and headers are over 64 KiB; send fewer or shorter headers"));
     }
     Ok(())
 }
@@ -41,7 +41,10 @@ pub(super) fn check_coding(headers: &HeaderMap) -> Result<(), Refusal> {
     if members(headers, TRANSFER_ENCODING).all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
         return Ok(());
     }
-    Err(Refusal::new(Code::NotImplemented, "`chunked` is the only Transfer-Encoding; name others in Content-Encoding"))
+    Err(Refusal::new(
+        Code::NotImplemented,
+        "`chunked` is the only supported Transfer-Encoding; use Content-Encoding for compression",
+    ))
 }
 
 /// Decodes once. A stray `%` is refused, as it would give one key two spellings and hide a missing encoding.
@@ -64,9 +67,8 @@ pub(super) fn awaits(head: &Parts) -> Awaits {
 
 pub(super) fn fill_lease_ttl(headers: &HeaderMap) -> Result<Option<Duration>, Failure> {
     match duration(headers, X_LEASE, "X-Lease")? {
-        Some(ttl) if ttl.is_zero() || ttl > LONGEST_FILL_LEASE => {
-            Err(BadInput.because("X-Lease is how long computing the value may take; give more than 0 and at most 1h"))
-        }
+        Some(ttl) if ttl.is_zero() || ttl > LONGEST_FILL_LEASE => Err(BadInput
+            .because("X-Lease is the time allowed for computing the value; it must be more than 0 and at most 1h")),
         ttl => Ok(ttl),
     }
 }
@@ -75,7 +77,10 @@ fn fill_lease_token(headers: &HeaderMap) -> Result<Option<u64>, Failure> {
     let parse = |token: &http::HeaderValue| {
         let number = token.to_str().ok().and_then(|text| u64::from_str_radix(text, 16).ok());
         number.ok_or_else(|| {
-            FillLeaseLost.because("X-Lease-Token names no lease, so nothing was written; send it as the GET gave it")
+            FillLeaseLost.because(
+                "X-Lease-Token is not a valid lease token, so nothing was written; send it exactly as the GET returned \
+                 it",
+            )
         })
     };
     headers.get(X_LEASE_TOKEN).map(parse).transpose()
@@ -130,10 +135,10 @@ pub(super) async fn read_body(
     room: Room,
 ) -> Result<Record, Failure> {
     let mut value = IncomingValue::new(budget, room, body.size_hint().lower(), Purpose::Value).await?;
-    let stalled = |_| BadInput.because("the body stopped coming for 30s, so nothing was changed; send it again");
+    let stalled = |_| BadInput.because("no part of the body arrived for 30s, so nothing was changed; send it again");
     while let Some(frame) = timeout(BODY_SILENCE, body.frame()).await.map_err(stalled)? {
         let frame = frame.map_err(|_| {
-            BadInput.because("the body was cut short or malformed, so nothing was changed; send it again")
+            BadInput.because("the body was truncated or malformed, so nothing was changed; send it again")
         })?;
         let Some(chunk) = frame.data_ref() else { continue };
         value.append(chunk).await?;
@@ -145,7 +150,7 @@ fn duration(headers: &HeaderMap, name: HeaderName, spelt: &str) -> Result<Option
     let mut values = headers.get_all(name).iter();
     let Some(value) = values.next() else { return Ok(None) };
     if values.any(|other| other != value) {
-        return Err(BadInput.because(format!("{spelt} is given twice; give it once")));
+        return Err(BadInput.because(format!("{spelt} is given twice; send it once")));
     }
     let span: Span = String::from_utf8_lossy(value.as_bytes())
         .parse()
@@ -178,7 +183,7 @@ pub(super) fn entity_tags(headers: &HeaderMap, name: HeaderName) -> Result<Optio
         );
     }
     match tags.as_slice() {
-        [] => Err(BadInput.because(format!("{name} is empty; give it an ETag with its quotes, or *"))),
+        [] => Err(BadInput.because(format!("{name} is empty; set it to a quoted ETag, or to *"))),
         [only] if only == b"*" => Ok(Some(EntityTags::Any)),
         _ => Ok(Some(EntityTags::OneOf(tags))),
     }

@@ -38,7 +38,7 @@ impl Refusal {
     }
 
     pub(super) fn wrong_method(allowed: &'static str) -> Self {
-        Self::new(Code::MethodNotAllowed, format!("this route does not take that method; use {allowed}"))
+        Self::new(Code::MethodNotAllowed, format!("this route does not support that method; use {allowed}"))
             .with(ALLOW, allowed)
     }
 
@@ -64,7 +64,7 @@ impl Refusal {
     }
 
     pub(super) fn beyond(length: u64) -> Self {
-        let message = format!("the range lies beyond the value's {length} bytes; ask for one within them");
+        let message = format!("the range is outside the value's {length} bytes; request a range within the value");
         Self::new(Code::RangeNotSatisfiable, message).with(CONTENT_RANGE, format!("bytes */{length}"))
     }
 

@@ -106,8 +106,9 @@ pub(super) fn respond(
 
 fn is_known(asked: &HeaderMap, etag: &[u8]) -> Result<bool, Failure> {
     if entity_tags(asked, IF_MATCH)?.is_some_and(|tags| !tags.match_strongly(etag)) {
-        return Err(FailureKind::PreconditionFailed
-            .because("the value has another ETag than If-Match gives; ask again without it"));
+        return Err(
+            FailureKind::PreconditionFailed.because("the value's ETag does not match If-Match; retry without If-Match")
+        );
     }
     Ok(entity_tags(asked, IF_NONE_MATCH)?.is_some_and(|tags| tags.match_weakly(etag)))
 }

@@ -201,7 +201,7 @@ impl Builder {
 
     fn whole_settings(&self) -> Result<Settings, Error> {
         let parsed = Settings::parse_unchecked(self.settings.as_bytes());
-        let mut settings = parsed.map_err(|error| Error::setup(format!("the text of the settings {error}")))?;
+        let mut settings = parsed.map_err(|error| Error::setup(format!("the settings text {error}")))?;
         for name in self.loaders.keys() {
             if settings.groups.iter().all(|group| group.name != *name) {
                 settings.groups.push(peerfill_crds::Group::named(name));
@@ -210,9 +210,7 @@ impl Builder {
         for group in settings.groups.iter_mut().filter(|group| self.loaders.contains_key(&group.name)) {
             if group.origin.is_some() || group.proxy_port.is_some() {
                 let name = &group.name;
-                return Err(Error::setup(format!(
-                    "the group {name:?} has a loader; leave out its origin and proxyPort"
-                )));
+                return Err(Error::setup(format!("the group {name:?} has a loader; remove its origin and proxyPort")));
             }
             group.origin = Some(loader::ORIGIN.parse().map_err(Error::setup)?);
         }
@@ -228,14 +226,14 @@ fn check(options: &mut Options) -> Result<(), String> {
     let join = options.join.as_deref().map(serve::host_and_port).transpose();
     options.join = join.map_err(|cause| format!("--join: {cause}"))?;
     if options.threads.is_some_and(|count| !(1..=usize::from(MAX_THREADS)).contains(&count)) {
-        return Err(format!("--threads: give a number from 1 to {MAX_THREADS}"));
+        return Err(format!("--threads: must be a number from 1 to {MAX_THREADS}"));
     }
     let Files { members, tls_dir, data_dir, secrets_dir, .. } = &options.files;
     for (flag, path) in
         [("--members", members), ("--tls-dir", tls_dir), ("--data-dir", data_dir), ("--secrets-dir", secrets_dir)]
     {
         if path.as_ref().is_some_and(|path| path.as_os_str().is_empty()) {
-            return Err(format!("{flag}: the path is empty; give one, or leave it out"));
+            return Err(format!("{flag}: the path is empty; set a path, or omit the option"));
         }
     }
     Ok(())

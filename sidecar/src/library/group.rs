@@ -139,5 +139,5 @@ impl Group {
 }
 
 fn stopped() -> Failure {
-    FailureKind::Unavailable.because("the cache has been stopped; start another")
+    FailureKind::Unavailable.because("the cache has been stopped; start a new one")
 }

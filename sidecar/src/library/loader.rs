@@ -44,7 +44,7 @@ impl Origin for Loaders {
 
     fn pass<'a>(&'a self, upstream: &'a Upstream, request: OriginRequest) -> Loading<'a> {
         if self.by_group.contains_key(&upstream.group.name) {
-            let cause = "the group has a loader, which takes only keys; give the proxy a group with an `origin`";
+            let cause = "the group has a loader, which accepts only keys; the proxy needs a group with an `origin`";
             return Box::pin(std::future::ready(Err(FailureKind::OriginFailed.because(cause))));
         }
         self.others.pass(upstream, request)

@@ -19,7 +19,7 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     let addresses = without_ipv4_brackets(text).to_socket_addrs();
     let ipv4_first = addresses.ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
     ipv4_first.ok_or_else(|| {
-        "write an address of this machine and a port, such as 127.0.0.1:6380, 0.0.0.0:6380 or [::1]:6380".to_owned()
+        "use a local IP address and a port, such as 127.0.0.1:6380, 0.0.0.0:6380 or [::1]:6380".to_owned()
     })
 }
 
@@ -32,7 +32,7 @@ pub fn host_and_port(text: &str) -> Result<String, String> {
     let seed = Member::new("seed", without_ipv4_brackets(text));
     seed.port()
         .map(|_| seed.address)
-        .ok_or_else(|| "write a member's peer port as HOST:PORT, such as cache.internal:7001".to_owned())
+        .ok_or_else(|| "use the HOST:PORT of a member's peer port, such as cache.internal:7001".to_owned())
 }
 
 /// As a browser sends it in `Origin`.
@@ -41,7 +41,6 @@ pub fn web_origin(text: &str) -> Result<HeaderValue, String> {
     let host = text.strip_prefix("https://").or(text.strip_prefix("http://"));
     let is_origin = host.is_some_and(|host| host.parse::<http::uri::Authority>().is_ok() && !host.contains(['*', '@']));
     let origin = HeaderValue::try_from(text).ok().filter(|_| is_origin);
-    origin.ok_or_else(|| {
-        "write a scheme and a host with no path and no wildcard, such as https://shop.example".to_owned()
-    })
+    origin
+        .ok_or_else(|| "use a scheme and a host with no path and no wildcard, such as https://shop.example".to_owned())
 }

@@ -88,7 +88,7 @@ impl Config {
     /// A client reads its members' settings, and keeps nothing. A pod sees new settings before it is given a volume.
     fn check_disk(&self) -> Result<()> {
         if self.settings.disk.is_some() && self.options.files.data_dir.is_none() {
-            let cause = "the settings have `disk`, and this member has nowhere to keep it; give --data-dir";
+            let cause = "the settings have `disk`, but this member has no data directory; set --data-dir";
             if self.options.awaits_membership {
                 tracing::warn!("{cause}");
             } else if self.membership.member(&self.name).is_some() {
@@ -116,7 +116,8 @@ fn read_settings_file(options: &Options) -> Result<(Settings, Option<FileSet<1>>
     let was_emptied = || document::is_blank(&file.contents[0]) && LastWrite::over_older(path).is_some();
     if options.files.data_dir.is_some() && was_emptied() {
         bail!(
-            "the settings file {path:?} has been emptied, which would drop every group from the disk; write the settings again, or `{{}}` for the defaults"
+            "the settings file {path:?} has been emptied, which would drop every group from the disk; restore the \
+             settings, or write `{{}}` for the defaults"
         );
     }
     Ok((settings, Some(file)))
@@ -138,7 +139,7 @@ fn read_document<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, Docum
 /// A secret counts each time that it is named, as each header and each group's roots have their own copy.
 pub(super) fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secrets {
     let read = |secret: &SecretKey| {
-        let folder = folder.ok_or("has no folder to be in; give --secrets-dir")?;
+        let folder = folder.ok_or("cannot be read without a secrets directory; set --secrets-dir")?;
         document::read(&folder.join(secret.path())).map_err(|error| error.to_string())
     };
     let mut room = settings.memory().0 / SECRETS_SHARE;
@@ -147,7 +148,11 @@ pub(super) fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secret
         let contents = secrets.entry(secret.clone()).or_insert_with(|| read(secret));
         match room.checked_sub(contents.as_ref().map_or(0, Vec::len) as u64) {
             Some(left) => room = left,
-            None => *contents = Err("takes the secrets past a 32nd of `memory`; name fewer, or raise that".to_owned()),
+            None => {
+                *contents =
+                    Err("makes the secrets larger than 1/32 of `memory` in total; use fewer secrets, or raise `memory`"
+                        .to_owned())
+            }
         }
     }
     secrets
@@ -177,7 +182,7 @@ fn check_groups_of_ports(ports: &Ports, settings: &Settings) -> Result<()> {
     for (name, _) in &ports.proxies {
         if !settings.groups.iter().any(|group| group.name == *name && group.origin.is_some()) {
             bail!(
-                "--proxy-listen: there is no group {name:?} with an origin; give --origin, or declare one in --config"
+                "--proxy-listen: there is no group {name:?} with an origin; set --origin, or declare one in --config"
             );
         }
     }

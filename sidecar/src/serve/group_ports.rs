@@ -83,8 +83,10 @@ impl GroupPorts {
                 problems.clear(|subject| subject == Subject::Port(port));
             }
             Err(error) => {
-                let problem =
-                    format!("cannot listen on the {field} {port}: {error}; stop what uses it, or give another");
+                let problem = format!(
+                    "cannot listen on the {field} {port}: {error}; stop the process that uses it, or choose another \
+                     port"
+                );
                 if problems.note(Subject::Port(port), format!("the node {problem}")) {
                     tracing::error!(group, "{problem}");
                 }

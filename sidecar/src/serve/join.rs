@@ -38,7 +38,7 @@ async fn keep_asking(node: Arc<Node>, dialler: Dialler, seed: String) {
         }
         let fault = ask(&node, &dialler, &seed).await.err();
         if let Some(cause) = fault.as_ref().filter(|_| fault != last_fault) {
-            tracing::warn!(join = seed, cause, "no member answers, and --join gives no membership; still trying");
+            tracing::warn!(join = seed, cause, "no member answers, and --join returned no membership; retrying");
         }
         last_fault = fault;
     }
@@ -57,5 +57,5 @@ async fn ask(node: &Arc<Node>, dialler: &Dialler, seed: &str) -> Result<(), Stri
     };
     let outcomes: Vec<_> =
         stream::iter(addresses.take(MAX_MEMBERS)).map(ask_one).buffer_unordered(ASK_AT_ONCE).collect().await;
-    outcomes.into_iter().reduce(Result::or).unwrap_or_else(|| Err("the name has no address".to_owned()))
+    outcomes.into_iter().reduce(Result::or).unwrap_or_else(|| Err("the name does not resolve to an address".to_owned()))
 }

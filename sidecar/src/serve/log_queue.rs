@@ -81,7 +81,10 @@ impl LogQueue {
             drop(state);
             self.0.written.notify_all();
             if dropped > reported {
-                tracing::warn!(lines = dropped - reported, "the log's reader was too slow, so lines were dropped");
+                tracing::warn!(
+                    lines = dropped - reported,
+                    "log lines were dropped because the log was read too slowly"
+                );
                 reported = dropped;
             }
         }

@@ -14,7 +14,9 @@ use crate::front::{Access, Admission, AppPort, Front, Port, ProxyPort, Token};
 /// The error names the flag that gave the address.
 pub fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
     peer::bind(address).map_err(|error| {
-        anyhow!("cannot listen on {address}: {error}; stop what uses it, or give another address with {flag}")
+        anyhow!(
+            "cannot listen on {address}: {error}; stop the process that uses it, or set another address with {flag}"
+        )
     })
 }
 
@@ -101,12 +103,12 @@ impl BoundPorts {
 
 pub(super) fn warn_of_unguarded(ports: &Ports) {
     for (group, address) in ports.proxies.iter().filter(|(_, address)| !address.ip().is_loopback()) {
-        tracing::warn!(group, %address, "the proxy is open to the network with no token, and so is its origin");
+        tracing::warn!(group, %address, "the proxy exposes its origin to the network without authentication");
     }
     for (group, address) in ports.memcached.iter().filter(|(_, address)| !address.ip().is_loopback()) {
-        tracing::warn!(group, %address, "the memcached port is open to the network, and no token guards it");
+        tracing::warn!(group, %address, "the memcached port is open to the network without authentication");
     }
     if let Some(listen) = ports.app.filter(|listen| !listen.ip().is_loopback()) {
-        tracing::warn!(%listen, "the app API is open to the network with no token; --public-listen has one");
+        tracing::warn!(%listen, "the app API is open to the network with no token; use --public-listen to require one");
     }
 }

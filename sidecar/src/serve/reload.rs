@@ -21,13 +21,13 @@ pub(super) fn follow_files(node: &Arc<Node>, config: &Config) {
     if let Some(tls) = &config.tls {
         let current = tls.current.clone();
         let renew = move |files: &Reading<3>| current.renew(&files.contents);
-        let report = |cause: &str| tracing::error!(cause, "the new certificates are refused");
+        let report = |cause: &str| tracing::error!(cause, "the new certificates were rejected");
         tokio::spawn(watch(tls.files.clone(), POLL, renew, report));
     }
     if let Some(token) = &config.token {
         let current = token.current.clone();
         let renew = move |file: &Reading<1>| current.renew(&file.contents[0]);
-        let report = |cause: &str| tracing::error!(cause, "the new token is refused");
+        let report = |cause: &str| tracing::error!(cause, "the new token was rejected");
         tokio::spawn(watch(token.files.clone(), POLL, renew, report));
     }
 }
@@ -37,7 +37,7 @@ async fn follow_membership(node: Arc<Node>, file: FileSet<1>) {
     let report = |cause: &str| {
         node.api.metrics().ring.membership_errors.inc();
         let epoch = node.admin.view().ring.membership().epoch;
-        tracing::error!(?path, epoch, cause, "the membership file is refused, and the last good one stays");
+        tracing::error!(?path, epoch, cause, "the membership file was rejected, and the last valid one stays in use");
     };
     let mut parser = Parser::new(node.api.budget());
     let admin = node.admin.clone();
@@ -52,7 +52,7 @@ fn offer(admin: &Admin, membership: Membership) -> Result<(), String> {
         && membership.members.iter().all(|member| view.ring.member(&member.name).is_some());
     if epoch == view.ring.membership().epoch && !has_same_names {
         return Err(format!(
-            "it has other members under the epoch that this node already holds; raise `epoch` above {epoch}"
+            "it has the same epoch as this node's membership, but different members; raise `epoch` above {epoch}"
         ));
     }
     // A file that is merely behind is no fault: a peer or the operator was quicker.

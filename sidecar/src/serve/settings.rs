@@ -37,7 +37,7 @@ pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
         let settings = Arc::new(overrides.apply(parser.parse(bytes)?)?);
         // A command that failed leaves the file so after `>`, and to take it would drop every group.
         if file.was_written_in_place() && document::is_blank(bytes) && settings != offers.borrow().0 {
-            return Err("it has been emptied; write the settings again, or `{}` for the defaults".to_owned());
+            return Err("it has been emptied; restore the settings, or write `{}` for the defaults".to_owned());
         }
         if settings.read_at_start() != at_start {
             tracing::info!(
@@ -51,7 +51,7 @@ pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     let admin = node.admin.clone();
     let report = move |cause: &str| {
         refuse(cause);
-        let problem = "the settings file is refused, and the last good one stays; the node's log says why";
+        let problem = "the settings file was rejected, and the last valid one stays in use; the node's log says why";
         admin.problems().note(Subject::SettingsFile, problem);
     };
     tokio::spawn(watch(file, POLL, take, report));
@@ -60,7 +60,7 @@ pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
 }
 
 fn refuse(cause: &str) {
-    tracing::error!(cause, "the settings file is refused");
+    tracing::error!(cause, "the settings file was rejected");
 }
 
 async fn keep_taking(

@@ -45,7 +45,7 @@ async fn serve_until_signal(config: Config, log: &LogQueue) -> Result<()> {
     let running = start(config).await?;
     log.count_drops_in(running.node.api.metrics().fronts.dropped_log_lines.clone());
     told_to_stop().await;
-    tracing::info!("told to stop; a second signal ends it at once");
+    tracing::info!("shutting down; send a second signal to exit immediately");
     tokio::select! { () = running.stop() => {}, () = told_to_stop() => {} }
     Ok(())
 }

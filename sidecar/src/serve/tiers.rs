@@ -95,6 +95,7 @@ fn objects_at(url: &str, config: &Config) -> anyhow::Result<Arc<dyn Objects>> {
 #[cfg(not(feature = "object-store"))]
 fn objects_at(_url: &str, _config: &Config) -> anyhow::Result<Arc<dyn Objects>> {
     Err(anyhow!(
-        "the settings have `objectStore`, and peerfill was built without its feature `object-store`; turn that on, or give the builder a `tier`"
+        "the settings have `objectStore`, but peerfill was built without the `object-store` feature; enable it, or \
+         pass a `tier` to the builder"
     ))
 }

@@ -84,7 +84,8 @@ async fn read_whole<const N: usize>(paths: &[PathBuf; N], known: &[Vec<u8>; N]) 
         last = Some(reading.contents);
         sleep(if is_whole { STEADY } else { writing::LOOK_AGAIN }).await;
     }
-    Err("it is written again before it has stood for 3 s; write another file and rename that".to_owned())
+    Err("it keeps changing, and never stays the same for 3 s; write a temporary file and rename it into place"
+        .to_owned())
 }
 
 /// Calls `take` whenever the files have changed and are whole, and `report` once for each fault. `take` may block.

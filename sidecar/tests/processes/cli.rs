@@ -71,12 +71,16 @@ async fn a_failure_says_its_cause_and_is_not_taken_for_a_miss() {
         (&nobody, &["status"], 1, "no node answers"),
         (&a.app, &["put", "k", "--file", "/no/such"], 2, "cannot be read"),
         (&a.app, &["put", "k", "v", "--ttl", "soon"], 2, "30s"),
-        (&a.app, &["status", "--url", "https://x/y"], 2, "plain HTTP"),
+        (&a.app, &["status", "--url", "https://x/y"], 2, "the http:// URL"),
     ] {
         assert_failed(&with_input(&mut at(node, arguments), b"").await, status, words);
     }
     ring.freeze("a");
-    assert_failed(&with_input(&mut at(&ring["a"], &["put", "k", "v", "--timeout", "200ms"]), b"").await, 1, "silent");
+    assert_failed(
+        &with_input(&mut at(&ring["a"], &["put", "k", "v", "--timeout", "200ms"]), b"").await,
+        1,
+        "sent nothing",
+    );
 }
 
 #[tokio::test]
@@ -149,7 +153,7 @@ async fn check_takes_files_as_people_save_them_or_names_the_cause() {
     let check = async |arguments: &[&str], file: &[u8]| with_input(peerfill().arg("check").args(arguments), file).await;
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
     let settings = check(&["-"], &utf16("\u{feff}memory: 64Mi\r\ngroups: [{name: carts, ttl: 30}]\r\n")).await;
-    assert_eq!(settings.stdout, b"The settings are sound. Memory: 64Mi. Groups: carts, default.\n");
+    assert_eq!(settings.stdout, b"The settings are valid. Memory: 64Mi. Groups: carts, default.\n");
     let membership = "\u{feff}epoch: 7\r\nmembers: [{name: a, address: 'h:1'}]\r\n";
     assert_eq!(check(&["--members", "-", "--json"], &utf16(membership)).await.stdout, b"{\"valid\":true}\n");
     for (arguments, file, words) in [

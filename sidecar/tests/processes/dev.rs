@@ -33,7 +33,7 @@ async fn it_starts_a_member_again_and_leaves_none_behind_however_it_ends() {
         Endpoint::new(ports.admin).get("/").await.has_status(200);
 
         kill_process(process, Signal::KILL).unwrap();
-        dev.line_with("dev-2 ended").await;
+        dev.line_with("dev-2 exited").await;
         eventually("it is back", async || last.get("/ready").send().await.is_ok_and(|it| it.status == 200)).await;
 
         kill_process(Pid::from_child(&dev.child), signal).unwrap();

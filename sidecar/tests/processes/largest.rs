@@ -32,8 +32,8 @@ async fn documents_that_would_expand_are_refused_and_cost_no_entries() {
     let aliases = format!("l0: &l0 {{a: {{b: {{c: d}}}}}}\n{}", (1..9).map(level).collect::<String>());
     ring.write("settings.yaml", &aliases);
     ring.write_membership("a", &aliases);
-    ring["a"].process.wait_for_log("the settings file is refused").await;
-    assert!(ring["a"].process.wait_for_log("the membership file is refused").await.contains("10 MiB"));
+    ring["a"].process.wait_for_log("the settings file was rejected").await;
+    assert!(ring["a"].process.wait_for_log("the membership file was rejected").await.contains("10 MiB"));
     assert!(stored_keys(&ring["a"]).await >= before / 10 * 9);
 
     let objects = format!("[{}0]", r#"{"a":0},"#.repeat(130_000));
@@ -86,7 +86,7 @@ async fn the_largest_secret_and_more_of_them_than_fit() {
     let group = |n| json!({"name": format!("g{n}"), "origin": "http://127.0.0.1:1", "originHeaders": headers});
     let settings = json!({"memory": "32Mi", "groups": Vec::from_iter((0..16).map(group))});
     change_settings(&ring, &["a"], &settings.to_string()).await;
-    ring["a"].process.wait_for_log("a 32nd of `memory`").await;
+    ring["a"].process.wait_for_log("1/32 of `memory`").await;
     assert_bounded(&ring["a"], "secrets");
 }
 

@@ -41,7 +41,7 @@ async fn an_origins_head_past_the_limit_names_it() {
     origin.answer("long", Answer::value("v").header("A", &"b".repeat(200 << 10)));
     for key in ["many", "long"] {
         let refusal = ring["a"].get(&path(key)).await.has_code("origin_failed");
-        assert!(refusal.text().contains("64 KiB or 100 headers"), "{refusal:?}");
+        assert!(refusal.text().contains("64 KiB of headers, or over 100 headers"), "{refusal:?}");
     }
 }
 
@@ -57,7 +57,7 @@ async fn entries_that_a_smaller_member_has_no_room_for_are_counted() {
         lost > 0 && lost + stored_keys(&ring["b"]).await + ring["b"].metric("evictions_total").await >= 300,
         "{lost}"
     );
-    ring["b"].process.wait_for_log("did not follow its slot").await;
+    ring["b"].process.wait_for_log("was dropped during a handoff").await;
 }
 
 #[tokio::test]
@@ -80,7 +80,7 @@ async fn a_node_that_cannot_follow_its_settings_is_degraded_until_it_can() {
     eventually("nothing is wrong", is_sound).await;
 
     ring.write("settings.yaml", "grups: []");
-    eventually("the file is reported", async || has_problem("settings file is refused").await).await;
+    eventually("the file is reported", async || has_problem("settings file was rejected").await).await;
     ring.write("settings.yaml", "{}");
     eventually("nothing is wrong again", is_sound).await;
 }

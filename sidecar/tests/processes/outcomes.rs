@@ -61,7 +61,7 @@ async fn a_write_that_a_full_replica_refuses_changes_nothing() {
             }
         }
         let (key, refusal) = refused.expect("the replica fills up");
-        assert!(refusal.text().contains("keeps a copy"), "{refusal:?}");
+        assert!(refusal.text().contains("on the replica"), "{refusal:?}");
         a.get(&path(key)).await.has_code("not_found");
         a.put(&path(&keys[0]), vec![b'w'; 2 * VALUE]).await.has_code("full");
         a.get(&path(&keys[0])).await.has_hit(vec![b'v'; VALUE]);

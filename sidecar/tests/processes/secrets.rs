@@ -47,7 +47,7 @@ async fn a_secret_header_is_followed_through_its_absence_and_rotation_and_is_sho
     assert_eq!(trouble().await, "[]");
 
     put_secret(&folder, "api", "Bearer two\nlines-one");
-    eventually("the bad secret is reported", async || trouble().await.contains("one line")).await;
+    eventually("the bad secret is reported", async || trouble().await.contains("a single line")).await;
     node.get("/cache/k").await.has_hit("north");
     node.get("/cache/other").await.has_miss("north");
     assert!(!(shown + &trouble().await + &node.process.log()).contains("-one"));

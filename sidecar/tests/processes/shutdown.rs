@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
-const NO_MEMBERSHIP_CAME: &str = "no membership without this member came";
+const NO_MEMBERSHIP_CAME: &str = "was not removed from the membership in time";
 const GRACE_ENDED: &str = "the grace period ended";
 
 async fn terminate_and_wait_until_stopping(ring: &mut Ring, name: &str) {

@@ -73,7 +73,7 @@ async fn it_shows_a_move_in_progress_and_a_member_that_does_not_answer() {
     ring.publish(&["a", "b", "c", "d"]);
     let is_shown = async || {
         let page = ring["a"].admin.get("/").await.has_status(200).text();
-        ["not settled", "d awaits ", "<td>c</td><td>member</td><td>silent</td><td>-</td>"]
+        ["not settled", "d is waiting for ", "<td>c</td><td>member</td><td>silent</td><td>-</td>"]
             .iter()
             .all(|it| page.contains(it))
     };

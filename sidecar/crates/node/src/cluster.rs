@@ -34,7 +34,8 @@ const WITHIN_THE_MARGIN: usize = 512 << 10;
 #[derive(Debug, thiserror::Error)]
 pub enum MembershipError {
     #[error(
-        "the membership is for the cluster {offered:?}, and this node belongs to {ours:?}; to move it, restart it with an empty --data-dir or none"
+        "the membership is for the cluster {offered:?}, and this node belongs to {ours:?}; to move the node, restart \
+         it with an empty --data-dir or without one"
     )]
     OtherCluster { offered: String, ours: String },
     #[error("{0}")]
@@ -145,7 +146,10 @@ impl Cluster {
         self.shards.each(|shard| shard.flights.retain(|_, _| false));
         let slots = self.store.occupied_slots();
         if !slots.is_empty() {
-            tracing::warn!("the ring may have gone on without this node, so it has set aside all that it held");
+            tracing::warn!(
+                "the ring may have changed while this node was out of contact, so it has stopped serving the data that \
+                 it had cached"
+            );
             self.env.metrics.ring.resets.inc();
         }
         slots.iter().for_each(|slot| self.store.set_aside(&self.shards.lock(slot)));
@@ -187,7 +191,7 @@ impl Cluster {
             *address = Some(me.address.clone());
         }
         let role = if me.is_some() { "member" } else { "client" };
-        tracing::info!(epoch = membership.epoch, members = membership.members.len(), role, "took a new membership");
+        tracing::info!(epoch = membership.epoch, members = membership.members.len(), role, "applied a new membership");
         let joining = membership.members.len().saturating_sub(view.peers.len() + 1);
         let bytes = Ring::bytes_to_build(&membership, self.env.geometry).max(joining * BYTES_A_PEER);
         self.make_room(bytes);
@@ -213,7 +217,7 @@ impl Cluster {
         if let Err(cause) = parsed.and_then(|membership| self.offer(membership).map_err(|error| error.to_string())) {
             // Every heartbeat brings it again, so the log takes fewer and fewer of them.
             if count_and_may_log(&self.env.metrics.ring.membership_errors) {
-                tracing::error!(epoch = stamp.epoch, cause, "refused a peer's membership");
+                tracing::error!(epoch = stamp.epoch, cause, "rejected a peer's membership");
             }
         }
     }
@@ -228,7 +232,8 @@ impl Cluster {
         } else if self.peers_without_our_bucket.lock().insert(peer.to_owned()) {
             tracing::warn!(
                 peer,
-                "a peer has another object store or none, so this one is emptied and unused until it has gone"
+                "a peer uses a different object store or none, so this object store is emptied and will not be used \
+                 until that peer has left"
             );
             bucket.distrust();
             self.update(|_, _| {});

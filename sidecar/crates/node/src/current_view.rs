@@ -114,13 +114,15 @@ impl CurrentView {
                 return OwnershipCheck::Passed(view);
             }
             if !has_quorum && (now >= deadline || !view.quorum_is_in_reach()) {
-                let cause = "the key's owner cannot reach a quorum of the members, so nothing was written; try again once it can";
+                let cause =
+                    "the key's owner cannot reach a quorum of the members, so nothing was written; retry once it can";
                 return OwnershipCheck::Blocked(FailureKind::Unavailable.because(cause));
             }
             let is_stuck =
                 view.round_waits_on_silence() && (need == Need::Read || now >= view.round_began + LONGEST_HOLD);
             if !is_claimed && (now >= deadline || is_stuck) {
-                let cause = "the key's slot is changing hands and a member that may hold it does not answer, so nothing was written; try again";
+                let cause = "the key's slot is being handed off, and a member that may hold it does not answer, so \
+                             nothing was written; retry";
                 return OwnershipCheck::Blocked(FailureKind::Unavailable.because(cause));
             }
             let _ = timeout(deadline.since(now), changed).await;

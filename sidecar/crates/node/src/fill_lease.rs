@@ -50,7 +50,8 @@ pub(crate) fn check_fill(held: Option<&Found>, token: u64, value: &Record) -> Re
     match lease.filter(|lease| !value.tags().any(|tag| has_noted_purge(&lease.record, tag))) {
         Some(_) => Ok(()),
         None => Err(FailureKind::FillLeaseLost.because(
-            "the lease has lapsed, or the key or a tag of it was changed meanwhile, so nothing was written; GET it again",
+            "the fill lease has expired, or the key or one of its tags was changed in the meantime, so nothing was \
+             written; GET the key again",
         )),
     }
 }

@@ -19,7 +19,7 @@ enum Piece {
 
 fn bad(cause: &str) -> Failure {
     FailureKind::BadInput
-        .because(format!("the glob {cause}; write one such as user:*, with a \\ before a plain * ? [ or \\"))
+        .because(format!("the glob {cause}; use a pattern such as user:*, with a \\ before a literal * ? [ or \\"))
 }
 
 /// Takes one byte as it is, whether or not a backslash is before it.
@@ -70,7 +70,7 @@ impl Glob {
             } else if takes(&mut rest, b'?') {
                 Piece::Set { ranges: Box::default(), is_negated: true }
             } else if takes(&mut rest, b'[') {
-                set(&mut rest).ok_or_else(|| bad("has a set that is empty, backwards or not closed"))?
+                set(&mut rest).ok_or_else(|| bad("has a character class that is empty, reversed or not closed"))?
             } else {
                 Piece::Plain(plain(&mut rest).ok_or_else(|| bad("ends in a backslash"))?)
             });

@@ -79,7 +79,7 @@ impl Groups {
     /// For a request that began before the settings changed.
     pub(crate) fn check_declared(&self, id: GroupId) -> Result<(), Failure> {
         let removed =
-            || format!("the group {:?} has just left the settings, so nothing was written", self.get(id).name);
+            || format!("the group {:?} was just removed from the settings, so nothing was written", self.get(id).name);
         self.is_declared(id).then_some(()).ok_or_else(|| FailureKind::Unavailable.because(removed()))
     }
 
@@ -138,7 +138,7 @@ impl Groups {
     pub fn key<'a>(&self, group: GroupId, bytes: impl Into<Cow<'a, [u8]>>) -> Result<Key<'a>, Failure> {
         let bytes = bytes.into();
         match bytes.len() {
-            0 => Err(FailureKind::BadInput.because("the key is empty; give 1 to 1,024 bytes")),
+            0 => Err(FailureKind::BadInput.because("the key is empty; it must be 1 to 1,024 bytes")),
             1..=MAX_KEY_BYTES => {
                 Ok(Key { hash: xxh3_64_with_seed(&bytes, self.groups[usize::from(group.0)].1), group, bytes })
             }

@@ -95,7 +95,8 @@ impl FirstTry<'_> {
                 self.queue.add(target);
                 // What follows the cause is advice to send it again.
                 let cause = failure.message.split(';').next().unwrap_or_default();
-                Err(FailureKind::Queued.because(format!("{cause}; this node has queued it, and will deliver it")))
+                Err(FailureKind::Queued
+                    .because(format!("{cause}; this node has queued the invalidation, and will deliver it later")))
             }
             (_, outcome) => outcome,
         }
@@ -142,7 +143,7 @@ impl InvalidationQueue {
             state.insert(Target::whole(group), None);
             if count_and_may_log(&self.env.metrics.failover.widened_invalidations) {
                 let group = self.env.group_name(group);
-                tracing::warn!(group, "the queue of invalidations is full, so the whole group will be flushed");
+                tracing::warn!(group, "the invalidation queue is full, so the whole group will be flushed");
             }
         }
     }
@@ -195,7 +196,7 @@ impl InvalidationQueue {
     pub(crate) fn give_up(&self) {
         let lost = std::mem::take(&mut *self.state.lock()).entries.len();
         if lost > 0 {
-            tracing::error!(lost, "stopping with invalidations that the ring has not taken; flush their groups");
+            tracing::error!(lost, "stopping with queued invalidations that were not delivered; flush their groups");
         }
     }
 }

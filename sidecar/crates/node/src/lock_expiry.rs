@@ -78,7 +78,8 @@ impl LockExpiry {
         match self.state.lock().time_left(slot, now) {
             Duration::ZERO => Ok(()),
             left => Err(FailureKind::Unavailable.because(format!(
-                "the locks of this key's slot were lost with a member, and one may be held for {}s more; try again then, or set `copies: 2`",
+                "the locks in this key's slot were lost when a member failed, and one may still be held for {}s more; \
+                 retry after that, or set `copies: 2`",
                 left.as_secs() + 1
             ))),
         }
@@ -122,7 +123,7 @@ impl LockExpiry {
                 break;
             }
         }
-        Err(Failure::unconfirmed("no quorum has noted the lock"))
+        Err(Failure::unconfirmed("a quorum has not recorded the lock"))
     }
 
     /// Returns whether a quorum has noted it, and the member `needed` too.

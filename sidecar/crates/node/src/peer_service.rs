@@ -85,7 +85,7 @@ impl PeerService {
         }
         // Room is needed before the call starts, as one that has started must not be given up.
         let room = self.env.budget.try_reserve(WAITING_CALL_BYTES + request.header_bytes(), Purpose::Load);
-        let cause = "the key's owner has as many requests waiting as its memory allows; try again, or raise `memory`";
+        let cause = "the key's owner has no memory for more waiting requests; retry, or raise `memory`";
         room.map(Some).ok_or_else(|| Box::new(Response::Outcome(Err(FailureKind::Unavailable.because(cause)))))
     }
 

@@ -146,7 +146,7 @@ impl Budget {
 
 fn busy() -> Failure {
     FailureKind::Unavailable
-        .because("the node's memory is taken up by requests in progress; try again, or raise `memory`")
+        .because("the node's memory is fully used by requests in progress; retry, or raise `memory`")
 }
 
 #[cfg(test)]

@@ -45,22 +45,22 @@ impl Failure {
     }
 
     pub fn unfitting_reply() -> Self {
-        Self::bug("the key's owner answered another question")
+        Self::bug("the key's owner sent an unexpected response")
     }
 
     /// For a write that has been made at its owner, but that not every holder or tier has confirmed.
     pub fn unconfirmed(cause: &str) -> Self {
-        FailureKind::OutcomeUnknown.because(format!("the write may or may not last, as {cause}; send it again"))
+        FailureKind::OutcomeUnknown.because(format!("the write may or may not persist, because {cause}; send it again"))
     }
 
     /// For a group or a key that a peer refuses. The sender found no fault with it, so the two have different settings
     /// for now.
     pub fn at_peer(self, name: &str) -> Self {
-        FailureKind::Unavailable.because(format!("at {name:?}, {self}"))
+        FailureKind::Unavailable.because(format!("on {name:?}, {self}"))
     }
 
     pub fn panicked() -> Self {
         FailureKind::Internal
-            .because("this request met a bug in peerfill; the node's log has the details, please report them")
+            .because("this request hit a bug in peerfill; please report it with the details from the node's log")
     }
 }

@@ -55,11 +55,12 @@ impl RecordHead {
         let is_list = matches!(field, Field::Tags | Field::Headers);
         if !is_list && value.len() > MAX_FIELD_BYTES {
             return Err(
-                FailureKind::TooLarge.because("a header that is kept with the value is over 1,024 bytes; shorten it")
+                FailureKind::TooLarge.because("a header that is stored with the value is over 1,024 bytes; shorten it")
             );
         }
         if self.0.len() + 3 + value.len() > Self::MAX_BYTES {
-            return Err(FailureKind::TooLarge.because("a value's key, headers and tags are over 64 KiB; give fewer"));
+            return Err(FailureKind::TooLarge
+                .because("a value's key, headers and tags are over 64 KiB; use fewer or shorter ones"));
         }
         self.push(field as u8, value);
         Ok(())
@@ -88,8 +89,9 @@ impl RecordHead {
 pub fn check_tag(tag: &[u8]) -> Result<(), Failure> {
     let has_plain_bytes = !tag.iter().any(|byte| *byte == b',' || byte.is_ascii_control());
     if !(1..=MAX_TAG_BYTES).contains(&tag.len()) || !has_plain_bytes || tag.trim_ascii() != tag {
-        return Err(FailureKind::BadInput
-            .because("no key can have this tag; give one of 1 to 256 bytes, with no comma and no space around it"));
+        return Err(FailureKind::BadInput.because(
+            "this tag is invalid; a tag must be 1 to 256 bytes, with no comma and no leading or trailing space",
+        ));
     }
     Ok(())
 }
@@ -103,7 +105,7 @@ pub fn join_tags<'a>(tags: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>, Fa
         }
         if distinct.len() > MAX_TAGS || tag.len() > MAX_TAG_BYTES {
             return Err(FailureKind::TooLarge
-                .because("a key takes 64 tags of up to 256 bytes each; give fewer or shorter ones"));
+                .because("a key can have at most 64 tags of up to 256 bytes each; use fewer or shorter ones"));
         }
     }
     Ok(distinct.join(&b','))

@@ -33,7 +33,7 @@ impl Room {
             return Err(FailureKind::TooLarge.because(cause));
         }
         if length > self.in_memory as u64 && self.sink.is_none() {
-            let cause = "the value is too large for memory, and the tier that would take it is failing; try again";
+            let cause = "the value is too large for memory, and the tier that would store it is failing; retry";
             return Err(FailureKind::Unavailable.because(cause));
         }
         Ok(())

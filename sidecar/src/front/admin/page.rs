@@ -49,7 +49,7 @@ impl fmt::Display for Page<'_> {
 <title>{title}: {verdict}</title>
 <style>{style}</style>
 <h1>{title} <span class="{mood}">{verdict}</span></h1>
-<p class="aside">Epoch {epoch}, as {own_name} sees it.</p>
+<p class="aside">Epoch {epoch}, as seen by {own_name}.</p>
 <dl>"#,
             style = include_str!("page.css")
         )?;
@@ -68,15 +68,15 @@ impl fmt::Display for Page<'_> {
             writeln!(f, "<h2>Failovers</h2>")?;
             failovers.iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?;
         }
-        writeln!(f, "<h2>Moves</h2>")?;
+        writeln!(f, "<h2>Handoffs</h2>")?;
         match &overview.moves()[..] {
             [] => writeln!(f, "<p>No keys are moving.</p>")?,
             moves => moves.iter().try_for_each(|sentence| writeln!(f, "<p>{}.</p>", Text(sentence)))?,
         }
         writeln!(
             f,
-            r#"<p class="aside">Counts are since each node started. A load is saved by a hit, or by a read that shares
-another's load. Hits on the near copies of clients that are not shown are left out.
+            r#"<p class="aside">Counts are totals since each node started. Each hit saves an origin load, and so does
+each coalesced read. Hits on near copies are not counted for clients that are not in the table.
 <a href="metrics">Metrics</a></p>"#
         )
     }

@@ -29,7 +29,7 @@ use crate::front::response::{self, HttpResponse, Refusal};
 const MOST_KEYS: usize = 10_000;
 /// A batch of up to this many needs no time slice.
 const FEW_KEYS: usize = 128;
-const TOO_MANY: &str = "a batch takes 10,000 keys; split it";
+const TOO_MANY: &str = "a batch can have at most 10,000 keys; split it";
 /// A key's command, and its error if it has one.
 const BYTES_A_KEY: usize = 512;
 /// What a short string takes once it is parsed, beside its bytes.
@@ -67,7 +67,7 @@ async fn read<T: DeserializeOwned + Send + 'static>(
 ) -> Result<(T, Reservation), Failure> {
     // The text, what it is parsed into and the records that are made of that stand side by side.
     let most = (api.settings().memory().0 / 16) as usize;
-    let room = Room::in_memory(most, "split the batch, or raise `memory`, of which a batch may take a 16th");
+    let room = Room::in_memory(most, "split the batch, or raise `memory` (a batch may use up to 1/16 of it)");
     let text = body::read(api, request, room).await?;
     let strings = work_on(api, &text, |text| text.iter().filter(|byte| **byte == b'"').count() / 2).await?;
     let bytes =
@@ -251,14 +251,15 @@ pub(super) async fn set(api: &Api, group: GroupId, request: Request<Incoming>) -
         Refusal::new(Code::Unavailable, "every key failed, and nothing was written; `errors` says why")
     } else {
         let cause =
-            format!("{failed} of the {all} keys failed, and the rest were written; send those under `errors` again");
+            format!("{failed} of the {all} keys failed, and the rest were written; retry the keys under `errors`");
         Refusal::new(Code::OutcomeUnknown, cause)
     };
     Ok(response::refusal_with(refusal, failures.to_fields()))
 }
 
 async fn put(api: &Api, key: &Key<'_>, item: Item) -> Result<KeyCommand, Failure> {
-    let tags = item.tags.map_or(Ok(Vec::new()), |tags| tags.or_too_many("a key takes 64 tags; give fewer"))?;
+    let tags =
+        item.tags.map_or(Ok(Vec::new()), |tags| tags.or_too_many("a key can have at most 64 tags; use fewer"))?;
     tags.iter().try_for_each(|tag| check_tag(tag.as_bytes()))?;
     let mut head = RecordHead::new(&key.bytes);
     head.add(Field::Tags, &join_tags(tags.iter().map(String::as_bytes))?)?;

@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::front::response::{self, HttpResponse, Refusal};
 
 pub(super) fn owner(api: &Api, key: &Key<'_>) -> Result<HttpResponse, Refusal> {
-    let none = || FailureKind::Unavailable.because("this node knows of no member yet; try again");
+    let none = || FailureKind::Unavailable.because("this node does not know any members yet; retry");
     Ok(response::json(&json!({"owner": api.owner_of(key).ok_or_else(none)?})))
 }
 

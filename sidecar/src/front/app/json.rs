@@ -43,7 +43,7 @@ pub(super) fn parse<T: DeserializeOwned>(body: &[u8], example: &str) -> Result<T
     let bad = |cause: &str| {
         let cause = &cause[..cause.floor_char_boundary(LONGEST_CAUSE)];
         FailureKind::BadInput
-            .because(format!("the body is not what this route takes ({cause}); send JSON such as {example}"))
+            .because(format!("the body is not valid for this route ({cause}); send JSON such as {example}"))
     };
     let text = match body {
         [b'{', 1..=u8::MAX, ..] => Cow::Borrowed(body),

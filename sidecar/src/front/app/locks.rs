@@ -63,8 +63,8 @@ pub(super) async fn handle(
     {
         return Ok(response::json(&json!({field: true})));
     }
-    let cause =
-        "this token does not hold the lock, which has lapsed or was released; stop the work, and acquire it again";
+    let cause = "this token does not hold the lock, which has expired or was released; stop the work, and acquire the \
+                 lock again";
     Ok(response::refusal_with(
         Refusal::new(Code::LockNotHeld, cause),
         Map::from_iter([(field.to_owned(), false.into())]),
@@ -72,16 +72,18 @@ pub(super) async fn handle(
 }
 
 fn checked_ttl(ttl: Option<Span>) -> Result<Duration, Failure> {
-    Some(ttl.map_or(USUAL_TTL, |span| span.0))
-        .filter(|ttl| (SHORTEST..=LONGEST_LOCK).contains(ttl))
-        .ok_or_else(|| FailureKind::BadInput.because("a lock's ttl is from 1ms to 1h; extend it to hold it longer"))
+    Some(ttl.map_or(USUAL_TTL, |span| span.0)).filter(|ttl| (SHORTEST..=LONGEST_LOCK).contains(ttl)).ok_or_else(|| {
+        FailureKind::BadInput.because("a lock's ttl must be from 1ms to 1h; extend it to hold it longer")
+    })
 }
 
 /// `None` for one that no lock can have.
 fn secret_in(headers: &HeaderMap) -> Result<Option<Secret>, Failure> {
     let token = headers.get("x-lock-token");
-    let token =
-        token.ok_or_else(|| FailureKind::BadInput.because("X-Lock-Token is missing; send the POST's `token` in it"))?;
+    let token = token.ok_or_else(|| {
+        FailureKind::BadInput
+            .because("X-Lock-Token is missing; set it to the `token` that was returned when the lock was acquired")
+    })?;
     let number = token.to_str().ok().and_then(|text| u128::from_str_radix(text, 16).ok());
     Ok(number.map(|number| Secret(number.to_be_bytes())))
 }
@@ -100,7 +102,8 @@ async fn acquire(front: &HttpFront, key: &Key<'static>, request: Request<Incomin
     }
     let mut secret = Secret::default();
     SystemRandom::new().fill(&mut secret.0).map_err(|_| {
-        FailureKind::Internal.because("the system gave no random bytes for a token; check the kernel's log")
+        FailureKind::Internal
+            .because("the operating system returned no random bytes for a token; check the kernel's log")
     })?;
     let mut attempt = Attempt { api, key, secret, may_be_held: false };
     let last_try = Instant::now() + LONGEST_LOCK;
@@ -118,7 +121,7 @@ async fn acquire(front: &HttpFront, key: &Key<'static>, request: Request<Incomin
             return Ok(response::with_status(StatusCode::CONFLICT, response::json(&json!({"acquired": false}))));
         }
         retries -= 1;
-        let stopping = || FailureKind::Unavailable.because("this node is stopping; ask another for the lock");
+        let stopping = || FailureKind::Unavailable.because("this node is stopping; request the lock from another node");
         front.drain.begun.run_until_cancelled(sleep(delay)).await.ok_or_else(|| attempt.qualify(stopping()))?;
     }
 }
@@ -135,8 +138,10 @@ impl Attempt<'_> {
     /// A try that changed nothing does not undo an earlier one that may have taken the lock.
     fn qualify(&self, failure: Failure) -> Failure {
         match failure.kind {
-            FailureKind::Unavailable if self.may_be_held => FailureKind::OutcomeUnknown
-                .because(format!("an earlier try may have taken the lock, which is being released; then {failure}")),
+            FailureKind::Unavailable if self.may_be_held => FailureKind::OutcomeUnknown.because(format!(
+                "an earlier attempt may have acquired the lock, which is now being released; the last attempt failed: \
+                 {failure}"
+            )),
             _ => failure,
         }
     }

@@ -61,7 +61,8 @@ pub(super) async fn handle(
         ("flush", None) => {
             Refusal::unless(method, "POST")?;
             if uri.query().is_some() {
-                let cause = "a flush empties its whole group and takes no query; name a group as /groups/{group}/flush";
+                let cause = "a flush empties its whole group and takes no query string; to choose a group, use \
+                             /groups/{group}/flush";
                 return Err(FailureKind::BadInput.because(cause).into());
             }
             Box::pin(api.execute(Flush(group))).await?;

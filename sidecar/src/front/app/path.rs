@@ -22,7 +22,7 @@ pub(super) fn split_group<'a>(api: &Api, path: &'a str) -> Result<(GroupId, &'a 
 pub(super) fn decode_last<'a>(what: &str, encoded: &'a str, uri: &Uri) -> Result<Cow<'a, [u8]>, Failure> {
     if uri.query().is_some() {
         return Err(FailureKind::BadInput.because(format!(
-            "a query string after a {what} would be dropped; if the `?` is part of the {what}, write it as %3F"
+            "a query string is not allowed after a {what}; if the `?` is part of the {what}, write it as %3F"
         )));
     }
     decode(encoded)

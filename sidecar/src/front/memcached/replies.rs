@@ -99,7 +99,7 @@ impl<'a> Replies<'a> {
         let read = run::read_for(&Retrieval { wants_value: true, ..Retrieval::default() });
         let stream = self.api.open_stream(key, &read, &found.record, &stream);
         let Some(length) = stream.length() else {
-            let cause = "the origin gives no length for it; read it over HTTP, or raise `maxValueSize`";
+            let cause = "the origin sent no Content-Length for this value; read it over HTTP, or raise `maxValueSize`";
             return self.fail(form, rmw, FailureKind::TooLarge.because(cause)).await;
         };
         if self.begin(form, rmw, &key.bytes, Answer::Item(ItemInfo { length, ..ItemInfo::of(found) })).await? {

@@ -317,7 +317,7 @@ impl Session<'_> {
             match self.input.take(|unread| self.parser.end_block(unread)) {
                 Some(true) => break,
                 Some(false) => {
-                    let cause = "bad data chunk; send as many bytes as announced, and then \\r\\n";
+                    let cause = "bad data chunk; send exactly the declared number of bytes, and then \\r\\n";
                     return Ok(Err(FailureKind::BadInput.because(cause)));
                 }
                 None => self.await_rest().await?,

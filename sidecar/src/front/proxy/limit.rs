@@ -23,7 +23,7 @@ pub(super) async fn screen(api: &Api, group: GroupId, peer: IpAddr, headers: &He
         api.execute(TakeAllowance { key: &key, of: Limited::ProxyCaller, rate }),
     ));
     let allowance = asking.await.ok()?.ok().filter(|allowance| allowance.retry_in.is_some())?;
-    let cause = "this address has sent more requests than the limit allows; wait as long as Retry-After says";
+    let cause = "this address has sent more requests than the limit allows; wait for the time in Retry-After";
     let mut response = response::refusal(Refusal::new(Code::RateLimited, cause));
     allowance::describe(response.headers_mut(), rate.limit, &allowance, allowance::resets_at(api, &allowance));
     Some(response)

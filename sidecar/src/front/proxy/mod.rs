@@ -67,7 +67,7 @@ pub(super) async fn handle(
         }
     }
     if !may_ask {
-        let message = "no stored reply answers this request; send it without only-if-cached";
+        let message = "no cached response matches this request; send it without only-if-cached";
         return Err(Refusal::new(Code::NotCached, message));
     }
     Box::pin(pass::to_origin(front, group, head, body)).await

@@ -38,16 +38,17 @@ pub(super) fn target(head: &Parts) -> &str {
 /// Makes the headers fit to be sent on, and says whether the request has been through a peerfill proxy before.
 pub(super) fn admit(head: &mut Parts) -> Result<bool, Refusal> {
     if matches!(head.method, Method::CONNECT | Method::TRACE) {
-        let message =
-            "this is a reverse proxy for one origin, without CONNECT or TRACE; use its address as the origin's";
+        let message = "this is a reverse proxy for one origin, and does not support CONNECT or TRACE; use its address \
+                       in place of the origin's address";
         return Err(Refusal::new(Code::NotImplemented, message));
     }
     if !target(head).starts_with('/') {
-        return Err(Refusal::new(Code::BadInput, "the request's target is not a path; start it with /"));
+        return Err(Refusal::new(Code::BadInput, "the request target is not a path; it must start with /"));
     }
     let hops = members(&head.headers, VIA).filter(|hop| *hop == THIS_HOP.as_bytes()).count();
     if hops >= MOST_HOPS {
-        let message = "the request has passed 8 peerfill proxies, as in a loop; point the group's `origin` at the server, not at a proxy";
+        let message = "the request has passed through 8 peerfill proxies, which suggests a loop; point the group's \
+                       `origin` at the server, not at a proxy";
         return Err(Refusal::new(Code::LoopDetected, message));
     }
     remove_hop_by_hop(&mut head.headers);

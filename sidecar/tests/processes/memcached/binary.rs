@@ -80,5 +80,5 @@ async fn a_bad_packet_is_refused_and_the_next_one_read() {
     }
     assert_eq!(stored_keys(&ring["a"]).await, 1);
     caller.send("set k 0 0 5|value|get k|").await;
-    assert!(caller.until_closed().await.contains("begin it with 0x80"));
+    assert!(caller.until_closed().await.contains("start it with 0x80"));
 }

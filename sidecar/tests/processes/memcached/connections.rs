@@ -75,7 +75,7 @@ async fn callers_past_what_memory_allows_are_told_so_and_the_rest_are_served() {
         admitted.push(caller);
         assert!(admitted.len() < 3000, "48Mi cannot hold so many connections");
     };
-    assert!(admitted.len() > 300 && refusal.contains("as many connections"), "{}: {refusal}", admitted.len());
+    assert!(admitted.len() > 300 && refusal.contains("reached its connection limit"), "{}: {refusal}", admitted.len());
     assert!(ring["a"].metric(r#"dropped_connections_total{reason="no_room"}"#).await > 0);
     for caller in &mut admitted {
         caller.expect_value("k", value.as_bytes()).await;

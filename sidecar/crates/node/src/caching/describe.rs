@@ -277,11 +277,11 @@ fn refused(status: StatusCode) -> Failure {
     let advice = match status.as_u16() {
         300..=399 => "redirects are not followed, so set `origin` to their target",
         401 | 403 => "check the group's `originHeaders`",
-        _ => "see its log",
+        _ => "check the origin's log",
     };
-    FailureKind::OriginFailed.because(format!("the origin answered {status}; {advice}"))
+    FailureKind::OriginFailed.because(format!("the origin returned {status}; {advice}"))
 }
 
 fn too_many_headers() -> Failure {
-    FailureKind::OriginFailed.because("the origin's headers and tags are over 63 KiB; have it send fewer")
+    FailureKind::OriginFailed.because("the origin's headers and tags are over 63 KiB; make it send fewer")
 }

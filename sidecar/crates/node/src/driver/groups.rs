@@ -119,7 +119,7 @@ impl GroupChanges {
         }
         self.purger.purge_stored(group, EVERY_KEY, &self.every_slot(), u64::MAX).await;
         let group = self.env.group_name(group);
-        tracing::warn!(group, in_memory, on_disk, "a group has left the settings, so its values are dropped");
+        tracing::warn!(group, in_memory, on_disk, "a group was removed from the settings, so its values are dropped");
     }
 
     /// For groups that were removed, or were taken off the disk tier, while this node was stopped.
@@ -127,7 +127,7 @@ impl GroupChanges {
         let groups = self.env.groups_owned();
         let wanted = self.prints_of(|id| groups.get(id).tier(TierName::Disk).is_some());
         if let Some(entries @ 1..) = self.store.count_on_disk(|group| !wanted.contains(&group)) {
-            tracing::warn!(entries, "the disk has entries of groups that no longer use it, which are dropped");
+            tracing::warn!(entries, "dropping disk entries of groups that no longer use the disk");
             self.store.drop_from_disk(&self.every_slot(), |group| !wanted.contains(&group)).await;
         }
     }
@@ -178,7 +178,7 @@ impl GroupChanges {
             bucket.record().await?;
             bucket.forget_group(print).await?;
             groups.remove(&print);
-            tracing::warn!("the object store has a group that the settings lack, so its values are dropped");
+            tracing::warn!("the object store has a group that is not in the settings, so its values are dropped");
         }
         Ok(())
     }

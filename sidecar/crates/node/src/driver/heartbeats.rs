@@ -129,7 +129,7 @@ impl Heartbeats {
                         tracing::error!(
                             peer = name,
                             epoch = stamp.epoch,
-                            "a peer has other members under the same epoch; publish a higher one"
+                            "a peer has the same epoch but different members; publish a membership with a higher epoch"
                         );
                     }
                     _ if is_new => tracing::warn!(peer = name, address, "a peer does not answer"),

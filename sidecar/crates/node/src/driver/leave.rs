@@ -75,7 +75,7 @@ impl Leave {
             };
             if !view.other_members().any(could_take_over) {
                 if asked_in.replace(view.round) == Some(view.round) {
-                    return tracing::info!("no member is left to hand over to");
+                    return tracing::info!("no other member is left to hand off data to");
                 }
                 // One that was down or stopping at the last heartbeat may have been started again since.
                 let members = view.other_members().filter(|peer| !peer.reach().times_out());
@@ -83,11 +83,13 @@ impl Leave {
                 continue;
             }
             if view.in_ring && waited >= LONGEST_WAIT_FOR_A_MEMBERSHIP.min(self.env.settings.shutdown_grace() / 2) {
-                return tracing::warn!("no membership without this member came, so it stops without handing over");
+                return tracing::warn!(
+                    "this member was not removed from the membership in time, so it is stopping without a handoff"
+                );
             }
             sleep(LOOK_AGAIN).await;
         }
-        tracing::info!("nothing is left to hand over");
+        tracing::info!("nothing is left to hand off");
         self.tell_everyone().await;
         // Clients that are an epoch behind still send here, until their next heartbeat.
         sleep(HEARTBEAT + HEARTBEAT / 4).await;

@@ -146,7 +146,7 @@ impl HandoffTasks {
                 ownership.handle_vote(name, now).then(|| ownership.write_off(name, view.round, now)).is_some()
             });
         if is_carried {
-            tracing::warn!(peer = name, "going on without a silent peer, whose lease is over");
+            tracing::warn!(peer = name, "continuing without a silent peer, because its quorum lease has expired");
         }
         is_carried.then_some(()).ok_or(Unfinished)
     }

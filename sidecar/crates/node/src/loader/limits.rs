@@ -45,7 +45,7 @@ impl OriginLimits {
         let loaded = request.await;
         let fault = match loaded.as_ref().map(|loaded| loaded.status) {
             Ok(status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)) if asker == Asker::Node => {
-                Some(format!("the origin answered {status}; check the group's `originHeaders`"))
+                Some(format!("the origin returned {status}; check the group's `originHeaders`"))
             }
             Ok(_) => None,
             // The fault may be this node's, or the caller's.
@@ -61,7 +61,7 @@ impl OriginLimits {
     async fn take_turn(&self, upstream: &Upstream) -> Result<Option<OwnedSemaphorePermit>, Failure> {
         let Some(turns) = &upstream.turns else { return Ok(None) };
         let busy = || {
-            let cause = "the origin has as many requests as the group's `maxLoads` allows; try again, or raise it";
+            let cause = "the group has reached its limit of concurrent loads; retry, or raise `maxLoads`";
             FailureKind::Unavailable.because(cause)
         };
         let _memory = self.env.budget.try_reserve(WAITING_BYTES, Purpose::Load).ok_or_else(busy)?;

@@ -37,18 +37,24 @@ impl Losses {
         let of_entries = ["unreadable", "no_room"];
         let of_connections = ["no_room", "stalled", "backlog", "idle"];
         Self {
-            loads: by_label(registry, "unstored_loads", "Loads whose reply was not stored", "reason", of_loads),
+            loads: by_label(
+                registry,
+                "unstored_loads",
+                "Origin loads whose response was not cached, by reason",
+                "reason",
+                of_loads,
+            ),
             entries: by_label(
                 registry,
                 "handoff_lost_entries",
-                "Entries that did not follow their slots",
+                "Entries that were dropped during a handoff, by reason",
                 "reason",
                 of_entries,
             ),
             connections: by_label(
                 registry,
                 "dropped_connections",
-                "Connections that this node refused or cut off",
+                "Connections that this node refused or closed, by reason",
                 "reason",
                 of_connections,
             ),
@@ -60,13 +66,13 @@ impl Losses {
         let cause = match reason {
             // These are a cache's ordinary work.
             Unstored::Uncacheable | Unstored::Superseded => return,
-            Unstored::Tags => "it has over 64 tags, or one over 256 bytes; have the origin send fewer or shorter ones",
-            Unstored::Vary => "the names in its Vary are over 1,008 bytes; have the origin send fewer",
+            Unstored::Tags => "it has over 64 tags, or one over 256 bytes; make the origin send fewer or shorter ones",
+            Unstored::Vary => "the names in its Vary header are over 1,008 bytes; make the origin send fewer",
             Unstored::TooLarge => "it is too large; raise `maxValueSize`, and `memory` or `disk.size`",
             Unstored::NoRoom => "no tier had room for it; raise `memory`, or check the disk and the bucket",
         };
         if may_log {
-            tracing::warn!(group, cause, "a reply from the origin was not stored");
+            tracing::warn!(group, cause, "a response from the origin was not cached");
         }
     }
 
@@ -76,17 +82,21 @@ impl Losses {
             LeftBehind::NoRoom => "this member has no room for it; add members, or raise `memory`",
         };
         if count_and_may_log(&self.entries[reason as usize]) {
-            tracing::warn!(cause, "an entry did not follow its slot");
+            tracing::warn!(cause, "an entry was dropped during a handoff");
         }
     }
 
     pub fn count_connection(&self, reason: Dropped) {
         let cause = match reason {
             Dropped::NoRoom => "this node has no room for it; reuse connections, or raise `memory` or `ulimit -n`",
-            Dropped::Idle => "it was the idlest, and another needed its room; close connections that are not in use",
-            Dropped::Stalled => "its caller stopped sending its request, or reading the reply",
+            Dropped::Idle => {
+                "it had been idle the longest, and was closed to make room for a new connection; close connections \
+                 that are not in use"
+            }
+            Dropped::Stalled => "the client stopped sending its request or reading the response",
             Dropped::Backlog => {
-                "its caller sent over a quarter of `memory` before it read an answer; send smaller batches, or raise that"
+                "the client sent over a quarter of `memory` without reading a response; send smaller batches, or raise \
+                 `memory`"
             }
         };
         if count_and_may_log(&self.connections[reason as usize]) {

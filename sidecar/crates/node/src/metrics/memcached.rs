@@ -69,12 +69,16 @@ impl Drop for OpenConnection<'_> {
 impl MemcachedMetrics {
     pub(super) fn new(registry: &mut Registry) -> Self {
         let requests: Family<[(&str, &str); 2], Counter> =
-            add(registry, "memcached_requests", "Requests at this node's memcached ports, one for each key");
+            add(registry, "memcached_requests", "Requests to this node's memcached ports, counted once for each key");
         let counter = |verb, ending| requests.get_or_create(&[("command", verb), ("result", ending)]).clone();
         Self {
             requests: VERBS.map(|verb| ENDINGS.map(|ending| counter(verb, ending))),
-            connections: add(registry, "memcached_connections", "Connections that the memcached ports let in"),
-            open_connections: add(registry, "memcached_open_connections", "Those that are open now"),
+            connections: add(registry, "memcached_connections", "Connections that the memcached ports accepted"),
+            open_connections: add(
+                registry,
+                "memcached_open_connections",
+                "Connections that are open on the memcached ports",
+            ),
             stats: ForStats::default(),
         }
     }

@@ -41,11 +41,12 @@ impl Metrics {
         let mut registry = Registry::with_prefix("peerfill");
         let r = &mut registry;
         let load_seconds = Histogram::new(exponential_buckets(0.001, 2.0, 16));
-        r.register("origin_load_seconds", "How long loads from an origin took", load_seconds.clone());
-        let build: Family<[(&str, &str); 1], Level> = add(r, "build_info", "1, with this node's version");
+        r.register("origin_load_seconds", "Duration of origin loads, in seconds", load_seconds.clone());
+        let build: Family<[(&str, &str); 1], Level> =
+            add(r, "build_info", "Always 1; the label holds this node's version");
         build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
         r.register("evictions", "Entries evicted to make room", memory.evictions.clone());
-        r.register("expirations", "Entries dropped at the end of their TTL", memory.expirations.clone());
+        r.register("expirations", "Entries removed because their TTL expired", memory.expirations.clone());
         Self {
             outcomes: Outcomes::new(r),
             loads: LoadMetrics::new(r, load_seconds),

@@ -49,26 +49,26 @@ fn labels(group: &str, result: &str) -> [(&'static str, String); 2] {
 impl Outcomes {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            requests: add(r, "requests", "Requests that callers made at this node"),
-            loads: add(r, "origin_loads", "Requests that this node made to an origin"),
+            requests: add(r, "requests", "Requests that applications sent to this node"),
+            loads: add(r, "origin_loads", "Requests that this node sent to an origin"),
             groups: ArcSwap::default(),
             undeclared: Arc::default(),
             locks: by_result(
                 r,
                 "lock_requests",
-                "Tries to take, extend or release a lock",
+                "Attempts to acquire, extend or release a lock",
                 ["granted", "released", "refused", "error"],
             ),
             limits: by_result(
                 r,
                 "limit_requests",
-                "Requests that were put to a rate limit",
+                "Requests that were checked against a rate limit",
                 ["allowed", "denied", "error"],
             ),
             answered_reads: by_result(
                 r,
                 "answered_reads",
-                "Reads that this node answered, as the owner or from a near copy",
+                "Reads that this node served, as the owner or from a near copy",
                 ["hit", "shared", "miss"],
             ),
         }

@@ -20,8 +20,8 @@ impl LoadMetrics {
     pub(super) fn new(r: &mut Registry, load_seconds: Histogram) -> Self {
         Self {
             seconds: load_seconds,
-            refreshes: add(r, "refreshes", "Loads that were made in the background for a stale value"),
-            skipped_refreshes: add(r, "skipped_refreshes", "Refreshes that found their group's queue full"),
+            refreshes: add(r, "refreshes", "Background refreshes of stale values"),
+            skipped_refreshes: add(r, "skipped_refreshes", "Refreshes skipped because their group's queue was full"),
         }
     }
 }
@@ -36,9 +36,9 @@ pub struct RoutingMetrics {
 impl RoutingMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            forwarded: add(r, "forwarded_requests", "Requests sent on to their key's owner"),
-            fallback_reads: add(r, "stand_in_reads", "Reads served here because their owner could not"),
-            resumed_streams: add(r, "resumed_streams", "Streams that lost their load, and read the key again"),
+            forwarded: add(r, "forwarded_requests", "Requests forwarded to the key's owner"),
+            fallback_reads: add(r, "stand_in_reads", "Reads that this node served as a fallback owner"),
+            resumed_streams: add(r, "resumed_streams", "Streamed reads that resumed after their load was interrupted"),
         }
     }
 }
@@ -53,9 +53,9 @@ pub struct NearMetrics {
 impl NearMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            hits: add(r, "near_hits", "Hits that a near copy served"),
-            invalidations: add(r, "near_recalls", "Near copies that a write here waited for"),
-            holders: add(r, "near_borrowers", "Nodes that hold a near lease from this one"),
+            hits: add(r, "near_hits", "Hits served from a near copy"),
+            invalidations: add(r, "near_recalls", "Near copies that writes on this node had to invalidate"),
+            holders: add(r, "near_borrowers", "Nodes that hold a near lease from this node"),
         }
     }
 }
@@ -79,18 +79,22 @@ pub struct RingMetrics {
 impl RingMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            received_entries: add(r, "handoff_entries", "Entries received with their slots, as owner or copy"),
-            received_bytes: add(r, "handoff_bytes", "Bytes of values received with their slots"),
+            received_entries: add(r, "handoff_entries", "Entries received in handoffs, as owner or replica"),
+            received_bytes: add(r, "handoff_bytes", "Bytes of values received in handoffs"),
             heartbeats: add(r, "heartbeats", "Heartbeats that this node has sent"),
             resets: add(r, "resets", "Times that this node dropped its data because it may have been stale"),
-            membership_errors: add(r, "membership_errors", "Membership documents that were refused"),
+            membership_errors: add(r, "membership_errors", "Membership documents that were rejected"),
             epoch: add(r, "epoch", "The epoch of this node's membership"),
             members: add(r, "members", "Members in this node's membership"),
             unreachable_members: add(r, "unreachable_members", "Members that are silent or down"),
-            settled: add(r, "settled", "1 when nothing is in transit, short of copies or held back"),
-            has_quorum: add(r, "has_majority", "1 while this node may serve stored values"),
+            settled: add(
+                r,
+                "settled",
+                "1 if no handoff is in progress, no replica is missing and no write is held back",
+            ),
+            has_quorum: add(r, "has_majority", "1 if this node has a quorum and may serve cached values"),
             owned_slots: add(r, "owned_slots", "Slots that this node owns"),
-            arriving_slots: add(r, "arriving_slots", "Owned slots that have not wholly arrived"),
+            arriving_slots: add(r, "arriving_slots", "Owned slots whose handoff is not complete"),
         }
     }
 }
@@ -109,13 +113,21 @@ pub(crate) struct FailoverMetrics {
 impl FailoverMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            member_losses: add(r, "member_losses", "Times that a member became unreachable, or restarted unasked"),
-            member_returns: add(r, "member_returns", "Times that a lost member answered again, in the ring"),
-            waited_writes: add(r, "waited_writes", "Writes that waited here for a failover"),
-            waiting_writes: add(r, "waiting_writes", "Writes that are waiting here for a failover"),
-            queued_invalidations: add(r, "queued_invalidations", "Deletes and purges that were queued for later"),
+            member_losses: add(r, "member_losses", "Times that a member became unreachable, or restarted unexpectedly"),
+            member_returns: add(r, "member_returns", "Times that a lost member returned to the ring"),
+            waited_writes: add(r, "waited_writes", "Writes that waited on this node for a failover"),
+            waiting_writes: add(r, "waiting_writes", "Writes that are waiting on this node for a failover"),
+            queued_invalidations: add(
+                r,
+                "queued_invalidations",
+                "Deletes and purges that were queued for later delivery",
+            ),
             pending_invalidations: add(r, "pending_invalidations", "Queued invalidations that are not yet delivered"),
-            widened_invalidations: add(r, "widened_invalidations", "Times that a full queue became a group's flush"),
+            widened_invalidations: add(
+                r,
+                "widened_invalidations",
+                "Times that a full invalidation queue caused a group flush",
+            ),
         }
     }
 }
@@ -133,16 +145,20 @@ pub struct StoreMetrics {
 impl StoreMetrics {
     pub(super) fn new(r: &mut Registry, memory: &MemoryTier) -> Self {
         Self {
-            stored_bytes: add(r, "memory_stored_bytes", "Memory that entries take, with their bookkeeping"),
-            capacity_bytes: add(r, "memory_capacity_bytes", "Memory that entries, connections and buffers may take"),
-            resident_bytes: add(r, "memory_resident_bytes", "The process's resident memory"),
+            stored_bytes: add(r, "memory_stored_bytes", "Memory used by entries and their metadata, in bytes"),
+            capacity_bytes: add(
+                r,
+                "memory_capacity_bytes",
+                "Memory available for entries, connections and buffers, in bytes",
+            ),
+            resident_bytes: add(r, "memory_resident_bytes", "Resident memory of the process, in bytes"),
             evictions: memory.evictions.clone(),
             disk: DiskMetrics {
                 hits: add(r, "disk_hits", "Entries read from the disk for a request"),
                 evictions: add(r, "disk_evictions", "Entries evicted from the disk to make room"),
-                errors: add(r, "disk_errors", "Reads and writes of the disk that failed, and damage that was found"),
+                errors: add(r, "disk_errors", "Failed disk reads and writes, and corrupt data found on the disk"),
                 verified: add(r, "disk_revived_entries", "Unverified entries that were found to be current"),
-                bytes: add(r, "disk_bytes", "What the disk tier's files take"),
+                bytes: add(r, "disk_bytes", "Size of the disk tier's files, in bytes"),
                 entries: add(r, "disk_entries", "Entries on the disk that may be served"),
                 unverified: add(
                     r,
@@ -155,11 +171,15 @@ impl StoreMetrics {
                 requests: add(
                     r,
                     "bucket_requests",
-                    "Requests to the object store, without their retries and further pages",
+                    "Requests to the object store, not counting retries and pagination",
                 ),
-                errors: add(r, "bucket_errors", "Requests to the object store that failed, and damage that was found"),
-                skipped: add(r, "bucket_skipped_uploads", "Entries that found the queue of uploads full"),
-                pending: add(r, "bucket_pending_entries", "Entries that wait to be in the object store"),
+                errors: add(
+                    r,
+                    "bucket_errors",
+                    "Failed object store requests, and corrupt data found in the object store",
+                ),
+                skipped: add(r, "bucket_skipped_uploads", "Uploads skipped because the upload queue was full"),
+                pending: add(r, "bucket_pending_entries", "Entries waiting to be uploaded to the object store"),
             },
         }
     }
@@ -174,8 +194,8 @@ pub struct EventMetrics {
 impl EventMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            subscribers: add(r, "subscribers", "Callers that are reading events from this node"),
-            lost: add(r, "lost_events", "Events that a subscriber here was too slow for"),
+            subscribers: add(r, "subscribers", "Open event subscriptions on this node"),
+            lost: add(r, "lost_events", "Events dropped because a subscriber on this node was too slow"),
         }
     }
 }
@@ -192,14 +212,14 @@ pub struct FrontMetrics {
 impl FrontMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
-            passed: add(r, "proxy_passed_requests", "Requests that the proxy passed to the origin, uncached"),
+            passed: add(r, "proxy_passed_requests", "Proxy requests that bypassed the cache and went to the origin"),
             lost_purges: add(
                 r,
                 "proxy_lost_purges",
-                "URLs that a passed request changed, and whose purge failed unqueued",
+                "Invalidations of proxied URLs that failed and could not be queued",
             ),
-            dropped_log_lines: add(r, "dropped_log_lines", "Lines of the log that found its queue full"),
-            failed_handshakes: add(r, "tls_failures", "TLS handshakes on or to a peer port that failed"),
+            dropped_log_lines: add(r, "dropped_log_lines", "Log lines dropped because the log queue was full"),
+            failed_handshakes: add(r, "tls_failures", "Failed TLS handshakes with peers, inbound or outbound"),
             memcached: MemcachedMetrics::new(r),
         }
     }
@@ -215,7 +235,7 @@ impl ProcessMetrics {
     pub(super) fn new(r: &mut Registry) -> Self {
         Self {
             tasks: add(r, "tasks", "Tasks that are running or waiting"),
-            problems: add(r, "problems", "Parts of its settings that this node cannot follow"),
+            problems: add(r, "problems", "Number of settings that this node cannot apply"),
         }
     }
 }

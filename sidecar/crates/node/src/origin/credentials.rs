@@ -45,7 +45,7 @@ fn parse_secret<T>(secret: &SecretKey, secrets: &Secrets, parse: fn(&str) -> Res
 fn parse_header(header: &OriginHeader, secrets: &Secrets) -> Result<(HeaderName, HeaderValue), String> {
     let one_line = |text: &str| {
         let value = HeaderValue::try_from(text.trim()).ok().filter(|value| !value.is_empty());
-        value.ok_or_else(|| "is not one line of text; put the header's whole value in it".to_owned())
+        value.ok_or_else(|| "is not a single line of text; it must contain only the header's full value".to_owned())
     };
     let mut value = match &header.secret {
         Some(secret) => parse_secret(secret, secrets, one_line)?,
@@ -57,7 +57,7 @@ fn parse_header(header: &OriginHeader, secrets: &Secrets) -> Result<(HeaderName,
 
 fn parse_authority(pem: &str) -> Result<Authority, String> {
     let tls = trusting(CertificateDer::pem_slice_iter(pem.as_bytes()).filter_map(Result::ok));
-    let tls = tls.ok_or("holds no certificate; put the CA's in it, as PEM")?;
+    let tls = tls.ok_or("contains no certificate; put the CA certificate in it, in PEM format")?;
     Ok(Authority { fingerprint: xxh3_64(pem.as_bytes()), tls })
 }
 

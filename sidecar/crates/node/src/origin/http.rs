@@ -47,7 +47,7 @@ impl Reading {
     async fn next_chunk(mut self) -> Result<Option<(Bytes, Self)>, Failure> {
         loop {
             let frame = timeout(self.silence, self.body.frame()).await.map_err(|_| timed_out(self.silence))?;
-            let frame = frame.transpose().map_err(|error| failed("cut its reply short", &error))?;
+            let frame = frame.transpose().map_err(|error| failed("sent a truncated response", &error))?;
             self.put_back_if(frame.is_none() || self.body.is_end_stream());
             match frame.map(|frame| frame.into_data()) {
                 None => return Ok(None),
@@ -177,7 +177,7 @@ fn check_coding(headers: &HeaderMap) -> Result<(), Failure> {
     let is_compression =
         |coding: &[u8]| COMPRESSIONS.iter().any(|compression| coding.eq_ignore_ascii_case(compression.as_bytes()));
     if members(headers, TRANSFER_ENCODING).any(is_compression) {
-        let cause = "the origin compressed its reply with Transfer-Encoding; have it use Content-Encoding";
+        let cause = "the origin compressed its response with Transfer-Encoding; make it use Content-Encoding";
         return Err(FailureKind::OriginFailed.because(cause));
     }
     Ok(())
@@ -197,26 +197,27 @@ async fn until_silent<F: Future>(silence: Duration, has_moved: &AtomicBool, repl
 
 fn no_descriptor() -> Failure {
     FailureKind::Unavailable
-        .because("this node has as many connections to origins as its limit on open files allows; raise `ulimit -n`")
+        .because("this node cannot open more connections to origins because of its open file limit; raise `ulimit -n`")
 }
 
 fn timed_out(silence: Duration) -> Failure {
     FailureKind::OriginTimedOut
-        .because(format!("the origin was silent for {silence:?}; check it, or raise the group's `timeout`"))
+        .because(format!("the origin sent nothing for {silence:?}; check the origin, or raise the group's `timeout`"))
 }
 
 fn no_reply(error: &(dyn Error + 'static)) -> Failure {
     match error.downcast_ref::<hyper::Error>() {
         Some(error) if error.is_parse_too_large() => FailureKind::OriginFailed.because(
-            "the head of the origin's reply is over 64 KiB or 100 headers; have it send fewer or shorter ones",
+            "the origin's response has over 64 KiB of headers, or over 100 headers; make it send fewer or shorter \
+             headers",
         ),
-        Some(error) if error.is_parse() => failed("sent a reply that cannot be read", error),
-        _ => failed("gave no reply", error),
+        Some(error) if error.is_parse() => failed("sent a response that cannot be parsed", error),
+        _ => failed("did not respond", error),
     }
 }
 
 fn failed(what: &str, error: &(dyn Error + 'static)) -> Failure {
     let cause = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error);
     FailureKind::OriginFailed
-        .because(format!("the origin {what} ({cause}); check that it is up and that `origin` names it"))
+        .because(format!("the origin {what} ({cause}); check that it is up and that `origin` is correct"))
 }

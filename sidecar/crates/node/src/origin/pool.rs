@@ -142,7 +142,7 @@ impl Pool {
     fn with_tls(&self, tcp: HttpConnector, ca: Option<&Authority>) -> Result<HttpsConnector<HttpConnector>, AnyError> {
         let systems = || self.tls.get_or_init(|| trusting(rustls_native_certs::load_native_certs().certs)).as_ref();
         let config = (ca.map(|ca| &ca.tls).or_else(systems))
-            .ok_or("no CA certificate was found; give `originCa`, install ca-certificates or set SSL_CERT_FILE")?;
+            .ok_or("no CA certificate was found; set `originCa`, install ca-certificates or set SSL_CERT_FILE")?;
         let config = rustls::ClientConfig::clone(config);
         Ok(HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1().wrap_connector(tcp))
     }

@@ -65,7 +65,7 @@ impl Upstream {
         let group = Group { origin_headers: Vec::new(), trusted_proxies: Vec::new(), ..self.group.clone() };
         Self {
             group,
-            credentials: Err("the group has just left the settings".to_owned()),
+            credentials: Err("the group was just removed from the settings".to_owned()),
             pending: None,
             ..self.clone()
         }
@@ -75,7 +75,10 @@ impl Upstream {
     pub fn changed_to(&self, group: Group, secrets: &Secrets) -> Self {
         let mut changed = Self::new(group, secrets);
         if let (Err(cause), Ok(_)) = (&changed.credentials, &self.credentials) {
-            return Self { pending: Some(format!("{cause}; the group's last good settings stay")), ..self.clone() };
+            return Self {
+                pending: Some(format!("{cause}; the group's last valid settings stay in use")),
+                ..self.clone()
+            };
         }
         if changed.group.max_loads == self.group.max_loads {
             changed.turns = self.turns.clone();
@@ -87,7 +90,8 @@ impl Upstream {
     }
 
     pub(crate) fn credentials(&self) -> Result<&Credentials, Failure> {
-        let cannot = |cause| FailureKind::OriginFailed.because(format!("the origin cannot be asked, as {cause}"));
+        let cannot =
+            |cause| FailureKind::OriginFailed.because(format!("cannot send a request to the origin, because {cause}"));
         self.credentials.as_ref().map_err(cannot)
     }
 
@@ -108,7 +112,8 @@ impl Upstream {
     pub(crate) fn template(&self) -> Result<&OriginTemplate, Failure> {
         self.group.origin.as_ref().ok_or_else(|| {
             let name = &self.group.name;
-            FailureKind::OriginFailed.because(format!("the group {name:?} has no origin; give it one in the settings"))
+            FailureKind::OriginFailed
+                .because(format!("the group {name:?} has no origin; set its `origin` in the settings"))
         })
     }
 

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::figures::{UNKNOWN, grouped, percent, roughly, size};
 
 pub const COLUMNS: [&str; 10] =
-    ["node", "role", "state", "version", "up for", "share", "hit ratio", "memory", "disk", "bucket"];
+    ["node", "role", "state", "version", "uptime", "share", "hit ratio", "memory", "disk", "bucket"];
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -100,7 +100,7 @@ impl Overview {
     /// A sentence for each part of its settings that a node cannot follow.
     pub fn problems(&self) -> Vec<String> {
         let reports = self.nodes.iter().filter_map(|row| Some((&row.name, row.report.as_ref()?)));
-        reports.flat_map(|(name, report)| report.problems.iter().map(move |it| format!("At {name}, {it}"))).collect()
+        reports.flat_map(|(name, report)| report.problems.iter().map(move |it| format!("On {name}, {it}"))).collect()
     }
 
     /// Each with its name.
@@ -124,7 +124,7 @@ impl Overview {
         };
         let queue = |row: &Row| {
             let count = row.report.as_ref()?.pending_invalidations;
-            (count > 0).then(|| format!("Invalidations that {} has yet to deliver: {}", row.name, grouped(count)))
+            (count > 0).then(|| format!("Invalidations that {} has not delivered yet: {}", row.name, grouped(count)))
         };
         let events = own.into_iter().flat_map(|report| &report.member_events).map(event);
         events.chain(self.nodes.iter().filter_map(queue)).collect()
@@ -133,9 +133,9 @@ impl Overview {
     /// A sentence for each node that slots are moving to or from.
     pub fn moves(&self) -> Vec<String> {
         let sentence = |row: &Row| match &row.report {
-            _ if row.role == "leaving" => Some(format!("{} is handing its keys over", row.name)),
+            _ if row.role == "leaving" => Some(format!("{} is handing off its keys", row.name)),
             Some(Report { arriving_slots: slots @ 1.., received_bytes, .. }) => Some(format!(
-                "{} awaits {} slots, and has received {} since it started",
+                "{} is waiting for {} slots, and has received {} since it started",
                 row.name,
                 grouped(*slots),
                 size(*received_bytes)

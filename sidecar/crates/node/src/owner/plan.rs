@@ -147,7 +147,7 @@ impl Planner {
             return Break(Ok(Reply::Busy));
         }
         if !write.condition.holds_for(current.as_ref()) {
-            let cause = "the key's current value fails If-Match or If-None-Match; read it and try again";
+            let cause = "the If-Match or If-None-Match condition failed; read the key's current value, and retry";
             return Break(Err(FailureKind::PreconditionFailed.because(cause)));
         }
         Continue(())

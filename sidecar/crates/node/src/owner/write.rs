@@ -345,7 +345,8 @@ impl KeyWriter {
 
 pub(crate) fn unreachable_holder(who: &str) -> Failure {
     FailureKind::Unavailable.because(format!(
-        "another holder of the key ({who}) cannot be reached, so nothing was written; try again once it is back or out of the ring"
+        "another node that holds the key ({who}) cannot be reached, so nothing was written; retry once it is back or \
+         out of the ring"
     ))
 }
 

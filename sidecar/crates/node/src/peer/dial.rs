@@ -143,7 +143,7 @@ impl Dialler {
     pub async fn get(&self, address: SocketAddr, path: &str) -> io::Result<Bytes> {
         let response = self.send(address, Request::get(path)).await?;
         if response.status() != StatusCode::OK {
-            return Err(io::Error::other(format!("it answered {}", response.status())));
+            return Err(io::Error::other(format!("it returned {}", response.status())));
         }
         Ok(Limited::new(response.into_body(), document::MAX_BYTES)
             .collect()

@@ -29,7 +29,8 @@ impl PeerPort {
             Self::check_exposure(address, may_leave_loopback)?;
             let cannot = |error| {
                 format!(
-                    "cannot listen on {address}: {error}; stop what uses it, or give another address with --peer-listen"
+                    "cannot listen on {address}: {error}; stop the process that uses it, or set another address with \
+                     --peer-listen"
                 )
             };
             port.fixed = Some(port.open(address).map_err(cannot)?);
@@ -42,7 +43,8 @@ impl PeerPort {
             return Ok(());
         }
         Err(format!(
-            "a peer port on {address} without TLS would let anybody who reaches it read, write and change the membership; give --tls-dir, or --insecure-peers on a network that you trust"
+            "a peer port on {address} without TLS would let anybody who can reach it read and write keys and change \
+             the membership; set --tls-dir, or --insecure-peers on a network that you trust"
         ))
     }
 
@@ -66,7 +68,8 @@ impl PeerPort {
         }
         let cannot = |error| {
             format!(
-                "this node cannot listen at its address in the membership, {own_address:?} ({error}); correct the membership, or give --peer-listen"
+                "this node cannot listen at its address in the membership, {own_address:?} ({error}); correct the \
+                 membership, or set --peer-listen"
             )
         };
         let mut followed = self.followed.lock();
@@ -74,7 +77,7 @@ impl PeerPort {
         if addresses.iter().any(|address| followed.contains(address)) {
             return Ok(());
         }
-        let mut outcome = Err(io::Error::other("the name has no address"));
+        let mut outcome = Err(io::Error::other("the name does not resolve to an address"));
         for address in addresses {
             Self::check_exposure(address, self.may_leave_loopback)?;
             outcome = self.open(address).map(|bound| followed.push(bound));

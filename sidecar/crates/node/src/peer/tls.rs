@@ -69,25 +69,26 @@ fn certificates(file: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, 
     let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
     found
         .filter(|found| !found.is_empty())
-        .ok_or_else(|| format!("{file} is not a PEM certificate; give one that starts with BEGIN CERTIFICATE"))
+        .ok_or_else(|| format!("{file} is not a PEM certificate; use a file that starts with BEGIN CERTIFICATE"))
 }
 
 impl Configs {
     fn new([authorities, chain, key]: &[Vec<u8>; 3]) -> Result<Self, String> {
         let mut roots = RootCertStore::empty();
         for authority in certificates("ca.crt", authorities)? {
-            roots
-                .add(authority)
-                .map_err(|error| format!("ca.crt holds a certificate that cannot be a CA's ({error}); replace it"))?;
+            roots.add(authority).map_err(|error| {
+                format!("ca.crt contains a certificate that cannot be used as a CA ({error}); replace it")
+            })?;
         }
         let roots = Arc::new(roots);
         let chain = certificates("tls.crt", chain)?;
         let provider = crypto_provider();
         let key = PrivateKeyDer::from_pem_slice(key)
-            .map_err(|_| "tls.key is not a PEM private key; give one without a passphrase")?;
+            .map_err(|_| "tls.key is not a PEM private key; use a key without a passphrase")?;
         let unusable = |error: rustls::Error| {
             format!(
-                "tls.crt and tls.key cannot be used together ({error}); give a version 3 certificate and its own key"
+                "tls.crt and tls.key cannot be used together ({error}); use an X.509 version 3 certificate and its \
+                 matching key"
             )
         };
 

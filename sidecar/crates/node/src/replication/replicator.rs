@@ -234,7 +234,7 @@ impl Replicator {
             .await
         {
             Ok(Response::Outcome(Err(failure))) if failure.kind == FailureKind::Full => {
-                Err(FailureKind::Full.because(format!("at {:?}, which keeps a copy, {failure}", replica.name())))
+                Err(FailureKind::Full.because(format!("on the replica {:?}, {failure}", replica.name())))
             }
             _ => Ok(()),
         };

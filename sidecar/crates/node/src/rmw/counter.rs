@@ -15,7 +15,8 @@ pub(super) fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Re
     let before = held.map_or(Ok(0), number_in)?;
     let value = before.checked_add(delta).ok_or_else(|| {
         FailureKind::Conflict.because(format!(
-            "{before} and {delta} add up to more than a signed 64 bits hold, so nothing was changed; delete the counter to start again"
+            "{before} and {delta} add up to a number outside the signed 64-bit range, so nothing was changed; delete \
+             the counter to start again"
         ))
     })?;
     let mut head = head_with_flags(input.given.key(), input.held.map_or(0, |held| ItemInfo::of(held).flags))?;
@@ -30,7 +31,6 @@ pub(super) fn add(input: &RmwInput<'_>, delta: i64, ttl: Option<Duration>) -> Re
 
 fn number_in(record: &Record) -> Result<i64, Failure> {
     number_text(record).and_then(|text| str::from_utf8(text).ok()?.parse().ok()).ok_or_else(|| {
-        FailureKind::Conflict
-            .because("the key's value is not a whole number within a signed 64 bits; delete it, or use another key")
+        FailureKind::Conflict.because("the key's value is not a signed 64-bit integer; delete it, or use another key")
     })
 }

@@ -237,7 +237,8 @@ fn expiry_by_its_meta(held: &Found, touch: Option<Expiry>) -> Expiry {
 }
 
 fn in_memory(record: &Record) -> Result<&[u8], Failure> {
-    let cause = "a value that is kept outside memory cannot be touched, marked or added to; set it anew";
+    let cause = "a value that is too large for memory cannot be touched, marked as stale, appended to or prepended to; \
+                 set the whole value again";
     record.streamed().map_or(Ok(record.value()), |_| Err(FailureKind::TooLarge.because(cause)))
 }
 
@@ -265,8 +266,9 @@ fn joined(input: &RmwInput<'_>, held: &Found, at_end: bool) -> Result<Record, Fa
     let length = old.len() + new.len();
     if length > input.most_bytes {
         let most = input.most_bytes;
-        let cause =
-            format!("the value would grow to {length} bytes, and the most is {most}; raise `maxValueSize` or `memory`");
+        let cause = format!(
+            "the value would grow to {length} bytes, but the maximum is {most}; raise `maxValueSize` or `memory`"
+        );
         return Err(FailureKind::TooLarge.because(cause));
     }
     let head = successor(input, held)?;

@@ -89,7 +89,7 @@ impl LockRmw {
             _ if !may_go_on => return Decision::Leave(Ok(RmwReply::Lock(LockReply::Refused))),
             None => LockReply::Released,
             Some(_) if locks.len() >= MOST_IN_A_SLOT => {
-                let cause = "the key's slot has 96 locks held, which is the most; try again, or release some";
+                let cause = "the key's slot has reached its limit of 96 held locks; retry, or release some locks";
                 return Decision::Leave(Err(FailureKind::Unavailable.because(cause)));
             }
             Some(left) => {

@@ -103,7 +103,7 @@ impl ReadForwarder {
 pub(super) fn received(from: &Peer, outcome: Outcome) -> Outcome {
     match outcome? {
         reply if reply.found().is_some_and(|found| found.record.is_missing()) => Err(FailureKind::Unavailable
-            .because("this node has no memory free to receive the value; try again, or raise its `memory`")),
+            .because("this node has no memory free to receive the value; retry, or raise its `memory`")),
         Reply::Fetched(mut fetched) => {
             fetched.stream.iter_mut().for_each(|stream| stream.sender = Some(from.member.clone()));
             Ok(Reply::Fetched(fetched))

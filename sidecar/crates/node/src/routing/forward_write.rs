@@ -129,7 +129,8 @@ impl WriteForwarder {
             match self.rpc.call(view, owner, request).await {
                 Ok(Response::Outcome(outcome)) => return Ok(Some(outcome)),
                 Ok(Response::Unsupported) => {
-                    let cause = "the key's owner runs a release without this request; try again once it is upgraded";
+                    let cause =
+                        "the key's owner runs a release that does not support this request; retry once it is upgraded";
                     return Ok(Some(Err(FailureKind::Unavailable.because(cause))));
                 }
                 Err(CallError::Lost) => {
@@ -207,7 +208,7 @@ impl WriteForwarder {
                 in_memory: limits.in_memory.min(LONGEST_SENT_WHOLE),
                 most,
                 sink: Some(uploader(&self.streams, &owner.member, key)),
-                advice: "store less, or raise `maxValueSize`",
+                advice: "store a smaller value, or raise `maxValueSize`",
             },
             None => self.store.room_for(key),
         }
@@ -246,7 +247,7 @@ impl WriteForwarder {
 fn unreachable(owner: &Peer) -> Failure {
     let name = owner.name();
     FailureKind::Unavailable.because(format!(
-        "the key's owner {name:?} cannot be reached, so nothing was written; try again once it is back or out of the ring"
+        "the key's owner {name:?} cannot be reached, so nothing was written; retry once it is back or out of the ring"
     ))
 }
 

@@ -32,7 +32,7 @@ pub(crate) async fn get_or_lease(router: &Router, key: &Key<'static>, ttl: Durat
         }
     };
     let outcome = timeout(LONGEST_FILL_LEASE + 2 * FILL_LEASE_WAIT, wait).await.unwrap_or_else(|_| {
-        Err(FailureKind::Unavailable.because("others have held the key's lease for an hour; try again"))
+        Err(FailureKind::Unavailable.because("other requests have held the key's fill lease for an hour; retry"))
     });
     router.env.metrics.outcomes.count_request(key.group, &outcome);
     outcome

@@ -109,7 +109,7 @@ impl Router {
             let view = self.view.get();
             let Some(owner) = view.ring.owner(self.env.slot_of(key)) else {
                 let Some(read) = &read else {
-                    let cause = "this node knows of no member yet; try again, or check --members and --join";
+                    let cause = "this node does not know any members yet; retry, or check --members and --join";
                     return Err(FailureKind::Unavailable.because(cause));
                 };
                 // With no member to ask, this node is its own fallback owner.
@@ -134,7 +134,7 @@ impl Router {
                 return outcome;
             }
         }
-        Err(FailureKind::Unavailable.because("the membership is changing too fast to find this key's owner; try again"))
+        Err(FailureKind::Unavailable.because("the membership is changing too fast to find this key's owner; retry"))
     }
 }
 

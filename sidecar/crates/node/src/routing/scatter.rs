@@ -87,9 +87,10 @@ impl Scatter {
         }
         Err(match stuck {
             Some(member) => FailureKind::OutcomeUnknown.because(format!(
-                "the member {member:?} could not confirm the purge, so some of the keys may be left; send it again"
+                "the member {member:?} could not confirm the purge, so some of the keys may still be cached; send it \
+                 again"
             )),
-            None => FailureKind::Unavailable.because("this node knows of no member yet; send it again"),
+            None => FailureKind::Unavailable.because("this node does not know any members yet; retry"),
         })
     }
 

@@ -104,8 +104,7 @@ impl Subscriptions {
         let subscription =
             Subscription { inbox, env: self.env.clone(), _polling: ended.clone().drop_guard(), _memory: memory };
         if others * bytes >= self.env.budget.ledger().capacity() / SUBSCRIPTIONS_SHARE {
-            let cause =
-                "this node has as many subscribers as its memory allows; share one subscription, or raise `memory`";
+            let cause = "this node has no memory for more subscribers; share one subscription, or raise `memory`";
             return Err(FailureKind::Unavailable.because(cause));
         }
         join_all(feeds.iter_mut().map(|feed| polling.poll(feed))).await;

@@ -92,8 +92,10 @@ impl ValueStream {
 
     /// `digest` is of the bytes that the caller has been `served`.
     async fn resume(&mut self, cause: Break, served: Range<u64>, digest: u128) -> Result<(), Failure> {
-        let cannot =
-            || FailureKind::Unavailable.because("the value's load was lost, and it has changed since; try again");
+        let cannot = || {
+            FailureKind::Unavailable
+                .because("the load of this value was interrupted, and the value has changed since then; retry")
+        };
         match cause {
             Break::Failed(failure) => return Err(failure),
             _ if self.resumptions == MOST_RESUMPTIONS => return Err(cannot()),
@@ -146,7 +148,7 @@ pub(crate) async fn whole_value(
     }
     let Some(stream) = stream else { return Ok(Some(found)) };
     let env = &router.env;
-    let advice = "stream it with GET /cache/{key}, or raise `memory`, of which a value may take about a third";
+    let advice = "stream it with GET /cache/{key}, or raise `memory` (a value may use about a third of it)";
     let most = (env.budget.ledger().capacity() / 2).max((env.settings.memory().0 / 4) as usize);
     let room = Room::in_memory(most, advice);
     let mut value = IncomingValue::new(&env.budget, room, stream.length().unwrap_or(0), Purpose::Value).await?;

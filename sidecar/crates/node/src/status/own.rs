@@ -111,13 +111,16 @@ impl Status {
     pub(crate) fn readiness(&self, wanted: Readiness) -> Result<(), &'static str> {
         let view = self.view.get();
         if self.env.is_stopping() {
-            Err("this node is stopping; send requests to another")
+            Err("this node is stopping; send requests to another node")
         } else if view.in_ring {
-            self.cluster.has_taken_over().then_some(()).ok_or("this member is still taking over its slots; wait")
+            self.cluster
+                .has_taken_over()
+                .then_some(())
+                .ok_or("this member is still taking over its slots; wait for it to finish")
         } else if wanted == Readiness::Member {
-            Err("this node is not in the membership yet; wait for one that names it")
+            Err("this node is not in the membership yet; wait for a membership that includes it")
         } else if !self.has_started.load(SeqCst) || view.peers.values().any(|peer| peer.health() == Health::Unasked) {
-            Err("this client has not heard from its members yet; wait")
+            Err("this client has not reached the members yet; wait for it to connect")
         } else {
             Ok(())
         }

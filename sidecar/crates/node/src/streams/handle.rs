@@ -99,7 +99,7 @@ impl StreamedValue for RemoteValue {
             match self.handle.piece(offset, most as u64).await {
                 Ok(Some(piece)) => Ok(piece),
                 Err(Break::Failed(failure)) => Err(failure),
-                _ => Err(FailureKind::Unavailable.because("the node that had the value stopped sending it; try again")),
+                _ => Err(FailureKind::Unavailable.because("the node that had the value stopped sending it; retry")),
             }
         })
     }

@@ -35,7 +35,7 @@ enum Part {
 
 fn broken() -> Failure {
     FailureKind::Unavailable
-        .because("the key's owner could not take the whole value, so nothing was written; send it again")
+        .because("the key's owner could not receive the whole value, so nothing was written; send it again")
 }
 
 impl Uploader {

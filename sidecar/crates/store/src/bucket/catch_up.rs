@@ -45,7 +45,7 @@ pub(super) async fn read_through(bucket: &Context, number: u64, last: Option<Com
     };
     if let Some((theirs, ours)) = last.cluster.as_ref().zip(cluster).filter(|(theirs, ours)| *theirs != ours) {
         return Err(bucket.fail(&format!(
-            "it has data of the cluster {theirs:?}, and this node is in {ours:?}; give another prefix"
+            "it has data from the cluster {theirs:?}, but this node is in {ours:?}; use another prefix"
         )));
     }
     // A new root is read aside, as the catalog must never be seen to go back.
@@ -105,7 +105,8 @@ fn note_owners(bucket: &Context, state: &mut State) {
         state.fences.fenced.intersection(&state.log.catalog.owners.get(&bucket.writer).cloned().unwrap_or_default());
     if !lost.is_empty() {
         tracing::warn!(
-            "another node has taken this one's slots in the object store; if that lasts, two rings share a prefix"
+            "another node has taken over this node's slots in the object store; if this continues, check whether two \
+             rings share a prefix"
         );
         state.fences.deposed = state.fences.deposed.union(&lost);
         state.disown(|hash| lost.contains(Slot::of(hash, bucket.slot_count)));
@@ -119,7 +120,7 @@ async fn start_again(bucket: &Context, number: u64) -> Result<(), Failure> {
         return Err(unavailable());
     }
     bucket.metrics.errors.inc();
-    tracing::error!("the object store's log is damaged, so its entries are dropped");
+    tracing::error!("the object store's log is corrupt, so its entries are dropped");
     let mut state = bucket.state.lock();
     state.log.catalog = Catalog::default();
     state.log.head = number;

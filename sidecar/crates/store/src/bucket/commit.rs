@@ -51,7 +51,7 @@ pub(super) async fn keep_committing(bucket: Arc<Context>) {
         }
         let outcome = commit_next(&bucket, &mut committer).await;
         if outcome.is_ok() && bucket.state.lock().failing_since.take().is_some() {
-            tracing::debug!("the object store answers again");
+            tracing::debug!("the object store is available again");
         }
         bucket.signals.changed.notify_waiters();
         match outcome {

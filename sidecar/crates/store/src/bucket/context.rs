@@ -144,7 +144,7 @@ impl Context {
     pub(super) fn fail(&self, cause: &str) -> Failure {
         self.state.lock().failing_since.get_or_insert(self.clock.now());
         if count_and_may_log(&self.metrics.errors) {
-            tracing::error!(cause, "the object store cannot be used, which costs hits and may hold up writes");
+            tracing::error!(cause, "the object store is unavailable, which lowers the hit ratio and may delay writes");
         }
         self.signals.to_commit.notify_one();
         self.signals.changed.notify_waiters();

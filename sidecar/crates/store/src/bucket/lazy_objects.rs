@@ -46,7 +46,7 @@ impl LazyObjects {
         let prefix = percent_decode_str(prefix).decode_utf8_lossy();
         if scheme == "file" {
             let folder = format!("/{prefix}");
-            std::fs::create_dir_all(&folder).map_err(|error| format!("{folder:?} cannot be made: {error}"))?;
+            std::fs::create_dir_all(&folder).map_err(|error| format!("{folder:?} cannot be created: {error}"))?;
             return Ok(Box::new(LocalFileSystem::new_with_prefix(folder).map_err(cause)?.with_fsync(true)));
         }
         // It fails only when this has been done already.

@@ -20,7 +20,7 @@ pub(super) fn unseal(sealed: &[u8]) -> Result<Option<&[u8]>, String> {
     match sound.and_then(|(bytes, _)| bytes.split_first()) {
         Some((&FORMAT, bytes)) => Ok(Some(bytes)),
         Some((format, _)) => Err(format!(
-            "it has format {format}, and this release reads format {FORMAT}; run a newer release, or give another prefix"
+            "it has format {format}, but this release reads format {FORMAT}; run a newer release, or use another prefix"
         )),
         None => Ok(None),
     }

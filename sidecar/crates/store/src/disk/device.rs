@@ -65,7 +65,7 @@ impl Device {
 
     pub(super) fn report(&self, error: &io::Error) {
         if count_and_may_log(&self.errors) {
-            tracing::error!(%error, "the disk has failed, which costs hits; check its volume");
+            tracing::error!(%error, "the disk has failed, which lowers the hit ratio; check its volume");
         }
     }
 }

@@ -17,7 +17,7 @@ pub(super) fn cut_short() -> io::Error {
 
 pub(super) fn failing() -> Failure {
     FailureKind::Unavailable
-        .because("the key's owner has a disk that is failing, full or too slow; try again, and check its log")
+        .because("the key's owner has a disk that is failing, full or too slow; retry, and check its log")
 }
 
 pub(super) fn full() -> Failure {

@@ -43,7 +43,7 @@ fn numbered<'a>(files: &'a Files, kinds: &'a [&str]) -> impl Iterator<Item = u64
 }
 
 pub(super) fn unusable(error: io::Error) -> String {
-    format!("cannot be used ({error}); mend the volume, or give another folder")
+    format!("cannot be used ({error}); fix the volume, or use another directory")
 }
 
 /// The disk's id, which a new folder gets from `fresh`.
@@ -53,18 +53,19 @@ pub(super) fn identify(volume: &dyn Volume, files: &Files, fresh: u64) -> Result
         Some(Format { format: FORMAT, id }) => return Ok(id),
         Some(Format { format, .. }) => {
             return Err(format!(
-                "has format {format}, and this release reads format {FORMAT}; run a newer release, or empty the folder"
+                "has format {format}, but this release reads format {FORMAT}; run a newer release, or empty the \
+                 directory"
             ));
         }
         None if !files.contains_key(FORMAT_FILE) && numbered(files, &["log", "hint", "value"]).next().is_some() => {
             return Err(
-                "has numbered files but no `format` file, so it may be another program's; give an empty folder"
+                "has numbered files but no `format` file, so it may belong to another program; use an empty directory"
                     .to_owned(),
             );
         }
         // Under a new id no frame is sound, so the rest goes as any damage does.
         None if files.contains_key(FORMAT_FILE) => {
-            tracing::warn!("the disk's `format` file is damaged, so its entries are dropped")
+            tracing::warn!("the disk's `format` file is corrupt, so its entries are dropped")
         }
         None => {}
     }
@@ -240,22 +241,23 @@ fn sort_out_files(disk: &Context, state: &State, files: &Files) {
 pub(super) fn adopt(disk: &Context, name: &str, membership: &Membership, is_alone: bool) -> Result<(), String> {
     let ownership_history = &mut disk.state.lock().history.ownership_history;
     let was_in_a_ring = ownership_history.epochs.last().is_some_and(|record| record.epoch > 0);
-    let way_out = "give another folder, or empty this one";
+    let way_out = "use another directory, or empty this one";
     if let Some(theirs) = &ownership_history.cluster
         && !membership.members.is_empty()
         && membership.cluster.as_ref() != Some(theirs)
     {
-        let ours = membership.cluster.as_ref().map_or("names none".to_owned(), |ours| format!("is in {ours:?}"));
-        return Err(format!("has data of the cluster {theirs:?}, and this node {ours}; {way_out}"));
+        let ours =
+            membership.cluster.as_ref().map_or("has no cluster name".to_owned(), |ours| format!("is in {ours:?}"));
+        return Err(format!("has data from the cluster {theirs:?}, but this node {ours}; {way_out}"));
     }
     if was_in_a_ring && ownership_history.name != name {
         return Err(format!(
-            "has data of the member {:?}, and this node is {name:?}; {way_out}",
+            "has data from the member {:?}, but this node is {name:?}; {way_out}",
             ownership_history.name
         ));
     }
     if was_in_a_ring && is_alone {
-        return Err(format!("has data of a ring, and this node has no --members or --join; {way_out}"));
+        return Err(format!("has data from a ring, but this node has no --members or --join; {way_out}"));
     }
     ownership_history.name = name.to_owned();
     ownership_history.disk = disk.id;

@@ -70,7 +70,7 @@ impl State {
         if let Some(record) = self.history.behind.take() {
             tracing::warn!(
                 epoch = record.epoch,
-                "the disk is from a later epoch than the ring is in, so its entries are dropped"
+                "the disk's data has a higher epoch than the ring, so its entries are dropped"
             );
             self.log.append(&Event::Lost, None);
             self.index.remove_where(Slot::all(self.index.slot_count()), |_| true);

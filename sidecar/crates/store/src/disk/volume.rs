@@ -66,15 +66,16 @@ pub struct Folder {
 impl Folder {
     pub fn lock(path: &Path) -> Result<Self, String> {
         let lock = fs::DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| create(path, "lock"));
-        let lock =
-            lock.map_err(|error| format!("cannot be written to ({error}); give a folder that this user may write"))?;
+        let lock = lock
+            .map_err(|error| format!("cannot be written to ({error}); use a directory that this user can write to"))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
-                Err("is in use by another process; stop that one, or give each its own folder".to_owned())
+                Err("is in use by another process; stop that process, or use a separate directory for each node"
+                    .to_owned())
             }
             Err(TryLockError::Error(error)) => {
-                Err(format!("cannot be locked ({error}); give one on a local file system"))
+                Err(format!("cannot be locked ({error}); use a directory on a local file system"))
             }
         }
     }

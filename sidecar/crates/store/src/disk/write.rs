@@ -97,7 +97,9 @@ pub(super) async fn confirm(disk: &Context, written: Written) -> Result<(), Fail
     let is_over =
         disk.wait(|state| confirmed(disk, state) >= if is_needed { tail } else { removal } || is_lost(state)).await;
     (is_over && !is_lost(&disk.state.lock())).then_some(()).ok_or_else(|| {
-        FailureKind::OutcomeUnknown
-            .because("the write may or may not last, as its owner's disk is failing, full or too slow; send it again")
+        FailureKind::OutcomeUnknown.because(
+            "the write may or may not persist, because its owner's disk is failing, full or too slow; send \
+                it again",
+        )
     })
 }

@@ -33,14 +33,16 @@ impl Capacity<'_> {
                     .map_or(in_memory, |disk| disk.longest_logged_value().min(in_memory)),
                 most: most.min(disk.size().0 / 2),
                 sink: None,
-                advice: "store less, or raise `maxValueSize` and `disk.size`, of which a value may take half",
+                advice: "store a smaller value, or raise `maxValueSize` and `disk.size` (a value may use up to half of \
+                         `disk.size`)",
             },
             None if settings.object_store.is_some() && policy.uses(TierName::ObjectStore) => {
-                Room { in_memory, most, sink: None, advice: "store less, or raise `maxValueSize`" }
+                Room { in_memory, most, sink: None, advice: "store a smaller value, or raise `maxValueSize`" }
             }
             None => Room::in_memory(
                 in_memory,
-                "store less, or raise `maxValueSize` and `memory`, of which a value may take a quarter",
+                "store a smaller value, or raise `maxValueSize` and `memory` (a value may use up to a quarter of \
+                 `memory`)",
             ),
         }
     }

@@ -112,9 +112,7 @@ impl Reads<'_> {
 
     fn changes_too_often(&self) -> Failure {
         let kind = self.tiers.budget.no_room().kind;
-        kind.because(
-            "the key or its owner changed each time that it was read from the disk or the object store; try again",
-        )
+        kind.because("the key or its owner changed each time that it was read from the disk or the object store; retry")
     }
 
     /// What the key has on the disk when the read ends. It is not put in memory.

@@ -78,7 +78,8 @@ impl Writes<'_> {
         let one_part_in = if put_reason == PutReason::Transfer { share / 2 } else { share };
         self.tiers.memory.put(key, entry.clone(), Admission::NonEvictable { one_part_in }).map_err(|_| {
             FailureKind::Unavailable.because(format!(
-                "the key's owner has no room for more {what}, which may fill 1/{share} of its cache; try again, or raise `memory`"
+                "the key's owner has no room for more {what}, which may use up to 1/{share} of its cache; retry, or \
+                 raise `memory`"
             ))
         })
     }

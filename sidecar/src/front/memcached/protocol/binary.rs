@@ -22,11 +22,12 @@ const HEADER_BYTES: usize = 24;
 const DO_NOT_CREATE: u32 = u32::MAX;
 const LONGEST_VALUE: u64 = u32::MAX as u64 - MAX_KEY_BYTES as u64 - 4;
 
-const OUT_OF_STEP: Rejection =
-    Rejection::Fatal("this is no request's header; begin it with 0x80, and count extras and key in the body's length");
+const OUT_OF_STEP: Rejection = Rejection::Fatal(
+    "invalid request header; start it with 0x80, and include the extras and the key in the body length",
+);
 const LONG_KEY: Rejection = Rejection::Malformed("the key is over 1,024 bytes; shorten it or hash it");
 const WRONG_PARTS: Rejection =
-    Rejection::Malformed("the extras, key or value do not fit the opcode; send those that it takes");
+    Rejection::Malformed("the extras, key or value do not match the opcode; send only the parts that it expects");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Form {
@@ -175,7 +176,7 @@ impl Form {
                 return true;
             }
             (Verb::Get { .. }, Answer::Item(_)) => {
-                self.push_error(out, Status::TooLarge, "a packet holds 4Gi at most; read this value over HTTP");
+                self.push_error(out, Status::TooLarge, "a packet can hold at most 4Gi; read this value over HTTP");
             }
             (Verb::Get { .. }, Answer::Missing) if self.is_quiet() => {}
             (_, Answer::Missing) if !key.is_empty() => self.push(out, Status::NotFound, 0, [&[], key, &[]], 0),

@@ -19,12 +19,12 @@ const RETURNED: &[u8; 6] = b"cfkOst";
 const COMMON: &[u8] = b"bkOqPL";
 
 const BAD_KEY: &str = "error decoding key; with the flag b, write it in padded base64";
-const BAD_INITIAL: &str = "invalid numeric initial value; give J a number from 0 to 18446744073709551615";
-const BAD_RECACHE: &str = "bad token in command line format; give R a number of seconds";
-const BAD_SET_MODE: &str = "invalid mode for ms M token; give S, E, R, A or P";
-const BAD_COUNT_MODE: &str = "invalid mode for ma M token; give I, +, D or -";
-const LONG_OPAQUE: &str = "opaque token too long; give up to 32 bytes";
-const REPEATED_FLAG: &str = "duplicate flag; give each once";
+const BAD_INITIAL: &str = "invalid numeric initial value; J must be a number from 0 to 18446744073709551615";
+const BAD_RECACHE: &str = "bad token in command line format; R must be a number of seconds";
+const BAD_SET_MODE: &str = "invalid mode for ms M token; use S, E, R, A or P";
+const BAD_COUNT_MODE: &str = "invalid mode for ma M token; use I, +, D or -";
+const LONG_OPAQUE: &str = "opaque token too long; use at most 32 bytes";
+const REPEATED_FLAG: &str = "duplicate flag; send each flag once";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Form {

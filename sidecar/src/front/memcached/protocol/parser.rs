@@ -8,7 +8,7 @@ use super::{binary, meta, text};
 /// A reader's buffer must hold this much. The longest key takes a third of it, in base64.
 pub const MAX_LINE_BYTES: usize = 4096;
 
-const LONG_LINE: Rejection = Rejection::Fatal("the line is over 4,096 bytes; a key takes up to 1,024");
+const LONG_LINE: Rejection = Rejection::Fatal("the line is over 4,096 bytes; a key can be at most 1,024 bytes");
 const LONG_KEY: Rejection = Rejection::Malformed("a key is over 1,024 bytes; shorten it or hash it");
 
 #[derive(Debug, Default)]

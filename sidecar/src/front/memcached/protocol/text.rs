@@ -9,10 +9,10 @@ use super::words::{Clock, Words, expiry, number, push_number};
 
 pub(super) const PLAIN: Form = Form { verb: Verb::Other, is_quiet: false };
 
-pub(super) const BAD_FLAGS: &str = "bad command line format; the flags are a number from 0 to 4294967295";
-pub(super) const BAD_LENGTH: &str = "bad command line format; give the value's length in bytes";
-pub(super) const BAD_CAS: &str = "bad command line format; give the CAS as it was read";
-pub(super) const BAD_DELTA: &str = "invalid numeric delta argument; give a number from 0 to 18446744073709551615";
+pub(super) const BAD_FLAGS: &str = "bad command line format; the flags must be a number from 0 to 4294967295";
+pub(super) const BAD_LENGTH: &str = "bad command line format; send the value's length in bytes";
+pub(super) const BAD_CAS: &str = "bad command line format; send the CAS value exactly as it was returned";
+pub(super) const BAD_DELTA: &str = "invalid numeric delta argument; use a number from 0 to 18446744073709551615";
 pub(super) const NOT_A_NUMBER: &str = "cannot increment or decrement non-numeric value";
 const BAD_DELETE: &str = "bad command line format; write delete KEY [noreply]";
 const BAD_LEVEL: &str = "bad command line format; write verbosity NUMBER [noreply]";

@@ -13,7 +13,7 @@ pub(super) type Clock<'a> = &'a (dyn Fn() -> Millis + Sync);
 /// A larger number of seconds is a Unix time.
 const THIRTY_DAYS: u64 = 30 * 24 * 3600;
 const BAD_EXPIRY: Rejection = Rejection::Malformed(
-    "invalid exptime argument; give seconds up to 30 days, a Unix time in seconds, or 0 for never",
+    "invalid exptime argument; use a number of seconds up to 30 days, a Unix time in seconds, or 0 for never",
 );
 
 #[derive(Clone, Copy)]
