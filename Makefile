@@ -121,7 +121,7 @@ target/go/kube-linter: e2e/cluster/linter/go.mod
 crd: ## Write the CacheCluster definition into the chart
 	definition=$$(cargo run --quiet -p peerfill-operator -- crd) && printf '%s\n' "$$definition" >charts/peerfill/templates/crd.yaml
 
-reference: ## Write docs/reference from the types
+reference: ## Write the generated parts of docs/reference
 	PEERFILL_WRITE_REFERENCE=1 cargo test --workspace --test processes reference::
 
 pin: ## Add today's messages, flags, fields and metrics to those that must be kept, in e2e/released

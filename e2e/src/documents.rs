@@ -9,12 +9,16 @@ pub fn shell_blocks(markdown: &str, heading: &str) -> Vec<String> {
     blocks.filter_map(|rest| rest.split("```").next()).map(str::to_owned).collect()
 }
 
-/// Fails unless `docs/reference/{name}` is this text. Under `make reference`, it writes the file first.
+const GENERATED_FROM_HERE: &str = "<!-- `make reference` writes the rest of this page. Do not edit it. -->\n";
+
+/// Fails unless the generated part of `docs/reference/{name}` is this text. Under `make reference`, it writes it first.
 pub fn assert_reference_is(name: &str, text: &str) {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference").join(name);
-    let text = format!("<!-- Written by `make reference`. Do not edit. -->\n{text}");
+    let page = std::fs::read_to_string(&path).expect("the page exists");
+    let (introduction, generated) = page.split_once(GENERATED_FROM_HERE).expect("the page marks its generated part");
     if std::env::var_os("PEERFILL_WRITE_REFERENCE").is_some() {
-        std::fs::write(&path, &text).expect("docs/reference is writable");
+        std::fs::write(&path, [introduction, GENERATED_FROM_HERE, text].concat()).expect("the page is writable");
+    } else {
+        assert!(generated == text, "{name} is out of date; run `make reference`");
     }
-    assert!(std::fs::read_to_string(path).is_ok_and(|it| it == text), "{name} is out of date; run `make reference`");
 }

@@ -1,4 +1,4 @@
-//! The README's commands for Kubernetes, from a packaged chart, in a folder that is not the checkout.
+//! The README's and the tutorial's commands for Kubernetes, from a packaged chart, in a folder that is not the checkout.
 
 use peerfill_e2e::{Endpoint, shell_blocks};
 use serde_json::{Value, json};
@@ -45,7 +45,7 @@ async fn alone_the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
     assert_eq!(exec(&app.pod, "get note", "").unwrap(), "hello");
     assert!(exec(&second, "owner note", "").unwrap().starts_with("catalog-peerfill-"));
     assert!(exec(&second, "warm -", "note\n1\n2\n").unwrap().starts_with("2 loaded, 1 already there"));
-    assert!(exec(&first, "check /etc/peerfill/settings.json", "").unwrap().contains("are sound"));
+    assert!(exec(&first, "check /etc/peerfill/settings.json", "").unwrap().contains("are valid"));
     // With no shell and no signal, only its own time limit ends it, which is shorter than a heartbeat.
     assert!(exec(&first, "watch --timeout 2s", "").unwrap_err().contains("watching *"));
     let status: Value = serde_json::from_str(&exec(&app.pod, "status --json", "").unwrap()).unwrap();
@@ -59,4 +59,14 @@ async fn alone_the_readme_gives_a_cache_whose_verbs_work_by_kubectl_exec() {
     assert_eq!(json!(roles), json!(["member", "member", "member", "client"]));
     let admin = Endpoint::new((cache.members()[0].address().ip(), 6382).into());
     assert!(admin.get("/").await.text().contains(&format!("<h1>{}/catalog", cache.namespace)));
+
+    let tutorial = std::fs::read_to_string("docs/start/tutorial.md").unwrap();
+    let [changes] = &shell_blocks(&tutorial, "The same on Kubernetes")[..] else { panic!("there is not one block") };
+    let client = cache.client().await;
+    let scale_and_replace = async || {
+        shell(changes);
+        cache.ready().await;
+    };
+    cache.serves_through(&client, scale_and_replace).await;
+    assert_eq!(cache.members().len(), 4);
 }

@@ -4,7 +4,7 @@ use http::StatusCode;
 use peerfill_store::failure::FailureKind;
 use serde::Serialize;
 
-/// docs/api.md says what each means.
+/// docs/reference/api.md says what each means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Code {

@@ -1,4 +1,5 @@
-//! What the documents say is run: the README's commands, the examples, the OpenAPI document and every link.
+//! What the documents say is run: the README's and the tutorial's commands, the examples, the OpenAPI
+//! document and every link.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -18,7 +19,7 @@ async fn the_readmes_quick_start_prints_what_it_says() {
     let (mut ring, _) = ring_of(&[], NO_ORIGIN).await;
     let ports = ring.addresses("dev");
     let readme = read(in_project("README.md"));
-    let [setup, calls] = &shell_blocks(&readme, "Try it")[..] else { panic!("there are not two blocks") };
+    let [setup, calls] = &shell_blocks(&readme, "Quick start")[..] else { panic!("there are not two blocks") };
     let programs = program().parent().unwrap().to_owned();
     let shell = |line: &str| {
         let line = line.replace("6380", "${APP}").replace("8080", "${ORIGIN}");
@@ -54,6 +55,49 @@ async fn the_readmes_quick_start_prints_what_it_says() {
     }
 }
 
+/// The tutorial's `sh` blocks before its part on Kubernetes, each with the `text` block after it, or with no output.
+fn steps_of(tutorial: &str) -> Vec<(&str, &str)> {
+    let (local_part, _) = tutorial.split_once("## The same on Kubernetes").unwrap();
+    let mut steps = Vec::new();
+    for block in local_part.split("```").skip(1).step_by(2) {
+        match block.split_once('\n').unwrap() {
+            ("sh", commands) => steps.push((commands, "")),
+            ("text", output) => steps.last_mut().unwrap().1 = output,
+            (language, _) => panic!("a block of {language:?} would not be checked"),
+        }
+    }
+    steps
+}
+
+/// It has a network of its own, so the commands run as they are written, with their fixed ports. It has its own process
+/// ids too, so all that it starts ends with it.
+#[tokio::test]
+async fn the_tutorial_prints_what_it_says() {
+    const END_OF_STEP: &str = "end of a step\n";
+    let _whole_machine = heavy_ring_of(&[], NO_ORIGIN).await;
+    let tutorial = read(in_project("docs/start/tutorial.md"));
+    let steps = steps_of(&tutorial);
+    let script: String = steps.iter().map(|(commands, _)| format!("{commands}echo {END_OF_STEP}")).collect();
+    let folder = tempfile::tempdir().unwrap();
+    let path = format!("{}:{}:/usr/sbin", program().parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let mut bash = Command::new("unshare");
+    bash.args(["--map-root-user", "--net", "--pid", "--kill-child", "timeout", "100", "bash", "-euc"]);
+    bash.arg(format!("ip link set lo up\n{script}")).current_dir(&folder).env_clear().env("PATH", path);
+    let printed = run(&mut bash, "install curl, python3 and iproute2, and allow user namespaces").await;
+
+    // A terminal does not show the carriage return at the end of a header.
+    let printed = printed.replace('\r', "");
+    let printed: Vec<_> = printed.split_terminator(END_OF_STEP).collect();
+    assert!(steps.len() > 10 && printed.len() == steps.len(), "{printed:?}");
+    for ((commands, expected), printed) in steps.into_iter().zip(printed) {
+        let is_as_expected = match expected.split_once("...") {
+            Some((beginning, _)) => printed.starts_with(beginning),
+            None => printed == expected,
+        };
+        assert!(is_as_expected, "{commands}printed:\n{printed}but the tutorial says:\n{expected}");
+    }
+}
+
 #[tokio::test]
 async fn the_example_in_each_language_writes_reads_and_deletes() {
     let (ring, _) = heavy_ring_of(THREE, NO_ORIGIN).await;
@@ -75,15 +119,22 @@ async fn schemathesis_finds_the_server_as_the_openapi_document_says() {
     let folder = tempfile::tempdir().unwrap();
     let mut schemathesis = Command::new(in_project("target/python/bin/st"));
     schemathesis.arg("--config-file").arg(in_project("e2e/python/schemathesis.toml"));
-    schemathesis.arg("run").arg(in_project("docs/openapi.yaml")).args(["--url", &url(&ring["a"])]);
+    schemathesis.arg("run").arg(in_project("docs/reference/openapi.yaml")).args(["--url", &url(&ring["a"])]);
     schemathesis.env("SCHEMATHESIS_HOOKS", in_project("e2e/python/schemathesis_hooks.py")).env("no_proxy", "*");
     let report = run(schemathesis.env("PYTHONDONTWRITEBYTECODE", "1").current_dir(&folder), PYTHON_TOOLS).await;
     assert!(report.contains("Tested: 20"), "{report}");
 }
 
-fn documents(folder: PathBuf) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    entries.filter(|path| path.extension().is_some_and(|it| it == "md")).collect()
+fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
+    std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
+}
+
+fn is_markdown(path: &Path) -> bool {
+    path.extension().is_some_and(|it| it == "md")
+}
+
+fn pages_of_the_manual() -> impl Iterator<Item = PathBuf> {
+    entries(in_project("docs")).flat_map(entries).filter(|path| is_markdown(path))
 }
 
 fn anchor(heading: &str) -> String {
@@ -104,7 +155,7 @@ fn every_source_path_in_the_architecture_exists() {
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let mut links = 0;
-    for document in ["", "docs", "docs/reference"].map(in_project).into_iter().flat_map(documents) {
+    for document in entries(in_project("")).filter(|path| is_markdown(path)).chain(pages_of_the_manual()) {
         let text = read(&document);
         for link in text.split("](").skip(1).filter_map(|rest| rest.split(')').next()).filter(|it| !it.contains("://"))
         {
@@ -116,4 +167,13 @@ fn every_link_leads_to_a_file_and_a_heading() {
         }
     }
     assert!(links > 100);
+}
+
+#[test]
+fn the_readme_leads_to_every_page_of_the_manual() {
+    let readme = read(in_project("README.md"));
+    for page in pages_of_the_manual() {
+        let link = format!("({})", page.strip_prefix(in_project("")).unwrap().display());
+        assert!(readme.contains(&link), "the README has no link {link}");
+    }
 }

@@ -33,7 +33,7 @@ async fn metrics_and_alerts_pass_promtool_and_no_request_adds_a_series() {
     assert_promtool_passes(&["check", "rules", alerts.to_str().unwrap()], b"").await;
 
     let page = page.text();
-    let manual = std::fs::read_to_string(in_project("docs/observability.md")).unwrap();
+    let manual = std::fs::read_to_string(in_project("docs/operating/monitoring.md")).unwrap();
     for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE peerfill_")?.split(' ').next()) {
         assert!(['`', '{'].iter().any(|end| manual.contains(&format!("`{name}{end}"))), "{name} is not documented");
     }

@@ -1,4 +1,4 @@
-//! `docs/reference`, which is written from the flags and from the definition that `make crd` makes of the types.
+//! The parts of `docs/reference` that are generated from the flags, and from the definition that `make crd` writes.
 
 use peerfill_e2e::assert_reference_is;
 use serde_json::Value;
@@ -9,10 +9,10 @@ use crate::programs::{in_project, peerfill, run};
 async fn the_command_line_is_as_its_help_says() {
     let help = async |verb: Option<&str>| run(peerfill().args(verb).arg("-h"), "build it").await;
     let overview = help(None).await;
-    let mut text = format!("# Command line\n\n```text\n{overview}```\n");
+    let mut text = format!("\n## Commands\n\n```text\n{overview}```\n");
     let listed = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
     for verb in listed.map_while(|line| line.split_whitespace().next()).filter(|verb| *verb != "help") {
-        text += &format!("\n## {verb}\n\n```text\n{}```\n", help(Some(verb)).await);
+        text += &format!("\n### {verb}\n\n```text\n{}```\n", help(Some(verb)).await);
     }
     assert_reference_is("cli.md", &text.lines().map(|line| format!("{}\n", line.trim_end())).collect::<String>());
 }
@@ -49,14 +49,8 @@ fn the_fields_are_as_their_types_say() {
     let definition = std::fs::read_to_string(in_project("charts/peerfill/templates/crd.yaml")).unwrap();
     let definition: Value = serde_saphyr::from_str(&definition).unwrap();
     let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-    let table = |schema| format!("| field | type | meaning |\n|---|---|---|\n{}", rows("", schema));
+    let table = |schema| format!("| Field | Type | Meaning |\n|---|---|---|\n{}", rows("", schema));
     let settings = table(&root["properties"]["spec"]["properties"]["cache"]);
-    assert_reference_is(
-        "settings.md",
-        &format!("# Settings\n\nThe config file, and `spec.cache` of a CacheCluster.\n\n{settings}"),
-    );
-    assert_reference_is(
-        "cachecluster.md",
-        &format!("# CacheCluster\n\n`spec.cache` is the [settings](settings.md).\n\n{}", table(root)),
-    );
+    let text = format!("\n## Settings\n\n{settings}\n## CacheCluster fields\n\n{}", table(root));
+    assert_reference_is("configuration.md", &text);
 }

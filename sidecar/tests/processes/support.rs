@@ -301,7 +301,10 @@ impl Expect for Reply {
         let reply = self.has_status(status);
         assert!(reply.json()["error"].as_str().is_some_and(|cause| !cause.is_empty()), "{reply:?}");
         let row = format!("| `{}` | {status} |", reply.json()["code"].as_str().unwrap_or_default());
-        assert!(include_str!("../../../docs/api.md").contains(&row), "docs/api.md lacks the code of {reply:?}");
+        assert!(
+            include_str!("../../../docs/reference/api.md").contains(&row),
+            "docs/reference/api.md lacks the code of {reply:?}"
+        );
         assert!(status != 503 || reply.header("Retry-After").is_some(), "{reply:?}");
         reply
     }

@@ -1,4 +1,4 @@
-//! The benchmarks. docs/benchmarks.md gives their method and figures.
+//! The benchmarks. docs/reference/benchmarks.md gives their method and figures.
 
 mod bucket;
 mod chart;

@@ -2,7 +2,7 @@
 //!
 //! A connection starts here. At the first request that is anything else, it passes to hyper with its unread bytes, and
 //! never comes back. So whatever is refused, has a body or has to wait is hyper's, and a reply from here is one that
-//! hyper would have sent. docs/benchmarks.md says what this gains.
+//! hyper would have sent. docs/reference/benchmarks.md says what this gains.
 
 mod reply;
 mod request;

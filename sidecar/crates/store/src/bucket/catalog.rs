@@ -1,4 +1,4 @@
-//! What the bucket holds, as its log says. docs/formats.md describes it, and later releases must read it as it is.
+//! What the bucket holds, as its log says. docs/internals/storage.md describes it, and later releases must read it.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,4 @@
-//! Where an entry is in the bucket. docs/formats.md describes it, and later releases must read it as it is.
+//! Where an entry is in the bucket. docs/internals/storage.md describes it, and later releases must read it as it is.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! What the log is made of. docs/formats.md describes it, and later releases must read it as it is.
+//! What the log is made of. docs/internals/storage.md describes it, and later releases must read it as it is.
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};

@@ -107,7 +107,7 @@ async fn a_newest_log_that_has_lost_its_second_half_uncovers_no_older_value() {
     let mut book = Book::write(&ring["a"], 400, 1 << 10).await;
     book.change(&ring["a"]).await;
     let [log] = &files_of_kind(&ring.data_dir("a"), "log")[..] else { panic!("there is more than one segment") };
-    // docs/formats.md has the layout.
+    // docs/internals/storage.md has the layout.
     let marked = || Some(u32::from_le_bytes(*fs::read(log.with_file_name("synced")).ok()?.get(5..)?.first_chunk()?));
     eventually("it is all marked as synced", async || marked() == Some(log.metadata().unwrap().len() as u32)).await;
     ring.kill("a");

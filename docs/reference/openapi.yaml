@@ -2,7 +2,7 @@ openapi: 3.1.0
 info:
   title: peerfill app API
   version: "1"
-  description: What every node serves to apps. api.md explains it.
+  description: The HTTP API that every node serves to apps. api.md explains it.
   license: {name: Apache-2.0, identifier: Apache-2.0}
 servers:
   - url: http://127.0.0.1:6380
@@ -72,7 +72,7 @@ paths:
                       tags: {type: [array, "null"], maxItems: 64, items: {$ref: "#/components/schemas/Tag"}}
             example: {items: {a: {value: aGk=, ttl: 30s, tags: [t]}}}
       responses:
-        "204": {description: All were written}
+        "204": {description: All items were written}
         "400": {$ref: "#/components/responses/BadInput"}
         "413": {$ref: "#/components/responses/PastLimit"}
         "503": {$ref: "#/components/responses/NotNow"}
@@ -110,8 +110,8 @@ paths:
       summary: A stored value's headers; it never loads
       responses:
         "200": {description: There is a value}
-        "400": {description: Bad input}
-        "404": {description: There is none}
+        "400": {description: The request is invalid}
+        "404": {description: There is no value}
         "414": {description: The key is too long}
         "503": {description: The ring cannot take the request now}
     put:
@@ -119,12 +119,12 @@ paths:
       summary: Write a value
       parameters:
         - {name: X-TTL, in: header, description: A duration; 0 never expires, schema: {type: string}, example: 60s}
-        - {name: X-Tags, in: header, description: Up to 64 with commas between, schema: {type: string}, example: "a,b"}
+        - {name: X-Tags, in: header, description: Up to 64 tags separated by commas, schema: {type: string}, example: "a,b"}
         - {name: X-Lease-Token, in: header, schema: {type: string}}
         - {$ref: "#/components/parameters/IfMatch"}
         - {$ref: "#/components/parameters/IfNoneMatch"}
       requestBody:
-        description: Of any type, which readers are told
+        description: The value, of any type. Readers get the same Content-Type
         content:
           application/octet-stream: {}
       responses:
@@ -166,7 +166,7 @@ paths:
             example: {delta: -2, ttl: 1m}
       responses:
         "200":
-          description: What it came to
+          description: The counter's new value
           content:
             application/json:
               schema:
@@ -186,7 +186,7 @@ paths:
       summary: Remove every value that has the tag
       parameters: [{name: tag, in: path, required: true, schema: {$ref: "#/components/schemas/Tag"}}]
       responses:
-        "204": {description: No node serves one}
+        "204": {description: No node serves a value with this tag}
         "400": {$ref: "#/components/responses/BadInput"}
         "503": {$ref: "#/components/responses/NotNow"}
   /flush:
@@ -194,7 +194,7 @@ paths:
       operationId: flush
       summary: Empty the group; locks and limits stay
       responses:
-        "204": {description: It is empty everywhere}
+        "204": {description: The group is empty on every node}
         "400": {$ref: "#/components/responses/BadInput"}
         "503": {$ref: "#/components/responses/NotNow"}
   /locks/{key}:
@@ -215,7 +215,7 @@ paths:
             example: {ttl: 30s, retry_count: 0, retry_delay: 100ms}
       responses:
         "200":
-          description: The caller holds it
+          description: The caller now holds the lock
           content:
             application/json:
               schema:
@@ -223,10 +223,10 @@ paths:
                 required: [acquired, token, fencing_token]
                 properties:
                   acquired: {const: true}
-                  token: {type: string, description: A secret}
+                  token: {type: string, description: The secret that extends or releases the lock}
                   fencing_token: {type: integer, minimum: 0, maximum: 9007199254740991}
         "409":
-          description: Another holds it
+          description: Another caller holds the lock
           content:
             application/json:
               schema:
@@ -252,7 +252,7 @@ paths:
                 ttl: {$ref: "#/components/schemas/OptionalDuration", description: From 1ms to 1h, default: 30s}
       responses:
         "200":
-          description: It is extended
+          description: The lock is extended
           content:
             application/json:
               schema:
@@ -271,7 +271,7 @@ paths:
       parameters: [{$ref: "#/components/parameters/LockToken"}]
       responses:
         "200":
-          description: It is released
+          description: The lock is released
           content:
             application/json:
               schema:
@@ -398,7 +398,7 @@ paths:
       summary: The member that owns a key
       responses:
         "200":
-          description: Its name
+          description: The owner's name
           content:
             application/json:
               schema:
@@ -414,20 +414,20 @@ paths:
       operationId: health
       summary: Whether the process runs
       responses:
-        "200": {description: It does, content: {application/json: {}}}
+        "200": {description: The process is running, content: {application/json: {}}}
   /ready:
     get:
       operationId: ready
       summary: Whether the node is fit for traffic
       responses:
-        "200": {description: It is, content: {application/json: {}}}
+        "200": {description: The node is ready, content: {application/json: {}}}
         "503": {$ref: "#/components/responses/NotNow"}
   /metrics:
     get:
       operationId: metrics
       summary: Prometheus metrics
       responses:
-        "200": {description: In the text format, content: {text/plain: {}}}
+        "200": {description: Metrics in Prometheus's text format, content: {text/plain: {}}}
 
 components:
   securitySchemes:
@@ -442,7 +442,7 @@ components:
       example: product-42
     IfMatch: {name: If-Match, in: header, schema: {type: string}}
     IfNoneMatch: {name: If-None-Match, in: header, schema: {type: string}}
-    LockToken: {name: X-Lock-Token, in: header, required: true, description: As the POST returned it, schema: {type: string}}
+    LockToken: {name: X-Lock-Token, in: header, required: true, description: The token that the POST returned, schema: {type: string}}
   schemas:
     Duration:
       description: Such as 30s, 1h30m or 250ms, or whole seconds
@@ -451,17 +451,17 @@ components:
     OptionalDuration:
       anyOf: [{$ref: "#/components/schemas/Duration"}, {type: "null"}]
     Base64: {type: string, pattern: "^[A-Za-z0-9+/]*=*$"}
-    Tag: {type: string, minLength: 1, maxLength: 256, description: With no comma, examples: [catalog]}
+    Tag: {type: string, minLength: 1, maxLength: 256, description: A tag without commas, examples: [catalog]}
     Health: {enum: [up, silent, down]}
-    Causes: {type: object, description: By key, additionalProperties: {type: string}}
-    Codes: {type: object, description: By key, additionalProperties: {type: string}}
-    Problems: {type: array, description: Parts of its settings that the node cannot follow, items: {type: string}}
+    Causes: {type: object, description: The error message of each key that failed, additionalProperties: {type: string}}
+    Codes: {type: object, description: The error code of each key that failed, additionalProperties: {type: string}}
+    Problems: {type: array, description: Settings that the node cannot apply, items: {type: string}}
     Error:
       type: object
       required: [code, error]
       properties:
         code: {type: string, description: "For programs; api.md lists them", examples: [unavailable, outcome_unknown, queued]}
-        error: {type: string, description: "The cause, and the way out"}
+        error: {type: string, description: "The cause, and how to fix it"}
         errors: {$ref: "#/components/schemas/Causes"}
         codes: {$ref: "#/components/schemas/Codes"}
     Fill:
@@ -507,7 +507,7 @@ components:
         X-RateLimit-Limit: {required: true, schema: {type: integer}}
         X-RateLimit-Remaining: {required: true, schema: {type: integer}}
         X-RateLimit-Reset: {required: true, schema: {type: integer}}
-        Retry-After: {description: With 429, schema: {type: integer}}
+        Retry-After: {description: Sent only with 429, schema: {type: integer}}
       content:
         application/json:
           schema:
@@ -519,7 +519,7 @@ components:
               limit: {type: integer}
               resets_at: {type: integer, description: Unix seconds}
     BadInput:
-      description: Bad input, or an undeclared group
+      description: The request is invalid, or the group is not declared
       content: &error
         application/json:
           schema: {$ref: "#/components/schemas/Error"}
