@@ -27,6 +27,7 @@ mod limits;
 mod loads;
 mod locks;
 mod losses;
+mod lowered_ttl;
 mod membership;
 mod memcached;
 mod memory;

@@ -13,8 +13,8 @@ use peerfill_store::key::{GroupId, Key};
 use peerfill_store::slots::Slot;
 use peerfill_store::{Budget, Entry, Millis};
 
-use crate::caching::{Verdict, judge};
-use crate::command::{Found, Read};
+use crate::caching::{Verdict, judge, shorten};
+use crate::command::{Found, Outcome, Read, Reply};
 use crate::groups::Groups;
 use crate::metrics::Metrics;
 use crate::peer::KeyName;
@@ -134,8 +134,15 @@ impl Env {
 
     /// Whether a stored value may answer the read. One from another origin than the group's current one is a miss.
     pub(crate) fn judge(&self, key: &Key<'_>, found: Option<Found>, read: &Read, now: Moment) -> Verdict {
-        let source = self.groups().upstream(key.group).source;
-        judge(found, read.proxied.as_deref(), Some(source), self.unix_at(now))
+        judge(found, read.proxied.as_deref(), Some(self.groups().upstream(key.group)), self.unix_at(now))
+    }
+
+    /// A load's callers get its value unjudged, and the group's time may have been lowered since it began.
+    pub(crate) fn shorten_loaded(&self, key: &Key<'_>, mut outcome: Outcome) -> Outcome {
+        if let Some(found) = outcome.as_mut().ok().and_then(Reply::found_mut).filter(|found| found.loaded) {
+            shorten(found, self.groups().get(key.group), self.unix_at(self.now()));
+        }
+        outcome
     }
 
     pub(crate) fn judge_entry(&self, key: &Key<'_>, entry: Option<Entry>, read: &Read, now: Moment) -> Verdict {

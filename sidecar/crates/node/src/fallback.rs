@@ -72,7 +72,7 @@ impl Fallback {
             Some(outcome) => outcome,
             None => self.load(key, read).await,
         };
-        as_stream_if_streamed(&self.streams, outcome)
+        as_stream_if_streamed(&self.streams, self.env.shorten_loaded(key, outcome))
     }
 
     /// As [`Fallback::read`], but `None` where that would load.

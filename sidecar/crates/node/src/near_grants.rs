@@ -12,6 +12,7 @@ use peerfill_store::{Entry, Kind, Listed, Purpose};
 use tokio::time::timeout;
 
 use crate::base::Base;
+use crate::caching::as_near_copy;
 use crate::command::{Found, Read};
 use crate::current_view::CurrentView;
 use crate::env::Env;
@@ -122,6 +123,12 @@ impl NearGrants {
         self.await_invalidations(&Vec::from_iter(waits.into_values())).await;
     }
 
+    /// For a change of the settings. The entries stay, so the members are to mirror them again.
+    pub(crate) async fn invalidate_all(&self) {
+        self.invalidate_tagged(TagFilter::default()).await;
+        self.offer_slots(&self.view.get().claimed);
+    }
+
     /// Does not wait. Returns whether the copies in these slots have all gone.
     pub(crate) fn invalidate_slots(&self, slots: &SlotSet) -> bool {
         let mut sent = BTreeMap::new();
@@ -171,11 +178,10 @@ impl NearGrants {
         }
         let entry = self.store.get(key, now).filter(|entry| entry.record.value().len() <= LONGEST_SENT_WHOLE)?;
         self.env.judge_entry(key, Some(entry.clone()), read, now).usable()?;
-        self.grant(&mut shard, &session, key, &entry, now)
-            .then(|| Response::Granted { invalidation_count, found: Found::stored(entry, now) })
+        self.grant(&mut shard, &session, key, &entry, now).map(|found| Response::Granted { invalidation_count, found })
     }
 
-    /// The entry must have been read under this guard, so that no write comes between.
+    /// Returns the copy. The entry must have been read under this guard, so that no write comes between.
     fn grant(
         &self,
         shard: &mut ShardGuard<'_>,
@@ -183,18 +189,23 @@ impl NearGrants {
         key: &Key<'_>,
         entry: &Entry,
         now: Moment,
-    ) -> bool {
-        // A holder does not check that a copy is from the group's current origin.
+    ) -> Option<Found> {
+        // A holder checks neither the group's current origin nor its times. They are read under the guard, so that a
+        // change either shows here or finds this copy to invalidate.
+        let groups = self.env.groups();
+        let upstream = groups.upstream(key.group);
         let is_of_use = entry.record.meta().is_none_or(|meta| {
-            !matches!(meta.kind, Kind::FillLease | Kind::Unshared)
-                && meta.source == self.env.groups().upstream(key.group).source
+            !matches!(meta.kind, Kind::FillLease | Kind::Unshared) && meta.source == upstream.source
         });
         let place = Grants::place(shard.slot(), key.hash, &key.bytes);
-        is_of_use
+        let may_grant = is_of_use
             && self.view.has_claimed(shard.slot())
             && self.view.has_quorum_lease_at(now)
-            && shard.grants.copies() < self.copies_a_shard()
-            && shard.grants.grant(place, session, entry.expires + NEAR_LEASE_MARGIN, TagFilter::of(entry.record.tags()))
+            && shard.grants.copies() < self.copies_a_shard();
+        let stored = may_grant.then(|| Found::stored(entry.clone(), now))?;
+        let copy = as_near_copy(stored, &upstream.group, self.env.unix_at(now), &self.env.budget)?;
+        let expires = now.expiry(copy.ttl) + NEAR_LEASE_MARGIN;
+        shard.grants.grant(place, session, expires, TagFilter::of(entry.record.tags())).then_some(copy)
     }
 
     /// Answers with the next invalidations and a new near lease, or opens a session.
@@ -258,9 +269,8 @@ impl NearGrants {
             let is_wanted = groups.get(group).mode() == Mode::Replicated
                 && groups.is_declared(group)
                 && !shard.grants.is_with(Grants::place(slot, key.hash, &key.bytes), session, now);
-            if is_wanted && self.grant(&mut shard, session, &key, &entry, now) {
-                *bytes += entry.record.footprint();
-                let found = Found::stored(entry.clone(), now);
+            if is_wanted && let Some(found) = self.grant(&mut shard, session, &key, &entry, now) {
+                *bytes += found.record.footprint();
                 entries.push(MovedEntry { group: groups.get(group).name.clone(), heat, found });
             }
             has_room = *bytes < BATCH_BYTES && entries.len() < BATCH_ENTRIES;

@@ -29,6 +29,8 @@ pub enum Field {
     Flags = 10,
     /// memcached's CAS (8), where that is not the entry's version.
     Cas = 11,
+    /// When it was loaded, if its lifetime is its group's.
+    GroupTime = 12,
 }
 
 /// All of a record but its value: `key length, fields' length, key, fields`, where a field is `number, length, bytes`

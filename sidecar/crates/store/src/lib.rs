@@ -47,7 +47,7 @@ pub use incoming::{IncomingValue, Room};
 pub use ledger::{Ledger, Reservation, ResidentProbe};
 pub use lower::{EVERY_KEY, GroupPrint, PutReason, tag_print};
 pub use memory::MemoryTier;
-pub use meta::{CacheMeta, Kind, Millis, Proxied, is_absence};
+pub use meta::{CacheMeta, GroupTime, Kind, Millis, Proxied, is_absence};
 pub use record::{Record, StreamedValue};
 pub use store::{
     BucketRead, Capacity, Contents, Held, KnownGroups, LowerReads, PendingRead, Policy, Purges, Reads, Store,

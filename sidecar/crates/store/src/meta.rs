@@ -52,6 +52,14 @@ pub struct Proxied {
     pub is_unshared: bool,
 }
 
+/// What a loaded value keeps if its lifetime is its group's, so that a lowered `ttl` can be applied to it. In postcard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GroupTime {
+    pub loaded_unix: Millis,
+    /// The group's `ttl` or `negativeTtl` at that time. Zero is for ever.
+    pub ttl: Millis,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Millis(pub u64);
 
@@ -103,6 +111,19 @@ impl CacheMeta {
     }
 }
 
+impl GroupTime {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok()
+    }
+
+    pub fn add_to(&self, head: &mut RecordHead) -> Result<(), Failure> {
+        head.add(
+            Field::GroupTime,
+            postcard::to_slice(self, &mut [0; 20]).map_err(|_| Failure::bug("an entry's load time is too long"))?,
+        )
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -117,6 +138,15 @@ mod tests {
             Record::marker(b"k", &meta).unwrap().field(Field::CacheMeta).unwrap(),
             [5, 200, 1, 1, 1, 0, 2, 3, 0, 4]
         );
+    }
+
+    #[test]
+    fn the_encoding_of_a_group_time_never_changes() {
+        let time = GroupTime { loaded_unix: Millis(300), ttl: Millis(7) };
+        let mut head = RecordHead::new(b"k");
+        time.add_to(&mut head).unwrap();
+        let record = Record::inline(head, b"");
+        assert_eq!((&record.head()[5..], record.group_time()), (&[12, 3, 0, 172, 2, 7][..], Some(time)));
     }
 
     #[test]

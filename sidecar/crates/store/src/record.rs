@@ -11,7 +11,7 @@ use http::StatusCode;
 use crate::failure::Failure;
 use crate::head::{Field, RecordHead, fields_in, head_length, key_in};
 use crate::ledger::{Reservation, allocated_size};
-use crate::meta::{CacheMeta, Kind, is_absence};
+use crate::meta::{CacheMeta, GroupTime, Kind, is_absence};
 
 const ARC_COUNTS_BYTES: usize = 16;
 /// jemalloc gives a larger allocation pages of its own.
@@ -218,6 +218,10 @@ impl Record {
 
     pub fn meta(&self) -> Option<CacheMeta> {
         self.field(Field::CacheMeta).map(CacheMeta::decode)
+    }
+
+    pub fn group_time(&self) -> Option<GroupTime> {
+        GroupTime::decode(self.field(Field::GroupTime)?)
     }
 
     /// What the origin answered, or as good as.

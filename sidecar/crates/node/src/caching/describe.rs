@@ -9,9 +9,9 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use peerfill_crds::Group;
 use peerfill_store::failure::{Failure, FailureKind};
-use peerfill_store::{CacheMeta, Field, Kind, Proxied, Record, RecordHead, is_absence, join_tags};
+use peerfill_store::{CacheMeta, Field, GroupTime, Kind, Proxied, Record, RecordHead, is_absence, join_tags};
 
-use super::freshness::{Freshness, Rules};
+use super::freshness::{Freshness, Rules, group_ttl, jitter};
 use super::vary::Selector;
 use super::verdict::Miss;
 use crate::headers::{add_headers, headers_of, remove_hop_by_hop};
@@ -155,7 +155,7 @@ impl Exchange<'_> {
         if !is_storable {
             meta.kept_stale = Default::default();
         }
-        meta.add_to(&mut head)?;
+        meta.add_to(&mut head).and(add_group_time(&mut head, rules, freshness))?;
         let (sharing, keep) = match freshness {
             None => (Sharing::Nothing, Keep::Unshared),
             Some(_) if ttl == Some(Duration::ZERO) => (Sharing::All, Keep::Nothing),
@@ -199,7 +199,10 @@ impl Exchange<'_> {
             is_unshared: !is_shared,
         };
         let (meta, ttl) = self.meta(Kind::Proxied(reply), freshness, has_validator(rules.headers));
-        add_headers(&mut head, rules.headers, |_| true).and(meta.add_to(&mut head)).map_err(|_| too_many_headers())?;
+        add_headers(&mut head, rules.headers, |_| true)
+            .and(meta.add_to(&mut head))
+            .and(add_group_time(&mut head, rules, freshness))
+            .map_err(|_| too_many_headers())?;
 
         // One caller's cookie or bad request, or the origin's bad moment, says nothing of the URL's other replies.
         let is_error = status.as_u16() >= 400 && !is_absence(status);
@@ -228,18 +231,28 @@ impl Exchange<'_> {
         let Some(Freshness { lifetime, age, while_revalidating, if_error, .. }) = freshness else {
             return (meta, Some(Duration::ZERO));
         };
-        let Some(lifetime) = lifetime else { return (meta, None) };
-        let jitter =
-            lifetime.saturating_sub(age).mul_f64(self.luck * f64::from(self.group.ttl_jitter.unwrap_or(0)) / 100.0);
-        let to_revalidate = if can_revalidate { lifetime.max(KEPT_FOR_REVALIDATION) } else { Duration::ZERO };
+        // A value that is to last for ever has stale times too, in case the group's `ttl` is lowered.
+        let to_revalidate =
+            if can_revalidate { lifetime.unwrap_or_default().max(KEPT_FOR_REVALIDATION) } else { Duration::ZERO };
         let meta = CacheMeta {
             kept_stale: while_revalidating.max(if_error).max(to_revalidate).into(),
             while_revalidating: while_revalidating.into(),
             if_error: if_error.into(),
             ..meta
         };
+        let Some(lifetime) = lifetime else { return (meta, None) };
+        let jitter = jitter(self.group, lifetime.saturating_sub(age), self.luck);
         (meta, Some((lifetime + meta.kept_stale.duration()).saturating_sub(age + jitter)))
     }
+}
+
+fn add_group_time(head: &mut RecordHead, rules: &Rules<'_>, freshness: Option<Freshness>) -> Result<(), Failure> {
+    if !freshness.is_some_and(|it| it.is_the_groups) {
+        return Ok(());
+    }
+    let loaded_unix = rules.now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().into();
+    let ttl = group_ttl(rules.group, is_absence(rules.status)).unwrap_or_default().into();
+    GroupTime { loaded_unix, ttl }.add_to(head)
 }
 
 fn add_headers_named(head: &mut RecordHead, headers: &HeaderMap, name: HeaderName) -> Result<(), Failure> {

@@ -21,6 +21,21 @@ pub(super) struct Freshness {
     pub while_revalidating: Duration,
     pub if_error: Duration,
     pub must_revalidate: bool,
+    /// Whether the lifetime is the group's `ttl` or `negativeTtl`.
+    pub is_the_groups: bool,
+}
+
+/// The group's time for a value, or for the origin's word that there is none. `None` is for ever.
+pub(super) fn group_ttl(group: &Group, is_absence: bool) -> Option<Duration> {
+    if is_absence {
+        return Some(group.negative_ttl());
+    }
+    Some(group.ttl.map_or(UNSET_TTL, |ttl| ttl.0)).filter(|ttl| !ttl.is_zero())
+}
+
+/// What `ttlJitter` takes off this time, with a luck from 0 to 1.
+pub(super) fn jitter(group: &Group, time: Duration, luck: f64) -> Duration {
+    time.mul_f64(luck * f64::from(group.ttl_jitter.unwrap_or(0)) / 100.0)
 }
 
 /// A reply's headers, as they were at `now`.
@@ -38,12 +53,13 @@ impl Rules<'_> {
         if withholds(self.headers, CACHE_CONTROL) || withholds(self.headers, CDN_CACHE_CONTROL) {
             return None;
         }
-        let (lifetime, age) = match self.own_lifetime(&directives, true) {
+        let own = self.own_lifetime(&directives, true);
+        let (lifetime, age) = match own {
             Some(lifetime) => (Some(lifetime), self.stated_age()),
-            None if is_absence(self.status) => (Some(self.group.negative_ttl()), Duration::ZERO),
-            None => (Some(self.group.ttl.map_or(UNSET_TTL, |ttl| ttl.0)).filter(|ttl| !ttl.is_zero()), Duration::ZERO),
+            None => (group_ttl(self.group, is_absence(self.status)), Duration::ZERO),
         };
-        Some(self.with_stale_times(&directives, lifetime, age, !is_absence(self.status)))
+        let freshness = self.with_stale_times(&directives, lifetime, age, !is_absence(self.status));
+        Some(Freshness { is_the_groups: own.is_none(), ..freshness })
     }
 
     /// For the proxy, whose `request` took `delay`. `None` when the reply may not be stored.
@@ -74,7 +90,9 @@ impl Rules<'_> {
         // The group's time counts from now, whatever the origin's clock and pace.
         let configured = || self.configured_lifetime().map(|ttl| if ttl.is_zero() { ttl } else { ttl + age });
         let lifetime = own.or_else(configured).or_else(|| self.guessed_lifetime(&directives))?;
-        Some(self.with_stale_times(&directives, Some(lifetime), age, !lifetime.is_zero() && self.status.as_u16() < 400))
+        let takes_groups = !lifetime.is_zero() && self.status.as_u16() < 400;
+        let freshness = self.with_stale_times(&directives, Some(lifetime), age, takes_groups);
+        Some(Freshness { is_the_groups: own.is_none() && configured().is_some(), ..freshness })
     }
 
     fn date(&self) -> SystemTime {
@@ -127,7 +145,7 @@ impl Rules<'_> {
         let must_revalidate = is_strict || directives.has("s-maxage");
         let time = |name, groups| {
             let groups = (takes_groups && !must_revalidate).then_some(groups);
-            directives.seconds(name).or(groups).filter(|_| !is_strict && lifetime.is_some()).unwrap_or_default()
+            directives.seconds(name).or(groups).filter(|_| !is_strict).unwrap_or_default()
         };
         Freshness {
             lifetime,
@@ -135,6 +153,7 @@ impl Rules<'_> {
             while_revalidating: time("stale-while-revalidate", self.group.stale_while_revalidate()),
             if_error: time("stale-if-error", self.group.stale_if_error()),
             must_revalidate,
+            is_the_groups: false,
         }
     }
 }

@@ -4,12 +4,14 @@
 mod describe;
 mod directives;
 mod freshness;
+mod lowered_ttl;
 pub(crate) mod variants;
 mod vary;
 mod verdict;
 
 pub(crate) use describe::{Described, Exchange, Keep, Sharing, Unstored};
 pub use directives::{Directives, parse_date};
+pub(crate) use lowered_ttl::{as_near_copy, lowers_ttl, shorten};
 pub(crate) use vary::Selector;
 pub(crate) use verdict::{Miss, Verdict, judge};
 

@@ -80,6 +80,11 @@ pub(crate) fn select(entry: Found, request: &HeaderMap) -> Result<Found, Vec<u8>
         .ok_or_else(|| unpack(&entry).next().map(|newest| names(&newest.described)).unwrap_or_default())
 }
 
+/// Of a [`Kind::Variants`] entry, newest first.
+pub(super) fn all(entry: &Found) -> Vec<Found> {
+    unpack(entry).map(|packed| packed.found_in(entry)).collect()
+}
+
 /// The entry's variants that are for other requests, and so outlast a new reply to this one.
 pub(crate) fn others(entry: &Found, request: &HeaderMap, source: u32) -> Vec<Found> {
     match entry.record.meta().filter(|meta| meta.source == source).map(|meta| meta.kind) {

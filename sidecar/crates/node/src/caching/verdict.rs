@@ -6,9 +6,11 @@ use http::HeaderMap;
 use peerfill_store::{CacheMeta, Field, Kind, Millis};
 
 use super::directives::Directives;
+use super::lowered_ttl::shorter_ttl;
 use super::variants;
 use super::vary::Selector;
 use crate::command::{Cause, Found};
+use crate::origin::Upstream;
 
 pub(crate) enum Verdict {
     Usable(Found),
@@ -36,27 +38,38 @@ impl Miss {
     }
 }
 
-/// `proxied` is the request's headers, or `None` for the app API. `source` names the group's origin, and is
-/// `None` for a near copy, which its owner invalidates when that changes.
+/// `proxied` is the request's headers, or `None` for the app API. `upstream` is the group as it is now. It is
+/// `None` for a near copy, which its owner invalidates when the origin changes or a time is lowered.
 pub(crate) fn judge(
     entry: Option<Found>,
     proxied: Option<&HeaderMap>,
-    source: Option<u32>,
+    upstream: Option<&Upstream>,
     unix_now: Millis,
 ) -> Verdict {
     let cold = || Verdict::Miss(Miss::default());
     let Some(entry) = entry else { return cold() };
     let Some(meta) = entry.record.meta() else { return Verdict::Usable(entry) };
     match meta.kind {
-        _ if source.is_some_and(|source| source != meta.source) => cold(),
+        _ if upstream.is_some_and(|upstream| upstream.source != meta.source) => cold(),
         Kind::Unshared => Verdict::Miss(Miss { is_unshared: true, ..Miss::default() }),
         // The proxy asks another URL for the same key.
-        Kind::Loaded | Kind::Absent if proxied.is_none() => by_time(entry, meta),
+        Kind::Loaded | Kind::Absent if proxied.is_none() => {
+            shortened(entry, &meta, upstream, unix_now).map_or_else(cold, |found| by_time(found, meta))
+        }
         Kind::Proxied(_) | Kind::Variants => match variants::select(entry, proxied.unwrap_or(&HeaderMap::new())) {
-            Ok(variant) => judge_reply(variant, proxied, unix_now).unwrap_or_else(cold),
+            Ok(variant) => judge_reply(variant, proxied, upstream, unix_now).unwrap_or_else(cold),
             Err(varies_by) => Verdict::Miss(Miss { cause: Cause::Variant, varies_by, ..Miss::default() }),
         },
         _ => cold(),
+    }
+}
+
+/// `None` if it would be gone by now, had it been loaded under the group's current times.
+fn shortened(found: Found, meta: &CacheMeta, upstream: Option<&Upstream>, unix_now: Millis) -> Option<Found> {
+    match upstream.and_then(|upstream| shorter_ttl(&found, meta, &upstream.group, unix_now)) {
+        None => Some(found),
+        Some(Duration::ZERO) => None,
+        ttl => Some(Found { ttl, ..found }),
     }
 }
 
@@ -79,9 +92,15 @@ fn to_revalidate(found: Found, meta: CacheMeta, cause: Cause) -> Miss {
 }
 
 /// Heeds the request's own `Cache-Control`, by RFC 9111 section 5.2.1.
-fn judge_reply(found: Found, proxied: Option<&HeaderMap>, unix_now: Millis) -> Option<Verdict> {
+fn judge_reply(
+    found: Found,
+    proxied: Option<&HeaderMap>,
+    upstream: Option<&Upstream>,
+    unix_now: Millis,
+) -> Option<Verdict> {
     let meta = found.record.meta()?;
     let Kind::Proxied(reply) = meta.kind else { return None };
+    let found = shortened(found, &meta, upstream, unix_now)?;
     let Some(request) = proxied else {
         let is_known = matches!(reply.status, 200 | 203 | 204 | 404 | 410);
         return (is_known && found.stale_for().is_none()).then_some(Verdict::Usable(found));

@@ -15,13 +15,13 @@ use peerfill_store::{EVERY_KEY, GroupPrint, tag_print};
 use tokio::time::sleep;
 
 use crate::base::Base;
+use crate::caching::lowers_ttl;
 use crate::current_view::CurrentView;
 use crate::env::Env;
 use crate::fallback::Fallback;
 use crate::groups::print_of;
 use crate::loader::Refresher;
 use crate::local_store::LocalStore;
-use crate::near::TagFilter;
 use crate::near_grants::NearGrants;
 use crate::origin::{Secrets, Upstream};
 use crate::owner::Purger;
@@ -88,11 +88,14 @@ impl GroupChanges {
         let before = self.env.groups_owned();
         self.declare(settings, secrets)?;
         let groups = self.env.groups_owned();
-        let is_outdated =
-            |(id, upstream): (_, &Upstream)| !groups.is_declared(id) || upstream.source != groups.upstream(id).source;
+        let is_outdated = |(id, upstream): (_, &Upstream)| {
+            !groups.is_declared(id)
+                || upstream.source != groups.upstream(id).source
+                || lowers_ttl(&upstream.group, groups.get(id))
+        };
         if before.declared().any(is_outdated) {
             let grants = self.grants.clone();
-            self.env.spawn(async move { grants.invalidate_tagged(TagFilter::default()).await });
+            self.env.spawn(async move { grants.invalidate_all().await });
         }
         let removed: Vec<_> = before.declared().map(|(id, _)| id).filter(|id| !groups.is_declared(*id)).collect();
         for id in removed {

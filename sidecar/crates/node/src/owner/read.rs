@@ -75,7 +75,7 @@ impl KeyReader {
     }
 
     pub(crate) async fn read(&self, key: &Key<'static>, read: &Read) -> Result<Outcome, Moved> {
-        let outcome = self.find(key, read).await?;
+        let outcome = self.env.shorten_loaded(key, self.find(key, read).await?);
         self.env.metrics.outcomes.count_answered(&outcome);
         Ok(as_stream_if_streamed(&self.streams, outcome))
     }

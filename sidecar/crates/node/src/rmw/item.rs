@@ -123,9 +123,9 @@ impl Retrieval {
         }
         let is_won = self.wins(held);
         let marks = Marks { is_claimed: item.marks.is_claimed || is_won, ..item.marks };
-        let record = marked(&held.record, item.flags, marks, Some(item.cas))?;
+        let record = marked(&touched(&held.record, self.touch), item.flags, marks, Some(item.cas))?;
         let told = if is_won {
-            marked(&held.record, item.flags, Marks { is_won, ..marks }, Some(item.cas))?
+            marked(&record, item.flags, Marks { is_won, ..marks }, Some(item.cas))?
         } else {
             record.clone()
         };
@@ -186,7 +186,8 @@ impl ItemRmw {
             Action::Delete => Decision::Delete(RmwReply::Deleted),
             Action::Invalidate { touch } => {
                 in_memory(&held.record)?;
-                let record = marked(&held.record, item.flags, Marks { is_stale: true, ..Marks::default() }, None)?;
+                let marks = Marks { is_stale: true, ..Marks::default() };
+                let record = marked(&touched(&held.record, touch), item.flags, marks, None)?;
                 store(input, record, Some(expiry_by_its_meta(held, touch)), 0)
             }
             Action::Count(Count { delta, is_down, touch, .. }) => {
@@ -236,6 +237,14 @@ fn expiry_by_its_meta(held: &Found, touch: Option<Expiry>) -> Expiry {
     }
 }
 
+/// After a touch its lifetime is the caller's, and no longer follows the group's `ttl`.
+fn touched(record: &Record, touch: Option<Expiry>) -> Record {
+    match touch.and(record.field(Field::GroupTime)) {
+        Some(_) => record.with_head(record.head_without(Field::GroupTime)),
+        None => record.clone(),
+    }
+}
+
 fn in_memory(record: &Record) -> Result<&[u8], Failure> {
     let cause = "a value that is too large for memory cannot be touched, marked as stale, appended to or prepended to; \
                  set the whole value again";
@@ -278,7 +287,7 @@ fn joined(input: &RmwInput<'_>, held: &Found, at_end: bool) -> Result<Record, Fa
 
 #[cfg(test)]
 mod tests {
-    use peerfill_store::{CacheMeta, Kind, Millis};
+    use peerfill_store::{CacheMeta, GroupTime, Kind, Millis};
 
     use super::*;
     use crate::rmw::Rmw;
@@ -321,6 +330,19 @@ mod tests {
         assert_eq!((record.meta(), end), (Some(meta), Some(MINUTE + Duration::from_secs(9))));
         run(&mut one_key, ADD_ONE, None);
         assert_eq!(one_key.entry.unwrap().0.head(), b"\x01\0\0\0k");
+    }
+
+    #[test]
+    fn a_loaded_value_follows_the_groups_ttl_until_it_is_given_a_time() {
+        let invalidate = |touch| Action::Invalidate { touch };
+        for (action, follows) in [(touch(), false), (invalidate(Some(Expiry::Never)), false), (invalidate(None), true)]
+        {
+            let mut head = RecordHead::new(b"k");
+            GroupTime { loaded_unix: Millis(1), ttl: Millis(2) }.add_to(&mut head).unwrap();
+            let mut one_key = holding(head);
+            run(&mut one_key, action, None);
+            assert_eq!(one_key.entry.unwrap().0.group_time().is_some(), follows, "{action:?}");
+        }
     }
 
     /// Members of neighbouring releases, and stored data, must agree on these bytes.
