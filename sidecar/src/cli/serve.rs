@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use http::HeaderValue;
 use peerfill::serve::{
-    self, Config, Files, LogQueue, MAX_THREADS, Options, Ports, USUAL_APP_ADDRESS, address, group_and_address,
-    host_and_port, web_origin,
+    self, Config, Files, LogQueue, MAX_THREADS, Options, Ports, Presence, USUAL_APP_ADDRESS, address,
+    group_and_address, host_and_port, web_origin,
 };
 use peerfill_crds::{OriginTemplate, Size};
 
@@ -77,6 +77,9 @@ pub struct Flags {
     /// Return 503 from /ready until this node is in the membership
     #[arg(long, env = "PEERFILL_AWAIT_LISTING", value_parser = clap::builder::BoolishValueParser::new())]
     await_listing: bool,
+    /// Start even if the files of --config or --tls-dir are missing or empty, and use them when they appear
+    #[arg(long, env = "PEERFILL_OPTIONAL_FILES", value_parser = clap::builder::BoolishValueParser::new(), conflicts_with = "data_dir")]
+    optional_files: bool,
     /// Log each request to the app API and the proxies, including its key
     #[arg(long, env = "PEERFILL_REQUEST_LOG", value_parser = clap::builder::BoolishValueParser::new())]
     request_log: bool,
@@ -99,6 +102,7 @@ impl From<Flags> for Options {
                 secrets_dir: flags.secrets_dir,
                 data_dir: flags.data_dir,
                 tls_dir: flags.tls_dir,
+                presence: if flags.optional_files { Presence::Optional } else { Presence::Required },
             },
             ports: Ports {
                 app: Some(flags.listen),

@@ -12,7 +12,7 @@ use peerfill_node::peer::{PeerPort, TLS_FILES, Tls};
 
 use super::addresses::USUAL_APP_ADDRESS;
 use super::options::{Host, Options, Ports};
-use super::watch::FileSet;
+use super::watch::{FileSet, Presence};
 use super::writing::{LastWrite, await_rewrite};
 use crate::front::Token;
 
@@ -57,10 +57,14 @@ impl Config {
 
         let files = &options.files;
         let secrets = read_secrets(&settings, files.secrets_dir.as_deref());
-        let tls = files.tls_dir.as_deref().map(read_tls).transpose().map_err(|cause| anyhow!("--tls-dir: {cause}"))?;
+        let tls = files.tls_dir.as_deref().map(|folder| read_tls(folder, files.presence)).transpose();
+        let tls = tls.map_err(|cause| anyhow!("--tls-dir: {cause}"))?;
         let token = files.token.as_deref().map(read_token).transpose();
         let token = token.map_err(|cause| anyhow!("--token-file: {cause}"))?;
-        let members = files.members.as_deref().map(|path| read_document(path, "membership", Membership::parse));
+        let members = files
+            .members
+            .as_deref()
+            .map(|path| read_document(path, "membership", Presence::Required, Membership::parse));
         let (membership, members_file) = members.transpose()?.unzip();
         let membership = membership.unwrap_or_else(|| membership_without_file(&options, &name));
         membership.check_memory(settings.memory()).map_err(|cause| anyhow!("--members: {cause}"))?;
@@ -112,7 +116,7 @@ pub fn read_settings(options: &Options) -> Result<Settings> {
 
 fn read_settings_file(options: &Options) -> Result<(Settings, Option<FileSet<1>>)> {
     let Some(path) = &options.files.settings else { return Ok((Settings::default(), None)) };
-    let (settings, file) = read_document(path, "settings", Settings::parse_unchecked)?;
+    let (settings, file) = read_document(path, "settings", options.files.presence, Settings::parse_unchecked)?;
     let was_emptied = || document::is_blank(&file.contents[0]) && LastWrite::over_older(path).is_some();
     if options.files.data_dir.is_some() && was_emptied() {
         bail!(
@@ -128,12 +132,17 @@ fn with_overrides(options: &Options, written: Settings) -> Result<Settings> {
 }
 
 /// The error names the file, as the `what` file.
-fn read_document<D>(path: &Path, what: &str, parse: fn(&[u8]) -> Result<D, DocumentError>) -> Result<(D, FileSet<1>)> {
+fn read_document<D>(
+    path: &Path,
+    what: &str,
+    presence: Presence,
+    parse: fn(&[u8]) -> Result<D, DocumentError>,
+) -> Result<(D, FileSet<1>)> {
     await_rewrite(path);
     let name_the_file = |error| anyhow!("the {what} file {path:?} {error}");
-    let bytes = document::read(path).map_err(name_the_file)?;
+    let bytes = presence.read(path).map_err(name_the_file)?;
     let parsed = parse(&bytes).map_err(name_the_file)?;
-    Ok((parsed, FileSet { paths: [path.to_owned()], contents: [bytes] }))
+    Ok((parsed, FileSet { paths: [path.to_owned()], contents: [bytes], presence }))
 }
 
 /// A secret counts each time that it is named, as each header and each group's roots have their own copy.
@@ -158,13 +167,14 @@ pub(super) fn read_secrets(settings: &Settings, folder: Option<&Path>) -> Secret
     secrets
 }
 
-fn read_tls(folder: &Path) -> Result<Renewable<Tls, 3>, String> {
-    let files = FileSet::read(TLS_FILES.map(|file| folder.join(file)))?;
-    Ok(Renewable { current: Arc::new(Tls::new(&files.contents)?), files })
+fn read_tls(folder: &Path, presence: Presence) -> Result<Renewable<Tls, 3>, String> {
+    let files = FileSet::read(TLS_FILES.map(|file| folder.join(file)), presence)?;
+    let current = if files.is_absent() { Tls::default() } else { Tls::new(&files.contents)? };
+    Ok(Renewable { current: Arc::new(current), files })
 }
 
 fn read_token(path: &Path) -> Result<Renewable<Token, 1>, String> {
-    let files = FileSet::read([path.to_owned()])?;
+    let files = FileSet::read([path.to_owned()], Presence::Required)?;
     Ok(Renewable { current: Arc::new(Token::new(&files.contents[0])?), files })
 }
 

@@ -28,3 +28,4 @@ pub use options::{Files, MAX_THREADS, Options, Ports};
 pub use ports::listen;
 pub use start::run;
 pub(crate) use start::{runtime, start};
+pub use watch::Presence;

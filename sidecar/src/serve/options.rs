@@ -10,6 +10,8 @@ use peerfill_crds::{OriginTemplate, Settings, Size};
 use peerfill_node::origin::{HttpOrigin, Origin};
 use peerfill_store::bucket::Objects;
 
+use super::watch::Presence;
+
 pub const MAX_THREADS: u16 = 1024;
 
 /// `peerfill serve --help` says what each field means. Errors call a field by the name of its flag.
@@ -35,6 +37,8 @@ pub struct Files {
     pub secrets_dir: Option<PathBuf>,
     pub data_dir: Option<PathBuf>,
     pub tls_dir: Option<PathBuf>,
+    /// Of the settings and the certificates.
+    pub presence: Presence,
 }
 
 #[derive(Default)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use peerfill_crds::Membership;
 use peerfill_crds::document::Document;
-use peerfill_node::{Admin, Node};
+use peerfill_node::{Admin, Node, Subject};
 
 use super::config::Config;
 use super::parser::Parser;
@@ -20,7 +20,17 @@ pub(super) fn follow_files(node: &Arc<Node>, config: &Config) {
     }
     if let Some(tls) = &config.tls {
         let current = tls.current.clone();
-        let renew = move |files: &Reading<3>| current.renew(&files.contents);
+        let admin = node.admin.clone();
+        if tls.files.is_absent() {
+            let problem = "the certificates are missing, so the node cannot reach any member until they appear";
+            tracing::warn!("{problem}");
+            admin.problems().note(Subject::MissingCertificates, problem);
+        }
+        let renew = move |files: &Reading<3>| {
+            current.renew(&files.contents)?;
+            admin.problems().clear(|subject| subject == Subject::MissingCertificates);
+            Ok(())
+        };
         let report = |cause: &str| tracing::error!(cause, "the new certificates were rejected");
         tokio::spawn(watch(tls.files.clone(), POLL, renew, report));
     }

@@ -18,14 +18,20 @@ use super::watch::{Reading, watch};
 
 const POLL: Duration = Duration::from_secs(1);
 
-/// Settings, and the digest of the file that they came from.
-type Offer = (Arc<Settings>, String);
+/// Settings, and the digest of the file that they came from, unless that file has yet to appear.
+type Offer = (Arc<Settings>, Option<String>);
 
 pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
     tokio::spawn(node.admin.clone().keep_noting_groups());
     let Some(file) = config.settings_file.clone() else { return };
     let first = Arc::new(config.settings.clone());
-    let (offers, mut offered) = channel::channel((first.clone(), settings_digest(&file.contents[0])));
+    let digest = (!file.is_absent()).then(|| settings_digest(&file.contents[0]));
+    if digest.is_none() {
+        let problem = "the settings file is missing or empty, so requests get 503 until it appears";
+        tracing::warn!("{problem}");
+        node.admin.problems().note(Subject::MissingSettings, problem);
+    }
+    let (offers, mut offered) = channel::channel((first.clone(), digest));
     // So that the first digest is reported at once.
     offered.mark_changed();
     let at_start = config.settings.read_at_start();
@@ -45,7 +51,7 @@ pub(super) fn follow(node: &Arc<Node>, config: &Config, ports: GroupPorts) {
             );
         }
         admin.problems().clear(|subject| subject == Subject::SettingsFile);
-        offers.send_replace((settings, settings_digest(bytes)));
+        offers.send_replace((settings, Some(settings_digest(bytes))));
         Ok(())
     };
     let admin = node.admin.clone();
@@ -87,7 +93,8 @@ async fn keep_taking(
             tried = latest;
         }
         ports.follow_groups().await;
-        if is_taken {
+        if let Some(digest) = digest.filter(|_| is_taken) {
+            node.admin.problems().clear(|subject| subject == Subject::MissingSettings);
             node.admin.note_settings_file(digest);
         }
     }

@@ -1,9 +1,9 @@
 //! Watching files. They are polled, which also follows editors' renames and Kubernetes' symbolic links.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use peerfill_crds::document;
+use peerfill_crds::document::{self, DocumentError};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
@@ -12,16 +12,44 @@ use super::writing::{self, LastWrite};
 /// How long any new contents must stand, as a file that has just been made looks like one that was renamed.
 const STEADY: Duration = Duration::from_millis(20);
 
+/// Whether the node needs a file in order to start.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Presence {
+    #[default]
+    Required,
+    /// A file that does not exist reads as an empty one.
+    Optional,
+}
+
+impl Presence {
+    pub(super) fn read(self, path: &Path) -> Result<Vec<u8>, DocumentError> {
+        match document::read(path) {
+            Err(_) if self == Self::Optional && path.try_exists().is_ok_and(|exists| !exists) => Ok(Vec::new()),
+            outcome => outcome,
+        }
+    }
+
+    /// Whether these contents of a set of files say only that the files are not there.
+    pub(super) fn is_absent(self, contents: &[Vec<u8>]) -> bool {
+        self == Self::Optional && contents.iter().any(Vec::is_empty)
+    }
+}
+
 /// Files that are read together, and what they held when the node started.
 #[derive(Clone)]
 pub(super) struct FileSet<const N: usize> {
     pub paths: [PathBuf; N],
     pub contents: [Vec<u8>; N],
+    pub presence: Presence,
 }
 
 impl<const N: usize> FileSet<N> {
-    pub(super) fn read(paths: [PathBuf; N]) -> Result<Self, String> {
-        Ok(Self { contents: read_all(&paths)?, paths })
+    pub(super) fn read(paths: [PathBuf; N], presence: Presence) -> Result<Self, String> {
+        Ok(Self { contents: read_all(&paths, presence)?, paths, presence })
+    }
+
+    pub(super) fn is_absent(&self) -> bool {
+        self.presence.is_absent(&self.contents)
     }
 }
 
@@ -32,11 +60,13 @@ pub(super) struct Reading<const N: usize> {
 }
 
 impl<const N: usize> Reading<N> {
-    /// `None` if the files hold what is `known`, as they do at nearly every poll.
-    async fn of(paths: &[PathBuf; N], known: &[Vec<u8>; N]) -> Result<Option<Self>, String> {
+    /// `None` if the files hold what is `known`, as they do at nearly every poll. Also if optional files are absent: what
+    /// they last held then stays in use.
+    async fn of(paths: &[PathBuf; N], presence: Presence, known: &[Vec<u8>; N]) -> Result<Option<Self>, String> {
         let to_read = paths.clone();
-        let contents = spawn_blocking(move || read_all(&to_read)).await.map_err(|error| error.to_string())??;
-        if *known == contents {
+        let contents =
+            spawn_blocking(move || read_all(&to_read, presence)).await.map_err(|error| error.to_string())??;
+        if *known == contents || presence.is_absent(&contents) {
             return Ok(None);
         }
         // After the contents, so that a write between the two is seen as one.
@@ -58,22 +88,26 @@ impl<const N: usize> Reading<N> {
     }
 }
 
-fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[Vec<u8>; N], String> {
+fn read_all<const N: usize>(paths: &[PathBuf; N], presence: Presence) -> Result<[Vec<u8>; N], String> {
     let mut contents = [const { Vec::new() }; N];
     for (path, bytes) in paths.iter().zip(&mut contents) {
-        *bytes = document::read(path).map_err(|error| format!("{path:?} {error}"))?;
+        *bytes = presence.read(path).map_err(|error| format!("{path:?} {error}"))?;
     }
     Ok(contents)
 }
 
 /// The files' next contents that are whole and are not `known`, or `None` if they hold what is known.
-async fn read_whole<const N: usize>(paths: &[PathBuf; N], known: &[Vec<u8>; N]) -> Result<Option<Reading<N>>, String> {
+async fn read_whole<const N: usize>(
+    paths: &[PathBuf; N],
+    presence: Presence,
+    known: &[Vec<u8>; N],
+) -> Result<Option<Reading<N>>, String> {
     let mut last = None;
     let mut since = Instant::now();
     let mut is_whole = false;
     let deadline = since + writing::LONGEST_PAUSE + Duration::from_secs(5);
     while Instant::now() < deadline {
-        let Some(reading) = Reading::of(paths, known).await? else { return Ok(None) };
+        let Some(reading) = Reading::of(paths, presence, known).await? else { return Ok(None) };
         if last.as_ref() != Some(&reading.contents) {
             since = Instant::now();
         } else if is_whole {
@@ -90,7 +124,7 @@ async fn read_whole<const N: usize>(paths: &[PathBuf; N], known: &[Vec<u8>; N]) 
 
 /// Calls `take` whenever the files have changed and are whole, and `report` once for each fault. `take` may block.
 pub(super) async fn watch<const N: usize>(
-    FileSet { paths, contents }: FileSet<N>,
+    FileSet { paths, contents, presence }: FileSet<N>,
     every: Duration,
     mut take: impl FnMut(&Reading<N>) -> Result<(), String> + Send + 'static,
     report: impl Fn(&str),
@@ -99,8 +133,9 @@ pub(super) async fn watch<const N: usize>(
     let mut last_fault = None::<String>;
     let mut is_reported = false;
     loop {
-        let fault = match read_whole(&paths, &latest.contents).await {
+        let fault = match read_whole(&paths, presence, &latest.contents).await {
             Ok(None) if last_fault.is_none() => None,
+            Ok(None) if presence.is_absent(&latest.contents) => None,
             // What was refused is offered again, as its cause may lie outside the file.
             Ok(changed) => {
                 let reading = changed.unwrap_or(latest);

@@ -70,6 +70,53 @@ async fn a_node_with_a_clients_certificate_works_as_a_client_and_cannot_spread_a
 }
 
 #[tokio::test]
+async fn with_optional_files_a_client_starts_without_them_takes_them_up_and_keeps_them_when_they_go() {
+    let (mut ring, origin) = ring_of(&[], LOADING).await;
+    let authority = Authority::new("ours");
+    let member = authority.issue(MEMBER_NAME);
+    form_with_tls(&mut ring, &["a"], &member).await;
+    let folder = tempfile::tempdir().unwrap();
+    let [settings, tls] = ["settings.yaml", "tls"].map(|name| folder.path().join(name));
+    let launch = ring.launch("client").flag("--config", &settings).flag("--tls-dir", &tls);
+    ring.start_as(launch.switch("--optional-files")).await;
+    let client = &ring["client"];
+    eventually("it is ready", async || client.get("/ready").await.status == 200).await;
+    for target in ["/cache/k", "/groups/other/cache/k"] {
+        assert!(client.get(target).await.has_status(503).text().contains("no settings"));
+    }
+
+    let written = ring.write("for-the-client", &format!("groups: [{{origin: '{}', writeWait: 0s}}]", origin.url()));
+    fs::rename(written, &settings).unwrap();
+    eventually("it loads by itself", async || client.get("/cache/k").await.status == 200).await;
+    client.put("/cache/k", "v").await.has_status(503);
+    assert!(client.view().await["problems"].to_string().contains("certificates are missing"));
+
+    fs::rename(authority.issue(CLIENT_NAME), &tls).unwrap();
+    eventually("it reaches the member", async || client.put("/cache/k", "v").await.status == 204).await;
+    ring["a"].get("/cache/k").await.has_hit("v");
+
+    fs::remove_dir_all(&tls).and_then(|()| fs::write(&settings, "")).unwrap();
+    ring.kill("a");
+    start_with_tls(&mut ring, "a", &member).await;
+    let client = &ring["client"];
+    eventually("it connects again", async || client.put("/cache/k", "w").await.status == 204).await;
+    assert!(client.view().await["problems"].is_null());
+    ring.kill("a");
+    ring["client"].get("/cache/other").await.has_status(200);
+}
+
+#[tokio::test]
+async fn a_client_whose_certificates_are_missing_does_not_join_a_ring_without_tls() {
+    let (mut ring, _) = ring_of(&["a"], NO_WAIT).await;
+    let folder = tempfile::tempdir().unwrap();
+    let launch = ring.launch("client").flag("--tls-dir", folder.path()).switch("--optional-files");
+    ring.start_as(launch).await;
+    wait_for_status(&ring["client"], "a", "silent").await;
+    ring["client"].put("/cache/k", "v").await.has_status(503);
+    ring["a"].get("/cache/k").await.has_status(404);
+}
+
+#[tokio::test]
 async fn another_clusters_node_on_a_members_address_is_told_nothing() {
     let (mut ring, _) = ring_of(&[], NO_WAIT).await;
     let ours = Authority::new("ours");

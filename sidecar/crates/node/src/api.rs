@@ -6,7 +6,7 @@ use std::time::Duration;
 use arc_swap::Guard;
 use futures_util::stream::BoxStream;
 use peerfill_crds::{RateLimit, Settings};
-use peerfill_store::failure::Failure;
+use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key};
 use peerfill_store::{Budget, EVERY_KEY, Millis, Record, Room};
 use prometheus_client::encoding::prometheus_text;
@@ -26,7 +26,7 @@ use crate::routing::{
     Batches, Limited, Router, Scatter, Subscription, Subscriptions, Totals, ValueStream, WriteForwarder, get_or_lease,
     limit, lock, whole_value,
 };
-use crate::status::{Readiness, Status, Survey};
+use crate::status::{Readiness, Status, Subject, Survey};
 use crate::streams::Streams;
 use crate::time_slices::TimeSlice;
 
@@ -314,6 +314,15 @@ impl Api {
     /// The parts of its settings that the node cannot follow.
     pub fn problems(&self) -> Vec<String> {
         self.0.status.problems().all()
+    }
+
+    /// A node without settings would answer that a key has no value, though its origin has one.
+    pub fn check_has_settings(&self) -> Result<(), Failure> {
+        if self.0.status.problems().has(Subject::MissingSettings) {
+            let cause = "this node has no settings yet, so it does not know its origins; check that its cache exists";
+            return Err(FailureKind::Unavailable.because(cause));
+        }
+        Ok(())
     }
 
     /// The ring as this node sees it.

@@ -32,6 +32,9 @@ pub(super) async fn handle(
 ) -> Result<HttpResponse, Refusal> {
     let api = &front.api;
     let uri = request.uri();
+    if !matches!(uri.path(), "/health" | "/ready" | "/metrics" | "/cluster/nodes" | "/cluster/status") {
+        api.check_has_settings()?;
+    }
     let (group, path) = split_group(api, uri.path())?;
     let method = request.method();
     let own_key = |encoded| key(api, group, encoded, uri).map(|key| key.to_static());

@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
 use peerfill_crds::{CLIENT_NAME, MEMBER_NAME};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -27,7 +27,9 @@ pub const TLS_FILES: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
 
 pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
-pub struct Tls(ArcSwap<Configs>);
+/// The default has no certificates, and fails every connection until it is renewed.
+#[derive(Default)]
+pub struct Tls(ArcSwapOption<Configs>);
 
 struct Configs {
     server: Arc<ServerConfig>,
@@ -36,23 +38,27 @@ struct Configs {
 
 impl Tls {
     pub fn new(files: &[Vec<u8>; 3]) -> Result<Self, String> {
-        Configs::new(files).map(|configs| Self(ArcSwap::from_pointee(configs)))
+        Configs::new(files).map(|configs| Self(ArcSwapOption::from_pointee(configs)))
     }
 
     /// For later connections. Those that are open stay as they are, so no request fails.
     pub fn renew(&self, files: &[Vec<u8>; 3]) -> Result<(), String> {
-        Configs::new(files).map(|configs| self.0.store(Arc::new(configs)))
+        Configs::new(files).map(|configs| self.0.store(Some(Arc::new(configs))))
+    }
+
+    fn configs(&self) -> io::Result<Arc<Configs>> {
+        self.0.load_full().ok_or_else(|| io::Error::other("this node has no certificates yet"))
     }
 
     pub async fn accept(&self, stream: TcpStream) -> io::Result<(Stream, Role)> {
-        let acceptor = TlsAcceptor::from(self.0.load().server.clone());
+        let acceptor = TlsAcceptor::from(self.configs()?.server.clone());
         let stream = acceptor.accept(stream).await?;
         let role = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map_or(Role::Client, role_of);
         Ok((Either::Right(Box::new(stream.into())), role))
     }
 
     pub async fn connect(&self, stream: TcpStream) -> io::Result<Stream> {
-        let connector = TlsConnector::from(self.0.load().client.clone());
+        let connector = TlsConnector::from(self.configs()?.client.clone());
         let name = ServerName::try_from(MEMBER_NAME).map_err(io::Error::other)?;
         Ok(Either::Right(Box::new(connector.connect(name, stream).await?.into())))
     }

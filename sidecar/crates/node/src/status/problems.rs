@@ -6,6 +6,9 @@ use parking_lot::Mutex;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
+    /// The node has started without its settings file, so it does not know its groups or their origins.
+    MissingSettings,
+    MissingCertificates,
     SettingsFile,
     Groups,
     Port(u16),
@@ -22,6 +25,10 @@ impl Problems {
 
     pub fn clear(&self, is_mended: impl Fn(Subject) -> bool) {
         self.0.lock().retain(|subject, _| !is_mended(*subject));
+    }
+
+    pub(crate) fn has(&self, subject: Subject) -> bool {
+        self.0.lock().contains_key(&subject)
     }
 
     pub fn all(&self) -> Vec<String> {
