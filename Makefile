@@ -10,7 +10,7 @@ INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TE
 SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
 # They print their times beside the targets.
 TIMED_SCENARIOS := after_scaling_to_five a_killed_member_fails a_killed_member_costs runs_out_of_memory a_silent_member_is_dropped \
-	a_dead_nodes_member is_cut_off a_django_site
+	a_dead_nodes_member is_cut_off a_django_site takes_a_new_group
 PYTHON := e2e/python examples sidecar/tests
 NODE := examples/clients/client.mjs $(wildcard examples/recipes/express/*.mjs)
 EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \

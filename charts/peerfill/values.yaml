@@ -8,6 +8,27 @@ image:
 # An empty list means all namespaces.
 watchNamespaces: []
 
+crds:
+  # Whether the chart contains the CacheCluster CRD. Deleting the CRD deletes every cache, so if you apply the output of
+  # `helm template`, set this to false and apply templates/crd.yaml separately.
+  install: true
+
+# Let the built-in view role read CacheClusters, and the edit and admin roles write them.
+aggregateRoles: true
+# Warn at `kubectl apply` when a workload has the label peerfill.dev/inject in the wrong place, or misspelt.
+labelWarnings: true
+
+# The CPU of members and clients whose CacheCluster or pod sets none. Set these if your namespaces have a LimitRange with
+# a higher minimum, or a ResourceQuota that requires a limit. Their memory follows the cache's settings.
+members:
+  resources:
+    requests: {cpu: 100m}
+    limits: {}
+clients:
+  resources:
+    requests: {cpu: 10m}
+    limits: {}
+
 # If true, a new image immediately starts a rolling restart of every ring.
 # If false, each ring keeps its current image until its next restart.
 upgradeMembers: false

@@ -1,4 +1,4 @@
-//! `spec.client` of a `CacheCluster`: the sidecar that labelled pods are given.
+//! What a `CacheCluster` says of its clients, the sidecars that labelled pods are given.
 
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use schemars::JsonSchema;
@@ -12,6 +12,10 @@ pub const DEFAULT_CLIENT_MEMORY: Size = Size::mebibytes(64);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ClientSpec {
+    /// The client's container image. Default: the image that the members run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 1024), regex(pattern = r"^\S+$"))]
+    pub image: Option<String>,
     /// The limit on the client's resident memory, including its near copies. Default 64Mi, minimum 32Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub memory: Option<Size>,
@@ -30,11 +34,12 @@ pub struct ClientSpec {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ClientResources {
-    /// The container's resource requests. Default: 10m of CPU, and as much memory as the memory limit.
+    /// The container's resource requests. Default: 10m of CPU unless the chart sets another amount, and as much memory as
+    /// the memory limit.
     #[serde(default)]
     pub requests: Amounts,
-    /// The container's resource limits. Default: no CPU limit, and a memory limit of `memory` plus 1/8 of it or plus
-    /// 32Mi, whichever is more.
+    /// The container's resource limits. Default: no CPU limit unless the chart sets one, and a memory limit of `memory`
+    /// plus 1/8 of it or plus 32Mi, whichever is more.
     #[serde(default)]
     pub limits: Amounts,
 }
@@ -47,4 +52,31 @@ pub struct Amounts {
     /// An amount of memory, such as 96Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub memory: Option<Size>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct ClientCounts {
+    /// The number of pods that have a client of this cache.
+    #[serde(default)]
+    pub running: i32,
+    /// How many of those have a client that differs from the one that a new pod would get.
+    #[serde(default)]
+    pub outdated: i32,
+    /// The number of pods that have the label, but no client.
+    #[serde(default)]
+    pub missing: i32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ClientDefaults {
+    /// The last image that all members ran while the ring was ready, or the operator's image until then.
+    #[serde(default)]
+    pub image: String,
+    /// The CPU request from the chart's values.
+    #[serde(default)]
+    pub cpu_request: String,
+    /// The CPU limit from the chart's values, if there is one.
+    #[serde(default)]
+    pub cpu_limit: Option<String>,
 }

@@ -8,7 +8,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use crate::document::Document;
-use crate::{APP_PORT, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings, StorageSpec};
+use crate::{
+    APP_PORT, ClientCounts, ClientDefaults, ClientSpec, PUBLIC_PORT, SecretKey, ServiceSpec, Settings, StorageSpec,
+};
 
 /// Their values may come only from a Secret, since more people can read a spec.
 pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-authorization", "cookie"];
@@ -34,6 +36,14 @@ pub(crate) const CREDENTIAL_HEADERS: [&str; 3] = ["authorization", "proxy-author
     printcolumn(name = "Reason", type_ = "string", json_path = ".status.reason"),
     printcolumn(name = "Epoch", type_ = "integer", json_path = ".status.epoch"),
     printcolumn(name = "Image", type_ = "string", json_path = ".status.image", priority = 1),
+    printcolumn(
+        name = "UpgradePending",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"UpgradePending\")].status",
+        priority = 1
+    ),
+    printcolumn(name = "Clients", type_ = "integer", json_path = ".status.clients.running", priority = 1),
+    printcolumn(name = "Outdated", type_ = "integer", json_path = ".status.clients.outdated", priority = 1),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     // Removing the definition would delete every cache.
     annotation("helm.sh/resource-policy", "keep"),
@@ -153,6 +163,12 @@ pub struct CacheClusterStatus {
     /// The image of the members' pod template.
     #[serde(default)]
     pub image: String,
+    /// The pods that are labelled for this cache. Finished pods, and pods that are being deleted, are not counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clients: Option<ClientCounts>,
+    /// What a new pod's client gets where neither `spec.client` nor the pod's annotations choose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_defaults: Option<ClientDefaults>,
     /// The reason of the most important current condition.
     #[serde(default)]
     pub reason: String,
@@ -163,7 +179,8 @@ pub struct CacheClusterStatus {
     /// change is in progress. Degraded: something needs attention, and the message says what. UpgradePending: the
     /// members keep the pod template of an earlier operator version until you restart them. MemberLost: a member
     /// exited, stopped answering or left because another container in its pod was not ready, and it is not back in the
-    /// ring yet.
+    /// ring yet. ClientsDegraded: the namespace refuses pods with a client, or some pods have no client or an outdated
+    /// one.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

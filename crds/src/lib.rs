@@ -33,7 +33,7 @@ mod units;
 #[cfg(feature = "kubernetes")]
 pub use admission::constrain_spec;
 #[cfg(feature = "kubernetes")]
-pub use client::{Amounts, ClientResources, ClientSpec, DEFAULT_CLIENT_MEMORY};
+pub use client::{Amounts, ClientCounts, ClientDefaults, ClientResources, ClientSpec, DEFAULT_CLIENT_MEMORY};
 #[cfg(feature = "kubernetes")]
 pub use cluster::{CacheCluster, CacheClusterSpec, CacheClusterStatus, SecretName};
 pub use group::{DEFAULT_GROUP, Group, Mode, OriginHeader};

@@ -19,7 +19,8 @@ pub struct DiskSettings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<Size>,
     /// When writes are synced to the device: always (before the response), periodic (every `syncInterval`, the default)
-    /// or os (when the kernel chooses). A crash can lose writes that are not synced yet.
+    /// or os (when the kernel chooses). A power cut can undo writes that are not synced yet. Unless this is always, a
+    /// crash can also lose the newest values if the disk was slow, full or failing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync: Option<DiskSync>,
     /// The time between syncs with `sync: periodic`, from 10ms to 1m. Default 1s.

@@ -83,16 +83,16 @@ fn the_operator() {
     assert_one_way(
         in_workspace("operator/src"),
         &[
-            &["process", "definition", "smoke"],
+            &["process", "check", "definition", "smoke"],
             &["controller", "webhook", "admin", "options"],
             &["reconcile"],
             &["events"],
             &["certificates", "settings_refresh", "status", "volumes"],
-            &["apply", "membership"],
+            &["apply", "clients", "membership"],
             &["children", "leader", "metrics", "pods", "versions", "zones"],
             &["cluster"],
             &["api", "client_options"],
-            &["listener", "loss", "names", "problem", "sizing"],
+            &["cpu", "listener", "loss", "names", "problem", "sizing"],
         ],
     );
 }

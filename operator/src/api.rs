@@ -1,18 +1,24 @@
 //! What all calls to the API server have in common.
 
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::time::Duration;
 
 use k8s_openapi::NamespaceResourceScope;
-use kube::Resource;
-use kube::api::PatchParams;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::{Patch, PatchParams};
 use kube::runtime::watcher;
+use kube::{Api, Resource};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::json;
 
 use crate::names::OPERATOR;
 use crate::problem::Problem;
 
 const API_TIMEOUT: Duration = Duration::from_secs(10);
+/// A listing is held in memory one page at a time.
+pub(crate) const PAGE_SIZE: u32 = 50;
 
 /// Awaits one request to the API server, for a bounded time. `action` completes "could not ...".
 pub(crate) async fn call_api<T>(action: &str, request: impl Future<Output = kube::Result<T>>) -> Result<T, Problem> {
@@ -31,16 +37,24 @@ pub(crate) fn patch_as_operator() -> PatchParams {
     PatchParams { field_manager: Some(OPERATOR.to_owned()), ..PatchParams::default() }
 }
 
-/// A listing is held in memory one page at a time.
+/// A failure is only logged, as the pod may just have been deleted. The caller sees whether the pod is still behind.
+pub(crate) async fn annotate_pod(api: &Api<Pod>, pod: &str, annotations: BTreeMap<&str, impl Serialize>) {
+    let params = patch_as_operator();
+    let patch = Patch::Merge(json!({"metadata": {"annotations": annotations}}));
+    if let Err(problem) = call_api(&format!("annotate the pod {pod}"), api.patch_metadata(pod, &params, &patch)).await {
+        tracing::info!(namespace = api.namespace(), "{problem}");
+    }
+}
+
 pub(crate) fn in_pages() -> watcher::Config {
-    watcher::Config::default().page_size(50)
+    watcher::Config::default().page_size(PAGE_SIZE)
 }
 
 pub(crate) fn is_url_safe(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-')
 }
 
-/// A kind of object that a `CacheCluster` may own.
+/// A kind of object in a namespace, such as those that a `CacheCluster` owns.
 pub(crate) trait Child:
     Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
 {

@@ -7,6 +7,8 @@ use peerfill_crds::document::Document;
 use peerfill_crds::{ADMIN_PORT, APP_PORT, ClientSpec, DEFAULT_CLIENT_MEMORY, Settings, Size};
 use serde_json::{Value, json};
 
+use crate::cpu::{CpuDefaults, parse_cpu};
+use crate::names::{CLIENT_REVISION, INJECT, OPTIONAL, SETTINGS_TEXT, SETTINGS_VERSION};
 use crate::sizing::container_memory;
 
 const PREFIX: &str = "peerfill.dev/";
@@ -22,6 +24,9 @@ const MEMORY_REQUEST: Override = ("memory-request", "resources.requests.memory")
 const MEMORY_LIMIT: Override = ("memory-limit", "resources.limits.memory");
 const OVERRIDES: [Override; 7] = [MEMORY, PORT, ADMIN, CPU_REQUEST, CPU_LIMIT, MEMORY_REQUEST, MEMORY_LIMIT];
 
+/// What a client requests unless the chart, the spec or its pod says otherwise.
+pub(crate) const USUAL_CPU_REQUEST: &str = "10m";
+
 type Annotations = BTreeMap<String, String>;
 
 pub(crate) struct ClientOptions {
@@ -34,7 +39,7 @@ pub(crate) struct ClientOptions {
 
 impl ClientOptions {
     /// An error names the annotation or the field at fault.
-    pub(crate) fn new(spec: &ClientSpec, annotations: &Annotations) -> Result<Self, String> {
+    pub(crate) fn new(spec: &ClientSpec, annotations: &Annotations, cpu: &CpuDefaults) -> Result<Self, String> {
         let requests = &spec.resources.requests;
         let limits = &spec.resources.limits;
         let cpu_text = |cpu: &Option<IntOrString>| {
@@ -57,26 +62,45 @@ impl ClientOptions {
         })?;
         let memory_request = choose(annotations, MEMORY_REQUEST, requests.memory, str::parse::<Size>)?;
         let memory_limit = memory_limit.unwrap_or(container_memory(memory).max(memory_request.unwrap_or(memory)));
-        let cpu_request = choose(annotations, CPU_REQUEST, cpu_text(&requests.cpu), cpu)?;
+        let cpu_request = choose(annotations, CPU_REQUEST, cpu_text(&requests.cpu), parse_cpu)?;
+        let cpu_limit = choose(annotations, CPU_LIMIT, cpu_text(&limits.cpu), parse_cpu)?;
+        let (cpu_request, cpu_limit) = cpu.resolve(cpu_request.as_deref(), cpu_limit.as_deref());
         let mut resources = json!({
-            "requests": {"cpu": cpu_request.as_deref().unwrap_or("10m"), "memory": memory_request.unwrap_or(memory_limit)},
+            "requests": {"cpu": cpu_request, "memory": memory_request.unwrap_or(memory_limit)},
             "limits": {"memory": memory_limit},
         });
-        if let Some(limit) = choose(annotations, CPU_LIMIT, cpu_text(&limits.cpu), cpu)? {
+        if let Some(limit) = cpu_limit {
             resources["limits"]["cpu"] = json!(limit);
         }
         Ok(Self { memory, port, admin_port, resources })
     }
+
+    pub(crate) fn check(spec: &ClientSpec) -> Result<(), String> {
+        Self::new(spec, &Annotations::new(), &CpuDefaults { request: USUAL_CPU_REQUEST.into(), limit: None }).map(drop)
+    }
+}
+
+pub(crate) fn is_known_annotation(key: &str) -> bool {
+    let is_override = |name| OVERRIDES.iter().any(|(annotation, _)| *annotation == name);
+    key.strip_prefix(PREFIX).is_some_and(is_override)
+        || [OPTIONAL, CLIENT_REVISION, SETTINGS_TEXT, SETTINGS_VERSION].contains(&key)
+}
+
+/// Whether the pod may start while its `CacheCluster` does not exist.
+pub(crate) fn is_optional(annotations: &Annotations) -> Result<bool, String> {
+    let Some(text) = annotations.get(OPTIONAL) else { return Ok(false) };
+    text.parse().map_err(|_| format!("the annotation {OPTIONAL} is {text:?}; use \"true\" or \"false\""))
 }
 
 /// A misspelt annotation would otherwise do nothing, in silence.
 pub(crate) fn warnings(annotations: &Annotations) -> Vec<String> {
-    let known = OVERRIDES.map(|(annotation, _)| annotation);
-    let unknown = annotations.keys().filter_map(|key| key.strip_prefix(PREFIX)).filter(|name| !known.contains(name));
-    unknown
-        .take(8)
-        .map(|name| format!("{PREFIX}{name} is not a known annotation; the valid annotations are {}", known.join(", ")))
-        .collect()
+    let valid = OVERRIDES.map(|(annotation, _)| annotation).join(", ");
+    let unknown = annotations.keys().filter(|key| key.starts_with(PREFIX) && !is_known_annotation(key));
+    let warning = |key: &String| match key.as_str() {
+        INJECT => format!("the annotation {INJECT} has no effect; the label is enough"),
+        _ => format!("{key} is not a known annotation; the valid annotations are {valid} and optional"),
+    };
+    unknown.take(8).map(warning).collect()
 }
 
 fn choose<T>(
@@ -102,14 +126,4 @@ fn memory(text: &str) -> Result<Size, String> {
 fn port(text: &str) -> Result<u16, String> {
     let port = text.parse().ok().filter(|port| *port >= 1024);
     port.ok_or_else(|| format!("{text:?} is not a port that the client can use; choose one from 1024 to 65535"))
-}
-
-fn cpu(text: &str) -> Result<String, String> {
-    let number = text.strip_suffix('m').unwrap_or(text);
-    let valid = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') && number.parse::<f64>().is_ok();
-    if valid {
-        Ok(text.to_owned())
-    } else {
-        Err(format!("{text:?} is not an amount of CPU; use a value such as 100m, 0.5 or 2"))
-    }
 }

@@ -8,14 +8,14 @@ use kube::api::ObjectMeta;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Resource, ResourceExt};
 use peerfill_crds::document::Document;
-use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus, ClientSpec, Group, PEER_PORT, Settings};
+use peerfill_crds::{CacheCluster, CacheClusterSpec, CacheClusterStatus, ClientSpec, PEER_PORT, Settings};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::client_options::ClientOptions;
-use crate::names::{MEMBER_OF, RESTART};
+use crate::names::{MEMBER_OF, OPERATOR, RESTART};
 use crate::problem::Problem;
 
 /// A `CacheCluster` whose spec is still text. One object that failed to parse, or was nested deeper than the parser
@@ -57,7 +57,7 @@ impl Watched {
     pub(crate) fn spec(&self) -> Result<CacheClusterSpec, Problem> {
         let spec: CacheClusterSpec = parse("spec", self.spec_text()).map_err(Problem::InvalidSpec)?;
         spec.check().map_err(Problem::InvalidSpec)?;
-        ClientOptions::new(&spec.client, &BTreeMap::new()).map_err(Problem::InvalidSpec)?;
+        ClientOptions::check(&spec.client).map_err(Problem::InvalidSpec)?;
         Ok(spec)
     }
 
@@ -66,10 +66,11 @@ impl Watched {
         self.fields().get("client").map_or_else(|| Ok(ClientSpec::default()), |text| parse("spec.client", text))
     }
 
-    /// `spec.cache.groups`, if they are sound, whatever is wrong with the rest.
-    pub(crate) fn groups(&self) -> Vec<Group> {
-        let settings = self.fields().get("cache").and_then(|text| parse::<Settings>("spec.cache", text).ok());
-        settings.filter(|settings| settings.check().is_ok()).unwrap_or_default().groups
+    /// The file that `spec.cache` becomes, if that is valid, whatever is wrong with the rest.
+    pub(crate) fn settings_file(&self) -> Option<String> {
+        let settings: Settings = parse("spec.cache", self.fields().get("cache").unwrap_or(&"{}")).ok()?;
+        settings.check().ok()?;
+        settings.to_generated_file(OPERATOR).ok()
     }
 
     /// `spec.mutualTls`, whatever is wrong with the rest.

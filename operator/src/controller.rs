@@ -24,17 +24,19 @@ use tokio::time::timeout;
 
 use crate::api::{Child, in_pages};
 use crate::children::Release;
+use crate::clients::{Index, Summary, Surroundings};
 use crate::cluster::{ClusterId, Watched};
 use crate::leader::Leadership;
 use crate::membership::PublisherEnv;
 use crate::metrics::Metrics;
-use crate::names::{MANAGED_BY, MEMBER_OF, OPERATOR};
+use crate::names::{INJECT, MANAGED_BY, MEMBER_OF, OPERATOR};
 use crate::pods::PodIndex;
-use crate::reconcile::Reconciler;
+use crate::reconcile::{Reconciler, Watches};
 use crate::versions::Versions;
 use crate::zones::Zones;
 
-/// How long the tasks of a deleted `CacheCluster` may outlive it.
+/// How long the tasks of a deleted `CacheCluster` may outlive it, and how long changes to apps' pods are collected for one
+/// pass.
 const SWEEP: Duration = Duration::from_secs(1);
 
 /// What the controllers of all namespaces share.
@@ -57,6 +59,7 @@ struct Scope {
     namespace: Option<String>,
     pods: Mutex<PodIndex>,
     versions: Versions,
+    surroundings: Arc<Surroundings>,
     /// Takes the name of a `CacheCluster` that needs a pass.
     due: mpsc::Sender<ClusterId>,
     /// Those whose pass came while another replica led.
@@ -73,6 +76,7 @@ pub(crate) async fn run(replica: Arc<Replica>, namespace: Option<String>) -> any
     let scope = Arc::new(Scope {
         pods: Mutex::default(),
         versions: Versions::default(),
+        surroundings: Arc::default(),
         deferred: Mutex::default(),
         rings: Mutex::default(),
         replica,
@@ -120,6 +124,25 @@ impl Scope {
         }
     }
 
+    /// A rollout of an app changes many pods at once, so the caches that they concern get a pass only now and then.
+    async fn watch_into<S: Summary>(&self, index: &Index<S>, config: watcher::Config, clusters: &Store<Watched>) {
+        let events = watcher(self.api::<S::Object>(), config).default_backoff();
+        let handled = events.for_each(async |event| match event {
+            Ok(event) => index.apply(event),
+            Err(error) => tracing::warn!(namespace = self.namespace, %error, "cannot watch {}", S::Object::plural(&())),
+        });
+        let report_changes = async {
+            loop {
+                tokio::time::sleep(SWEEP).await;
+                let changes = index.take_changes();
+                if !changes.is_empty() {
+                    self.make_due(clusters.state().iter().map(|it| it.id()).filter(|id| changes.concern(id))).await;
+                }
+            }
+        };
+        tokio::select! { () = handled => {}, () = report_changes => {} }
+    }
+
     async fn make_due(&self, ids: impl IntoIterator<Item = ClusterId>) {
         for id in ids {
             // This fails only when the operator is stopping.
@@ -153,6 +176,9 @@ impl Scope {
             () = self.watch_children::<Secret>() => {}
             () = self.watch_children::<NetworkPolicy>() => {}
             () = self.watch_children::<PersistentVolumeClaim>() => {}
+            () = self.watch_into(&self.surroundings.pods, in_pages().labels(INJECT), &clusters) => {}
+            () = self.watch_into(&self.surroundings.limit_ranges, in_pages(), &clusters) => {}
+            () = self.watch_into(&self.surroundings.quotas, in_pages(), &clusters) => {}
         }
     }
 
@@ -175,8 +201,8 @@ impl Scope {
         let start = || {
             let pods = self.pods.lock().subscribe(&cluster.id());
             let Replica { client, release, identity, .. } = &*self.replica;
-            let versions = self.versions.clone();
-            Arc::new(Reconciler::new(client, release, identity, cluster, pods, versions, self.publisher_env()).into())
+            let watches = Watches { pods, versions: self.versions.clone(), surroundings: self.surroundings.clone() };
+            Arc::new(Reconciler::new(client, release, identity, cluster, watches, self.publisher_env()).into())
         };
         self.rings.lock().entry((cluster.id(), cluster.uid())).or_insert_with(start).clone()
     }

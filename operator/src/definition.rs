@@ -4,11 +4,16 @@ use kube::CustomResourceExt;
 use peerfill_crds::{CacheCluster, constrain_spec};
 use serde_json::Value;
 
+/// The chart's condition is in comments, so that the file is also a manifest that `kubectl apply` takes as it is.
+const IF_INSTALLED: &str = "# {{ if dig \"crds\" \"install\" true .Values.AsMap }}";
+const END_IF: &str = "# {{ end }}";
+
 pub fn definition_yaml() -> anyhow::Result<String> {
     let mut definition = serde_json::to_value(CacheCluster::crd())?;
     drop_rust_formats(&mut definition);
     constrain_spec(&mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]);
-    Ok(format!("# Generated from crds/src by `make crd`. Do not edit.\n{}", serde_saphyr::to_string(&definition)?))
+    let yaml = serde_saphyr::to_string(&definition)?;
+    Ok(format!("# Generated from crds/src by `make crd`. Do not edit.\n{IF_INSTALLED}\n{yaml}{END_IF}\n"))
 }
 
 /// The API server warns at each install of a format that it does not know, such as `uint8`.

@@ -11,24 +11,27 @@
 //!
 //! | modules | job |
 //! |---|---|
-//! | `process` | starts one replica |
+//! | `process`, `check` | start one replica; report on a Kubernetes cluster from outside |
 //! | `controller`, `webhook`, `admin` | take in watch events, admission reviews and scrapes |
 //! | `reconcile` | one pass over one `CacheCluster` |
 //! | `events`, `certificates`, `settings_refresh`, `status`, `volumes` | the steps of a pass |
-//! | `apply`, `membership` | write the children; probe the pods and publish the membership |
+//! | `apply`, `membership`, `clients` | write the children; probe the members and publish the membership; follow the apps' pods |
 //! | `children` | builds the objects, with no I/O |
 //! | `pods`, `versions`, `zones`, `leader`, `metrics` | what the replica knows |
 //! | `cluster`, `client_options` | the spec |
-//! | `api`, `listener`, `loss`, `names`, `problem`, `sizing` | shared helpers |
+//! | `api`, `cpu`, `listener`, `loss`, `names`, `problem`, `sizing` | shared helpers |
 
 mod admin;
 mod api;
 mod apply;
 mod certificates;
+mod check;
 mod children;
 mod client_options;
+mod clients;
 mod cluster;
 mod controller;
+mod cpu;
 mod definition;
 mod events;
 mod leader;
@@ -53,6 +56,7 @@ mod volumes;
 mod webhook;
 mod zones;
 
+pub use check::check;
 pub use definition::definition_yaml;
 pub use options::Options;
 pub use process::run;

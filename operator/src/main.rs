@@ -1,4 +1,5 @@
 use std::io::Write;
+use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use peerfill_operator::Options;
@@ -15,7 +16,13 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Run the operator, which manages CacheClusters until it is stopped
-    Run(Options),
+    Run(Box<Options>),
+    /// Find the caches, workloads and pods that need attention; exit with status 1 if there are any
+    Check {
+        /// The namespaces to check, separated by commas [default: all, or your own if you may not list all]
+        #[arg(short, long = "namespace", env = "PEERFILL_NAMESPACES", value_name = "NAME", value_delimiter = ',')]
+        namespaces: Vec<String>,
+    },
     /// Print the CustomResourceDefinition
     Crd,
     /// Write a value to a cache and read it back, as `helm test` does
@@ -27,14 +34,20 @@ enum Command {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn main() -> anyhow::Result<()> {
+async fn main() -> anyhow::Result<ExitCode> {
     let filter = EnvFilter::try_from_env("PEERFILL_LOG").unwrap_or_else(|_| EnvFilter::new("info,kube=warn"));
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
     match Arguments::parse().command {
-        Command::Run(options) => peerfill_operator::run(options).await,
-        Command::Crd => Ok(std::io::stdout().write_all(peerfill_operator::definition_yaml()?.as_bytes())?),
-        Command::SmokeTest { url } => peerfill_operator::smoke_test(&url).await,
+        Command::Run(options) => peerfill_operator::run(*options).await?,
+        Command::Check { namespaces } => {
+            if !peerfill_operator::check(namespaces).await? {
+                return Ok(ExitCode::FAILURE);
+            }
+        }
+        Command::Crd => std::io::stdout().write_all(peerfill_operator::definition_yaml()?.as_bytes())?,
+        Command::SmokeTest { url } => peerfill_operator::smoke_test(&url).await?,
     }
+    Ok(ExitCode::SUCCESS)
 }
 
 #[cfg(test)]

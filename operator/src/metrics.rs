@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::Method;
 use kube::runtime::reflector::Store;
 use parking_lot::Mutex;
+use peerfill_crds::ClientCounts;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -22,6 +23,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     clusters: Mutex<Vec<Store<Watched>>>,
     conditions: Family<Labels<2>, Gauge>,
+    clients: Family<Labels<2>, Gauge>,
     leader: Gauge,
     resident_bytes: Gauge,
     peak_bytes: Gauge,
@@ -55,6 +57,7 @@ impl Metrics {
         }
         Self {
             conditions: add(r, "condition", "1 if this condition of the CacheCluster is True, otherwise 0"),
+            clients: add(r, "clients", "Pods that are labelled for the CacheCluster: running, outdated or missing"),
             leader: add(r, "leader", "1 if this replica is the leader, otherwise 0"),
             resident_bytes: add(r, "memory_resident_bytes", "Resident memory of the process, in bytes"),
             peak_bytes: add(r, "memory_peak_bytes", "Peak resident memory of the process, in bytes"),
@@ -126,10 +129,18 @@ impl Metrics {
             gauge.set(amount.and_then(|amount| amount.trim().parse::<i64>().ok()).unwrap_or(0) << 10);
         }
         self.conditions.clear();
+        self.clients.clear();
         let clusters: Vec<_> = self.clusters.lock().iter().flat_map(Store::state).collect();
         self.keep_counters_of(clusters.iter().map(|cluster| cluster.id()).collect());
         for cluster in clusters {
-            for condition in cluster.status().unwrap_or_default().conditions {
+            let status = cluster.status().unwrap_or_default();
+            let by_state =
+                |it: ClientCounts| [("running", it.running), ("outdated", it.outdated), ("missing", it.missing)];
+            for (state, count) in status.clients.into_iter().flat_map(by_state) {
+                let labels = [("cachecluster", cluster.id().to_string()), ("state", state.to_owned())];
+                self.clients.get_or_create(&labels).set(count.into());
+            }
+            for condition in status.conditions {
                 let labels = [("cachecluster", cluster.id().to_string()), ("condition", condition.type_)];
                 // Whoever may write a status chooses this text, and the encoder escapes nothing.
                 if labels[1].1.bytes().all(|byte| byte.is_ascii_alphanumeric()) {

@@ -7,6 +7,14 @@ pub(crate) const OPERATOR: &str = "peerfill-operator";
 pub(crate) const MEMBER_OF: &str = "peerfill.dev/member-of";
 /// On each pod that wants a client, with its `CacheCluster`'s name.
 pub(crate) const INJECT: &str = "peerfill.dev/inject";
+/// On such a pod, with the value `true`: it is admitted even while its `CacheCluster` does not exist.
+pub(crate) const OPTIONAL: &str = "peerfill.dev/optional";
+/// On a pod with a client: a digest of what the client was made from.
+pub(crate) const CLIENT_REVISION: &str = "peerfill.dev/client-revision";
+/// On a pod with a client: the settings file that the client reads.
+pub(crate) const SETTINGS_TEXT: &str = "peerfill.dev/settings-file";
+/// On a member's or a client's pod. It changes with the settings, which makes the kubelet refresh the pod's volumes.
+pub(crate) const SETTINGS_VERSION: &str = "peerfill.dev/settings";
 /// On a `CacheCluster`. Each new value restarts its members, with the operator's present image.
 pub(crate) const RESTART: &str = "peerfill.dev/restart";
 /// On every child, with the value [`OPERATOR`]. The operator watches no others.
@@ -16,11 +24,16 @@ pub(crate) const CHILD_OF: &str = "peerfill.dev/cluster";
 /// On a Kubernetes node.
 pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
+/// The type of a `CacheCluster`'s condition.
+pub(crate) const CLIENTS_DEGRADED: &str = "ClientsDegraded";
+
 /// The keys of a ring's ConfigMap.
 pub(crate) const SETTINGS_FILE: &str = "settings.json";
 pub(crate) const MEMBERS_FILE: &str = "members.json";
 
 /// The name of the member's own container.
 pub(crate) const CONTAINER: &str = "peerfill";
+/// The name of the volume that has a client's settings file.
+pub(crate) const SETTINGS_VOLUME: &str = "peerfill-settings";
 /// The start of the name of a member's volume, and so of its claims'.
 pub(crate) const DISK_VOLUME: &str = "peerfill-disk";

@@ -3,6 +3,8 @@
 use clap::value_parser;
 
 use crate::children::{Image, Release};
+use crate::client_options::USUAL_CPU_REQUEST;
+use crate::cpu::{CpuDefaults, parse_cpu};
 use crate::names::OPERATOR;
 
 /// The group of the image's user.
@@ -22,6 +24,18 @@ pub struct Options {
     /// Do not set fsGroup on members with a disk, because the platform assigns one, as OpenShift does
     #[arg(long, env = "PEERFILL_PLATFORM_ASSIGNS_IDS")]
     pub platform_assigns_ids: bool,
+    /// The CPU request of a member whose pod template sets none
+    #[arg(long, env = "PEERFILL_MEMBER_CPU_REQUEST", default_value = "100m", value_parser = parse_cpu)]
+    pub member_cpu_request: String,
+    /// The CPU limit of a member whose pod template sets none [default: no limit]
+    #[arg(long, env = "PEERFILL_MEMBER_CPU_LIMIT", value_parser = parse_cpu)]
+    pub member_cpu_limit: Option<String>,
+    /// The CPU request of a client whose CacheCluster and pod set none
+    #[arg(long, env = "PEERFILL_CLIENT_CPU_REQUEST", default_value = USUAL_CPU_REQUEST, value_parser = parse_cpu)]
+    pub client_cpu_request: String,
+    /// The CPU limit of a client whose CacheCluster and pod set none [default: no limit]
+    #[arg(long, env = "PEERFILL_CLIENT_CPU_LIMIT", value_parser = parse_cpu)]
+    pub client_cpu_limit: Option<String>,
     /// The name of both webhook configurations, and of their Service in the operator's namespace
     #[arg(long, env = "PEERFILL_WEBHOOK")]
     pub webhook: String,
@@ -50,6 +64,11 @@ impl Options {
     pub(crate) fn release(&self) -> Release {
         let group = (!self.platform_assigns_ids).then_some(IMAGE_GROUP);
         let image = Image { name: self.image.clone(), pull_policy: self.image_pull_policy.clone(), group };
-        Release { image, upgrades_unasked: self.upgrade_members }
+        Release {
+            image,
+            upgrades_unasked: self.upgrade_members,
+            member_cpu: CpuDefaults { request: self.member_cpu_request.clone(), limit: self.member_cpu_limit.clone() },
+            client_cpu: CpuDefaults { request: self.client_cpu_request.clone(), limit: self.client_cpu_limit.clone() },
+        }
     }
 }

@@ -45,7 +45,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let controllers = try_join_all(namespaces.into_iter().map(|namespace| controller::run(replica.clone(), namespace)));
     let outcome = tokio::select! {
         outcome = controllers => outcome.map(drop),
-        outcome = webhook::run(client, replica.release.image.clone(), metrics.clone(), &options.webhook) => outcome,
+        outcome = webhook::run(client, replica.release.clone(), metrics.clone(), &options.webhook) => outcome,
         outcome = admin::serve(metrics, replica.leadership.clone()) => outcome,
         never = election.campaign() => match never {},
         () = watching_nodes => bail!("the watch of nodes ended"),

@@ -22,6 +22,7 @@ use crate::apply::Applier;
 use crate::certificates::RingCertificates;
 use crate::children::disk::{self, Claim};
 use crate::children::{self, Release, Template};
+use crate::clients::{Clients, Surroundings};
 use crate::cluster::Watched;
 use crate::events::{Diagnoser, EventRecorder};
 use crate::membership::{MembershipStore, PeerClient, Publisher, PublisherEnv};
@@ -37,6 +38,13 @@ use crate::volumes::Volumes;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 
+/// What the replica's watches tell one `CacheCluster`'s reconciler.
+pub(crate) struct Watches {
+    pub pods: watch::Receiver<Pods>,
+    pub versions: Versions,
+    pub surroundings: Arc<Surroundings>,
+}
+
 /// What the operator holds for one `CacheCluster` between passes.
 pub(crate) struct Reconciler {
     client: Client,
@@ -48,6 +56,7 @@ pub(crate) struct Reconciler {
     store: MembershipStore,
     publisher: Publisher,
     refresher: SettingsRefresher,
+    clients: Clients,
     diagnoser: Diagnoser,
     recorder: EventRecorder,
     applied: Applied,
@@ -60,8 +69,7 @@ impl Reconciler {
         release: &Release,
         identity: &str,
         cluster: &Watched,
-        pods: watch::Receiver<Pods>,
-        versions: Versions,
+        Watches { pods, versions, surroundings }: Watches,
         env: PublisherEnv,
     ) -> Self {
         let id = cluster.id();
@@ -73,6 +81,7 @@ impl Reconciler {
             applier: Applier::new(client.clone(), id.clone(), uid, versions),
             certificates: RingCertificates::new(client, &id, peers.clone()),
             refresher: SettingsRefresher::new(client, &id),
+            clients: Clients::new(client, &id, surroundings),
             diagnoser: Diagnoser::new(client, &id),
             recorder: EventRecorder::new(client.clone(), identity),
             metrics: env.metrics.clone(),
@@ -94,9 +103,8 @@ impl Reconciler {
         let outcome = self.pass(cluster).await;
         self.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
         let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.next_due());
-        Action::requeue(
-            [self.refresher.next_due(), self.diagnoser.next_due()].into_iter().flatten().fold(wait, Duration::min),
-        )
+        let steps = [self.refresher.next_due(), self.clients.next_due(), self.diagnoser.next_due()];
+        Action::requeue(steps.into_iter().flatten().fold(wait, Duration::min))
     }
 
     /// A standby's pass, which writes nothing and keeps the probes able to call.
@@ -138,13 +146,25 @@ impl Reconciler {
         if let Some(report) = self.publisher.report() {
             let stateful_set = stateful_set.as_ref();
             self.refresher.refresh(&report, self.applied.settings.as_deref()).await;
+            let client_defaults = self.release.client_defaults(cluster.status().as_ref());
+            let config_map = self.applier.get::<ConfigMap>(&cluster.id().child_name()).await.ok().flatten();
+            let settings = config_map.and_then(|map| map.data?.remove(SETTINGS_FILE));
+            let clients = self.clients.follow(cluster, settings, &client_defaults).await;
             let claims = self.volumes.claims_status();
             let obstacle = self.diagnoser.obstacle(stateful_set, &report, &claims.unbound).await;
             let applied = &self.applied;
             let report = &report;
             let problem = problem.as_ref();
-            let findings =
-                Findings { stateful_set, applied, report, problem, obstacle, short_claim: claims.short.as_deref() };
+            let findings = Findings {
+                stateful_set,
+                applied,
+                report,
+                problem,
+                obstacle,
+                short_claim: claims.short.as_deref(),
+                clients,
+                client_defaults,
+            };
             let status = status(cluster, &findings, Time(Timestamp::now()));
             self.write_status(cluster, status).await?;
             self.recorder.record_members(cluster, self.publisher.take_events()).await;
@@ -178,8 +198,10 @@ impl Reconciler {
         if self.volumes.claims_status().short.is_some() {
             hold_disk_size(&mut spec, config_map.as_ref());
         }
-        let fresh = Template::fresh(cluster, &spec, &self.release.image)?;
-        let running = stateful_set.as_ref().filter(|_| !self.release.upgrades_unasked);
+        let fresh = Template::fresh(cluster, &spec, &self.release)?;
+        // A ring that cannot create any pod has nothing to restart, and the chart's new defaults may be its remedy.
+        let is_refused = cluster.status().is_some_and(|status| status.replicas == 0 && status.reason == "PodStuck");
+        let running = stateful_set.as_ref().filter(|_| !self.release.upgrades_unasked && !is_refused);
         let kept = running.and_then(|set| Template::kept(cluster, &spec, set));
         let upgrade = kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.release.image.name.clone());
         let wanted =

@@ -36,7 +36,7 @@ fn the_chart_keeps_its_values() {
 #[test]
 fn the_metrics_keep_their_names_and_labels() {
     let condition = json!({"type": "Ready", "status": "True", "reason": "", "message": "", "lastTransitionTime": "2026-01-01T00:00:00Z"});
-    let cluster = json!({"metadata": {"name": "catalog", "namespace": "shop"}, "status": {"conditions": [condition]}});
+    let cluster = json!({"metadata": {"name": "catalog", "namespace": "shop"}, "status": {"clients": {}, "conditions": [condition]}});
     let metrics = Metrics::new();
     let (clusters, mut writer) = reflector::store();
     writer.apply_watcher_event(&Event::Apply(serde_json::from_str(&cluster.to_string()).unwrap()));

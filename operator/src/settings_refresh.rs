@@ -6,15 +6,13 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use k8s_openapi::api::core::v1::Pod;
-use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
-use serde_json::json;
 
-use crate::api::call_api;
+use crate::api::annotate_pod;
 use crate::cluster::ClusterId;
 use crate::membership::Report;
+use crate::names::SETTINGS_VERSION;
 
-const ANNOTATION: &str = "peerfill.dev/settings";
 /// The kubelet may hear of the pod before it hears of the ConfigMap. After these tries its own round has to do.
 const TRIES: u8 = 4;
 const PAUSE: Duration = Duration::from_secs(3);
@@ -61,16 +59,8 @@ impl SettingsRefresher {
         let mut patches = Vec::new();
         for (name, tries) in self.tries.iter_mut().filter(|(_, tries)| **tries < TRIES) {
             *tries += 1;
-            patches.push(annotate(&self.api, name, format!("{settings}-{tries}")));
+            patches.push(annotate_pod(&self.api, name, [(SETTINGS_VERSION, format!("{settings}-{tries}"))].into()));
         }
         stream::iter(patches).buffer_unordered(AT_ONCE).collect::<()>().await;
-    }
-}
-
-async fn annotate(api: &Api<Pod>, pod: &str, value: String) {
-    let params = PatchParams::default();
-    let patch = Patch::Merge(json!({"metadata": {"annotations": {ANNOTATION: value}}}));
-    if let Err(problem) = call_api(&format!("annotate the pod {pod}"), api.patch_metadata(pod, &params, &patch)).await {
-        tracing::info!(namespace = api.namespace(), "{problem}");
     }
 }

@@ -3,12 +3,13 @@
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::Resource;
-use peerfill_crds::{CacheClusterStatus, OriginTrouble};
+use peerfill_crds::{CacheClusterStatus, ClientCounts, ClientDefaults, OriginTrouble};
 
 use crate::children::image_of;
+use crate::clients::Census;
 use crate::cluster::Watched;
 use crate::membership::{Observation, Report};
-use crate::names::RESTART;
+use crate::names::{CLIENTS_DEGRADED, RESTART};
 use crate::problem::Problem;
 
 /// A condition's reason and message.
@@ -35,6 +36,10 @@ pub(crate) struct Findings<'a> {
     pub obstacle: Option<&'a str>,
     /// A claim that is too small yet for the spec.
     pub short_claim: Option<&'a str>,
+    /// None while the clients cannot be counted.
+    pub clients: Option<Census>,
+    /// With the image that new clients have got so far.
+    pub client_defaults: ClientDefaults,
 }
 
 pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheClusterStatus {
@@ -62,10 +67,16 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     };
 
     let generation = cluster.meta().generation;
-    let before = cluster.status().unwrap_or_default().conditions;
+    let before = cluster.status().unwrap_or_default();
+    let (clients, client_trouble) = clients(findings, &before);
+    let image = stateful_set.and_then(image_of).unwrap_or_default();
+    let mut client_defaults = findings.client_defaults.clone();
+    if unready.is_none() && !image.is_empty() {
+        client_defaults.image.clone_from(&image);
+    }
     let condition = |name: &str, holds: bool, (reason, mut message): Cause| {
         let status = if holds { "True" } else { "False" };
-        let unchanged = before.iter().find(|old| old.type_ == name && old.status == status);
+        let unchanged = before.conditions.iter().find(|old| old.type_ == name && old.status == status);
         message.truncate(message.floor_char_boundary(MAX_MESSAGE));
         Condition {
             type_: name.to_owned(),
@@ -78,9 +89,16 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     };
     let or = |cause: Option<Cause>, reason, message: &str| cause.unwrap_or_else(|| (reason, message.to_owned()));
     let ready = report.pods.iter().filter(|seen| seen.pod.ready && seen.serving() && report.in_ring(seen));
-    let reason = trouble.as_ref().or(unready.as_ref()).map_or("Settled", |(reason, _)| reason).to_owned();
+    let reason = trouble
+        .as_ref()
+        .or(unready.as_ref())
+        .or(client_trouble.as_ref())
+        .map_or("Settled", |(reason, _)| reason)
+        .to_owned();
     CacheClusterStatus {
-        image: stateful_set.and_then(image_of).unwrap_or_default(),
+        image,
+        clients,
+        client_defaults: Some(client_defaults),
         reason,
         epoch: report.membership.epoch.try_into().unwrap_or(i64::MAX),
         replicas: report.pods.len() as i32,
@@ -97,8 +115,26 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
                 or(upgrade, "UpToDate", "the members use the current operator's pod template"),
             ),
             condition("MemberLost", lost.is_some(), or(lost, "NoneLost", "no member is lost")),
+            condition(
+                CLIENTS_DEGRADED,
+                client_trouble.is_some(),
+                or(client_trouble, "UpToDate", "every labelled pod has a current client"),
+            ),
         ],
     }
+}
+
+/// While the clients cannot be counted, as just after the operator's start, what was known of them stands.
+fn clients(findings: &Findings, before: &CacheClusterStatus) -> (Option<ClientCounts>, Option<Cause>) {
+    if let Some(census) = &findings.clients {
+        return (Some(census.counts), census.trouble.clone());
+    }
+    let held = before.conditions.iter().find(|it| it.type_ == CLIENTS_DEGRADED && it.status == "True");
+    let trouble = held.and_then(|held| {
+        let reason = Census::REASONS.into_iter().find(|reason| *reason == held.reason)?;
+        Some((reason, held.message.clone()))
+    });
+    (before.clients, trouble)
 }
 
 fn change_under_way(set: &StatefulSet, wanted: i32, report: &Report) -> Option<Cause> {

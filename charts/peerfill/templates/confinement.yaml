@@ -25,10 +25,16 @@ spec:
     - expression: request.kind.kind != 'Secret' || dyn(object).type in ['Opaque', 'kubernetes.io/tls']
       message: the peerfill operator may store only certificates in a Secret
     - expression: >-
-        request.kind.kind != 'Pod' ||
-        'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) && (request.operation == 'DELETE' ||
-        object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec)
-      message: the peerfill operator may only annotate or delete pods, and only member pods
+        request.kind.kind != 'Pod' || 'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({}) ||
+        'peerfill.dev/inject' in oldObject.metadata.?labels.orValue({}) && request.operation == 'UPDATE'
+      message: the peerfill operator may delete only member pods, and change only member and client pods
+    - expression: >-
+        request.kind.kind != 'Pod' || request.operation == 'DELETE' ||
+        object.metadata.?labels == oldObject.metadata.?labels && dyn(object).spec == dyn(oldObject).spec &&
+        [object.metadata.?annotations.orValue({}), oldObject.metadata.?annotations.orValue({})].all(annotations,
+          annotations.all(key, key in ['peerfill.dev/settings', 'peerfill.dev/settings-file'] ||
+            object.metadata.?annotations[?key] == oldObject.metadata.?annotations[?key]))
+      message: the peerfill operator may only annotate a pod, and only with its settings
     - expression: >-
         request.kind.kind != 'PersistentVolumeClaim' ||
         request.name.startsWith('peerfill-disk-') && 'peerfill.dev/member-of' in oldObject.metadata.?labels.orValue({})

@@ -1,4 +1,5 @@
 # Generated from crds/src by `make crd`. Do not edit.
+# {{ if dig "crds" "install" true .Values.AsMap }}
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
@@ -36,6 +37,18 @@ spec:
       name: Image
       priority: 1
       type: string
+    - jsonPath: .status.conditions[?(@.type=="UpgradePending")].status
+      name: UpgradePending
+      priority: 1
+      type: string
+    - jsonPath: .status.clients.running
+      name: Clients
+      priority: 1
+      type: integer
+    - jsonPath: .status.clients.outdated
+      name: Outdated
+      priority: 1
+      type: integer
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -80,7 +93,8 @@ spec:
                       sync:
                         description: |-
                           When writes are synced to the device: always (before the response), periodic (every `syncInterval`, the default)
-                          or os (when the kernel chooses). A crash can lose writes that are not synced yet.
+                          or os (when the kernel chooses). A power cut can undo writes that are not synced yet. Unless this is always, a
+                          crash can also lose the newest values if the disk was slow, full or failing.
                         enum:
                         - always
                         - periodic
@@ -624,6 +638,13 @@ spec:
                     minimum: 1024.0
                     nullable: true
                     type: integer
+                  image:
+                    description: "The client's container image. Default: the image that the members run."
+                    maxLength: 1024
+                    minLength: 1
+                    nullable: true
+                    pattern: ^\S+$
+                    type: string
                   memory:
                     default: 64Mi
                     description: >-
@@ -650,8 +671,8 @@ spec:
                       limits:
                         default: {}
                         description: |-
-                          The container's resource limits. Default: no CPU limit, and a memory limit of `memory` plus 1/8 of it or plus
-                          32Mi, whichever is more.
+                          The container's resource limits. Default: no CPU limit unless the chart sets one, and a memory limit of `memory`
+                          plus 1/8 of it or plus 32Mi, whichever is more.
                         properties:
                           cpu:
                             description: An amount of CPU, such as 100m or 1.
@@ -670,7 +691,9 @@ spec:
                         type: object
                       requests:
                         default: {}
-                        description: "The container's resource requests. Default: 10m of CPU, and as much memory as the memory limit."
+                        description: |-
+                          The container's resource requests. Default: 10m of CPU unless the chart sets another amount, and as much memory as
+                          the memory limit.
                         properties:
                           cpu:
                             description: An amount of CPU, such as 100m or 1.
@@ -842,6 +865,51 @@ spec:
             description: The state of the cache, as last observed by the operator.
             nullable: true
             properties:
+              clientDefaults:
+                description: >-
+                  What a new pod's client gets where neither `spec.client` nor the pod's
+                  annotations choose.
+                nullable: true
+                properties:
+                  cpuLimit:
+                    description: The CPU limit from the chart's values, if there is one.
+                    nullable: true
+                    type: string
+                  cpuRequest:
+                    default: ""
+                    description: The CPU request from the chart's values.
+                    type: string
+                  image:
+                    default: ""
+                    description: >-
+                      The last image that all members ran while the ring was ready, or the operator's
+                      image until then.
+                    type: string
+                type: object
+              clients:
+                description: >-
+                  The pods that are labelled for this cache. Finished pods, and pods that are
+                  being deleted, are not counted.
+                nullable: true
+                properties:
+                  missing:
+                    default: 0
+                    description: The number of pods that have the label, but no client.
+                    format: int32
+                    type: integer
+                  outdated:
+                    default: 0
+                    description: >-
+                      How many of those have a client that differs from the one that a new pod would
+                      get.
+                    format: int32
+                    type: integer
+                  running:
+                    default: 0
+                    description: The number of pods that have a client of this cache.
+                    format: int32
+                    type: integer
+                type: object
               conditions:
                 default: []
                 description: |-
@@ -849,7 +917,8 @@ spec:
                   change is in progress. Degraded: something needs attention, and the message says what. UpgradePending: the
                   members keep the pod template of an earlier operator version until you restart them. MemberLost: a member
                   exited, stopped answering or left because another container in its pod was not ready, and it is not back in the
-                  ring yet.
+                  ring yet. ClientsDegraded: the namespace refuses pods with a client, or some pods have no client or an outdated
+                  one.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -951,3 +1020,4 @@ spec:
         specReplicasPath: .spec.replicas
         statusReplicasPath: .status.replicas
       status: {}
+# {{ end }}

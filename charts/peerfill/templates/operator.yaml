@@ -41,6 +41,13 @@ spec:
             - {name: PEERFILL_{{ snakecase $value | upper }}, value: {{ quote . }}}
             {{- end }}
             {{- end }}
+            {{- range $role := list "member" "client" }}
+            {{- range $kind := list "request" "limit" }}
+            {{- with dig (print $role "s") "resources" (print $kind "s") "cpu" "" $.Values.AsMap }}
+            - {name: PEERFILL_{{ upper $role }}_CPU_{{ upper $kind }}, value: {{ quote . }}}
+            {{- end }}
+            {{- end }}
+            {{- end }}
           ports:
             - {name: webhook, containerPort: 9443}
             - {name: admin, containerPort: 8080}

@@ -1,7 +1,7 @@
 {{- define "peerfill.rulesForRings" -}}
 - {apiGroups: [peerfill.dev], resources: [cacheclusters], verbs: [get, list, watch]}
 - {apiGroups: [peerfill.dev], resources: [cacheclusters/status], verbs: [patch]}
-# A member's pod is annotated so that its kubelet brings it new settings at once. It is deleted when a disk is added,
+# Members' and clients' pods are annotated to bring them new settings. A member's pod is deleted when a disk is added,
 # since a StatefulSet does not replace a pod that lacks its claim.
 - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
 # Claims are expanded, and kept or deleted by spec.storage.
@@ -16,6 +16,11 @@
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
 # Events are read for why a pod is not made or does not start.
 - {apiGroups: [""], resources: [events], verbs: [list]}
+# These are read for whether they would refuse a client.
+- {apiGroups: [""], resources: [limitranges, resourcequotas], verbs: [list, watch]}
+# `peerfill-operator check` lists workloads, and can be run in the operator's pod.
+- {apiGroups: [apps], resources: [deployments, daemonsets, replicasets], verbs: [list]}
+- {apiGroups: [batch], resources: [cronjobs, jobs], verbs: [list]}
 {{- end }}
 {{- $name := include "peerfill.name" . }}
 {{- $webhook := include "peerfill.webhook" . }}

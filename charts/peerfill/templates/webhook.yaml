@@ -36,7 +36,7 @@ webhooks:
   - name: validate.peerfill.dev
     {{- include "peerfill.webhookAt" (dict "root" . "path" "/validate") | nindent 4 }}
     rules:
-      - {apiGroups: [peerfill.dev], apiVersions: [v1], resources: [cacheclusters], operations: [CREATE, UPDATE]}
+      - {apiGroups: [peerfill.dev], apiVersions: [v1], resources: [cacheclusters], operations: [CREATE, UPDATE, DELETE]}
     # With no replica up, the definition's own rules still hold, and the status reports whatever else got in.
     failurePolicy: Ignore
     timeoutSeconds: 5

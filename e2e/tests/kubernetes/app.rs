@@ -6,7 +6,7 @@ use peerfill_e2e::{Endpoint, eventually, sum_of_metric};
 use serde_json::{Value, json};
 
 use crate::cache::{Cache, restricted};
-use crate::tools::{setting, wait_for};
+use crate::tools::{setting, try_run, wait_for};
 
 const RELAY_PORT: u16 = 8081;
 const ADMIN_PORT: u16 = 6382;
@@ -58,16 +58,26 @@ impl App {
         cache.apply(&deployment).unwrap();
         cache.kubectl("rollout status deployment/shop --timeout 2m");
         let pods = cache.get("pods -l app=shop");
-        std::array::from_fn(|index| {
-            let pod = &pods["items"][index];
-            let at =
-                |port| Endpoint::new(SocketAddr::new(pod["status"]["podIP"].as_str().unwrap().parse().unwrap(), port));
-            Self {
-                pod: pod["metadata"]["name"].as_str().unwrap().to_owned(),
-                localhost: at(RELAY_PORT),
-                admin: at(ADMIN_PORT),
-            }
-        })
+        std::array::from_fn(|index| Self::of(&pods["items"][index]))
+    }
+
+    /// Of a pod that has an address.
+    pub(crate) fn of(pod: &Value) -> Self {
+        let at = |port| Endpoint::new(SocketAddr::new(pod["status"]["podIP"].as_str().unwrap().parse().unwrap(), port));
+        Self {
+            pod: pod["metadata"]["name"].as_str().unwrap().to_owned(),
+            localhost: at(RELAY_PORT),
+            admin: at(ADMIN_PORT),
+        }
+    }
+
+    /// Runs `peerfill` with these arguments in the client's container. It needs no route to the pod.
+    pub(crate) fn run(&self, cache: &Cache, arguments: &str) -> Result<String, String> {
+        try_run(
+            &format!("kubectl -n {} exec {} -c peerfill -- peerfill {arguments}", cache.namespace, self.pod),
+            &[],
+            "",
+        )
     }
 
     /// One of the client's counters, named without `peerfill_` and `_total`.

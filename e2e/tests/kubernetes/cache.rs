@@ -80,6 +80,26 @@ impl Cache {
         cache
     }
 
+    /// One member, ready.
+    pub(crate) async fn start_one(settings: Value) -> Self {
+        let cache = Self::prepare().await;
+        let mut manifest = cache.manifest(settings);
+        manifest["spec"]["replicas"] = json!(1);
+        cache.apply(&manifest).unwrap();
+        cache.ready().await;
+        cache
+    }
+
+    /// A new namespace refuses pods until it has its service account.
+    pub(crate) async fn until_pods_can_be_made(&self) {
+        let has_account = || (!self.kubectl("get serviceaccounts -o name").is_empty()).then_some(());
+        wait_for("the namespace has its service account", has_account).await;
+    }
+
+    pub(crate) async fn until_clients(&self, counts: Value) {
+        wait_for(&format!("the clients are {counts}"), || (self.status()["clients"] == counts).then_some(())).await;
+    }
+
     /// Like [`Self::start`], from [`Self::manifest_for_faults`].
     pub(crate) async fn start_for_faults(settings: Value) -> Self {
         let cache = Self::prepare().await;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::app::App;
+use crate::app::{App, container, labelled_pod};
 use crate::cache::{Cache, member, named};
 use crate::operator::{Reinstall, install_last_release, leader, start_operator, try_install};
 use crate::tools::{OPERATOR_NAMESPACE, run, setting, try_run};
@@ -21,7 +21,13 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
     start_operator().await;
     install_last_release();
     let cache = Cache::start(json!({"copies": 2, "disk": {"size": "64Mi"}})).await;
+    cache.patch("cachecluster/catalog", json!({"spec": {"networkPolicy": true}}));
     let [old_app] = App::deploy(&cache).await;
+    let new_clients_image = || {
+        let pod = labelled_pod(json!({"containers": [container("app", "true")]})).to_string();
+        let create = "create --dry-run=server -f - -o jsonpath={.spec.initContainers[0].image}";
+        try_run(&format!("kubectl -n {} {create}", cache.namespace), &[], &pod).unwrap()
+    };
     let client = cache.client().await;
     let pods = cache.of_members("metadata.uid");
     // As if an earlier chart had lacked this column.
@@ -37,6 +43,10 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
             cache.ready().await;
             assert_eq!(cache.of_members("metadata.uid")[..3], pods);
             assert_eq!(cache.of_members("spec.containers[0].image"), vec![last.clone(); 4]);
+            assert_eq!(cache.get("networkpolicy/catalog-peerfill")["spec"]["policyTypes"], json!(["Ingress"]));
+            cache.until_clients(json!({"running": 1, "outdated": 1, "missing": 0})).await;
+            leader().await;
+            assert_eq!(new_clients_image(), last);
 
             let epoch = cache.epoch();
             cache.kubectl("annotate cachecluster/catalog peerfill.dev/restart=1");
@@ -45,6 +55,7 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
         })
         .await;
     assert_eq!(cache.of_members("spec.containers[0].image"), vec![next.clone(); 4]);
+    assert_eq!(new_clients_image(), next);
     let table = cache.kubectl("get cacheclusters -o wide");
     assert!(table.contains("REPLICAS") && table.contains(&next), "{table}");
     assert_eq!(client.put("/cache/note", "from the new client").await.status, 204);
@@ -107,6 +118,7 @@ async fn the_operator_may_write_only_its_own() {
     cache.kubectl("create secret generic theirs");
     cache.ready().await;
     cache.client().await;
+    let [app] = App::deploy(&cache).await;
     let pod = member(0);
     for (arguments, refusal) in [
         ("annotate secret/theirs a=b", "only objects that belong to a CacheCluster"),
@@ -114,6 +126,7 @@ async fn the_operator_may_write_only_its_own() {
         ("create secret generic a-peerfill-ca --type example.com/other", "only certificates"),
         ("delete secret/catalog-peerfill-ca", "forbidden"),
         ("delete pod/client", "only member pods"),
+        (&format!("delete pod/{}", app.pod), "only member pods"),
         ("delete persistentvolumeclaim/peerfill-disk-theirs", "only a member's claim"),
         ("annotate cachecluster/catalog a=b", "forbidden"),
     ] {
@@ -121,11 +134,63 @@ async fn the_operator_may_write_only_its_own() {
         assert!(error.contains(refusal), "{error}");
     }
     // By its manifest, since kubectl would otherwise read the pod first, which the operator may not do.
-    let mut relabelled = cache.get(&format!("pod/{pod}"));
-    relabelled["metadata"]["labels"]["a"] = json!("b");
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, relabelled.to_string()).unwrap();
-    let apply = format!("apply --server-side --force-conflicts --field-manager test -f {}", file.path().display());
-    let error = as_operator(&cache.namespace, &apply).unwrap_err();
-    assert!(error.contains("may only annotate"), "{error}");
+    for (pod, map) in [(&pod, "labels"), (&app.pod, "labels"), (&app.pod, "annotations")] {
+        let mut changed = cache.get(&format!("pod/{pod}"));
+        changed["metadata"][map]["a"] = json!("b");
+        changed["metadata"]["resourceVersion"].take();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, changed.to_string()).unwrap();
+        let apply = format!("apply --server-side --force-conflicts --field-manager test -f {}", file.path().display());
+        let error = as_operator(&cache.namespace, &apply).unwrap_err();
+        assert!(error.contains("may only annotate"), "{error}");
+    }
+}
+
+/// Removes the rendered objects when it is dropped.
+struct Rendered(String);
+
+impl Rendered {
+    fn new(flags: &str) -> Self {
+        let image = setting("E2E_IMAGE");
+        let (repository, tag) = image.rsplit_once(':').unwrap();
+        Self(run(&format!(
+            "helm template peerfill charts/peerfill -n {OPERATOR_NAMESPACE} \
+             --set image.repository={repository},image.tag={tag} {flags}"
+        )))
+    }
+
+    fn kubectl(&self, arguments: &str) -> Result<String, String> {
+        try_run(&format!("kubectl {arguments} -f -"), &[], &self.0)
+    }
+}
+
+impl Drop for Rendered {
+    fn drop(&mut self) {
+        let outcome = self.kubectl("delete --ignore-not-found --timeout 2m");
+        assert!(outcome.is_ok() || std::thread::panicking(), "{outcome:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn alone_the_rendered_chart_applies_at_once_shows_no_drift_and_can_leave_the_definition_out() {
+    let cache = Cache::prepare().await;
+    let _reinstall = Reinstall;
+    run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
+    run("kubectl delete crd/cacheclusters.peerfill.dev --timeout 2m");
+
+    let whole = Rendered::new("");
+    whole.kubectl("apply --server-side").unwrap();
+    leader().await;
+    assert_eq!(run("kubectl get cacheclusters -A -o name"), "");
+    let mut manifest = cache.manifest(json!({"shutdownGrace": "1s"}));
+    manifest["spec"]["replicas"] = json!(1);
+    cache.apply(&manifest).unwrap();
+    cache.ready().await;
+    assert_eq!(whole.kubectl("diff --server-side").unwrap(), "");
+
+    drop(Rendered::new("--set crds.install=false"));
+    assert!(try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} get deployment/peerfill-operator"), &[], "").is_err());
+    assert_eq!(cache.members()[0].get("/cache/key").await.text(), "value of key");
+    assert!(cache.get("cachecluster/catalog")["metadata"]["deletionTimestamp"].is_null());
+    assert_eq!(run("kubectl diff --server-side -f charts/peerfill/templates/crd.yaml"), "");
 }

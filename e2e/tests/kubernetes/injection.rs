@@ -167,10 +167,7 @@ async fn alone_an_unknown_cluster_and_a_port_clash_are_refused_and_an_unlabelled
         try_run(&create, &[], &pod.to_string()).map(|pod| serde_json::from_str::<Value>(&pod).unwrap())
     };
     let mut pod = labelled_pod(json!({"containers": [container("app", "true")]}));
-    wait_for("the namespace has its service account", || {
-        (!cache.kubectl("get serviceaccounts -o name").is_empty()).then_some(())
-    })
-    .await;
+    cache.until_pods_can_be_made().await;
     let refusal = admit(&pod).unwrap_err();
     assert!(refusal.contains(r#"CacheCluster "catalog""#) && refusal.contains("create it"), "{refusal}");
 

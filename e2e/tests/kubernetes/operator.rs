@@ -88,6 +88,12 @@ pub(crate) fn lease_holder() -> String {
     kubectl("get lease/peerfill-operator --ignore-not-found -o jsonpath={.spec.holderIdentity}")
 }
 
+/// What `peerfill-operator check` prints for one namespace. It is an error if that finds a problem.
+pub(crate) fn check(namespace: &str) -> Result<String, String> {
+    let command = format!("peerfill-operator check --namespace {namespace}");
+    try_run(&format!("kubectl -n {OPERATOR_NAMESPACE} exec deploy/peerfill-operator -- {command}"), &[], "")
+}
+
 /// Both replicas' pages, one after the other.
 pub(crate) async fn metrics() -> String {
     let mut pages = String::new();

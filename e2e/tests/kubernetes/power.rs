@@ -1,4 +1,4 @@
-//! The leader is lost with no word, alone or with its node. These need the local cluster's switches.
+//! The leader is lost with no word, alone or with its node, or an app's node restarts. These need the local cluster's switches.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use peerfill_e2e::{Endpoint, eventually};
 use serde_json::{Value, json};
 
+use crate::app::App;
 use crate::cache::{Cache, member, membership_at};
 use crate::operator::{kubectl, leader, lease_holder, replicas};
 use crate::tools::{assert_alone, setting, try_run, wait_for};
@@ -161,4 +162,40 @@ async fn alone_killing_the_leader_in_a_rollout_loses_nothing_and_no_epoch_names_
         assert_eq!(*memberships.entry(epoch).or_insert(membership.clone()), membership);
     }
     assert!(memberships.len() >= 6, "each member left and came back: {memberships:#?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn alone_an_app_whose_cache_was_deleted_starts_again_after_a_power_cut_with_its_last_settings_and_rejoins() {
+    let cache = Cache::start_one(json!({"shutdownGrace": "1s"})).await;
+    let has_no_operator = |node: &&str| replicas().iter().all(|replica| replica["spec"]["nodeName"] != *node);
+    let node = ["node1", "node2", "node3"].into_iter().find(has_no_operator).unwrap();
+    let [app] = App::deploy_with(&cache, json!({"nodeName": node})).await;
+    let mut manifest = cache.manifest(json!({"shutdownGrace": "1s"}));
+    manifest["spec"]["replicas"] = json!(1);
+    manifest["spec"]["cache"]["groups"]
+        .as_array_mut()
+        .unwrap()
+        .push(json!({"name": "later", "origin": cache.origin.url()}));
+    cache.apply(&manifest).unwrap();
+    wait_for("the client has the new group", || app.run(&cache, "get --group later before").ok()).await;
+
+    cache.kubectl("delete cachecluster/catalog");
+    let left = || cache.kubectl("get configmaps,secrets,pods -o name");
+    wait_for("the cache's objects have gone", || (!left().contains("catalog-peerfill")).then_some(())).await;
+    let pod = cache.get(&format!("pod/{}", app.pod));
+    switch("kill-node", &pod, &[]).unwrap();
+    drop(Outage { pod: &pod, remedy: "start-node" });
+    wait_for("the app runs again", || {
+        let now = cache.get(&format!("pod/{}", app.pod));
+        (container_of(&now) != container_of(&pod) && now["status"]["containerStatuses"][0]["ready"] == true)
+            .then_some(())
+    })
+    .await;
+    assert_eq!(app.run(&cache, "get --group later after").unwrap(), "value of after");
+    assert!(app.run(&cache, "put note lost").is_err());
+
+    cache.apply(&manifest).unwrap();
+    cache.ready().await;
+    wait_for("the client can write", || app.run(&cache, "put note hello").ok()).await;
+    assert_eq!(cache.members()[0].get("/cache/note").await.text(), "hello");
 }

@@ -1,7 +1,7 @@
 //! Running kubectl and Helm.
 
 use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use tokio::task::block_in_place;
@@ -22,8 +22,24 @@ pub(crate) fn assert_alone() {
     assert!(is_alone, "this scenario cannot share the cluster; begin its name with `alone_`");
 }
 
-/// `line` is split at spaces. Returns the output, or the error output.
+/// `line` is split at spaces. Returns the output, or after a failure both the error output and the output.
 pub(crate) fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Result<String, String> {
+    let output = output_of(line, last_arguments, input);
+    let printed = String::from_utf8_lossy(&output.stdout).into_owned();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    if output.status.success() { Ok(printed) } else { Err(format!("`{line}`: {errors}{printed}")) }
+}
+
+/// The error output of a command that succeeds.
+#[track_caller]
+pub(crate) fn warnings_of(line: &str, input: &str) -> String {
+    let output = output_of(line, &[], input);
+    let errors = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(output.status.success(), "`{line}`: {errors}");
+    errors
+}
+
+fn output_of(line: &str, last_arguments: &[&str], input: &str) -> Output {
     // So that a bare `cargo test` cannot act on whichever cluster a person last used.
     setting("E2E_IMAGE");
     let mut words = line.split_whitespace();
@@ -36,9 +52,7 @@ pub(crate) fn try_run(line: &str, last_arguments: &[&str], input: &str) -> Resul
         child.stdin.take().expect("it is piped").write_all(input.as_bytes())?;
         child.wait_with_output()
     });
-    let output = output.unwrap_or_else(|error| panic!("cannot run {program}, which these tests need: {error}"));
-    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    if output.status.success() { Ok(text(&output.stdout)) } else { Err(format!("`{line}`: {}", text(&output.stderr))) }
+    output.unwrap_or_else(|error| panic!("cannot run {program}, which these tests need: {error}"))
 }
 
 #[track_caller]

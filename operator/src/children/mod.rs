@@ -4,17 +4,17 @@
 
 mod access;
 pub(crate) mod disk;
-mod image;
 mod merge;
 mod metadata;
 pub(crate) mod node;
 mod objects;
 mod pod;
+mod release;
 mod template;
 
-pub(crate) use image::{Image, Release};
 pub(crate) use metadata::metadata;
 pub(crate) use objects::{TRIAL, build, stateful_set, trial};
+pub(crate) use release::{Image, Release};
 pub(crate) use template::{Template, image_of};
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use peerfill_crds::{Group, SecretKey};
 use serde_json::{Value, json};
 
-use super::image::Image;
+use super::release::Image;
 use crate::names::SETTINGS_FILE;
 
 /// Where the ConfigMap is mounted.
@@ -72,7 +72,7 @@ pub(crate) fn mount(volume: &str, path: &str) -> Value {
     json!({"name": volume, "mountPath": path, "readOnly": true})
 }
 
-pub(super) fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
+pub(crate) fn origin_secrets(groups: &[Group]) -> BTreeSet<&SecretKey> {
     groups.iter().flat_map(Group::secrets).collect()
 }
 

@@ -4,10 +4,11 @@ use peerfill_crds::{ADMIN_PORT, APP_PORT, CacheClusterSpec, PEER_PORT, PUBLIC_PO
 use serde_json::{Value, json};
 
 use super::disk::{Claim, PAGE_CACHE};
-use super::image::Image;
 use super::merge::merge;
 use super::node::{self, FILES, URL_VARIABLE, mount};
+use super::release::Release;
 use crate::cluster::ClusterId;
+use crate::cpu::CpuDefaults;
 use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, ZONE_LABEL};
 use crate::problem::Problem;
 use crate::sizing::container_memory;
@@ -26,7 +27,7 @@ pub(crate) fn template(
     id: &ClusterId,
     spec: &CacheClusterSpec,
     annotations: Value,
-    image: &Image,
+    release: &Release,
 ) -> Result<Value, Problem> {
     let spread = |key: &str| {
         json!({
@@ -34,7 +35,7 @@ pub(crate) fn template(
             "labelSelector": {"matchLabels": {MEMBER_OF: id.name}},
         })
     };
-    let (container, volumes) = member(id, spec, image);
+    let (container, volumes) = member(id, spec, release);
     let grace = spec.cache.shutdown_grace().as_secs_f64().ceil() as u64;
     let mut template = json!({
         "metadata": {
@@ -52,7 +53,7 @@ pub(crate) fn template(
             "volumes": volumes,
         },
     });
-    if let Some(group) = image.group.filter(|_| spec.cache.disk.is_some()) {
+    if let Some(group) = release.image.group.filter(|_| spec.cache.disk.is_some()) {
         // Otherwise the kubelet would visit every file at every start.
         let ownership = json!({"fsGroup": group, "fsGroupChangePolicy": "OnRootMismatch"});
         merge(&mut template["spec"]["securityContext"], &ownership);
@@ -110,9 +111,24 @@ fn prepend(list: &mut Value, item: Value) {
     }
 }
 
+fn resources(spec: &CacheClusterSpec, memory: Size, cpu: &CpuDefaults) -> Value {
+    let containers = spec.pod_template.iter().filter_map(|overlay| overlay["spec"]["containers"].as_array());
+    let own = containers.flatten().find(|container| container["name"] == CONTAINER).unwrap_or(&Value::Null);
+    let [request, limit] = ["requests", "limits"].map(|kind| match &own["resources"][kind]["cpu"] {
+        Value::Number(cores) => Some(cores.to_string()),
+        other => other.as_str().map(str::to_owned),
+    });
+    let (request, limit) = cpu.resolve(request.as_deref(), limit.as_deref());
+    let mut resources = json!({"requests": {"cpu": request, "memory": memory}, "limits": {"memory": memory}});
+    if let Some(limit) = limit {
+        resources["limits"]["cpu"] = json!(limit);
+    }
+    resources
+}
+
 /// The member's container, and the volumes that it mounts.
-fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec<Value>) {
-    let mut container = node::container(CONTAINER, image, ADMIN_PORT);
+fn member(id: &ClusterId, spec: &CacheClusterSpec, release: &Release) -> (Value, Vec<Value>) {
+    let mut container = node::container(CONTAINER, &release.image, ADMIN_PORT);
     let mut args = node::serve_args();
     args.extend([
         format!("--members={FILES}/{MEMBERS_FILE}"),
@@ -151,7 +167,7 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, image: &Image) -> (Value, Vec
     container["args"] = json!(args);
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);
-    container["resources"] = json!({"requests": {"cpu": "100m", "memory": memory}, "limits": {"memory": memory}});
+    container["resources"] = resources(spec, memory, &release.member_cpu);
     container["readinessProbe"] =
         json!({"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3});
     volumes.extend(node::mount_origin_secrets(&mut container, &spec.cache.groups));

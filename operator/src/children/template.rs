@@ -11,7 +11,7 @@ use peerfill_crds::{CacheClusterSpec, ClientSpec, StorageSpec, settings_digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::image::Image;
+use super::release::Release;
 use super::{node, pod};
 use crate::cluster::Watched;
 use crate::names::{CONTAINER, RESTART};
@@ -36,12 +36,12 @@ pub(crate) struct Template {
 }
 
 impl Template {
-    pub(crate) fn fresh(cluster: &Watched, spec: &CacheClusterSpec, image: &Image) -> Result<Self, Problem> {
+    pub(crate) fn fresh(cluster: &Watched, spec: &CacheClusterSpec, release: &Release) -> Result<Self, Problem> {
         let mut annotations = json!({"peerfill.dev/read-at-start": digest(&json!(spec.cache.read_at_start()))});
         if let Some(request) = cluster.annotations().get(RESTART) {
             annotations[RESTART] = json!(request);
         }
-        let pod = pod::template(&cluster.id(), spec, annotations, image)?;
+        let pod = pod::template(&cluster.id(), spec, annotations, release)?;
         Ok(Self { read_once: ReadOnce::SomeSettings, made_from: made_from(cluster, spec), pod })
     }
 

@@ -18,11 +18,13 @@ use crate::problem::Problem;
 fn try_children(spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
     let spec = cluster.spec()?;
-    build(&cluster, &spec, Claim::of(&spec).as_ref(), &Template::fresh(&cluster, &spec, &image("peerfill:1"))?, "ops")
-}
-
-fn image(name: &str) -> Image {
-    Image { name: name.into(), pull_policy: "Never".into(), group: Some(65532) }
+    build(
+        &cluster,
+        &spec,
+        Claim::of(&spec).as_ref(),
+        &Template::fresh(&cluster, &spec, &Release::of("peerfill:1"))?,
+        "ops",
+    )
 }
 
 fn with_a_secret_header(secret: &str) -> Value {
@@ -277,8 +279,9 @@ fn another_size_or_class_needs_a_new_stateful_set_and_a_restart_and_another_poli
 fn a_member_can_write_its_disk_has_time_to_open_it_and_shares_it_with_no_app() {
     let cluster = catalog(json!({"cache": {"disk": {}}, "podTemplate": {"spec": {"containers": [{"name": "app"}]}}}));
     let pod_with = |group| {
-        let image = Image { group, ..image("peerfill:1") };
-        Template::fresh(&cluster, &cluster.spec().unwrap(), &image).unwrap().pod["spec"].take()
+        let mut release = Release::of("peerfill:1");
+        release.image.group = group;
+        Template::fresh(&cluster, &cluster.spec().unwrap(), &release).unwrap().pod["spec"].take()
     };
     let pod = pod_with(Some(7));
     let member = &pod["initContainers"][0];
@@ -289,4 +292,19 @@ fn a_member_can_write_its_disk_has_time_to_open_it_and_shares_it_with_no_app() {
     assert!(!pod["containers"].to_string().contains("disk"));
     assert_eq!(pod["securityContext"]["fsGroup"], 7);
     assert!(!pod_with(None).to_string().contains("fsGroup"));
+}
+
+#[test]
+fn the_charts_cpu_is_a_default_that_the_pod_template_overrides() {
+    let mut release = Release::of("peerfill:1");
+    release.member_cpu = crate::cpu::CpuDefaults { request: "250m".into(), limit: Some("1".into()) };
+    let cpu = |resources: Value| {
+        let cluster =
+            catalog(json!({"podTemplate": {"spec": {"containers": [{"name": "peerfill", "resources": resources}]}}}));
+        let pod = Template::fresh(&cluster, &cluster.spec().unwrap(), &release).unwrap().pod;
+        json!(["requests", "limits"].map(|kind| &pod["spec"]["containers"][0]["resources"][kind]["cpu"]))
+    };
+    assert_eq!(cpu(json!({})), json!(["250m", "1"]));
+    assert_eq!(cpu(json!({"requests": {"cpu": 2}})), json!([2, "2"]));
+    assert_eq!(cpu(json!({"limits": {"cpu": null}})), json!(["250m", null]));
 }

@@ -126,9 +126,29 @@ fn explain(diagnosis: &Diagnosis, events: Vec<Event>) -> Option<String> {
     let events = events.into_iter().filter(explains);
     let cause = events.max_by_key(|event| (is_warning(event), event.last_timestamp.clone()))?.message?;
     let Subject { symptom, stage, .. } = &diagnosis.subject;
+    if let Some(field) = refused_amount(&cause) {
+        let for_all = format!(", or the chart's members.resources.{field} for every cache");
+        return Some(format!(
+            "{symptom}: {cause}; set resources.{field} of the container in spec.podTemplate{}",
+            if field.ends_with("cpu") { &for_all } else { "" }
+        ));
+    }
     let suspect = match stage {
         Stage::Volume => "spec.storage",
         Stage::Pod => "spec.podTemplate",
     };
     Some(format!("{symptom}: {cause}; fix this or change {suspect}, and Kubernetes will retry"))
+}
+
+/// The field of a container's resources that a LimitRange or a ResourceQuota has refused, by Kubernetes' own words.
+fn refused_amount(message: &str) -> Option<&'static str> {
+    let fields = [
+        ("must specify limits.cpu", "limits.cpu"),
+        ("minimum cpu usage", "requests.cpu"),
+        ("maximum cpu usage", "limits.cpu"),
+        ("cpu max limit to request ratio", "limits.cpu"),
+        ("minimum memory usage", "requests.memory"),
+        ("maximum memory usage", "limits.memory"),
+    ];
+    fields.into_iter().find(|(words, _)| message.contains(words)).map(|(_, field)| field)
 }

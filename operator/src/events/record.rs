@@ -11,6 +11,7 @@ use peerfill_crds::CacheClusterStatus;
 use crate::api::call_api;
 use crate::cluster::Watched;
 use crate::loss::MemberEvent;
+use crate::names::CLIENTS_DEGRADED;
 
 /// The API's own limit.
 const MAX_NOTE: usize = 1024;
@@ -70,6 +71,7 @@ fn transitions(before: &[Condition], after: &[Condition]) -> Vec<Event> {
         let (type_, reason) = match (now.type_.as_str(), now.status == "True") {
             ("Degraded", true) if is_new || held?.message != now.message => (EventType::Warning, now.reason.as_str()),
             ("Degraded", false) if held.is_some() => (EventType::Normal, "Recovered"),
+            (CLIENTS_DEGRADED, true) if is_new => (EventType::Warning, now.reason.as_str()),
             ("Progressing", true) if held.is_none() => (EventType::Normal, now.reason.as_str()),
             ("Ready" | "UpgradePending", true) if is_new => (EventType::Normal, now.type_.as_str()),
             _ => return None,

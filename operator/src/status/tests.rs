@@ -45,7 +45,16 @@ fn status(
     let applied = &Applied { settings: Some("new".into()), upgrade: None };
     super::status(
         cluster,
-        &Findings { stateful_set: set, applied, report, problem, obstacle: None, short_claim: None },
+        &Findings {
+            stateful_set: set,
+            applied,
+            report,
+            problem,
+            obstacle: None,
+            short_claim: None,
+            clients: None,
+            client_defaults: ClientDefaults::default(),
+        },
         now,
     )
 }
@@ -55,6 +64,37 @@ fn holding(settings: &str, failing_groups: &[&str]) -> Contact {
     let settings = Some(settings.into());
     let origin_trouble = failing_groups.iter().map(trouble).collect();
     Contact::Answering(NodeStatus { epoch: 7, settled: true, settings, origin_trouble, ..NodeStatus::default() })
+}
+
+#[test]
+fn clients_get_the_members_image_only_once_the_ring_is_ready_and_their_trouble_is_kept_until_they_are_counted() {
+    let (mut set, mut report) = sound_ring();
+    set.spec.as_mut().unwrap().template =
+        serde_json::from_value(json!({"spec": {"containers": [{"name": "peerfill", "image": "new"}]}})).unwrap();
+    let status_of = |cluster: &Watched, report: &Report, clients| {
+        let findings = Findings {
+            stateful_set: Some(&set),
+            applied: &Applied::default(),
+            report,
+            problem: None,
+            obstacle: None,
+            short_claim: None,
+            clients,
+            client_defaults: ClientDefaults { image: "old".into(), ..ClientDefaults::default() },
+        };
+        super::status(cluster, &findings, at(1))
+    };
+    let counts = ClientCounts { running: 2, outdated: 1, missing: 0 };
+    let census = Census { counts, trouble: Some(("ClientsOutdated", "one".into())) };
+    let ready = status_of(&catalog(json!({})), &report, Some(census));
+    assert_eq!((&*ready.reason, &*ready.client_defaults.as_ref().unwrap().image), ("ClientsOutdated", "new"));
+
+    let cluster = serde_json::from_value(json!({"metadata": {"generation": 4}, "status": ready})).unwrap();
+    let uncounted = status_of(&cluster, &report, None);
+    assert_eq!((uncounted.clients, uncounted.conditions), (Some(counts), ready.conditions));
+
+    report.pods[0].pod.revision = Some("r1".into());
+    assert_eq!(status_of(&cluster, &report, None).client_defaults.unwrap().image, "old");
 }
 
 #[test]
@@ -176,6 +216,6 @@ fn a_condition_keeps_its_time_until_it_turns() {
     let conditions = status(&cluster, Some(&set), &report, None, at(2)).conditions;
     assert_eq!(
         conditions.into_iter().map(|it| it.last_transition_time).collect::<Vec<_>>(),
-        [at(2), at(2), at(1), at(1), at(1)]
+        [at(2), at(2), at(1), at(1), at(1), at(1)]
     );
 }

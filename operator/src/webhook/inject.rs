@@ -1,4 +1,8 @@
 //! The JSON patch that gives one pod its client. It only adds, and adds nothing that is there already.
+//!
+//! Every volume of the client can be mounted without the `CacheCluster`, so that the pod can always start.
+
+use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::{Container, ContainerPort, Pod, PodSpec};
 use kube::ResourceExt;
@@ -8,21 +12,19 @@ use serde_json::{Value, json};
 use crate::children::Image;
 use crate::children::node::{self, FILES, URL_VARIABLE, mount};
 use crate::client_options::ClientOptions;
-use crate::cluster::Watched;
-use crate::names::{CONTAINER, INJECT, SETTINGS_FILE};
+use crate::clients::{ClientTemplate, SettingsSource, is_client_of, join_argument};
+use crate::names::{CLIENT_REVISION, CONTAINER, INJECT, SETTINGS_FILE, SETTINGS_TEXT, SETTINGS_VOLUME};
 
-const SETTINGS_VOLUME: &str = "peerfill-settings";
 /// After a webhook's patch, Kubernetes mounts the pod's token in each container that has nothing at this path.
 const TOKEN_PATH: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// The image's own.
 const USER: u32 = 65532;
 
-/// An error is the reason to refuse the pod.
-pub(super) fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<Value>, String> {
+/// `image` is the operator's, for its pull policy. An error is the reason to refuse the pod.
+pub(super) fn patch(pod: &Pod, template: &ClientTemplate, image: &Image) -> Result<Vec<Value>, String> {
     let spec = pod.spec.as_ref().ok_or("the pod has no spec")?;
-    let options = ClientOptions::new(&cluster.client()?, pod.annotations())?;
-    let join = format!("--join={}", cluster.id().join_address());
-    let is_client = |it: &Container| it.name == CONTAINER && it.args.iter().flatten().any(|arg| *arg == join);
+    let options = template.options(pod.annotations())?;
+    let is_client = |container: &Container| is_client_of(&template.id, container);
     let init_containers = spec.init_containers.as_deref().unwrap_or_default();
     let present = init_containers.iter().find(|container| is_client(container));
     // A copy of a pod keeps its client, whatever `spec.client` has become since.
@@ -38,15 +40,27 @@ pub(super) fn patch(pod: &Pod, cluster: &Watched, image: &Image) -> Result<Vec<V
         }
     }
     if present.is_none() {
-        let (container, volumes) = client(spec, cluster, &options, join, image);
+        let (container, volumes) = client(spec, template, &options, image);
         check_for_clashes(spec, &options, &volumes)?;
-        check_group_ports(spec, &options, &cluster.groups())?;
+        check_group_ports(spec, &options, &template.groups)?;
+        patch.extend(annotate(pod, template, &options));
         patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
         for (index, volume) in volumes.into_iter().enumerate() {
             patch.push(prepend("/spec/volumes", spec.volumes.is_some() || index > 0, volume));
         }
     }
     Ok(patch)
+}
+
+fn annotate(pod: &Pod, template: &ClientTemplate, options: &ClientOptions) -> Vec<Value> {
+    let revision = template.revision(options);
+    let mut annotations = BTreeMap::from([(CLIENT_REVISION, &*revision)]);
+    annotations.extend(template.settings.iter().flat_map(|it| it.annotations(template.settings_source())));
+    if pod.annotations().is_empty() {
+        return vec![json!({"op": "add", "path": "/metadata/annotations", "value": annotations})];
+    }
+    let path = |key: &str| format!("/metadata/annotations/{}", key.replace('/', "~1"));
+    annotations.into_iter().map(|(key, value)| json!({"op": "add", "path": path(key), "value": value})).collect()
 }
 
 fn prepend(list: &str, exists: bool, item: Value) -> Value {
@@ -116,32 +130,29 @@ fn user_of(pod: &PodSpec, port: u16) -> Option<&str> {
 }
 
 /// The client's container, and the volumes that it mounts.
-fn client(
-    pod: &PodSpec,
-    cluster: &Watched,
-    options: &ClientOptions,
-    join: String,
-    image: &Image,
-) -> (Value, Vec<Value>) {
-    let id = cluster.id();
+fn client(pod: &PodSpec, template: &ClientTemplate, options: &ClientOptions, image: &Image) -> (Value, Vec<Value>) {
+    let id = &template.id;
     let mut args = node::serve_args();
     args.extend([
-        join,
+        join_argument(id),
         format!("--memory={}", options.memory),
         format!("--listen=127.0.0.1:{}", options.port),
         format!("--admin-listen=[$(POD_IP)]:{}", options.admin_port),
     ]);
-    let settings = json!({"name": id.child_name(), "items": [{"key": SETTINGS_FILE, "path": SETTINGS_FILE}]});
-    let mut volumes = vec![json!({"name": SETTINGS_VOLUME, "configMap": settings})];
+    let mut volumes = vec![settings_volume(template)];
     let mut mounts = vec![mount(SETTINGS_VOLUME, FILES), mount(SETTINGS_VOLUME, TOKEN_PATH)];
-    if cluster.mutual_tls() {
-        volumes.push(node::mount_tls(&id.client_secret(), &mut args, &mut mounts));
+    if template.mutual_tls {
+        let mut certificate = node::mount_tls(&id.client_secret(), &mut args, &mut mounts);
+        certificate["secret"]["optional"] = json!(true);
+        volumes.push(certificate);
     }
 
-    let mut container = node::container(CONTAINER, image, options.admin_port);
+    let mut container =
+        node::container(CONTAINER, &Image { name: template.image.clone(), ..image.clone() }, options.admin_port);
     container["args"] = json!(args);
-    // For `kubectl exec`.
-    container["env"].as_array_mut().into_iter().for_each(|env| env.push(node::url_variable(options.port)));
+    // The URL is for `kubectl exec`. The other is no argument, since an older image would refuse that.
+    let variables = [node::url_variable(options.port), json!({"name": "PEERFILL_OPTIONAL_FILES", "value": "true"})];
+    container["env"].as_array_mut().into_iter().for_each(|env| env.extend(variables.clone()));
     container["volumeMounts"] = json!(mounts);
     container["resources"] = options.resources.clone();
     container["ports"] = json!([{"name": "peerfill-admin", "containerPort": options.admin_port}]);
@@ -153,8 +164,21 @@ fn client(
         container["securityContext"]["runAsUser"] = json!(USER);
     }
     // A client loads from the origin itself while it reaches no member.
-    volumes.extend(node::mount_origin_secrets(&mut container, &cluster.groups()));
+    volumes.extend(node::mount_origin_secrets(&mut container, &template.groups));
     (container, volumes)
+}
+
+fn settings_volume(template: &ClientTemplate) -> Value {
+    match template.settings_source() {
+        SettingsSource::Annotation => {
+            let field = json!({"fieldPath": format!("metadata.annotations['{SETTINGS_TEXT}']")});
+            json!({"name": SETTINGS_VOLUME, "downwardAPI": {"items": [{"path": SETTINGS_FILE, "fieldRef": field}]}})
+        }
+        SettingsSource::ConfigMap => {
+            let items = json!([{"key": SETTINGS_FILE, "path": SETTINGS_FILE}]);
+            json!({"name": SETTINGS_VOLUME, "configMap": {"name": template.id.child_name(), "optional": true, "items": items}})
+        }
+    }
 }
 
 #[cfg(test)]

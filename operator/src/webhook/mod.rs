@@ -1,9 +1,11 @@
-//! The admission webhooks: one gives a labelled pod its client, and one refuses a `CacheCluster` that could not run.
+//! The admission webhooks: one gives a labelled pod its client, and one refuses a `CacheCluster` that could not run, and
+//! warns when one that is in use is deleted.
 //!
 //! `server` takes a review and `review` answers it. For a pod, `inject` makes the patch. For a
-//! `CacheCluster`, `validate` looks for what CEL cannot see.
+//! `CacheCluster`, `validate` looks for what CEL cannot see, and `deletion` counts the pods that use it.
 
 mod certificate;
+mod deletion;
 mod inject;
 mod review;
 mod server;
@@ -14,14 +16,14 @@ use std::sync::Arc;
 use kube::Client;
 use tokio::sync::watch;
 
-use crate::children::Image;
+use crate::children::Release;
 use crate::metrics::Metrics;
 use review::Reviewer;
 
 /// `name` is that of both configurations and of their Service. Returns only when it cannot go on.
-pub(crate) async fn run(client: Client, image: Image, metrics: Arc<Metrics>, name: &str) -> anyhow::Result<()> {
+pub(crate) async fn run(client: Client, release: Release, metrics: Arc<Metrics>, name: &str) -> anyhow::Result<()> {
     let (renewals, tls) = watch::channel(None);
-    let reviewer = Arc::new(Reviewer { client: client.clone(), image, metrics });
+    let reviewer = Arc::new(Reviewer { client: client.clone(), release, metrics });
     tokio::select! {
         () = certificate::keep_renewed(client, name, renewals) => anyhow::bail!("the watch of {name} ended"),
         outcome = server::serve(reviewer, tls) => outcome,

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use k8s_openapi::ByteString;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{ConfigMap, Pod};
 use kube::{Api, Client, ResourceExt};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{inject, validate};
+use super::{deletion, inject, validate};
 use crate::api::{call_api, is_url_safe};
-use crate::children::Image;
+use crate::children::Release;
 use crate::client_options;
-use crate::cluster::Watched;
+use crate::clients::ClientTemplate;
+use crate::cluster::{ClusterId, Watched};
 use crate::metrics::Metrics;
-use crate::names::INJECT;
+use crate::names::{INJECT, OPTIONAL, SETTINGS_FILE};
 
 #[derive(Deserialize)]
 pub(super) struct Review<K> {
@@ -27,45 +28,76 @@ struct Request<K> {
     uid: String,
     /// A pod's own may be unset yet.
     namespace: String,
-    object: K,
+    /// None for a deletion.
+    object: Option<K>,
     old_object: Option<K>,
 }
 
 pub(super) struct Reviewer {
     pub client: Client,
-    /// What an injected client runs.
-    pub image: Image,
+    pub release: Release,
     pub metrics: Arc<Metrics>,
 }
 
 impl Reviewer {
     pub(super) async fn pod(&self, Review { request }: Review<Pod>) -> Value {
-        let patch = self.patch(&request).await;
+        let pod = request.object.unwrap_or_default();
+        let mut warnings = client_options::warnings(pod.annotations());
+        let patch = self.patch(request.namespace, &pod, &mut warnings).await;
         self.metrics.count_review("inject", patch.is_ok());
-        let mut review = answer(&request.uid, patch);
-        review["response"]["warnings"] = json!(client_options::warnings(request.object.annotations()));
-        review
+        answer(&request.uid, patch, warnings)
     }
 
     pub(super) async fn cluster(&self, Review { request }: Review<Watched>) -> Value {
-        let verdict = match &request.old_object {
+        let mut warnings = Vec::new();
+        let verdict = match (&request.old_object, &request.object) {
             // One that is stored already can be labelled, scaled and deleted, whatever is wrong with it.
-            Some(old) if old.is_rescaled(&request.object) => Ok(()),
-            _ => validate::check(&self.client, &self.image, &request.object).await,
+            (Some(old), Some(new)) if old.is_rescaled(new) => Ok(()),
+            (_, Some(new)) => validate::check(&self.client, &self.release, new).await,
+            (Some(old), None) => {
+                warnings.extend(deletion::warning(&self.client, old).await);
+                Ok(())
+            }
+            (None, None) => Ok(()),
         };
         self.metrics.count_review("validate", verdict.is_ok());
-        answer(&request.uid, verdict.map(|()| Vec::new()))
+        answer(&request.uid, verdict.map(|()| Vec::new()), warnings)
     }
 
-    async fn patch(&self, Request { namespace, object: pod, .. }: &Request<Pod>) -> Result<Vec<Value>, String> {
+    async fn patch(&self, namespace: String, pod: &Pod, warnings: &mut Vec<String>) -> Result<Vec<Value>, String> {
         let Some(name) = pod.labels().get(INJECT) else { return Ok(Vec::new()) };
-        let cluster = self.find(namespace, name).await?.ok_or_else(|| {
-            format!(
-                "the label {INJECT} names the CacheCluster {name:?}, which does not exist in the namespace \
-                 {namespace}; create it, or set the label to a name from `kubectl get cacheclusters -n {namespace}`"
-            )
-        })?;
-        inject::patch(pod, &cluster, &self.image)
+        let is_optional = client_options::is_optional(pod.annotations())?;
+        let template = match self.find(&namespace, name).await? {
+            Some(cluster) => {
+                let defaults = self.release.client_defaults(cluster.status().as_ref());
+                ClientTemplate::new(&cluster, self.settings_of(&cluster).await, &defaults)?
+            }
+            None if is_optional && is_name_of_a_cache(name) => {
+                warnings
+                    .push(format!("there is no CacheCluster {name}; the pod's client returns 503 until there is one"));
+                let id = ClusterId { namespace, name: name.clone() };
+                ClientTemplate::without_cluster(id, &self.release.client_defaults(None))
+            }
+            None => {
+                let or_optional = format!(". To start pods without their cache, annotate them {OPTIONAL}=true");
+                return Err(format!(
+                    "the label {INJECT} names the CacheCluster {name:?}, which does not exist in the namespace \
+                     {namespace}; create it, or set the label to a name from `kubectl get cacheclusters -n {namespace}`{}",
+                    if is_optional { "" } else { &or_optional }
+                ));
+            }
+        };
+        inject::patch(pod, &template, &self.release.image)
+    }
+
+    /// While the spec's settings are invalid, those that the ring still runs on.
+    async fn settings_of(&self, cluster: &Watched) -> Option<String> {
+        if let Some(file) = cluster.settings_file() {
+            return Some(file);
+        }
+        let id = cluster.id();
+        let api = Api::<ConfigMap>::namespaced(self.client.clone(), &id.namespace);
+        call_api("read the settings", api.get_opt(&id.child_name())).await.ok()??.data?.remove(SETTINGS_FILE)
     }
 
     /// Asks the API server and not a cache, which may lack a cluster that was applied in the same breath as its app.
@@ -80,7 +112,13 @@ impl Reviewer {
     }
 }
 
-fn answer(uid: &str, patch: Result<Vec<Value>, String>) -> Value {
+/// The label's value goes into the names of the client's volumes and into its arguments.
+fn is_name_of_a_cache(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_lowercase())
+        && name.bytes().all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'-')
+}
+
+fn answer(uid: &str, patch: Result<Vec<Value>, String>, warnings: Vec<String>) -> Value {
     let mut response = match patch {
         Ok(patch) if patch.is_empty() => json!({"allowed": true}),
         Ok(patch) => {
@@ -90,5 +128,6 @@ fn answer(uid: &str, patch: Result<Vec<Value>, String>) -> Value {
         Err(cause) => json!({"allowed": false, "status": {"code": 400, "message": cause}}),
     };
     response["uid"] = json!(uid);
+    response["warnings"] = json!(warnings);
     json!({"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response})
 }

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use crate::api::is_url_safe;
 use crate::children::disk::Claim;
-use crate::children::{self, Image, TRIAL, Template};
+use crate::children::{self, Release, TRIAL, Template};
 use crate::cluster::Watched;
 use crate::names::OPERATOR;
 use crate::problem::Problem;
@@ -19,14 +19,14 @@ use crate::problem::Problem;
 const DRY_RUN_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// An error is the reason to refuse it.
-pub(super) async fn check(client: &Client, image: &Image, cluster: &Watched) -> Result<(), String> {
+pub(super) async fn check(client: &Client, release: &Release, cluster: &Watched) -> Result<(), String> {
     let cause = |problem| match problem {
         Problem::InvalidSpec(cause) => cause,
         other => other.to_string(),
     };
     let id = cluster.id();
     let spec = cluster.spec().map_err(cause)?;
-    let template = Template::fresh(cluster, &spec, image).map_err(cause)?;
+    let template = Template::fresh(cluster, &spec, release).map_err(cause)?;
     if spec.pod_template.is_none() || !is_url_safe(&id.namespace) {
         return Ok(());
     }

@@ -1,3 +1,5 @@
+{{- /* `helm template` would print these too, and whoever applies its output would run them. Its lookups find nothing. */}}
+{{- if lookup "rbac.authorization.k8s.io/v1" "ClusterRole" "" "view" }}
 {{- $namespace := first (.Values.watchNamespaces | default (list .Release.Namespace)) }}
 # A ring of one, and a labelled pod that writes to it through its client. After a failure both stay, to be looked at.
 apiVersion: peerfill.dev/v1
@@ -44,3 +46,4 @@ spec:
         requests: {cpu: 10m, memory: 32Mi}
         limits: {cpu: 1, memory: 32Mi}
       securityContext: {{- include "peerfill.containerSecurity" . | nindent 8 }}
+{{- end }}

@@ -1,7 +1,9 @@
 use serde::Deserialize;
 
 use super::*;
+use crate::children::Release;
 use crate::client_options::warnings;
+use crate::clients::{ClientPod, ClientState, Summary};
 use crate::cluster::tests::catalog;
 
 fn pod(annotations: Value, spec: Value) -> Value {
@@ -12,9 +14,17 @@ fn plain(annotations: Value) -> Value {
     pod(annotations, json!({"containers": [{"name": "app"}]}))
 }
 
-fn injected(mut pod: Value, cluster_spec: Value) -> Result<Value, String> {
-    let image = Image { name: "peerfill:1".into(), pull_policy: "Never".into(), group: Some(65532) };
-    let steps = patch(&Pod::deserialize(&pod).unwrap(), &catalog(cluster_spec), &image)?;
+fn template_of(cluster_spec: Value) -> Result<ClientTemplate, String> {
+    let cluster = catalog(cluster_spec);
+    ClientTemplate::new(&cluster, cluster.settings_file(), &Release::of("peerfill:1").client_defaults(None))
+}
+
+fn injected(pod: Value, cluster_spec: Value) -> Result<Value, String> {
+    injected_from(pod, &template_of(cluster_spec)?)
+}
+
+fn injected_from(mut pod: Value, template: &ClientTemplate) -> Result<Value, String> {
+    let steps = patch(&Pod::deserialize(&pod).unwrap(), template, &Release::of("peerfill:1").image)?;
     assert!(steps.iter().all(|step| step["op"] == "add"));
     json_patch::patch(&mut pod, &json_patch::Patch::deserialize(Value::from(steps)).unwrap()).unwrap();
     Ok(pod)
@@ -166,4 +176,56 @@ fn a_pod_that_still_has_its_own_memcached_is_refused() {
     assert!(injected(plain(json!({})), spec.clone()).is_ok());
     let app = json!({"containers": [{"name": "memcached", "ports": [{"containerPort": 11211}]}]});
     assert!(injected(pod(json!({}), app), spec).unwrap_err().contains("memcachedPort of the group sessions"));
+}
+
+fn large_settings() -> Value {
+    let group = |number| json!({"name": format!("g{number}"), "origin": format!("http://a/{}", "x".repeat(500))});
+    json!({"cache": {"groups": (0..200).map(group).collect::<Vec<_>>()}})
+}
+
+#[test]
+fn no_volume_needs_the_cache_and_a_client_without_one_still_expects_tls() {
+    let defaults = Release::of("peerfill:1").client_defaults(None);
+    let absent = ClientTemplate::without_cluster(catalog(json!({})).id(), &defaults);
+    for (template, has_settings) in
+        [(template_of(json!({})).unwrap(), true), (template_of(large_settings()).unwrap(), false), (absent, false)]
+    {
+        let pod = injected_from(plain(json!({"mine": "kept"})), &template).unwrap();
+        for volume in pod["spec"]["volumes"].as_array().unwrap() {
+            let is_optional = ["secret", "configMap"].iter().any(|kind| volume[kind]["optional"] == true);
+            assert!(is_optional || volume["downwardAPI"].is_object(), "{volume}");
+        }
+        assert!(has_arg(&pod["spec"]["initContainers"][0], "--tls-dir=/etc/peerfill-tls"));
+        assert_eq!(pod["metadata"]["annotations"][SETTINGS_TEXT].is_string(), has_settings);
+        assert_eq!(pod["metadata"]["annotations"]["mine"], "kept");
+    }
+}
+
+#[test]
+fn a_client_is_outdated_only_by_a_change_that_a_new_pod_like_it_would_get() {
+    let mut pod = plain(json!({"peerfill.dev/memory": "128Mi"}));
+    pod["metadata"]["namespace"] = json!("shop");
+    pod["metadata"]["labels"] = json!({INJECT: "catalog"});
+    let state = |pod: &Value, spec: Value| {
+        ClientState::of(&ClientPod::of(&Pod::deserialize(pod).unwrap()).unwrap(), &template_of(spec).unwrap())
+    };
+    assert_eq!(state(&pod, json!({})), ClientState::Missing);
+
+    let mut pod = injected(pod, json!({})).unwrap();
+    for spec in [json!({}), json!({"client": {"memory": "1Gi"}}), json!({"cache": {"groups": [{"name": "new"}]}})] {
+        assert_eq!(state(&pod, spec), ClientState::Current);
+    }
+    let with_secret = json!({"origin": "http://a", "originHeaders": [{"name": "Key", "secret": {"name": "key"}}]});
+    for spec in [
+        json!({"client": {"image": "peerfill:2"}}),
+        json!({"client": {"resources": {"limits": {"cpu": 1}}}}),
+        json!({"cache": {"groups": [with_secret]}}),
+        json!({"mutualTls": false}),
+        large_settings(),
+    ] {
+        assert_eq!(state(&pod, spec), ClientState::Outdated);
+    }
+    // As the first release injected it.
+    pod["metadata"]["annotations"] = json!({});
+    assert_eq!(state(&pod, json!({})), ClientState::Outdated);
 }
