@@ -43,21 +43,34 @@ fn seconds_left(reply: &Reply) -> u64 {
 
 #[tokio::test]
 async fn the_owner_shows_the_shorter_time_and_a_raised_ttl_extends_nothing() {
-    for (at_first, raised) in [("ttl: 1h", 3600), ("", 300), ("ttl: 0", 7200)] {
+    for at_first in ["ttl: 1h", "", "ttl: 0"] {
         let (ring, origin) = ring_of(&["a", "b"], &format!("groups: [{{origin: 'ORIGIN', {at_first}}}]")).await;
         let keys = own_and_remote_keys(&ring).await;
         for key in &keys {
             ring["a"].get(&path(key)).await.has_status(200);
         }
-        for (fields, seconds) in [("ttl: 200, mode: partitioned", 200), ("ttl: 2h, mode: partitioned", raised)] {
+        for fields in ["ttl: 200, mode: partitioned", "ttl: 2h, mode: partitioned"] {
             change_group(&ring, &["a", "b"], &origin, fields).await;
             for key in &keys {
-                ring["a"].get(&path(key)).await.has_hit(Origin::usual_value(key)).has_ttl_near(seconds);
-                ring["a"].head(&path(key)).await.has_ttl_near(seconds);
+                ring["a"].get(&path(key)).await.has_hit(Origin::usual_value(key)).has_ttl_near(200);
+                ring["a"].head(&path(key)).await.has_ttl_near(200);
             }
         }
         assert_eq!(origin.total_loads(), 2);
     }
+}
+
+#[tokio::test]
+async fn a_value_that_a_lower_ttl_expired_does_not_come_back_when_the_ttl_is_restored() {
+    let (ring, origin) = ring_of(&["a"], AN_HOUR).await;
+    ring["a"].get("/cache/k").await.has_status(200);
+    change_group(&ring, &["a"], &origin, "ttl: 100ms").await;
+    eventually("it has expired", async || ring["a"].head("/cache/k").await.status == 404).await;
+    change_group(&ring, &["a"], &origin, "ttl: 1h").await;
+    ring["a"].head("/cache/k").await.has_status(404);
+    ring["a"].get("/cache/k").await.has_ttl_near(3600);
+    ring["a"].get("/cache/k").await.has_hit(Origin::usual_value("k")).has_ttl_near(3600);
+    assert_eq!(origin.loads("k"), 2);
 }
 
 #[tokio::test]

@@ -14,6 +14,6 @@ use peerfill_store::{Ledger, MemoryTier};
 #[test]
 fn the_metrics_keep_their_names_and_labels() {
     let metrics = Metrics::new(&MemoryTier::new(Ledger::exact(1 << 20), Default::default(), 64, 0));
-    metrics.track(&Groups::default().changed_to(&Default::default(), &Default::default()));
+    metrics.track(&Groups::default().changed_to(&Default::default(), &Default::default(), Default::default()));
     assert_kept("metrics.txt", metric_facts(&metrics.encode().unwrap(), &["version"]));
 }

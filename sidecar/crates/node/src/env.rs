@@ -140,7 +140,7 @@ impl Env {
     /// A load's callers get its value unjudged, and the group's time may have been lowered since it began.
     pub(crate) fn shorten_loaded(&self, key: &Key<'_>, mut outcome: Outcome) -> Outcome {
         if let Some(found) = outcome.as_mut().ok().and_then(Reply::found_mut).filter(|found| found.loaded) {
-            shorten(found, self.groups().get(key.group), self.unix_at(self.now()));
+            shorten(found, self.groups().upstream(key.group), self.unix_at(self.now()));
         }
         outcome
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use peerfill_crds::{DEFAULT_GROUP, Group, GroupTier, Mode, Settings, TierName};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::key::{GroupId, Key, MAX_GROUP_IDS, MAX_KEY_BYTES};
-use peerfill_store::{GroupPrint, Policy};
+use peerfill_store::{GroupPrint, Millis, Policy};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::origin::{Secrets, Upstream};
@@ -47,7 +47,7 @@ impl Default for Groups {
 
 impl Groups {
     /// A group that is declared again gets a new id, as its old entries heard of no write meanwhile.
-    pub fn changed_to(&self, settings: &Settings, secrets: &Secrets) -> Self {
+    pub fn changed_to(&self, settings: &Settings, secrets: &Secrets, unix_now: Millis) -> Self {
         let mut settings = settings.clone();
         let mut changed = Self { ids: BTreeMap::new(), ..self.clone() };
         settings.default_group_mut();
@@ -56,7 +56,7 @@ impl Groups {
             changed.ids.insert(group.name.clone(), id);
             let seed = seed_of(&group.name);
             match changed.groups.get_mut(usize::from(id.0)) {
-                Some((known, _)) => *known = Arc::new(known.changed_to(group, secrets)),
+                Some((known, _)) => *known = Arc::new(known.changed_to(group, secrets, unix_now)),
                 None => changed.groups.push((Arc::new(Upstream::new(group, secrets)), seed)),
             }
         }

@@ -499,7 +499,7 @@ mod tests {
         let key = node.key("expiring", "a");
         let Base { env, store, shards, .. } = &node.base;
         node.store(&key, "value", 1);
-        env.set_groups(env.groups().changed_to(&Default::default(), &Default::default()));
+        env.set_groups(env.groups().changed_to(&Default::default(), &Default::default(), Default::default()));
         let entry = Entry { record: record(&key, "late"), version: 2, expires: Moment::NEVER };
         assert!(store.put(&shards.lock(node.slot(&key)), &key, &entry, Admission::Wanted, PutReason::Write).is_err());
         assert!(store.walk(node.slot(&key), Cursor::default()).is_empty());

@@ -203,7 +203,7 @@ impl NearGrants {
             && self.view.has_quorum_lease_at(now)
             && shard.grants.copies() < self.copies_a_shard();
         let stored = may_grant.then(|| Found::stored(entry.clone(), now))?;
-        let copy = as_near_copy(stored, &upstream.group, self.env.unix_at(now), &self.env.budget)?;
+        let copy = as_near_copy(stored, upstream, self.env.unix_at(now), &self.env.budget)?;
         let expires = now.expiry(copy.ttl) + NEAR_LEASE_MARGIN;
         shard.grants.grant(place, session, expires, TagFilter::of(entry.record.tags())).then_some(copy)
     }

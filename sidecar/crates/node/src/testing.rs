@@ -96,7 +96,7 @@ impl Fixture {
         let budget = Budget::new(ledger, memory.clone());
         let clock = Clock::starting_at(START_UNIX_MICROS);
         let env = Env::new("a".to_owned(), settings, GEOMETRY, clock, Arc::new(TokioTasks), metrics, budget.clone());
-        let groups = env.groups().changed_to(&env.settings, &Secrets::default());
+        let groups = env.groups().changed_to(&env.settings, &Secrets::default(), Default::default());
         env.metrics.track(&groups);
         env.set_groups(groups);
         let base = Base::new(env, ownership.view().clone(), Store::new(memory, None, None, budget));

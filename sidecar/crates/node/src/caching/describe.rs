@@ -11,10 +11,11 @@ use peerfill_crds::Group;
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{CacheMeta, Field, GroupTime, Kind, Proxied, Record, RecordHead, is_absence, join_tags};
 
-use super::freshness::{Freshness, Rules, group_ttl, jitter};
+use super::freshness::{Freshness, Rules, jitter};
 use super::vary::Selector;
 use super::verdict::Miss;
 use crate::headers::{add_headers, headers_of, remove_hop_by_hop};
+use crate::origin::group_ttl;
 
 /// A stale value with a validator is kept for as long as it was fresh, and at least this long, to be revalidated.
 const KEPT_FOR_REVALIDATION: Duration = Duration::from_secs(600);

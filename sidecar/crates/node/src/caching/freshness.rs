@@ -9,8 +9,8 @@ use peerfill_store::is_absence;
 
 use super::directives::{CDN_CACHE_CONTROL, Directives, parse_date, seconds, withholds};
 use crate::headers::members;
+use crate::origin::group_ttl;
 
-const UNSET_TTL: Duration = Duration::from_secs(300);
 const LONGEST_GUESS: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,14 +23,6 @@ pub(super) struct Freshness {
     pub must_revalidate: bool,
     /// Whether the lifetime is the group's `ttl` or `negativeTtl`.
     pub is_the_groups: bool,
-}
-
-/// The group's time for a value, or for the origin's word that there is none. `None` is for ever.
-pub(super) fn group_ttl(group: &Group, is_absence: bool) -> Option<Duration> {
-    if is_absence {
-        return Some(group.negative_ttl());
-    }
-    Some(group.ttl.map_or(UNSET_TTL, |ttl| ttl.0)).filter(|ttl| !ttl.is_zero())
 }
 
 /// What `ttlJitter` takes off this time, with a luck from 0 to 1.

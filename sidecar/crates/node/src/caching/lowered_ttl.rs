@@ -7,9 +7,10 @@ use peerfill_crds::Group;
 use peerfill_store::{Budget, CacheMeta, Kind, Millis};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::freshness::{group_ttl, jitter};
+use super::freshness::jitter;
 use super::variants;
 use crate::found::Found;
+use crate::origin::{Upstream, group_ttl};
 
 /// Whether the change may shorten some value.
 pub(crate) fn lowers_ttl(before: &Group, after: &Group) -> bool {
@@ -19,15 +20,18 @@ pub(crate) fn lowers_ttl(before: &Group, after: &Group) -> bool {
     is_lower(false) || is_lower(true)
 }
 
-/// What is left of the value, fresh and then stale, if the group's current time makes that less than its own.
-pub(super) fn shorter_ttl(found: &Found, meta: &CacheMeta, group: &Group, unix_now: Millis) -> Option<Duration> {
+/// What is left of the value, fresh and then stale, if the group's lowest time since its load makes that less than its own.
+pub(super) fn shorter_ttl(found: &Found, meta: &CacheMeta, upstream: &Upstream, unix_now: Millis) -> Option<Duration> {
     let given = found.record.group_time()?;
     let is_absence = match meta.kind {
         Kind::Proxied(reply) => matches!(reply.status, 404 | 410),
         kind => kind == Kind::Absent,
     };
     // Until the time is lowered no clocks are compared, so a skew between members costs nothing.
-    let ttl = group_ttl(group, is_absence).filter(|ttl| given.ttl == Millis(0) || Millis::from(*ttl) < given.ttl)?;
+    let group = &upstream.group;
+    let times = [group_ttl(group, is_absence), upstream.raises.lowest_since(given.loaded_unix, is_absence)];
+    let ttl =
+        times.into_iter().flatten().min().filter(|ttl| given.ttl == Millis(0) || Millis::from(*ttl) < given.ttl)?;
     let luck = xxh3_64_with_seed(found.record.key(), given.loaded_unix.0) as f64 / u64::MAX as f64;
     let age = unix_now.duration().saturating_sub(given.loaded_unix.duration());
     let left = (ttl - jitter(group, ttl, luck)).saturating_add(meta.kept_stale.duration()).saturating_sub(age);
@@ -35,24 +39,24 @@ pub(super) fn shorter_ttl(found: &Found, meta: &CacheMeta, group: &Group, unix_n
 }
 
 /// Returns whether it changed.
-pub(crate) fn shorten(found: &mut Found, group: &Group, unix_now: Millis) -> bool {
-    let shorter = found.record.meta().and_then(|meta| shorter_ttl(found, &meta, group, unix_now));
+pub(crate) fn shorten(found: &mut Found, upstream: &Upstream, unix_now: Millis) -> bool {
+    let shorter = found.record.meta().and_then(|meta| shorter_ttl(found, &meta, upstream, unix_now));
     found.ttl = shorter.or(found.ttl);
     shorter.is_some()
 }
 
 /// The entry with the shorter times in place of its own, for a node that is not to know the group's settings. `None` if
 /// nothing is left of it.
-pub(crate) fn as_near_copy(mut entry: Found, group: &Group, unix_now: Millis, budget: &Budget) -> Option<Found> {
+pub(crate) fn as_near_copy(mut entry: Found, upstream: &Upstream, unix_now: Millis, budget: &Budget) -> Option<Found> {
     let is_left = |found: &Found| found.ttl != Some(Duration::ZERO);
     if entry.record.kind() != Some(Kind::Variants) {
-        shorten(&mut entry, group, unix_now);
+        shorten(&mut entry, upstream, unix_now);
         return Some(entry).filter(is_left);
     }
     let mut all = variants::all(&entry);
     let mut is_shortened = false;
     for variant in &mut all {
-        is_shortened |= shorten(variant, group, unix_now);
+        is_shortened |= shorten(variant, upstream, unix_now);
     }
     all.retain(is_left);
     if is_shortened { variants::join(all, usize::MAX, budget) } else { Some(entry) }
@@ -69,7 +73,7 @@ mod tests {
 
     use super::*;
     use crate::caching::{Exchange, Miss, Verdict, judge};
-    use crate::origin::{Secrets, Upstream};
+    use crate::origin::Secrets;
 
     const LOADED_AT: Duration = Duration::from_secs(1_700_000_000);
 

@@ -66,7 +66,7 @@ pub(crate) fn judge(
 
 /// `None` if it would be gone by now, had it been loaded under the group's current times.
 fn shortened(found: Found, meta: &CacheMeta, upstream: Option<&Upstream>, unix_now: Millis) -> Option<Found> {
-    match upstream.and_then(|upstream| shorter_ttl(&found, meta, &upstream.group, unix_now)) {
+    match upstream.and_then(|upstream| shorter_ttl(&found, meta, upstream, unix_now)) {
         None => Some(found),
         Some(Duration::ZERO) => None,
         ttl => Some(Found { ttl, ..found }),

@@ -67,7 +67,7 @@ impl GroupChanges {
 
     /// Takes the settings' groups, and drops nothing.
     pub(crate) fn declare(&self, settings: &Settings, secrets: &Secrets) -> Result<(), &'static str> {
-        let groups = self.env.groups().changed_to(settings, secrets);
+        let groups = self.env.groups().changed_to(settings, secrets, self.env.unix_at(self.env.now()));
         if !groups.is_within_limit() {
             return Err("over 4,094 groups have been declared since the node started; restart it");
         }

@@ -5,10 +5,12 @@ mod early_reply;
 mod http;
 mod load;
 mod pool;
+mod ttls;
 mod upstream;
 
 pub use credentials::Secrets;
 pub use load::{Load, Loaded, Loading, Origin, OriginRequest};
+pub(crate) use ttls::group_ttl;
 pub use upstream::Upstream;
 
 pub use self::http::HttpOrigin;

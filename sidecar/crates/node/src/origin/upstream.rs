@@ -6,12 +6,14 @@ use std::time::Duration;
 use http::Uri;
 use parking_lot::Mutex;
 use peerfill_crds::{Group, OriginTemplate, UnsafeKey};
+use peerfill_store::Millis;
 use peerfill_store::clock::Moment;
 use peerfill_store::failure::{Failure, FailureKind};
 use tokio::sync::Semaphore;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::credentials::{Credentials, Secrets};
+use super::ttls::Raises;
 
 /// So many failures in a row are trouble, until a request succeeds or none has failed for a while.
 const FAILURES_FOR_TROUBLE: usize = 3;
@@ -24,6 +26,7 @@ pub struct Upstream {
     pub source: u32,
     /// One for each of `maxLoads`.
     pub turns: Option<Arc<Semaphore>>,
+    pub(crate) raises: Raises,
     credentials: Result<Credentials, String>,
     /// Why a newer definition of the group is not in use.
     pending: Option<String>,
@@ -54,6 +57,7 @@ impl Upstream {
             source: source_of(&group),
             turns: group.max_loads.map(|most| Arc::new(Semaphore::new(most.into()))),
             credentials: Credentials::of(&group, secrets),
+            raises: Raises::default(),
             pending: None,
             failures: Arc::default(),
             group,
@@ -72,7 +76,7 @@ impl Upstream {
     }
 
     /// Settings often arrive before the secrets that they name, so a group that works stays as it is until then.
-    pub fn changed_to(&self, group: Group, secrets: &Secrets) -> Self {
+    pub fn changed_to(&self, group: Group, secrets: &Secrets, unix_now: Millis) -> Self {
         let mut changed = Self::new(group, secrets);
         if let (Err(cause), Ok(_)) = (&changed.credentials, &self.credentials) {
             return Self {
@@ -80,6 +84,7 @@ impl Upstream {
                 ..self.clone()
             };
         }
+        changed.raises = self.raises.after_change(&self.group, &changed.group, unix_now);
         if changed.group.max_loads == self.group.max_loads {
             changed.turns = self.turns.clone();
         }

@@ -224,7 +224,7 @@ mod tests {
     #[test]
     fn the_mapping_never_changes() {
         let ring = ring_of(numbered(5), 1);
-        let groups = Groups::default().changed_to(&Settings::default(), &Default::default());
+        let groups = Groups::default().changed_to(&Settings::default(), &Default::default(), Default::default());
         let placed = ["a", "product/42", "\u{0}\u{ff}"].map(|key| {
             let slot = Slot::of(groups.key(groups.default_id(), key.as_bytes()).unwrap().hash, ring.slot_count());
             (slot.index(), ring.owner(slot).unwrap())
