@@ -22,7 +22,7 @@ use crate::apply::Applier;
 use crate::certificates::RingCertificates;
 use crate::children::disk::{self, Claim};
 use crate::children::{self, Release, Template};
-use crate::clients::{Clients, Surroundings};
+use crate::clients::{Census, Clients, Surroundings};
 use crate::cluster::Watched;
 use crate::events::{Diagnoser, EventRecorder};
 use crate::membership::{MembershipStore, PeerClient, Publisher, PublisherEnv};
@@ -103,7 +103,7 @@ impl Reconciler {
         let outcome = self.pass(cluster).await;
         self.metrics.count_reconcile(outcome.as_ref().map_or_else(Problem::result, |()| "ok"), began.elapsed());
         let wait = self.wait_after(cluster, outcome).unwrap_or(self.certificates.next_due());
-        let steps = [self.refresher.next_due(), self.clients.next_due(), self.diagnoser.next_due()];
+        let steps = [self.refresher.next_due(), self.clients.take_next_due(), self.diagnoser.next_due()];
         Action::requeue(steps.into_iter().flatten().fold(wait, Duration::min))
     }
 
@@ -146,10 +146,7 @@ impl Reconciler {
         if let Some(report) = self.publisher.report() {
             let stateful_set = stateful_set.as_ref();
             self.refresher.refresh(&report, self.applied.settings.as_deref()).await;
-            let client_defaults = self.release.client_defaults(cluster.status().as_ref());
-            let config_map = self.applier.get::<ConfigMap>(&cluster.id().child_name()).await.ok().flatten();
-            let settings = config_map.and_then(|map| map.data?.remove(SETTINGS_FILE));
-            let clients = self.clients.follow(cluster, settings, &client_defaults).await;
+            let clients = self.follow_clients(cluster).await;
             let claims = self.volumes.claims_status();
             let obstacle = self.diagnoser.obstacle(stateful_set, &report, &claims.unbound).await;
             let applied = &self.applied;
@@ -163,13 +160,19 @@ impl Reconciler {
                 obstacle,
                 short_claim: claims.short.as_deref(),
                 clients,
-                client_defaults,
+                release: &self.release,
             };
             let status = status(cluster, &findings, Time(Timestamp::now()));
             self.write_status(cluster, status).await?;
             self.recorder.record_members(cluster, self.publisher.take_events()).await;
         }
         problem.map_or(Ok(()), Err)
+    }
+
+    async fn follow_clients(&mut self, cluster: &Watched) -> Option<Census> {
+        let config_map = self.applier.get::<ConfigMap>(&cluster.id().child_name()).await.ok()?;
+        let settings = config_map.and_then(|map| map.data?.remove(SETTINGS_FILE));
+        self.clients.follow(cluster, settings, &self.release.client_defaults(cluster.status().as_ref())).await
     }
 
     async fn write_status(&mut self, cluster: &Watched, status: CacheClusterStatus) -> Result<(), Problem> {

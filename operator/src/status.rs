@@ -3,9 +3,9 @@
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::Resource;
-use peerfill_crds::{CacheClusterStatus, ClientCounts, ClientDefaults, OriginTrouble};
+use peerfill_crds::{CacheClusterStatus, ClientCounts, OriginTrouble};
 
-use crate::children::image_of;
+use crate::children::{Release, image_of};
 use crate::clients::Census;
 use crate::cluster::Watched;
 use crate::membership::{Observation, Report};
@@ -38,8 +38,7 @@ pub(crate) struct Findings<'a> {
     pub short_claim: Option<&'a str>,
     /// None while the clients cannot be counted.
     pub clients: Option<Census>,
-    /// With the image that new clients have got so far.
-    pub client_defaults: ClientDefaults,
+    pub release: &'a Release,
 }
 
 pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> CacheClusterStatus {
@@ -69,10 +68,11 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     let generation = cluster.meta().generation;
     let before = cluster.status().unwrap_or_default();
     let (clients, client_trouble) = clients(findings, &before);
-    let image = stateful_set.and_then(image_of).unwrap_or_default();
-    let mut client_defaults = findings.client_defaults.clone();
-    if unready.is_none() && !image.is_empty() {
-        client_defaults.image.clone_from(&image);
+    let mut client_defaults = findings.release.client_defaults(Some(&before));
+    if let Some(image) =
+        stateful_set.filter(|_| unready.is_none()).and_then(|set| findings.release.client_image_for(set))
+    {
+        client_defaults.image = image;
     }
     let condition = |name: &str, holds: bool, (reason, mut message): Cause| {
         let status = if holds { "True" } else { "False" };
@@ -96,7 +96,7 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
         .map_or("Settled", |(reason, _)| reason)
         .to_owned();
     CacheClusterStatus {
-        image,
+        image: stateful_set.and_then(image_of).unwrap_or_default(),
         clients,
         client_defaults: Some(client_defaults),
         reason,

@@ -2,15 +2,19 @@
 
 use std::io;
 
-use kube::Resource;
+use kube::{Client, Resource};
 
 use super::report::Report;
-use crate::clients::{ClientTemplate, REFUSED};
+use crate::clients::{ClientTemplate, REFUSED, settings_for_new_pods};
 use crate::cluster::Watched;
 use crate::names::CLIENTS_DEGRADED;
 
 /// Returns what a new pod's client would be made from, if the operator has said.
-pub(super) fn check(cluster: &Watched, report: &mut Report) -> io::Result<Option<ClientTemplate>> {
+pub(super) async fn check(
+    client: &Client,
+    cluster: &Watched,
+    report: &mut Report,
+) -> io::Result<Option<ClientTemplate>> {
     let id = cluster.id();
     let subject = format!("the CacheCluster {}", id.name);
     let status = cluster.status().unwrap_or_default();
@@ -34,6 +38,7 @@ pub(super) fn check(cluster: &Watched, report: &mut Report) -> io::Result<Option
             _ => {}
         }
     }
-    let template = |defaults| ClientTemplate::new(cluster, cluster.settings_file(), &defaults).ok();
+    let settings = settings_for_new_pods(client, cluster).await;
+    let template = |defaults| ClientTemplate::new(cluster, settings, &defaults).ok();
     Ok(status.client_defaults.and_then(template))
 }

@@ -61,13 +61,17 @@ struct Scope {
 
 impl Scope {
     async fn check(&self, report: &mut Report) -> anyhow::Result<()> {
-        let mut known = Caches::new();
+        let mut clusters = Vec::new();
         let note_cache = |cluster: Watched| {
-            known.insert(cluster.id(), caches::check(&cluster, report)?);
+            clusters.push(cluster);
             Ok(())
         };
         let listed = self.each(&(), ListParams::default(), note_cache).await;
         listed.context("cannot check the caches; is the CRD installed, and may you list CacheClusters?")?;
+        let mut known = Caches::new();
+        for cluster in clusters {
+            known.insert(cluster.id(), caches::check(&self.client, &cluster, report).await?);
+        }
         for (kind, group, path) in WORKLOADS {
             let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(group, "v1", kind));
             self.each(&resource, ListParams::default(), |it| check_workload(kind, path, it, &known, report)).await?;

@@ -14,8 +14,8 @@ mod template;
 
 pub(crate) use metadata::metadata;
 pub(crate) use objects::{TRIAL, build, stateful_set, trial};
-pub(crate) use release::{Image, Release};
-pub(crate) use template::{Template, image_of};
+pub(crate) use release::{Image, Release, image_of};
+pub(crate) use template::Template;
 
 #[cfg(test)]
 mod tests;

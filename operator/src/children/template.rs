@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::release::Release;
 use super::{node, pod};
 use crate::cluster::Watched;
-use crate::names::{CONTAINER, RESTART};
+use crate::names::RESTART;
 use crate::problem::Problem;
 
 /// On the StatefulSet.
@@ -71,10 +71,4 @@ fn made_from(cluster: &Watched, spec: &CacheClusterSpec) -> String {
 
 fn digest(value: &Value) -> String {
     settings_digest(value.to_string().as_bytes())
-}
-
-/// The image of the member's own container.
-pub(crate) fn image_of(set: &StatefulSet) -> Option<String> {
-    let pod = set.spec.as_ref()?.template.spec.as_ref()?;
-    pod.init_containers.iter().flatten().chain(&pod.containers).find(|it| it.name == CONTAINER)?.image.clone()
 }

@@ -2,6 +2,7 @@
 
 mod census;
 mod follow;
+mod for_new_pods;
 mod index;
 mod limits;
 mod pod;
@@ -10,6 +11,7 @@ mod template;
 
 pub(crate) use census::{Census, ClientState, REFUSED, Surroundings};
 pub(crate) use follow::Clients;
+pub(crate) use for_new_pods::settings_for_new_pods;
 pub(crate) use index::{Index, Summary};
 pub(crate) use pod::{ClientPod, SettingsSource, is_client_of, join_argument};
 pub(crate) use template::ClientTemplate;

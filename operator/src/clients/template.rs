@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use peerfill_crds::document::Document;
-use peerfill_crds::{ClientDefaults, ClientSpec, Group, Settings, settings_digest};
+use peerfill_crds::{ClientDefaults, ClientSpec, Eviction, Group, Settings, settings_digest};
 use serde_json::json;
 
 use super::pod::SettingsSource;
@@ -20,7 +20,8 @@ pub(crate) struct ClientTemplate {
     pub id: ClusterId,
     pub image: String,
     pub mutual_tls: bool,
-    pub groups: Vec<Group>,
+    /// `settings`, parsed. They are the defaults if there are none.
+    parsed: Settings,
     pub settings: Option<ClientSettings>,
     spec: ClientSpec,
     cpu: CpuDefaults,
@@ -34,7 +35,7 @@ impl ClientTemplate {
         Ok(Self {
             image: spec.image.clone().unwrap_or_else(|| defaults.image.clone()),
             mutual_tls: cluster.mutual_tls(),
-            groups: parsed.unwrap_or_default().groups,
+            parsed: parsed.unwrap_or_default(),
             settings: settings.map(|file| ClientSettings::new(cluster, file)),
             spec,
             ..Self::without_cluster(cluster.id(), defaults)
@@ -47,11 +48,15 @@ impl ClientTemplate {
             id,
             image: defaults.image.clone(),
             mutual_tls: true,
-            groups: Vec::new(),
+            parsed: Settings::default(),
             settings: None,
             spec: ClientSpec::default(),
             cpu: CpuDefaults { request: defaults.cpu_request.clone(), limit: defaults.cpu_limit.clone() },
         }
+    }
+
+    pub(crate) fn groups(&self) -> &[Group] {
+        &self.parsed.groups
     }
 
     pub(crate) fn options(&self, annotations: &BTreeMap<String, String>) -> Result<ClientOptions, String> {
@@ -70,7 +75,10 @@ impl ClientTemplate {
             self.image,
             self.mutual_tls,
             self.settings_source() == SettingsSource::Annotation,
-            node::origin_secrets(&self.groups),
+            node::origin_secrets(self.groups()),
+            // Of the settings that are read only at the start, those that matter to a client.
+            (self.parsed.copies(), self.parsed.max_value_size(), self.parsed.peer_timeout()),
+            self.parsed.eviction == Some(Eviction::None),
             options.memory,
             options.port,
             options.admin_port,

@@ -53,7 +53,7 @@ fn status(
             obstacle: None,
             short_claim: None,
             clients: None,
-            client_defaults: ClientDefaults::default(),
+            release: &Release::of("old"),
         },
         now,
     )
@@ -80,7 +80,7 @@ fn clients_get_the_members_image_only_once_the_ring_is_ready_and_their_trouble_i
             obstacle: None,
             short_claim: None,
             clients,
-            client_defaults: ClientDefaults { image: "old".into(), ..ClientDefaults::default() },
+            release: &Release::of("old"),
         };
         super::status(cluster, &findings, at(1))
     };
@@ -94,7 +94,7 @@ fn clients_get_the_members_image_only_once_the_ring_is_ready_and_their_trouble_i
     assert_eq!((uncounted.clients, uncounted.conditions), (Some(counts), ready.conditions));
 
     report.pods[0].pod.revision = Some("r1".into());
-    assert_eq!(status_of(&cluster, &report, None).client_defaults.unwrap().image, "old");
+    assert_eq!(status_of(&catalog(json!({})), &report, None).client_defaults.unwrap().image, "old");
 }
 
 #[test]

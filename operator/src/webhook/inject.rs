@@ -42,7 +42,7 @@ pub(super) fn patch(pod: &Pod, template: &ClientTemplate, image: &Image) -> Resu
     if present.is_none() {
         let (container, volumes) = client(spec, template, &options, image);
         check_for_clashes(spec, &options, &volumes)?;
-        check_group_ports(spec, &options, &template.groups)?;
+        check_group_ports(spec, &options, template.groups())?;
         patch.extend(annotate(pod, template, &options));
         patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
         for (index, volume) in volumes.into_iter().enumerate() {
@@ -164,7 +164,7 @@ fn client(pod: &PodSpec, template: &ClientTemplate, options: &ClientOptions, ima
         container["securityContext"]["runAsUser"] = json!(USER);
     }
     // A client loads from the origin itself while it reaches no member.
-    volumes.extend(node::mount_origin_secrets(&mut container, &template.groups));
+    volumes.extend(node::mount_origin_secrets(&mut container, template.groups()));
     (container, volumes)
 }
 

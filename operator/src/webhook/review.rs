@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use k8s_openapi::ByteString;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod};
+use k8s_openapi::api::core::v1::Pod;
 use kube::{Api, Client, ResourceExt};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -12,10 +12,10 @@ use super::{deletion, inject, validate};
 use crate::api::{call_api, is_url_safe};
 use crate::children::Release;
 use crate::client_options;
-use crate::clients::ClientTemplate;
+use crate::clients::{ClientTemplate, settings_for_new_pods};
 use crate::cluster::{ClusterId, Watched};
 use crate::metrics::Metrics;
-use crate::names::{INJECT, OPTIONAL, SETTINGS_FILE};
+use crate::names::{INJECT, OPTIONAL};
 
 #[derive(Deserialize)]
 pub(super) struct Review<K> {
@@ -70,7 +70,7 @@ impl Reviewer {
         let template = match self.find(&namespace, name).await? {
             Some(cluster) => {
                 let defaults = self.release.client_defaults(cluster.status().as_ref());
-                ClientTemplate::new(&cluster, self.settings_of(&cluster).await, &defaults)?
+                ClientTemplate::new(&cluster, settings_for_new_pods(&self.client, &cluster).await, &defaults)?
             }
             None if is_optional && is_name_of_a_cache(name) => {
                 warnings
@@ -88,16 +88,6 @@ impl Reviewer {
             }
         };
         inject::patch(pod, &template, &self.release.image)
-    }
-
-    /// While the spec's settings are invalid, those that the ring still runs on.
-    async fn settings_of(&self, cluster: &Watched) -> Option<String> {
-        if let Some(file) = cluster.settings_file() {
-            return Some(file);
-        }
-        let id = cluster.id();
-        let api = Api::<ConfigMap>::namespaced(self.client.clone(), &id.namespace);
-        call_api("read the settings", api.get_opt(&id.child_name())).await.ok()??.data?.remove(SETTINGS_FILE)
     }
 
     /// Asks the API server and not a cache, which may lack a cluster that was applied in the same breath as its app.

@@ -212,7 +212,11 @@ fn a_client_is_outdated_only_by_a_change_that_a_new_pod_like_it_would_get() {
     assert_eq!(state(&pod, json!({})), ClientState::Missing);
 
     let mut pod = injected(pod, json!({})).unwrap();
-    for spec in [json!({}), json!({"client": {"memory": "1Gi"}}), json!({"cache": {"groups": [{"name": "new"}]}})] {
+    for spec in [
+        json!({}),
+        json!({"client": {"memory": "1Gi"}}),
+        json!({"cache": {"memory": "1Gi", "groups": [{"name": "new"}]}}),
+    ] {
         assert_eq!(state(&pod, spec), ClientState::Current);
     }
     let with_secret = json!({"origin": "http://a", "originHeaders": [{"name": "Key", "secret": {"name": "key"}}]});
@@ -220,6 +224,7 @@ fn a_client_is_outdated_only_by_a_change_that_a_new_pod_like_it_would_get() {
         json!({"client": {"image": "peerfill:2"}}),
         json!({"client": {"resources": {"limits": {"cpu": 1}}}}),
         json!({"cache": {"groups": [with_secret]}}),
+        json!({"cache": {"maxValueSize": "1Mi"}}),
         json!({"mutualTls": false}),
         large_settings(),
     ] {
