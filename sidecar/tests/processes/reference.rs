@@ -1,5 +1,7 @@
 //! The parts of `docs/reference` that are generated from the flags, and from the definition that `make crd` writes.
 
+use std::collections::HashSet;
+
 use peerfill_e2e::assert_reference_is;
 use serde_json::Value;
 
@@ -11,8 +13,22 @@ async fn the_command_line_is_as_its_help_says() {
     let overview = help(None).await;
     let mut text = format!("\n## Commands\n\n```text\n{overview}```\n");
     let listed = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let mut described = HashSet::new();
     for verb in listed.map_while(|line| line.split_whitespace().next()).filter(|verb| *verb != "help") {
-        text += &format!("\n### {verb}\n\n```text\n{}```\n", help(Some(verb)).await);
+        text += &format!("\n### {verb}\n\n```text\n");
+        let mut repeated = Vec::new();
+        for line in help(Some(verb)).await.lines() {
+            let words: Vec<_> = line.split_whitespace().collect();
+            let flag = words.iter().take(2).find(|word| word.starts_with("--")).filter(|_| line.starts_with("  "));
+            match flag.filter(|flag| **flag != "--help") {
+                Some(flag) if !described.insert(words.join(" ")) => repeated.push(format!("`{flag}`")),
+                _ => text += &format!("{line}\n"),
+            }
+        }
+        text += "```\n";
+        if !repeated.is_empty() {
+            text += &format!("\nIt also takes these options, which are described above: {}.\n", repeated.join(", "));
+        }
     }
     assert_reference_is("cli.md", &text.lines().map(|line| format!("{}\n", line.trim_end())).collect::<String>());
 }
