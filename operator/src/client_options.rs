@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use peerfill_crds::document::Document;
 use peerfill_crds::{ADMIN_PORT, APP_PORT, ClientSpec, DEFAULT_CLIENT_MEMORY, Settings, Size};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::cpu::{CpuDefaults, parse_cpu};
 use crate::names::{CLIENT_REVISION, INJECT, OPTIONAL, SETTINGS_TEXT, SETTINGS_VERSION};
@@ -64,14 +64,8 @@ impl ClientOptions {
         let memory_limit = memory_limit.unwrap_or(container_memory(memory).max(memory_request.unwrap_or(memory)));
         let cpu_request = choose(annotations, CPU_REQUEST, cpu_text(&requests.cpu), parse_cpu)?;
         let cpu_limit = choose(annotations, CPU_LIMIT, cpu_text(&limits.cpu), parse_cpu)?;
-        let (cpu_request, cpu_limit) = cpu.resolve(cpu_request.as_deref(), cpu_limit.as_deref());
-        let mut resources = json!({
-            "requests": {"cpu": cpu_request, "memory": memory_request.unwrap_or(memory_limit)},
-            "limits": {"memory": memory_limit},
-        });
-        if let Some(limit) = cpu_limit {
-            resources["limits"]["cpu"] = json!(limit);
-        }
+        let memory_request = memory_request.unwrap_or(memory_limit);
+        let resources = cpu.resources(cpu_request.as_deref(), cpu_limit.as_deref(), memory_request, memory_limit);
         Ok(Self { memory, port, admin_port, resources })
     }
 

@@ -1,5 +1,8 @@
 //! Amounts of CPU, and the ones that a container gets when nobody has chosen any.
 
+use peerfill_crds::Size;
+use serde_json::{Value, json};
+
 /// The chart's request and limit for members, or for clients.
 #[derive(Clone, Debug)]
 pub(crate) struct CpuDefaults {
@@ -8,9 +11,26 @@ pub(crate) struct CpuDefaults {
 }
 
 impl CpuDefaults {
+    /// A container's `resources`, given the CPU request and limit that a user chose, and its memory.
+    pub(crate) fn resources(
+        &self,
+        request: Option<&str>,
+        limit: Option<&str>,
+        memory_request: Size,
+        memory_limit: Size,
+    ) -> Value {
+        let (request, limit) = self.resolve(request, limit);
+        let mut resources =
+            json!({"requests": {"cpu": request, "memory": memory_request}, "limits": {"memory": memory_limit}});
+        if let Some(limit) = limit {
+            resources["limits"]["cpu"] = json!(limit);
+        }
+        resources
+    }
+
     /// The request and the limit, given those that a user chose. A default yields, so that it never puts the request
     /// above the limit.
-    pub(crate) fn resolve(&self, request: Option<&str>, limit: Option<&str>) -> (String, Option<String>) {
+    fn resolve(&self, request: Option<&str>, limit: Option<&str>) -> (String, Option<String>) {
         let is_less = |one: &str, other: &str| millicores(one).zip(millicores(other)).is_some_and(|(a, b)| a < b);
         let default_limit = self.limit.as_deref();
         let lower_limit = limit.or(default_limit).filter(|limit| is_less(limit, &self.request));

@@ -118,12 +118,7 @@ fn resources(spec: &CacheClusterSpec, memory: Size, cpu: &CpuDefaults) -> Value 
         Value::Number(cores) => Some(cores.to_string()),
         other => other.as_str().map(str::to_owned),
     });
-    let (request, limit) = cpu.resolve(request.as_deref(), limit.as_deref());
-    let mut resources = json!({"requests": {"cpu": request, "memory": memory}, "limits": {"memory": memory}});
-    if let Some(limit) = limit {
-        resources["limits"]["cpu"] = json!(limit);
-    }
-    resources
+    cpu.resources(request.as_deref(), limit.as_deref(), memory, memory)
 }
 
 /// The member's container, and the volumes that it mounts.

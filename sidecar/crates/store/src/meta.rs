@@ -91,7 +91,12 @@ impl CacheMeta {
         if bytes.first() == Some(&ENCODED_LOADED) {
             return StatusCode::OK;
         }
-        match Self::decode(bytes).kind {
+        Self::decode(bytes).status()
+    }
+
+    /// What the origin answered, or as good as.
+    pub fn status(&self) -> StatusCode {
+        match self.kind {
             Kind::Proxied(reply) => StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
             Kind::Absent => StatusCode::NOT_FOUND,
             _ => StatusCode::OK,

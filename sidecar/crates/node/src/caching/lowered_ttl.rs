@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use peerfill_crds::Group;
-use peerfill_store::{Budget, CacheMeta, Kind, Millis};
+use peerfill_store::{Budget, CacheMeta, Kind, Millis, is_absence};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::freshness::jitter;
@@ -12,21 +11,10 @@ use super::variants;
 use crate::found::Found;
 use crate::origin::{Upstream, group_ttl};
 
-/// Whether the change may shorten some value.
-pub(crate) fn lowers_ttl(before: &Group, after: &Group) -> bool {
-    let is_lower = |is_absence| {
-        group_ttl(after, is_absence).unwrap_or(Duration::MAX) < group_ttl(before, is_absence).unwrap_or(Duration::MAX)
-    };
-    is_lower(false) || is_lower(true)
-}
-
 /// What is left of the value, fresh and then stale, if the group's lowest time since its load makes that less than its own.
 pub(super) fn shorter_ttl(found: &Found, meta: &CacheMeta, upstream: &Upstream, unix_now: Millis) -> Option<Duration> {
     let given = found.record.group_time()?;
-    let is_absence = match meta.kind {
-        Kind::Proxied(reply) => matches!(reply.status, 404 | 410),
-        kind => kind == Kind::Absent,
-    };
+    let is_absence = is_absence(meta.status());
     // Until the time is lowered no clocks are compared, so a skew between members costs nothing.
     let group = &upstream.group;
     let times = [group_ttl(group, is_absence), upstream.raises.lowest_since(given.loaded_unix, is_absence)];
@@ -73,7 +61,7 @@ mod tests {
 
     use super::*;
     use crate::caching::{Exchange, Miss, Verdict, judge};
-    use crate::origin::Secrets;
+    use crate::origin::{Secrets, lowers_ttl};
 
     const LOADED_AT: Duration = Duration::from_secs(1_700_000_000);
 

@@ -11,7 +11,7 @@ mod verdict;
 
 pub(crate) use describe::{Described, Exchange, Keep, Sharing, Unstored};
 pub use directives::{Directives, parse_date};
-pub(crate) use lowered_ttl::{as_near_copy, lowers_ttl, shorten};
+pub(crate) use lowered_ttl::{as_near_copy, shorten};
 pub(crate) use vary::Selector;
 pub(crate) use verdict::{Miss, Verdict, judge};
 

@@ -15,7 +15,6 @@ use peerfill_store::{EVERY_KEY, GroupPrint, tag_print};
 use tokio::time::sleep;
 
 use crate::base::Base;
-use crate::caching::lowers_ttl;
 use crate::current_view::CurrentView;
 use crate::env::Env;
 use crate::fallback::Fallback;
@@ -23,7 +22,7 @@ use crate::groups::print_of;
 use crate::loader::Refresher;
 use crate::local_store::LocalStore;
 use crate::near_grants::NearGrants;
-use crate::origin::{Secrets, Upstream};
+use crate::origin::{Secrets, Upstream, lowers_ttl};
 use crate::owner::Purger;
 use crate::shards::Shards;
 use crate::status::Survey;

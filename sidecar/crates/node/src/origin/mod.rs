@@ -10,7 +10,7 @@ mod upstream;
 
 pub use credentials::Secrets;
 pub use load::{Load, Loaded, Loading, Origin, OriginRequest};
-pub(crate) use ttls::group_ttl;
+pub(crate) use ttls::{group_ttl, lowers_ttl};
 pub use upstream::Upstream;
 
 pub use self::http::HttpOrigin;

@@ -16,6 +16,16 @@ pub(crate) fn group_ttl(group: &Group, is_absence: bool) -> Option<Duration> {
     Some(group.ttl.map_or(UNSET_TTL, |ttl| ttl.0)).filter(|ttl| !ttl.is_zero())
 }
 
+/// Both of the group's times, indexed by whether the time is for an absence. For ever is the longest duration.
+fn times(group: &Group) -> [Duration; 2] {
+    [false, true].map(|is_absence| group_ttl(group, is_absence).unwrap_or(Duration::MAX))
+}
+
+/// Whether the change may shorten some value.
+pub(crate) fn lowers_ttl(before: &Group, after: &Group) -> bool {
+    times(before).into_iter().zip(times(after)).any(|(before, after)| after < before)
+}
+
 /// A value that was cached under a lower time keeps that time. Otherwise someone who lowered `ttl` to be rid of bad
 /// values would bring them back by restoring it.
 #[derive(Clone, Default)]
@@ -24,17 +34,16 @@ pub(crate) struct Raises(Vec<Raise>);
 #[derive(Clone, Copy)]
 struct Raise {
     at_unix: Millis,
-    /// Indexed by whether the time is for an absence. For ever is the longest duration.
+    /// As [`times`] gives them.
     times_before: [Duration; 2],
 }
 
 impl Raises {
     pub(super) fn after_change(&self, before: &Group, after: &Group, unix_now: Millis) -> Self {
-        let times = |group| [false, true].map(|is_absence| group_ttl(group, is_absence).unwrap_or(Duration::MAX));
-        let times_before = times(before);
         let mut raises = self.0.clone();
-        if times_before.iter().zip(times(after)).any(|(before, after)| *before < after) {
-            raises.push(Raise { at_unix: unix_now, times_before });
+        // A change raises a time if undoing it would lower one.
+        if lowers_ttl(after, before) {
+            raises.push(Raise { at_unix: unix_now, times_before: times(before) });
         }
         if raises.len() > MOST_RAISES {
             // The two oldest become one, which can only make some value expire sooner.
