@@ -35,8 +35,23 @@ pub(super) fn lasts_between(least: &str, most: &str) -> String {
     )
 }
 
+/// `list` is built once and searched natively. To compare each item with each in CEL takes seconds for 256 groups, as the API
+/// server converts a whole group for every field that a rule reads.
+pub(super) fn has_no_duplicates(list: &str) -> String {
+    format!("[{list}].all(list, list.all(it, list.indexOf(it) == list.lastIndexOf(it)))")
+}
+
 pub(super) fn rule(schema: &mut Value, rule: &str, message: &str) {
-    let rule = json!({"rule": rule, "message": message});
+    push_rule(schema, json!({"rule": rule, "message": message}));
+}
+
+/// For a costly rule. The API server evaluates all rules at every write, including each write of the status.
+pub(super) fn rule_when_changed(schema: &mut Value, rule: &str, message: &str) {
+    let rule = format!("oldSelf.hasValue() && oldSelf.value() == self || {rule}");
+    push_rule(schema, json!({"rule": rule, "message": message, "optionalOldSelf": true}));
+}
+
+fn push_rule(schema: &mut Value, rule: Value) {
     match &mut schema["x-kubernetes-validations"] {
         Value::Array(rules) => rules.push(rule),
         none => *none = json!([rule]),

@@ -5,7 +5,7 @@
 
 use serde_json::{Value, json};
 
-use super::cel::{duration, is_quantity, is_size, lasts_between, quantity, rule};
+use super::cel::{duration, has_no_duplicates, is_quantity, is_size, lasts_between, quantity, rule, rule_when_changed};
 use super::tiers;
 use crate::cluster::CREDENTIAL_HEADERS;
 use crate::group::RESERVED_HEADERS;
@@ -121,18 +121,12 @@ fn value_fits(schema: &mut Value) {
 
 /// Not a list of type map: a manifest that was applied to the atomic list could then no longer remove a group.
 fn groups(schema: &mut Value) {
-    rule(schema, "self.all(a, self.exists_one(b, a.name == b.name))", "each group must have a unique name");
-    for port in GROUP_PORTS {
-        rule(
-            schema,
-            &format!("self.all(a, !has(a.{port}) || self.exists_one(b, has(b.{port}) && a.{port} == b.{port}))"),
-            &format!("each group must have a different {port}"),
-        );
-    }
-    rule(
+    rule_when_changed(schema, &has_no_duplicates("self.map(g, g.name)"), "each group must have a unique name");
+    let ports = GROUP_PORTS.map(|port| format!("self.map(g, has(g.{port}), g.{port})"));
+    rule_when_changed(
         schema,
-        "self.all(a, !has(a.memcachedPort) || self.all(b, !has(b.proxyPort) || a.memcachedPort != b.proxyPort))",
-        "a memcachedPort is also a proxyPort; change one of them",
+        &has_no_duplicates(&ports.join(" + ")),
+        "a port is used twice; give each proxyPort and memcachedPort a different number",
     );
 }
 
@@ -204,14 +198,15 @@ fn client(schema: &mut Value) {
     );
 }
 
+/// The client's ports always have a value here, as the API server fills in the defaults first. No group can have the
+/// default ones, so the groups are read only if a port was moved.
 fn ports_avoid_the_clients(field: &str, schema: &mut Value) {
-    let differs = |port: &str| format!("(!has(self.client.{port}) || g.{field} != self.client.{port})");
+    let ports = "[self.client.port, self.client.adminPort]";
     rule(
         schema,
         &format!(
-            "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.{field}) || {} && {})",
-            differs("port"),
-            differs("adminPort"),
+            "!has(self.cache.groups) || {ports} == [{APP_PORT}, {ADMIN_PORT}] || \
+             [{ports}].all(taken, self.cache.groups.all(g, !(g.?{field}.orValue(0) in taken)))"
         ),
         &format!("a group's {field} is also client.port or client.adminPort; change one of them"),
     );

@@ -84,7 +84,7 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (settings(json!({"peerTimeout": 61})), "from 100ms to 1m"),
         (settings(json!({"shutdownGrace": "1h1s"})), "at most 1h"),
         (settings(json!({"groups": [{}, {"name": "default"}]})), "a unique name"),
-        (settings(json!({"groups": [proxy("a"), proxy("b")]})), "a different proxyPort"),
+        (settings(json!({"groups": [proxy("a"), proxy("b")]})), "a port is used twice"),
         (group(json!({"name": "a/b"})), "letters, digits"),
         (group(json!({"ttl": "5M"})), "30s_1h30m"),
         (group(json!({"ttl": -1})), "ttl"),
@@ -98,8 +98,8 @@ fn refused_by_the_definition() -> Vec<(Value, &'static str)> {
         (group(json!({"proxyPort": 7000})), "needs an origin"),
         (group(json!({"origin": "http://a", "proxyPort": 6381})), "choose another port"),
         (json!({"cache": {"groups": [proxy("a")]}, "client": {"port": 7000}}), "also client.port"),
-        (settings(json!({"groups": [memcached("a"), memcached("b")]})), "a different memcachedPort"),
-        (settings(json!({"groups": [memcached("a"), proxy("b")]})), "also a proxyPort"),
+        (settings(json!({"groups": [memcached("a"), memcached("b")]})), "a port is used twice"),
+        (settings(json!({"groups": [memcached("a"), proxy("b")]})), "a port is used twice"),
         (group(json!({"memcachedPort": 6380})), "choose another port"),
         (json!({"cache": {"groups": [memcached("a")]}, "client": {"port": 7000}}), "memcachedPort is also client.port"),
         (header(json!({"name": "AUTHORIZATION", "value": "Bearer x"})), "put it in a Secret"),
@@ -163,6 +163,16 @@ async fn alone_a_bad_spec_is_refused_with_its_cause_and_most_even_with_the_opera
     assert_refused(&cache, refused_by_the_webhook());
     stop_operator().await;
     assert_refused(&cache, refused_by_the_definition());
+
+    // The rules about duplicates are skipped while the groups are unchanged, so an edit must still meet them.
+    let numbered = |it| json!({"name": format!("g{it}"), "origin": "http://a", "proxyPort": 7000 + it, "memcachedPort": 8000 + it});
+    let mut most =
+        named("most", json!({"replicas": 0, "cache": {"groups": (0..256).map(numbered).collect::<Vec<_>>()}}));
+    cache.apply(&most).unwrap();
+    most["spec"]["cache"]["groups"][255]["memcachedPort"] = json!(7000);
+    assert!(cache.apply(&most).unwrap_err().contains("a port is used twice"));
+    most["spec"]["cache"]["groups"][255] = json!({"name": "g0"});
+    assert!(cache.apply(&most).unwrap_err().contains("a unique name"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

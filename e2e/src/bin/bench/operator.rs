@@ -43,6 +43,38 @@ pub(crate) fn run(clusters: usize, running: usize) -> Result<()> {
     })?;
     let target = format!("each replica under {TARGET_MEBIBYTES} MiB resident");
     print_target(&target, &format!("{peak:.1} MiB at most"), peak < TARGET_MEBIBYTES);
+    status_writes()
+}
+
+/// The API server evaluates the definition's rules at every write of a status. One kubectl at a time leaves it a core, so
+/// the time that the groups add is its CPU time.
+fn status_writes() -> Result<()> {
+    const WRITES: u32 = 20;
+    let each_write = |groups: u16| -> Result<Duration> {
+        let group = |it: u16| json!({"name": format!("group-{it}"), "origin": "http://a/{key}", "proxyPort": 10_000 + it, "memcachedPort": 20_000 + it});
+        let name = format!("groups-{groups}");
+        let spec = json!({"replicas": 0, "cache": {"groups": (0..groups).map(group).collect::<Vec<_>>()}});
+        let cluster =
+            json!({"apiVersion": "peerfill.dev/v1", "kind": "CacheCluster", "metadata": {"name": name}, "spec": spec});
+        let file = tempfile::NamedTempFile::new()?;
+        std::fs::write(&file, cluster.to_string())?;
+        kubectl(&format!("-n {NAMESPACE} create -f {}", file.path().display()))?;
+        kubectl(&format!("-n {NAMESPACE} wait cachecluster/{name} --for jsonpath={{.status.reason}}=ScaledToZero"))?;
+        let started = Instant::now();
+        for epoch in 0..WRITES {
+            let patch = json!({"status": {"epoch": epoch}});
+            kubectl(&format!(
+                "-n {NAMESPACE} patch cachecluster/{name} --subresource status --dry-run=server --type merge -p {patch}"
+            ))?;
+        }
+        Ok(started.elapsed() / WRITES)
+    };
+    let added = each_write(256)?.saturating_sub(each_write(1)?);
+    print_target(
+        "256 groups add under 200 ms to a write of the status",
+        &format!("{added:.0?}"),
+        added.as_millis() < 200,
+    );
     Ok(())
 }
 
