@@ -84,12 +84,18 @@ pub trait Document: Serialize + DeserializeOwned + JsonSchema {
 
 /// A file's contents, up to the limit.
 pub fn read(path: &Path) -> Result<Vec<u8>, DocumentError> {
-    read_from(std::fs::File::open(path)?)
+    let file = std::fs::File::open(path)?;
+    // A buffer that grew would take several times the file's size on the way.
+    let expected = file.metadata()?.len().min(MAX_BYTES as u64 + 1);
+    read_into(Vec::with_capacity(expected as usize), file)
 }
 
 /// As [`read`], from a stream.
 pub fn read_from(input: impl Read) -> Result<Vec<u8>, DocumentError> {
-    let mut bytes = Vec::new();
+    read_into(Vec::new(), input)
+}
+
+fn read_into(mut bytes: Vec<u8>, input: impl Read) -> Result<Vec<u8>, DocumentError> {
     input.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_BYTES { Err(DocumentError::TooLarge) } else { Ok(bytes) }
 }

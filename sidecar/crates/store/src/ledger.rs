@@ -13,6 +13,16 @@ use tokio::sync::Notify;
 
 const MIB: usize = 1 << 20;
 
+/// jemalloc's own page, whatever the kernel's is. On arm64 it takes the largest that a kernel may have.
+pub const ALLOCATOR_PAGE_BYTES: usize = match option_env!("JEMALLOC_SYS_WITH_LG_PAGE") {
+    Some(exponent) if let Ok(exponent) = u32::from_str_radix(exponent, 10) => 1 << exponent,
+    _ if cfg!(all(target_os = "linux", target_arch = "aarch64")) => 64 << 10,
+    _ => 4 << 10,
+};
+/// How far resident memory may be over the ceiling before the capacity falls. To evict less than this may empty no run of
+/// pages. It would only leave holes, which the next measurement would take off the capacity again, and so on.
+const TOLERANCE: usize = 4 * ALLOCATOR_PAGE_BYTES;
+
 /// Returns the bytes that are resident now.
 pub type ResidentProbe = Box<dyn Fn() -> Option<usize> + Send + Sync>;
 
@@ -42,7 +52,7 @@ impl Ledger {
     pub fn for_process(limit: usize, probe: ResidentProbe) -> Arc<Self> {
         let margin = (limit / 32).max(3 * MIB);
         let at_start = probe().unwrap_or(12 * MIB);
-        Self::new(limit.saturating_sub(margin), at_start + MIB, margin / 8, probe)
+        Self::new(limit.saturating_sub(margin + TOLERANCE), at_start + MIB, margin / 8, probe)
     }
 
     /// Goes by its count alone.
@@ -107,7 +117,9 @@ impl Ledger {
         let touched = || self.held().saturating_sub(self.untouched.load(Relaxed));
         let before = touched();
         let resident = self.resident()?;
-        Some(resident.saturating_sub(before.max(touched())).max(self.least_overhead))
+        let overhead = resident.saturating_sub(before.max(touched())).max(self.least_overhead);
+        let is_tolerated = (self.ceiling..self.ceiling.saturating_add(TOLERANCE)).contains(&resident);
+        Some(if is_tolerated { overhead.min(self.overhead.load(Relaxed)) } else { overhead })
     }
 
     /// Measures if enough has been allocated since the last time, or `just_allocated` is enough by itself.
@@ -218,16 +230,33 @@ mod tests {
         let resident = Arc::new(AtomicUsize::new(5 * MIB));
         let probed = resident.clone();
         let ledger = Ledger::for_process(64 * MIB, Box::new(move || Some(probed.load(Relaxed))));
-        assert_eq!(ledger.capacity(), 55 * MIB);
+        assert_eq!(ledger.capacity(), 55 * MIB - TOLERANCE);
 
         let _not_yet_resident = ledger.reserve(10 * MIB, Holder::Value);
         resident.store(25 * MIB, Relaxed);
         ledger.measure_after(MIB);
-        assert_eq!(ledger.capacity(), 36 * MIB);
+        assert_eq!(ledger.capacity(), 36 * MIB - TOLERANCE);
 
         resident.store(5 * MIB, Relaxed);
         (0..30).for_each(|_| ledger.remeasure());
-        assert_eq!(ledger.capacity(), 55 * MIB);
+        assert_eq!(ledger.capacity(), 55 * MIB - TOLERANCE);
+    }
+
+    #[test]
+    fn evictions_that_free_no_page_do_not_shrink_the_capacity_again() {
+        let resident = Arc::new(AtomicUsize::new(5 * MIB));
+        let probed = resident.clone();
+        let ledger = Ledger::for_process(64 * MIB, Box::new(move || Some(probed.load(Relaxed))));
+        let capacity = ledger.capacity();
+        ledger.enter(capacity, 0);
+        resident.store(ledger.ceiling + TOLERANCE - 1, Relaxed);
+        ledger.measure_after(MIB);
+        ledger.remeasure();
+        assert_eq!(ledger.capacity(), capacity);
+
+        resident.fetch_add(1, Relaxed);
+        ledger.measure_after(MIB);
+        assert_eq!(ledger.capacity(), capacity - TOLERANCE);
     }
 
     #[test]

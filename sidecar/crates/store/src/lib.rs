@@ -44,7 +44,7 @@ pub use budget::{Budget, Purpose};
 pub use entry::{Cursor, Entry, Heat, Listed, Usage};
 pub use head::{Field, RecordHead, check_tag, join_tags};
 pub use incoming::{IncomingValue, Room};
-pub use ledger::{Ledger, Reservation, ResidentProbe};
+pub use ledger::{ALLOCATOR_PAGE_BYTES, Ledger, Reservation, ResidentProbe};
 pub use lower::{EVERY_KEY, GroupPrint, PutReason, tag_print};
 pub use memory::MemoryTier;
 pub use meta::{CacheMeta, GroupTime, Kind, Millis, Proxied, is_absence};

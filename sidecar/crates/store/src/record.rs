@@ -10,12 +10,12 @@ use http::StatusCode;
 
 use crate::failure::Failure;
 use crate::head::{Field, RecordHead, fields_in, head_length, key_in};
-use crate::ledger::{Reservation, allocated_size};
+use crate::ledger::{ALLOCATOR_PAGE_BYTES, Reservation, allocated_size};
 use crate::meta::{CacheMeta, GroupTime, Kind, is_absence};
 
 const ARC_COUNTS_BYTES: usize = 16;
 /// jemalloc gives a larger allocation pages of its own.
-const SHARES_PAGES_BELOW: usize = 16 << 10;
+const SHARES_PAGES_BELOW: usize = 4 * ALLOCATOR_PAGE_BYTES;
 
 /// A value that is too large to hold, in a file, an object or a peer.
 pub trait StreamedValue: Any + Send + Sync {

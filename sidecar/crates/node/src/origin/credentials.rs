@@ -36,9 +36,10 @@ impl Credentials {
 }
 
 fn parse_secret<T>(secret: &SecretKey, secrets: &Secrets, parse: fn(&str) -> Result<T, String>) -> Result<T, String> {
-    let bytes = secrets.get(secret).cloned().unwrap_or_else(|| Err("was not read".to_owned()));
+    let bytes = secrets.get(secret).map_or(Err("was not read"), |read| read.as_deref().map_err(String::as_str));
     bytes
-        .and_then(|bytes| parse(&document::to_text(&bytes).unwrap_or_default()))
+        .map_err(str::to_owned)
+        .and_then(|bytes| parse(&document::to_text(bytes).unwrap_or_default()))
         .map_err(|cause| format!("the key {:?} of the secret {:?} {cause}", secret.key, secret.name))
 }
 
