@@ -7,16 +7,18 @@ TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-n
 SLOW_UNOPTIMISED := the_checker_catches durability:: an_rmw_is_refused a_seed_replays
 TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs sidecar/crates/*/tests/*/main.rs))))
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
-SCRIPTS := .ci/run e2e/install-tools e2e/released/build $(addprefix e2e/cluster/,bench common.sh image kind local pack run-tests try) examples/clients/client.sh
+SCRIPTS := .ci/run e2e/install-tools e2e/large-pages e2e/released/build \
+	$(addprefix e2e/cluster/,bench bundle common.sh dockerfile enter-bundle image kind local pack run-tests try) examples/clients/client.sh
 # They print their times beside the targets.
 TIMED_SCENARIOS := after_scaling_to_five a_killed_member_fails a_killed_member_costs runs_out_of_memory a_silent_member_is_dropped \
 	a_dead_nodes_member is_cut_off a_django_site takes_a_new_group
+MEMORY_TESTS := memory:: largest:: large:: neighbours:: eviction:: batches:: streams:: capacity:: memcached::pipelines memcached::connections
 PYTHON := e2e/python examples sidecar/tests
 NODE := examples/clients/client.mjs $(wildcard examples/recipes/express/*.mjs)
-EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true \
+EVERY_OPTION := --set watchNamespaces[0]=shop,upgradeMembers=true,podLabels.team=cache \
 	--set monitoring.podMonitor=true,monitoring.alerts=true,monitoring.dashboard=true
 
-.PHONY: help demo quick test test-programs tools python-tools node-tools simulate soak fuzz e2e bench image cluster cluster-down lint crd reference pin
+.PHONY: help demo quick test test-programs tools python-tools node-tools simulate soak large-pages fuzz e2e bench image dockerfile cluster cluster-down lint crd reference pin
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -41,7 +43,7 @@ test-programs: ## Build those tests, and the last release
 
 tools: ## Install the Debian, Python and Node packages that the tests need
 	e2e/install-tools
-	@$(MAKE) --no-print-directory python-tools node-tools
+	@$(MAKE) --no-print-directory python-tools node-tools target/go/kind
 
 python-tools: target/python/requirements.txt ## Install the tests' S3 server and other Python tools under target/python
 
@@ -63,12 +65,16 @@ soak: tools ## Run the tests of kills and of steady traffic at full size: 200 ki
 	PEERFILL_SOAK=1 cargo test --workspace --test processes -- disk::crashes:: steady_traffic::
 	PEERFILL_SOAK=1 e2e/cluster/run-tests warmth:: faults::alone_
 
+large-pages: tools ## Run the tests of memory with the allocator's 64 KiB pages, as on arm64
+	program=$$(e2e/large-pages) && PEERFILL_TEST_PROGRAM=$$program cargo test --workspace --test processes -- --test-threads 4 $(MEMORY_TESTS)
+
 fuzz: ## Fuzz each parser for 30 s, or FOR=seconds; ONLY=name picks one. Needs nightly Rust and cargo-fuzz
 	for target in $(or $(ONLY),$(basename $(notdir $(wildcard fuzz/targets/*.rs)))); do \
 		cargo +nightly fuzz run --dev --sanitizer none $$target -- -max_total_time=$(or $(FOR),30) || exit; \
 	done
 
 e2e: python-tools ## Run the tests on a real Kubernetes; ONLY=word picks some
+	e2e/install-tools
 	e2e/cluster/run-tests $(ONLY)
 
 bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
@@ -80,6 +86,10 @@ bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kub
 
 image: ## Build localhost/peerfill:dev as target/image.tar
 	e2e/cluster/image
+
+dockerfile: ## Build the Dockerfile with buildah, and compare it with that image; STAND_IN=1 needs no registry
+	e2e/install-tools buildah
+	e2e/cluster/dockerfile
 
 cluster: ## Leave a Kubernetes running, with the operator and a ring, to try things on
 	e2e/cluster/try up
@@ -102,7 +112,7 @@ lint: python-tools node-tools target/go/kube-linter ## Check the code in every l
 	go vet examples/clients/client.go
 	target/python/bin/ruff check --no-cache --line-length 120 $(PYTHON)
 	target/python/bin/ruff format --no-cache --line-length 120 --check $(PYTHON)
-	target/python/bin/mypy --strict --cache-dir target/mypy e2e/python/s3_server.py examples/clients/client.py examples/recipes/django
+	target/python/bin/mypy --strict --cache-dir target/mypy e2e/python/s3_server.py e2e/python/mesh_injector.py examples/clients/client.py examples/recipes/django
 	cp $(NODE) e2e/node/eslint.config.mjs target/node
 	cd target/node && npx eslint $(notdir $(NODE)) && npx tsc --noEmit --strict --checkJs --allowJs --module nodenext --types node $(notdir $(NODE))
 	php -l sidecar/tests/processes/memcached/sessions.php
@@ -114,8 +124,10 @@ lint: python-tools node-tools target/go/kube-linter ## Check the code in every l
 		printf '%s\n' "$$manifests" | target/go/kube-linter lint --fail-if-no-objects-found - || exit; \
 	done
 
-# Unoptimised, since it takes far longer to build than to run.
+# Unoptimised, since they take far longer to build than to run.
 target/go/kube-linter: e2e/cluster/linter/go.mod
+target/go/kind: e2e/cluster/kind-cli/go.mod
+target/go/kube-linter target/go/kind:
 	CGO_ENABLED=0 GOBIN="$(abspath $(@D))" go install -C $(<D) -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' tool
 
 crd: ## Write the CacheCluster definition into the chart

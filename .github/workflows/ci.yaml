@@ -15,7 +15,7 @@ concurrency:
 env:
   RUSTUP_TOOLCHAIN: "1.95"
 
-# The runner's image has Docker, kind, kubectl, Helm, Go, Node, Chromium and ShellCheck.
+# The runner's image has Docker, kubectl, Helm, Go, Node, Chromium and ShellCheck.
 jobs:
   test:
     runs-on: ubuntu-24.04
@@ -40,7 +40,7 @@ jobs:
         with:
           fetch-depth: 0 # the tests build the last release
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
-      - run: sudo apt-get update && sudo apt-get install -y prometheus
+      - run: sudo env "PATH=$PATH" e2e/install-tools
       - run: make e2e
         env:
           E2E_PROVIDER: kind

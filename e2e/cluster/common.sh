@@ -5,6 +5,10 @@ IMAGE=localhost/peerfill:dev
 ARCHIVE=$ROOT/target/image.tar
 LAST_IMAGE=localhost/peerfill:last-release
 LAST_ARCHIVE=$ROOT/target/last-release.tar
+MESH_IMAGE=localhost/peerfill:mesh-stand-in
+MESH_ARCHIVE=$ROOT/target/mesh-stand-in.tar
+PUBLIC_BUSYBOX=${E2E_BUSYBOX:-docker.io/library/busybox:1.37}
+BUNDLE=$ROOT/target/e2e-bundle
 
 die() {
   echo "${0##*/}: $*" >&2
@@ -23,7 +27,7 @@ engine() {
   return 1
 }
 
-# Prints the script that makes clusters here. Both take: build, up, load, run, test, down.
+# Prints the script that makes clusters here. Both take: build, up, load, run, test, down. `test` enters the bundle.
 provider() {
   case ${E2E_PROVIDER:-} in
     kind | local) echo "$HERE/$E2E_PROVIDER" ;;
@@ -74,9 +78,24 @@ programs() { # programs CARGO-ARGUMENT...
     sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
 }
 
-# The same, for programs that need no libc beside them.
-static_programs() { # static_programs CARGO-ARGUMENT...
-  [[ $(uname) == Linux ]] || die "this builds Linux programs, and needs Linux; elsewhere, build the Dockerfile"
-  # The explicit target keeps the flag away from procedural macros, which cannot be static.
-  RUSTFLAGS="-C target-feature=+crt-static" programs "$@" --target "$(rustc --print host-tuple)"
+# Copies the shared libraries of these files to the same paths under a new root.
+copy_libraries() { # copy_libraries NEW-ROOT FILE...
+  { ldd "${@:2}" 2>/dev/null || true; } | sed -n 's|^\t[^/]*\(/[^ ]*\) (.*|\1|p' | sort -u |
+    xargs --no-run-if-empty cp --dereference --parents -t "$1"
+}
+
+# It keeps its own path there too, since it may find its files from that.
+copy_program() { # copy_program NEW-ROOT FILE NAME
+  local file
+  file=$(realpath "$2")
+  mkdir -p "$1/bin"
+  cp --parents "$file" "$1"
+  [[ $file == "/bin/$3" ]] || ln -s "$file" "$1/bin/$3"
+  copy_libraries "$1" "$file"
+}
+
+copy_programs() { # copy_programs NEW-ROOT NAME...
+  local PATH=$PATH:/usr/sbin name
+  need "${@:2}"
+  for name in "${@:2}"; do copy_program "$1" "$(type -P "$name")" "$name"; done
 }

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::process::Command;
 
 use peerfill_e2e::{Endpoint, Ports, Process};
 use serde_json::json;
 
 use crate::cache::{Cache, member};
 use crate::callers::{Callers, Failure, longest_pause, succeed};
+use crate::tools::python;
 use crate::workload::AFTER_A_CRASH;
 
 const MEMCACHED_PORT: u16 = 11211;
@@ -17,11 +17,9 @@ const VISITORS: u64 = 3;
 const PAGES: u64 = 20;
 
 async fn start_site(site: &Endpoint, memcached: SocketAddr, log: &Path) -> Process {
-    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let mut command = Command::new(package.join("../target/python/bin/python"));
-    command.arg(package.join("python/django_site.py"));
+    let mut command = python("django_site.py");
     command.args([site.address().port().to_string(), memcached.to_string()]);
-    let mut process = Process::spawn(&mut command, log).expect("run `make python-tools`");
+    let mut process = Process::spawn(&mut command, log).unwrap();
     process.wait_until_it_answers(site, "/pages/front").await;
     process
 }

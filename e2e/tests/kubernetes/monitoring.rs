@@ -11,7 +11,7 @@ use crate::cache::{Cache, MEMBERS};
 use crate::operator;
 use crate::tools::try_run;
 
-const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/peerfill/monitoring");
+const MONITORING: &str = "charts/peerfill/monitoring";
 
 /// With the labels that the chart's PodMonitors give.
 fn target(pod: &Value, port: u16, mut labels: Value) -> Value {
@@ -50,7 +50,7 @@ async fn every_query_of_the_dashboard_and_the_alerts_returns_data() {
     let mut ports = Ports::claim();
     let settings = json!({
         "global": {"scrape_interval": "1s"},
-        "rule_files": [format!("{MONITORING}/alerts.yaml")],
+        "rule_files": [std::path::absolute(format!("{MONITORING}/alerts.yaml")).unwrap()],
         "scrape_configs": [{"job_name": "peerfill", "static_configs": targets}],
     });
     std::fs::write(folder.path().join("prometheus.yml"), settings.to_string()).unwrap();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::app::{App, container};
 use crate::cache::{Cache, member, named};
 use crate::firewall::{enforce_policies, processes_in};
-use crate::tools::{run, try_run, wait_for};
+use crate::tools::{try_run, wait_for};
 
 fn start_pod(cache: &Cache, name: &str, script: &str) -> String {
     let metadata = json!({"name": name, "labels": {"app": name}});
@@ -54,7 +54,8 @@ async fn under_default_deny_the_examples_policies_let_through_all_that_a_cache_n
     for pod in [&app_pod, &member_pod, &cache.get(&format!("pod/{}", member(1)))] {
         let is_node =
             |id: &String| std::fs::read_to_string(format!("/proc/{id}/comm")).is_ok_and(|it| it == "peerfill\n");
-        run(&format!("kill -9 {}", processes_in(pod).into_iter().find(is_node).unwrap()));
+        try_run("bash -c", &[&format!("kill -9 {}", processes_in(pod).into_iter().find(is_node).unwrap())], "")
+            .unwrap();
     }
     for name in [member(0), member(1)] {
         let restarts = format!("get pod/{name} -o jsonpath={{.status.containerStatuses[0].restartCount}}");

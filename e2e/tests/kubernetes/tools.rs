@@ -60,6 +60,13 @@ pub(crate) fn run(line: &str) -> String {
     try_run(line, &[], "").unwrap_or_else(|error| panic!("{error}"))
 }
 
+/// One of the scripts in `e2e/python`.
+pub(crate) fn python(script: &str) -> Command {
+    let mut command = Command::new("python3");
+    command.arg(format!("python/{script}")).env("PYTHONPATH", "python/packages");
+    command
+}
+
 /// Returns what `look` first finds. It looks less often than `eventually` does, since each look starts a kubectl.
 pub(crate) async fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
