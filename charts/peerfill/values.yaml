@@ -53,6 +53,8 @@ webhook:
   # What happens to a new pod that asks for a client while no operator replica is running.
   # Fail rejects the pod, and Ignore starts it without a client.
   failurePolicy: Fail
+  # The port on which the operator's pods serve the webhooks.
+  port: 9443
 
 monitoring:
   # Create PodMonitors and alert rules. Both need the Prometheus operator's CRDs.
@@ -65,6 +67,16 @@ monitoring:
 
 # The remaining values apply to the operator's own pods. For members, use a CacheCluster's spec.podTemplate.
 imagePullSecrets: []
+# For example, to put the operator in a service mesh.
+podLabels: {}
+podAnnotations: {}
+# The port of /health and /metrics.
+metricsPort: 8080
+# Set this to true if the API server cannot reach pods' addresses, as on EKS with an overlay network. Both ports must then
+# be free on the nodes.
+hostNetwork: false
+# With hostNetwork: the ranges from which nodes call pods, such as [10.0.0.0/16]. A cache's spec.networkPolicy needs them.
+nodeRanges: []
 logLevel: info
 resources:
   requests: {cpu: 50m, memory: 32Mi}

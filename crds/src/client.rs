@@ -73,6 +73,9 @@ pub struct ClientDefaults {
     /// The last image that all members ran while the ring was ready, or the operator's image until then.
     #[serde(default)]
     pub image: String,
+    /// Whether that image is of the first release, whose clients can be probed only over HTTP.
+    #[serde(default)]
+    pub first_release: bool,
     /// The CPU request from the chart's values.
     #[serde(default)]
     pub cpu_request: String,

@@ -14,6 +14,8 @@ pub const STATUS_PATH: &str = "/_status";
 pub struct NodeStatus {
     pub name: String,
     pub cluster: Option<String>,
+    /// Of the peer protocol. A node of the first release does not say.
+    pub revision: Option<u8>,
     pub epoch: u64,
     /// The node has nothing in transit, its slots have their copies, and it holds no write back.
     pub settled: bool,

@@ -1,5 +1,6 @@
 //! Certificates from openssl, made as the manual says.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -26,13 +27,14 @@ impl Authority {
         self.0.path().join("ca.crt")
     }
 
-    /// A folder for `--tls-dir`, whose certificate has this DNS name.
+    /// A folder for `--tls-dir`, whose certificate has this DNS name or IP address.
     pub fn issue(&self, name: &str) -> PathBuf {
         let folder = self.0.path().join(name);
         std::fs::create_dir(&folder).unwrap();
         std::fs::copy(self.certificate(), folder.join("ca.crt")).unwrap();
+        let kind = if name.parse::<IpAddr>().is_ok() { "IP" } else { "DNS" };
         let extensions = format!(
-            "-addext basicConstraints=CA:FALSE -addext extendedKeyUsage=serverAuth,clientAuth -addext subjectAltName=DNS:{name}"
+            "-addext basicConstraints=CA:FALSE -addext extendedKeyUsage=serverAuth,clientAuth -addext subjectAltName={kind}:{name}"
         );
         self.openssl(&format!("req -x509 {KEY} -subj /CN=node -CA ca.crt -CAkey ca.key -keyout {name}/tls.key -out {name}/tls.crt {extensions}"));
         folder

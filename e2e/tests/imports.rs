@@ -92,7 +92,7 @@ fn the_operator() {
             &["children", "leader", "metrics", "pods", "versions", "zones"],
             &["cluster"],
             &["api", "client_options"],
-            &["cpu", "listener", "loss", "names", "problem", "sizing"],
+            &["cpu", "listener", "lists", "loss", "mesh", "names", "problem", "sizing"],
         ],
     );
 }

@@ -10,15 +10,13 @@ use crate::leader::Leadership;
 use crate::listener::{Answer, answer_once, listen};
 use crate::metrics::Metrics;
 
-const PORT: u16 = 8080;
-
-pub(crate) async fn serve(metrics: Arc<Metrics>, leadership: Leadership) -> anyhow::Result<()> {
+pub(crate) async fn serve(metrics: Arc<Metrics>, leadership: Leadership, port: u16) -> anyhow::Result<()> {
     let handle = move |stream| {
         let metrics = metrics.clone();
         let leadership = leadership.clone();
         answer_once(stream, move |request| ready(answer(request.uri().path(), &metrics, &leadership)))
     };
-    listen(PORT, handle).await
+    listen(port, handle).await
 }
 
 fn answer(path: &str, metrics: &Metrics, leadership: &Leadership) -> Answer {

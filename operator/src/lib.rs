@@ -19,7 +19,7 @@
 //! | `children` | builds the objects, with no I/O |
 //! | `pods`, `versions`, `zones`, `leader`, `metrics` | what the replica knows |
 //! | `cluster`, `client_options` | the spec |
-//! | `api`, `cpu`, `listener`, `loss`, `names`, `problem`, `sizing` | shared helpers |
+//! | `api`, `cpu`, `listener`, `lists`, `loss`, `mesh`, `names`, `problem`, `sizing` | shared helpers |
 
 mod admin;
 mod api;
@@ -36,8 +36,10 @@ mod definition;
 mod events;
 mod leader;
 mod listener;
+mod lists;
 mod loss;
 mod membership;
+mod mesh;
 mod metrics;
 mod names;
 mod options;

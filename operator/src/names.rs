@@ -33,6 +33,8 @@ pub(crate) const MEMBERS_FILE: &str = "members.json";
 
 /// The name of the member's own container.
 pub(crate) const CONTAINER: &str = "peerfill";
+/// The name of the members' port that takes a bearer token.
+pub(crate) const PUBLIC_PORT_NAME: &str = "peerfill-api";
 /// The name of the volume that has a client's settings file.
 pub(crate) const SETTINGS_VOLUME: &str = "peerfill-settings";
 /// The start of the name of a member's volume, and so of its claims'.

@@ -2,7 +2,7 @@
 
 use clap::value_parser;
 
-use crate::children::{Image, Release};
+use crate::children::{Image, OperatorSource, Release};
 use crate::client_options::USUAL_CPU_REQUEST;
 use crate::cpu::{CpuDefaults, parse_cpu};
 use crate::names::OPERATOR;
@@ -39,6 +39,18 @@ pub struct Options {
     /// The name of both webhook configurations, and of their Service in the operator's namespace
     #[arg(long, env = "PEERFILL_WEBHOOK")]
     pub webhook: String,
+    /// The port on which to serve the webhooks
+    #[arg(long, env = "PEERFILL_WEBHOOK_LISTEN", value_name = "PORT", default_value_t = 9443)]
+    pub webhook_listen: u16,
+    /// The port on which to serve /health and /metrics
+    #[arg(long, env = "PEERFILL_METRICS_LISTEN", value_name = "PORT", default_value_t = 8080)]
+    pub metrics_listen: u16,
+    /// The operator's pods have hostNetwork, so a NetworkPolicy must admit them by --node-ranges
+    #[arg(long, env = "PEERFILL_HOST_NETWORK")]
+    pub host_network: bool,
+    /// The ranges of addresses from which Kubernetes nodes call pods, such as 10.0.0.0/16, separated by commas
+    #[arg(long, env = "PEERFILL_NODE_RANGES", value_delimiter = ',')]
+    pub node_ranges: Vec<String>,
     /// The namespaces to watch, separated by commas [default: all]
     #[arg(long, env = "PEERFILL_NAMESPACES", value_delimiter = ',')]
     pub namespaces: Vec<String>,
@@ -61,7 +73,8 @@ fn unique_name() -> String {
 }
 
 impl Options {
-    pub(crate) fn release(&self) -> Release {
+    /// `namespace` is the operator's own.
+    pub(crate) fn release(&self, namespace: &str) -> Release {
         let group = (!self.platform_assigns_ids).then_some(IMAGE_GROUP);
         let image = Image { name: self.image.clone(), pull_policy: self.image_pull_policy.clone(), group };
         Release {
@@ -69,6 +82,11 @@ impl Options {
             upgrades_unasked: self.upgrade_members,
             member_cpu: CpuDefaults { request: self.member_cpu_request.clone(), limit: self.member_cpu_limit.clone() },
             client_cpu: CpuDefaults { request: self.client_cpu_request.clone(), limit: self.client_cpu_limit.clone() },
+            source: if self.host_network {
+                OperatorSource::Nodes { ranges: self.node_ranges.clone() }
+            } else {
+                OperatorSource::Pods { namespace: namespace.to_owned() }
+            },
         }
     }
 }

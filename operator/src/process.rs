@@ -28,7 +28,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (zones, watching_nodes) = Zones::watch(client.clone());
     let replica = Arc::new(Replica {
         client: client.clone(),
-        release: options.release(),
+        release: options.release(client.default_namespace()),
         identity: options.identity.clone(),
         leadership: election.leadership(),
         reconcile_permits: Semaphore::new(options.concurrent_reconciles.into()),
@@ -45,8 +45,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let controllers = try_join_all(namespaces.into_iter().map(|namespace| controller::run(replica.clone(), namespace)));
     let outcome = tokio::select! {
         outcome = controllers => outcome.map(drop),
-        outcome = webhook::run(client, replica.release.clone(), metrics.clone(), &options.webhook) => outcome,
-        outcome = admin::serve(metrics, replica.leadership.clone()) => outcome,
+        outcome = webhook::run(client, replica.release.clone(), metrics.clone(), &options.webhook, options.webhook_listen) => outcome,
+        outcome = admin::serve(metrics, replica.leadership.clone(), options.metrics_listen) => outcome,
         never = election.campaign() => match never {},
         () = watching_nodes => bail!("the watch of nodes ended"),
         _ = terminate.recv() => Ok(()),

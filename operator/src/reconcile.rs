@@ -207,8 +207,7 @@ impl Reconciler {
         let running = stateful_set.as_ref().filter(|_| !self.release.upgrades_unasked && !is_refused);
         let kept = running.and_then(|set| Template::kept(cluster, &spec, set));
         let upgrade = kept.as_ref().filter(|kept| kept.pod != fresh.pod).map(|_| self.release.image.name.clone());
-        let wanted =
-            children::build(cluster, &spec, claim.as_ref(), &kept.unwrap_or(fresh), self.client.default_namespace())?;
+        let wanted = children::build(cluster, &spec, claim.as_ref(), &kept.unwrap_or(fresh), &self.release.source)?;
         let applier = &mut self.applier;
         // New settings must not reach the old pods' ConfigMap unless the template that goes with them is taken too.
         let obsolete = stateful_set

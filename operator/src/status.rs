@@ -72,6 +72,7 @@ pub(crate) fn status(cluster: &Watched, findings: &Findings, now: Time) -> Cache
     if let Some(image) =
         stateful_set.filter(|_| unready.is_none()).and_then(|set| findings.release.client_image_for(set))
     {
+        client_defaults.first_release = image != findings.release.image.name && report.has_the_first_release();
         client_defaults.image = image;
     }
     let condition = |name: &str, holds: bool, (reason, mut message): Cause| {

@@ -58,9 +58,19 @@ clientConfig:
     name: {{ include "peerfill.webhook" .root }}
     namespace: {{ .root.Release.Namespace | quote }}
     path: {{ .path }}
+{{- /* Not a namespaceSelector: AKS edits that field, and the next upgrade would conflict with its edit. */}}
 {{- with .root.Values.watchNamespaces }}
-namespaceSelector:
-  matchExpressions:
-    - {key: kubernetes.io/metadata.name, operator: In, values: {{ toJson . }}}
+matchConditions:
+  - name: watched-namespaces
+    expression: {{ printf "request.namespace in %s" (toJson .) | quote }}
+{{- end }}
+{{- /* The first release had one, and on AKS it stays. Once it leaves out a watched namespace, it must be cleared. */}}
+{{- $watched := .root.Values.watchNamespaces | default (list "every namespace") }}
+{{- range (lookup "admissionregistration.k8s.io/v1" .kind "" (include "peerfill.webhook" .root)).webhooks }}
+{{- range dig "namespaceSelector" "matchExpressions" list . }}
+{{- if and (eq .key "kubernetes.io/metadata.name") (eq .operator "In") (ne (len (uniq (concat .values $watched))) (len .values)) }}
+namespaceSelector: {}
+{{- end }}
+{{- end }}
 {{- end }}
 {{- end }}

@@ -462,19 +462,16 @@ spec:
                     type: array
                     x-kubernetes-validations:
                     - message: each group must have a unique name
-                      rule: self.all(a, self.exists_one(b, a.name == b.name))
-                    - message: each group must have a different proxyPort
+                      optionalOldSelf: true
                       rule: >-
-                        self.all(a, !has(a.proxyPort) || self.exists_one(b, has(b.proxyPort) &&
-                        a.proxyPort == b.proxyPort))
-                    - message: each group must have a different memcachedPort
+                        oldSelf.hasValue() && oldSelf.value() == self || [self.map(g,
+                        g.name)].all(list, list.all(it, list.indexOf(it) == list.lastIndexOf(it)))
+                    - message: a port is used twice; give each proxyPort and memcachedPort a different number
+                      optionalOldSelf: true
                       rule: >-
-                        self.all(a, !has(a.memcachedPort) || self.exists_one(b, has(b.memcachedPort) &&
-                        a.memcachedPort == b.memcachedPort))
-                    - message: a memcachedPort is also a proxyPort; change one of them
-                      rule: >-
-                        self.all(a, !has(a.memcachedPort) || self.all(b, !has(b.proxyPort) ||
-                        a.memcachedPort != b.proxyPort))
+                        oldSelf.hasValue() && oldSelf.value() == self || [self.map(g, has(g.proxyPort),
+                        g.proxyPort) + self.map(g, has(g.memcachedPort), g.memcachedPort)].all(list,
+                        list.all(it, list.indexOf(it) == list.lastIndexOf(it)))
                   maxValueSize:
                     description: |-
                       The size of the largest value that is cached. Default 64Mi. A value is also limited to half of `disk.size`, or
@@ -856,11 +853,11 @@ spec:
             type: object
             x-kubernetes-validations:
             - message: a group's proxyPort is also client.port or client.adminPort; change one of them
-              rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.proxyPort) || (!has(self.client.port) || g.proxyPort != self.client.port) && (!has(self.client.adminPort) || g.proxyPort != self.client.adminPort))"
+              rule: "!has(self.cache.groups) || [self.client.port, self.client.adminPort] == [6380, 6382] || [[self.client.port, self.client.adminPort]].all(taken, self.cache.groups.all(g, !(g.?proxyPort.orValue(0) in taken)))"
             - message: >-
                 a group's memcachedPort is also client.port or client.adminPort; change one of
                 them
-              rule: "!has(self.cache.groups) || self.cache.groups.all(g, !has(g.memcachedPort) || (!has(self.client.port) || g.memcachedPort != self.client.port) && (!has(self.client.adminPort) || g.memcachedPort != self.client.adminPort))"
+              rule: "!has(self.cache.groups) || [self.client.port, self.client.adminPort] == [6380, 6382] || [[self.client.port, self.client.adminPort]].all(taken, self.cache.groups.all(g, !(g.?memcachedPort.orValue(0) in taken)))"
           status:
             description: The state of the cache, as last observed by the operator.
             nullable: true
@@ -879,6 +876,12 @@ spec:
                     default: ""
                     description: The CPU request from the chart's values.
                     type: string
+                  firstRelease:
+                    default: false
+                    description: >-
+                      Whether that image is of the first release, whose clients can be probed only
+                      over HTTP.
+                    type: boolean
                   image:
                     default: ""
                     description: >-

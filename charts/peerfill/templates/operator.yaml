@@ -1,5 +1,9 @@
 {{- /* `helm upgrade --reuse-values` leaves out the values that are newer than the last release: hence `dig`. */}}
 {{- $replicas := dig "replicas" 2 .Values.AsMap | int }}
+{{- $webhookPort := dig "webhook" "port" 9443 .Values.AsMap | int }}
+{{- $metricsPort := dig "metricsPort" 8080 .Values.AsMap | int }}
+{{- /* The API server is in no mesh, so a mesh's proxy must leave its calls alone. */}}
+{{- $outsideMeshes := dict "traffic.sidecar.istio.io/excludeInboundPorts" $webhookPort "config.linkerd.io/skip-inbound-ports" $webhookPort }}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "peerfill.metadata" . | nindent 2 }}
@@ -8,13 +12,29 @@ spec:
   # The webhooks stay up throughout.
   strategy:
     type: RollingUpdate
+    {{- if .Values.hostNetwork }}
+    # A further replica would need a further node, since each replica holds its node's ports.
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    {{- else }}
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- end }}
   selector:
     matchLabels: {{- include "peerfill.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- include "peerfill.labels" . | nindent 8 }}
+      labels:
+        {{- range $name, $value := mergeOverwrite (dict) (.Values.podLabels | default dict) (include "peerfill.labels" . | fromYaml) }}
+        {{ quote $name }}: {{ quote $value }}
+        {{- end }}
+      annotations:
+        {{- range $name, $value := mergeOverwrite $outsideMeshes (.Values.podAnnotations | default dict) }}
+        {{ quote $name }}: {{ quote $value }}
+        {{- end }}
     spec:
+      {{- if .Values.hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
       serviceAccountName: {{ include "peerfill.name" . }}
       enableServiceLinks: false
       securityContext: {{- include "peerfill.podSecurity" . | nindent 8 }}
@@ -27,16 +47,21 @@ spec:
             - {name: PEERFILL_IMAGE, value: {{ include "peerfill.image" . | quote }}}
             - {name: PEERFILL_IMAGE_PULL_POLICY, value: {{ .Values.image.pullPolicy | quote }}}
             - {name: PEERFILL_WEBHOOK, value: {{ include "peerfill.webhook" . | quote }}}
+            - {name: PEERFILL_WEBHOOK_LISTEN, value: {{ quote $webhookPort }}}
+            - {name: PEERFILL_METRICS_LISTEN, value: {{ quote $metricsPort }}}
             - {name: PEERFILL_LOG, value: {{ printf "%s,kube=warn" .Values.logLevel | quote }}}
             - {name: PEERFILL_LEASE, value: {{ include "peerfill.name" . | quote }}}
             - {name: PEERFILL_IDENTITY, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             {{- with .Values.watchNamespaces }}
             - {name: PEERFILL_NAMESPACES, value: {{ join "," . | quote }}}
             {{- end }}
+            {{- with .Values.nodeRanges }}
+            - {name: PEERFILL_NODE_RANGES, value: {{ join "," . | quote }}}
+            {{- end }}
             {{- if or .Values.platformAssignsIds (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}
             - {name: PEERFILL_PLATFORM_ASSIGNS_IDS, value: "true"}
             {{- end }}
-            {{- range $value := list "upgradeMembers" "leaseSeconds" "concurrentReconciles" }}
+            {{- range $value := list "hostNetwork" "upgradeMembers" "leaseSeconds" "concurrentReconciles" }}
             {{- with index $.Values $value }}
             - {name: PEERFILL_{{ snakecase $value | upper }}, value: {{ quote . }}}
             {{- end }}
@@ -49,8 +74,8 @@ spec:
             {{- end }}
             {{- end }}
           ports:
-            - {name: webhook, containerPort: 9443}
-            - {name: admin, containerPort: 8080}
+            - {name: webhook, containerPort: {{ $webhookPort }}}
+            - {name: admin, containerPort: {{ $metricsPort }}}
           readinessProbe:
             httpGet: {scheme: HTTPS, path: /ready, port: webhook}
             periodSeconds: 2

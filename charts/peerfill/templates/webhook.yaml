@@ -16,7 +16,7 @@ metadata:
   labels: {{- include "peerfill.labels" . | nindent 4 }}
 webhooks:
   - name: inject.peerfill.dev
-    {{- include "peerfill.webhookAt" (dict "root" . "path" "/inject") | nindent 4 }}
+    {{- include "peerfill.webhookAt" (dict "root" . "kind" "MutatingWebhookConfiguration" "path" "/inject") | nindent 4 }}
     objectSelector:
       matchExpressions:
         - {key: peerfill.dev/inject, operator: Exists}
@@ -34,7 +34,7 @@ metadata:
   labels: {{- include "peerfill.labels" . | nindent 4 }}
 webhooks:
   - name: validate.peerfill.dev
-    {{- include "peerfill.webhookAt" (dict "root" . "path" "/validate") | nindent 4 }}
+    {{- include "peerfill.webhookAt" (dict "root" . "kind" "ValidatingWebhookConfiguration" "path" "/validate") | nindent 4 }}
     rules:
       - {apiGroups: [peerfill.dev], apiVersions: [v1], resources: [cacheclusters], operations: [CREATE, UPDATE, DELETE]}
     # With no replica up, the definition's own rules still hold, and the status reports whatever else got in.

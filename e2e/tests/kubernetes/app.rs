@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::cache::{Cache, restricted};
 use crate::tools::{setting, try_run, wait_for};
 
-const RELAY_PORT: u16 = 8081;
+pub(crate) const RELAY_PORT: u16 = 8081;
 const ADMIN_PORT: u16 = 6382;
 
 /// A shell command that passes each connection to `port` on to `to`. Busybox is built with one of two netcats.

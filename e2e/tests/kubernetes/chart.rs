@@ -19,7 +19,7 @@ async fn alone_an_upgrade_from_the_last_release_restarts_no_member_until_asked_a
     let next = setting("E2E_IMAGE");
     let _reinstall = Reinstall;
     start_operator().await;
-    install_last_release();
+    install_last_release("");
     let cache = Cache::start(json!({"copies": 2, "disk": {"size": "64Mi"}})).await;
     cache.patch("cachecluster/catalog", json!({"spec": {"networkPolicy": true}}));
     let [old_app] = App::deploy(&cache).await;

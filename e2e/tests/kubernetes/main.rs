@@ -1,5 +1,5 @@
 //! Scenarios on a real Kubernetes, driven through kubectl and Helm. `make e2e` runs them from a place that can reach
-//! pods and that pods can reach.
+//! pods and that pods can reach. There they see only the files and programs that `e2e/cluster/bundle` lists.
 //!
 //! Most share the cluster, each in its own namespace. Begin a scenario's name with `alone_` if it disturbs the operator or
 //! a node, counts what the whole cluster does, or fills the CPUs.
@@ -18,6 +18,7 @@ mod admission;
 mod chart;
 mod claims;
 mod clients;
+mod clouds;
 mod disks;
 mod django;
 mod faults;
@@ -25,6 +26,7 @@ mod injection;
 mod ipv6;
 mod lifecycle;
 mod losses;
+mod mesh;
 mod monitoring;
 mod newcomer;
 mod policies;

@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::tools::{OPERATOR_NAMESPACE, assert_alone, make_namespace, run, setting, try_run, wait_for};
 
 const CHART: &str = "charts/peerfill";
+const LAST_CHART: &str = "./last-chart";
 const REPLICAS: &str = "app.kubernetes.io/name=peerfill-operator";
 
 pub(crate) fn kubectl(arguments: &str) -> String {
@@ -22,10 +23,10 @@ pub(crate) fn try_install(image: &str, flags: &str) -> Result<String, String> {
 }
 
 /// Replaces the release with a first install of the last release's chart and image.
-pub(crate) fn install_last_release() {
+pub(crate) fn install_last_release(flags: &str) {
     assert_alone();
     run(&format!("helm uninstall peerfill --namespace {OPERATOR_NAMESPACE} --wait --timeout 3m"));
-    try_install_from(&setting("E2E_LAST_CHART"), &setting("E2E_LAST_IMAGE"), "").unwrap();
+    try_install_from(LAST_CHART, &setting("E2E_LAST_IMAGE"), flags).unwrap();
 }
 
 fn try_install_from(chart: &str, image: &str, flags: &str) -> Result<String, String> {

@@ -6,7 +6,7 @@ use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, Size, settings_digest};
 use serde_json::{Value, json};
 
 use super::metadata::labels;
-use super::node;
+use super::probes::{Check, Probes};
 use crate::cluster::ClusterId;
 use crate::names::DISK_VOLUME;
 
@@ -68,7 +68,7 @@ impl Claim {
         ] {
             container[list].as_array_mut().into_iter().for_each(|items| items.push(item.clone()));
         }
-        container["startupProbe"] = node::startup_probe("/health", ADMIN_PORT);
+        container["startupProbe"] = Probes::Http { admin_port: ADMIN_PORT }.startup(Check::Alive);
         container["startupProbe"]["failureThreshold"] = json!(OPENING_SECONDS);
     }
 }

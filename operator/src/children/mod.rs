@@ -9,9 +9,11 @@ mod metadata;
 pub(crate) mod node;
 mod objects;
 mod pod;
+pub(crate) mod probes;
 mod release;
 mod template;
 
+pub(crate) use access::OperatorSource;
 pub(crate) use metadata::metadata;
 pub(crate) use objects::{TRIAL, build, stateful_set, trial};
 pub(crate) use release::{Image, Release, image_of};

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use peerfill_crds::{Group, SecretKey};
 use serde_json::{Value, json};
 
+use super::probes::Probes;
 use super::release::Image;
 use crate::names::SETTINGS_FILE;
 
@@ -24,19 +25,20 @@ pub(crate) fn url_variable(port: u16) -> Value {
 }
 
 /// Its arguments may use `$(POD_NAME)` and `$(POD_IP)`.
-pub(crate) fn container(name: &str, image: &Image, admin_port: u16) -> Value {
+pub(crate) fn container(name: &str, image: &Image, admin_port: u16, probes: Probes) -> Value {
     let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
     json!({
         "name": name,
         "image": image.name,
         "imagePullPolicy": image.pull_policy,
         "command": ["peerfill"],
-        "env": [from_pod("POD_NAME", "metadata.name"), from_pod("POD_IP", "status.podIP")],
-        // Patient, since a restart loses the node's data, and the ring goes round a silent member anyway.
-        "livenessProbe": {
-            "httpGet": {"path": "/health", "port": admin_port},
-            "periodSeconds": 10, "timeoutSeconds": 5, "failureThreshold": 6,
-        },
+        "env": [
+            from_pod("POD_NAME", "metadata.name"),
+            from_pod("POD_IP", "status.podIP"),
+            // Not an argument, because `peerfill probe` reads it too.
+            {"name": "PEERFILL_ADMIN_LISTEN", "value": format!("[$(POD_IP)]:{admin_port}")},
+        ],
+        "livenessProbe": probes.liveness(),
         // The user comes from the image, so that a platform which assigns its own may do so.
         "securityContext": {
             "runAsNonRoot": true,
@@ -58,14 +60,6 @@ pub(crate) fn mount_tls(secret: &str, args: &mut Vec<String>, mounts: &mut Vec<V
     args.push(format!("--tls-dir={TLS_FILES}"));
     mounts.push(mount(TLS_VOLUME, TLS_FILES));
     json!({"name": TLS_VOLUME, "secret": {"secretName": secret}})
-}
-
-/// Holds back the containers that follow a native sidecar until `path` answers.
-pub(crate) fn startup_probe(path: &str, admin_port: u16) -> Value {
-    json!({
-        "httpGet": {"path": path, "port": admin_port},
-        "periodSeconds": 1, "timeoutSeconds": 3, "failureThreshold": 60,
-    })
 }
 
 pub(crate) fn mount(volume: &str, path: &str) -> Value {

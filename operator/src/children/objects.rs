@@ -5,11 +5,12 @@ use peerfill_crds::document::Document;
 use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, PEER_PORT, settings_digest};
 use serde_json::{Value, json};
 
-use super::access;
+use super::access::{self, OperatorSource};
 use super::disk::Claim;
 use super::metadata::metadata;
 use super::template::Template;
 use crate::cluster::Watched;
+use crate::mesh::OPAQUE_PORTS;
 use crate::names::{MEMBER_OF, OPERATOR, SETTINGS_FILE};
 use crate::problem::Problem;
 
@@ -34,29 +35,35 @@ pub(crate) fn build(
     spec: &CacheClusterSpec,
     claim: Option<&Claim>,
     template: &Template,
-    operator_namespace: &str,
+    operator: &OperatorSource,
 ) -> Result<Children, Problem> {
     let id = cluster.id();
     let settings = spec.cache.to_generated_file(OPERATOR);
     let settings = settings.map_err(|error| Problem::InvalidSpec(format!("spec.cache: {error}")))?;
     let selector = json!({MEMBER_OF: id.name});
     let metadata = metadata(cluster, &id.child_name());
+    let opaque = [(OPAQUE_PORTS.to_owned(), PEER_PORT.to_string())].into();
+    let network_policy = spec.network_policy.then(|| access::network_policy(cluster, &template.pod, operator));
     Ok(Children {
         settings_digest: settings_digest(settings.as_bytes()),
         api_service: spec.service.as_ref().map(|_| access::api_service(cluster)),
-        network_policy: spec.network_policy.then(|| access::network_policy(cluster, &template.pod, operator_namespace)),
+        network_policy: network_policy.transpose()?,
         config_map: json!({
             "apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata,
             "data": {SETTINGS_FILE: settings},
         }),
         service: json!({
-            "apiVersion": "v1", "kind": "Service", "metadata": metadata,
+            "apiVersion": "v1", "kind": "Service", "metadata": ObjectMeta { annotations: Some(opaque), ..metadata.clone() },
             "spec": {
                 "clusterIP": "None",
                 // A member is ready only once it is in the ring, and it needs its name to get there.
                 "publishNotReadyAddresses": true,
                 "selector": selector,
-                "ports": [{"name": "peer", "port": PEER_PORT}, {"name": "admin", "port": ADMIN_PORT}],
+                "ports": [
+                    // Otherwise a mesh takes it for HTTP, and refuses the change to the peer protocol.
+                    {"name": "peer", "port": PEER_PORT, "appProtocol": "tcp"},
+                    {"name": "admin", "port": ADMIN_PORT, "appProtocol": "http"},
+                ],
             },
         }),
         disruption_budget: json!({

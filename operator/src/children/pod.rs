@@ -6,15 +6,18 @@ use serde_json::{Value, json};
 use super::disk::{Claim, PAGE_CACHE};
 use super::merge::merge;
 use super::node::{self, FILES, URL_VARIABLE, mount};
+use super::probes::{Check, Probes};
 use super::release::Release;
 use crate::cluster::ClusterId;
 use crate::cpu::CpuDefaults;
-use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, ZONE_LABEL};
+use crate::lists::with_item;
+use crate::mesh::{self, OPAQUE_PORTS};
+use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, PUBLIC_PORT_NAME, ZONE_LABEL};
 use crate::problem::Problem;
 use crate::sizing::container_memory;
 
-/// The name of the members' port that takes a bearer token.
-pub(super) const PUBLIC_PORT_NAME: &str = "peerfill-api";
+/// A mesh sees these before it injects its proxy, and lets them through. `spec.podTemplate` may be written against them.
+const HTTP_PROBES: Probes = Probes::Http { admin_port: ADMIN_PORT };
 
 const TOKEN_FILES: &str = "/etc/peerfill-token";
 
@@ -53,6 +56,7 @@ pub(crate) fn template(
             "volumes": volumes,
         },
     });
+    merge(&mut template["metadata"]["annotations"], &mesh::member_annotations());
     if let Some(group) = release.image.group.filter(|_| spec.cache.disk.is_some()) {
         // Otherwise the kubelet would visit every file at every start.
         let ownership = json!({"fsGroup": group, "fsGroupChangePolicy": "OnRootMismatch"});
@@ -78,35 +82,55 @@ pub(crate) fn template(
              the label"
         )));
     }
-    make_native_sidecar(&mut template["spec"]);
+    if let Some(Value::String(ports)) =
+        template["metadata"].get_mut("annotations").and_then(|it| it.get_mut(OPAQUE_PORTS))
+    {
+        *ports = with_item(ports, ',', &PEER_PORT.to_string());
+    }
+    make_native_sidecar(&mut template["spec"], &release.image.name);
     Ok(template)
 }
 
 /// Beside an app, the member is a native sidecar: up before the app, and there for its last request. It still hands its
 /// slots over as soon as the pod's deletion begins, since that is when the operator drops it.
-fn make_native_sidecar(pod: &mut Value) {
-    let Some(containers) = pod["containers"].as_array_mut().filter(|containers| containers.len() > 1) else { return };
+fn make_native_sidecar(pod: &mut Value, own_image: &str) {
+    // An entry for a mesh's proxy only adjusts the container that the mesh injects.
+    let has_app = |containers: &&mut Vec<Value>| containers.iter().skip(1).any(|it| !mesh::is_proxy(name_of(it)));
+    let Some(containers) = pod["containers"].as_array_mut().filter(has_app) else { return };
     let mut member = containers.remove(0);
     for list in ["initContainers", "containers"] {
         for app in pod.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten().filter(|app| app.is_object()) {
             if !app["env"].as_array().is_some_and(|env| env.iter().any(|variable| variable["name"] == URL_VARIABLE)) {
-                prepend(&mut app["env"], node::url_variable(APP_PORT));
+                insert(&mut app["env"], 0, node::url_variable(APP_PORT));
             }
         }
     }
     member["restartPolicy"] = json!("Always");
+    // Not /ready, which waits for the member to be in the ring, which waits for the app.
+    let over_http = HTTP_PROBES.startup(Check::Alive);
     if member["startupProbe"].is_null() {
-        // Not /ready, which waits for the member to be in the ring, which waits for the app.
-        member["startupProbe"] = node::startup_probe("/health", ADMIN_PORT);
+        member["startupProbe"] = over_http.clone();
     }
-    prepend(&mut pod["initContainers"], member);
+    // A mesh's proxy may start only after this probe has passed. Another image may be the first release's.
+    if member["startupProbe"]["httpGet"] == over_http["httpGet"] && member["image"] == own_image {
+        let by_command = Probes::Command.startup(Check::Alive);
+        let change =
+            json!({"httpGet": null, "exec": by_command["exec"], "timeoutSeconds": by_command["timeoutSeconds"]});
+        merge(&mut member["startupProbe"], &change);
+    }
+    let place = mesh::place_among(pod["initContainers"].as_array().into_iter().flatten().map(name_of));
+    insert(&mut pod["initContainers"], place, member);
+}
+
+fn name_of(container: &Value) -> &str {
+    container["name"].as_str().unwrap_or_default()
 }
 
 /// Leaves what is no list for the API server to refuse.
-fn prepend(list: &mut Value, item: Value) {
+fn insert(list: &mut Value, index: usize, item: Value) {
     match list {
         Value::Null => *list = json!([item]),
-        Value::Array(items) => items.insert(0, item),
+        Value::Array(items) => items.insert(index, item),
         _ => {}
     }
 }
@@ -123,14 +147,13 @@ fn resources(spec: &CacheClusterSpec, memory: Size, cpu: &CpuDefaults) -> Value 
 
 /// The member's container, and the volumes that it mounts.
 fn member(id: &ClusterId, spec: &CacheClusterSpec, release: &Release) -> (Value, Vec<Value>) {
-    let mut container = node::container(CONTAINER, &release.image, ADMIN_PORT);
+    let mut container = node::container(CONTAINER, &release.image, ADMIN_PORT, HTTP_PROBES);
     let mut args = node::serve_args();
     args.extend([
         format!("--members={FILES}/{MEMBERS_FILE}"),
         format!("--join={}", id.join_address()),
         // The pod's own address, which a restarted member tells its peers. Brackets suit both families.
         format!("--peer-listen=[$(POD_IP)]:{PEER_PORT}"),
-        format!("--admin-listen=[$(POD_IP)]:{ADMIN_PORT}"),
         "--await-listing".to_owned(),
     ]);
     let mut ports = vec![("peer", PEER_PORT), ("admin", ADMIN_PORT)];
@@ -163,8 +186,7 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, release: &Release) -> (Value,
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);
     container["resources"] = resources(spec, memory, &release.member_cpu);
-    container["readinessProbe"] =
-        json!({"httpGet": {"path": "/ready", "port": ADMIN_PORT}, "periodSeconds": 1, "timeoutSeconds": 3});
+    container["readinessProbe"] = HTTP_PROBES.readiness();
     volumes.extend(node::mount_origin_secrets(&mut container, &spec.cache.groups));
     if let Some(claim) = claim {
         claim.mount(&mut container);

@@ -3,6 +3,7 @@
 use k8s_openapi::api::apps::v1::StatefulSet;
 use peerfill_crds::{CacheClusterStatus, ClientDefaults};
 
+use super::access::OperatorSource;
 use crate::cpu::CpuDefaults;
 use crate::names::CONTAINER;
 
@@ -22,6 +23,7 @@ pub(crate) struct Release {
     pub upgrades_unasked: bool,
     pub member_cpu: CpuDefaults,
     pub client_cpu: CpuDefaults,
+    pub source: OperatorSource,
 }
 
 impl Release {
@@ -29,15 +31,17 @@ impl Release {
     /// the members, and a wrong image in `spec.podTemplate` keeps no app from starting.
     pub(crate) fn client_defaults(&self, status: Option<&CacheClusterStatus>) -> ClientDefaults {
         let known = status.and_then(|status| match &status.client_defaults {
-            Some(defaults) => Some(&defaults.image),
+            Some(defaults) => Some((&defaults.image, defaults.first_release)),
             // The first release's status has only the members' image.
-            None => Some(&status.image).filter(|image| {
+            None => Some((&status.image, true)).filter(|(image, _)| {
                 let is_ready = status.conditions.iter().any(|it| it.type_ == "Ready" && it.status == "True");
                 is_ready && self.shares_repository_with(image)
             }),
         });
+        let (image, first_release) = known.filter(|(image, _)| !image.is_empty()).unwrap_or((&self.image.name, false));
         ClientDefaults {
-            image: known.filter(|image| !image.is_empty()).unwrap_or(&self.image.name).clone(),
+            image: image.clone(),
+            first_release,
             cpu_request: self.client_cpu.request.clone(),
             cpu_limit: self.client_cpu.limit.clone(),
         }
@@ -64,6 +68,7 @@ impl Release {
             upgrades_unasked: false,
             member_cpu: CpuDefaults { request: "100m".into(), limit: None },
             client_cpu: CpuDefaults { request: "10m".into(), limit: None },
+            source: OperatorSource::Pods { namespace: "ops".into() },
         }
     }
 }
@@ -114,7 +119,8 @@ mod tests {
             let ready =
                 json!({"type": "Ready", "status": ready, "reason": "", "message": "", "lastTransitionTime": time});
             let status = serde_json::from_value(json!({"image": image, "conditions": [ready]})).unwrap();
-            assert_eq!(Release::of(OURS).client_defaults(Some(&status)).image, expected);
+            let defaults = Release::of(OURS).client_defaults(Some(&status));
+            assert_eq!((&*defaults.image, defaults.first_release), (expected, expected != OURS));
         }
     }
 }

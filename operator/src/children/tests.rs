@@ -12,19 +12,18 @@ use super::disk::Claim;
 use super::objects::Children;
 use super::*;
 use crate::cluster::tests::catalog;
+use crate::mesh::OPAQUE_PORTS;
 use crate::names::{CHILD_OF, MANAGED_BY, MEMBER_OF, OPERATOR, SETTINGS_FILE};
 use crate::problem::Problem;
 
 fn try_children(spec: Value) -> Result<Children, Problem> {
+    try_children_of(&Release::of("peerfill:1"), spec)
+}
+
+fn try_children_of(release: &Release, spec: Value) -> Result<Children, Problem> {
     let cluster = catalog(spec);
     let spec = cluster.spec()?;
-    build(
-        &cluster,
-        &spec,
-        Claim::of(&spec).as_ref(),
-        &Template::fresh(&cluster, &spec, &Release::of("peerfill:1"))?,
-        "ops",
-    )
+    build(&cluster, &spec, Claim::of(&spec).as_ref(), &Template::fresh(&cluster, &spec, release)?, &release.source)
 }
 
 fn with_a_secret_header(secret: &str) -> Value {
@@ -195,7 +194,7 @@ fn beside_an_app_the_member_is_a_native_sidecar_and_the_app_is_told_its_url() {
     let member = &pod["initContainers"][0];
     let url = json!([{"name": "PEERFILL_URL", "value": "http://127.0.0.1:6380"}]);
     assert_eq!([&member["name"], &member["restartPolicy"]], ["peerfill", "Always"]);
-    assert_eq!(member["startupProbe"]["httpGet"]["path"], "/health");
+    assert_eq!(member["startupProbe"]["exec"]["command"], json!(["peerfill", "probe"]));
     assert_eq!([&pod["initContainers"][1]["env"], &pod["containers"][0]["env"]], [&url, &url]);
     assert_eq!(pod["containers"].as_array().unwrap().len(), 1);
 }
@@ -307,4 +306,52 @@ fn the_charts_cpu_is_a_default_that_the_pod_template_overrides() {
     assert_eq!(cpu(json!({})), json!(["250m", "1"]));
     assert_eq!(cpu(json!({"requests": {"cpu": 2}})), json!([2, "2"]));
     assert_eq!(cpu(json!({"limits": {"cpu": null}})), json!(["250m", null]));
+}
+
+#[test]
+fn a_mesh_is_told_that_the_peer_port_is_not_http_whatever_other_ports_the_template_names() {
+    for mutual_tls in [true, false] {
+        let metadata = json!({"annotations": {OPAQUE_PORTS: "3306"}});
+        let children = try_children(json!({"mutualTls": mutual_tls, "podTemplate": {"metadata": metadata}})).unwrap();
+        assert_eq!(children.service["spec"]["ports"][0], json!({"name": "peer", "port": 6381, "appProtocol": "tcp"}));
+        assert_eq!(children.service["metadata"]["annotations"][OPAQUE_PORTS], "6381");
+        assert_eq!(children.stateful_set["spec"]["template"]["metadata"]["annotations"][OPAQUE_PORTS], "3306,6381");
+    }
+}
+
+#[test]
+fn a_meshs_proxy_in_the_template_is_no_app_and_starts_before_the_member() {
+    let proxy = json!([{"name": "istio-proxy"}]);
+    let alone = template(json!({"podTemplate": {"spec": {"containers": proxy}}}));
+    assert_eq!(alone["spec"]["containers"][0]["name"], "peerfill");
+    let beside = template(json!({"podTemplate": {"spec": {"initContainers": proxy, "containers": [{"name": "app"}]}}}));
+    assert_eq!(beside["spec"]["initContainers"][1]["name"], "peerfill");
+}
+
+#[test]
+fn beside_an_app_the_member_starts_by_a_command_unless_the_template_chose_its_image_or_its_probe() {
+    let probe = |member: Value| {
+        let pod = json!({"spec": {"containers": [member, {"name": "app"}]}});
+        template(json!({"cache": {"disk": {}}, "podTemplate": pod}))["spec"]["initContainers"][0]["startupProbe"].take()
+    };
+    let usual = probe(json!({"name": "peerfill"}));
+    assert!(usual["exec"].is_object() && usual["httpGet"].is_null() && usual["failureThreshold"] == 600, "{usual}");
+    for member in [
+        json!({"name": "peerfill", "image": "peerfill:0"}),
+        json!({"name": "peerfill", "startupProbe": {"httpGet": {"path": "/metrics"}}}),
+    ] {
+        let probe = probe(member);
+        assert!(probe["exec"].is_null() && probe["httpGet"].is_object(), "{probe}");
+    }
+}
+
+#[test]
+fn a_network_policy_admits_an_operator_on_the_hosts_network_by_its_ranges_and_is_refused_without_them() {
+    let policy = |ranges: Vec<String>| {
+        let release = Release { source: OperatorSource::Nodes { ranges }, ..Release::of("peerfill:1") };
+        try_children_of(&release, json!({"networkPolicy": true})).map(|children| children.network_policy.unwrap())
+    };
+    let from = policy(vec!["10.0.0.0/16".into()]).unwrap()["spec"]["ingress"][0]["from"].take();
+    assert_eq!(from[2], json!({"ipBlock": {"cidr": "10.0.0.0/16"}}));
+    assert!(policy(Vec::new()).unwrap_err().to_string().contains("nodeRanges"));
 }

@@ -9,16 +9,18 @@ use serde_json::json;
 use super::pod::SettingsSource;
 use super::settings::ClientSettings;
 use crate::children::node;
+use crate::children::probes::Probes;
 use crate::client_options::ClientOptions;
 use crate::cluster::{ClusterId, Watched};
 use crate::cpu::CpuDefaults;
 
 /// Raise it when the injected container changes in a way that running pods should be replaced for.
-const LAYOUT: u8 = 1;
+const LAYOUT: u8 = 2;
 
 pub(crate) struct ClientTemplate {
     pub id: ClusterId,
     pub image: String,
+    is_first_release: bool,
     pub mutual_tls: bool,
     /// `settings`, parsed. They are the defaults if there are none.
     parsed: Settings,
@@ -32,8 +34,10 @@ impl ClientTemplate {
     pub(crate) fn new(cluster: &Watched, settings: Option<String>, defaults: &ClientDefaults) -> Result<Self, String> {
         let spec = cluster.client()?;
         let parsed = settings.as_ref().and_then(|file| Settings::parse(file.as_bytes()).ok());
+        let image = spec.image.clone().unwrap_or_else(|| defaults.image.clone());
         Ok(Self {
-            image: spec.image.clone().unwrap_or_else(|| defaults.image.clone()),
+            is_first_release: defaults.first_release && image == defaults.image,
+            image,
             mutual_tls: cluster.mutual_tls(),
             parsed: parsed.unwrap_or_default(),
             settings: settings.map(|file| ClientSettings::new(cluster, file)),
@@ -47,6 +51,7 @@ impl ClientTemplate {
         Self {
             id,
             image: defaults.image.clone(),
+            is_first_release: defaults.first_release,
             mutual_tls: true,
             parsed: Settings::default(),
             settings: None,
@@ -61,6 +66,10 @@ impl ClientTemplate {
 
     pub(crate) fn options(&self, annotations: &BTreeMap<String, String>) -> Result<ClientOptions, String> {
         ClientOptions::new(&self.spec, annotations, &self.cpu)
+    }
+
+    pub(crate) fn probes(&self, admin_port: u16) -> Probes {
+        if self.is_first_release { Probes::Http { admin_port } } else { Probes::Command }
     }
 
     pub(crate) fn settings_source(&self) -> SettingsSource {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use peerfill_crds::Membership;
 
-use super::observation::Observation;
+use super::observation::{Contact, Observation};
 use crate::problem::Problem;
 
 /// A ring as its publisher sees it.
@@ -20,5 +20,9 @@ impl Report {
     /// Whether the membership names this pod, at its present address.
     pub(crate) fn in_ring(&self, seen: &Observation) -> bool {
         seen.is_in(&self.membership)
+    }
+
+    pub(crate) fn has_the_first_release(&self) -> bool {
+        self.pods.iter().any(|seen| matches!(&seen.contact, Contact::Answering(status) if status.revision.is_none()))
     }
 }

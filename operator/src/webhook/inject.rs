@@ -11,12 +11,18 @@ use serde_json::{Value, json};
 
 use crate::children::Image;
 use crate::children::node::{self, FILES, URL_VARIABLE, mount};
+use crate::children::probes::Check;
 use crate::client_options::ClientOptions;
 use crate::clients::{ClientTemplate, SettingsSource, is_client_of, join_argument};
+use crate::lists::with_item;
+use crate::mesh;
 use crate::names::{CLIENT_REVISION, CONTAINER, INJECT, SETTINGS_FILE, SETTINGS_TEXT, SETTINGS_VOLUME};
 
 /// After a webhook's patch, Kubernetes mounts the pod's token in each container that has nothing at this path.
 const TOKEN_PATH: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+/// The annotations that name the containers which get no token for the app's cloud identity, and their separators.
+const WITHOUT_CLOUD_TOKEN: [(&str, char); 2] =
+    [("eks.amazonaws.com/skip-containers", ','), ("azure.workload.identity/skip-containers", ';')];
 /// The image's own.
 const USER: u32 = 65532;
 
@@ -35,7 +41,12 @@ pub(super) fn patch(pod: &Pod, template: &ClientTemplate, image: &Image) -> Resu
         for (index, app) in containers.iter().enumerate().filter(|(_, container)| !is_client(container)) {
             if !app.env.iter().flatten().any(|variable| variable.name == URL_VARIABLE) {
                 // First, so that the app's own variables may refer to it.
-                patch.push(prepend(&format!("/spec/{list}/{index}/env"), app.env.is_some(), node::url_variable(port)));
+                patch.push(insert(
+                    &format!("/spec/{list}/{index}/env"),
+                    app.env.is_some(),
+                    0,
+                    node::url_variable(port),
+                ));
             }
         }
     }
@@ -44,9 +55,10 @@ pub(super) fn patch(pod: &Pod, template: &ClientTemplate, image: &Image) -> Resu
         check_for_clashes(spec, &options, &volumes)?;
         check_group_ports(spec, &options, template.groups())?;
         patch.extend(annotate(pod, template, &options));
-        patch.push(prepend("/spec/initContainers", spec.init_containers.is_some(), container));
+        let place = mesh::place_among(init_containers.iter().map(|container| &*container.name));
+        patch.push(insert("/spec/initContainers", spec.init_containers.is_some(), place, container));
         for (index, volume) in volumes.into_iter().enumerate() {
-            patch.push(prepend("/spec/volumes", spec.volumes.is_some() || index > 0, volume));
+            patch.push(insert("/spec/volumes", spec.volumes.is_some() || index > 0, 0, volume));
         }
     }
     Ok(patch)
@@ -54,7 +66,11 @@ pub(super) fn patch(pod: &Pod, template: &ClientTemplate, image: &Image) -> Resu
 
 fn annotate(pod: &Pod, template: &ClientTemplate, options: &ClientOptions) -> Vec<Value> {
     let revision = template.revision(options);
+    let skips = WITHOUT_CLOUD_TOKEN.map(|(key, separator)| {
+        (key, with_item(pod.annotations().get(key).map_or("", String::as_str), separator, CONTAINER))
+    });
     let mut annotations = BTreeMap::from([(CLIENT_REVISION, &*revision)]);
+    annotations.extend(skips.iter().map(|(key, containers)| (*key, &**containers)));
     annotations.extend(template.settings.iter().flat_map(|it| it.annotations(template.settings_source())));
     if pod.annotations().is_empty() {
         return vec![json!({"op": "add", "path": "/metadata/annotations", "value": annotations})];
@@ -63,9 +79,9 @@ fn annotate(pod: &Pod, template: &ClientTemplate, options: &ClientOptions) -> Ve
     annotations.into_iter().map(|(key, value)| json!({"op": "add", "path": path(key), "value": value})).collect()
 }
 
-fn prepend(list: &str, exists: bool, item: Value) -> Value {
+fn insert(list: &str, exists: bool, index: usize, item: Value) -> Value {
     if exists {
-        json!({"op": "add", "path": format!("{list}/0"), "value": item})
+        json!({"op": "add", "path": format!("{list}/{index}"), "value": item})
     } else {
         json!({"op": "add", "path": list, "value": [item]})
     }
@@ -137,7 +153,6 @@ fn client(pod: &PodSpec, template: &ClientTemplate, options: &ClientOptions, ima
         join_argument(id),
         format!("--memory={}", options.memory),
         format!("--listen=127.0.0.1:{}", options.port),
-        format!("--admin-listen=[$(POD_IP)]:{}", options.admin_port),
     ]);
     let mut volumes = vec![settings_volume(template)];
     let mut mounts = vec![mount(SETTINGS_VOLUME, FILES), mount(SETTINGS_VOLUME, TOKEN_PATH)];
@@ -147,8 +162,9 @@ fn client(pod: &PodSpec, template: &ClientTemplate, options: &ClientOptions, ima
         volumes.push(certificate);
     }
 
-    let mut container =
-        node::container(CONTAINER, &Image { name: template.image.clone(), ..image.clone() }, options.admin_port);
+    let image = Image { name: template.image.clone(), ..image.clone() };
+    let probes = template.probes(options.admin_port);
+    let mut container = node::container(CONTAINER, &image, options.admin_port, probes);
     container["args"] = json!(args);
     // The URL is for `kubectl exec`. The other is no argument, since an older image would refuse that.
     let variables = [node::url_variable(options.port), json!({"name": "PEERFILL_OPTIONAL_FILES", "value": "true"})];
@@ -158,7 +174,7 @@ fn client(pod: &PodSpec, template: &ClientTemplate, options: &ClientOptions, ima
     container["ports"] = json!([{"name": "peerfill-admin", "containerPort": options.admin_port}]);
     container["restartPolicy"] = json!("Always");
     // No readiness probe: trouble in a cache must not take its apps out of their Services.
-    container["startupProbe"] = node::startup_probe("/ready", options.admin_port);
+    container["startupProbe"] = probes.startup(Check::Ready);
     container["securityContext"]["seccompProfile"] = json!({"type": "RuntimeDefault"});
     if pod.security_context.as_ref().is_some_and(|context| context.run_as_user == Some(0)) {
         container["securityContext"]["runAsUser"] = json!(USER);

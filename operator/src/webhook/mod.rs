@@ -21,11 +21,17 @@ use crate::metrics::Metrics;
 use review::Reviewer;
 
 /// `name` is that of both configurations and of their Service. Returns only when it cannot go on.
-pub(crate) async fn run(client: Client, release: Release, metrics: Arc<Metrics>, name: &str) -> anyhow::Result<()> {
+pub(crate) async fn run(
+    client: Client,
+    release: Release,
+    metrics: Arc<Metrics>,
+    name: &str,
+    port: u16,
+) -> anyhow::Result<()> {
     let (renewals, tls) = watch::channel(None);
     let reviewer = Arc::new(Reviewer { client: client.clone(), release, metrics });
     tokio::select! {
         () = certificate::keep_renewed(client, name, renewals) => anyhow::bail!("the watch of {name} ended"),
-        outcome = server::serve(reviewer, tls) => outcome,
+        outcome = server::serve(reviewer, tls, port) => outcome,
     }
 }

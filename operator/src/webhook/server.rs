@@ -13,7 +13,6 @@ use tokio_rustls::TlsAcceptor;
 use super::review::Reviewer;
 use crate::listener::{Answer, answer_once, listen};
 
-const PORT: u16 = 9443;
 /// The API server's own limit on an object.
 const MAX_BODY: usize = 3 << 20;
 
@@ -21,6 +20,7 @@ const MAX_BODY: usize = 3 << 20;
 pub(super) async fn serve(
     reviewer: Arc<Reviewer>,
     mut tls: watch::Receiver<Option<TlsAcceptor>>,
+    port: u16,
 ) -> anyhow::Result<()> {
     tls.wait_for(Option::is_some).await?;
     let handle = move |stream| {
@@ -31,7 +31,7 @@ pub(super) async fn serve(
             answer_once(stream, move |request| answer(request, reviewer.clone())).await
         }
     };
-    listen(PORT, handle).await
+    listen(port, handle).await
 }
 
 async fn answer(request: Request<Incoming>, reviewer: Arc<Reviewer>) -> Answer {

@@ -8,6 +8,7 @@ mod keys;
 mod logs;
 mod outcome;
 mod output;
+mod probe;
 mod serve;
 mod status;
 mod warm;
@@ -52,6 +53,8 @@ pub(crate) enum Verb {
     Warm(warm::Flags),
     /// Check that a settings or membership file is valid
     Check(check::Flags),
+    /// Exit with 0 if a node is alive, for a container's health check
+    Probe(probe::Flags),
     /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
     /// Run one of the members that `dev` starts
@@ -84,6 +87,7 @@ impl Verb {
             Self::Owner(flags) => on_one_thread(keys::owner(flags)),
             Self::Watch(flags) => on_one_thread(watch::run(flags)),
             Self::Warm(flags) => on_one_thread(warm::run(flags)),
+            Self::Probe(flags) => on_one_thread(probe::run(flags)),
             Self::Check(flags) => check::run(&flags),
             Self::Completions { shell } => {
                 // The generator panics on a failed write.

@@ -175,3 +175,21 @@ async fn bash_completes_a_verb_and_a_flag() {
     let mut bash = Command::new("bash");
     assert_eq!(run(bash.args(["-c", script]).arg(program()), "install bash").await, "watch\n--concurrency\n");
 }
+
+#[tokio::test]
+async fn a_probe_passes_only_while_the_node_is_alive_or_ready() {
+    let (mut ring, _) = ring_of(&["a"], NO_ORIGIN).await;
+    let launch = ring.launch("b").switch("--await-listing");
+    ring.start_as(launch).await;
+    // As the operator writes it.
+    let address = format!("[127.0.0.1]:{}", ring.addresses("b").admin.port());
+    let probe = async |flags: &[&str]| {
+        with_input(peerfill().env("PEERFILL_ADMIN_LISTEN", &address).arg("probe").args(flags), b"").await
+    };
+    assert!(probe(&[]).await.status.success());
+    assert_failed(&probe(&["--ready"]).await, 1, "(503)");
+    ring.change_to(&["a", "b"]).await;
+    assert!(probe(&["--ready"]).await.status.success());
+    ring.kill("b");
+    assert_failed(&probe(&[]).await, 1, "no node answers");
+}

@@ -1,3 +1,4 @@
+use peerfill_crds::ClientDefaults;
 use serde::Deserialize;
 
 use super::*;
@@ -43,7 +44,8 @@ fn a_bare_pod_gets_a_native_sidecar_of_fields_that_kubernetes_knows() {
     let pod = injected(plain(json!({})), json!({})).unwrap();
     assert_eq!(serde_json::to_value(Pod::deserialize(&pod).unwrap()).unwrap(), pod);
     let client = &pod["spec"]["initContainers"][0];
-    assert_eq!([&client["restartPolicy"], &client["startupProbe"]["httpGet"]["path"]], ["Always", "/ready"]);
+    assert_eq!(client["restartPolicy"], "Always");
+    assert_eq!(client["startupProbe"]["exec"]["command"], json!(["peerfill", "probe", "--ready"]));
     for arg in ["--join=catalog-peerfill.shop.svc:6381", "--listen=127.0.0.1:6380", "--memory=64Mi"] {
         assert!(has_arg(client, arg), "{arg}");
     }
@@ -76,6 +78,48 @@ fn all_that_the_pod_had_stays_and_each_container_is_told_the_url_unless_it_sets_
 }
 
 #[test]
+fn the_client_goes_after_a_meshs_proxy_and_before_the_apps_init_containers() {
+    for (before, after) in [
+        ("istio-init istio-proxy setup", "istio-init istio-proxy peerfill setup"),
+        ("linkerd-init linkerd-proxy", "linkerd-init linkerd-proxy peerfill"),
+        // The proxy is an ordinary container here.
+        ("setup istio-init", "peerfill setup istio-init"),
+    ] {
+        let init: Vec<_> = before.split(' ').map(|name| json!({"name": name})).collect();
+        let pod = injected(pod(json!({}), json!({"initContainers": init, "containers": []})), json!({})).unwrap();
+        let names = pod["spec"]["initContainers"].as_array().unwrap().iter().map(|it| it["name"].as_str().unwrap());
+        assert_eq!(names.collect::<Vec<_>>().join(" "), after);
+    }
+}
+
+#[test]
+fn only_a_client_of_the_first_release_is_probed_over_http() {
+    let defaults = ClientDefaults { first_release: true, ..Release::of("peerfill:0").client_defaults(None) };
+    for (client, is_http) in
+        [(json!({}), true), (json!({"image": "peerfill:0"}), true), (json!({"image": "peerfill:1"}), false)]
+    {
+        let template = ClientTemplate::new(&catalog(json!({"client": client})), None, &defaults).unwrap();
+        let pod = injected_from(plain(json!({})), &template).unwrap();
+        for probe in ["startupProbe", "livenessProbe"].map(|name| &pod["spec"]["initContainers"][0][name]) {
+            assert_eq!((probe["httpGet"].is_object(), probe["exec"].is_object()), (is_http, !is_http), "{client}");
+        }
+    }
+}
+
+#[test]
+fn the_client_joins_the_containers_that_get_no_cloud_token() {
+    let keys = WITHOUT_CLOUD_TOKEN.map(|(key, _)| key);
+    for (before, after) in [
+        (json!({}), ["peerfill", "peerfill"]),
+        (json!({keys[0]: "a,b", keys[1]: "a; b"}), ["a,b,peerfill", "a; b;peerfill"]),
+        (json!({keys[0]: "peerfill,a", keys[1]: ""}), ["peerfill,a", "peerfill"]),
+    ] {
+        let pod = injected(plain(before), json!({})).unwrap();
+        assert_eq!(keys.map(|key| pod["metadata"]["annotations"][key].as_str().unwrap()), after);
+    }
+}
+
+#[test]
 fn a_second_call_changes_nothing_but_tells_a_container_that_came_since() {
     let mut once = injected(plain(json!({})), json!({})).unwrap();
     assert_eq!(injected(once.clone(), json!({})).unwrap(), once);
@@ -93,9 +137,10 @@ fn annotations_come_before_the_spec_and_the_spec_before_the_defaults() {
     let annotations = json!({"peerfill.dev/memory": "1Gi", "peerfill.dev/port": "7100", "peerfill.dev/cpu-limit": "2"});
     let pod = injected(plain(annotations), spec).unwrap();
     let client = &pod["spec"]["initContainers"][0];
-    for arg in ["--memory=1Gi", "--listen=127.0.0.1:7100", "--admin-listen=[$(POD_IP)]:7002"] {
+    for arg in ["--memory=1Gi", "--listen=127.0.0.1:7100"] {
         assert!(has_arg(client, arg), "{arg}");
     }
+    assert_eq!(client["env"][2], json!({"name": "PEERFILL_ADMIN_LISTEN", "value": "[$(POD_IP)]:7002"}));
     let expected = json!({"requests": {"cpu": "1", "memory": "40Mi"}, "limits": {"cpu": "2", "memory": "1152Mi"}});
     assert_eq!(client["resources"], expected);
     assert_eq!(pod["spec"]["containers"][0]["env"][0]["value"], "http://127.0.0.1:7100");

@@ -95,6 +95,7 @@ impl Status {
             Some(OriginTrouble { group: upstream.group.name.clone(), cause: upstream.trouble(self.env.now())? })
         };
         NodeStatus {
+            revision: Some(crate::peer::REVISION),
             name: self.env.name.clone(),
             cluster: membership.cluster.clone(),
             epoch: membership.epoch,
