@@ -37,6 +37,8 @@ if __name__ == "__main__":
     settings.configure(
         ALLOWED_HOSTS=["127.0.0.1"],
         ROOT_URLCONF=__name__,
+        # A time zone would need the system's database of them.
+        USE_TZ=False,
         MIDDLEWARE=[
             "django.middleware.cache.UpdateCacheMiddleware",
             "django.middleware.cache.FetchFromCacheMiddleware",
