@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
-use peerfill_store::bucket::{Objects, Parts};
+use peerfill_store::bucket::{CreateError, Objects, Parts};
 
 use super::error::BoxError;
 
@@ -26,7 +26,8 @@ pub trait Tier: Send + Sync + 'static {
         range: Option<Range<u64>>,
     ) -> impl Future<Output = Result<Option<Bytes>, BoxError>> + Send;
 
-    /// Stores the blob whole unless its name is taken, and says whether it did.
+    /// Stores the blob whole unless its name is taken, and says whether it did. A node checks that at its start, with the
+    /// blob `probe/create`, and refuses storage that overwrites.
     fn create(&self, name: &str, bytes: Bytes) -> impl Future<Output = Result<bool, BoxError>> + Send;
 
     /// The names that begin with the prefix, in any order, each with the time that it was created.
@@ -49,12 +50,12 @@ impl<T: Tier> Objects for Own<T> {
         Box::pin(guarded(async { self.0.get(name, range).await }))
     }
 
-    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, String>> {
-        Box::pin(guarded(async { self.0.create(name, bytes).await }))
+    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, CreateError>> {
+        Box::pin(guarded(async { self.0.create(name, bytes).await }).err_into())
     }
 
     fn create_in_parts<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Box<dyn Parts>, String>> {
-        let gathered = Gathered { tier: Self(self.0.clone()), name: name.to_owned(), bytes: Vec::new() };
+        let gathered = Gathered { tier: self.0.clone(), name: name.to_owned(), bytes: Vec::new() };
         Box::pin(async { Ok(Box::new(gathered) as _) })
     }
 
@@ -83,19 +84,19 @@ impl<T: Tier> Objects for Own<T> {
 
 /// A large value, which is at most `maxValueSize`.
 struct Gathered<T> {
-    tier: Own<T>,
+    tier: Arc<T>,
     name: String,
     bytes: Vec<u8>,
 }
 
 impl<T: Tier> Parts for Gathered<T> {
-    fn add(&mut self, bytes: Bytes, is_last: bool) -> BoxFuture<'_, Result<(), String>> {
-        Box::pin(async move {
-            self.bytes.extend_from_slice(&bytes);
-            if is_last {
-                self.tier.create(&self.name, std::mem::take(&mut self.bytes).into()).await?;
-            }
-            Ok(())
-        })
+    fn add(&mut self, bytes: Bytes) -> BoxFuture<'_, Result<(), String>> {
+        self.bytes.extend_from_slice(&bytes);
+        Box::pin(async { Ok(()) })
+    }
+
+    fn complete(&mut self) -> BoxFuture<'_, Result<(), String>> {
+        let bytes = std::mem::take(&mut self.bytes).into();
+        Box::pin(guarded(async { self.tier.create(&self.name, bytes).await.map(drop) }))
     }
 }

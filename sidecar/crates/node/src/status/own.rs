@@ -59,7 +59,7 @@ impl Status {
             cluster: cluster.clone(),
             invalidations: invalidations.clone(),
             member_log: MemberLog::new(&base.env),
-            problems: Problems::default(),
+            problems: Problems::new(base.store.bucket().cloned()),
             settings_digest: Mutex::default(),
             has_started: AtomicBool::new(false),
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
+use peerfill_store::bucket::BucketControl;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
@@ -14,24 +15,32 @@ pub enum Subject {
     Port(u16),
 }
 
-#[derive(Default)]
-pub struct Problems(Mutex<BTreeMap<Subject, String>>);
+pub struct Problems {
+    noted: Mutex<BTreeMap<Subject, String>>,
+    /// It lies below the node, so it is asked and cannot tell.
+    bucket: Option<BucketControl>,
+}
 
 impl Problems {
+    pub(super) fn new(bucket: Option<BucketControl>) -> Self {
+        Self { noted: Mutex::default(), bucket }
+    }
+
     /// Says whether it is news. The status page is open to all, so `problem` must quote no file.
     pub fn note(&self, subject: Subject, problem: impl Into<String>) -> bool {
-        self.0.lock().insert(subject, problem.into()).is_none()
+        self.noted.lock().insert(subject, problem.into()).is_none()
     }
 
     pub fn clear(&self, is_mended: impl Fn(Subject) -> bool) {
-        self.0.lock().retain(|subject, _| !is_mended(*subject));
+        self.noted.lock().retain(|subject, _| !is_mended(*subject));
     }
 
     pub(crate) fn has(&self, subject: Subject) -> bool {
-        self.0.lock().contains_key(&subject)
+        self.noted.lock().contains_key(&subject)
     }
 
     pub fn all(&self) -> Vec<String> {
-        self.0.lock().values().cloned().collect()
+        let refusal = self.bucket.as_ref().and_then(BucketControl::refusal);
+        self.noted.lock().values().cloned().chain(refusal).collect()
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryFutureExt};
-use peerfill_store::bucket::{Objects, Parts};
+use peerfill_store::bucket::{CreateError, Objects, Parts};
 
 use crate::bugs::Bug;
 use crate::world::World;
@@ -47,6 +47,18 @@ impl SharedBucket {
         };
         tokio::spawn(request).map(Result::unwrap).boxed()
     }
+
+    fn put(&self, name: &str, bytes: Bytes) -> BoxFuture<'static, Result<bool, String>> {
+        let name = name.to_owned();
+        // Only commits, or the probe would refuse the bucket before the checker saw anything.
+        let overwrites = self.0.bug == Some(Bug::CommitsAreUnconditional) && name.starts_with("log/");
+        let now = (self.0.wall_clock_of("") / 1_000_000) as i64;
+        self.request(move |bucket| {
+            (overwrites || !bucket.objects.contains_key(&name))
+                .then(|| bucket.objects.insert(name, (bytes, now)))
+                .is_some()
+        })
+    }
 }
 
 impl Objects for SharedBucket {
@@ -59,15 +71,8 @@ impl Objects for SharedBucket {
         })
     }
 
-    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, String>> {
-        let name = name.to_owned();
-        let overwrites = self.0.bug == Some(Bug::CommitsAreUnconditional);
-        let now = (self.0.wall_clock_of("") / 1_000_000) as i64;
-        self.request(move |bucket| {
-            (overwrites || !bucket.objects.contains_key(&name))
-                .then(|| bucket.objects.insert(name, (bytes, now)))
-                .is_some()
-        })
+    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, CreateError>> {
+        self.put(name, bytes).err_into().boxed()
     }
 
     fn create_in_parts<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Box<dyn Parts>, String>> {
@@ -97,12 +102,12 @@ struct Upload {
 }
 
 impl Parts for Upload {
-    fn add(&mut self, bytes: Bytes, is_last: bool) -> BoxFuture<'_, Result<(), String>> {
+    fn add(&mut self, bytes: Bytes) -> BoxFuture<'_, Result<(), String>> {
         self.bytes.extend_from_slice(&bytes);
-        if is_last {
-            self.bucket.create(&self.name, std::mem::take(&mut self.bytes).into()).map_ok(drop).boxed()
-        } else {
-            self.bucket.request(|_| ())
-        }
+        self.bucket.request(|_| ())
+    }
+
+    fn complete(&mut self) -> BoxFuture<'_, Result<(), String>> {
+        self.bucket.put(&self.name, std::mem::take(&mut self.bytes).into()).map_ok(drop).boxed()
     }
 }

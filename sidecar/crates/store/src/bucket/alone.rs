@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::context::Context;
 use super::failures::unavailable;
@@ -15,6 +16,7 @@ use crate::blocks::Blocks;
 use crate::budget::Purpose;
 use crate::failure::Failure;
 use crate::head::RecordHead;
+use crate::metrics::count_and_may_log;
 use crate::record::{Record, StreamedValue};
 use crate::streamed::StreamSink;
 use crate::value_buffer::{Charge, Length};
@@ -113,11 +115,31 @@ impl AloneSink {
         let name = Name::Alone { hash: self.hash, id: self.id };
         let parts = match &mut self.parts {
             Some(parts) => parts,
-            None if is_last => return bucket.store(name, bytes.into()).await,
-            None => self.parts.insert(bucket.request(bucket.objects.create_in_parts(&name.to_string())).await?),
+            None if is_last => return in_time(bucket, bucket.store(name, bytes.into())).await,
+            None => self
+                .parts
+                .insert(in_time(bucket, bucket.request(bucket.objects.create_in_parts(&name.to_string()))).await?),
         };
-        bucket.request(parts.add(bytes.into(), is_last)).await
+        if !bytes.is_empty() {
+            in_time(bucket, bucket.request(parts.add(bytes.into()))).await?;
+        }
+        if is_last { in_time(bucket, bucket.request(parts.complete())).await } else { Ok(()) }
     }
+}
+
+/// Bounds one request. A load's callers wait for it, and a slow bucket must not cost them their read.
+async fn in_time<T>(bucket: &Context, request: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    const CAUSE: &str = "a request of a large value's upload took too long";
+    timeout(bucket.patience(), request).await.unwrap_or_else(|_| {
+        if bucket.objects.last_failure().is_some() {
+            return Err(bucket.fail_as_late(CAUSE));
+        }
+        // A bucket that is only slow does not count as failing, or the upload would be tried again without end.
+        if count_and_may_log(&bucket.metrics.errors) {
+            tracing::error!("{CAUSE}, so the object store lacks that value; raise `objectStore.timeout`");
+        }
+        Err(unavailable())
+    })
 }
 
 impl StreamSink for AloneSink {
@@ -127,9 +149,7 @@ impl StreamSink for AloneSink {
             self.charge.cover(arrived.min(self.part_bytes as u64) as usize).await?;
             self.charge.touch(bytes.len());
             while let Some(part) = self.blocks.fill(&mut bytes, self.part_bytes) {
-                // A load's callers wait for this, and a slow bucket must not cost them their read.
-                let sent = tokio::time::timeout(self.bucket.patience(), self.send(part, false));
-                sent.await.map_err(|_| unavailable())??;
+                self.send(part, false).await?;
             }
             Ok(())
         })
@@ -138,7 +158,7 @@ impl StreamSink for AloneSink {
     fn finish(mut self: Box<Self>) -> BoxFuture<'static, Result<Arc<dyn StreamedValue>, Failure>> {
         Box::pin(async move {
             let rest = self.blocks.rest();
-            tokio::time::timeout(self.bucket.patience(), self.send(rest, true)).await.map_err(|_| unavailable())??;
+            self.send(rest, true).await?;
             Ok(AloneValue::new(&self.bucket, self.hash, (self.id, self.blocks.length())) as _)
         })
     }

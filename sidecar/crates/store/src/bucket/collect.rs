@@ -231,7 +231,7 @@ async fn sweep(bucket: &Context) -> Result<(), Failure> {
         Name::Alone { hash, id } => {
             lookup::listing(bucket, hash).await.is_ok_and(|it| it.and_then(|it| it.alone).is_none_or(|it| it.0 != id))
         }
-        Name::Commit(_) | Name::Group(_) => false,
+        Name::Commit(_) | Name::Group(_) | Name::Probe => false,
     };
     for folder in Name::OTHER_FOLDERS {
         delete_listed(bucket, folder, is_orphan).await?;

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join;
 use tokio::time::{sleep, timeout};
 
 use super::catalog::{Commit, RootName};
@@ -14,19 +15,22 @@ use super::context::{Context, LOG_LINGERS};
 use super::name::Name;
 use super::queue::GATHER;
 use super::state::State;
-use super::{catch_up, collect, sealed};
+use super::{catch_up, collect, probe, sealed};
 use crate::clock::Moment;
 use crate::failure::Failure;
 
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
+/// A refused bucket may be mended, but each probe of it writes.
+const PROBE_AGAIN: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Committer {
     /// When nothing had come after the head.
     at_head: Option<Moment>,
     has_other_writers: bool,
+    has_probed: bool,
 }
 
 impl Committer {
@@ -50,9 +54,14 @@ pub(super) async fn keep_committing(bucket: Arc<Context>) {
             continue;
         }
         let outcome = commit_next(&bucket, &mut committer).await;
-        if outcome.is_ok() && bucket.state.lock().failing_since.take().is_some() {
-            tracing::debug!("the object store is available again");
-        }
+        let is_refused = {
+            let mut state = bucket.state.lock();
+            if outcome.is_ok() && state.failing_since.take().is_some() {
+                state.unfit = None;
+                tracing::debug!("the object store is available again");
+            }
+            state.unfit.is_some()
+        };
         bucket.signals.changed.notify_waiters();
         match outcome {
             Ok(true) => retry = FIRST_RETRY,
@@ -60,7 +69,8 @@ pub(super) async fn keep_committing(bucket: Arc<Context>) {
             Ok(false) => sleep(Duration::from_millis(bucket.new_id() % 16)).await,
             Err(_) => {
                 committer.at_head = None;
-                sleep(retry).await;
+                committer.has_probed &= !is_refused;
+                sleep(if is_refused { PROBE_AGAIN } else { retry }).await;
                 retry = LAST_RETRY.min(retry * 2);
             }
         }
@@ -88,14 +98,17 @@ async fn commit_next(bucket: &Context, committer: &mut Committer) -> Result<bool
     };
     if must_catch_up || committer.has_other_writers || !committer.can_trust_a_free_number(bucket.clock.now()) {
         let asked = bucket.clock.now();
-        committer.has_other_writers = catch_up::catch_up(bucket).await?;
+        // No slot is read before its fence is committed, so the bucket is not trusted before it has passed the probe.
+        let probe = async { if committer.has_probed { Ok(()) } else { probe::probe(bucket).await } };
+        let (probed, caught_up) = join(probe, catch_up::catch_up(bucket)).await;
+        committer.has_probed = probed.is_ok();
+        committer.has_other_writers = probed.and(caught_up)?;
         committer.at_head = Some(asked);
         bucket.state.lock().must_catch_up = false;
     }
     let Some((number, commit, ticket)) = draft(bucket) else { return Ok(true) };
     let sent = bucket.clock.now();
-    let name = Name::Commit(number).to_string();
-    let is_ours = bucket.promptly(bucket.request(bucket.objects.create(&name, sealed::encode(&commit)))).await?;
+    let is_ours = bucket.promptly(bucket.create(Name::Commit(number), sealed::encode(&commit))).await?;
     if !is_ours || !committer.can_trust_a_free_number(bucket.clock.now()) {
         committer.at_head = None;
         return Ok(false);

@@ -82,7 +82,7 @@ pub(super) async fn confirm_removal(bucket: &Context, hash: u64) -> Result<(), F
     record(bucket).await
 }
 
-/// It has failed for longer than a write would wait.
+/// It is refused, or has failed for longer than a write would wait.
 fn is_down(bucket: &Context, state: &State) -> bool {
-    state.failing_since.is_some_and(|since| bucket.clock.now() > since + bucket.patience())
+    state.unfit.is_some() || state.failing_since.is_some_and(|since| bucket.clock.now() > since + bucket.patience())
 }

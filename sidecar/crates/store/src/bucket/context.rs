@@ -13,9 +13,9 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::failures::unavailable;
+use super::failures::{refusal, unavailable};
 use super::name::Name;
-use super::objects::Objects;
+use super::objects::{CreateError, Objects, Unfit};
 use super::ranges::{RangeCache, ReadFailure};
 use super::state::State;
 use crate::budget::{Budget, Purpose};
@@ -142,10 +142,32 @@ impl Context {
 
     /// Reads go round the bucket until the log has been read again.
     pub(super) fn fail(&self, cause: &str) -> Failure {
-        self.state.lock().failing_since.get_or_insert(self.clock.now());
         if count_and_may_log(&self.metrics.errors) {
             tracing::error!(cause, "the object store is unavailable, which lowers the hit ratio and may delay writes");
         }
+        self.begin_failing()
+    }
+
+    /// For a request that was given up, perhaps between two of its retries.
+    pub(super) fn fail_as_late(&self, cause: &str) -> Failure {
+        match self.objects.last_failure() {
+            Some(last) => self.fail(&format!("{cause}; the last failure was: {last}")),
+            None => self.fail(cause),
+        }
+    }
+
+    /// As [`Context::fail`], for a cause that will not pass by itself.
+    pub(super) fn refuse(&self, unfit: Unfit) -> Failure {
+        self.metrics.errors.inc();
+        let is_news = self.state.lock().unfit.replace(unfit) != Some(unfit);
+        if is_news {
+            tracing::error!("{}", refusal(unfit));
+        }
+        self.begin_failing()
+    }
+
+    fn begin_failing(&self) -> Failure {
+        self.state.lock().failing_since.get_or_insert(self.clock.now());
         self.signals.to_commit.notify_one();
         self.signals.changed.notify_waiters();
         unavailable()
@@ -158,16 +180,25 @@ impl Context {
 
     /// A request that hangs must not hold up every write for as long as the client would wait.
     pub(super) async fn promptly<T>(&self, request: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-        timeout(self.patience(), request).await.unwrap_or_else(|_| Err(self.fail("it does not answer in time")))
+        timeout(self.patience(), request).await.unwrap_or_else(|_| Err(self.fail_as_late("it does not answer in time")))
     }
 
     pub(super) async fn fetch(&self, name: Name, range: Option<Range<u64>>) -> Result<Option<Bytes>, Failure> {
         self.request(self.objects.get(&name.to_string(), range)).await
     }
 
+    /// False if the name is taken.
+    pub(super) async fn create(&self, name: Name, bytes: Bytes) -> Result<bool, Failure> {
+        self.metrics.requests.inc();
+        self.objects.create(&name.to_string(), bytes).await.map_err(|error| match error {
+            CreateError::Failed(cause) => self.fail(&cause),
+            CreateError::Unfit(unfit) => self.refuse(unfit),
+        })
+    }
+
     /// The name is this process's own, so if it is taken, that was by an earlier try.
     pub(super) async fn store(&self, name: Name, bytes: Bytes) -> Result<(), Failure> {
-        self.request(self.objects.create(&name.to_string(), bytes)).await.map(drop)
+        self.create(name, bytes).await.map(drop)
     }
 
     pub(super) async fn delete(&self, names: Vec<Name>) -> Result<(), Failure> {

@@ -10,6 +10,7 @@ use futures_util::TryStreamExt;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::context::Context;
+use super::failures::refusal;
 use super::name::Name;
 use super::state::Standing;
 use super::{confirm, lookup, sealed, write};
@@ -61,6 +62,11 @@ impl BucketControl {
     pub fn is_catching_up(&self) -> bool {
         let state = self.context.state.lock();
         state.failing_since.is_none() && !state.to_fence().is_empty()
+    }
+
+    /// Why this member refuses the bucket, and the way out.
+    pub fn refusal(&self) -> Option<String> {
+        self.context.state.lock().unfit.map(refusal)
     }
 
     /// So that entries which come with their slots can be told from those that the bucket lacks.

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -14,12 +13,12 @@ use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{
-    BackoffConfig, Error, GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
-};
+use object_store::{Error, GetOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutMode};
 use percent_encoding::percent_decode_str;
+use rustix::io::Errno;
 
-use super::objects::{Objects, Parts};
+use super::attempts::{Attempts, RETRY, causes};
+use super::objects::{CreateError, Objects, Parts, Unfit};
 
 /// Nothing that is read whole is ever written this long.
 const LONGEST_READ: u64 = 64 << 20;
@@ -27,20 +26,21 @@ const LONGEST_READ: u64 = 64 << 20;
 /// Its client is made at the first use.
 pub struct LazyObjects {
     url: String,
+    attempts: Attempts,
     store: OnceLock<Result<Box<dyn ObjectStore>, String>>,
 }
 
 impl LazyObjects {
     pub fn at(url: &str) -> Self {
-        Self { url: url.to_owned(), store: OnceLock::new() }
+        Self { url: url.to_owned(), attempts: Attempts::default(), store: OnceLock::new() }
     }
 
     pub fn store(&self) -> Result<&dyn ObjectStore, String> {
-        self.store.get_or_init(|| Self::connect(&self.url)).as_deref().map_err(String::clone)
+        self.store.get_or_init(|| Self::connect(&self.url, self.attempts.clone())).as_deref().map_err(String::clone)
     }
 
     /// Credentials and endpoints come from the environment. Nothing is asked of anybody until the first request.
-    fn connect(url: &str) -> Result<Box<dyn ObjectStore>, String> {
+    fn connect(url: &str, attempts: Attempts) -> Result<Box<dyn ObjectStore>, String> {
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
         let prefix = percent_decode_str(prefix).decode_utf8_lossy();
@@ -52,9 +52,6 @@ impl LazyObjects {
         // It fails only when this has been done already.
         #[expect(deprecated, reason = "the peers' TLS uses ring too, which needs only a C compiler to build")]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        let backoff =
-            BackoffConfig { init_backoff: Duration::from_millis(20), max_backoff: Duration::from_secs(1), base: 2.0 };
-        let retry = RetryConfig { backoff, max_retries: 6, retry_timeout: Duration::from_secs(10) };
         // As the clouds' own SDKs do, take an endpoint's word that it is plain http.
         let is_http = |prefix: &str| {
             std::env::vars_os().any(|(name, value)| {
@@ -64,11 +61,17 @@ impl LazyObjects {
         };
         let store: Box<dyn ObjectStore> = match scheme {
             "s3" => {
-                let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
+                let builder = AmazonS3Builder::from_env()
+                    .with_bucket_name(bucket)
+                    .with_retry(RETRY)
+                    .with_http_connector(attempts);
                 Box::new(if is_http("AWS_") { builder.with_allow_http(true) } else { builder }.build().map_err(cause)?)
             }
             "az" => {
-                let builder = MicrosoftAzureBuilder::from_env().with_container_name(bucket).with_retry(retry);
+                let builder = MicrosoftAzureBuilder::from_env()
+                    .with_container_name(bucket)
+                    .with_retry(RETRY)
+                    .with_http_connector(attempts);
                 Box::new(
                     if is_http("AZURE_") { builder.with_allow_http(true) } else { builder }.build().map_err(cause)?,
                 )
@@ -76,7 +79,8 @@ impl LazyObjects {
             _ => Box::new(
                 GoogleCloudStorageBuilder::from_env()
                     .with_bucket_name(bucket)
-                    .with_retry(retry)
+                    .with_retry(RETRY)
+                    .with_http_connector(attempts)
                     .build()
                     .map_err(cause)?,
             ),
@@ -87,6 +91,19 @@ impl LazyObjects {
 
 fn cause(error: impl ToString) -> String {
     error.to_string()
+}
+
+/// What a failed create says about the store itself.
+fn unfit(error: &Error) -> Option<Unfit> {
+    let errno = causes(error).find_map(|cause| Errno::from_io_error(cause.downcast_ref()?));
+    match error {
+        Error::NotImplemented { .. } => Some(Unfit::NoConditionalPut),
+        // A folder's create ends with link(2), whose failure has these words and no public type.
+        Error::Generic { source, .. } if source.to_string().starts_with("Unable to rename file") => {
+            matches!(errno, Some(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS)).then_some(Unfit::NoHardLinks)
+        }
+        _ => causes(error).find_map(|cause| cause.downcast_ref().copied()),
+    }
 }
 
 impl Objects for LazyObjects {
@@ -105,12 +122,12 @@ impl Objects for LazyObjects {
         })
     }
 
-    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, String>> {
+    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, CreateError>> {
         Box::pin(async move {
             match self.store()?.put_opts(&name.into(), bytes.into(), PutMode::Create.into()).await {
                 Ok(_) => Ok(true),
                 Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Ok(false),
-                Err(error) => Err(cause(error)),
+                Err(error) => Err(unfit(&error).map_or_else(|| cause(error).into(), CreateError::Unfit)),
             }
         })
     }
@@ -139,22 +156,28 @@ impl Objects for LazyObjects {
         };
         Box::pin(async move { self.store()?.delete_stream(names).map(check).try_collect().await })
     }
+
+    fn last_failure(&self) -> Option<String> {
+        self.attempts.last_failure()
+    }
 }
 
 /// `None` once it is complete.
 struct Upload(parking_lot::Mutex<Option<Box<dyn MultipartUpload>>>);
 
 impl Parts for Upload {
-    fn add(&mut self, bytes: Bytes, is_last: bool) -> BoxFuture<'_, Result<(), String>> {
+    fn add(&mut self, bytes: Bytes) -> BoxFuture<'_, Result<(), String>> {
         Box::pin(async move {
             let Some(upload) = self.0.get_mut() else { return Ok(()) };
-            if !bytes.is_empty() {
-                upload.put_part(bytes.into()).await.map_err(cause)?;
-            }
-            if is_last {
-                upload.complete().await.map_err(cause)?;
-                *self.0.get_mut() = None;
-            }
+            upload.put_part(bytes.into()).await.map_err(cause)
+        })
+    }
+
+    fn complete(&mut self) -> BoxFuture<'_, Result<(), String>> {
+        Box::pin(async move {
+            let Some(upload) = self.0.get_mut() else { return Ok(()) };
+            upload.complete().await.map_err(cause)?;
+            *self.0.get_mut() = None;
             Ok(())
         })
     }

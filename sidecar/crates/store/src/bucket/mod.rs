@@ -5,6 +5,8 @@
 //! are functions over one `Context`. The store sees them as a [`Bucket`], and the node as a [`BucketControl`].
 
 mod alone;
+#[cfg(feature = "object-store")]
+mod attempts;
 mod catalog;
 mod catch_up;
 mod collect;
@@ -21,12 +23,15 @@ mod name;
 mod objects;
 mod pack;
 mod part;
+mod probe;
 mod queue;
 mod ranges;
 mod read;
 mod room;
 mod sealed;
 mod state;
+#[cfg(test)]
+mod tests;
 mod tier;
 mod upload;
 mod write;
@@ -36,7 +41,7 @@ pub use context::BucketParts;
 pub use control::BucketControl;
 #[cfg(feature = "object-store")]
 pub use lazy_objects::LazyObjects;
-pub use objects::{Objects, Parts};
+pub use objects::{CreateError, Objects, Parts, Unfit};
 pub use room::UploadRoom;
 pub use state::Standing;
 pub use tier::Bucket;

@@ -10,6 +10,7 @@ pub(super) enum Name {
     Pack(u64),
     Alone { hash: u64, id: u64 },
     Group(GroupPrint),
+    Probe,
 }
 
 impl Name {
@@ -27,6 +28,7 @@ impl Name {
             ("index", id) => Self::Part(hex(id)?),
             ("packs", id) => Self::Pack(hex(id)?),
             (Self::GROUPS, print) => Self::Group(hex(print)?.try_into().ok()?),
+            ("probe", _) => Self::Probe,
             (_, ids) => {
                 ids.split_once('-').and_then(|(hash, id)| Some(Self::Alone { hash: hex(hash)?, id: hex(id)? }))?
             }
@@ -44,6 +46,7 @@ impl std::fmt::Display for Name {
             Self::Pack(id) => write!(f, "packs/{id:016x}"),
             Self::Alone { hash, id } => write!(f, "values/{hash:016x}-{id:016x}"),
             Self::Group(print) => write!(f, "groups/{print:08x}"),
+            Self::Probe => f.write_str("probe/create"),
         }
     }
 }

@@ -12,7 +12,7 @@ pub trait Objects: Send + Sync {
     fn get<'a>(&'a self, name: &'a str, range: Option<Range<u64>>) -> BoxFuture<'a, Result<Option<Bytes>, String>>;
 
     /// False if the name is taken. After an error, the object may yet appear.
-    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, String>>;
+    fn create<'a>(&'a self, name: &'a str, bytes: Bytes) -> BoxFuture<'a, Result<bool, CreateError>>;
 
     fn create_in_parts<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Box<dyn Parts>, String>>;
 
@@ -20,9 +20,48 @@ pub trait Objects: Send + Sync {
     fn list(&self, folder: &str, after: &str) -> BoxStream<'static, Result<(String, i64), String>>;
 
     fn delete(&self, names: Vec<String>) -> BoxFuture<'_, Result<(), String>>;
+
+    /// Why requests are being tried again, if they are. A caller who stops waiting for one has no other cause to log.
+    fn last_failure(&self) -> Option<String> {
+        None
+    }
 }
 
-/// An object that appears with its last part.
+/// An object that appears once it is complete.
 pub trait Parts: Send + Sync {
-    fn add(&mut self, bytes: Bytes, is_last: bool) -> BoxFuture<'_, Result<(), String>>;
+    fn add(&mut self, bytes: Bytes) -> BoxFuture<'_, Result<(), String>>;
+
+    fn complete(&mut self) -> BoxFuture<'_, Result<(), String>>;
+}
+
+#[derive(Debug)]
+pub enum CreateError {
+    Failed(String),
+    Unfit(Unfit),
+}
+
+impl From<String> for CreateError {
+    fn from(cause: String) -> Self {
+        Self::Failed(cause)
+    }
+}
+
+/// Why a bucket cannot create an object only under a free name. The status page shows these to anybody.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unfit {
+    #[error(
+        "it ignores `If-None-Match: *` and overwrites objects, as Garage does, so deleted values could come back; use \
+         a store that has conditional writes, or remove `objectStore`"
+    )]
+    Overwrites,
+    #[error(
+        "it does not implement `If-None-Match: *`, or AWS_CONDITIONAL_PUT turns that off; use a store that has \
+         conditional writes and unset that variable, or remove `objectStore`"
+    )]
+    NoConditionalPut,
+    #[error(
+        "its file system has no hard links, which are needed to create a file only if it is absent; use a volume that \
+         has them, or remove `objectStore`"
+    )]
+    NoHardLinks,
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::catalog::{Catalog, RootName};
+use super::objects::Unfit;
 use super::queue::UploadQueue;
 use crate::clock::Moment;
 use crate::slots::{Slot, SlotSet};
@@ -69,6 +70,8 @@ pub(super) struct State {
     /// Each change takes the next.
     pub ticket: u64,
     pub failing_since: Option<Moment>,
+    /// Why the bucket is refused. It then also counts as failing.
+    pub unfit: Option<Unfit>,
     pub must_catch_up: bool,
     stamps: Vec<u32>,
     common_stamp: u64,

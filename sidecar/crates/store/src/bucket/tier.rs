@@ -97,7 +97,7 @@ impl LowerTier for Bucket {
     fn get<'a>(&'a self, key: &'a Key<'_>) -> BoxFuture<'a, Result<Lookup, Failure>> {
         Box::pin(async move {
             let found = timeout(self.timeout(), read::get_in_time(&self.context, key)).await;
-            found.unwrap_or_else(|_| Err(self.context.fail("a read took longer than `objectStore.timeout`")))
+            found.unwrap_or_else(|_| Err(self.context.fail_as_late("a read took longer than `objectStore.timeout`")))
         })
     }
 

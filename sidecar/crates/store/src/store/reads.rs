@@ -157,7 +157,7 @@ mod tests {
     use peerfill_crds::{Eviction, Size};
 
     use super::*;
-    use crate::bucket::{Bucket, BucketParts, Objects, Parts};
+    use crate::bucket::{Bucket, BucketParts, CreateError, Objects, Parts};
     use crate::budget::Budget;
     use crate::clock::Clock;
     use crate::failure::FailureKind;
@@ -172,7 +172,7 @@ mod tests {
             unreachable!()
         }
 
-        fn create<'a>(&'a self, _: &'a str, _: Bytes) -> BoxFuture<'a, Result<bool, String>> {
+        fn create<'a>(&'a self, _: &'a str, _: Bytes) -> BoxFuture<'a, Result<bool, CreateError>> {
             unreachable!()
         }
 
