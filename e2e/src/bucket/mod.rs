@@ -1,30 +1,23 @@
-//! A bucket on a real S3-protocol server, moto, which lives as long as its handle.
+//! A bucket on a real S3-protocol server, which lives as long as its handle.
 
+mod garage;
+mod moto;
 mod relay;
+mod seaweedfs;
+mod server;
 mod xml;
 
-use std::path::Path;
-use std::process::Command;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use http::Method;
-use tempfile::NamedTempFile;
+use tokio::task::spawn_blocking;
 
 pub use relay::{BucketRelay, Counts, Fault};
+use server::{Server, signed};
 pub use xml::xml_texts;
 
-use crate::{Call, Endpoint, Ports, Process, escape};
+use crate::{Call, Endpoint, escape};
 
-/// moto checks no signature, but keeps objects from a caller who gives none.
-const SIGNED: &str =
-    "AWS4-HMAC-SHA256 Credential=test/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
-
-pub struct Bucket {
-    _server: Process,
-    _log: NamedTempFile,
-    _ports: Ports,
-    endpoint: Endpoint,
-}
+pub struct Bucket(Server);
 
 #[derive(Debug)]
 pub struct Object {
@@ -37,30 +30,27 @@ impl Bucket {
     /// The `objectStore.url` that leads here, for a node that has a relay's variables.
     pub const URL: &str = "s3://cache/ring";
 
+    /// On moto.
     pub async fn start() -> Result<Self> {
-        let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let python = package.join("../target/python/bin/python");
-        ensure!(python.is_file(), "the S3 server is not installed; run `make python-tools`");
-        let mut ports = Ports::claim();
-        let log = NamedTempFile::new()?;
-        let endpoint = Endpoint::new(ports.take());
-        let mut command = Command::new(python);
-        command.env_clear().arg(package.join("python/s3_server.py")).arg(endpoint.address().port().to_string());
-        let mut server = Process::spawn(command.env("AWS_EC2_METADATA_DISABLED", "true"), log.path())?;
-        server.wait_until_it_answers(&endpoint, "/").await;
-        let made = endpoint.put("/cache", "").header("Authorization", SIGNED).send().await?;
-        ensure!(made.status == 200, "making the bucket: {made:?}");
-        Ok(Self { _server: server, _log: log, _ports: ports, endpoint })
+        moto::start().await.map(Self)
+    }
+
+    pub async fn on_seaweedfs() -> Result<Self> {
+        seaweedfs::start().await.map(Self)
+    }
+
+    pub async fn on_garage() -> Result<Self> {
+        garage::start().await.map(Self)
     }
 
     /// A way in for nodes. Each has faults and counts of its own.
     pub async fn relay(&self) -> BucketRelay {
-        BucketRelay::to(self.endpoint.clone()).await
+        BucketRelay::to(self.0.endpoint.clone()).await
     }
 
-    /// A request that S3 would take as signed, to this server or a relay.
+    /// A request that moto takes as signed, to that server or its relay.
     pub fn call(endpoint: &Endpoint, method: Method, target: &str) -> Call {
-        endpoint.call(method, target).header("Authorization", SIGNED)
+        endpoint.call(method, target).header("Authorization", moto::SIGNED)
     }
 
     /// It passes no relay, so it is not counted.
@@ -69,7 +59,10 @@ impl Bucket {
         loop {
             let after = escape(format!("ring/{}", objects.last().map_or("", |last| &last.name)));
             let target = format!("/cache?list-type=2&prefix=ring%2F&start-after={after}");
-            let page = Self::call(&self.endpoint, Method::GET, &target).await.text();
+            let endpoint = self.0.endpoint.clone();
+            // The relay shares the test's thread, and moto answers nobody while it waits for the rest of a request.
+            let page = spawn_blocking(move || signed(&endpoint, "GET", &target, "")).await.expect("it does not panic");
+            let page = page.expect("the bucket can be listed");
             let size = |text: &str| text.parse().expect("a size is a number");
             let listed = xml_texts(&page, "Key").zip(xml_texts(&page, "Size").map(size));
             objects.extend(listed.map(|(key, size)| Object { name: key["ring/".len()..].to_owned(), size }));

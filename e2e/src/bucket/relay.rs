@@ -18,6 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::server::{KEY_ID, REGION, SECRET};
 use super::xml::xml_texts;
 use crate::{Endpoint, Ports};
 
@@ -29,6 +30,10 @@ pub enum Fault {
     Throttle,
     /// 500 InternalError.
     Fail,
+    /// 409 ConditionalRequestConflict, which S3 gives to a conditional put that meets another request. It stores nothing.
+    Conflict,
+    /// 501 NotImplemented.
+    NotImplemented,
     Delay(Duration),
     /// Silence, and the bucket never sees the request. The connection closes once the relay is mended.
     Hang,
@@ -63,14 +68,21 @@ struct Shared {
     bucket: Endpoint,
     /// With how many requests it takes to meet it once.
     fault: watch::Sender<Option<(Fault, u64)>>,
+    /// The next puts in this folder meet these.
+    for_puts: Mutex<(&'static str, Vec<Fault>)>,
     page_size: Mutex<Option<usize>>,
     counts: Mutex<Counts>,
 }
 
 impl BucketRelay {
     pub(super) async fn to(bucket: Endpoint) -> Self {
-        let shared =
-            Shared { bucket, fault: Default::default(), page_size: Mutex::default(), counts: Mutex::default() };
+        let shared = Shared {
+            bucket,
+            fault: Default::default(),
+            for_puts: Mutex::default(),
+            page_size: Mutex::default(),
+            counts: Mutex::default(),
+        };
         let mut ports = Ports::claim();
         let mut relay = Self { acceptor: JoinSet::new(), address: ports.take(), _ports: ports, shared: shared.into() };
         relay.mend().await;
@@ -85,9 +97,9 @@ impl BucketRelay {
     pub fn variables(&self) -> [(&'static str, String); 4] {
         [
             ("AWS_ENDPOINT_URL", format!("http://{}", self.address)),
-            ("AWS_ACCESS_KEY_ID", "test".to_owned()),
-            ("AWS_SECRET_ACCESS_KEY", "test-secret".to_owned()),
-            ("AWS_REGION", "us-east-1".to_owned()),
+            ("AWS_ACCESS_KEY_ID", KEY_ID.to_owned()),
+            ("AWS_SECRET_ACCESS_KEY", SECRET.to_owned()),
+            ("AWS_REGION", REGION.to_owned()),
         ]
     }
 
@@ -106,6 +118,11 @@ impl BucketRelay {
     pub fn cause_once_in(&self, requests: u64, fault: Fault) {
         assert_ne!(fault, Fault::Refuse, "a closed port refuses everyone");
         self.shared.fault.send_replace(Some((fault, requests)));
+    }
+
+    /// The next `puts` of objects whose names contain `folder` meet `fault`, and no other request does.
+    pub fn cause_for_puts(&self, folder: &'static str, puts: usize, fault: Fault) {
+        *self.shared.for_puts.lock() = (folder, vec![fault; puts]);
     }
 
     pub async fn mend(&mut self) {
@@ -144,10 +161,12 @@ async fn serve(stream: TcpStream, shared: Arc<Shared>) {
 
 impl Shared {
     async fn answer(self: Arc<Self>, head: Parts, body: Bytes) -> Result<Answer> {
-        match self.count_and_choose_fault() {
+        match self.count_and_choose_fault(&head) {
             None => self.pass_on(&head, body).await,
             Some(Fault::Throttle) => refusal(503, "SlowDown"),
             Some(Fault::Fail) => refusal(500, "InternalError"),
+            Some(Fault::Conflict) => refusal(409, "ConditionalRequestConflict"),
+            Some(Fault::NotImplemented) => refusal(501, "NotImplemented"),
             Some(Fault::Delay(delay)) => {
                 tokio::time::sleep(delay).await;
                 self.pass_on(&head, body).await
@@ -168,10 +187,14 @@ impl Shared {
         }
     }
 
-    fn count_and_choose_fault(&self) -> Option<Fault> {
+    fn count_and_choose_fault(&self, head: &Parts) -> Option<Fault> {
         let mut counts = self.counts.lock();
         counts.requests += 1;
-        let (fault, _) = self.fault.borrow().filter(|(_, once_in)| counts.requests.is_multiple_of(*once_in))?;
+        let (folder, faults) = &mut *self.for_puts.lock();
+        let fault = faults.pop_if(|_| head.method == "PUT" && head.uri.path().contains(*folder)).or_else(|| {
+            let (fault, once_in) = (*self.fault.borrow())?;
+            counts.requests.is_multiple_of(once_in).then_some(fault)
+        })?;
         counts.faulted += 1;
         Some(fault)
     }

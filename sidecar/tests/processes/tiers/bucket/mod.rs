@@ -3,7 +3,10 @@
 mod faults;
 mod folder;
 mod freshness;
+mod refusal;
 mod removal;
+mod retries;
+mod seaweedfs;
 mod server;
 mod upkeep;
 mod warmth;
@@ -25,19 +28,23 @@ pub(crate) fn in_the_bucket(fields: &str) -> String {
 
 /// As [`ring_of`], with a bucket of its own, which `settings` need not name.
 pub(crate) async fn bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
-    with_bucket(ring_of(&[], &naming_the_bucket(settings)).await, members).await
+    with_bucket(ring_of(&[], &naming_the_bucket(settings)).await, Bucket::start(), members).await
 }
 
 pub(crate) async fn heavy_bucket_ring_of(members: &[&str], settings: &str) -> (TestRing, Origin, S3) {
-    with_bucket(heavy_ring_of(&[], &naming_the_bucket(settings)).await, members).await
+    with_bucket(heavy_ring_of(&[], &naming_the_bucket(settings)).await, Bucket::start(), members).await
 }
 
 fn naming_the_bucket(settings: &str) -> String {
     if settings.contains(Bucket::URL) { settings.to_owned() } else { in_the_bucket("") + settings }
 }
 
-async fn with_bucket((mut ring, origin): (TestRing, Origin), members: &[&str]) -> (TestRing, Origin, S3) {
-    let bucket = Bucket::start().await.unwrap();
+async fn with_bucket(
+    (mut ring, origin): (TestRing, Origin),
+    bucket: impl Future<Output = anyhow::Result<Bucket>>,
+    members: &[&str],
+) -> (TestRing, Origin, S3) {
+    let bucket = bucket.await.unwrap();
     let relay = bucket.relay().await;
     ring.use_bucket(&relay);
     if !members.is_empty() {
