@@ -46,7 +46,9 @@ pub(super) async fn start() -> Result<Server> {
     let mut process = Process::spawn(&mut command, &files.path("log"))?;
     process.wait_until_it_answers(&endpoint, "/status").await;
     signed(&endpoint, "PUT", "/cache", "")?;
-    // The gateway can be up before the volume server, and the first object with any bytes waits for a volume.
-    eventually("SeaweedFS stores objects", async || signed(&endpoint, "PUT", "/cache/first", "bytes").is_ok()).await;
+    // The first put makes a volume. The master then holds back every other until about 15 s after its start.
+    for target in ["/cache/first", "/cache/second"] {
+        eventually("SeaweedFS stores objects", async || signed(&endpoint, "PUT", target, "bytes").is_ok()).await;
+    }
     Ok(Server { _process: process, _files: files, _ports: ports, endpoint })
 }

@@ -4,8 +4,10 @@ use super::*;
 
 #[tokio::test]
 async fn seaweedfs_keeps_values_and_changes_for_the_next_ring_and_gives_space_back() {
+    // It idles for most of its start, during which other tests may run.
+    let bucket = Bucket::on_seaweedfs().await;
     let ring = heavy_ring_of(&[], &(in_the_bucket("timeout: 20s, collectInterval: 1s") + PARTITIONED)).await;
-    let (mut ring, _, s3) = with_bucket(ring, Bucket::on_seaweedfs(), THREE).await;
+    let (mut ring, _, s3) = with_bucket(ring, async { bucket }, THREE).await;
     let mut book = Book::write(&ring["a"], 400, 500).await;
     let large = pattern(11 * MIB);
     for key in ["large", "deleted"] {
