@@ -1,10 +1,13 @@
-//! Two network namespaces with a link between them, and a firewall. The machine's own network and rules stay as they are.
+//! Two network namespaces with a link between them, a firewall and a hosts file. The machine's own stay as they are.
 
 use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::{env, fs};
+
+use tempfile::NamedTempFile;
 
 /// Names the namespace that a test left, in the process that runs it again.
 const OUTER_NAMESPACE: &str = "PEERFILL_TEST_OUTER_NAMESPACE";
@@ -13,6 +16,8 @@ const OUTER_NAMESPACE: &str = "PEERFILL_TEST_OUTER_NAMESPACE";
 pub struct Network {
     /// Keeps the far namespace until its input ends.
     keeper: Child,
+    /// Mounted over `/etc/hosts`.
+    hosts: NamedTempFile,
 }
 
 impl Network {
@@ -20,13 +25,13 @@ impl Network {
     pub const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
     pub const REMEDY: &str = "install nftables, iproute2 and util-linux, and allow user namespaces or run as root";
 
-    /// Runs one test of this program again, in a new namespace.
+    /// Runs one test of this program again, in new network and mount namespaces.
     pub fn rerun(test: &str) -> Command {
         let mut command = tool("unshare");
         if !rustix::process::geteuid().is_root() {
             command.arg("--map-root-user");
         }
-        command.arg("--net").arg(env::current_exe().expect("the test program has a path"));
+        command.args(["--net", "--mount"]).arg(env::current_exe().expect("the test program has a path"));
         command.args(["--exact", test]).env(OUTER_NAMESPACE, own_namespace());
         command
     }
@@ -37,7 +42,10 @@ impl Network {
         assert!(outer.to_string_lossy().starts_with("net:[") && outer != own_namespace(), "unset {OUTER_NAMESPACE}");
         let mut keep = tool("unshare");
         keep.args(["--net", "sh", "-c", "echo; exec cat"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut network = Self { keeper: keep.spawn().expect(Self::REMEDY) };
+        let hosts = NamedTempFile::new().expect("a temporary file can be made");
+        let mut network = Self { keeper: keep.spawn().expect(Self::REMEDY), hosts };
+        network.set_hosts("");
+        run(tool("mount").arg("--bind").arg(network.hosts.path()).arg("/etc/hosts"));
         // It prints once it is in the new namespace.
         network.keeper.stdout.as_mut().and_then(|output| output.read_exact(&mut [0]).ok()).expect(Self::REMEDY);
         let keeper = network.keeper.id().to_string();
@@ -53,6 +61,27 @@ impl Network {
 
     pub fn far_namespace(&self) -> PathBuf {
         format!("/proc/{}/ns/net", self.keeper.id()).into()
+    }
+
+    /// Replaces the lines of `/etc/hosts`. A name on several lines has them all for a process with `RESOLV_MULTI=on`.
+    pub fn set_hosts(&self, lines: &str) {
+        // One write of one length, so that no lookup finds the file empty.
+        let padded = format!("{:\n<1024}", format!("127.0.0.1 localhost\n{lines}"));
+        self.hosts.as_file().write_all_at(padded.as_bytes(), 0).expect("the hosts file can be written");
+    }
+
+    /// Silently drops all that comes for this address of the near side.
+    pub fn black_hole(&self, address: Ipv4Addr) {
+        run(tool("nft").arg(format!(
+            "add table inet hole; add chain inet hole input {{ type filter hook input priority 0; }}; \
+             add rule inet hole input ip daddr {address} tcp flags syn counter; \
+             add rule inet hole input ip daddr {address} drop"
+        )));
+    }
+
+    /// How many attempts to connect the black holes have dropped.
+    pub fn dropped_attempts(&self) -> u64 {
+        counts_in(&run(tool("nft").arg("list table inet hole"))).iter().sum()
     }
 
     /// Refuses the far side's connections to this port of the near side.
@@ -77,7 +106,7 @@ impl Network {
     pub fn stop_rejecting(&self) -> Vec<u64> {
         let rules = run(self.far_tool("nft").arg("list table inet test"));
         run(self.far_tool("nft").arg("delete table inet test"));
-        rules.split("counter packets ").skip(1).filter_map(|rest| rest.split(' ').next()?.parse().ok()).collect()
+        counts_in(&rules)
     }
 
     fn far_tool(&self, program: &str) -> Command {
@@ -92,6 +121,10 @@ impl Drop for Network {
         // This closes its input first.
         let _ = self.keeper.wait();
     }
+}
+
+fn counts_in(rules: &str) -> Vec<u64> {
+    rules.split("counter packets ").skip(1).filter_map(|rest| rest.split(' ').next()?.parse().ok()).collect()
 }
 
 fn own_namespace() -> PathBuf {

@@ -38,7 +38,19 @@ fn the_node() {
             &["caching", "peer"],
             &["command", "current_view", "groups"],
             &["fill_lease", "origin", "ring", "rmw"],
-            &["drain", "events", "found", "glob", "headers", "near", "net", "overview", "time_slices", "trace"],
+            &[
+                "connector",
+                "drain",
+                "events",
+                "found",
+                "glob",
+                "headers",
+                "near",
+                "net",
+                "overview",
+                "time_slices",
+                "trace",
+            ],
         ],
     );
 }

@@ -82,7 +82,7 @@ impl Launch {
         let words: Vec<_> = self.wrapper.iter().map(OsString::as_os_str).chain([binary.as_os_str()]).collect();
         let mut command = Command::new(words[0]);
         command.args(&words[1..]);
-        // The caller's own PEERFILL_* variables must not reach the node.
+        // The caller's own variables, such as PEERFILL_* and HTTP_PROXY, must not reach the node.
         command.arg("serve").env_clear().envs(&self.variables);
         for (flag, value) in &self.flags {
             command.arg(flag).args(value);

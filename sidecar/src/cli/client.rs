@@ -13,7 +13,6 @@ use http::{HeaderValue, Method, Request, Response, request};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use peerfill::front::Token;
 use peerfill::serve;
@@ -22,6 +21,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
+use super::connector::NodeConnector;
 use super::outcome::Unmet;
 
 const MOST_JSON_BYTES: usize = 8 << 20;
@@ -98,7 +98,7 @@ impl Call {
 }
 
 pub(crate) struct Client {
-    pool: hyper_util::client::legacy::Client<HttpConnector, Body>,
+    pool: hyper_util::client::legacy::Client<NodeConnector, Body>,
     node: String,
     prefix: String,
     token: Option<HeaderValue>,
@@ -111,9 +111,7 @@ pub(super) fn whole(bytes: impl Into<Bytes>) -> Body {
 
 impl Client {
     pub(crate) fn new(node: String, patience: Duration) -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(patience));
+        let connector = NodeConnector::new(patience);
         let pool = hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector);
         Self { pool, node, prefix: String::new(), token: None, patience }
     }

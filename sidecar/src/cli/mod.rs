@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod connector;
 mod dev;
 mod input;
 mod keys;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use peerfill_node::origin::HttpOrigin;
+use peerfill_node::origin::{ForwardProxies, HttpOrigin};
 use peerfill_node::peer::{Dialler, Network, PeerPort, TcpNetwork};
 use peerfill_node::ring::Geometry;
 use peerfill_node::{Drain, Node, Parts};
@@ -112,7 +112,7 @@ fn assemble(config: &Config, port: PeerPort, origin_connections: usize) -> Resul
     if let Some(me) = config.membership.member(&config.name).filter(|_| !config.options.is_alone()) {
         network.listen_as(me).map_err(|cause| anyhow!(cause))?;
     }
-    let http = HttpOrigin::new(budget, origin_connections);
+    let http = HttpOrigin::new(budget, origin_connections, ForwardProxies::from_env());
     let parts = Parts {
         name: config.name.clone(),
         clock,

@@ -6,7 +6,8 @@ use std::time::Duration;
 use peerfill_e2e::{Network, Origin, Ring, eventually};
 use tokio::time::sleep;
 
-use crate::programs::{outcome, program, start};
+use crate::namespaces::in_namespaces;
+use crate::programs::program;
 use crate::support::*;
 
 /// Longer than a quorum lease and a vote.
@@ -22,14 +23,9 @@ enum Rejection {
 
 /// Runs the test of this name again in namespaces of its own, and there makes the restart.
 async fn run_in_namespaces(test: &str, rejection: Rejection) {
-    if let Some(network) = Network::within_a_rerun() {
-        return restart_behind_a_firewall(&network, rejection).await;
+    if let Some(network) = in_namespaces(&format!("rejection::{test}")).await {
+        restart_behind_a_firewall(&network, rejection).await;
     }
-    let _permit = share_of_the_machine().await;
-    let output = outcome(start(&mut Network::rerun(&format!("rejection::{test}")), Network::REMEDY), b"").await;
-    let [printed, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    assert!(printed.contains("test result:"), "{errors}\nThe test did not start; {}.", Network::REMEDY);
-    assert!(printed.contains("ok. 1 passed"), "{printed}{errors}");
 }
 
 async fn start_member(ring: &mut Ring, network: &Network, name: &str) {

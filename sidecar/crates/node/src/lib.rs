@@ -48,6 +48,7 @@ mod testing;
 // What the components are built from: messages, rules and connections.
 pub mod caching;
 pub mod command;
+pub mod connector;
 pub mod events;
 mod found;
 pub mod glob;

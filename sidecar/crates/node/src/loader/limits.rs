@@ -74,7 +74,7 @@ impl OriginLimits {
 mod tests {
 
     use super::*;
-    use crate::origin::{HttpOrigin, Origin};
+    use crate::origin::{ForwardProxies, HttpOrigin, Origin};
     use crate::testing::Fixture;
 
     fn upstream(node: &Fixture) -> Arc<Upstream> {
@@ -97,7 +97,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn an_http_request_that_waits_for_its_turn_takes_a_small_part_of_its_reservation() {
         let node = Fixture::new(&["a"]);
-        let origin = HttpOrigin::new(node.base.env.budget.clone(), 1);
+        let origin = HttpOrigin::new(node.base.env.budget.clone(), 1, ForwardProxies::default());
         let upstream = upstream(&node);
         let unsent = origin.pass(&upstream, http::Request::new(None));
         assert!(size_of_val(&*unsent) <= WAITING_BYTES / 8);

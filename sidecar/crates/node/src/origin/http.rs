@@ -1,6 +1,7 @@
 //! An origin that speaks HTTP/1.1, with or without TLS.
 
 use std::error::Error;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,15 +10,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::header::{HOST, TRANSFER_ENCODING, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Request, Response, Uri};
+use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body_util::{BodyExt, Empty, StreamBody};
 use hyper::body::{Body, Incoming};
 use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Budget, Charge, Length, Purpose, Reservation};
 use tokio::time::timeout;
 
+use super::forward_proxy::ForwardProxies;
 use super::load::{Load, Loaded, Loading, Origin, OriginRequest};
-use super::pool::{AnyError, Connection, MAX_IDLE_TIME, Pool, Server, Upload};
+use super::pool::{Connection, MAX_AGE, Pool, Server, Upload};
+use super::transport::{AnyError, ProxyFault, is_https, root_cause};
 use super::upstream::Upstream;
 use crate::headers::members;
 
@@ -29,10 +32,16 @@ pub(crate) const LONG_BODY_BYTES: usize = 256 << 10;
 /// A request that cannot be sent twice takes a connection only this soon after its last use, before any origin
 /// closes it for being idle.
 const SURELY_OPEN: Duration = Duration::from_millis(500);
+/// A request that can be sent twice leaves a reused connection whose other end has not acknowledged it in this time, or
+/// in half of the group's `timeout`. It allows for three retransmissions.
+const ACK_TIME: Duration = Duration::from_secs(2);
+/// Longer than an acknowledgement is delayed on purpose.
+const LEAST_ACK_TIME: Duration = Duration::from_millis(500);
 const COMPRESSIONS: [&str; 5] = ["compress", "deflate", "gzip", "x-compress", "x-gzip"];
 
 pub struct HttpOrigin {
     pool: Arc<Pool>,
+    proxies: ForwardProxies,
     budget: Budget,
 }
 
@@ -66,8 +75,8 @@ impl Reading {
 
 impl HttpOrigin {
     /// `most_connections` is for all origins together. Further requests wait for one, up to their group's `timeout`.
-    pub fn new(budget: Budget, most_connections: usize) -> Self {
-        Self { pool: Arc::new(Pool::new(most_connections)), budget }
+    pub fn new(budget: Budget, most_connections: usize, proxies: ForwardProxies) -> Self {
+        Self { pool: Arc::new(Pool::new(most_connections)), proxies, budget }
     }
 
     /// A caller's body, charged for as it passes. Each piece sets `has_moved`.
@@ -96,8 +105,7 @@ impl HttpOrigin {
             head.headers.insert(HOST, host);
         }
         head.headers.extend(credentials.headers.clone());
-        let target = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        let url = std::mem::replace(&mut head.uri, target);
+        let url = &head.uri;
 
         let may_repeat = upload.is_none() && head.method.is_safe();
         let has_moved = Arc::<AtomicBool>::default();
@@ -108,22 +116,33 @@ impl HttpOrigin {
             };
             Request::from_parts(head.clone(), body)
         };
-        if let Some(mut idle) = self.pool.take_idle(&server, if may_repeat { MAX_IDLE_TIME } else { SURELY_OPEN }) {
-            match until_silent(silence, &has_moved, idle.send(request())).await? {
+        if let Some(mut idle) = self.pool.take_idle(&server, if may_repeat { MAX_AGE } else { SURELY_OPEN }) {
+            let ack_limit = may_repeat.then(|| (silence / 2).clamp(LEAST_ACK_TIME, ACK_TIME));
+            match until_silent(silence, &has_moved, idle.send(request(), ack_limit)).await? {
                 Ok(response) => return Ok((response, idle)),
-                Err(error) if error.is_parse() => return Err(no_reply(&error)),
+                Err(error) if !may_repeat || !is_lost_connection(&error) => return Err(no_reply(&*error)),
+                // Its machine is gone, and each other connection to it would take as long to find that out.
+                Err(error) if is_unacknowledged(&error) => self.pool.close_idle_to(&server),
                 // The origin closed it for being idle just as the request left. RFC 9112 section 9.3.1 allows a retry.
-                Err(_) if may_repeat => {}
-                Err(error) => return Err(no_reply(&error)),
+                Err(_) => {}
             }
         }
+        let proxy = timeout(silence, self.proxies.for_origin(url)).await.map_err(|_| timed_out(silence))??;
         let permit = self.pool.permit(silence).await.ok_or_else(no_descriptor)?;
-        let memory = self.reserve(CONNECTION_BYTES + if server.is_https() { TLS_BYTES } else { 0 }).await?;
+        let tls_sessions = usize::from(is_https(url)) + usize::from(proxy.is_some_and(|proxy| is_https(&proxy.url)));
+        let memory = self.reserve(CONNECTION_BYTES + tls_sessions * TLS_BYTES).await?;
         let afresh = async {
-            let mut connection = self.pool.connect(&url, credentials.ca.as_ref(), permit, memory).await?;
-            Ok::<_, AnyError>((connection.send(request()).await?, connection))
+            let mut connection = self.pool.connect(url, credentials.ca.as_ref(), proxy, permit, memory).await?;
+            Ok::<_, AnyError>((connection.send(request(), None).await?, connection))
         };
-        until_silent(silence, &has_moved, afresh).await?.map_err(|error| no_reply(&*error))
+        let outcome = until_silent(silence, &has_moved, afresh).await;
+        let name_the_proxy = |failure: Failure| match proxy {
+            Some(proxy) => {
+                failure.kind.because(format!("{}, or check the proxy in {}", failure.message, proxy.variable))
+            }
+            None => failure,
+        };
+        outcome.map_err(name_the_proxy)?.map_err(|error| no_reply(&*error))
     }
 
     async fn reserve(&self, bytes: usize) -> Result<Reservation, Failure> {
@@ -195,6 +214,17 @@ async fn until_silent<F: Future>(silence: Duration, has_moved: &AtomicBool, repl
     }
 }
 
+fn is_lost_connection(error: &AnyError) -> bool {
+    error.downcast_ref::<hyper::Error>().is_some_and(|error| !error.is_parse())
+}
+
+/// The kernel reports a router's complaint in place of the time-out, if one came.
+fn is_unacknowledged(error: &AnyError) -> bool {
+    use io::ErrorKind::{HostUnreachable, NetworkUnreachable, TimedOut};
+    let kind = root_cause(&**error).downcast_ref().map(io::Error::kind);
+    matches!(kind, Some(TimedOut | HostUnreachable | NetworkUnreachable))
+}
+
 fn no_descriptor() -> Failure {
     FailureKind::Unavailable
         .because("this node cannot open more connections to origins because of its open file limit; raise `ulimit -n`")
@@ -206,6 +236,9 @@ fn timed_out(silence: Duration) -> Failure {
 }
 
 fn no_reply(error: &(dyn Error + 'static)) -> Failure {
+    if let Some(fault) = error.downcast_ref::<ProxyFault>() {
+        return fault.failure();
+    }
     match error.downcast_ref::<hyper::Error>() {
         Some(error) if error.is_parse_too_large() => FailureKind::OriginFailed.because(
             "the origin's response has over 64 KiB of headers, or over 100 headers; make it send fewer or shorter \
@@ -217,7 +250,7 @@ fn no_reply(error: &(dyn Error + 'static)) -> Failure {
 }
 
 fn failed(what: &str, error: &(dyn Error + 'static)) -> Failure {
-    let cause = std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error);
+    let cause = root_cause(error);
     FailureKind::OriginFailed
         .because(format!("the origin {what} ({cause}); check that it is up and that `origin` is correct"))
 }
