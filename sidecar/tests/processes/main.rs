@@ -5,6 +5,7 @@ mod batches;
 mod callers;
 mod certificates;
 mod cli;
+mod clock_steps;
 mod copies;
 mod counters;
 mod dev;

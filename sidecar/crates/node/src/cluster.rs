@@ -248,7 +248,7 @@ impl Cluster {
             leaving_from: former_address.filter(|_| self.holds_anything()),
             ip: self.network.own_ip(),
             stopping: self.env.is_stopping(),
-            unix_micros: self.env.clock.unix_micros(self.env.now()),
+            unix_micros: self.env.clock.steady_micros(self.env.now()),
         }
     }
 

@@ -151,14 +151,15 @@ impl Env {
 
     /// Above every version that this node has seen. The wall clock keeps it above those of a process that is gone.
     pub(crate) fn next_version(&self) -> u64 {
-        self.saw_version(self.clock.unix_micros(self.now()));
+        let now = self.now();
+        self.saw_version(self.clock.unix_micros(now).max(self.clock.steady_micros(now)));
         self.latest_version.fetch_add(1, SeqCst).wrapping_add(1)
     }
 
     /// Names a session, a stream or a log, which a peer must not take for one of this node's last process. A version
     /// would not do: where a peer's clock is ahead, both processes count on from the same one.
     pub(crate) fn next_id(&self) -> u64 {
-        self.latest_id.fetch_max(self.clock.unix_micros(self.now()), SeqCst);
+        self.latest_id.fetch_max(self.clock.steady_micros(self.now()), SeqCst);
         self.latest_id.fetch_add(1, SeqCst).wrapping_add(1)
     }
 

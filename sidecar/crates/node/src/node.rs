@@ -95,7 +95,7 @@ impl Node {
             metrics,
             is_alone,
         } = parts;
-        let incarnation = Incarnation { started_unix_micros: clock.unix_micros(Moment(0)), resets: 0 };
+        let incarnation = Incarnation { started_unix_micros: clock.steady_micros(Moment(0)), resets: 0 };
         let ring = Arc::new(Ring::new(membership, settings.copies(), geometry));
         let ownership = Ownership::new(name.clone(), incarnation, ring, is_alone, clock.now());
         let env = Env::new(name, settings, geometry, clock, tasks, metrics, tiers.budget().clone());
@@ -193,6 +193,7 @@ impl Node {
                 scatter,
             },
             upkeep: Upkeep {
+                clock,
                 store: base.store.clone(),
                 events,
                 grants,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::clock::{Clock, Moment};
+use crate::clock::{Clock, Moment, shifted};
 use crate::entry::Entry;
 use crate::failure::Failure;
 use crate::head::RecordHead;
@@ -114,6 +114,10 @@ pub struct Body {
 impl Body {
     pub fn of(entry: &Entry, clock: &Clock) -> Self {
         Self { expires: clock.unix_micros(entry.expires), record: entry.record.clone() }
+    }
+
+    pub(crate) fn shifted(self, step: i64) -> Self {
+        Self { expires: shifted(self.expires, step), ..self }
     }
 
     pub fn length(&self) -> usize {

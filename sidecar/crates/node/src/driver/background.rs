@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use peerfill_store::clock::Clock;
 use tokio::task::yield_now;
 use tokio::time::sleep;
 
@@ -56,6 +57,7 @@ impl PeerTasks {
 
 /// Ticks the state machine, and has each component drop what has expired.
 pub(crate) struct Upkeep {
+    pub(crate) clock: Clock,
     pub(crate) store: Arc<LocalStore>,
     pub(crate) events: Arc<EventBus>,
     pub(crate) grants: Arc<NearGrants>,
@@ -66,8 +68,15 @@ pub(crate) struct Upkeep {
 
 impl Upkeep {
     pub(crate) async fn run(self) {
+        let mut known_step = 0;
         for turn in (0..SHARDS).cycle() {
             sleep(UPKEEP).await;
+            self.clock.follow_wall_clock();
+            let step = self.clock.step();
+            if step != known_step {
+                let seconds = step.saturating_sub(std::mem::replace(&mut known_step, step)) as f64 / 1e6;
+                tracing::info!(seconds, "the system clock has stepped; absolute times now follow it");
+            }
             self.cluster.update(Ownership::handle_tick);
             self.grants.tidy(turn);
             self.streams.tidy();

@@ -220,7 +220,7 @@ impl KeyWriter {
     ) -> Result<Step<'_>, Moved> {
         let Some(mut shard) = self.shards.lock_under(view, self.env.slot_of(key)) else { return Ok(Step::CheckAgain) };
         let now = self.env.now();
-        if write.apply_by.is_some_and(|deadline| self.env.clock.unix_micros(now) > deadline) {
+        if write.apply_by.is_some_and(|deadline| self.env.clock.steady_micros(now) > deadline) {
             return Err(Moved);
         }
         let mut held = None;
@@ -401,7 +401,7 @@ mod tests {
     async fn a_write_that_comes_after_its_deadline_is_not_made() {
         let node = Fixture::new(&["a"]);
         let key = node.key("default", "a");
-        let deadline = node.base.env.clock.unix_micros(node.now());
+        let deadline = node.base.env.clock.steady_micros(node.now());
         sleep(CALL_TIME).await;
         assert!(matches!(write(&node, &key, Some(deadline)).await, Err(Moved)));
         assert_eq!(node.stored(&key), None);

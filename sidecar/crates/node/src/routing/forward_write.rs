@@ -221,7 +221,7 @@ impl WriteForwarder {
     /// In Unix microseconds.
     fn on_the_clock_of(&self, peer: &Peer, moment: Moment) -> u64 {
         let ahead = self.view.peek().peers.get(peer.name()).unwrap_or(peer).clock_ahead_micros;
-        self.env.clock.unix_micros(moment).saturating_add_signed(ahead)
+        self.env.clock.steady_micros(moment).saturating_add_signed(ahead)
     }
 
     /// Returns once the write can no longer be made.
@@ -267,7 +267,7 @@ mod tests {
         let mut wait = failover.wait_for(key.group, None);
         let outcome = node.write_forwarder().write(&view, &view.peers["b"], &key, &put(&key, "value"), &mut wait).await;
         assert!(matches!(outcome, Ok(Err(failure)) if failure.kind == FailureKind::OutcomeUnknown));
-        let now = node.base.env.clock.unix_micros(node.now());
+        let now = node.base.env.clock.steady_micros(node.now());
         assert!(
             matches!(node.network.take_requests()[..], [Request::Run { apply_by: Some(deadline), .. }] if deadline < now)
         );

@@ -159,7 +159,7 @@ async fn append_again(disk: &Context, item: &Item) -> Option<()> {
     let Some(body) = read::read(disk, item).await.ok()? else { return Some(()) };
     disk.change(|state| {
         if let Some(now) = state.index.get(item.hash).copied().filter(|now| now.place == item.place) {
-            (!state.log.is_failing).then_some(())?;
+            (!state.log.is_failing && now.until == item.until).then_some(())?;
             let place = state.log.append(&Event::Put(state.index.summary(&now)), Some(body));
             state.index.change(item.hash, |item| {
                 item.place = place;

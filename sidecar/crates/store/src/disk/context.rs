@@ -22,7 +22,9 @@ pub(super) struct Context {
     pub(super) settings: DiskSettings,
     pub(super) evicts: bool,
     pub(super) limits: Limits,
+    /// Its Unix times never step, and nor do those in the index. The log has them by `wall_clock`.
     pub(super) clock: Clock,
+    pub(super) wall_clock: Clock,
     pub(super) metrics: DiskMetrics,
     pub(super) device: Arc<Device>,
     /// Taken after a shard lock.
@@ -69,6 +71,7 @@ impl Context {
     /// Changes the state, and wakes the task that is to write what that added to the log.
     pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
+        state.follow_clock(self.wall_clock.step());
         let before = state.log.tail;
         let result = change(&mut state);
         if state.log.tail != before {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::ownership_history::{Change, OwnershipHistory};
+use crate::clock::shifted;
 use crate::lower::{Body, GroupPrint};
 use crate::slots::Slot;
 
@@ -53,6 +54,18 @@ pub enum Event {
     },
     /// Entries whose time was up by then are gone, even if the clock is set back.
     Expired(u64),
+}
+
+impl Event {
+    /// `None` if that changes nothing.
+    pub(super) fn shifted(&self, step: i64) -> Option<Self> {
+        match self {
+            _ if step == 0 => None,
+            Self::Put(put) => Some(Self::Put(Summary { until: Some(shifted(put.until?, step)), ..put.clone() })),
+            Self::Expired(time) => Some(Self::Expired(shifted(*time, step))),
+            _ => None,
+        }
+    }
 }
 
 /// All that the index needs of an entry.
@@ -148,6 +161,12 @@ impl Prefix {
 
     pub(super) fn head_is_sound(&self, disk: u64, at: Position, frame: &[u8]) -> bool {
         frame.get(..self.head_length).is_some_and(|head| head_sum(disk, at, head) == self.head_sum)
+    }
+
+    /// The [`Summary::until`] of a put.
+    pub(super) fn until(&self, frame: &[u8]) -> Option<u64> {
+        let Ok(Event::Put(put)) = postcard::from_bytes(frame.get(PREFIX_BYTES..self.head_length)?) else { return None };
+        put.until
     }
 
     pub(super) fn body_is_sound(&self, frame: &[u8]) -> bool {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::frame::{Place, Summary};
 use super::value_file::ValueFile;
+use crate::clock::shifted;
 use crate::entry::Usage;
 use crate::lower::GroupPrint;
 use crate::record::StreamedValue;
@@ -20,8 +21,10 @@ const BYTES_A_FILE: usize = 128;
 pub(crate) struct Item {
     pub hash: u64,
     pub version: u64,
-    /// In Unix microseconds.
+    /// In Unix microseconds, by the steady clock.
     pub until: u64,
+    /// An earlier process wrote it, so only the wall clock can say when it ends.
+    pub is_inherited: bool,
     pub place: Place,
     pub group: GroupPrint,
     pub bytes: u32,
@@ -206,7 +209,18 @@ impl Index {
     ) -> bool {
         let Summary { hash, group, version, until, bytes, is_proxied, .. } = *summary;
         let until = until.unwrap_or(u64::MAX);
-        let item = Item { hash, version, until, place, group, bytes, is_proxied, is_unverified, was_read: false };
+        let item = Item {
+            hash,
+            version,
+            until,
+            place,
+            group,
+            bytes,
+            is_proxied,
+            is_unverified,
+            is_inherited: is_unverified,
+            was_read: false,
+        };
         let slot = self.slab_of(hash);
         let found = self.slabs[slot].find(hash);
         match found {
@@ -300,6 +314,15 @@ impl Index {
 
     fn slots_where(&self, has_any: impl Fn(&Tally) -> bool) -> SlotSet {
         Slot::all(self.slot_count()).zip(&self.tallies).filter(|(_, tally)| has_any(tally)).map(|it| it.0).collect()
+    }
+
+    pub(super) fn shift_inherited(&mut self, step: i64) {
+        for (slab, earliest) in self.slabs.iter_mut().zip(&mut self.earliest) {
+            for item in slab.items.iter_mut().filter(|item| item.is_inherited) {
+                item.until = shifted(item.until, step);
+                *earliest = item.until.min(*earliest);
+            }
+        }
     }
 
     /// Drops some of what is due. Returns how many slots had any.

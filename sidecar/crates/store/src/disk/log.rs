@@ -59,6 +59,8 @@ pub(super) struct Log {
     /// Until it is tried again, frames go only to hints.
     pub is_failing: bool,
     pub failed_at: Option<Moment>,
+    /// What turns a time in the index into one by the wall clock.
+    pub clock_step: i64,
 }
 
 impl Log {
@@ -85,7 +87,9 @@ impl Log {
         }
         let last = self.segments.len() - 1;
         let segment = &mut self.segments[last];
-        let frame = Queued { at: segment.end(), event: frame::encode(event), body };
+        let body = body.map(|body| body.shifted(self.clock_step));
+        let stepped = event.shifted(self.clock_step);
+        let frame = Queued { at: segment.end(), event: frame::encode(stepped.as_ref().unwrap_or(event)), body };
         let place = Place { start: frame.at, length: frame.length() as u32 };
         let hint = segment.hint.get_or_insert_default();
         let bytes = (frame.length() + 4 + frame.event.len()) as u64;

@@ -56,6 +56,7 @@ pub(super) async fn entry_at(disk: &Context, hash: u64) -> Result<Option<(Item, 
     let now = disk.unix_now();
     let (item, source) = {
         let state = &mut *disk.state.lock();
+        state.follow_clock(disk.wall_clock.step());
         let Some(item) = state.servable(hash, now) else { return Ok(None) };
         let is_written = state.log.written >= item.place.end();
         (item, is_written.then(|| Source::of(state, &item)))
@@ -102,7 +103,10 @@ async fn read_from(disk: &Context, item: &Item, source: Source) -> Result<Option
                 && prefix.body_is_sound(&bytes)
         });
         let streamed = streamed.map(|file| file as Arc<dyn StreamedValue>);
-        prefix.and_then(|prefix| Body::read(bytes, prefix.head_length, Some(memory), streamed)).ok_or_else(damage)
+        let prefix = prefix.ok_or_else(damage)?;
+        // The frame has its times by the wall clock as it was then, and the index has one of them by the steady clock.
+        let step = prefix.until(&bytes).map_or(0, |written| item.until.wrapping_sub(written) as i64);
+        Ok(Body::read(bytes, prefix.head_length, Some(memory), streamed).ok_or_else(damage)?.shifted(step))
     });
     Ok(body.inspect_err(|error| drop_damaged(disk, item, error)).ok())
 }

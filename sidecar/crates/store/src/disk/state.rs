@@ -47,6 +47,14 @@ impl State {
         self.index.get(hash).copied().filter(|item| !item.is_unverified && unix_now < item.until)
     }
 
+    /// Takes in how far the wall clock has stepped since the start.
+    pub(super) fn follow_clock(&mut self, step: i64) {
+        let before = std::mem::replace(&mut self.log.clock_step, step);
+        if step != before {
+            self.index.shift_inherited(before.saturating_sub(step));
+        }
+    }
+
     pub(super) fn remove(&mut self, hash: u64) {
         if self.index.get(hash).is_some() {
             self.log.append(&Event::Drop(hash), None);

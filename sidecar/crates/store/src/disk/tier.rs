@@ -75,7 +75,8 @@ impl Disk {
             device: Device::new(volume, budget, metrics.errors.clone()),
             signals: Signals::default(),
             writing: Default::default(),
-            clock,
+            clock: clock.steady(),
+            wall_clock: clock,
             metrics,
         });
         open::replay(&context, &files)?;
