@@ -67,12 +67,12 @@ async fn absolute_times_follow_a_step_while_ttls_locks_and_the_ring_ignore_it() 
     for (offset, lock) in [DAY, -DAY].into_iter().zip(locks) {
         step_to(&ring, "a", offset).await;
         let mut memcached = tokio::net::TcpStream::connect(a.memcached).await.unwrap();
-        let set = format!("set {absolute} 0 {} 1\r\nv\r\n", unix_time(offset + HOUR));
+        let set = format!("set {absolute} 0 {} 1\r\nv\r\n", unix_time(offset + HOUR - 1));
         tokio::io::AsyncWriteExt::write_all(&mut memcached, set.as_bytes()).await.unwrap();
         read_until(&mut memcached, "STORED").await;
         a.get(&path(&absolute)).await.has_hit("v").has_ttl_near(3600);
 
-        let expires = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_time(offset + HOUR) as u64);
+        let expires = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_time(offset + HOUR - 1) as u64);
         origin.answer(
             &loaded,
             Answer::value("v").header("Date", "none").header("Expires", &httpdate::fmt_http_date(expires)),
