@@ -7,7 +7,7 @@ TEST_UNOPTIMISED := cargo test --workspace $(foreach package,peerfill peerfill-n
 SLOW_UNOPTIMISED := the_checker_catches durability:: an_rmw_is_refused a_seed_replays
 TEST_NAMES := $(notdir $(patsubst %/main,%,$(basename $(wildcard */tests/*.rs */tests/*/main.rs sidecar/crates/*/tests/*/main.rs))))
 INTEGRATION_TESTS := --examples $(addprefix --test ,$(filter-out kubernetes,$(TEST_NAMES)))
-SCRIPTS := .ci/run e2e/install-tools e2e/large-pages e2e/released/build \
+SCRIPTS := .ci/run e2e/install-tools e2e/install-object-stores e2e/large-pages e2e/released/build \
 	$(addprefix e2e/cluster/,bench bundle common.sh dockerfile enter-bundle image kind local pack run-tests try) examples/clients/client.sh
 # They print their times beside the targets.
 TIMED_SCENARIOS := after_scaling_to_five a_killed_member_fails a_killed_member_costs runs_out_of_memory a_silent_member_is_dropped \
@@ -41,8 +41,9 @@ test-programs: ## Build those tests, and the last release
 	cargo test --workspace $(INTEGRATION_TESTS) --no-run
 	e2e/released/build
 
-tools: ## Install the Debian, Python and Node packages that the tests need
+tools: ## Install the packages and servers that the tests need
 	e2e/install-tools
+	e2e/install-object-stores
 	@$(MAKE) --no-print-directory python-tools node-tools target/go/kind
 
 python-tools: target/python/requirements.txt ## Install the tests' S3 server and other Python tools under target/python

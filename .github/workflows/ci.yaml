@@ -27,6 +27,7 @@ jobs:
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal --component clippy,rustfmt
       - run: sudo env "PATH=$PATH" e2e/install-tools
       - run: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0 # the firewall tests make namespaces
+      - uses: mamba-org/setup-micromamba@v2 # for SeaweedFS and Garage
       - run: make test
       - run: cargo install --locked cargo-deny@0.19.0
       - run: make lint
