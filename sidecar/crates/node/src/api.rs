@@ -236,6 +236,11 @@ impl Api {
         self.0.router.hit(key, read, is_wanted)
     }
 
+    /// Says that the keys with these hashes are about to be read or written. It changes nothing but their speed.
+    pub fn prefetch(&self, hashes: &[u64]) {
+        self.0.router.prefetch(hashes);
+    }
+
     // To build a command.
 
     /// Turns names into a `GroupId` and a `Key`.

@@ -125,7 +125,7 @@ impl CurrentView {
                              nothing was written; retry";
                 return OwnershipCheck::Blocked(FailureKind::Unavailable.because(cause));
             }
-            let _ = timeout(deadline.since(now), changed).await;
+            let _ = Box::pin(timeout(deadline.since(now), changed)).await;
         }
     }
 

@@ -151,7 +151,11 @@ impl Env {
 
     /// Above every version that this node has seen. The wall clock keeps it above those of a process that is gone.
     pub(crate) fn next_version(&self) -> u64 {
-        let now = self.now();
+        self.next_version_at(self.now())
+    }
+
+    pub(crate) fn next_version_at(&self, now: Moment) -> u64 {
+        let now = now;
         self.saw_version(self.clock.unix_micros(now).max(self.clock.steady_micros(now)));
         self.latest_version.fetch_add(1, SeqCst).wrapping_add(1)
     }

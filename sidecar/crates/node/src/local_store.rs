@@ -163,6 +163,10 @@ impl LocalStore {
         self.store.reads().peek(key, now)
     }
 
+    pub(crate) fn prefetch(&self, hashes: &[u64]) {
+        self.store.reads().prefetch(hashes);
+    }
+
     /// Of what memory or the disk has.
     pub(crate) fn version(&self, key: &Key<'_>, now: Moment) -> Option<u64> {
         self.store.version(key, now)

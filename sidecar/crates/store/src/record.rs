@@ -79,9 +79,13 @@ impl Record {
     }
 
     /// Copies the value, so the record keeps no larger buffer alive.
-    pub fn inline(RecordHead(mut bytes): RecordHead, value: &[u8]) -> Self {
-        bytes.extend_from_slice(value);
-        Self(Layout::Inline(bytes.into()))
+    pub fn inline(RecordHead(head): RecordHead, value: &[u8]) -> Self {
+        // One allocation. To extend the head would take a second.
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, head.len() + value.len()).collect();
+        let (for_head, for_value) = Arc::make_mut(&mut bytes).split_at_mut(head.len());
+        for_head.copy_from_slice(&head);
+        for_value.copy_from_slice(value);
+        Self(Layout::Inline(bytes))
     }
 
     pub(super) fn reserved_or_inline(head: RecordHead, value: Vec<u8>, reservation: Option<Reservation>) -> Self {

@@ -13,6 +13,9 @@ pub trait Tier: Send + Sync {
     /// Leaves the entry's heat as it is.
     fn peek(&self, key: &Key<'_>, now: Moment) -> Option<Entry>;
 
+    /// The keys with these hashes are about to be used. It changes nothing but how fast that is.
+    fn prefetch(&self, _hashes: &[u64]) {}
+
     /// Replaces the key's entry. When it does not fit, the old one stays.
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full>;
 

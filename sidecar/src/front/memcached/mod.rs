@@ -6,6 +6,7 @@
 
 mod backlog;
 mod flush;
+mod look_ahead;
 mod noreply;
 mod pipeline;
 pub mod protocol;

@@ -22,6 +22,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::backlog::Backlog;
 use super::flush::DelayedFlush;
+use super::look_ahead::look_ahead;
 use super::noreply::NoreplyWrites;
 use super::pipeline::Pipeline;
 use super::protocol::{Answer, Block, Form, Order, Parser, Rejection, Request};
@@ -37,6 +38,8 @@ const LAST_REQUESTS_TIME: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_millis(100);
 /// tokio lets other tasks run after 128 steps, and counts a read as one. A single read may bring thousands of requests.
 const REQUESTS_A_STEP: u64 = 8;
+/// Fewer unread bytes are likely to be a single request, which would be parsed twice for nothing.
+const LOOK_AHEAD_FROM_BYTES: usize = 200;
 const NARROW_AFTER: Duration = Duration::from_secs(1);
 
 /// What every connection of one memcached port shares.
@@ -112,11 +115,16 @@ impl Session<'_> {
     async fn serve(&mut self) -> io::Result<()> {
         let api = self.api;
         let mut requests = 0_u64;
+        let mut looked_ahead = 0;
         loop {
             requests += 1;
             if requests.is_multiple_of(REQUESTS_A_STEP) {
                 consume_budget().await;
             }
+            if looked_ahead == 0 && self.input.unread().len() >= LOOK_AHEAD_FROM_BYTES {
+                looked_ahead = look_ahead(api, self.group, self.parser.clone(), self.input.unread());
+            }
+            looked_ahead = looked_ahead.saturating_sub(1);
             let Some((form, request)) = self.input.take(|unread| self.parser.next(unread, &|| api.unix_now())) else {
                 if self.await_request().await? {
                     continue;

@@ -124,7 +124,7 @@ impl Planner {
         if write.depends_on_the_value() {
             self.check(key, write, held, now)?;
         }
-        let version = self.env.next_version();
+        let version = self.env.next_version_at(now);
         let reply = match write.action {
             Action::TakeFillLease { .. } => Reply::Leased { token: version },
             Action::Delete => Reply::Deleted,
@@ -168,7 +168,7 @@ impl Planner {
         {
             return Break(Err(failure));
         }
-        let version = self.env.next_version();
+        let version = self.env.next_version_at(now);
         let most_bytes = self.store.limits(key.group).in_memory;
         match rmw.decide(&RmwInput { held: held.as_ref(), given, version, most_bytes, budget: &self.env.budget }) {
             Decision::Leave(outcome) => Break(outcome.map(Reply::from)),

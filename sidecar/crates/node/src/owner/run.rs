@@ -73,8 +73,8 @@ impl Owner {
             return Ok(Err(failure));
         }
         let (action, condition) = match command {
-            KeyCommand::Get { load } => return self.reader.read(key, &Read::plain(*load)).await,
-            KeyCommand::Read(read) => return self.reader.read(key, read).await,
+            KeyCommand::Get { load } => return Box::pin(self.reader.read(key, &Read::plain(*load))).await,
+            KeyCommand::Read(read) => return Box::pin(self.reader.read(key, read)).await,
             KeyCommand::Put { record, ttl, condition } => {
                 (Action::Put { record: record.clone(), ttl: *ttl }, condition)
             }
@@ -90,7 +90,7 @@ impl Owner {
         };
         let outcome = self.writer.write(key, Write { action, condition, apply_by }).await?;
         if matches!((command, &outcome), (KeyCommand::FillLease { .. }, Ok(Reply::Busy))) {
-            self.await_fill(key).await;
+            Box::pin(self.await_fill(key)).await;
         }
         Ok(outcome)
     }

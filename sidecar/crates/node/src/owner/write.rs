@@ -102,6 +102,7 @@ impl KeyWriter {
         }
     }
 
+    /// Every wait that a plain write does not meet is boxed, so that its future stays small.
     pub(super) async fn write(&self, key: &Key<'static>, mut write: Write<'_>) -> Result<Outcome, Moved> {
         let has_lower_tiers = self.store.has_lower_tiers() && !key.group.is_non_evictable();
         let mut room = None;
@@ -117,7 +118,7 @@ impl KeyWriter {
         let mut wait = self.failover.wait_for(key.group, write.record());
         let (view, made) = loop {
             let seen = self.view.get();
-            let view = match self.await_turn(key, &write, deadline).await {
+            let view = match self.await_turn(key, &write, began, deadline).await {
                 OwnershipCheck::Passed(view) => view,
                 OwnershipCheck::Moved => return Err(Moved),
                 OwnershipCheck::Blocked(failure) => {
@@ -131,7 +132,7 @@ impl KeyWriter {
                 Step::Answer(outcome) => return Ok(outcome),
                 Step::CheckAgain => {}
                 Step::AwaitNearCopies(invalidating) => {
-                    invalidating.finish().await;
+                    Box::pin(invalidating.finish()).await;
                     attempt.invalidated.push(invalidating);
                 }
                 Step::ReadLowerTier(pending) => {
@@ -140,7 +141,7 @@ impl KeyWriter {
                     tokio::select! {
                         biased;
                         () = Box::pin(self.store.read_lower(key, pending, &mut attempt.lower)) => {}
-                        () = self.view.until(|now| !now.owned.contains(slot)) => return Err(Moved),
+                        () = Box::pin(self.view.until(|now| !now.owned.contains(slot))) => return Err(Moved),
                     }
                     deadline = self.env.now() + LONGEST_HOLD;
                 }
@@ -169,7 +170,7 @@ impl KeyWriter {
     /// Returns the deadline for the next try, or `None` if the write is to be refused.
     async fn await_failover(&self, wait: &mut FailoverWait<'_>, seen: &Arc<View>, key: &Key<'_>) -> Option<Moment> {
         let lost_at = self.view.peek().latest_loss_for(self.env.slot_of(key));
-        wait.again(seen, lost_at).await.then(|| self.env.now() + LONGEST_HOLD)
+        Box::pin(wait.again(seen, lost_at)).await.then(|| self.env.now() + LONGEST_HOLD)
     }
 
     /// Puts a large value where it is to stay, and waits for the tiers to have room.
@@ -181,7 +182,7 @@ impl KeyWriter {
     }
 
     /// Waits until this node owns the key, and every node that may serve it can be told of the write.
-    async fn await_turn(&self, key: &Key<'_>, write: &Write<'_>, deadline: Moment) -> OwnershipCheck {
+    async fn await_turn(&self, key: &Key<'_>, write: &Write<'_>, began: Moment, deadline: Moment) -> OwnershipCheck {
         let slot = self.env.slot_of(key);
         loop {
             let view = match self.view.check_ownership(slot, Need::Write, deadline).await {
@@ -197,10 +198,10 @@ impl KeyWriter {
             }
             // Near copies that a dead owner granted cannot be invalidated, so the write waits for their leases to end.
             let held_until = view.unrevoked.hold_writes_until(slot);
-            if self.env.now() < held_until && self.env.mode_of(key.group) != Mode::Partitioned {
+            if began < held_until && self.env.now() < held_until && self.env.mode_of(key.group) != Mode::Partitioned {
                 let is_sooner =
                     |now: &View| now.round != view.round || now.unrevoked.hold_writes_until(slot) < held_until;
-                let _ = timeout(held_until.since(self.env.now()), self.view.until(is_sooner)).await;
+                let _ = Box::pin(timeout(held_until.since(self.env.now()), self.view.until(is_sooner))).await;
                 continue;
             }
             if write.depends_on_the_value() {
@@ -329,7 +330,7 @@ impl KeyWriter {
                 is_delete: plan.value.is_none(),
                 unconfirmed,
             };
-            self.replicator.replicate(write).await
+            Box::pin(self.replicator.replicate(write)).await
         } else {
             self.store.confirm(key, unconfirmed).await
         };

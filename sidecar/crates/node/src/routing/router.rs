@@ -75,6 +75,10 @@ impl Router {
         self.fresh_here(key, read, is_wanted).inspect(|found| self.env.metrics.outcomes.count_hit(key.group, found))
     }
 
+    pub(crate) fn prefetch(&self, hashes: &[u64]) {
+        self.store.prefetch(hashes);
+    }
+
     pub(super) fn fresh_here(&self, key: &Key<'_>, read: &Read, is_wanted: impl Fn(&Record) -> bool) -> Option<Found> {
         let now = self.env.now();
         if !self.view.has_claimed(self.env.slot_of(key)) {
@@ -118,17 +122,17 @@ impl Router {
                     Err(Moved) => continue,
                 }
             };
-            // This node is not among its own peers.
+            // This node is not among its own peers. The futures that wait are boxed, or a write here would copy them too.
             let attempt = match (view.peers.get(owner), &read) {
-                (None, Some(read)) => match self.reader.read(key, read).await {
+                (None, Some(read)) => match Box::pin(self.reader.read(key, read)).await {
                     Err(Moved) if self.view.is_current(&view) => {
                         Box::pin(self.reads.read_from_fallback_owners(&view, key, read)).await
                     }
                     attempt => attempt,
                 },
                 (None, None) => self.owner.run(key, command, None).await,
-                (Some(owner), Some(read)) => self.reads.read(&view, owner, key, read).await,
-                (Some(owner), None) => self.writes.write(&view, owner, key, command, &mut wait).await,
+                (Some(owner), Some(read)) => Box::pin(self.reads.read(&view, owner, key, read)).await,
+                (Some(owner), None) => Box::pin(self.writes.write(&view, owner, key, command, &mut wait)).await,
             };
             if let Ok(outcome) = attempt {
                 return outcome;

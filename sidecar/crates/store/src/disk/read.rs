@@ -31,7 +31,7 @@ impl Source {
 }
 
 pub(super) async fn get(disk: &Context, key: &Key<'_>) -> Result<Lookup, Failure> {
-    let Some((item, entry)) = entry_at(disk, key.hash).await? else {
+    let Some((item, entry)) = entry_at(disk, key.hash, true).await? else {
         return Ok(Lookup { entry: None, stamp: 0 });
     };
     let mut entry = entry.filter(|entry| entry.record.key() == &*key.bytes);
@@ -46,18 +46,24 @@ pub(super) async fn get(disk: &Context, key: &Key<'_>) -> Result<Lookup, Failure
     }
     if entry.is_some() {
         disk.metrics.hits.inc();
-        disk.state.lock().index.change(key.hash, |item| item.was_read = true);
     }
     Ok(Lookup { entry, stamp: item.version })
 }
 
-/// What the hash has now, whichever key that is of. It does not count as a use.
-pub(super) async fn entry_at(disk: &Context, hash: u64) -> Result<Option<(Item, Option<Entry>)>, Failure> {
+/// What the hash has now, whichever key that is of.
+pub(super) async fn entry_at(
+    disk: &Context,
+    hash: u64,
+    is_use: bool,
+) -> Result<Option<(Item, Option<Entry>)>, Failure> {
     let now = disk.unix_now();
     let (item, source) = {
         let state = &mut *disk.state.lock();
         state.follow_clock(disk.wall_clock.step());
         let Some(item) = state.servable(hash, now) else { return Ok(None) };
+        if is_use && !item.was_read {
+            state.index.change(hash, |item| item.was_read = true);
+        }
         let is_written = state.log.written >= item.place.end();
         (item, is_written.then(|| Source::of(state, &item)))
     };

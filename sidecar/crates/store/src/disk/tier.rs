@@ -132,7 +132,7 @@ impl Disk {
 
     /// What the hash has now, whichever key that is of. It does not count as a use.
     pub(crate) async fn entry_at(&self, hash: u64) -> Result<Option<Entry>, Failure> {
-        Ok(read::entry_at(&self.context, hash).await?.and_then(|(_, entry)| entry))
+        Ok(read::entry_at(&self.context, hash, false).await?.and_then(|(_, entry)| entry))
     }
 
     /// Unverified ones too.

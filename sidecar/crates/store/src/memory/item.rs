@@ -7,11 +7,15 @@ use crate::key::{GroupId, Key};
 use crate::record::Record;
 
 /// A row, and its shares of its slot's table, the expiry index and the ghost table.
-const BOOKKEEPING_BYTES: usize = size_of::<Row>() + 24;
+const BOOKKEEPING_BYTES: usize = size_of::<Row>() + 16;
 const BYTES_A_TAG: usize = 16;
 
 pub(super) fn footprint(record_bytes: usize, tags: usize) -> usize {
     record_bytes + BOOKKEEPING_BYTES + BYTES_A_TAG * tags
+}
+
+fn footprint_of(record: &Record) -> usize {
+    footprint(Slabs::footprint(record), record.tags().count())
 }
 
 pub(super) struct Item {
@@ -23,15 +27,24 @@ pub(super) struct Item {
     pub queue: u8,
     /// 0 until it is read, and then one more than the passes of the eviction hand that it would survive.
     pub heat: Heat,
+    footprint: usize,
 }
 
 impl Item {
     pub(super) fn new(key: &Key<'_>, entry: Entry, heat: Heat) -> Self {
-        Self { entry, hash: key.hash, stamp: 0, group: key.group, queue: 0, heat }
+        Self {
+            footprint: footprint_of(&entry.record),
+            entry,
+            hash: key.hash,
+            stamp: 0,
+            group: key.group,
+            queue: 0,
+            heat,
+        }
     }
 
     pub(super) fn footprint(&self) -> usize {
-        footprint(Slabs::footprint(&self.entry.record), self.entry.record.tags().count())
+        self.footprint
     }
 
     pub(super) fn key(&self) -> Key<'_> {
@@ -39,11 +52,13 @@ impl Item {
     }
 
     pub(super) fn into_row(self, store: impl FnOnce(Record) -> Place) -> Row {
-        let Self { entry: Entry { record, version, expires }, hash, stamp, group, queue, heat } = self;
+        let Self { entry: Entry { record, version, expires }, hash, stamp, group, queue, heat, .. } = self;
         Row { version, expires, hash, links: Links::NONE, stamp, group, queue, heat, place: store(record) }
     }
 }
 
+/// A row's queue once its item has gone.
+pub(super) const VACANT: u8 = 3;
 pub(super) const NIL: u32 = u32::MAX;
 
 /// A row's neighbours in its queue.
@@ -75,12 +90,24 @@ pub(super) struct Row {
 const _: () = assert!(size_of::<Row>() == 45);
 
 impl Row {
+    pub(super) fn is_occupied(&self) -> bool {
+        self.queue != VACANT
+    }
+
     pub(super) fn cursor(&self) -> Cursor {
         Cursor { version: self.version, hash: self.hash }
     }
 
     pub(super) fn into_item(self, record: Record) -> Item {
         let Self { version, expires, hash, stamp, group, queue, heat, .. } = self;
-        Item { entry: Entry { record, version, expires }, hash, stamp, group, queue, heat }
+        Item {
+            footprint: footprint_of(&record),
+            entry: Entry { record, version, expires },
+            hash,
+            stamp,
+            group,
+            queue,
+            heat,
+        }
     }
 }

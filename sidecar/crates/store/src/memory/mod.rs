@@ -1,10 +1,12 @@
 //! The memory tier. Entries are sharded by slot, but evicted in one order across all shards, so that a large value
 //! is judged by its age and not by the size of the shard that it fell in.
 
+mod expiries;
 mod guarded;
 mod item;
 mod list;
 mod policy;
+mod prefetch;
 mod shard;
 mod shares;
 mod slabs;
@@ -19,6 +21,7 @@ use std::sync::{Arc, OnceLock};
 use peerfill_crds::Eviction;
 use prometheus_client::metrics::counter::Counter;
 
+use self::expiries::BLOCK_ROWS;
 use self::guarded::Guarded;
 use self::item::Item;
 use self::policy::{Policy, Verdict};
@@ -32,8 +35,8 @@ use crate::ledger::Ledger;
 use crate::slots::{Slot, SlotSet};
 use crate::tier::{Admission, Full, Observer, TagSearch, Tier};
 
-/// The most that one call expires in a shard, so that no request waits long for its lock.
-const EXPIRE_AT_ONCE: usize = 512;
+/// The most blocks of rows that one call expires in a shard, so that no request waits long for its lock.
+const EXPIRE_AT_ONCE: usize = 512 / BLOCK_ROWS;
 /// Near copies may take any memory that is free, and displace owned entries up to this part of it.
 const NEAR_SHARE: usize = 16;
 /// Room to spare is one part in this many. It covers writes that come together, and changes in the measured capacity.
@@ -101,10 +104,13 @@ impl MemoryTier {
 
     fn discard(&self, shard: &mut Shard, index: u32) -> Item {
         let item = shard.take(index);
-        let footprint = item.footprint();
-        self.ledger.leave(footprint, item.entry.record.reserved());
-        self.shares.bytes_of(item.group).fetch_sub(footprint, Relaxed);
+        self.count_out(&item);
         item
+    }
+
+    fn count_out(&self, item: &Item) {
+        self.ledger.leave(item.footprint(), item.entry.record.reserved());
+        self.shares.bytes_of(item.group).fetch_sub(item.footprint(), Relaxed);
     }
 
     /// Discards an entry that nobody has asked to be rid of, and returns its hash.
@@ -218,8 +224,8 @@ impl MemoryTier {
 
     fn expire(&self, shard: &mut Shard, now: Moment, most: usize) -> bool {
         for _ in 0..most {
-            let Some(index) = shard.first_expired(now) else { return false };
-            self.let_go(shard, index, &self.expirations);
+            let Some(due) = shard.take_due(now) else { return false };
+            due.into_iter().for_each(|index| _ = self.let_go(shard, index, &self.expirations));
         }
         true
     }
@@ -246,6 +252,13 @@ impl Tier for MemoryTier {
         Some(&shard.rows[shard.find(key)? as usize]).filter(|row| now < { row.expires }).map(|row| shard.entry(row))
     }
 
+    /// In two passes, since only its row says where a record is.
+    fn prefetch(&self, hashes: &[u64]) {
+        for step in [Shard::prefetch_row, Shard::prefetch_record] {
+            hashes.iter().for_each(|hash| step(&self.shard_at(Slot::of(*hash, self.slot_count)).shard.lock(), *hash));
+        }
+    }
+
     fn put(&self, key: &Key<'_>, entry: Entry, admission: Admission) -> Result<(), Full> {
         let heat = match admission {
             Admission::Wanted => Heat::default(),
@@ -257,8 +270,9 @@ impl Tier for MemoryTier {
             return Err(Full);
         }
         self.shard_of(key).change(|shard| {
-            match shard.find(key) {
-                Some(index) => item.heat = Heat(self.discard(shard, index).heat.0.max(heat.0)),
+            let held = shard.find(key);
+            match held {
+                Some(index) => item.heat = Heat(shard.rows[index as usize].heat.0.max(heat.0)),
                 None if shard.len() >= MOST_ROWS => return Err(Full),
                 None => {}
             }
@@ -267,10 +281,13 @@ impl Tier for MemoryTier {
                 _ => self.policy.queue_for_new(|| !item.heat.is_cold() || shard.was_evicted_lately(key.hash)),
             };
             item.stamp = self.stamp();
-            let footprint = item.footprint();
-            self.ledger.enter(footprint, item.entry.record.reserved());
-            self.shares.bytes_of(item.group).fetch_add(footprint, Relaxed);
-            shard.insert(item);
+            let (footprint, reserved) = (item.footprint(), item.entry.record.reserved());
+            match held {
+                Some(index) => self.count_out(&shard.replace(index, item)),
+                None => shard.insert(item),
+            }
+            self.ledger.enter(footprint, reserved);
+            self.shares.bytes_of(key.group).fetch_add(footprint, Relaxed);
             Ok(())
         })
     }

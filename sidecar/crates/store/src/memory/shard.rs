@@ -1,12 +1,14 @@
 //! One lock's worth of entries, indexed by slot and key, by tag, by expiry and by place in the eviction queues.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::item::{Item, Row, footprint};
+use super::expiries::Expiries;
+use super::item::{Item, Row, VACANT, footprint};
 use super::list::List;
-use super::slabs::Slabs;
+use super::prefetch::prefetch;
+use super::slabs::{Place, Slabs};
 use super::table::{SHARDS, Table, number_of, spread};
 use crate::clock::Moment;
 use crate::entry::{Entry, Usage};
@@ -16,25 +18,15 @@ use crate::slots::Slot;
 
 /// The queue that eviction never looks at.
 pub(super) const NON_EVICTABLE: u8 = 2;
-/// A row's queue once its item has gone.
-const VACANT: u8 = 3;
 /// Copies exist beside their originals for a moment, uncounted, so they keep within the ledger's margin.
 const MOST_RELOCATED_BYTES: usize = 1 << 20;
-/// The expiry index keeps tenths of a second, so that an element is eight bytes.
-const EXPIRY_STEP_MICROS: u64 = 100_000;
-
-fn expiry_step(moment: Moment) -> u32 {
-    (moment.0 / EXPIRY_STEP_MICROS).try_into().unwrap_or(u32::MAX)
-}
 
 pub(super) struct Shard {
     pub rows: Vec<Row>,
     vacant: Vec<u32>,
     slabs: Slabs,
     pub table: Table,
-    by_expiry: BTreeSet<(u32, u32)>,
-    /// The steps of those that go before they expire.
-    leaving_early: BTreeMap<u32, u32>,
+    expiries: Expiries,
     by_tag: BTreeSet<(u32, u32)>,
     /// The policy's two, and [`NON_EVICTABLE`].
     pub queues: [List; 3],
@@ -53,8 +45,7 @@ impl Shard {
             vacant: Vec::new(),
             slabs: Slabs::default(),
             table: Table::new(slot_count, table_seed),
-            by_expiry: BTreeSet::new(),
-            leaving_early: BTreeMap::new(),
+            expiries: Expiries::default(),
             by_tag: BTreeSet::new(),
             queues: [List::EMPTY; 3],
             queue_bytes: [0; 3],
@@ -77,6 +68,21 @@ impl Shard {
         self.find_by(key.hash, |row| key.group == { row.group } && self.slabs.key(row.place) == &*key.bytes)
     }
 
+    /// It takes the table's first candidate unchecked, as to check would be to wait for the row.
+    pub(super) fn prefetch_row(&self, hash: u64) {
+        self.table.find(hash, |_| true).inspect(|index| prefetch(&self.rows[*index as usize]));
+    }
+
+    /// Also the row's neighbours in its queue, which a write changes.
+    pub(super) fn prefetch_record(&self, hash: u64) {
+        let Some(row) = self.table.find(hash, |_| true).map(|index| self.rows[index as usize]) else { return };
+        self.slabs.prefetch(row.place);
+        [row.links.older, row.links.newer]
+            .into_iter()
+            .filter_map(|index| self.rows.get(index as usize))
+            .for_each(prefetch);
+    }
+
     pub(super) fn is_hot(&self, hash: u64) -> bool {
         self.find_by(hash, |row| !row.heat.is_cold()).is_some()
     }
@@ -95,24 +101,33 @@ impl Shard {
     }
 
     pub(super) fn is_occupied(&self, index: u32) -> bool {
-        self.rows[index as usize].queue != VACANT
+        self.rows[index as usize].is_occupied()
     }
 
     /// Adds an item whose key is not here, at the end of the queue that it names.
     pub(super) fn insert(&mut self, item: Item) {
         let index = self.vacant.pop().unwrap_or(self.rows.len() as u32);
-        self.queue_bytes[usize::from(item.queue)] += item.footprint();
-        if self.counted[self.table.slot_number(item.hash)] {
-            count(&mut self.usage, item.group, &item.entry.record, Count::Add);
-        }
-        for tag in item.entry.record.tags() {
-            self.by_tag.insert((self.tag_hash(item.group, tag), index));
-        }
-        if item.entry.expires != Moment::NEVER {
-            self.by_expiry.insert((expiry_step(item.entry.expires), index));
-        }
+        self.count_in(&item, index);
         let row = item.into_row(|record| self.slabs.add(record, index));
         self.link(row, index);
+    }
+
+    /// Puts an item in the row that its key has, and moves that to the end of the item's queue. Returns the old item.
+    pub(super) fn replace(&mut self, index: u32, item: Item) -> Item {
+        let before = self.rows[index as usize];
+        let old = before.into_item(self.slabs.get(before.place));
+        self.count_out(&old, index);
+        self.count_in(&item, index);
+        self.queues[usize::from(old.queue)].unlink(&mut self.rows, index);
+        let row = item.into_row(|record| {
+            self.slabs.overwrite(before.place, record).unwrap_or_else(|record| {
+                self.take_record(before.place);
+                self.slabs.add(record, index)
+            })
+        });
+        self.rows[index as usize] = row;
+        self.queues[usize::from(row.queue)].push(&mut self.rows, index);
+        old
     }
 
     fn link(&mut self, row: Row, index: u32) {
@@ -126,33 +141,46 @@ impl Shard {
 
     pub(super) fn take(&mut self, index: u32) -> Item {
         let row = self.rows[index as usize];
-        let (record, moved) = self.slabs.take(row.place);
-        moved.inspect(|moved| self.rows[*moved as usize].place.position = row.place.position);
-        let item = row.into_item(record);
-        let slot = self.table.slot_number(row.hash);
-        self.queue_bytes[usize::from(item.queue)] -= item.footprint();
-        if self.counted[slot] {
-            count(&mut self.usage, item.group, &item.entry.record, Count::Subtract);
-        }
+        let item = row.into_item(self.take_record(row.place));
+        self.count_out(&item, index);
         self.table.remove(row.hash, index);
-        if let Some(step) = self.leaving_early.remove(&index) {
-            self.by_expiry.remove(&(step, index));
-        } else if item.entry.expires != Moment::NEVER {
-            self.by_expiry.remove(&(expiry_step(row.expires), index));
-        }
-        for tag in item.entry.record.tags() {
-            self.by_tag.remove(&(self.tag_hash(item.group, tag), index));
-        }
         self.queues[usize::from(item.queue)].unlink(&mut self.rows, index);
         self.rows[index as usize].queue = VACANT;
         self.vacant.push(index);
         item
     }
 
+    fn take_record(&mut self, place: Place) -> Record {
+        let (record, moved) = self.slabs.take(place);
+        moved.inspect(|moved| self.rows[*moved as usize].place.position = place.position);
+        record
+    }
+
+    /// Enters the item in the totals, and in the indexes by tag and by expiry.
+    fn count_in(&mut self, item: &Item, index: u32) {
+        self.queue_bytes[usize::from(item.queue)] += item.footprint();
+        if self.counted[self.table.slot_number(item.hash)] {
+            count(&mut self.usage, item.group, &item.entry.record, Count::Add);
+        }
+        for tag in item.entry.record.tags() {
+            self.by_tag.insert((self.tag_hash(item.group, tag), index));
+        }
+        self.expiries.add(index, item.entry.expires);
+    }
+
+    fn count_out(&mut self, item: &Item, index: u32) {
+        self.queue_bytes[usize::from(item.queue)] -= item.footprint();
+        if self.counted[self.table.slot_number(item.hash)] {
+            count(&mut self.usage, item.group, &item.entry.record, Count::Subtract);
+        }
+        for tag in item.entry.record.tags() {
+            self.by_tag.remove(&(self.tag_hash(item.group, tag), index));
+        }
+        self.expiries.remove(index);
+    }
+
     pub(super) fn keep_until(&mut self, index: u32, until: Moment) {
-        let known = self.leaving_early.insert(index, expiry_step(until));
-        self.by_expiry.remove(&(known.unwrap_or(expiry_step(self.rows[index as usize].expires)), index));
-        self.by_expiry.insert((expiry_step(until), index));
+        self.expiries.keep_until(index, until);
     }
 
     pub(super) fn requeue(&mut self, index: u32, queue: u8, stamp: u32) {
@@ -179,9 +207,9 @@ impl Shard {
         entries.filter(move |(_, entry)| entry.record.has_tag(tag))
     }
 
-    /// An item whose whole step of the index has passed.
-    pub(super) fn first_expired(&self, now: Moment) -> Option<u32> {
-        self.by_expiry.first().filter(|(step, _)| *step < expiry_step(now)).map(|(_, index)| *index)
+    /// See [`Expiries::take_due`].
+    pub(super) fn take_due(&mut self, now: Moment) -> Option<Vec<u32>> {
+        self.expiries.take_due(&self.rows, now)
     }
 
     pub(super) fn count_slot(&mut self, slot: Slot, wanted: bool) {
@@ -240,10 +268,9 @@ impl Shard {
             self.slabs.set_owner(sparse[old as usize].place, new);
             self.link(sparse[old as usize], new);
         }
-        for index in [&mut self.by_expiry, &mut self.by_tag] {
-            *index = std::mem::take(index).into_iter().map(|(by, old)| (by, renumbered[old as usize])).collect();
-        }
-        self.leaving_early = self.leaving_early.iter().map(|(old, step)| (renumbered[*old as usize], *step)).collect();
+        self.by_tag =
+            std::mem::take(&mut self.by_tag).into_iter().map(|(tag, old)| (tag, renumbered[old as usize])).collect();
+        self.expiries.renumber(&self.rows, &renumbered);
         self.slabs.gather_shared(MOST_RELOCATED_BYTES);
     }
 }

@@ -4,6 +4,7 @@
 //! and the pointer that sharing it would take, a fifth of its memory. Slabs have no holes: the last record fills
 //! the place of one that goes, so eviction frees whole pages.
 
+use super::prefetch::prefetch;
 use crate::head;
 use crate::record::Record;
 
@@ -89,6 +90,21 @@ impl Slabs {
         Place { position: slab.count as u32 - 1, length: bytes.len() as u8 }
     }
 
+    /// Puts the record where another is, if it needs the same kind of place. Otherwise it is given back.
+    pub(super) fn overwrite(&mut self, place: Place, record: Record) -> Result<Place, Record> {
+        let position = place.position as usize;
+        match (small_bytes(&record), usize::from(place.length)) {
+            (None, 0) => self.shared[position].0 = record,
+            (Some(bytes), length @ 1..) if slab_for(bytes.len()) == slab_for(length) => {
+                let (page, cell) = locate(position, length);
+                self.small[slab_for(length)].pages[page][cell][OWNER_BYTES..][..bytes.len()].copy_from_slice(bytes);
+                return Ok(Place { length: bytes.len() as u8, ..place });
+            }
+            _ => return Err(record),
+        }
+        Ok(place)
+    }
+
     /// A small record's bytes, or else the shared one.
     fn at(&self, Place { position, length }: Place) -> Result<&[u8], &Record> {
         let position = position as usize;
@@ -98,6 +114,10 @@ impl Slabs {
         }
         let (page, cell) = locate(position, length);
         Ok(&self.small[slab_for(length)].pages[page][cell][OWNER_BYTES..][..length])
+    }
+
+    pub(super) fn prefetch(&self, place: Place) {
+        self.at(place).map_or_else(prefetch, prefetch);
     }
 
     pub(super) fn get(&self, place: Place) -> Record {

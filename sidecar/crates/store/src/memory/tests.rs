@@ -133,6 +133,33 @@ fn expired_entries_give_their_memory_back_unread() {
 }
 
 #[test]
+fn each_entry_goes_at_its_own_time_whatever_its_neighbours_or_its_former_value_had() {
+    let tier = tier_for(100_000, Eviction::S3Fifo);
+    let mut random = StdRng::seed_from_u64(1);
+    let mut due = BTreeMap::new();
+    for second in 0..60 {
+        let now = Moment(second * 1_000_000);
+        // Later there are no writes, so that the rows thin out and are renumbered.
+        for _ in 0..if second < 20 { 1000 } else { 0 } {
+            let number = random.random_range(0..8000);
+            let [sooner, later] =
+                [1..20, 20..40].map(|seconds| Moment(now.0 + random.random_range(seconds) * 1_000_000 - 1));
+            let expires = if random.random() { sooner } else { later };
+            tier.put(&key(number), entry(number, random.random_range(0..300), expires), Admission::Wanted).unwrap();
+            due.insert(number, expires);
+            if random.random_ratio(1, 5) {
+                tier.keep_until(&key(number), sooner);
+                due.insert(number, sooner);
+            }
+        }
+        while tier.tidy(now) {}
+        due.retain(|_, expires| now < *expires);
+        assert_eq!(present(&tier, 0..8000), Vec::from_iter(due.keys().copied()), "after {second} s");
+    }
+    assert_eq!(tier.ledger.held(), 0);
+}
+
+#[test]
 fn random_use_agrees_with_a_map_and_stays_within_capacity() {
     for (seed, eviction) in (0..6).zip(POLICIES.into_iter().cycle()) {
         let tier = tier_for(300, eviction);

@@ -73,6 +73,11 @@ impl Reads<'_> {
         self.tiers.memory.peek(key, now)
     }
 
+    /// See [`Tier::prefetch`](crate::Tier::prefetch).
+    pub fn prefetch(&self, hashes: &[u64]) {
+        self.tiers.memory.prefetch(hashes);
+    }
+
     /// The key's entry, when memory has none. One that is found fills the tiers above, so it needs the shard lock.
     pub fn find_below(
         &self,

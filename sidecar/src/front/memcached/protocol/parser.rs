@@ -11,7 +11,7 @@ pub const MAX_LINE_BYTES: usize = 4096;
 const LONG_LINE: Rejection = Rejection::Fatal("the line is over 4,096 bytes; a key can be at most 1,024 bytes");
 const LONG_KEY: Rejection = Rejection::Malformed("a key is over 1,024 bytes; shorten it or hash it");
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Parser {
     /// A connection's first byte decides.
     is_binary: Option<bool>,
