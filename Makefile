@@ -78,12 +78,16 @@ e2e: python-tools ## Run the tests on a real Kubernetes; ONLY=word picks some
 	e2e/install-tools
 	e2e/cluster/run-tests $(ONLY)
 
-bench: python-tools ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
+bench: python-tools target/valkey ## Run the benchmarks; ONLY=name picks one that needs no Kubernetes, TRACES adds hit ratios
 	$(BUILD_PROGRAMS)
 	go build -C e2e/groupcache -o "$(abspath $(TARGET_DIR))/release/groupcache"
-	"$(TARGET_DIR)/release/bench" --chart "$(TARGET_DIR)/benchmarks.svg" $(addprefix --trace ,$(TRACES)) $(ONLY)
+	PATH="$(abspath target/valkey/bin):$$PATH" "$(TARGET_DIR)/release/bench" --chart "$(TARGET_DIR)/benchmarks.svg" $(addprefix --trace ,$(TRACES)) $(ONLY)
 	$(if $(ONLY),,e2e/cluster/bench "$(TARGET_DIR)/release/bench")
 	$(if $(ONLY),,E2E_AT_ONCE=1 e2e/cluster/run-tests $(TIMED_SCENARIOS))
+
+# Without micromamba, the benchmarks take a valkey-server from the PATH.
+target/valkey:
+	! hash micromamba 2>/dev/null || micromamba create -q -y -p "$(abspath $@)" --override-channels -c conda-forge valkey-server=9.1
 
 image: ## Build localhost/peerfill:dev as target/image.tar
 	e2e/cluster/image

@@ -1,4 +1,4 @@
-//! Sets and gets with the disk tier on, beside Redis with the matching append-only setting.
+//! Sets and gets with the disk tier on, beside Valkey with the matching append-only setting.
 
 use std::fs::File;
 use std::path::Path;
@@ -10,12 +10,11 @@ use peerfill_e2e::{Ports, Process, Ring};
 use crate::figures::{Samples, print_target};
 use crate::generator::{LoadGenerator, Turn};
 use crate::load::{CONNECTIONS, Load, Operation, Protocol};
-use crate::peers::redis;
+use crate::peers::valkey;
 
 const KEYS: usize = 20_000;
-const TARGETED_SIZE: usize = 10 << 10;
 const SYNCS: [(&str, &str); 2] = [("periodic", "everysec"), ("always", "always")];
-/// The group `disk` keeps nothing in memory. Redis has no such thing, and is read as usual beside it.
+/// The group `disk` keeps nothing in memory. Valkey has no such thing, and is read as usual beside it.
 const ROWS: [(&str, Operation, &str); 3] =
     [("set", Operation::Set, "default"), ("get", Operation::Get, "default"), ("get from disk", Operation::Get, "disk")];
 
@@ -48,7 +47,7 @@ impl Server<'_> {
     /// What a turn leaves to do in the background is charged to it, and does not slow the next.
     async fn wait_until_idle(&self) -> Result<()> {
         if matches!(self.load.protocol, Protocol::Resp) {
-            redis::wait_for_rewrite(self.load.address).await;
+            valkey::wait_for_rewrite(self.load.address).await;
         }
         loop {
             let before = self.process.usage().cpu_time()?;
@@ -67,10 +66,10 @@ pub(crate) async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Resul
     );
     println!(
         "  {:<7}{:<10}{:<15}{:<29}{:<29}{:<22}ratio a CPU-second",
-        "bytes", "sync", "request", "peerfill a second", "Redis a second", "ratio"
+        "bytes", "sync", "request", "peerfill a second", "Valkey a second", "ratio"
     );
     let mut targets = Vec::new();
-    for value_size in [TARGETED_SIZE, 100] {
+    for value_size in [100, 10 << 10] {
         for syncs @ (sync, _) in SYNCS {
             let rows = compare(peerfill, &generator, syncs, value_size, rounds, period).await?;
             for ((row, _, group), [ours, theirs]) in ROWS.iter().zip(rows) {
@@ -79,11 +78,11 @@ pub(crate) async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Resul
                 let ours = ours.per_second;
                 let theirs = theirs.per_second;
                 println!("  {value_size:<7}{sync:<10}{row:<15}{ours:29}{theirs:29}{ratio:22.2}{cpu_ratio:.2}");
-                if value_size == TARGETED_SIZE && *group == "default" {
+                if *group == "default" {
                     targets.push((
-                        format!("10 KiB {row}s level with Redis at {sync}"),
-                        ratio.median(),
-                        cpu_ratio.median(),
+                        format!("{row}s of {value_size} bytes level with Valkey at {sync}"),
+                        ratio,
+                        cpu_ratio,
                     ));
                 }
             }
@@ -91,13 +90,13 @@ pub(crate) async fn run(peerfill: &Path, rounds: u16, period: Duration) -> Resul
     }
     println!();
     for (target, ratio, cpu_ratio) in targets {
-        print_target(&target, &format!("{ratio:.2}, and {cpu_ratio:.2} a CPU-second"), ratio >= 1.0);
+        print_target(&target, &format!("{ratio:.2}, and {cpu_ratio:.2} a CPU-second"), ratio.median() >= 1.0);
     }
     println!();
     Ok(())
 }
 
-/// For each row, peerfill's rates and Redis's.
+/// For each row, peerfill's rates and Valkey's.
 async fn compare(
     peerfill: &Path,
     generator: &LoadGenerator,
@@ -118,12 +117,12 @@ async fn compare(
     let folder = tempfile::tempdir()?;
     let mut ports = Ports::claim();
     let address = ports.take();
-    let redis = redis::start(folder.path(), address, appendfsync).await?;
+    let valkey = valkey::start(folder.path(), address, appendfsync).await?;
 
     let load = |protocol, address| Load::new(protocol, address, KEYS, value_size);
     let servers = [
         Server { process: &ring["a"].process, load: load(Protocol::Http, ring["a"].address()) },
-        Server { process: &redis, load: load(Protocol::Resp, address) },
+        Server { process: &valkey, load: load(Protocol::Resp, address) },
     ];
     for server in &servers {
         generator.pin(server.process.usage())?;

@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 pub(crate) const CONNECTIONS: usize = 64;
+const END: &[u8] = b"END\r\n";
 const KEY_PREFIX: &str = "key-";
 
 #[derive(Clone, Copy, Debug)]
@@ -43,13 +44,26 @@ pub(crate) struct Load {
     pub connections: usize,
     /// Requests that a connection sends before it reads their replies.
     pub depth: usize,
+    /// Whether those are the keys of one memcached `get`.
+    pub is_one_get: bool,
 }
 
 impl Load {
     pub(crate) fn new(protocol: Protocol, address: SocketAddr, keys: usize, value_size: usize) -> Self {
         let path = "/cache/".to_owned();
         let operation = Operation::Get;
-        Self { protocol, address, path, operation, keys, key_size: 12, value_size, connections: CONNECTIONS, depth: 1 }
+        Self {
+            protocol,
+            address,
+            path,
+            operation,
+            keys,
+            key_size: 12,
+            value_size,
+            connections: CONNECTIONS,
+            depth: 1,
+            is_one_get: false,
+        }
     }
 
     fn key(&self, number: usize) -> String {
@@ -104,10 +118,11 @@ impl Load {
             }
             (Protocol::Resp, true) => format!("*2\r\n$3\r\nGET\r\n${}\r\n{key}\r\n", key.len()),
             (Protocol::Resp, false) => format!("*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${size}\r\n", key.len()),
+            (Protocol::Memcached, true) if self.is_one_get => format!(" {key}"),
             (Protocol::Memcached, true) => format!("get {key}\r\n"),
             (Protocol::Memcached, false) => format!("set {key} 0 0 {size}\r\n"),
         };
-        // Random, since Redis compresses what it rewrites.
+        // Random, since Valkey compresses what it rewrites.
         let mut value = vec![0; if self.is_get() { 0 } else { size }];
         rand::rng().fill_bytes(&mut value);
         let tail = if self.is_get() || matches!(self.protocol, Protocol::Http) { "" } else { "\r\n" };
@@ -122,7 +137,9 @@ impl Load {
             (Protocol::Http, false) => (b"HTTP/1.1 204", b"\r\n\r\n", 0),
             (Protocol::Resp, true) => (b"$", b"\r\n", self.value_size + 2),
             (Protocol::Resp, false) => (b"+OK", b"\r\n", 0),
-            (Protocol::Memcached, true) => (b"VALUE ", b"\r\n", self.value_size + "\r\nEND\r\n".len()),
+            (Protocol::Memcached, true) => {
+                (b"VALUE ", b"\r\n", self.value_size + 2 + if self.is_one_get { 0 } else { END.len() })
+            }
             (Protocol::Memcached, false) => (b"STORED", b"\r\n", 0),
         };
         let ends_head = |at: &[u8]| at[0] == b'\r' && at == end_of_head;
@@ -153,16 +170,19 @@ impl Caller {
 
     /// Sends a request for each key, and then reads their replies. Returns how many there were.
     pub(crate) async fn call(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<usize> {
-        self.buffer.clear();
+        let (before, after): (&[u8], &[u8]) = if self.load.is_one_get { (b"get", b"\r\n") } else { (b"", b"") };
+        let mut count = 0;
+        before.clone_into(&mut self.buffer);
         for mut number in numbers {
+            count += 1;
             for digit in self.request[..self.key_end].iter_mut().rev().take(self.load.key_size - KEY_PREFIX.len()) {
                 *digit = b'0' + (number % 10) as u8;
                 number /= 10;
             }
             self.buffer.extend_from_slice(&self.request);
         }
+        self.buffer.extend_from_slice(after);
         self.stream.write_all(&self.buffer).await?;
-        let count = self.buffer.len() / self.request.len();
         let mut read = 0;
         self.buffer.clear();
         for _ in 0..count {
@@ -170,10 +190,18 @@ impl Caller {
                 if let Some(length) = self.load.whole_reply(&self.buffer[read..])? {
                     break length;
                 }
-                ensure!(self.stream.read_buf(&mut self.buffer).await? > 0, "{} hung up", self.load.address);
+                self.read_more().await?;
             };
         }
+        while self.load.is_one_get && self.buffer.len() < read + END.len() {
+            self.read_more().await?;
+        }
         Ok(count)
+    }
+
+    async fn read_more(&mut self) -> Result<()> {
+        ensure!(self.stream.read_buf(&mut self.buffer).await? > 0, "{} hung up", self.load.address);
+        Ok(())
     }
 
     async fn call_until(mut self, place: usize, end: Instant) -> Result<(usize, Self)> {

@@ -69,7 +69,7 @@ enum Benchmark {
     Hits,
     /// A hit one hop away, with and without TLS, beside groupcache.
     Hop,
-    /// Gets and sets, alone and 16 deep, beside memcached.
+    /// Gets and sets, alone and 16 deep, and a get of 100 keys, beside memcached.
     Memcached,
     /// The memory of a million small entries, beside memcached.
     Footprint,
@@ -88,11 +88,11 @@ enum Benchmark {
         #[arg(long, default_value_t = 20, value_parser = value_parser!(u64).range(1..=24 * 60))]
         minutes: u64,
     },
-    /// How fast slots move, and what requests pay meanwhile.
+    /// How fast slots move beside a bare TLS stream, and what requests pay meanwhile.
     Handoff,
     /// An idle client's memory, and what near copies cost a write.
     Near,
-    /// Sets and gets with a disk, beside Redis with the matching append-only setting.
+    /// Sets and gets with a disk, beside Valkey with the matching append-only setting.
     Disk,
     /// How soon a million entries are served again after a crash.
     Restart,
@@ -109,6 +109,9 @@ enum Benchmark {
     /// Be the bare server that `hits` measures.
     #[command(hide = true)]
     Bare { address: SocketAddr },
+    /// Be the bare sender that `handoff` measures.
+    #[command(hide = true)]
+    BareTls { address: SocketAddr, folder: PathBuf },
 }
 
 impl Benchmark {
@@ -129,8 +132,10 @@ impl Benchmark {
 async fn main() -> Result<()> {
     let Arguments { rounds, seconds, traces, eviction, chart: chart_file, only } = Arguments::parse();
     ensure!(!cfg!(debug_assertions), "a debug build measures nothing of use; build with --release");
-    if let Some(Benchmark::Bare { address }) = only {
-        return peers::bare::serve(address, hits::VALUE).await;
+    match &only {
+        Some(Benchmark::Bare { address }) => return peers::bare::serve(*address, hits::VALUE).await,
+        Some(Benchmark::BareTls { address, folder }) => return peers::bare_tls::serve(*address, folder).await,
+        _ => {}
     }
     let descriptors = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
@@ -156,7 +161,7 @@ async fn main() -> Result<()> {
             Benchmark::Restart => restart::run(&peerfill, rounds).await?,
             Benchmark::Bucket => bucket::run(&peerfill).await?,
             Benchmark::Operator { clusters, running } => operator::run(clusters.into(), running.min(clusters).into())?,
-            Benchmark::Peers | Benchmark::Bare { .. } => {}
+            Benchmark::Peers | Benchmark::Bare { .. } | Benchmark::BareTls { .. } => {}
         }
     }
     if let Some(file) = chart_file {

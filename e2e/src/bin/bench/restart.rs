@@ -1,4 +1,4 @@
-//! From a start after kill -9 until a million entries are served again, beside Redis.
+//! From a start after kill -9 until a million entries are served again, beside Valkey.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use peerfill_e2e::{Ports, Ring, eventually};
 
 use crate::figures::{Samples, print_target};
 use crate::load::{Load, Operation, Protocol};
-use crate::peers::redis;
+use crate::peers::valkey;
 
 const KEYS: usize = 1_000_000;
 const VALUE_SIZE: usize = 100;
@@ -22,13 +22,13 @@ pub(crate) async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
     let folder = tempfile::tempdir()?;
     let mut ports = Ports::claim();
     let address = ports.take();
-    let mut redis = redis::start(folder.path(), address, "everysec").await?;
+    let mut valkey = valkey::start(folder.path(), address, "everysec").await?;
     for (protocol, address) in [(Protocol::Http, ring["a"].address()), (Protocol::Resp, address)] {
         Load::new(protocol, address, KEYS, VALUE_SIZE).once_for_each_key(Operation::Fill).await?;
     }
-    redis::wait_for_rewrite(address).await;
+    valkey::wait_for_rewrite(address).await;
 
-    let [mut first_hit, mut first_write, mut redis_answers] = <[Samples; 3]>::default();
+    let [mut first_hit, mut first_write, mut valkey_answers] = <[Samples; 3]>::default();
     let last = Load::new(Protocol::Http, ring["a"].address(), KEYS, VALUE_SIZE).target(KEYS - 1);
     for _ in 0..rounds {
         // Past the interval of both servers' syncs.
@@ -43,15 +43,15 @@ pub(crate) async fn run(peerfill: &Path, rounds: u16) -> Result<()> {
         let stats = ring["a"].get("/stats").await.json();
         ensure!(stats["keys"] == KEYS, "entries are lost: {stats}");
 
-        drop(redis);
+        drop(valkey);
         let started = Instant::now();
-        redis = redis::start(folder.path(), address, "everysec").await?;
-        redis_answers.push(started.elapsed().as_secs_f64());
-        let size = redis::ask(address, "DBSIZE").await?;
-        ensure!(size.starts_with(&format!(":{KEYS}\r")), "Redis lost entries: {size}");
+        valkey = valkey::start(folder.path(), address, "everysec").await?;
+        valkey_answers.push(started.elapsed().as_secs_f64());
+        let size = valkey::ask(address, "DBSIZE").await?;
+        ensure!(size.starts_with(&format!(":{KEYS}\r")), "Valkey lost entries: {size}");
     }
-    println!("  {:<24}{:<24}Redis answers, s", "first hit, s", "first write, s");
-    println!("  {first_hit:24.2}{first_write:24.2}{redis_answers:.2}\n");
+    println!("  {:<24}{:<24}Valkey answers, s", "first hit, s", "first write, s");
+    println!("  {first_hit:24.2}{first_write:24.2}{valkey_answers:.2}\n");
     let seconds = first_hit.median();
     print_target(&format!("a hit within {MOST_SECONDS} s"), &format!("{seconds:.2}"), seconds <= MOST_SECONDS);
     println!();

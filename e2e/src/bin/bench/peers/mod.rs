@@ -1,10 +1,11 @@
 //! What peerfill is measured against, each with its best settings.
 
 pub(crate) mod bare;
+pub(crate) mod bare_tls;
 pub(crate) mod groupcache;
 pub(crate) mod memcached;
 pub(crate) mod nginx;
-pub(crate) mod redis;
+pub(crate) mod valkey;
 pub(crate) mod varnish;
 
 use std::net::SocketAddr;

@@ -1,10 +1,10 @@
-//! Redis with its append-only file, and otherwise as it comes.
+//! Valkey with its append-only file, and otherwise as it comes.
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use peerfill_e2e::{Process, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -13,14 +13,15 @@ use crate::tools;
 
 /// Returns once it has read what `folder` holds.
 pub(crate) async fn start(folder: &Path, address: SocketAddr, appendfsync: &str) -> Result<Process> {
-    let mut command = Command::new(tools::find("redis-server", "redis-server")?);
+    let mut command =
+        Command::new(tools::find("valkey-server", "valkey-server").context("`make bench` gets it from conda-forge")?);
     command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string(), "--save", ""]);
     command
         .args(["--appendonly", "yes", "--appendfsync", appendfsync, "--logfile", "/dev/stderr", "--dir"])
         .arg(folder);
-    let mut process = Process::spawn(&mut command, &folder.join("redis.log"))?;
-    eventually("Redis answers", async || {
-        assert!(process.is_running(), "Redis exited as it started: {}", process.log());
+    let mut process = Process::spawn(&mut command, &folder.join("valkey.log"))?;
+    eventually("Valkey answers", async || {
+        assert!(process.is_running(), "Valkey exited as it started: {}", process.log());
         ask(address, "PING").await.is_ok_and(|reply| reply.starts_with("+PONG"))
     })
     .await;
@@ -39,5 +40,5 @@ pub(crate) async fn ask(address: SocketAddr, command: &str) -> Result<String> {
 pub(crate) async fn wait_for_rewrite(address: SocketAddr) {
     let is_over =
         async || ask(address, "INFO persistence").await.is_ok_and(|info| info.contains("aof_rewrite_in_progress:0"));
-    eventually("Redis has rewritten its file", is_over).await;
+    eventually("Valkey has rewritten its file", is_over).await;
 }
