@@ -155,7 +155,6 @@ impl Env {
     }
 
     pub(crate) fn next_version_at(&self, now: Moment) -> u64 {
-        let now = now;
         self.saw_version(self.clock.unix_micros(now).max(self.clock.steady_micros(now)));
         self.latest_version.fetch_add(1, SeqCst).wrapping_add(1)
     }
