@@ -15,8 +15,9 @@ use crate::peer::{Request, Response};
 
 /// Each caller holds a piece or two, and with no network between, a larger one gains nothing.
 const LOCAL_PIECE_BYTES: usize = 64 << 10;
-/// How often a piece is asked for again when one side has no memory for it.
-const TRIES_WITHOUT_ROOM: usize = 50;
+/// How often a piece is asked for again when one side has no memory for it. That is for longer than the loads that
+/// hold the memory wait for more. To give up sooner would load the value again, on a ring that is short already.
+const TRIES_WITHOUT_ROOM: usize = 500;
 const AGAIN: Duration = Duration::from_millis(20);
 
 /// Ends its stream when dropped.
@@ -102,5 +103,27 @@ impl StreamedValue for RemoteValue {
                 _ => Err(FailureKind::Unavailable.because("the node that had the value stopped sending it; retry")),
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::testing::{Fixture, record, text};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stream_outlasts_its_senders_wait_for_memory() {
+        let node = Fixture::new(&["a", "b"]);
+        let bytes = record(&node.key("default", "b"), "piece");
+        let has_room_at = Instant::now() + Duration::from_secs(6);
+        node.network.answer(move |_, _| match Instant::now() < has_room_at {
+            true => Ok(Response::Outcome(Err(FailureKind::Unavailable.because("no memory")))),
+            false => Ok(Response::Piece { bytes: bytes.clone() }),
+        });
+        let sender = Some(node.view().peers["b"].member.clone());
+        let handle = StreamHandle { streams: node.streams(), id: 1, sender };
+        assert!(matches!(handle.piece(0, 100).await, Ok(Some(piece)) if text(&piece) == "piece"));
     }
 }

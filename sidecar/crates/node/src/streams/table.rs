@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use peerfill_store::clock::Moment;
-use peerfill_store::failure::Failure;
+use peerfill_store::failure::{Failure, FailureKind};
 use peerfill_store::{Cut, IncomingValue, PIECE_BYTES, Purpose, Reader, Record, Reservation};
 use tokio::time::timeout;
 
@@ -144,6 +144,8 @@ impl Streams {
             Ok(Ok(Some(bytes))) => Response::Piece { bytes },
             Ok(Ok(None)) => Response::Done,
             Ok(Err(Cut::Lagged)) => Response::Lagged,
+            // The caller would take this failure for a passing lack of memory, and ask again.
+            Ok(Err(Cut::Failed(failure))) if failure.kind == FailureKind::Unavailable => Response::Nothing,
             Ok(Err(Cut::Failed(failure))) => Response::Outcome(Err(failure)),
         }
     }
