@@ -18,7 +18,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Peer;
 
-const PIECE: [u8; 64 << 10] = [7; 64 << 10];
+static PIECE: [u8; 64 << 10] = [7; 64 << 10];
 
 #[expect(deprecated, reason = "it must be the one that the nodes use")]
 fn provider() -> Arc<CryptoProvider> {
