@@ -83,8 +83,8 @@ fn the_benchmarks() {
             &["growth", "hop"],
             &["fleet", "near", "trace"],
             &["hits", "memcached"],
-            &["contest", "disk", "footprint", "overload", "restart", "rolling"],
-            &["bucket", "chart", "generator", "handoff", "neighbours", "operator", "paced", "peers", "soak"],
+            &["contest", "disk", "footprint", "handoff", "overload", "restart", "rolling"],
+            &["bucket", "chart", "generator", "neighbours", "operator", "paced", "peers", "soak"],
             &["figures", "load", "tools"],
         ],
     );
