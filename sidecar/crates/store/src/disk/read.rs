@@ -111,7 +111,8 @@ async fn read_from(disk: &Context, item: &Item, source: Source) -> Result<Option
         let streamed = streamed.map(|file| file as Arc<dyn StreamedValue>);
         let prefix = prefix.ok_or_else(damage)?;
         // The frame has its times by the wall clock as it was then, and the index has one of them by the steady clock.
-        let step = prefix.until(&bytes).map_or(0, |written| item.until.wrapping_sub(written) as i64);
+        let written = (item.until != u64::MAX).then(|| prefix.until(&bytes)).flatten();
+        let step = written.map_or(0, |written| item.until.wrapping_sub(written) as i64);
         Ok(Body::read(bytes, prefix.head_length, Some(memory), streamed).ok_or_else(damage)?.shifted(step))
     });
     Ok(body.inspect_err(|error| drop_damaged(disk, item, error)).ok())
