@@ -2,11 +2,11 @@
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::api::ObjectMeta;
-use peerfill_crds::{ADMIN_PORT, CacheClusterSpec, Size, settings_digest};
+use peerfill_crds::{CacheClusterSpec, Size, settings_digest};
 use serde_json::{Value, json};
 
 use super::metadata::labels;
-use super::probes::{Check, Probes};
+use super::probes::{Check, MEMBER_PROBES};
 use crate::cluster::ClusterId;
 use crate::names::DISK_VOLUME;
 
@@ -68,7 +68,7 @@ impl Claim {
         ] {
             container[list].as_array_mut().into_iter().for_each(|items| items.push(item.clone()));
         }
-        container["startupProbe"] = Probes::Http { admin_port: ADMIN_PORT }.startup(Check::Alive);
+        container["startupProbe"] = MEMBER_PROBES.startup(Check::Alive);
         container["startupProbe"]["failureThreshold"] = json!(OPENING_SECONDS);
     }
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::disk::{Claim, PAGE_CACHE};
 use super::merge::merge;
 use super::node::{self, FILES, URL_VARIABLE, mount};
-use super::probes::{Check, Probes};
+use super::probes::{Check, MEMBER_PROBES, Probes};
 use super::release::Release;
 use crate::cluster::ClusterId;
 use crate::cpu::CpuDefaults;
@@ -15,9 +15,6 @@ use crate::mesh::{self, OPAQUE_PORTS};
 use crate::names::{CONTAINER, INJECT, MEMBER_OF, MEMBERS_FILE, PUBLIC_PORT_NAME, ZONE_LABEL};
 use crate::problem::Problem;
 use crate::sizing::container_memory;
-
-/// A mesh sees these before it injects its proxy, and lets them through. `spec.podTemplate` may be written against them.
-const HTTP_PROBES: Probes = Probes::Http { admin_port: ADMIN_PORT };
 
 const TOKEN_FILES: &str = "/etc/peerfill-token";
 
@@ -107,7 +104,7 @@ fn make_native_sidecar(pod: &mut Value, own_image: &str) {
     }
     member["restartPolicy"] = json!("Always");
     // Not /ready, which waits for the member to be in the ring, which waits for the app.
-    let over_http = HTTP_PROBES.startup(Check::Alive);
+    let over_http = MEMBER_PROBES.startup(Check::Alive);
     if member["startupProbe"].is_null() {
         member["startupProbe"] = over_http.clone();
     }
@@ -147,7 +144,7 @@ fn resources(spec: &CacheClusterSpec, memory: Size, cpu: &CpuDefaults) -> Value 
 
 /// The member's container, and the volumes that it mounts.
 fn member(id: &ClusterId, spec: &CacheClusterSpec, release: &Release) -> (Value, Vec<Value>) {
-    let mut container = node::container(CONTAINER, &release.image, ADMIN_PORT, HTTP_PROBES);
+    let mut container = node::container(CONTAINER, &release.image, ADMIN_PORT, MEMBER_PROBES);
     let mut args = node::serve_args();
     args.extend([
         format!("--members={FILES}/{MEMBERS_FILE}"),
@@ -186,7 +183,7 @@ fn member(id: &ClusterId, spec: &CacheClusterSpec, release: &Release) -> (Value,
     container["ports"] = ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect();
     container["volumeMounts"] = json!(mounts);
     container["resources"] = resources(spec, memory, &release.member_cpu);
-    container["readinessProbe"] = HTTP_PROBES.readiness();
+    container["readinessProbe"] = MEMBER_PROBES.readiness();
     volumes.extend(node::mount_origin_secrets(&mut container, &spec.cache.groups));
     if let Some(claim) = claim {
         claim.mount(&mut container);

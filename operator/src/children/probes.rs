@@ -1,6 +1,10 @@
 //! How the kubelet probes a node.
 
+use peerfill_crds::ADMIN_PORT;
 use serde_json::{Value, json};
+
+/// A mesh sees these before it injects its proxy, and lets them through. `spec.podTemplate` may be written against them.
+pub(super) const MEMBER_PROBES: Probes = Probes::Http { admin_port: ADMIN_PORT };
 
 /// What a probe asks the admin port.
 #[derive(Clone, Copy)]
